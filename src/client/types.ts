@@ -1,0 +1,56 @@
+export interface IdPair {
+  server: number;
+  client: number;
+}
+
+/** The client's settings, with the key read. */
+export interface ClientOptions {
+  server: string;
+  port: number;
+  mountPoint: string;
+  readWrite: boolean;
+  /** Name or number. Undefined means the caller. */
+  user: string | number | undefined;
+  idMap: 'user' | 'identity';
+  uidMap: IdPair[];
+  gidMap: IdPair[];
+  key: Buffer | undefined;
+  allowOther: boolean;
+  /** Seconds. */
+  timeout: number;
+  consistency: 'cached' | 'strict';
+  /** Bytes. */
+  cacheSize: number;
+}
+
+export interface HitCount {
+  hits: number;
+  misses: number;
+}
+
+export interface MountStatus {
+  server: string;
+  port: number;
+  mountPoint: string;
+  /** The mode in force: the server's switch and this mount's own. */
+  readWrite: boolean;
+  encrypted: boolean;
+  link: 'connected' | 'reconnecting';
+  roundTripMs: number;
+  reconnects: number;
+  requests: number;
+  bytesIn: number;
+  bytesOut: number;
+  openFiles: number;
+  cache: { bytes: number; limit: number; metadata: HitCount; data: HitCount };
+}
+
+export interface RunningClient {
+  status(): MountStatus;
+  /** Applies this mount's own `readWrite`. Returns false if that takes a new mount. */
+  setReadWrite(readWrite: boolean): boolean;
+  /** Unmounts, within a few seconds even if the server is away. */
+  stop(): void;
+  /** Settles once unmounted, by anyone. Rejects with a Failure if written data was left unsent. */
+  ended: Promise<void>;
+}
