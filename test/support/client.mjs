@@ -1,0 +1,55 @@
+import { defer } from './cleanup.mjs';
+import { clientCommand } from './commands.mjs';
+import { forceUnmountBeneath, mountAt } from './mount-table.mjs';
+import { pollUntil } from './poll.mjs';
+import { run, start } from './process.mjs';
+import { startServer } from './server.mjs';
+import { tempDir } from './temp-dir.mjs';
+
+/**
+ * Mounts `server`, or anything else with a `port` such as a relay, with a foreground client.
+ * Gives `{ path, pid, process, unmount() }`. Other options (`uid`, `prefix`, `env`) go to start().
+ */
+export async function mountClient(scope, server, options = {}) {
+  const {
+    path = tempDir(scope),
+    host = '127.0.0.1',
+    port = server.port,
+    keyFile,
+    flags = [],
+    command = clientCommand,
+    ...processOptions
+  } = options;
+  const args = [`--server=${host}`, `--port=${port}`, '-f', path, ...flags];
+  if (keyFile) args.push(`--key-file=${keyFile}`);
+
+  const client = start(scope, command, args, processOptions);
+  defer(scope, async () => {
+    try {
+      await client.stop();
+    } finally {
+      forceUnmountBeneath(path);
+    }
+  });
+  const settled = () => !client.running || mountAt(path, client.pid)?.type === 'fuse.netfs';
+  await pollUntil(`a mount at ${path}`, settled, { timeoutMs: 20_000 });
+  if (!client.running) throw new Error(`the client ended at once:\n${client.output}`);
+
+  return {
+    path,
+    pid: client.pid,
+    process: client,
+    /** Unmounts as a user would, and gives the client's `{ status, signal }`. */
+    async unmount() {
+      await run('fusermount3', ['-u', path], processOptions);
+      return client.waitForExit();
+    },
+  };
+}
+
+/** A server and one mount of it. Options are startServer()'s, with mountClient()'s under `client`. */
+export async function serveAndMount(scope, { client, ...serverOptions } = {}) {
+  const server = await startServer(scope, serverOptions);
+  const mount = await mountClient(scope, server, { keyFile: serverOptions.keyFile, ...client });
+  return { server, mount };
+}

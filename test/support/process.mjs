@@ -1,0 +1,127 @@
+// Child processes with time limits. Work on a mount belongs in a child: a stuck call then fails one
+// test, where in this process it would stop the cleanup too.
+import { spawn } from 'node:child_process';
+import { defer, onEarlyExit } from './cleanup.mjs';
+import { within } from './poll.mjs';
+
+/** Options for test() and describe(): skips, with the reason, for anyone but root. */
+export const needsRoot = { skip: process.getuid() !== 0 && 'needs root' };
+
+function commandLine(command, args, { prefix = [], uid, gid = uid, cwd }) {
+  return [
+    ...prefix,
+    ...(uid === undefined ? [] : ['setpriv', `--reuid=${uid}`, `--regid=${gid}`, '--clear-groups']),
+    // spawn() waits for its own chdir, which would block this process on a stuck mount.
+    ...(cwd === undefined ? [] : ['env', '-C', cwd]),
+    command,
+    ...args.map(String),
+  ];
+}
+
+/** Signals a process, or with a negative id a group, that may have ended already. */
+export function signalIfAlive(pid, signal) {
+  try {
+    process.kill(pid, signal);
+  } catch (error) {
+    if (error.code !== 'ESRCH') throw error;
+  }
+}
+
+class Child {
+  stdout = '';
+  stderr = '';
+  running = true;
+
+  constructor(command, args, options) {
+    const [program, ...rest] = commandLine(command, args, options);
+    const child = spawn(program, rest, { detached: true, env: { ...process.env, ...options.env } });
+    this.name = [command, ...args].join(' ');
+    this.pid = child.pid;
+    this.stdin = child.stdin.on('error', () => {});
+    this.stdoutStream = child.stdout.setEncoding('utf8');
+    if (options.collectStdout !== false) child.stdout.on('data', (text) => (this.stdout += text));
+    child.stderr.setEncoding('utf8').on('data', (text) => (this.stderr += text));
+
+    const cancel = onEarlyExit(() => this.killGroup());
+    const event = (name) =>
+      new Promise((resolve, reject) => {
+        child.once(name, (status, signal) => resolve({ status, signal })).once('error', reject);
+      });
+    /** Gives `{ status, signal }` when the process ends. */
+    this.exited = event('exit').finally(() => (this.running = false));
+    /** The same, once all of its output has arrived too. */
+    this.closed = event('close').finally(cancel);
+    this.exited.catch(() => {});
+    this.closed.catch(() => {});
+  }
+
+  get output() {
+    return this.stdout + this.stderr;
+  }
+
+  signal(name) {
+    if (this.running) signalIfAlive(this.pid, name);
+  }
+
+  killGroup() {
+    if (this.pid !== undefined) signalIfAlive(-this.pid, 'SIGKILL');
+  }
+
+  waitForExit(timeoutMs = 10_000) {
+    return within(timeoutMs, `the end of ${this.name}`, this.exited);
+  }
+
+  /** Signals the process alone and waits for its end. If that does not come, kills its group and fails. */
+  async stop(signal = 'SIGTERM') {
+    this.signal(signal);
+    this.signal('SIGCONT');
+    try {
+      return await this.waitForExit();
+    } catch (error) {
+      this.killGroup();
+      throw error;
+    }
+  }
+
+  /** Kills the process with its children, as a power cut would. */
+  kill() {
+    this.killGroup();
+    return this.waitForExit();
+  }
+}
+
+/**
+ * Starts a process that is killed, with its children, when the scope ends.
+ * Options: `cwd`, `env` (added), `uid`, `gid`, `prefix` (such as `['ip', 'netns', 'exec', name]`),
+ * and `collectStdout: false` to read `stdoutStream` instead.
+ */
+export function start(scope, command, args = [], options = {}) {
+  const child = new Child(command, args, options);
+  defer(scope, () => child.killGroup());
+  return child;
+}
+
+/**
+ * Runs a command and gives `{ status, signal, stdout, stderr }`. Options are those of start(), and
+ * `input`, `timeoutMs`, and `check: false` to accept a failure.
+ */
+export async function run(command, args = [], { input, timeoutMs = 30_000, check = true, ...options } = {}) {
+  const child = new Child(command, args, options);
+  child.stdin.end(input);
+  let end;
+  try {
+    end = await within(timeoutMs, `the end of ${child.name}`, child.closed);
+  } catch (error) {
+    child.killGroup();
+    throw new Error(`${error.message}\n${child.output.slice(-4000)}`, { cause: error });
+  }
+  if (check && end.status !== 0) {
+    throw new Error(`${child.name} ended with ${end.signal ?? end.status}\n${child.output.slice(-4000)}`);
+  }
+  return { ...end, stdout: child.stdout, stderr: child.stderr };
+}
+
+/** Runs a bash script that stops at its first failure, and gives its standard output. */
+export async function shell(script, options) {
+  return (await run('bash', ['-euo', 'pipefail', '-c', script], options)).stdout;
+}

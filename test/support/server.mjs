@@ -1,0 +1,120 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { join } from 'node:path';
+import { stringify } from 'smol-toml';
+import { defer } from './cleanup.mjs';
+import { serverCommand } from './commands.mjs';
+import { pollUntil } from './poll.mjs';
+import { start } from './process.mjs';
+import { tempDir } from './temp-dir.mjs';
+
+const TCP_LISTEN = '0A';
+
+/** A loopback port that was free a moment ago. */
+export function freePort() {
+  return new Promise((resolve, reject) => {
+    const probe = createServer().on('error', reject);
+    probe.listen(0, '127.0.0.1', () => {
+      const { port } = probe.address();
+      probe.close(() => resolve(port));
+    });
+  });
+}
+
+// Read from /proc: a probing connection would show in the server's log, and cannot cross namespaces.
+function isListening(pid, port) {
+  const suffix = `:${port.toString(16).toUpperCase().padStart(4, '0')}`;
+  return ['tcp', 'tcp6'].some((table) =>
+    readFileSync(`/proc/${pid}/net/${table}`, 'utf8')
+      .split('\n')
+      .map((line) => line.trim().split(/\s+/))
+      .some(([, address, , state]) => state === TCP_LISTEN && address.endsWith(suffix)),
+  );
+}
+
+class Server {
+  #launch;
+
+  constructor({ root, port, configFile, launch }) {
+    Object.assign(this, { root, port, configFile });
+    this.#launch = launch;
+  }
+
+  get pid() {
+    return this.process.pid;
+  }
+
+  /** What the current process has logged. */
+  get output() {
+    return this.process.output;
+  }
+
+  /** Starts the server, or after stop() or kill() starts it again on the same port. */
+  async start() {
+    const child = (this.process = this.#launch());
+    const settled = () => !child.running || isListening(child.pid, this.port);
+    await pollUntil('the server to listen', settled, { timeoutMs: 20_000 });
+    if (!child.running) throw new Error(`the server ended at once:\n${child.output}`);
+  }
+
+  stop(signal) {
+    return this.process.stop(signal);
+  }
+
+  /** SIGKILL for the supervisor and its workers. */
+  kill() {
+    return this.process.kill();
+  }
+
+  /** Sends SIGHUP, after replacing the config file's settings if any are given. Does not wait. */
+  reload(config) {
+    if (config) writeFileSync(this.configFile, stringify(config));
+    this.process.signal('SIGHUP');
+  }
+
+  workerPids() {
+    const children = readFileSync(`/proc/${this.pid}/task/${this.pid}/children`, 'utf8');
+    return children.split(' ').filter(Boolean).map(Number);
+  }
+}
+
+/**
+ * Starts a server on loopback and waits until it listens. `root` defaults to a new directory.
+ * `config` is an object of settings for a config file, which reload() can replace; flags win over it.
+ * Other options (`uid`, `prefix`, `env`) go to start().
+ */
+export async function startServer(scope, options = {}) {
+  const {
+    root = tempDir(scope),
+    port = await freePort(),
+    listen = '127.0.0.1',
+    workers = 1,
+    readWrite = false,
+    keyFile,
+    config,
+    flags = [],
+    command = serverCommand,
+    ...processOptions
+  } = options;
+  const configFile = config && join(tempDir(scope), 'server.toml');
+  if (config) writeFileSync(configFile, stringify(config));
+  const args = [
+    root,
+    port,
+    `--listen=${listen}`,
+    `--workers=${workers}`,
+    ...(readWrite ? ['--read-write'] : []),
+    ...(keyFile ? [`--key-file=${keyFile}`] : []),
+    ...(config ? [`--config=${configFile}`] : []),
+    ...flags,
+  ];
+
+  // A restarted server must still outlive the mounts made before the restart, so its cleanup stays here.
+  const hooks = [];
+  const lifetime = { after: (hook) => hooks.push(hook) };
+  const launch = () => start(lifetime, command, args, processOptions);
+  const server = new Server({ root, port, configFile, launch });
+  defer(scope, () => server.stop().finally(() => Promise.all(hooks.map((hook) => hook()))));
+  await server.start();
+  return server;
+}
