@@ -1,0 +1,72 @@
+PREFIX ?= /usr/local
+DESTDIR ?=
+
+COMMANDS := netfs netfs_client netfs_server
+SOURCES := $(shell find src -name '*.ts')
+TESTS = $(shell find test -name '*.test.mjs' -not -path 'test/system/*' -not -path 'test/soak/*' | sort)
+SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src test bench -name '*.sh')
+NEED := sh src/setup/system-packages.sh
+BIN := node_modules/.bin
+NODE_TEST := node --test --test-reporter=spec
+
+.PHONY: all addons build-tools compiled demo test soak test-system bench lint install uninstall clean
+
+all: addons compiled
+
+compiled: $(COMMANDS) dist/.compiled
+
+build-tools:
+	@node -e 'process.exit(parseInt(process.versions.node) < 20 ? 1 : 0)' 2>/dev/null || \
+	  { echo 'netfs: Node 20 or later is needed. Install it and try again.' >&2; exit 1; }
+	@$(NEED) build
+
+# The install scripts would only compile fuse-native without its patch.
+node_modules/.installed: package-lock.json | build-tools
+	npm install --ignore-scripts --include=dev --no-save --no-audit --no-fund --loglevel=error
+	@touch $@
+
+addons: node_modules/.installed
+	@node src/setup/build-addons.mjs
+
+dist/.compiled: $(SOURCES) tsconfig.json node_modules/.installed
+	$(BIN)/tsc --incremental --tsBuildInfoFile dist/.tsbuildinfo
+	@touch $@
+
+$(COMMANDS): Makefile
+	@printf '%s\n' '#!/usr/bin/env node' "require('./dist/cli/bin/$@.js');" > $@
+	@chmod 755 $@
+
+demo: all
+	@exec bash src/setup/demo.sh
+
+test: all
+	@$(NEED) test
+	$(NODE_TEST) --test-concurrency=2 $(TESTS)
+
+soak: all
+	@$(NEED) test
+	$(NODE_TEST) --test-concurrency=1 test/soak/*.test.mjs
+
+test-system: all
+	@$(NEED) system
+	$(NODE_TEST) --test-concurrency=1 test/system/*.test.mjs
+
+bench: all
+	@$(NEED) bench
+	node bench/run.mjs
+
+lint: node_modules/.installed
+	@$(NEED) lint
+	$(BIN)/tsc --noEmit
+	$(BIN)/eslint --max-warnings=0 .
+	$(BIN)/prettier --check .
+	shellcheck $(SHELL_SCRIPTS)
+
+install: all
+	@DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' sh src/setup/files.sh install
+
+uninstall:
+	@DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' sh src/setup/files.sh remove
+
+clean:
+	rm -rf dist $(COMMANDS)
