@@ -1,0 +1,58 @@
+// An SVG bar chart of NetFS's speed as a multiple of sshfs's. The scale is logarithmic and the bars
+// start at 1×, so a workload where NetFS is slower points left.
+import { multiple } from './format.mjs';
+
+const [WIDTH, LEFT, RIGHT, TOP, BAR, GAP] = [860, 230, 60, 76, 14, 14];
+const COLOURS = ['#0072b2', '#e69f00', '#009e73', '#cc79a7'];
+const TICKS = [0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000];
+
+const text = (x, y, content, attributes = '') =>
+  `<text x="${x.toFixed(1)}" y="${y}" ${attributes}>${content.replaceAll('`', '')}</text>`;
+const box = (x, y, width, height, fill) =>
+  `<rect x="${x.toFixed(1)}" y="${y}" width="${width.toFixed(1)}" height="${height}" fill="${fill}"/>`;
+
+/** `series` holds one { title, results } for each link, with the same workloads in each. */
+export function drawChart(series) {
+  const values = series.flatMap(({ results }) =>
+    results.flatMap(({ ratio, target }) => [ratio, target ?? 1]),
+  );
+  const low = TICKS.findLast((tick) => tick <= Math.min(1, ...values)) ?? TICKS[0];
+  const high = TICKS.find((tick) => tick >= Math.max(3, ...values)) ?? TICKS.at(-1);
+  const x = (value) => LEFT + ((WIDTH - LEFT - RIGHT) * Math.log(value / low)) / Math.log(high / low);
+  const groupHeight = series.length * BAR + GAP;
+  const bottom = TOP + series[0].results.length * groupHeight;
+
+  const grid = TICKS.filter((tick) => tick >= low && tick <= high).flatMap((tick) => [
+    box(x(tick), TOP - 6, 1, bottom - TOP, tick === 1 ? '#555' : '#e3e3e3'),
+    text(x(tick), bottom + 10, `${tick}×`, 'text-anchor="middle"'),
+  ]);
+  const legend = series.flatMap(({ title }, index) => [
+    box(20 + index * 170, 42, 12, 12, COLOURS[index]),
+    text(38 + index * 170, 52, title),
+  ]);
+  const labels = series[0].results.map(({ title }, row) =>
+    text(LEFT - 10, TOP + row * groupHeight + (series.length * BAR) / 2 + 3, title, 'text-anchor="end"'),
+  );
+  const bars = series.flatMap(({ results }, index) =>
+    results.flatMap(({ ratio, target }, row) => {
+      const y = TOP + row * groupHeight + index * BAR;
+      return [
+        box(x(Math.min(1, ratio)), y, Math.abs(x(ratio) - x(1)), BAR - 2, COLOURS[index]),
+        ...(target ? [box(x(target) - 1, y - 1, 2, BAR, '#000')] : []),
+        text(x(Math.max(ratio, target ?? 1)) + 5, y + 10, multiple(ratio), 'font-size="11"'),
+      ];
+    }),
+  );
+  return [
+    `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${bottom + 24}" font-family="sans-serif" font-size="12" fill="#222">`,
+    box(0, 0, WIDTH, bottom + 24, '#fff'),
+    text(
+      20,
+      26,
+      'Speed of NetFS as a multiple of sshfs (black marks are targets)',
+      'font-size="15" font-weight="bold"',
+    ),
+    ...[grid, legend, labels, bars].flat(),
+    '</svg>\n',
+  ].join('\n');
+}

@@ -1,0 +1,123 @@
+// The figures that are not races against sshfs: mounting, scaling, idling and freshness.
+import { mkdtempSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { duration, multiple, printTable, size, verdict } from './format.mjs';
+import { LINKS } from './links.mjs';
+import { connect, measure, median, medians } from './measure.mjs';
+import { run, timeScript } from './programs.mjs';
+import { SYSTEMS } from './systems.mjs';
+import { cpuMs } from './usage.mjs';
+import { listTree, readLarge, readTree, writeLarge } from './workloads.mjs';
+
+const LINK = LINKS['10ms'];
+const MOUNT_TARGET_MS = 500;
+const FRESHNESS_TARGET_MS = 100;
+/** The default `cacheSize`, and the allowance beyond it. */
+const MEMORY_TARGET = 128 * 2 ** 20 + 150e6;
+const SCALING_BASE_MIB = 64;
+const IDLE_MS = 10_000;
+const CHANGE_PROBE = fileURLToPath(new URL('change-probe.mjs', import.meta.url));
+
+async function inTurn(count, step) {
+  const results = [];
+  while (results.length < count) results.push(await step());
+  return results;
+}
+
+async function mountTime({ systems, runs }) {
+  const rows = [];
+  for (const system of systems) {
+    const route = await connect(system, LINK);
+    const ms = median(await inTurn(runs, () => system.timeMount(route.relay.port)));
+    const target = system.name === 'netfs' ? verdict(duration(MOUNT_TARGET_MS), ms < MOUNT_TARGET_MS) : '';
+    rows.push([SYSTEMS[system.name].title, duration(ms), target]);
+    await route.close();
+  }
+  printTable(`Time to mount, ${LINK.title}`, ['system', 'time', 'target'], rows);
+}
+
+async function scaling({ fixture, netfs, runs }) {
+  const plans = {
+    '`ls -lR`': async (scale) => listTree(fixture, await fixture.copiesOfTree(scale)),
+    'read every file': async (scale) => readTree(fixture, await fixture.copiesOfTree(scale)),
+    [`read ${SCALING_BASE_MIB} MiB`]: (scale) => readLarge(fixture, scale * SCALING_BASE_MIB),
+    [`write ${SCALING_BASE_MIB} MiB`]: (scale) => writeLarge(fixture, scale * SCALING_BASE_MIB),
+  };
+  const route = await connect(netfs, LINK);
+  const measureCold = async (plan) =>
+    medians(await inTurn(runs, async () => (await measure(route, plan)).cold));
+  const rows = [];
+  for (const [title, planAt] of Object.entries(plans)) {
+    const once = await measureCold(await planAt(1));
+    const tenfold = await measureCold(await planAt(10));
+    const growth = tenfold.ms / once.ms;
+    rows.push([
+      ...[title, duration(once.ms), duration(tenfold.ms), multiple(growth), verdict('10×', growth <= 10)],
+      ...[size(once.peakMemory), size(tenfold.peakMemory)],
+      verdict(size(MEMORY_TARGET), tenfold.peakMemory <= MEMORY_TARGET),
+    ]);
+  }
+  await route.close();
+  printTable(
+    `NetFS with ten times the files or bytes, ${LINK.title}`,
+    ['work', 'time', 'time, tenfold', 'growth', 'target', 'peak client memory', 'memory, tenfold', 'target'],
+    rows,
+  );
+}
+
+async function idle({ fixture, netfs }) {
+  const route = await connect(netfs, LINK);
+  const mount = await netfs.mount(route.relay.port);
+  await timeScript((await readTree(fixture, 'tree')).script, mount.path);
+  await sleep(2000);
+  const pids = [mount.pid, netfs.serverPid];
+  const before = pids.map(cpuMs);
+  await sleep(IDLE_MS);
+  const shares = pids.map((pid, index) => `${((100 * (cpuMs(pid) - before[index])) / IDLE_MS).toFixed(2)}%`);
+  await mount.unmount();
+  await route.close();
+  printTable(
+    `An idle NetFS mount with the tree cached, over ${duration(IDLE_MS)}`,
+    ['', 'client', 'server and workers'],
+    [['share of one core', ...shares]],
+  );
+}
+
+async function freshness({ fixture, netfs, runs }) {
+  const route = await connect(netfs, LINK);
+  const reader = await netfs.mount(route.relay.port);
+  const otherMount = await netfs.mount(route.relay.port);
+  async function probe(writer) {
+    const name = basename(mkdtempSync(join(fixture.exported, 'changing-')));
+    writeFileSync(join(fixture.exported, name, 'file'), 'old', { mode: 0o644 });
+    await sleep(FRESHNESS_TARGET_MS);
+    const { stdout } = await run(process.execPath, [
+      CHANGE_PROBE,
+      join(writer, name),
+      join(reader.path, name),
+    ]);
+    return JSON.parse(stdout);
+  }
+  const fromServer = await inTurn(runs, () => probe(fixture.exported));
+  const fromMount = await inTurn(runs, () => probe(otherMount.path));
+  for (const mount of [reader, otherMount]) await mount.unmount();
+  await route.close();
+  printTable(
+    `Time until a finished change shows on a NetFS mount, ${LINK.title}`,
+    ['change', 'made on the server', 'made through another mount', 'slowest', 'target'],
+    Object.keys(fromServer[0]).map((kind) => {
+      const slowest = Math.max(...[...fromServer, ...fromMount].map((delays) => delays[kind]));
+      const times = [medians(fromServer)[kind], medians(fromMount)[kind], slowest].map(duration);
+      return [kind, ...times, verdict(duration(FRESHNESS_TARGET_MS), slowest <= FRESHNESS_TARGET_MS)];
+    }),
+  );
+}
+
+export const EXTRAS = {
+  mount: { report: mountTime },
+  scaling: { report: scaling, needsNetfs: true },
+  idle: { report: idle, needsNetfs: true },
+  freshness: { report: freshness, needsNetfs: true },
+};

@@ -1,0 +1,86 @@
+// Measures NetFS against sshfs and prints a Markdown report. See --help.
+import { writeFileSync } from 'node:fs';
+import { cpus, release } from 'node:os';
+import { InvalidArgumentError, Option, program } from 'commander';
+import { drawChart } from './chart.mjs';
+import { compare, printComparison } from './compare.mjs';
+import { EXTRAS } from './extras.mjs';
+import { createFixture } from './fixture.mjs';
+import { size } from './format.mjs';
+import { LINKS } from './links.mjs';
+import { run, undoAll } from './programs.mjs';
+import { SYSTEMS, startSystem } from './systems.mjs';
+import { WORKLOADS } from './workloads.mjs';
+
+function someOf(flag, table) {
+  const known = Object.keys(table);
+  return new Option(`--${flag} <list>`, `some of ${known.join(', ')}`)
+    .default(known, 'all')
+    .argParser((list) => {
+      const chosen = list.split(',');
+      if (chosen.some((name) => !known.includes(name)))
+        throw new InvalidArgumentError(`Choose from ${known.join(', ')}.`);
+      return known.filter((name) => chosen.includes(name));
+    });
+}
+
+function positiveInteger(text) {
+  if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError('Give a whole number above zero.');
+  return Number(text);
+}
+
+async function printSetting({ tree }, options) {
+  const sshfs = options.systems.includes('sshfs') && (await run('sshfs', ['-V'])).stdout.match(/SSHFS.*/)[0];
+  const machine = [
+    `${cpus().length} × ${cpus()[0].model}`,
+    `Linux ${release()}`,
+    `Node ${process.version}`,
+    sshfs,
+  ];
+  console.log(`${machine.filter(Boolean).join(', ')}.`);
+  console.log(`Source tree: ${tree.files} files in ${tree.directories} directories, ${size(tree.bytes)}.`);
+  console.log(`Medians of ${options.runs}, each on a fresh mount and verified against the server's disk.`);
+}
+
+async function benchmark(options) {
+  const fixture = await createFixture();
+  const systems = [];
+  for (const name of options.systems) systems.push(await startSystem(name, fixture));
+  const workloads = options.workloads.filter((name) => name in WORKLOADS);
+  const netfs = systems.find((system) => system.name === 'netfs');
+  const context = { fixture, systems, netfs, workloads, runs: options.runs };
+  await printSetting(fixture, options);
+
+  const series = [];
+  for (const link of workloads.length > 0 ? options.links : []) {
+    const results = await compare(context, link);
+    printComparison(link, results, { showCpu: options.cpu });
+    series.push({ title: LINKS[link].title, results });
+  }
+  if (options.chart) writeFileSync(options.chart, drawChart(series));
+  for (const [name, { report, needsNetfs }] of Object.entries(EXTRAS)) {
+    if (options.workloads.includes(name) && (netfs || !needsNetfs)) await report(context);
+  }
+}
+
+const options = program
+  .name('node bench/run.mjs')
+  .description(`Measures NetFS against sshfs. ${Object.keys(EXTRAS).join(', ')} always use the 10 ms link.`)
+  .addOption(someOf('links', LINKS))
+  .addOption(someOf('workloads', { ...WORKLOADS, ...EXTRAS }))
+  .addOption(someOf('systems', SYSTEMS))
+  .option('--runs <count>', 'runs behind each median', positiveInteger, 3)
+  .option('--cpu', 'add the CPU time of client and server to the tables')
+  .option('--chart <file>', 'write the ratios as an SVG chart')
+  .parse()
+  .opts();
+
+if (options.chart && (options.systems.length < 2 || !options.workloads.some((name) => name in WORKLOADS))) {
+  program.error('error: a chart needs both systems and a workload that compares them');
+}
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => undoAll().then(() => process.exit(1)));
+try {
+  await benchmark(options);
+} finally {
+  await undoAll();
+}

@@ -1,0 +1,92 @@
+// What is timed. `plan` gives a shell script to run at the top of a fresh mount, and a `verify`
+// that throws unless the result matches the server's own disk. `targets` are the multiples of
+// sshfs's speed to reach, by link.
+import assert from 'node:assert/strict';
+import { copyFileSync, mkdirSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { run, timeScript } from './programs.mjs';
+
+const RANDOM_READS = 200;
+const RANDOM_READER = fileURLToPath(new URL('random-reads.mjs', import.meta.url));
+
+const quote = (word) => `'${word.replaceAll("'", "'\\''")}'`;
+const sortedLines = (text) => text.split('\n').sort();
+
+/** sshfs reports neither link counts nor true block totals. */
+const withoutLinkCounts = (listing) =>
+  listing
+    .split('\n')
+    .filter((line) => !line.startsWith('total '))
+    .map((line) => line.replace(/^(\S{10})\S? +\d+ /, '$1 ').replace(/ +/g, ' '));
+
+/** A script that must print on the mount what it prints on the server's disk. */
+async function reading({ exported }, script, normalise = sortedLines) {
+  const { output } = await timeScript(script, exported);
+  assert.notEqual(output, '', `${script} printed nothing to compare`);
+  return { script, verify: (seen) => assert.deepEqual(normalise(seen), normalise(output)) };
+}
+
+export const listTree = (fixture, tree) => reading(fixture, `ls -lR ${tree}`, withoutLinkCounts);
+export const readTree = (fixture, tree) => reading(fixture, `find ${tree} -type f -exec cksum {} +`);
+export const readLarge = async (fixture, mebibytes) =>
+  reading(fixture, `cksum ${await fixture.largeFile(mebibytes)}`);
+
+export async function writeLarge(fixture, mebibytes) {
+  const source = join(fixture.exported, await fixture.largeFile(mebibytes));
+  const written = join(fixture.exported, 'written');
+  return {
+    script: `dd if=${quote(source)} of=written bs=1M conv=fsync status=none`,
+    reset: () => rmSync(written, { force: true }),
+    verify: () => run('cmp', [source, written]),
+  };
+}
+
+function unpack({ exported, archive }) {
+  const unpacked = join(exported, 'unpacked');
+  return {
+    script: `tar -xf ${quote(archive)} --no-same-owner -C unpacked`,
+    reset() {
+      rmSync(unpacked, { recursive: true, force: true });
+      mkdirSync(unpacked);
+    },
+    verify: () => run('diff', ['-r', join(exported, 'tree'), join(unpacked, 'tree')]),
+  };
+}
+
+async function gitStatus(fixture) {
+  // git status rewrites the index, so every run starts from the one made on the server.
+  const reset = () => copyFileSync(fixture.savedGitIndex, join(fixture.exported, 'repository/.git/index'));
+  reset();
+  return { ...(await reading(fixture, 'git -C repository status --porcelain')), reset };
+}
+
+async function randomReads(fixture, { largeMiB }) {
+  const file = await fixture.largeFile(largeMiB);
+  return reading(fixture, `${quote(process.execPath)} ${quote(RANDOM_READER)} ${file} ${RANDOM_READS}`);
+}
+
+const targets = (at10ms, withNoDelay) => ({ '10ms': at10ms, '0ms': withNoDelay, '50mbit': 1 });
+
+export const WORKLOADS = {
+  list: { title: '`ls -lR`, cold', targets: targets(3, 1), plan: (fixture) => listTree(fixture, 'tree') },
+  read: {
+    title: 'read every file of a tree, cold',
+    targets: targets(10, 1.5),
+    plan: (fixture) => readTree(fixture, 'tree'),
+  },
+  reread: { title: 'the same again, seconds later', targets: targets(30, 2), repeats: 'read' },
+  git: { title: '`git status`, cold', targets: targets(3, 1), plan: gitStatus },
+  unpack: { title: 'unpack a source archive', targets: targets(2, 1), plan: unpack },
+  'read-large': {
+    title: 'read a large file',
+    targets: targets(3, 1),
+    plan: (fixture, link) => readLarge(fixture, link.largeMiB),
+  },
+  'write-large': {
+    title: 'write a large file, with fsync',
+    targets: targets(1.5, 1),
+    plan: (fixture, link) => writeLarge(fixture, link.largeMiB),
+  },
+  random: { title: `${RANDOM_READS} random 4 KiB reads`, targets: { '50mbit': 1 }, plan: randomReads },
+};
