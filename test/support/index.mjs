@@ -1,3 +1,4 @@
+export * from './accounts.mjs';
 export * from './cleanup.mjs';
 export * from './client.mjs';
 export * from './commands.mjs';
@@ -6,4 +7,5 @@ export * from './poll.mjs';
 export * from './process.mjs';
 export * from './random.mjs';
 export * from './server.mjs';
+export * from './syscalls.mjs';
 export * from './temp-dir.mjs';
