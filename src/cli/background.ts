@@ -1,0 +1,25 @@
+// The process that the caller waits for. It loads next to nothing, because the mount waits for it too.
+import { fork } from 'node:child_process';
+import { join } from 'node:path';
+
+const CHILD = join(__dirname, 'bin', 'background-client.js');
+
+/** Starts a client, shows what it prints until it has mounted, and gives the status to exit with. */
+export function mountInBackground(args: string[]): Promise<number> {
+  // Not detached: autofs blocks anyone outside the process group that was asked to mount.
+  // Pipes of its own, so that a caller who reads ours is not kept waiting for the unmount.
+  const child = fork(CHILD, args, { stdio: ['ignore', 'pipe', 'pipe', 'ipc'] });
+  child.stdout?.on('data', (bytes: Buffer) => process.stdout.write(bytes));
+  child.stderr?.on('data', (bytes: Buffer) => process.stderr.write(bytes));
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)
+    process.on(signal, () => child.kill('SIGTERM'));
+
+  return new Promise((resolve, reject) => {
+    // One more turn of the event loop shows what the child printed just before.
+    child.on('message', () => setImmediate(resolve, 0));
+    child.on('error', reject).on('close', (status, signal) => {
+      if (signal) process.stderr.write(`netfs_client: ended by ${signal} before the mount was ready\n`);
+      resolve(child.killed ? 1 : (status ?? 1));
+    });
+  });
+}

@@ -1,0 +1,99 @@
+import { Option } from 'commander';
+import { isDeepStrictEqual } from 'node:util';
+import type { ClientOptions, RunningClient } from '../client/types';
+import { readKeyIfSet } from '../config/key-file';
+import { loadSettings, type SettingSources } from '../config/load';
+import type { Settings } from '../config/settings';
+import { createLogger, type Logger } from '../platform/logger';
+import { leaveTerminalSession } from '../platform/process';
+import { serveStatus } from '../platform/status-socket';
+import { ServiceManager } from '../platform/systemd';
+import { mountClient } from '../client/mount';
+import { addSettingFlags, createCommand, parseSettingSources } from './arguments';
+import { mountAsUnit } from './client-unit';
+import { Reloader, type ReloadTarget } from './reloader';
+import { EXIT, sendFatalErrorsTo } from './run';
+import { Signals } from './signals';
+import type { MountReport } from './status-report';
+import { mountSummary } from './status-text';
+
+const NAME = 'netfs_client';
+
+const EXAMPLES = `
+Every setting is also a key of client.toml (--key-file is keyFile). With no
+arguments, that file is read from ~/.config/netfs/ or else /etc/netfs/.
+
+Examples:
+  netfs_client --server=pi.local /mnt/pi
+      Returns once the mount is usable, and logs to syslog from then on.
+  netfs_client --server=pi.local --port=5555 --key-file ~/netfs.key -f /mnt/pi
+      Encrypted. Stays in the foreground until Ctrl-C.
+  fusermount3 -u /mnt/pi
+      Unmounts.`;
+
+function parseArguments(args: string[]): { sources: SettingSources; isUnit: boolean } {
+  const command = createCommand(NAME)
+    .description('Mounts the directory that a NetFS server exports.')
+    .usage('--server=HOST [--port=PORT] [-f] MOUNTPOINT [options]')
+    .argument('[MOUNTPOINT]')
+    .option('-f, --foreground', 'stay in the foreground and log to the terminal')
+    .addOption(new Option('--unit').hideHelp())
+    .addHelpText('after', EXAMPLES);
+  const sources = parseSettingSources(addSettingFlags(command, 'client'), 'client', ['mountPoint'], args);
+  return { sources, isUnit: command.getOptionValue('unit') === true };
+}
+
+function clientOptions({ keyFile, logLevel, user, ...rest }: Settings<'client'>): ClientOptions {
+  return { ...rest, user, key: readKeyIfSet(keyFile) };
+}
+
+function reloadTarget(
+  client: RunningClient,
+  sources: SettingSources,
+  key: Buffer | undefined,
+): ReloadTarget<Settings<'client'>> {
+  return {
+    read: () => {
+      const settings = loadSettings('client', sources);
+      return { settings, isKeyChanged: !isDeepStrictEqual(readKeyIfSet(settings.keyFile), key) };
+    },
+    apply: ({ readWrite }) => (client.setReadWrite(readWrite) ? ['readWrite'] : []),
+  };
+}
+
+function goToBackground(log: Logger): void {
+  leaveTerminalSession();
+  log.switchToSyslog(NAME);
+  sendFatalErrorsTo(log.error);
+}
+
+/** With `releaseParent`, the process leaves its terminal once mounted and then calls it. */
+export async function runClient(args: string[], releaseParent?: () => void): Promise<number> {
+  const { sources, isUnit } = parseArguments(args);
+  const settings = loadSettings('client', sources);
+  const options = clientOptions(settings);
+  const log = createLogger(settings.logLevel);
+  const systemd = new ServiceManager(log);
+  // A lasting process should not keep its caller's directory busy.
+  process.chdir('/');
+
+  const signals = new Signals({ hangUpStops: sources.file === undefined });
+  const client = await (isUnit
+    ? mountAsUnit(options, log, systemd, signals.stop)
+    : mountClient(options, log));
+  if (!client) return EXIT.success;
+
+  const reloader = new Reloader(sources, settings, reloadTarget(client, sources, options.key), log);
+  signals.onReload(() => reloader.reload());
+  serveStatus((): MountReport => ({ role: 'client', ...reloader.report(), ...client.status() }), log);
+  void signals.stopped.then(() => {
+    systemd.stopping();
+    client.stop();
+  });
+  if (releaseParent && !signals.stop.aborted) {
+    goToBackground(log);
+    releaseParent();
+  }
+  await Promise.all([systemd.ready(() => mountSummary(client.status())), client.ended]);
+  return EXIT.success;
+}

@@ -1,0 +1,81 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { SettingSources } from '../config/load';
+import { flagOf } from '../config/settings';
+import type { LogLevel } from '../platform/log';
+import type { Logger } from '../platform/logger';
+import { RELEASE } from '../platform/release';
+import { explain } from './run';
+import type { ProcessReport } from './status-report';
+
+interface CommonSettings {
+  readWrite: boolean;
+  logLevel: LogLevel;
+}
+
+export interface ReloadTarget<S> {
+  /** Reads the settings again, and says whether the key file now holds another key. */
+  read(): { settings: S; isKeyChanged: boolean };
+  /** Applies what it can, or throws and applies nothing. Returns the keys now in force. */
+  apply(settings: S): (keyof S)[];
+}
+
+/** Applies a changed settings file to a running process, and tells what came of it. */
+export class Reloader<S extends CommonSettings> {
+  private reloads = 0;
+  private reloadError: string | null = null;
+
+  constructor(
+    private readonly sources: SettingSources,
+    private inForce: S,
+    private readonly target: ReloadTarget<S>,
+    private readonly log: Logger,
+  ) {}
+
+  report(): ProcessReport {
+    const { reloads, reloadError } = this;
+    return {
+      pid: process.pid,
+      release: RELEASE,
+      configFile: this.sources.file ?? null,
+      reloads,
+      reloadError,
+    };
+  }
+
+  reload(): void {
+    if (this.sources.file === undefined) {
+      this.log.warn('nothing to reload: start with --config=FILE to change settings while running');
+      return;
+    }
+    try {
+      this.applyFile(this.sources.file);
+      this.reloadError = null;
+    } catch (error) {
+      this.reloadError = explain(error);
+      this.log.error(`reload failed, so the old settings stay: ${this.reloadError}`);
+    }
+    this.reloads++;
+  }
+
+  private applyFile(file: string): void {
+    const { settings, isKeyChanged } = this.target.read();
+    const liveKeys = new Set([...this.target.apply(settings), 'logLevel']);
+    this.log.setLevel(settings.logLevel);
+
+    const keys = Object.keys({ ...this.inForce, ...settings }) as (keyof S & string)[];
+    const changed = keys.filter((key) => !isDeepStrictEqual(this.inForce[key], settings[key]));
+    const applied = changed.filter((key) => liveKeys.has(key));
+    for (const key of applied) this.inForce = { ...this.inForce, [key]: settings[key] };
+
+    const changes = applied.map((key) => `${key} = ${JSON.stringify(settings[key]) ?? 'its default'}`);
+    this.log.info(`reloaded ${file}: ${changes.join(', ') || 'no change to apply'}`);
+    const waiting: string[] = changed.filter((key) => !liveKeys.has(key));
+    if (isKeyChanged && !waiting.includes('keyFile')) waiting.push('the key');
+    for (const name of waiting) this.log.warn(`${name} has changed, and needs a restart to take effect`);
+    if ('readWrite' in this.sources.flags) {
+      this.log.warn(
+        `readWrite stays ${settings.readWrite}: the flag ${flagOf('readWrite')} wins over the file`,
+      );
+    }
+  }
+}

@@ -1,0 +1,80 @@
+// Status in words, for systemd's status line and for `netfs status`.
+import type { HitCount, MountStatus } from '../client/types';
+import type { ServerStatus, SessionStatus } from '../server/types';
+import { endpointName } from '../transport/dial';
+import type { MountReport, ProcessReport, ServerReport } from './status-report';
+
+const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
+
+function size(bytes: number): string {
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), UNITS.length - 1);
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${UNITS[power]}`;
+}
+
+const count = (amount: number, noun: string) => `${amount} ${noun}${amount === 1 ? '' : 's'}`;
+const field = (label: string, text: string) => `  ${label.padEnd(9)}${text}`;
+
+export function mode({ readWrite, encrypted }: { readWrite: boolean; encrypted: boolean }): string {
+  return `${readWrite ? 'read-write' : 'read-only'}, ${encrypted ? 'encrypted' : 'not encrypted'}`;
+}
+
+function link(status: MountStatus): string {
+  return status.link === 'connected'
+    ? `connected, round trip ${status.roundTripMs.toFixed(1)} ms`
+    : status.link;
+}
+
+function traffic({ requests, bytesIn, bytesOut, openFiles }: SessionStatus | MountStatus): string {
+  return `${count(requests, 'request')}, ${size(bytesIn)} in, ${size(bytesOut)} out, ${count(openFiles, 'open file')}`;
+}
+
+function hitRate({ hits, misses }: HitCount): string {
+  const total = hits + misses;
+  return total === 0 ? 'not used yet' : `${Math.floor((100 * hits) / total)}% hits (${hits} of ${total})`;
+}
+
+function processFields({ pid, release, configFile, reloadError }: ProcessReport): string[] {
+  return [
+    field('process', `${pid}, NetFS ${release}${configFile === null ? '' : `, ${configFile}`}`),
+    ...(reloadError === null ? [] : [field('reload', `failed: ${reloadError}`)]),
+  ];
+}
+
+export function serverSummary(status: ServerStatus): string {
+  const clients = count(status.clients.filter((client) => client.connected).length, 'client');
+  return `Serving ${status.root} on port ${status.port}: ${mode(status)}, ${clients}`;
+}
+
+export function mountSummary(status: MountStatus): string {
+  return `Mounted ${endpointName(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}`;
+}
+
+export function serverLines(report: ServerReport): string[] {
+  const addresses = report.addresses.map((server) => endpointName({ server, port: report.port }));
+  const clients = report.clients.map(
+    (client) => `${client.address}, ${client.connected ? 'connected' : 'away'}, ${traffic(client)}`,
+  );
+  return [
+    `Export ${report.root}`,
+    field('mode', `${mode(report)}, as user ${report.user}`),
+    field(
+      'listens',
+      `${addresses.join(', ') || `port ${report.port}`}, ${count(report.workers.length, 'worker')}`,
+    ),
+    ...(clients.length > 0 ? clients.map((text) => field('client', text)) : [field('clients', 'none')]),
+    ...processFields(report),
+  ];
+}
+
+export function mountLines(report: MountReport): string[] {
+  const { bytes, limit, metadata, data } = report.cache;
+  return [
+    `Mount ${report.mountPoint}`,
+    field('server', endpointName(report)),
+    field('mode', mode(report)),
+    field('link', `${link(report)}, ${count(report.reconnects, 'reconnect')}`),
+    field('traffic', traffic(report)),
+    field('cache', `${size(bytes)} of ${size(limit)}; metadata ${hitRate(metadata)}; data ${hitRate(data)}`),
+    ...processFields(report),
+  ];
+}

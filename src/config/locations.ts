@@ -1,0 +1,46 @@
+import { existsSync, readdirSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { isAbsolute, join, resolve } from 'node:path';
+import { cannotRead } from './config-error';
+
+function whenKnown(directory: () => string): string {
+  try {
+    return directory();
+  } catch {
+    // The working directory was removed, or the account has no home.
+    return '/';
+  }
+}
+
+const STARTING_DIRECTORY = whenKnown(() => process.cwd());
+
+/** Expands `~/`, which no shell does in a file or after `--flag=`. */
+export function absolutePath(path: string, base = STARTING_DIRECTORY): string {
+  return path === '~' || path.startsWith('~/')
+    ? resolve(whenKnown(homedir), `.${path.slice(1)}`)
+    : resolve(base, path);
+}
+
+export function configDirectories(): string[] {
+  const configHome = process.env.XDG_CONFIG_HOME ?? '';
+  return [join(isAbsolute(configHome) ? configHome : absolutePath('~/.config'), 'netfs'), '/etc/netfs'];
+}
+
+export function findConfigFile(name: string): string | undefined {
+  return configDirectories()
+    .map((directory) => join(directory, name))
+    .find((file) => existsSync(file));
+}
+
+export function allConfigFiles(): string[] {
+  return configDirectories()
+    .filter((directory) => existsSync(directory))
+    .flatMap((directory) => {
+      try {
+        const names = readdirSync(directory).filter((name) => name.endsWith('.toml'));
+        return names.sort().map((name) => join(directory, name));
+      } catch (error) {
+        throw cannotRead(directory, error);
+      }
+    });
+}

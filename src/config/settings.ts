@@ -1,0 +1,106 @@
+// Every setting, once. TOML keys, flags, help and messages all derive from these two schemas.
+import { availableParallelism } from 'node:os';
+import { z } from 'zod';
+import * as values from './values';
+
+export interface SettingFacts extends Omit<values.ValueKind, 'schema'> {
+  help: string;
+}
+
+const facts = z.registry<SettingFacts>();
+
+function described<Schema extends z.ZodType>(schema: Schema, kind: values.ValueKind, help: string): Schema {
+  const { expected, form, placeholder } = kind;
+  facts.add<z.ZodType>(schema, { expected, form, placeholder, help });
+  return schema;
+}
+
+function required<Schema extends z.ZodType>(kind: values.ValueKind<Schema>, help: string) {
+  return described(kind.schema.nonoptional(), kind, help);
+}
+
+function optional<Schema extends z.ZodType>(kind: values.ValueKind<Schema>, help: string) {
+  return described(kind.schema.optional(), kind, help);
+}
+
+function defaulted<Schema extends z.ZodType>(
+  kind: values.ValueKind<Schema>,
+  fallback: z.util.NoUndefined<z.output<Schema>>,
+  help: string,
+) {
+  return described(kind.schema.default(fallback), kind, help);
+}
+
+export const DEFAULT_PORT = 5555;
+const MOST_WORKERS = 256;
+
+const port = defaulted(values.port, DEFAULT_PORT, `TCP port (default: ${DEFAULT_PORT})`);
+const keyFile = optional(values.path('file'), 'shared key from "netfs keygen": authenticates and encrypts');
+const logLevel = defaulted(
+  { ...values.oneOf('error', 'warn', 'info', 'debug'), placeholder: 'level' },
+  'info',
+  'error, warn, info or debug (default: info)',
+);
+
+const serverSchema = z.strictObject({
+  root: required(values.path('dir'), 'the exported directory'),
+  port,
+  listen: defaulted(values.hosts, [], 'address to listen on; may repeat (default: all, IPv4 and IPv6)'),
+  readWrite: defaulted(values.onOff, false, 'let clients change files (default: read-only)'),
+  user: optional(
+    values.account,
+    "account that files are accessed as (default: yours; under root, the directory's owner)",
+  ),
+  keyFile,
+  allow: optional(
+    values.addressRanges,
+    'address range that may connect; may repeat (default: anyone with a key, private networks without)',
+  ),
+  insecure: defaulted(values.onOff, false, 'permit writing without a key beyond loopback'),
+  workers: defaulted(
+    values.wholeNumber('count', 1, MOST_WORKERS),
+    Math.min(availableParallelism(), MOST_WORKERS),
+    'worker processes (default: one for each core)',
+  ),
+  logLevel,
+});
+
+const clientSchema = z.strictObject({
+  server: required(values.host, "the server's name or address"),
+  port,
+  mountPoint: required(values.path('dir'), 'the directory to mount on'),
+  readWrite: defaulted(values.onOff, true, "follow the server's write switch (the default)"),
+  user: optional(values.account, "local account that the server's account appears as (default: yours)"),
+  idMap: defaulted(
+    values.oneOf('user', 'identity'),
+    'user',
+    'user: unmapped ids show as root (the default); identity: ids pass unchanged',
+  ),
+  uidMap: defaulted(values.idPairs, [], 'one more pair of user ids; may repeat'),
+  gidMap: defaulted(values.idPairs, [], 'one more pair of group ids; may repeat'),
+  keyFile,
+  allowOther: defaulted(values.onOff, false, 'let other local users in, with the kernel checking modes'),
+  timeout: defaulted(values.seconds, 30, 'how long a call waits for an unreachable server (default: 30)'),
+  consistency: defaulted(
+    values.oneOf('cached', 'strict'),
+    'cached',
+    'strict asks the server at every open and lookup (default: cached)',
+  ),
+  cacheSize: defaulted(values.size, 128 * 1024 * 1024, 'memory for cached data (default: 128MiB)'),
+  logLevel,
+});
+
+export const SCHEMAS = { server: serverSchema, client: clientSchema };
+
+export type Role = keyof typeof SCHEMAS;
+export type Settings<R extends Role> = z.output<(typeof SCHEMAS)[R]>;
+
+/** A role's settings by key, in the order of its schema. */
+export function settingsOf(role: Role): Map<string, SettingFacts> {
+  const schemas = Object.entries<z.ZodType>(SCHEMAS[role].shape);
+  return new Map(schemas.map(([key, schema]) => [key, facts.get(schema)!]));
+}
+
+export function flagOf(key: string): string {
+  return `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
+}

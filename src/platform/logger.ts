@@ -1,0 +1,70 @@
+import { Writable } from 'node:stream';
+import winston from 'winston';
+import { journalLine, stderrIsJournal, SYSLOG_PRIORITY } from './journal';
+import type { Log, LogLevel } from './log';
+import { printable } from './printable';
+
+export interface Logger extends Log {
+  setLevel(level: LogLevel): void;
+  /** For a process that has left its terminal. */
+  switchToSyslog(name: string): void;
+}
+
+const COLOURS: Record<LogLevel, number> = { error: 31, warn: 33, info: 32, debug: 90 };
+
+function lineFormat(): (level: LogLevel, text: string) => string {
+  if (stderrIsJournal()) return journalLine;
+  if (!process.stderr.isTTY) return (level, text) => `${new Date().toISOString()} ${level.padEnd(5)} ${text}`;
+  const coloured = process.stderr.hasColors();
+  return (level, text) => {
+    const label = coloured ? `\x1b[${COLOURS[level]}m${level.padEnd(5)}\x1b[0m` : level.padEnd(5);
+    return `${new Date().toTimeString().slice(0, 8)} ${label} ${text}`;
+  };
+}
+
+function stderrTransport(): winston.transport {
+  const line = lineFormat();
+  return new winston.transports.Console({
+    stderrLevels: Object.keys(SYSLOG_PRIORITY),
+    format: winston.format.printf(({ level, message }) => line(level as LogLevel, message as string)),
+  });
+}
+
+function syslogTransport(name: string): winston.transport {
+  // Node cannot write to /dev/log, which is a datagram socket.
+  const libc = (require('koffi') as typeof import('koffi')).load(null);
+  // openlog keeps the pointer, so the name has to outlive the call.
+  const lastingName: unknown = libc.func('void *strdup(const char *)')(name);
+  const [LOG_PID, LOG_DAEMON] = [1, 3 << 3];
+  libc.func('void openlog(void *, int, int)')(lastingName, LOG_PID, LOG_DAEMON);
+  const syslog = libc.func('void syslog(int, const char *, ...)');
+  const stream = new Writable({
+    objectMode: true,
+    write({ level, message }: { level: LogLevel; message: string }, _encoding, done) {
+      syslog(SYSLOG_PRIORITY[level], '%s', 'const char *', message);
+      done();
+    },
+  });
+  return new winston.transports.Stream({ stream });
+}
+
+/** Logs to standard error, in the form that suits the journal, a terminal or a file. */
+export function createLogger(initialLevel: LogLevel): Logger {
+  const logger = winston.createLogger({
+    levels: SYSLOG_PRIORITY,
+    level: initialLevel,
+    format: winston.format((entry) => ({ ...entry, message: printable(entry.message as string) }))(),
+    transports: stderrTransport(),
+  });
+  const logAt = (level: LogLevel) => (message: string) => {
+    if (logger.isLevelEnabled(level)) logger.log({ level, message });
+  };
+  return {
+    error: logAt('error'),
+    warn: logAt('warn'),
+    info: logAt('info'),
+    debug: logAt('debug'),
+    setLevel: (level) => void (logger.level = level),
+    switchToSyslog: (name) => void logger.clear().add(syslogTransport(name)),
+  };
+}

@@ -1,0 +1,60 @@
+import type { Log } from './log';
+import { printable } from './printable';
+
+type Notify = (state: string) => void;
+
+const STATUS_INTERVAL_MS = 2000;
+
+function loadNotify(log: Log): Notify {
+  try {
+    return (require('sd-notify') as { sendState: Notify }).sendState;
+  } catch {
+    // sd-notify is compiled for one major version of Node, and a system upgrade must not stop the units.
+    log.warn('sd-notify does not load in this Node, so libsystemd is called directly. Install NetFS again');
+    const libsystemd = (require('koffi') as typeof import('koffi')).load('libsystemd.so.0');
+    const sdNotify = libsystemd.func('int sd_notify(int, const char *)');
+    return (state) => void sdNotify(0, state);
+  }
+}
+
+/** Keeps systemd informed about a `Type=notify` service. Does nothing elsewhere. */
+export class ServiceManager {
+  private readonly notify: Notify | undefined;
+  private nextReport: NodeJS.Timeout | undefined;
+  private isStopping = false;
+
+  constructor(private readonly log: Log) {
+    if (process.env.NOTIFY_SOCKET) this.notify = loadNotify(log);
+  }
+
+  setStatus(text: string): void {
+    this.notify?.(`STATUS=${printable(text)}`);
+  }
+
+  /**
+   * Reports readiness, then keeps the status line current. The watchdog is fed only when `describe`
+   * answers, so it starves if that hangs or the event loop does.
+   */
+  async ready(describe: () => string | Promise<string>): Promise<void> {
+    if (!this.notify) return;
+    const watchdogMs = Number(process.env.WATCHDOG_USEC) / 1000 || Infinity;
+    const report = async () => {
+      try {
+        const text = await describe();
+        if (!this.isStopping) this.notify?.(`STATUS=${printable(text)}\nWATCHDOG=1`);
+      } catch (error) {
+        this.log.warn(`cannot tell systemd the status: ${String(error)}`);
+      }
+      if (this.isStopping) return;
+      this.nextReport = setTimeout(() => void report(), Math.min(STATUS_INTERVAL_MS, watchdogMs / 4)).unref();
+    };
+    await report();
+    this.notify('READY=1');
+  }
+
+  stopping(): void {
+    this.isStopping = true;
+    clearTimeout(this.nextReport);
+    this.notify?.('STOPPING=1\nSTATUS=Stopping');
+  }
+}

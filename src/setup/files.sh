@@ -1,0 +1,107 @@
+#!/bin/sh
+# Lays out or removes the installed files under $DESTDIR$PREFIX, from a built checkout.
+# Usage: files.sh install|remove
+set -eu
+umask 022
+cd "$(dirname "$0")/../.."
+
+destdir=${DESTDIR:-}
+prefix=${PREFIX:-/usr/local}
+prefix=${prefix%/}
+home=$prefix/lib/netfs
+units=$prefix/lib/systemd/system
+commands='netfs netfs_client netfs_server'
+
+case $prefix in
+  [!/]* | *[!A-Za-z0-9_./+-]*)
+    echo "netfs: PREFIX must be an absolute path of letters, digits and _./+-, not '$prefix'." >&2
+    exit 2
+    ;;
+esac
+
+# mount(8) looks only in /sbin. A package for a merged /usr has to spell that /usr/sbin.
+helper=/sbin/mount.netfs
+if [ -L /sbin ]; then helper=$(readlink -f /sbin)/mount.netfs; fi
+# systemd looks under no other prefix.
+if [ -z "$destdir" ] && [ "$prefix" != /usr ] && [ "$prefix" != /usr/local ]; then units=/etc/systemd/system; fi
+
+# An ordinary user's install into their own prefix leaves the system's places alone.
+is_system_wide() { [ -n "$destdir" ] || [ "$(id -u)" = 0 ]; }
+
+copy_program() {
+  target=$1
+  # The packages that the commands need, less type declarations and the binaries for other systems.
+  modules=$(node -p "Object.entries(require('./package-lock.json').packages)
+    .filter(([path, { dev }]) => path && !dev && fs.existsSync(path)).map(([path]) => path).join(' ')")
+  # shellcheck disable=SC2086 # One word for each package.
+  tar -c --exclude=prebuilds --exclude=obj.target --exclude='*.map' --exclude='*.d.ts' --exclude='*.d.cts' \
+    --exclude='dist/.*' package.json LICENSE dist $modules | tar -x -C "$target" --no-same-owner
+  chmod -R u=rwX,go=rX "$target"
+
+  # Units and mount(8) have no useful PATH, and a Node in someone's home may go away.
+  node=$(node -p process.execPath)
+  case $node in
+    /usr/* | /bin/* | /opt/*) ;;
+    *)
+      install -m 755 "$node" "$target/node"
+      node=$home/node
+      ;;
+  esac
+  for name in $commands mount.netfs netfs-unit; do
+    printf '%s\n' "#!$node" "require('./dist/cli/bin/$name.js');" >"$target/$name"
+    chmod 755 "$target/$name"
+  done
+}
+
+install_program() {
+  # Swapped in whole, so that a failure leaves the old release, and no stale file stays.
+  rm -rf "$destdir$home.new" "$destdir$home.old"
+  mkdir -p "$destdir$home.new" "$destdir$prefix/bin"
+  copy_program "$destdir$home.new"
+  if [ -e "$destdir$home" ]; then mv "$destdir$home" "$destdir$home.old"; fi
+  mv "$destdir$home.new" "$destdir$home"
+  rm -rf "$destdir$home.old"
+  for name in $commands; do ln -sfn "../lib/netfs/$name" "$destdir$prefix/bin/$name"; done
+}
+
+install_documents() {
+  for page in docs/man/*.[1-8]; do
+    install -D -m 644 "$page" "$destdir$prefix/share/man/man${page##*.}/${page##*/}"
+  done
+  install -D -m 644 -t "$destdir$prefix/share/doc/netfs" docs/*.md etc/*.toml
+}
+
+install_system_files() {
+  mkdir -p "$destdir$units" "$destdir${helper%/*}" "$destdir/etc/netfs"
+  for unit in systemd/*.service; do
+    sed "s|/usr/local/|$prefix/|" "$unit" >"$destdir$units/${unit##*/}"
+  done
+  ln -sfn "$home/mount.netfs" "$destdir$helper"
+  for config in etc/*.toml; do
+    target=$destdir/etc/netfs/${config##*/}
+    if [ ! -e "$target" ] && [ ! -L "$target" ]; then install -m 644 "$config" "$target"; fi
+  done
+}
+
+remove_all() {
+  rm -rf "$destdir$home" "$destdir$prefix/share/doc/netfs"
+  for name in $commands; do rm -f "$destdir$prefix/bin/$name"; done
+  for page in docs/man/*.[1-8]; do rm -f "$destdir$prefix/share/man/man${page##*.}/${page##*/}"; done
+  if is_system_wide; then
+    for unit in systemd/*.service; do rm -f "$destdir$units/${unit##*/}"; done
+    rm -f "$destdir$helper"
+  fi
+}
+
+case ${1:-} in
+  install)
+    install_program
+    install_documents
+    if is_system_wide; then install_system_files; fi
+    ;;
+  remove) remove_all ;;
+  *)
+    echo 'Usage: files.sh install|remove' >&2
+    exit 2
+    ;;
+esac
