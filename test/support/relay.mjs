@@ -75,8 +75,9 @@ class Relay {
     for (const lane of this.#lanes()) lane.abandoned = true;
   }
 
-  /** Resets new connections until `resume`. */
+  /** Resets new connections until `resume`, and counts them in `refusals`. */
   refuse() {
+    this.refusals = 0;
     this.#refusing = true;
   }
 
@@ -102,7 +103,11 @@ class Relay {
   }
 
   #relay(client) {
-    if (this.#refusing) return void client.resetAndDestroy();
+    if (this.#refusing) {
+      this.refusals++;
+      client.resetAndDestroy();
+      return;
+    }
     const counts = this.#counts;
     counts.connections++;
     const server = this.#capped ? narrowSocket(SOCKET_OPTIONS) : new net.Socket(SOCKET_OPTIONS);

@@ -1,0 +1,22 @@
+// What a process holds, read from /proc.
+import { readFileSync, readdirSync, readlinkSync } from 'node:fs';
+
+/** Where each open descriptor leads. */
+export function openPaths(pid) {
+  return readdirSync(`/proc/${pid}/fd`).flatMap((fd) => {
+    try {
+      return readlinkSync(`/proc/${pid}/fd/${fd}`);
+    } catch {
+      return []; // Closed since the listing.
+    }
+  });
+}
+
+const statusBytes = (pid, field) =>
+  1024 * Number(new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]);
+
+export const peakMemoryBytes = (pid) => statusBytes(pid, 'VmHWM');
+
+/** The sum of `measure(pid)` over a server's supervisor and workers. */
+export const serverTotal = (server, measure) =>
+  [server.pid, ...server.workerPids()].reduce((sum, pid) => sum + measure(pid), 0);
