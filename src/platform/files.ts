@@ -1,0 +1,174 @@
+// The file system calls that Node lacks or rounds. Names are bytes, held one to a character.
+import { constants } from 'node:fs';
+import { addressOf, bind, cString, hasCode } from './libc';
+
+export const O_PATH = 0o10000000;
+export const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
+const O_CLOEXEC = 0o2000000;
+const AT_FDCWD = -100;
+const AT_SYMLINK_NOFOLLOW = 0x100;
+const AT_REMOVEDIR = 0x200;
+const AT_SYMLINK_FOLLOW = 0x400;
+const AT_EMPTY_PATH = 0x1000;
+const SYS_OPENAT2 = 437;
+const RESOLVE_NO_SYMLINKS = 4;
+const RESOLVE_BENEATH = 8;
+const RWF_NOWAIT = 8;
+const RWF_APPEND = 16;
+export const UTIME_NOW = 2 ** 30 - 1;
+export const UTIME_OMIT = 2 ** 30 - 2;
+export const KEEP_ID = 2 ** 32 - 1;
+
+const c = {
+  openat: bind('int openat(int, const void*, int, uint)'),
+  openat2: bind('long syscall(long, long, const void*, const void*, long)'),
+  close: bind('int close(int)'),
+  mkdirat: bind('int mkdirat(int, const void*, uint)'),
+  mknodat: bind('int mknodat(int, const void*, uint, uint64_t)'),
+  symlinkat: bind('int symlinkat(const void*, int, const void*)'),
+  linkat: bind('int linkat(int, const void*, int, const void*, int)'),
+  unlinkat: bind('int unlinkat(int, const void*, int)'),
+  renameat2: bind('int renameat2(int, const void*, int, const void*, uint)'),
+  readlinkat: bind('long readlinkat(int, const void*, void*, size_t)'),
+  fchownat: bind('int fchownat(int, const void*, uint, uint, int)'),
+  utimensat: bind('int utimensat(int, const void*, const void*, int)'),
+  faccessat: bind('int faccessat(int, const void*, int, int)'),
+  truncate: bind('int truncate(const void*, int64_t)'),
+  getdents64: bind('long getdents64(int, void*, size_t)'),
+  lseek: bind('int64_t lseek(int, int64_t, int)'),
+  preadv2: bind('long preadv2(int, const void*, int, int64_t, int)'),
+  pwritev2: bind('long pwritev2(int, const void*, int, int64_t, int)'),
+  fallocate: bind('int fallocate(int, int, int64_t, int64_t)'),
+  copyFileRange: bind('long copy_file_range(int, void*, int, void*, size_t, uint)'),
+};
+
+const EMPTY = cString('');
+
+/** A path to exactly the file that `fd` refers to, for calls that take no O_PATH descriptor. */
+export const pathOf = (fd: number): string => `/proc/self/fd/${fd}`;
+
+export const openAt = (dir: number, name: string, flags: number, mode = 0): number =>
+  c.openat(dir, cString(name), flags | O_CLOEXEC | constants.O_NOFOLLOW, mode);
+
+export const reopen = (fd: number, flags: number): number =>
+  c.openat(AT_FDCWD, cString(pathOf(fd)), flags | O_CLOEXEC | constants.O_NONBLOCK, 0);
+
+const openHow = Buffer.alloc(24);
+openHow.writeUInt32LE(O_PATH | O_CLOEXEC | constants.O_NOFOLLOW, 0);
+openHow.writeUInt32LE(RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS, 16);
+
+/** An O_PATH descriptor for `path` below `dir`, following no symlink. Needs Linux 5.6. */
+export const openBeneath = (dir: number, path: string): number =>
+  c.openat2(SYS_OPENAT2, dir, cString(path), openHow, openHow.length);
+
+export const close = (fd: number): void => void c.close.unchecked(fd);
+
+export const mkdirAt = (dir: number, name: string, mode: number): void =>
+  void c.mkdirat(dir, cString(name), mode);
+
+export const mknodAt = (dir: number, name: string, mode: number, rdev: number): void =>
+  void c.mknodat(dir, cString(name), mode, rdev);
+
+export const symlinkAt = (link: string, dir: number, name: string): void =>
+  void c.symlinkat(cString(link), dir, cString(name));
+
+export const linkAt = (fd: number, dir: number, name: string): void =>
+  void c.linkat(AT_FDCWD, cString(pathOf(fd)), dir, cString(name), AT_SYMLINK_FOLLOW);
+
+export const removeAt = (dir: number, name: string, directory: boolean): void =>
+  void c.unlinkat(dir, cString(name), directory ? AT_REMOVEDIR : 0);
+
+export const renameAt = (dir: number, name: string, newDir: number, newName: string, flags: number): void =>
+  void c.renameat2(dir, cString(name), newDir, cString(newName), flags);
+
+const linkBuffer = Buffer.alloc(4096);
+
+export const readLinkAt = (dir: number, name: string): string =>
+  linkBuffer.toString('latin1', 0, c.readlinkat(dir, cString(name), linkBuffer, linkBuffer.length));
+
+export const changeOwner = (fd: number, uid: number, gid: number): void =>
+  void c.fchownat(fd, EMPTY, uid, gid, AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW);
+
+export function setTimes(fd: number, times: { seconds: bigint; nanoseconds: number }[]): void {
+  const timespecs = Buffer.alloc(32);
+  times.forEach(({ seconds, nanoseconds }, index) => {
+    timespecs.writeUInt32LE(nanoseconds, timespecs.writeBigInt64LE(seconds, index * 16));
+  });
+  c.utimensat(AT_FDCWD, cString(pathOf(fd)), timespecs, 0);
+}
+
+/** An empty name means `dir` itself. */
+export const mayAccess = (dir: number, name: string, mode: number): boolean =>
+  (name === ''
+    ? c.faccessat.unchecked(AT_FDCWD, cString(pathOf(dir)), mode, 0)
+    : c.faccessat.unchecked(dir, cString(name), mode, AT_SYMLINK_NOFOLLOW)) === 0;
+
+export const truncate = (fd: number, size: number): void => void c.truncate(cString(pathOf(fd)), size);
+
+export interface DirectoryEntry {
+  name: string;
+  ino: bigint;
+  /** As in `st_mode`, or 0 if the file system does not say. */
+  type: number;
+}
+
+const direntBuffer = Buffer.alloc(8 * 1024);
+
+/** The next few entries of an open directory, `.` and `..` included. Empty at its end. */
+export function readDirectory(fd: number): DirectoryEntry[] {
+  const entries: DirectoryEntry[] = [];
+  const length = c.getdents64(fd, direntBuffer, direntBuffer.length);
+  for (let at = 0; at < length; at += direntBuffer.readUInt16LE(at + 16)) {
+    entries.push({
+      name: direntBuffer.toString('latin1', at + 19, direntBuffer.indexOf(0, at + 19)),
+      ino: direntBuffer.readBigUInt64LE(at),
+      type: (direntBuffer.readUInt8(at + 18) & 0xf) << 12,
+    });
+  }
+  return entries;
+}
+
+export const seek = (fd: number, offset: number, find: 'data' | 'hole'): number =>
+  Math.min(c.lseek(fd, offset, find === 'data' ? 3 : 4), Number.MAX_SAFE_INTEGER);
+
+function ioVector(data: Buffer): Buffer {
+  const vector = Buffer.allocUnsafe(16);
+  vector.writeBigUInt64LE(addressOf(data), 0);
+  vector.writeBigUInt64LE(BigInt(data.length), 8);
+  return vector;
+}
+
+/** Reads what the page cache holds. Negative if the read would wait for the disk, or fail. */
+export const readIfCached = (fd: number, into: Buffer, offset: number): number =>
+  c.preadv2.unchecked(fd, ioVector(into), 1, offset, RWF_NOWAIT);
+
+/** Appends atomically, whether or not `fd` has O_APPEND. */
+export const append = (fd: number, data: Buffer): number => c.pwritev2(fd, ioVector(data), 1, 0, RWF_APPEND);
+
+export const allocate = async (fd: number, mode: number, offset: number, length: number): Promise<void> =>
+  void (await c.fallocate.inBackground(fd, mode, offset, length));
+
+function offsetPointer(offset: number): Buffer {
+  const pointer = Buffer.alloc(8);
+  pointer.writeBigInt64LE(BigInt(offset));
+  return pointer;
+}
+
+export const copyRange = (
+  from: number,
+  fromOffset: number,
+  to: number,
+  offset: number,
+  length: number,
+): Promise<number> =>
+  c.copyFileRange.inBackground(from, offsetPointer(fromOffset), to, offsetPointer(offset), length, 0);
+
+/** Runs `attempt`, and gives undefined if the file is not there. */
+export function unlessMissing<T>(attempt: () => T): T | undefined {
+  try {
+    return attempt();
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return undefined;
+    throw error;
+  }
+}

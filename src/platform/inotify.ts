@@ -1,0 +1,58 @@
+// inotify, read on demand: fs.watch can neither be drained at a chosen moment nor report overflow.
+import { constants } from 'node:fs';
+import { pathOf } from './files';
+import { bind, cString, whenReadable } from './libc';
+
+export const InotifyMask = {
+  modify: 0x2,
+  attrib: 0x4,
+  closeWrite: 0x8,
+  movedFrom: 0x40,
+  movedTo: 0x80,
+  create: 0x100,
+  delete: 0x200,
+  overflow: 0x4000,
+  ignored: 0x8000,
+} as const;
+
+const ALL_CHANGES = 0x3ce;
+
+const c = {
+  init: bind('int inotify_init1(int)'),
+  add: bind('int inotify_add_watch(int, const void*, uint)'),
+  remove: bind('int inotify_rm_watch(int, int)'),
+  read: bind('long read(int, void*, size_t)'),
+};
+
+export class Inotify {
+  private readonly fd = c.init(constants.O_NONBLOCK);
+  private readonly buffer = Buffer.alloc(64 * 1024);
+
+  constructor(onReadable: () => void) {
+    whenReadable(this.fd, onReadable);
+  }
+
+  /** Watches the open directory. The same directory gives the same number. */
+  add(dir: number): number {
+    return c.add(this.fd, cString(pathOf(dir)), ALL_CHANGES);
+  }
+
+  remove(watch: number): void {
+    c.remove.unchecked(this.fd, watch);
+  }
+
+  /** Hands over the queued events. The rounds are bounded, yet cover a full queue of long names. */
+  drain(onEvent: (watch: number, mask: number, name: string) => void): void {
+    const { buffer } = this;
+    for (let round = 0; round < 128; round++) {
+      const length = c.read.unchecked(this.fd, buffer, buffer.length);
+      for (let at = 0; at < length;) {
+        const nameBytes = buffer.readUInt32LE(at + 12);
+        const name = nameBytes === 0 ? '' : buffer.toString('latin1', at + 16, buffer.indexOf(0, at + 16));
+        onEvent(buffer.readInt32LE(at), buffer.readUInt32LE(at + 4), name);
+        at += 16 + nameBytes;
+      }
+      if (length < buffer.length / 2) return;
+    }
+  }
+}

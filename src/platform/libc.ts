@@ -1,0 +1,75 @@
+// Calls into the C library. A negative result becomes an error with the errno's name as its code.
+import { constants } from 'node:os';
+import koffi from 'koffi';
+
+export type Argument = number | bigint | Buffer | null;
+
+const libc = koffi.load(null);
+
+// Reversed, so that the first of two names for one number wins.
+const ERRNO_NAMES = new Map(
+  Object.entries(constants.errno)
+    .map(([name, errno]) => [errno, name] as const)
+    .reverse(),
+);
+
+export class SystemError extends Error {
+  readonly code: string;
+
+  constructor(errno: number) {
+    // Misses are common and expected, and a stack trace costs more than the call.
+    const { stackTraceLimit } = Error;
+    Error.stackTraceLimit = 0;
+    const code = ERRNO_NAMES.get(errno) ?? 'UNKNOWN';
+    super(code);
+    Error.stackTraceLimit = stackTraceLimit;
+    this.code = code;
+  }
+}
+
+/** Node's own errors lack a name for some errnos, EDQUOT and ESTALE among them. */
+export function withErrnoName(error: unknown): unknown {
+  const { errno } = error as NodeJS.ErrnoException;
+  return errno === undefined ? error : new SystemError(Math.abs(errno));
+}
+
+export const hasCode = (error: unknown, ...codes: string[]): boolean =>
+  codes.includes((error as { code?: string }).code ?? '');
+
+export interface LibcFunction {
+  (...args: Argument[]): number;
+  /** Returns the result as it is, for calls whose failure is an answer. */
+  unchecked(...args: Argument[]): number;
+  /** Runs on a thread of libuv's pool. */
+  inBackground(...args: Argument[]): Promise<number>;
+}
+
+function checked(result: number | bigint): number {
+  if (result < 0) throw new SystemError(koffi.errno());
+  return Number(result);
+}
+
+export function bind(prototype: string): LibcFunction {
+  const native = libc.func(prototype);
+  return Object.assign((...args: Argument[]) => checked(native(...args) as number), {
+    unchecked: native as (...args: Argument[]) => number,
+    inBackground: (...args: Argument[]) =>
+      new Promise<number>((resolve, reject) => {
+        native.async(...args, (error: Error | null, result: number) => {
+          if (error || result < 0) reject(error ?? new SystemError(koffi.errno()));
+          else resolve(Number(result));
+        });
+      }),
+  });
+}
+
+export const addressOf = (buffer: Buffer): bigint => koffi.address(buffer);
+
+/** A C string from bytes held one to a character. */
+export const cString = (bytes: string): Buffer => Buffer.from(`${bytes}\0`, 'latin1');
+
+export const toBytes = (text: string): string => Buffer.from(text).toString('latin1');
+
+export function whenReadable(fd: number, callback: () => void): void {
+  koffi.node.poll(fd, { readable: true }, callback).unref();
+}

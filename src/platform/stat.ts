@@ -1,0 +1,79 @@
+// statx, whose layout is the same on every processor, and the generation of an inode.
+import { bind, cString } from './libc';
+
+const AT_SYMLINK_NOFOLLOW = 0x100;
+const AT_NO_AUTOMOUNT = 0x800;
+const AT_EMPTY_PATH = 0x1000;
+const AT_STATX_DONT_SYNC = 0x4000;
+const STATX_BASIC_STATS = 0x7ff;
+const MAX_HANDLE_BYTES = 128;
+
+const statx = bind('int statx(int, const void*, int, uint, void*)');
+const nameToHandleAt = bind('int name_to_handle_at(int, const void*, void*, void*, int)');
+
+interface Timespec {
+  seconds: bigint;
+  nanoseconds: number;
+}
+
+export interface Stat {
+  device: number;
+  ino: bigint;
+  mode: number;
+  nlink: number;
+  uid: number;
+  gid: number;
+  rdev: number;
+  size: number;
+  blocks: number;
+  atime: Timespec;
+  mtime: Timespec;
+  ctime: Timespec;
+}
+
+const result = Buffer.alloc(256);
+const fields = new DataView(result.buffer, result.byteOffset, result.length);
+const u32 = (at: number): number => fields.getUint32(at, true);
+const u53 = (at: number): number => Math.min(u32(at + 4) * 2 ** 32 + u32(at), Number.MAX_SAFE_INTEGER);
+const timespec = (at: number): Timespec => ({
+  seconds: fields.getBigInt64(at, true),
+  nanoseconds: u32(at + 8),
+});
+
+/** The kernel's 32-bit form of a device number. */
+export const deviceNumber = (major: number, minor: number): number =>
+  ((minor & 0xff) | (major << 8) | ((minor & ~0xff) << 12)) >>> 0;
+
+/** An empty name means `dir` itself. Without `sync`, a network file system answers from memory. */
+export function statAt(dir: number, name: string, sync = true): Stat {
+  const flags = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_EMPTY_PATH | (sync ? 0 : AT_STATX_DONT_SYNC);
+  statx(dir, cString(name), flags, STATX_BASIC_STATS, result);
+  return {
+    device: deviceNumber(u32(136), u32(140)),
+    ino: fields.getBigUint64(32, true),
+    mode: fields.getUint16(28, true),
+    nlink: u32(16),
+    uid: u32(20),
+    gid: u32(24),
+    rdev: deviceNumber(u32(128), u32(132)),
+    size: u53(40),
+    blocks: u53(48),
+    atime: timespec(64),
+    mtime: timespec(112),
+    ctime: timespec(96),
+  };
+}
+
+const fileHandle = Buffer.alloc(8 + MAX_HANDLE_BYTES);
+const mountId = Buffer.alloc(8);
+
+/** A hash of the kernel's file handle, which differs when an inode number is used again. 0 if unknown. */
+export function generationAt(dir: number, name: string): number {
+  fileHandle.writeUInt32LE(MAX_HANDLE_BYTES, 0);
+  if (nameToHandleAt.unchecked(dir, cString(name), fileHandle, mountId, AT_EMPTY_PATH) < 0) return 0;
+  let hash = 0x811c9dc5;
+  for (let at = 8, end = 8 + fileHandle.readUInt32LE(0); at < end; at++) {
+    hash = Math.imul(hash ^ (fileHandle[at] ?? 0), 0x01000193);
+  }
+  return hash >>> 0;
+}

@@ -1,0 +1,197 @@
+// Little-endian field codecs, and structs built from them.
+import { ProtocolError } from './errors';
+
+const TWO_32 = 2 ** 32;
+const NANOSECONDS = 1_000_000_000;
+
+export class Writer {
+  buffer = Buffer.allocUnsafeSlow(64 * 1024);
+  offset = 0;
+  /** File data that follows the written fields. It is passed along, not copied. */
+  tail: Buffer | undefined;
+
+  /** Makes room for `length` bytes and returns where they start. May replace `buffer`. */
+  take(length: number): number {
+    const start = this.offset;
+    this.offset += length;
+    if (this.offset > this.buffer.length) {
+      const larger = Buffer.allocUnsafeSlow(this.offset * 2);
+      this.buffer.copy(larger, 0, 0, start);
+      this.buffer = larger;
+    }
+    return start;
+  }
+}
+
+export class Reader {
+  offset = 0;
+
+  constructor(readonly buffer: Buffer) {}
+
+  take(length: number): number {
+    const start = this.offset;
+    this.offset += length;
+    if (this.offset > this.buffer.length) throw new ProtocolError('a message ends too early');
+    return start;
+  }
+}
+
+export interface Codec<T> {
+  write(writer: Writer, value: T): void;
+  read(reader: Reader): T;
+}
+
+export type Value<C> = C extends Codec<infer T> ? T : never;
+
+function fixed<T>(
+  size: number,
+  put: (buffer: Buffer, value: T, at: number) => unknown,
+  get: (buffer: Buffer, at: number) => T,
+): Codec<T> {
+  return {
+    write(writer, value) {
+      const at = writer.take(size);
+      put(writer.buffer, value, at);
+    },
+    read: (reader) => get(reader.buffer, reader.take(size)),
+  };
+}
+
+export function writeUint53(buffer: Buffer, value: number, at: number): void {
+  buffer.writeUInt32LE(value >>> 0, at);
+  buffer.writeUInt32LE(Math.floor(value / TWO_32), at + 4);
+}
+
+/** Reads 64 bits as a number. Values from 2^53 on read as 2^53 - 1. */
+export function readUint53(buffer: Buffer, at: number): number {
+  return Math.min(buffer.readUInt32LE(at + 4) * TWO_32 + buffer.readUInt32LE(at), Number.MAX_SAFE_INTEGER);
+}
+
+export const u8 = fixed<number>(
+  1,
+  (b, v, at) => b.writeUInt8(v, at),
+  (b, at) => b.readUInt8(at),
+);
+export const u16 = fixed<number>(
+  2,
+  (b, v, at) => b.writeUInt16LE(v, at),
+  (b, at) => b.readUInt16LE(at),
+);
+export const u32 = fixed<number>(
+  4,
+  (b, v, at) => b.writeUInt32LE(v, at),
+  (b, at) => b.readUInt32LE(at),
+);
+export const u64 = fixed<bigint>(
+  8,
+  (b, v, at) => b.writeBigUInt64LE(v, at),
+  (b, at) => b.readBigUInt64LE(at),
+);
+export const bool = fixed<boolean>(
+  1,
+  (b, v, at) => b.writeUInt8(v ? 1 : 0, at),
+  (b, at) => b[at] !== 0,
+);
+/** A size, offset or counter: 64 bits on the wire. */
+export const count = fixed<number>(8, writeUint53, readUint53);
+
+export interface Time {
+  seconds: bigint;
+  nanoseconds: number;
+}
+
+export const time = fixed<Time>(
+  12,
+  (buffer, value, at) => buffer.writeUInt32LE(value.nanoseconds, buffer.writeBigInt64LE(value.seconds, at)),
+  (buffer, at) => {
+    const nanoseconds = buffer.readUInt32LE(at + 8);
+    if (nanoseconds >= NANOSECONDS) throw new ProtocolError('a time has a second or more of nanoseconds');
+    return { seconds: buffer.readBigInt64LE(at), nanoseconds };
+  },
+);
+
+export const sameTime = (a: Time, b: Time): boolean =>
+  a.nanoseconds === b.nanoseconds && a.seconds === b.seconds;
+
+function lengthPrefixed(encoding: 'latin1' | 'utf8'): Codec<string> {
+  return {
+    write(writer, value) {
+      const length = encoding === 'latin1' ? value.length : Buffer.byteLength(value);
+      u16.write(writer, length);
+      const at = writer.take(length);
+      if (length > 0) writer.buffer.write(value, at, length, encoding);
+    },
+    read(reader) {
+      const length = u16.read(reader);
+      return length === 0 ? '' : reader.buffer.toString(encoding, reader.take(length), reader.offset);
+    },
+  };
+}
+
+/** Names, paths and link targets: any bytes, held one to a character so that they can key a Map. */
+export const bytes = lengthPrefixed('latin1');
+/** A message for people. */
+export const text = lengthPrefixed('utf8');
+
+/** The rest of the frame. Only as the last field. */
+export const rest: Codec<Buffer> = {
+  write(writer, value) {
+    if (value.length > 0) writer.tail = value;
+  },
+  read: (reader) => reader.buffer.subarray(reader.take(reader.buffer.length - reader.offset)),
+};
+
+export function optional<T>(codec: Codec<T>): Codec<T | undefined> {
+  return {
+    write(writer, value) {
+      bool.write(writer, value !== undefined);
+      if (value !== undefined) codec.write(writer, value);
+    },
+    read: (reader) => (bool.read(reader) ? codec.read(reader) : undefined),
+  };
+}
+
+export function list<T>(codec: Codec<T>): Codec<T[]> {
+  return {
+    write(writer, values) {
+      u16.write(writer, values.length);
+      for (const value of values) codec.write(writer, value);
+    },
+    read(reader) {
+      const values: T[] = [];
+      for (let left = u16.read(reader); left > 0; left--) values.push(codec.read(reader));
+      return values;
+    },
+  };
+}
+
+/** One byte: the value's position in `names`. */
+export function oneOf<const T extends string>(...names: T[]): Codec<T> {
+  return {
+    write: (writer, value) => u8.write(writer, names.indexOf(value)),
+    read(reader) {
+      const name = names[u8.read(reader)];
+      if (name === undefined) throw new ProtocolError(`a field is none of ${names.join(', ')}`);
+      return name;
+    },
+  };
+}
+
+export function struct<F extends Record<string, Codec<unknown>>>(
+  fields: F,
+): Codec<{ [K in keyof F]: Value<F[K]> }> {
+  type Struct = { [K in keyof F]: Value<F[K]> };
+  const members = Object.entries(fields).map(([name, codec]) => ({ name, codec }));
+  // Copies of one template share a compact shape, which matters for a cache full of attributes.
+  const template = Object.fromEntries(members.map(({ name }) => [name, undefined]));
+  return {
+    write(writer, value) {
+      for (const { name, codec } of members) codec.write(writer, value[name]);
+    },
+    read(reader) {
+      const value: Record<string, unknown> = { ...template };
+      for (const { name, codec } of members) value[name] = codec.read(reader);
+      return value as Struct;
+    },
+  };
+}

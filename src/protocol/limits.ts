@@ -1,0 +1,40 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** The bounds that both ends keep. docs/protocol.md says what happens beyond each. */
+export const LIMITS = {
+  /** File data in one read or write. */
+  dataBytes: MiB,
+  frameBytes: MiB + 128 * KiB,
+  handshakeFrameBytes: 4 * KiB,
+  nameBytes: 255,
+  pathBytes: 32 * KiB,
+  linkBytes: 4095,
+  xattrBytes: 64 * KiB,
+  listEntries: 4096,
+  copyBytes: 64 * MiB,
+  lockWaitMs: 1000,
+
+  requestsInFlight: 512,
+  requestBytesInFlight: 12 * MiB,
+  /** Sent by the server and not yet acknowledged. */
+  unacknowledgedBytes: 8 * MiB,
+  unacknowledgedFrames: 4096,
+  /** A client acknowledges at the latest after this much. */
+  acknowledgeAfterBytes: 64 * KiB,
+  acknowledgeAfterFrames: 256,
+  /** Open files, listings and lock owners of one session. */
+  handles: 16384,
+
+  sessions: 1024,
+  /** Connections that one process has accepted and that have not finished the handshake. */
+  handshakes: 256,
+  handshakeMs: 10_000,
+  heartbeatMs: 1000,
+  serverSilenceMs: 15_000,
+  graceMs: 60_000,
+
+  /** How long a client may trust what the server watches for it, and what it cannot watch. */
+  watchedAgeMs: 30_000,
+  unwatchedAgeMs: 1000,
+} as const;

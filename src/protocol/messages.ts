@@ -1,0 +1,95 @@
+// Frames other than requests and replies.
+import {
+  type Codec,
+  type Value,
+  bool,
+  bytes,
+  count,
+  list,
+  oneOf,
+  optional,
+  struct,
+  text,
+  u16,
+  u32,
+  u64,
+} from './codec';
+import { type EncodedFrame, encodeFrame } from './frame';
+import { attr } from './structs';
+
+export const PROTOCOL_VERSION = 1;
+
+export interface Message<T> {
+  type: number;
+  body: Codec<T>;
+}
+
+const message = <T>(type: number, body: Codec<T>): Message<T> => ({ type, body });
+
+export const encodeMessage = <T>({ type, body }: Message<T>, value: T): EncodedFrame =>
+  encodeFrame(type, 0, body, value);
+
+const change = struct({
+  dirIno: u64,
+  /** Empty for the directory itself. */
+  name: bytes,
+  state: oneOf('unknown', 'absent', 'present'),
+  /** The contents were written, whatever the times say. */
+  modified: bool,
+  attr: optional(attr),
+});
+export type Change = Value<typeof change>;
+
+/** Sent by the server unasked. Like replies, they are counted, and sent again after a cut. */
+export const NOTICES = {
+  changes: message(0x100, struct({ changes: list(change) })),
+  /** Changes were missed: trust nothing cached. */
+  reset: message(0x101, struct({})),
+  mode: message(0x102, struct({ readWrite: bool })),
+  /** The server is stopping. Nothing unanswered was done. With `synced`, all written data is on disk. */
+  closing: message(0x103, struct({ synced: bool })),
+};
+
+/** Types from here on belong to one connection, and are not counted. */
+export const FIRST_CONTROL_TYPE = 0x200;
+
+export const CONTROL = {
+  hello: message(
+    0x200,
+    struct({
+      minVersion: u16,
+      maxVersion: u16,
+      features: u32,
+      /** The session to resume, or empty. */
+      token: bytes,
+      /** How many replies and notices of that session have arrived. */
+      received: count,
+    }),
+  ),
+  welcome: message(
+    0x201,
+    struct({
+      version: u16,
+      features: u32,
+      release: text,
+      token: bytes,
+      /** To send in the greeting when resuming. */
+      route: u16,
+      resumed: bool,
+      lastRequestId: count,
+      readWrite: bool,
+      uid: u32,
+      gid: u32,
+      /** Changes when the server's machine restarts, which may lose data that was not synced. */
+      bootId: bytes,
+    }),
+  ),
+  refusal: message(0x202, struct({ reason: text })),
+  /** The server answers a `stamp` other than 0 at once, with the same stamp. */
+  heartbeat: message(0x203, struct({ received: count, stamp: count })),
+  /** The client ends its session. */
+  goodbye: message(0x204, struct({})),
+};
+
+export type Hello = Value<typeof CONTROL.hello.body>;
+export type Welcome = Value<typeof CONTROL.welcome.body>;

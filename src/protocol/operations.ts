@@ -1,0 +1,167 @@
+// The one table of operations. Codecs, types, dispatch and the read-only check derive from it.
+import {
+  type Codec,
+  type Value,
+  bool,
+  bytes,
+  count,
+  list,
+  oneOf,
+  optional,
+  rest,
+  struct,
+  time,
+  u16,
+  u32,
+  u64,
+  u8,
+} from './codec';
+import { OpenFlag, WriteFlag, attr, owner, target } from './structs';
+
+/** `rewrite` changes something but may be done twice; `once` must never be. */
+export type Effect = 'none' | 'rewrite' | 'once';
+
+export interface Operation<Request, Reply> {
+  code: number;
+  request: Codec<Request>;
+  reply: Codec<Reply>;
+  effect(request: Request): Effect;
+}
+
+type Fields = Record<string, Codec<unknown>>;
+type Struct<F extends Fields> = { [K in keyof F]: Value<F[K]> };
+
+function operation<Request extends Fields, Reply extends Fields>(
+  code: number,
+  effect: Effect | ((request: Struct<Request>) => Effect),
+  request: Request,
+  reply: Reply,
+): Operation<Struct<Request>, Struct<Reply>> {
+  return {
+    code,
+    request: struct(request),
+    reply: struct(reply),
+    effect: typeof effect === 'string' ? () => effect : effect,
+  };
+}
+
+const inDirectory = { dir: target, name: bytes };
+/** `ttl` is how long the client may trust the name, present or absent. */
+const named = { ttl: u16, dirAttr: attr, attr };
+const listEntry = struct({ name: bytes, ino: u64, type: u16, attr: optional(attr) });
+const newTime = struct({ set: oneOf('keep', 'now', 'given'), time });
+const lockType = oneOf('unlock', 'read', 'write');
+const lockRange = { type: lockType, start: u64, end: u64 };
+
+export const OPERATIONS = {
+  lookup: operation(1, 'none', { ...inDirectory, hold: bool }, { ttl: u16, attr: optional(attr) }),
+  getattr: operation(2, 'none', { target }, { attr }),
+  list: operation(
+    3,
+    'none',
+    { dir: target, cursor: u32, resume: bool, limit: u16 },
+    { ttl: u16, dirAttr: attr, done: bool, entries: list(listEntry) },
+  ),
+  statfs: operation(
+    4,
+    'none',
+    { target },
+    {
+      blockSize: u32,
+      blocks: count,
+      blocksFree: count,
+      blocksAvailable: count,
+      files: count,
+      filesFree: count,
+    },
+  ),
+  open: operation(
+    5,
+    ({ flags }) => (flags & (OpenFlag.write | OpenFlag.truncate) ? 'rewrite' : 'none'),
+    { target, handle: u32, flags: u8, readLength: u32 },
+    { attr, data: rest },
+  ),
+  create: operation(
+    6,
+    ({ flags }) => (flags & OpenFlag.exclusive ? 'once' : 'rewrite'),
+    { ...inDirectory, handle: u32, flags: u8, mode: u16, owner: optional(owner) },
+    named,
+  ),
+  read: operation(7, 'none', { handle: u32, offset: count, length: u32 }, { data: rest }),
+  write: operation(
+    8,
+    ({ flags }) => (flags & WriteFlag.append ? 'once' : 'rewrite'),
+    { handle: u32, offset: count, flags: u8, data: rest },
+    { attr },
+  ),
+  close: operation(9, 'none', { handle: u32 }, {}),
+  fsync: operation(10, 'none', { target, dataOnly: bool }, {}),
+  setattr: operation(
+    11,
+    'rewrite',
+    {
+      target,
+      mode: optional(u16),
+      uid: optional(u32),
+      gid: optional(u32),
+      size: optional(count),
+      atime: newTime,
+      mtime: newTime,
+    },
+    { attr },
+  ),
+  mkdir: operation(12, 'once', { ...inDirectory, mode: u16, owner: optional(owner) }, named),
+  mknod: operation(13, 'once', { ...inDirectory, mode: u16, rdev: u32, owner: optional(owner) }, named),
+  symlink: operation(14, 'once', { ...inDirectory, link: bytes, owner: optional(owner) }, named),
+  link: operation(15, 'once', { ...inDirectory, target }, named),
+  unlink: operation(16, 'once', inDirectory, named),
+  rmdir: operation(17, 'once', inDirectory, named),
+  rename: operation(
+    18,
+    'once',
+    { ...inDirectory, newDir: target, newName: bytes, flags: u8 },
+    { ...named, newTtl: u16, newDirAttr: attr, displaced: optional(attr) },
+  ),
+  allocate: operation(19, 'rewrite', { handle: u32, flags: u8, offset: count, length: count }, { attr }),
+  seek: operation(20, 'none', { handle: u32, offset: count, find: oneOf('data', 'hole') }, { offset: count }),
+  copy: operation(
+    21,
+    'rewrite',
+    { from: u32, fromOffset: count, handle: u32, offset: count, length: u32 },
+    { copied: u32, attr },
+  ),
+  getXattr: operation(22, 'none', { target, name: bytes }, { value: rest }),
+  listXattrs: operation(23, 'none', { target }, { names: list(bytes) }),
+  setXattr: operation(
+    24,
+    ({ flags }) => (flags === 0 ? 'rewrite' : 'once'),
+    { target, name: bytes, flags: u8, value: rest },
+    { attr },
+  ),
+  removeXattr: operation(25, 'once', { target, name: bytes }, { attr }),
+  lock: operation(26, 'none', { handle: u32, owner: u64, ...lockRange, waitMs: u16 }, { attr }),
+  testLock: operation(
+    27,
+    'none',
+    { handle: u32, owner: u64, ...lockRange },
+    { ...lockRange, owner: optional(u64) },
+  ),
+  flock: operation(28, 'none', { handle: u32, type: lockType, waitMs: u16 }, { attr }),
+};
+
+export type OperationName = keyof typeof OPERATIONS;
+export type Request<N extends OperationName> = Value<(typeof OPERATIONS)[N]['request']>;
+export type Reply<N extends OperationName> = Value<(typeof OPERATIONS)[N]['reply']>;
+export type ListEntry = Value<typeof listEntry>;
+export type LockType = Value<typeof lockType>;
+export type NewTime = Value<typeof newTime>;
+
+export const operationNamed = <N extends OperationName>(name: N): Operation<Request<N>, Reply<N>> =>
+  OPERATIONS[name] as unknown as Operation<Request<N>, Reply<N>>;
+
+export const OPERATION_NAMES: ReadonlyMap<number, OperationName> = new Map(
+  Object.entries(OPERATIONS).map(([name, { code }]) => [code, name as OperationName]),
+);
+
+/** The body of an error reply. */
+export const empty = struct({});

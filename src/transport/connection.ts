@@ -1,0 +1,108 @@
+// Frames over one socket. Small frames of one turn of the event loop leave in one write.
+import type { Socket } from 'node:net';
+import { ProtocolError } from '../protocol/errors';
+import { type EncodedFrame, type Frame, FrameDecoder } from '../protocol/frame';
+import { LIMITS } from '../protocol/limits';
+
+const COPY_BELOW_BYTES = 32 * 1024;
+const LINGER_MS = 1000;
+
+export interface Traffic {
+  bytesIn: number;
+  bytesOut: number;
+}
+
+export interface Receiver {
+  traffic: Traffic;
+  /** May throw a ProtocolError, which closes the connection. */
+  onFrame(frame: Frame): void;
+  onClose(reason: Error): void;
+}
+
+export class Connection {
+  /** When bytes last arrived, by performance.now(). */
+  lastHeard = performance.now();
+  closed = false;
+  private receiver: Receiver | undefined;
+  private batch: Buffer[] = [];
+  private readonly decoder = new FrameDecoder(LIMITS.handshakeFrameBytes, (frame) => {
+    if (!this.closed) this.receiver?.onFrame(frame);
+  });
+
+  constructor(private readonly socket: Socket) {
+    socket.on('data', (chunk: Buffer) => this.receive(chunk));
+    socket.on('error', (error) => this.close(error));
+    socket.on('close', () => this.close(new Error('the other end closed the connection')));
+    socket.resume();
+  }
+
+  /** Passes the peer's first frame on. The callback must `deliverTo` someone or end the connection. */
+  expectHandshake(onFrame: (frame: Frame) => void, onClose: (reason: Error) => void): void {
+    this.receiver = { traffic: { bytesIn: 0, bytesOut: 0 }, onFrame, onClose };
+  }
+
+  deliverTo(receiver: Receiver): void {
+    this.receiver = receiver;
+    this.decoder.maxFrameBytes = LIMITS.frameBytes;
+  }
+
+  /** Bytes that the kernel has not taken yet. */
+  get backlog(): number {
+    return this.socket.writableLength;
+  }
+
+  send({ head, tail, length }: EncodedFrame): void {
+    if (this.closed) return;
+    if (this.receiver) this.receiver.traffic.bytesOut += length;
+    if (this.batch.length === 0) setImmediate(() => this.flush());
+    this.batch.push(head);
+    if (!tail) return;
+    if (tail.length < COPY_BELOW_BYTES) {
+      this.batch.push(tail);
+    } else {
+      this.flush();
+      this.socket.write(tail);
+    }
+  }
+
+  flush(): void {
+    const { batch } = this;
+    if (batch.length === 0 || this.closed) return;
+    this.batch = [];
+    this.socket.write(batch.length === 1 ? (batch[0] as Buffer) : Buffer.concat(batch));
+  }
+
+  setReading(reading: boolean): void {
+    if (reading) this.socket.resume();
+    else this.socket.pause();
+  }
+
+  /** Closes once what was sent has left, without telling the receiver. */
+  async end(): Promise<void> {
+    if (this.closed) return;
+    this.flush();
+    this.closed = true;
+    const linger = setTimeout(() => this.socket.destroy(), LINGER_MS);
+    await new Promise((resolve) => this.socket.once('close', resolve).resume().end());
+    clearTimeout(linger);
+  }
+
+  close(reason: Error): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.socket.destroy();
+    this.receiver?.onClose(reason);
+  }
+
+  private receive(chunk: Buffer): void {
+    if (this.closed) return;
+    this.lastHeard = performance.now();
+    if (this.receiver) this.receiver.traffic.bytesIn += chunk.length;
+    try {
+      this.decoder.push(chunk);
+    } catch (error) {
+      if (!(error instanceof ProtocolError)) throw error;
+      this.close(error);
+    }
+  }
+}

@@ -1,0 +1,135 @@
+// The client's side of the handshake: TCP, greeting, TLS if there is a key, hello and welcome.
+import { once } from 'node:events';
+import { type Socket, connect } from 'node:net';
+import { ProtocolError } from '../protocol/errors';
+import { type Frame, decodeBody } from '../protocol/frame';
+import { type Verdict, encodeGreeting } from '../protocol/greeting';
+import { CONTROL, PROTOCOL_VERSION, type Welcome, encodeMessage } from '../protocol/messages';
+import { Connection } from './connection';
+import { readGreeting } from './greet';
+
+export interface Endpoint {
+  server: string;
+  port: number;
+  key: Buffer | undefined;
+}
+
+export interface Resumption {
+  route: number;
+  token: string;
+  received: number;
+}
+
+/** Why no session came about, as one line with its cure. `refused` means that waiting will not help. */
+export class DialError extends Error {
+  constructor(
+    message: string,
+    readonly refused: boolean,
+  ) {
+    super(message);
+  }
+}
+
+export const endpointName = ({ server, port }: Pick<Endpoint, 'server' | 'port'>): string =>
+  server.includes(':') ? `[${server}]:${port}` : `${server}:${port}`;
+
+const REFUSALS: Record<Exclude<Verdict, 'accepted'>, string> = {
+  'key-required': "requires a key: copy the server's key file here and name it with --key-file (keyFile)",
+  'no-key':
+    'has no key, and a client with a key never falls back to plain text: give the server the same keyFile, or drop --key-file here',
+  address:
+    "does not allow this machine's address: add it to allow in the server's settings, or make a key with 'netfs keygen FILE' and set keyFile on both ends",
+  busy: 'has too many connections: try again later',
+};
+
+function explain(endpoint: Endpoint, error: NodeJS.ErrnoException): DialError {
+  if (error instanceof DialError) return error;
+  const name = endpointName(endpoint);
+  if (error instanceof ProtocolError) {
+    return new DialError(`${name} is not a usable NetFS server (${error.message}): check the port`, true);
+  }
+  if (error.syscall === 'getaddrinfo') {
+    return new DialError(`cannot find host ${endpoint.server}: check the name, or use its IP address`, false);
+  }
+  if (error.code === 'ECONNREFUSED') {
+    return new DialError(`connection refused by ${name}: start netfs_server there, or check the port`, false);
+  }
+  const cause = error.code ?? error.message;
+  return new DialError(
+    `cannot reach ${name} (${cause}): check the network, the port and any firewall`,
+    false,
+  );
+}
+
+async function secure(socket: Socket, endpoint: Endpoint): Promise<Socket> {
+  if (!endpoint.key) return socket;
+  const { KeyMismatch, secureAsClient } = await import('./tls.js');
+  try {
+    return await secureAsClient(socket, endpoint.key);
+  } catch (error) {
+    if (!(error instanceof KeyMismatch)) throw error;
+    const cure = "copy the server's key file to this machine";
+    throw new DialError(
+      `${endpointName(endpoint)} refused the key, which differs from its own: ${cure}`,
+      true,
+    );
+  }
+}
+
+function welcomeIn(frame: Frame, endpoint: Endpoint): Welcome {
+  if (frame.type === CONTROL.refusal.type) {
+    const { reason } = decodeBody(CONTROL.refusal.body, frame);
+    throw new DialError(`${endpointName(endpoint)} refused the session: ${reason}`, true);
+  }
+  if (frame.type !== CONTROL.welcome.type) throw new ProtocolError('it sent no welcome');
+  const welcome = decodeBody(CONTROL.welcome.body, frame);
+  if (welcome.version !== PROTOCOL_VERSION)
+    throw new ProtocolError(`it chose protocol version ${welcome.version}`);
+  return welcome;
+}
+
+/** `onWelcome` runs before any later frame is read, and must take the connection over or end it. */
+export async function dial<T>(
+  endpoint: Endpoint,
+  resumption: Resumption,
+  limit: { timeoutMs: number; signal?: AbortSignal },
+  onWelcome: (connection: Connection, welcome: Welcome) => T,
+): Promise<T> {
+  const socket = connect({
+    host: endpoint.server,
+    port: endpoint.port,
+    noDelay: true,
+    autoSelectFamily: true,
+  });
+  const giveUp = (): void => void socket.destroy(new Error('no answer in time'));
+  const timer = setTimeout(giveUp, limit.timeoutMs);
+  limit.signal?.addEventListener('abort', giveUp);
+  try {
+    await once(socket, 'connect');
+    const { route, token, received } = resumption;
+    socket.write(encodeGreeting({ encrypted: endpoint.key !== undefined, verdict: 'accepted', route }));
+    const { verdict } = await readGreeting(socket);
+    if (verdict !== 'accepted') {
+      throw new DialError(`${endpointName(endpoint)} ${REFUSALS[verdict]}`, verdict !== 'busy');
+    }
+    const connection = new Connection(await secure(socket, endpoint));
+    const versions = { minVersion: PROTOCOL_VERSION, maxVersion: PROTOCOL_VERSION };
+    connection.send(encodeMessage(CONTROL.hello, { ...versions, features: 0, token, received }));
+    return await new Promise<T>((resolve, reject) => {
+      connection.expectHandshake((frame) => {
+        try {
+          resolve(onWelcome(connection, welcomeIn(frame, endpoint)));
+        } catch (error) {
+          reject(error as Error);
+          connection.close(error as Error);
+        }
+      }, reject);
+    });
+  } catch (error) {
+    socket.destroy();
+    throw explain(endpoint, error as Error);
+  } finally {
+    clearTimeout(timer);
+    limit.signal?.removeEventListener('abort', giveUp);
+  }
+}
