@@ -1,0 +1,90 @@
+// Turns a file into the protocol's attributes. An empty name means the descriptor itself.
+import { mayAccess, pathOf, readLinkAt } from '../../platform/files';
+import { type Stat, generationAt, statAt } from '../../platform/stat';
+import { mayHaveXattrs } from '../../platform/xattrs';
+import { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import { type Attr, AttrFlag, FileType, XATTR_PREFIX, isDirectory, typeOf } from '../../protocol/structs';
+import { FileSystems } from './file-systems';
+
+/** Longer than the kernel keeps a mapped page dirty; until then, writes to it move no time. */
+const SETTLED_AFTER_SECONDS = 60;
+const ACCESS_BITS = [AttrFlag.read, AttrFlag.write, AttrFlag.execute];
+
+export interface Identity {
+  ino: bigint;
+  generation: number;
+}
+
+export const isSameFile = (a: Identity, b: Identity): boolean =>
+  a.ino === b.ino && a.generation === b.generation;
+
+export class Attributes {
+  private readonly fileSystems: FileSystems;
+  private readonly uid = process.geteuid?.() ?? 0;
+
+  constructor(rootFd: number) {
+    this.fileSystems = new FileSystems(statAt(rootFd, '').device);
+  }
+
+  identify(fd: number): Identity & { mode: number; remote: boolean } {
+    const { device, ino, mode } = statAt(fd, '', false);
+    const remote = this.isRemote(device);
+    return {
+      ino: this.fileSystems.exportedIno(device, ino),
+      generation: remote ? 0 : generationAt(fd, ''),
+      mode,
+      remote,
+    };
+  }
+
+  /** `watchTtl` is what the watch on the file's directory promises, or 0 to promise nothing. */
+  describe(dir: number, name: string, watchTtl = 0): Attr {
+    let stat = statAt(dir, name, false);
+    const remote = this.isRemote(stat.device);
+    if (remote) stat = statAt(dir, name);
+    const isLink = typeOf(stat.mode) === FileType.symlink;
+    const changesUnseen = remote || (stat.nlink !== 1 && !isDirectory(stat.mode));
+    return {
+      ino: this.fileSystems.exportedIno(stat.device, stat.ino),
+      generation: remote ? 0 : generationAt(dir, name),
+      mode: stat.mode,
+      flags: isLink ? 0 : this.flagsOf(dir, name, stat, remote),
+      nlink: stat.nlink,
+      uid: stat.uid,
+      gid: stat.gid,
+      rdev: stat.rdev,
+      size: stat.size,
+      blocks: stat.blocks,
+      atime: stat.atime,
+      mtime: stat.mtime,
+      ctime: stat.ctime,
+      link: isLink ? readLinkAt(dir, name) : '',
+      ttl: changesUnseen ? Math.min(watchTtl, LIMITS.unwatchedAgeMs) : watchTtl,
+    };
+  }
+
+  private isRemote(device: number): boolean {
+    const kind = this.fileSystems.kindOf(device);
+    if (kind === 'barred') throw new FsError('EACCES');
+    return kind === 'remote';
+  }
+
+  private flagsOf(dir: number, name: string, stat: Stat, remote: boolean): number {
+    const path = name === '' ? pathOf(dir) : `${pathOf(dir)}/${name}`;
+    const hasXattrs = remote || mayHaveXattrs(path, name === '', XATTR_PREFIX);
+    // Another machine's file system may round times to seconds, or report them late.
+    const settled = !remote && Date.now() / 1000 - Number(stat.ctime.seconds) > SETTLED_AFTER_SECONDS;
+    return (
+      this.accessTo(dir, name, stat) | (hasXattrs ? AttrFlag.hasXattrs : 0) | (settled ? AttrFlag.settled : 0)
+    );
+  }
+
+  private accessTo(dir: number, name: string, { mode, uid }: Stat): number {
+    if (this.uid === 0)
+      return AttrFlag.read | AttrFlag.write | (isDirectory(mode) || mode & 0o111 ? AttrFlag.execute : 0);
+    if (uid === this.uid) return (mode >> 6) & 7;
+    // Groups and ACLs decide, so ask the kernel.
+    return ACCESS_BITS.reduce<number>((bits, bit) => (mayAccess(dir, name, bit) ? bits | bit : bits), 0);
+  }
+}

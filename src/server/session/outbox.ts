@@ -1,0 +1,25 @@
+// Replies and notices, kept until the client acknowledges them. Sending the rest again after a cut
+// makes a session one unbroken stream: nothing runs twice, and no change goes untold.
+import { ProtocolError } from '../../protocol/errors';
+import type { EncodedFrame } from '../../protocol/frame';
+
+export class Outbox {
+  bytes = 0;
+  readonly frames: EncodedFrame[] = [];
+  private acknowledged = 0;
+
+  add(frame: EncodedFrame): void {
+    this.frames.push(frame);
+    this.bytes += frame.length;
+  }
+
+  isPossible(received: number): boolean {
+    return received >= this.acknowledged && received <= this.acknowledged + this.frames.length;
+  }
+
+  acknowledge(received: number): void {
+    if (!this.isPossible(received)) throw new ProtocolError('it acknowledged frames that were not sent');
+    for (const { length } of this.frames.splice(0, received - this.acknowledged)) this.bytes -= length;
+    this.acknowledged = received;
+  }
+}

@@ -1,0 +1,82 @@
+// A worker's sessions: who gets a new one, and who may resume.
+import { createHash } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import type { Log } from '../../platform/log';
+import { RELEASE } from '../../platform/release';
+import { LIMITS } from '../../protocol/limits';
+import { CONTROL, type Hello, PROTOCOL_VERSION, encodeMessage } from '../../protocol/messages';
+import type { Connection } from '../../transport/connection';
+import type { Export } from '../export/export';
+import { Session, type SessionHost } from './session';
+
+const BUFFER_BUDGET_BYTES = 64 * 1024 * 1024;
+
+/** Sessions are found by the token's hash, so that the time of a search says nothing about a token. */
+const keyOf = (token: string): string => createHash('sha256').update(token, 'latin1').digest('base64');
+
+function readBootId(): string {
+  try {
+    return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
+  } catch {
+    return '';
+  }
+}
+
+export class SessionTable implements SessionHost {
+  private readonly sessions = new Map<string, Session>();
+  private readonly bootId = readBootId();
+  private bufferedBytes = 0;
+
+  constructor(
+    readonly exported: Export,
+    private readonly route: number,
+    readonly log: Log,
+  ) {}
+
+  get all(): Session[] {
+    return [...this.sessions.values()];
+  }
+
+  /** Returns the reason for a refusal. */
+  admit(connection: Connection, hello: Hello, address: string): string | undefined {
+    const known = this.sessions.get(keyOf(hello.token));
+    const resumed = known?.outbox.isPossible(hello.received) === true;
+    if (!resumed) known?.end();
+    if (!resumed && !this.makeRoom())
+      return `it has its limit of ${LIMITS.sessions} sessions for each worker`;
+    const session = resumed ? known : new Session(this);
+    this.sessions.set(keyOf(session.token), session);
+    connection.send(
+      encodeMessage(CONTROL.welcome, {
+        version: PROTOCOL_VERSION,
+        features: 0,
+        release: RELEASE,
+        token: session.token,
+        route: this.route,
+        resumed,
+        lastRequestId: session.requests.lastId,
+        readWrite: this.exported.readWrite,
+        uid: process.geteuid?.() ?? 0,
+        gid: process.getegid?.() ?? 0,
+        bootId: this.bootId,
+      }),
+    );
+    session.attach(connection, address, resumed ? hello.received : 0);
+    this.log.info(`${address} ${resumed ? 'resumed its session' : 'connected'}`);
+    return undefined;
+  }
+
+  account(addedBytes: number): boolean {
+    this.bufferedBytes += addedBytes;
+    return this.bufferedBytes > BUFFER_BUDGET_BYTES;
+  }
+
+  onEnd(session: Session): void {
+    this.sessions.delete(keyOf(session.token));
+  }
+
+  private makeRoom(): boolean {
+    if (this.sessions.size >= LIMITS.sessions) this.all.find(({ connection }) => !connection)?.end();
+    return this.sessions.size < LIMITS.sessions;
+  }
+}

@@ -1,0 +1,135 @@
+// The supervisor's view of one worker, which it replaces when it dies or hangs.
+import { type ChildProcess, fork } from 'node:child_process';
+import { once } from 'node:events';
+import type { Socket } from 'node:net';
+import { join } from 'node:path';
+import { Failure } from '../platform/failure';
+import type { Log } from '../platform/log';
+import { LIMITS } from '../protocol/limits';
+import type { SessionStatus } from './types';
+import type { FromWorker, ToWorker, WorkerSettings } from './worker-messages';
+
+const CHECK_INTERVAL_MS = 10_000;
+const HUNG_AFTER_CHECKS = 12;
+const STATUS_WAIT_MS = 1000;
+const STOP_WAIT_MS = 4000;
+const RETRY_START_MS = 1000;
+/** Enough that a few slow syncs leave threads for reads. */
+const DISK_THREADS = '16';
+
+export interface WorkerHost {
+  readonly log: Log;
+  settings(): WorkerSettings;
+  withStartingRights<T>(work: () => T): T;
+}
+
+export class WorkerProcess {
+  private child: ChildProcess | undefined;
+  private sessions: SessionStatus[] = [];
+  private statusWaiters: (() => void)[] = [];
+  private missedChecks = 0;
+  private stopped = false;
+
+  constructor(
+    private readonly route: number,
+    private readonly host: WorkerHost,
+  ) {
+    setInterval(() => this.checkAlive(), CHECK_INTERVAL_MS).unref();
+  }
+
+  get pid(): number | undefined {
+    return this.child?.pid;
+  }
+
+  start(): Promise<void> {
+    const env = { ...process.env, NOTIFY_SOCKET: undefined, UV_THREADPOOL_SIZE: DISK_THREADS };
+    const child = this.host.withStartingRights(() =>
+      fork(join(__dirname, 'worker.js'), { env, stdio: ['ignore', 'ignore', 'inherit', 'ipc'] }),
+    );
+    this.child = child;
+    this.sessions = [];
+    this.missedChecks = 0;
+    this.send({ type: 'start', settings: this.host.settings(), route: this.route });
+    return new Promise((resolve, reject) => {
+      let ready = false;
+      child.on('message', (message: FromWorker) => {
+        if (message.type === 'failed') reject(new Failure(message.reason));
+        else if (message.type === 'log') this.host.log[message.level](message.message);
+        else if (message.type === 'status') this.onStatus(message.sessions);
+        else resolve(void (ready = true));
+      });
+      child.on('error', (error) =>
+        reject(new Failure(`cannot start a worker (${error.message}): try fewer workers`)),
+      );
+      child.on('close', (status, signal) => {
+        const how = signal ?? `status ${status}`;
+        if (!ready) return reject(new Failure(`a worker ended at its start (${how}): run 'netfs doctor'`));
+        if (this.stopped) return;
+        this.host.log.error(
+          `worker ${child.pid} ended (${how}); starting another, where its clients will reconnect`,
+        );
+        this.restart();
+      });
+    });
+  }
+
+  send(message: ToWorker): void {
+    this.child?.send(message, () => undefined);
+  }
+
+  hand(socket: Socket, address: string): void {
+    if (!this.child?.connected) return void socket.destroy();
+    // A paused socket still reads, and would swallow the client's next bytes until the worker has it.
+    (socket as Socket & { _handle?: { readStop(): void } })._handle?.readStop();
+    // Node queues the socket here until the worker takes it, which a dying worker never does.
+    setTimeout(() => socket.destroy(), LIMITS.handshakeMs).unref();
+    this.child.send(
+      { type: 'connection', address } satisfies ToWorker,
+      socket,
+      (error) => error && socket.destroy(),
+    );
+  }
+
+  /** A busy worker's last known sessions stand in for its answer. */
+  async status(): Promise<SessionStatus[]> {
+    this.send({ type: 'status' });
+    await new Promise<void>((resolve) => {
+      this.statusWaiters.push(resolve);
+      setTimeout(resolve, STATUS_WAIT_MS).unref();
+    });
+    return this.sessions;
+  }
+
+  async stop(): Promise<void> {
+    this.stopped = true;
+    const { child } = this;
+    if (!child?.connected) return;
+    this.send({ type: 'stop' });
+    await once(child, 'exit', { signal: AbortSignal.timeout(STOP_WAIT_MS) }).catch(() =>
+      child.kill('SIGKILL'),
+    );
+  }
+
+  private restart(): void {
+    if (this.stopped) return;
+    this.start().catch((error: Error) => {
+      this.host.log.error(error.message);
+      setTimeout(() => this.restart(), RETRY_START_MS);
+    });
+  }
+
+  private onStatus(sessions: SessionStatus[]): void {
+    this.sessions = sessions;
+    this.missedChecks = 0;
+    for (const resolve of this.statusWaiters.splice(0)) resolve();
+  }
+
+  private checkAlive(): void {
+    if (++this.missedChecks <= HUNG_AFTER_CHECKS) return this.send({ type: 'status' });
+    this.host.log.error(
+      `worker ${this.pid} has not answered for two minutes, so it is killed: check the exported disk`,
+    );
+    this.missedChecks = 0;
+    this.child?.kill('SIGKILL');
+  }
+}
