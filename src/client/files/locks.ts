@@ -1,0 +1,215 @@
+// Locks live in the server's kernel. This side remembers who holds any, to release them at close
+// and to fail their descriptors if the session is lost.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { FsError } from '../../protocol/errors';
+import type { LockType, Reply } from '../../protocol/operations';
+import { LOCK_TO_END } from '../../protocol/structs';
+import type { Node } from '../cache/node';
+import type { Tree } from '../cache/tree';
+import { Unreachable } from '../session/session';
+import type { Files } from './files';
+import type { OpenFile } from './open-file';
+import type { Writer } from './writer';
+
+/** A waiter comes back this often to see whether its program was interrupted. */
+const WAIT_SLICE_MS = 100;
+/** Further waiters wait here, and leave the session's requests to other calls. */
+const MAX_WAITING_ON_SERVER = 128;
+
+interface Range {
+  start: bigint;
+  /** The last byte. */
+  end: bigint;
+}
+
+export interface RangeLock extends Range {
+  type: LockType;
+}
+
+export interface Waiter {
+  readonly interrupted: boolean;
+}
+
+interface Holder {
+  file: OpenFile;
+  pid: number;
+  ranges: Range[];
+}
+
+const UNLOCK_ALL: RangeLock = { type: 'unlock', start: 0n, end: LOCK_TO_END };
+
+const without = (ranges: Range[], cut: Range): Range[] =>
+  ranges.flatMap(({ start, end }) => [
+    ...(start < cut.start ? [{ start, end: end < cut.start ? end : cut.start - 1n }] : []),
+    ...(end > cut.end ? [{ start: start > cut.end ? start : cut.end + 1n, end }] : []),
+  ]);
+
+export class Locks {
+  private readonly holders = new Map<Node, Map<bigint, Holder>>();
+  private readonly flocked = new Set<OpenFile>();
+  private waitingOnServer = 0;
+
+  constructor(
+    private readonly tree: Tree,
+    private readonly files: Files,
+    private readonly writer: Writer,
+  ) {}
+
+  /** Without a `waiter`, a conflict is EAGAIN. */
+  async setRange(
+    file: OpenFile,
+    owner: bigint,
+    pid: number,
+    lock: RangeLock,
+    waiter?: Waiter,
+  ): Promise<void> {
+    if (lock.type === 'unlock') return this.unlockRange(file, owner, lock);
+    const { node } = file;
+    if (this.holders.get(node)?.has(owner)) await this.writeOut(node);
+    const granted = (reply: Reply<'lock'>): void => {
+      const holders = this.holders.get(node) ?? new Map<bigint, Holder>();
+      const ranges = [...without(holders.get(owner)?.ranges ?? [], lock), lock];
+      this.holders.set(node, holders.set(owner, { file, pid, ranges }));
+      this.refresh(node, reply);
+    };
+    try {
+      await this.acquire(waiter, (waitMs) =>
+        file.call('lock', (handle) => ({ handle, owner, ...lock, waitMs }), granted),
+      );
+    } catch (error) {
+      // The server may have granted it all the same.
+      const mayLinger = error instanceof Unreachable && !this.holders.get(node)?.has(owner);
+      if (mayLinger) this.sendUnlock(file, owner, UNLOCK_ALL).catch(() => undefined);
+      throw error;
+    }
+  }
+
+  /** `pid` is 0 for a holder on another machine or mount. */
+  testRange(file: OpenFile, owner: bigint, lock: RangeLock): Promise<RangeLock & { pid: number }> {
+    return file.call(
+      'testLock',
+      (handle) => ({ handle, owner, ...lock }),
+      ({ owner: holder, ...conflict }) => {
+        const pid = holder === undefined ? 0 : this.holders.get(file.node)?.get(holder)?.pid;
+        return { ...conflict, pid: pid ?? 0 };
+      },
+    );
+  }
+
+  async setWholeFile(file: OpenFile, type: LockType, waiter?: Waiter): Promise<void> {
+    if (this.flocked.has(file)) await this.writeOut(file.node);
+    const unlock = (): Promise<unknown> =>
+      file.call(
+        'flock',
+        (handle) => ({ handle, type: 'unlock' as const, waitMs: 0 }),
+        () => undefined,
+        'bookkeeping',
+      );
+    if (type === 'unlock') {
+      if (this.flocked.delete(file) || file.failure) await unlock();
+      return;
+    }
+    const granted = (reply: Reply<'flock'>): void => {
+      this.flocked.add(file);
+      this.refresh(file.node, reply);
+    };
+    try {
+      await this.acquire(waiter, (waitMs) =>
+        file.call('flock', (handle) => ({ handle, type, waitMs }), granted),
+      );
+    } catch (error) {
+      // As on a local disk, a conversion that fails has given up the old lock.
+      this.flocked.delete(file);
+      if (error instanceof Unreachable) unlock().catch(() => undefined);
+      throw error;
+    }
+  }
+
+  /** Closing any descriptor of a file ends the closing process's locks on it. */
+  async onClose(node: Node, owner: bigint): Promise<void> {
+    const holder = this.holders.get(node)?.get(owner);
+    if (holder) await this.unlockRange(holder.file, owner, UNLOCK_ALL);
+  }
+
+  /** Locks that belong to the description itself end with it. Closing its handle ends a flock. */
+  onRelease(file: OpenFile): void {
+    this.flocked.delete(file);
+    for (const [owner, holder] of this.holders.get(file.node) ?? []) {
+      if (holder.file !== file) continue;
+      this.forget(file.node, owner);
+      this.sendUnlock(file, owner, UNLOCK_ALL).catch(() => undefined);
+    }
+  }
+
+  /** Taking them again would hide that someone else may have held them meanwhile. */
+  loseAll(): void {
+    const holding = [...this.holders.values()].flatMap((holders) =>
+      [...holders.values()].map(({ file }) => file),
+    );
+    for (const file of [...holding, ...this.flocked]) {
+      this.files.disable(file, new FsError('EIO'));
+      file.lostWrite ??= file.failure;
+    }
+    this.holders.clear();
+    this.flocked.clear();
+  }
+
+  private async acquire(
+    waiter: Waiter | undefined,
+    attempt: (waitMs: number) => Promise<void>,
+  ): Promise<void> {
+    for (;;) {
+      const onServer = waiter !== undefined && this.waitingOnServer < MAX_WAITING_ON_SERVER;
+      if (onServer) this.waitingOnServer++;
+      try {
+        await attempt(onServer ? WAIT_SLICE_MS : 0);
+        return await this.tree.kernel.settled('all');
+      } catch (error) {
+        if (!waiter || !(error instanceof FsError) || error.code !== 'EAGAIN') throw error;
+      } finally {
+        if (onServer) this.waitingOnServer--;
+      }
+      if (!onServer) await sleep(WAIT_SLICE_MS);
+      if (waiter.interrupted) throw new FsError('EINTR');
+    }
+  }
+
+  private refresh(node: Node, { attr }: Reply<'lock'>): void {
+    this.tree.refresh(node, attr, 0, 'server');
+    this.tree.inodes.dropData(node, 'server');
+  }
+
+  /** The server does requests in order, so only pages changed through a mapping need pushing out first. */
+  private async writeOut(node: Node): Promise<void> {
+    if (!this.files.of(node).some((file) => file.writable)) return;
+    this.tree.inodes.dropKernelPages(node);
+    await this.tree.kernel.settled('inodes');
+  }
+
+  private async unlockRange(file: OpenFile, owner: bigint, lock: RangeLock): Promise<void> {
+    const { node } = file;
+    if (this.holders.get(node)?.has(owner)) await this.writeOut(node);
+    if (file.failure) throw file.failure;
+    const holder = this.holders.get(node)?.get(owner);
+    if (!holder) return;
+    holder.ranges = without(holder.ranges, lock);
+    if (holder.ranges.length === 0) this.forget(node, owner);
+    await this.sendUnlock(holder.file, owner, holder.ranges.length === 0 ? UNLOCK_ALL : lock);
+    await this.writer.flush(file);
+  }
+
+  private sendUnlock(file: OpenFile, owner: bigint, lock: RangeLock): Promise<void> {
+    return file.call(
+      'lock',
+      (handle) => ({ handle, owner, ...lock, waitMs: 0 }),
+      () => undefined,
+      'bookkeeping',
+    );
+  }
+
+  private forget(node: Node, owner: bigint): void {
+    const holders = this.holders.get(node);
+    holders?.delete(owner);
+    if (holders?.size === 0) this.holders.delete(node);
+  }
+}

@@ -1,0 +1,82 @@
+// Answers reads: from a small file's cached content, or else through read-ahead.
+import { ProtocolError } from '../../protocol/errors';
+import type { Reply } from '../../protocol/operations';
+import { AttrFlag, OpenFlag, isRegular } from '../../protocol/structs';
+import type { Node } from '../cache/node';
+import type { Tree } from '../cache/tree';
+import type { Remote } from '../remote';
+import type { OpenFile } from './open-file';
+import { type Downloads, ReadAhead } from './read-ahead';
+
+/** Up to this size a file comes whole with its open, and is cached. */
+export const SMALL_FILE_BYTES = 256 * 1024;
+const FIRST_PART_BYTES = 128 * 1024;
+
+export const isSmallFile = ({ attr }: Node): boolean =>
+  isRegular(attr.mode) && attr.size <= SMALL_FILE_BYTES && (attr.flags & AttrFlag.read) !== 0;
+
+export class Reader {
+  readonly fetching = new Map<Node, Promise<void>>();
+  private readonly streams = new Map<OpenFile, ReadAhead>();
+
+  constructor(
+    private readonly tree: Tree,
+    private readonly remote: Remote,
+    readonly downloads: Downloads,
+  ) {}
+
+  /** How much to ask for along with an open. */
+  wantedAtOpen(node: Node): number {
+    if (node.content) return 0;
+    if (isSmallFile(node)) return SMALL_FILE_BYTES;
+    return node.kernelPages === 'valid' ? 0 : FIRST_PART_BYTES;
+  }
+
+  /** `epoch` is the node's when the request was made: data that a change overtook is not kept. */
+  absorbOpen(node: Node, { attr, data }: Reply<'open'>, epoch: number, file?: OpenFile): void {
+    if (data.length > SMALL_FILE_BYTES) throw new ProtocolError('an open returned more than was asked');
+    const current = node.dataEpoch === epoch;
+    this.tree.refresh(node, attr, 0, 'server');
+    if (!current || file?.writable) return;
+    if (data.length === attr.size) this.tree.inodes.keepContent(node, data);
+    else if (file && data.length > 0) this.streamOf(file).seed(data);
+  }
+
+  /** Fetches a small file that no program has asked for yet. */
+  fetchAhead(node: Node): Promise<void> {
+    const epoch = node.dataEpoch;
+    const fetched = this.remote
+      .call(
+        'open',
+        (targetOf) => ({
+          target: targetOf(node),
+          handle: 0,
+          flags: OpenFlag.read,
+          readLength: SMALL_FILE_BYTES,
+        }),
+        (reply) => this.absorbOpen(node, reply, epoch),
+      )
+      .finally(() => this.fetching.delete(node));
+    this.fetching.set(node, fetched);
+    return fetched;
+  }
+
+  async read(file: OpenFile, offset: number, length: number): Promise<Buffer> {
+    const { node, snapshot } = file;
+    if (file.failure) throw file.failure;
+    this.tree.inodes.noteKernelPages(node);
+    const content = node.content ?? (snapshot?.epoch === node.dataEpoch ? snapshot.data : undefined);
+    return content ? content.subarray(offset, offset + length) : this.streamOf(file).read(offset, length);
+  }
+
+  release(file: OpenFile): void {
+    this.streams.get(file)?.close();
+    this.streams.delete(file);
+  }
+
+  private streamOf(file: OpenFile): ReadAhead {
+    const stream = this.streams.get(file) ?? new ReadAhead(file, this.downloads);
+    this.streams.set(file, stream);
+    return stream;
+  }
+}

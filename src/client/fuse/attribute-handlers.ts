@@ -1,0 +1,94 @@
+// Kernel requests about attributes.
+import { rest, u32 } from '../../protocol/codec';
+import { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import type { NewTime } from '../../protocol/operations';
+import { AttrFlag, XATTR_PREFIX, isDirectory, isRegular } from '../../protocol/structs';
+import { KEEP_TIME } from '../cache/attributes';
+import { SetattrValid, replies, requests } from './abi';
+import type { Handlers } from './context';
+import type { KernelRequest } from './request';
+
+function newTime(given: number, now: number, seconds: bigint, nanoseconds: number): NewTime {
+  if (!given) return KEEP_TIME;
+  return now
+    ? { ...KEEP_TIME, set: 'now' }
+    : { set: 'given', time: { seconds: BigInt.asIntN(64, seconds), nanoseconds } };
+}
+
+/** A size of 0 asks how large the value is. */
+function replyXattr(request: KernelRequest, size: number, value: Buffer): void {
+  if (size === 0) request.replyWith(replies.size, { size: value.length, pad: 0 });
+  else if (value.length > size) request.fail('ERANGE');
+  else request.reply(undefined, value);
+}
+
+export const attributeHandlers: Handlers = {
+  async getattr({ fs, presenter }, request, node) {
+    await fs.attributes.freshen(node, true);
+    request.reply((writer) => presenter.writeAttributes(writer, node, true));
+  },
+
+  async setattr({ fs, files, presenter }, request, node) {
+    const { valid, fh, size, mode, uid, gid, ...times } = request.read(requests.setattr);
+    const { users, groups } = fs.ids;
+    fs.remote.checkWritable();
+    const changes = {
+      mode: valid & SetattrValid.mode ? mode & 0o7777 : undefined,
+      uid: valid & SetattrValid.uid ? users.replacing(node.attr.uid, uid) : undefined,
+      gid: valid & SetattrValid.gid ? groups.replacing(node.attr.gid, gid) : undefined,
+      size: valid & SetattrValid.size ? size : undefined,
+      atime: newTime(valid & SetattrValid.atime, valid & SetattrValid.atimeNow, times.atime, times.atimeNs),
+      mtime: newTime(valid & SetattrValid.mtime, valid & SetattrValid.mtimeNow, times.mtime, times.mtimeNs),
+    };
+    await fs.attributes.change(node, changes, valid & SetattrValid.fh ? files.get(fh) : undefined);
+    // The kernel would keep this reply even over a newer invalidation.
+    request.reply((writer) => presenter.writeAttributes(writer, node, false));
+  },
+
+  readlink: (_context, request, node) => request.reply(undefined, Buffer.from(node.attr.link, 'latin1')),
+
+  async access({ fs }, request, node) {
+    const wanted = request.read(u32) & (AttrFlag.read | AttrFlag.write | AttrFlag.execute);
+    if (wanted & AttrFlag.write && (isRegular(node.attr.mode) || isDirectory(node.attr.mode)))
+      fs.remote.checkWritable();
+    await fs.attributes.freshen(node, false);
+    if (node.attr.link === '' && wanted & ~node.attr.flags) throw new FsError('EACCES');
+    request.reply();
+  },
+
+  async statfs({ fs }, request, node) {
+    const usage = await fs.usage(node);
+    const spare = { pad: 0, spare1: 0, spare2: 0, spare3: 0 };
+    request.replyWith(replies.statfs, {
+      ...usage,
+      nameLength: LIMITS.nameBytes,
+      fragmentSize: usage.blockSize,
+      ...spare,
+    });
+  },
+
+  async getxattr({ fs }, request, node) {
+    const { size, name } = request.read(requests.getxattr);
+    // The kernel asks for security.capability before every write, so this way out is worth having.
+    if (!name.startsWith(XATTR_PREFIX)) return request.fail('ENOTSUP');
+    replyXattr(request, size, await fs.attributes.getXattr(node, name));
+  },
+
+  async listxattr({ fs }, request, node) {
+    const size = request.read(u32);
+    const names = await fs.attributes.listXattrs(node);
+    replyXattr(request, size, Buffer.from(names.map((name) => `${name}\0`).join(''), 'latin1'));
+  },
+
+  async setxattr({ fs }, request, node) {
+    const { size, flags, name } = request.read(requests.setxattr);
+    await fs.attributes.setXattr(node, name, Buffer.from(request.read(rest).subarray(0, size)), flags);
+    request.reply();
+  },
+
+  async removexattr({ fs }, request, node) {
+    await fs.attributes.removeXattr(node, request.read(requests.name));
+    request.reply();
+  },
+};

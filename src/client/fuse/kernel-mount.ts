@@ -1,0 +1,94 @@
+// The mount's life in the kernel, through fuse-native.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
+import { Failure } from '../../platform/failure';
+import type { Log } from '../../platform/log';
+import { LIMITS } from '../../protocol/limits';
+import { endpointName } from '../../transport/dial';
+import type { FileSystem } from '../file-system';
+import { Capability } from './abi';
+import { type PatchedFuse, loadAddon } from './addon';
+import { Dispatcher } from './dispatcher';
+import type { Notifier } from './notifier';
+import { KernelRequest } from './request';
+
+const REQUEST_BUFFER_BYTES = LIMITS.dataBytes + 64 * 1024;
+const WANTED = Object.values(Capability).reduce((all, bit) => all | bit);
+const NOTIFIER_STOP_MS = 1000;
+
+export class KernelMount {
+  private readonly fuse: PatchedFuse;
+  private readonly dispatcher: Dispatcher;
+  private serving = false;
+  private refusing = false;
+
+  /** `onGone` runs when somebody else unmounts. */
+  constructor(
+    fs: FileSystem,
+    private readonly notifier: Notifier,
+    log: Log,
+    private readonly onGone: () => void,
+  ) {
+    const { options, account } = fs;
+    // A mount belongs to whoever makes it, so root must open it to another `user`.
+    const forOtherUser = !options.allowOther && process.getuid?.() === 0 && account.uid !== 0;
+    this.dispatcher = new Dispatcher(fs, forOtherUser ? account.uid : undefined, log);
+    const Fuse = loadAddon();
+    this.fuse = new Fuse(
+      options.mountPoint,
+      {
+        initWithConfig: ({ capable, maxWrite, protoMinor }, done) => {
+          const device = this.serve();
+          if (device < 0) return done(device);
+          notifier.start(device, protoMinor);
+          done(0, { want: WANTED & capable, maxWrite: Math.min(maxWrite, LIMITS.dataBytes) });
+        },
+      },
+      {
+        fsname: endpointName(options),
+        subtype: 'netfs',
+        readOnly: !options.readWrite,
+        allowOther: options.allowOther || forOtherUser,
+        defaultPermissions: options.allowOther,
+        maxRead: LIMITS.dataBytes,
+        maxConcurrency: 1,
+        onError: (error) => log.debug(`fuse-native: ${String(error)}`),
+      },
+    );
+  }
+
+  async mount(): Promise<void> {
+    try {
+      await promisify(this.fuse.mount.bind(this.fuse))();
+    } catch (error) {
+      throw new Failure(`cannot mount (${(error as Error).message}): run 'netfs doctor'`);
+    }
+  }
+
+  /** Fails the calls that wait, and every later one. */
+  refuseCalls(): void {
+    this.refusing = true;
+    this.dispatcher.failWaiting();
+  }
+
+  async unmount(): Promise<void> {
+    this.refuseCalls();
+    // The device must not close under a notification.
+    await Promise.race([this.notifier.stop(), sleep(NOTIFIER_STOP_MS)]);
+    if (this.serving) this.fuse.stopServing();
+    this.serving = false;
+    await new Promise((resolve) => this.fuse.unmount(resolve));
+  }
+
+  private serve(): number {
+    const buffer = Buffer.allocUnsafeSlow(REQUEST_BUFFER_BYTES);
+    const device = this.fuse.serveInodes(buffer, (length) => {
+      if (length < 0) return this.onGone();
+      const request = new KernelRequest(buffer.subarray(0, length), this.fuse);
+      if (this.refusing) request.fail('EIO');
+      else this.dispatcher.dispatch(request);
+    });
+    this.serving = device >= 0;
+    return device;
+  }
+}

@@ -1,0 +1,58 @@
+// Translates user and group ids between the server and this machine.
+import { FsError } from '../protocol/errors';
+import type { Owner } from '../protocol/structs';
+import type { ClientOptions, IdPair } from './types';
+
+const ROOT = 0;
+
+class IdTable {
+  /** The first pair that matches wins. Without pairs, ids pass unchanged. */
+  constructor(private readonly pairs: IdPair[] | undefined) {}
+
+  toClient(id: number): number {
+    if (!this.pairs) return id;
+    return this.pairs.find(({ server }) => server === id)?.client ?? ROOT;
+  }
+
+  /** An id without a pair keeps its number, unless that number means somebody else on the server. */
+  toServer(id: number): number {
+    const pair = this.pairs?.find(({ client }) => client === id);
+    if (pair) return pair.server;
+    if (this.pairs?.some(({ server }) => server === id)) throw new FsError('EPERM');
+    return id;
+  }
+
+  /** For chown. Many ids show as root, and giving a file the owner that it shows must not change it. */
+  replacing(current: number, id: number): number {
+    return this.toClient(current) === id && !this.pairs?.some(({ client }) => client === id)
+      ? current
+      : this.toServer(id);
+  }
+}
+
+export class IdMap {
+  readonly users: IdTable;
+  readonly groups: IdTable;
+  readonly serverIsRoot: boolean;
+
+  constructor(
+    { idMap, uidMap, gidMap }: Pick<ClientOptions, 'idMap' | 'uidMap' | 'gidMap'>,
+    client: Owner,
+    server: Owner,
+  ) {
+    const mapped = idMap === 'user';
+    this.users = new IdTable(mapped ? [...uidMap, { server: server.uid, client: client.uid }] : undefined);
+    this.groups = new IdTable(mapped ? [...gidMap, { server: server.gid, client: client.gid }] : undefined);
+    this.serverIsRoot = server.uid === ROOT;
+  }
+
+  /** Who should own what this caller makes. Only a root server has a choice. */
+  ownerFor({ uid, gid }: Owner): Owner | undefined {
+    if (!this.serverIsRoot) return undefined;
+    // This machine's root may act as anyone here, so it may act as the server's account.
+    return {
+      uid: uid === ROOT ? ROOT : this.users.toServer(uid),
+      gid: gid === ROOT ? ROOT : this.groups.toServer(gid),
+    };
+  }
+}

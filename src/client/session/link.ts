@@ -1,0 +1,154 @@
+// Keeps a connection to the server: heartbeats, acknowledgements, and dialling again after a cut.
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Log } from '../../platform/log';
+import { ProtocolError } from '../../protocol/errors';
+import { type EncodedFrame, type Frame, HEADER_BYTES, decodeBody } from '../../protocol/frame';
+import { LIMITS } from '../../protocol/limits';
+import { CONTROL, FIRST_CONTROL_TYPE, type Welcome, encodeMessage } from '../../protocol/messages';
+import type { Connection, Receiver } from '../../transport/connection';
+import { DialError, type Endpoint, dial, endpointName } from '../../transport/dial';
+import { keepAlive } from '../../transport/heartbeat';
+
+const FIRST_RETRY_MS = 50;
+const LAST_RETRY_MS = 2000;
+const LAST_RETRY_IF_REFUSED_MS = 10_000;
+
+export interface LinkUser {
+  onConnected(welcome: Welcome): void;
+  /** A reply or a notice. */
+  onFrame(frame: Frame): void;
+  onDisconnected(): void;
+}
+
+export class Link implements Receiver {
+  readonly traffic = { bytesIn: 0, bytesOut: 0 };
+  reconnects = 0;
+  roundTripMs = 0;
+  /** The shortest round trip on this connection: the link's own delay, without any queue. */
+  baseRoundTripMs = 0;
+  /** When the server was last heard, while there is no connection. */
+  lastHeard = 0;
+  private connection: Connection | undefined;
+  private readonly resumption = { route: 0, token: '', received: 0 };
+  private unacknowledgedBytes = 0;
+  private unacknowledgedFrames = 0;
+  private retryMs = 0;
+  private readonly silenceMs: number;
+  private readonly ending = new AbortController();
+
+  constructor(
+    private readonly endpoint: Endpoint,
+    timeoutMs: number,
+    private readonly user: LinkUser,
+    private readonly log: Log,
+  ) {
+    this.silenceMs = Math.min(Math.max(timeoutMs / 3, 2000), 10_000);
+  }
+
+  get connected(): boolean {
+    return this.connection !== undefined;
+  }
+
+  /** One attempt. */
+  connect(timeoutMs: number, signal?: AbortSignal): Promise<void> {
+    return dial(this.endpoint, this.resumption, { timeoutMs, signal }, (connection, welcome) =>
+      this.attach(connection, welcome),
+    );
+  }
+
+  /** Dials, with a fresh name lookup each time, until the server answers or `giveUp` says so. */
+  async connectPatiently(signal: AbortSignal, giveUp: (error: DialError) => boolean): Promise<void> {
+    let lastReason = '';
+    for (let timeoutMs = this.silenceMs; ; timeoutMs = Math.min(timeoutMs + 500, LIMITS.handshakeMs)) {
+      if (this.retryMs > 0)
+        await sleep(this.retryMs * (0.75 + Math.random() / 4), undefined, { signal }).catch(() => undefined);
+      signal.throwIfAborted();
+      this.retryMs = Math.max(this.retryMs * 1.5, FIRST_RETRY_MS);
+      try {
+        return await this.connect(timeoutMs, signal);
+      } catch (error) {
+        signal.throwIfAborted();
+        if (!(error instanceof DialError) || giveUp(error)) throw error;
+        if (error.message !== lastReason) this.log.warn(`${error.message}; trying again`);
+        lastReason = error.message;
+        this.retryMs = Math.min(this.retryMs, error.refused ? LAST_RETRY_IF_REFUSED_MS : LAST_RETRY_MS);
+      }
+    }
+  }
+
+  send(frame: EncodedFrame): void {
+    this.connection?.send(frame);
+  }
+
+  /** Sends now what would otherwise leave at the end of this turn of the event loop. */
+  flush(): void {
+    this.connection?.flush();
+  }
+
+  async end(): Promise<void> {
+    this.ending.abort();
+    this.send(encodeMessage(CONTROL.goodbye, {}));
+    await this.connection?.end();
+  }
+
+  onFrame(frame: Frame): void {
+    if (frame.type === CONTROL.heartbeat.type)
+      return this.onHeartbeat(decodeBody(CONTROL.heartbeat.body, frame).stamp);
+    if (frame.type >= FIRST_CONTROL_TYPE) return;
+    this.resumption.received++;
+    this.user.onFrame(frame);
+    // Only a connection that works ends the backoff.
+    this.retryMs = 0;
+    this.unacknowledgedBytes += HEADER_BYTES + frame.body.length;
+    const due = this.unacknowledgedBytes >= LIMITS.acknowledgeAfterBytes;
+    if (++this.unacknowledgedFrames >= LIMITS.acknowledgeAfterFrames || due) this.sendHeartbeat(0);
+  }
+
+  onClose(reason: Error): void {
+    // A server that keeps breaking the protocol does not count as reachable.
+    const broken = reason instanceof ProtocolError;
+    if (!broken) this.lastHeard = this.connection?.lastHeard ?? 0;
+    this.connection = undefined;
+    if (broken) this.resumption.token = '';
+    if (this.ending.signal.aborted) return;
+    const name = endpointName(this.endpoint);
+    this.log.warn(
+      broken ? `${name} broke the protocol: ${reason.message}` : `lost ${name}: ${reason.message}`,
+    );
+    this.retryMs = Math.min(this.retryMs, LAST_RETRY_MS);
+    this.user.onDisconnected();
+    this.connectPatiently(this.ending.signal, () => false).then(
+      () => {
+        this.reconnects++;
+        this.log.info(`reconnected to ${name}`);
+      },
+      (error: Error) => this.ending.signal.aborted || this.log.error(`cannot reconnect: ${error.message}`),
+    );
+  }
+
+  private attach(connection: Connection, welcome: Welcome): void {
+    if (welcome.resumed && welcome.token !== this.resumption.token)
+      throw new ProtocolError('it resumed another session');
+    if (!welcome.resumed)
+      Object.assign(this.resumption, { route: welcome.route, token: welcome.token, received: 0 });
+    this.connection = connection;
+    this.baseRoundTripMs = 0;
+    connection.deliverTo(this);
+    const beat = (): void => this.sendHeartbeat(Math.ceil(performance.now() * 1000));
+    keepAlive(connection, this.silenceMs, beat);
+    beat();
+    this.user.onConnected(welcome);
+  }
+
+  private sendHeartbeat(stamp: number): void {
+    this.unacknowledgedBytes = this.unacknowledgedFrames = 0;
+    this.send(encodeMessage(CONTROL.heartbeat, { received: this.resumption.received, stamp }));
+  }
+
+  private onHeartbeat(stamp: number): void {
+    // The server's own beat comes only after a second, so the connection has lasted.
+    if (stamp === 0) return void (this.retryMs = 0);
+    this.roundTripMs = Math.max(performance.now() - stamp / 1000, 0.001);
+    this.baseRoundTripMs = Math.min(this.baseRoundTripMs || Infinity, this.roundTripMs);
+  }
+}

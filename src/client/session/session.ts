@@ -1,0 +1,183 @@
+// Calls to the server, each done exactly once or failed: across cuts, restarts and timeouts.
+import type { Log } from '../../platform/log';
+import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
+import { type EncodedFrame, type Frame, decodeBody, encodeFrame, setFrameId } from '../../protocol/frame';
+import { LIMITS } from '../../protocol/limits';
+import { type Change, NOTICES, type Welcome } from '../../protocol/messages';
+import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
+import type { Endpoint } from '../../transport/dial';
+import { Link, type LinkUser } from './link';
+
+const TIMEOUT_CHECK_MS = 100;
+
+/** The server stayed away for longer than `timeout`. */
+export class Unreachable extends FsError {
+  constructor() {
+    super('EIO');
+  }
+}
+
+export interface SessionListener {
+  /** Calls made here go before those that were waiting. */
+  onNewSession(welcome: Welcome, mayHaveLostData: boolean): void;
+  onChanges(changes: Change[]): void;
+  onReset(): void;
+  onMode(readWrite: boolean): void;
+}
+
+/** Runs as the reply arrives, in order with all other replies and notices. */
+export type Apply<N extends OperationName, T> = (reply: Reply<N>, sentAt: number) => T;
+
+/** `bookkeeping` keeps handles and locks in step: it stays queued after a timeout, and ends with its session. */
+export type CallKind = 'ordinary' | 'bookkeeping';
+
+interface Call {
+  code: number;
+  frame: EncodedFrame;
+  kind: CallKind;
+  repeatable: boolean;
+  madeAt: number;
+  sentAt: number;
+  timedOut: boolean;
+  succeed(frame: Frame): void;
+  fail(error: Error): void;
+}
+
+export class Session implements LinkUser {
+  readonly link: Link;
+  requests = 0;
+  private readonly inFlight = new Map<number, Call>();
+  private bytesInFlight = 0;
+  private queued: Call[] = [];
+  private nextId = 1;
+  private bootId: string | undefined;
+  private closing: { synced: boolean } | undefined;
+  private timeoutCheck: NodeJS.Timeout | undefined;
+
+  constructor(
+    endpoint: Endpoint,
+    private readonly timeoutMs: number,
+    private readonly listener: SessionListener,
+    log: Log,
+  ) {
+    this.link = new Link(endpoint, timeoutMs, this, log);
+  }
+
+  call<N extends OperationName, T>(
+    name: N,
+    request: Request<N>,
+    apply: Apply<N, T>,
+    kind: CallKind = 'ordinary',
+  ): Promise<T> {
+    const operation = operationNamed(name);
+    return new Promise<T>((resolve, reject) => {
+      const call: Call = {
+        code: operation.code,
+        frame: encodeFrame(operation.code, 0, operation.request, request),
+        kind,
+        repeatable: operation.effect(request) !== 'once',
+        madeAt: performance.now(),
+        sentAt: 0,
+        timedOut: false,
+        succeed: (frame) => resolve(apply(decodeBody(operation.reply, frame), call.sentAt)),
+        fail: reject,
+      };
+      this.requests++;
+      this.queued.push(call);
+      this.sendQueued();
+    });
+  }
+
+  onFrame(frame: Frame): void {
+    const { listener } = this;
+    if (frame.id !== 0) this.onReply(frame);
+    else if (frame.type === NOTICES.changes.type)
+      listener.onChanges(decodeBody(NOTICES.changes.body, frame).changes);
+    else if (frame.type === NOTICES.reset.type) listener.onReset();
+    else if (frame.type === NOTICES.mode.type)
+      listener.onMode(decodeBody(NOTICES.mode.body, frame).readWrite);
+    else if (frame.type === NOTICES.closing.type) this.closing = decodeBody(NOTICES.closing.body, frame);
+  }
+
+  onConnected(welcome: Welcome): void {
+    clearInterval(this.timeoutCheck);
+    if (welcome.resumed) this.queued.unshift(...this.takeBack(welcome.lastRequestId).filter(isStillWanted));
+    else this.startOver(welcome);
+    this.sendQueued();
+  }
+
+  onDisconnected(): void {
+    this.timeoutCheck = setInterval(() => this.failOverdueCalls(), TIMEOUT_CHECK_MS);
+    this.failOverdueCalls();
+  }
+
+  private onReply(frame: Frame): void {
+    const call = this.inFlight.get(frame.id);
+    if (call?.code !== frame.type) throw new ProtocolError('a reply matches no request');
+    this.inFlight.delete(frame.id);
+    this.bytesInFlight -= call.frame.length;
+    try {
+      if (frame.status !== 0) call.fail(errorOfStatus(frame.status));
+      else if (!call.timedOut) call.succeed(frame);
+    } catch (error) {
+      call.fail(error instanceof ProtocolError ? new FsError('EIO') : (error as Error));
+      if (error instanceof ProtocolError) throw error;
+    }
+    this.sendQueued();
+  }
+
+  /** Takes the calls after `lastReceived` out of flight. */
+  private takeBack(lastReceived: number): Call[] {
+    const calls: Call[] = [];
+    for (const [id, call] of this.inFlight) {
+      if (id <= lastReceived) continue;
+      this.inFlight.delete(id);
+      this.bytesInFlight -= call.frame.length;
+      calls.push(call);
+    }
+    return calls;
+  }
+
+  private startOver(welcome: Welcome): void {
+    const sent = new Set(this.takeBack(0));
+    const earlier = [...sent, ...this.queued.splice(0)];
+    const { closing, bootId } = this;
+    this.closing = undefined;
+    this.bootId = welcome.bootId;
+    this.listener.onNewSession(
+      welcome,
+      bootId !== undefined && bootId !== welcome.bootId && !closing?.synced,
+    );
+    for (const call of earlier) {
+      const outcomeUnknown = sent.has(call) && !call.repeatable && !closing;
+      if (outcomeUnknown || call.kind === 'bookkeeping') call.fail(new FsError('EIO'));
+      else if (!call.timedOut) this.queued.push(call);
+    }
+  }
+
+  private sendQueued(): void {
+    while (this.link.connected && this.inFlight.size < LIMITS.requestsInFlight) {
+      const call = this.queued[0];
+      if (!call || this.bytesInFlight + call.frame.length > LIMITS.requestBytesInFlight) return;
+      this.queued.shift();
+      call.sentAt = performance.now();
+      setFrameId(call.frame, this.nextId);
+      this.inFlight.set(this.nextId++, call);
+      this.bytesInFlight += call.frame.length;
+      this.link.send(call.frame);
+    }
+  }
+
+  private failOverdueCalls(): void {
+    const cutoff = performance.now() - this.timeoutMs;
+    if (this.link.lastHeard > cutoff) return;
+    for (const call of [...this.inFlight.values(), ...this.queued]) {
+      if (call.timedOut || call.madeAt > cutoff) continue;
+      call.timedOut = true;
+      call.fail(new Unreachable());
+    }
+    this.queued = this.queued.filter(isStillWanted);
+  }
+}
+
+const isStillWanted = (call: Call): boolean => !call.timedOut || call.kind === 'bookkeeping';
