@@ -22,7 +22,7 @@ build-tools:
 
 # The install scripts would only compile fuse-native without its patch.
 node_modules/.installed: package-lock.json | build-tools
-	npm install --ignore-scripts --include=dev --no-save --no-audit --no-fund --loglevel=error
+	npm install --global=false --location=project --ignore-scripts --include=dev --no-save --no-audit --no-fund --loglevel=error
 	@touch $@
 
 addons: node_modules/.installed

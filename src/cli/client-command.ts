@@ -1,14 +1,16 @@
 import { Option } from 'commander';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
+import { mountClient } from '../client/mount';
 import type { ClientOptions, RunningClient } from '../client/types';
 import { readKeyIfSet } from '../config/key-file';
 import { loadSettings, type SettingSources } from '../config/load';
 import type { Settings } from '../config/settings';
+import { Failure } from '../platform/failure';
 import { createLogger, type Logger } from '../platform/logger';
 import { leaveTerminalSession } from '../platform/process';
 import { serveStatus } from '../platform/status-socket';
 import { ServiceManager } from '../platform/systemd';
-import { mountClient } from '../client/mount';
 import { addSettingFlags, createCommand, parseSettingSources } from './arguments';
 import { mountAsUnit } from './client-unit';
 import { Reloader, type ReloadTarget } from './reloader';
@@ -18,6 +20,7 @@ import type { MountReport } from './status-report';
 import { mountSummary } from './status-text';
 
 const NAME = 'netfs_client';
+const LAST_CHANCE_MS = 1000;
 
 const EXAMPLES = `
 Every setting is also a key of client.toml (--key-file is keyFile). With no
@@ -61,6 +64,13 @@ function reloadTarget(
   };
 }
 
+/** A connection can take long to fail, but a mount that is nearly there should be undone properly. */
+async function giveUpWhenStopped(signals: Signals): Promise<never> {
+  await signals.stopped;
+  await sleep(LAST_CHANCE_MS);
+  throw new Failure('stopped before the mount was ready');
+}
+
 function goToBackground(log: Logger): void {
   leaveTerminalSession();
   log.switchToSyslog(NAME);
@@ -78,9 +88,8 @@ export async function runClient(args: string[], releaseParent?: () => void): Pro
   process.chdir('/');
 
   const signals = new Signals({ hangUpStops: sources.file === undefined });
-  const client = await (isUnit
-    ? mountAsUnit(options, log, systemd, signals.stop)
-    : mountClient(options, log));
+  const mounting = isUnit ? mountAsUnit(options, log, systemd, signals.stop) : mountClient(options, log);
+  const client = await Promise.race([mounting, giveUpWhenStopped(signals)]);
   if (!client) return EXIT.success;
 
   const reloader = new Reloader(sources, settings, reloadTarget(client, sources, options.key), log);
@@ -94,6 +103,8 @@ export async function runClient(args: string[], releaseParent?: () => void): Pro
     goToBackground(log);
     releaseParent();
   }
+  log.info(mountSummary(client.status()));
   await Promise.all([systemd.ready(() => mountSummary(client.status())), client.ended]);
+  log.info(`unmounted ${options.mountPoint}`);
   return EXIT.success;
 }

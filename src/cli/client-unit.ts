@@ -23,7 +23,7 @@ export async function mountAsUnit(
   const waiting = new AbortController();
   const timer = setTimeout(() => waiting.abort(), seconds * 1000);
   stop.addEventListener('abort', () => waiting.abort());
-  systemd.setStatus(`Waiting for ${endpointName(options)}`);
+  systemd.setStatus(`waiting for ${endpointName(options)}`);
   try {
     const client = await mountClient(options, log, { signal: waiting.signal });
     await recordMount(options.mountPoint);

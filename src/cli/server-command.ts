@@ -14,7 +14,7 @@ import { Reloader, type ReloadTarget } from './reloader';
 import { EXIT } from './run';
 import { Signals } from './signals';
 import type { ServerReport } from './status-report';
-import { serverSummary } from './status-text';
+import { exportSummary, serverSummary } from './status-text';
 
 const EXAMPLES = `
 Every flag is also a key of server.toml (--read-write is readWrite). With no
@@ -91,9 +91,11 @@ export async function runServer(args: string[]): Promise<number> {
     ...(await server.status()),
   });
   serveStatus(report, log);
+  log.info(exportSummary(await server.status()));
   await systemd.ready(async () => serverSummary(await server.status()));
 
   await signals.stopped;
+  log.info('stopping');
   systemd.stopping();
   await server.stop();
   return EXIT.success;

@@ -40,13 +40,17 @@ function processFields({ pid, release, configFile, reloadError }: ProcessReport)
   ];
 }
 
+export function exportSummary(status: ServerStatus): string {
+  return `serving ${status.root} on port ${status.port} as user ${status.user}: ${mode(status)}`;
+}
+
 export function serverSummary(status: ServerStatus): string {
-  const clients = count(status.clients.filter((client) => client.connected).length, 'client');
-  return `Serving ${status.root} on port ${status.port}: ${mode(status)}, ${clients}`;
+  const clients = status.clients.filter((client) => client.connected);
+  return `${exportSummary(status)}, ${count(clients.length, 'client')}`;
 }
 
 export function mountSummary(status: MountStatus): string {
-  return `Mounted ${endpointName(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}`;
+  return `mounted ${endpointName(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}`;
 }
 
 export function serverLines(report: ServerReport): string[] {

@@ -55,6 +55,6 @@ export class ServiceManager {
   stopping(): void {
     this.isStopping = true;
     clearTimeout(this.nextReport);
-    this.notify?.('STOPPING=1\nSTATUS=Stopping');
+    this.notify?.('STOPPING=1\nSTATUS=stopping');
   }
 }

@@ -5,7 +5,7 @@ import { quoteForShell } from '../../config/shell-quote';
 import { Failure } from '../../platform/failure';
 import { RELEASE } from '../../platform/release';
 import { EXIT, print } from '../run';
-import { findDeadMounts } from '../status';
+import { findDeadMounts } from '../netfs-mounts';
 import { collectReports, type Reports } from '../status-report';
 import { checkFuse, examineClient, examineConnection } from './client-checks';
 import { Examination } from './examination';
@@ -21,7 +21,7 @@ async function examineMachine(examination: Examination, reports: Reports): Promi
     return `NetFS ${RELEASE}, Node ${process.versions.node}, ${process.arch}`;
   });
   await examination.passes('FUSE', () => checkFuse(false));
-  for (const path of findDeadMounts(reports.mounts)) {
+  for (const path of await findDeadMounts(reports.mounts)) {
     examination.fail('mount', `${path} is dead. Mount again, or run: fusermount3 -u ${quoteForShell(path)}`);
   }
   for (const pid of reports.silentPids) {
