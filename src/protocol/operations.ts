@@ -110,7 +110,12 @@ export const OPERATIONS = {
     },
     { attr },
   ),
-  mkdir: operation(12, 'once', { ...inDirectory, mode: u16, owner: optional(owner) }, named),
+  mkdir: operation(
+    12,
+    'once',
+    { ...inDirectory, mode: u16, owner: optional(owner) },
+    { ...named, empty: bool },
+  ),
   mknod: operation(13, 'once', { ...inDirectory, mode: u16, rdev: u32, owner: optional(owner) }, named),
   symlink: operation(14, 'once', { ...inDirectory, link: bytes, owner: optional(owner) }, named),
   link: operation(15, 'once', { ...inDirectory, target }, named),

@@ -120,7 +120,7 @@ export async function dial<T>(
         try {
           resolve(onWelcome(connection, welcomeIn(frame, endpoint)));
         } catch (error) {
-          reject(error as Error);
+          reject(error);
           connection.close(error as Error);
         }
       }, reject);

@@ -59,5 +59,5 @@ export function secureAsClient(socket: Socket, key: Buffer): Promise<TLSSocket> 
 
 export function secureAsServer(socket: Socket, key: Buffer): Promise<TLSSocket> {
   const options = { isServer: true, secureContext: secureContext(), pskCallback: () => key };
-  return established(new TLSSocket(socket, options as TLSSocketOptions), 'secure');
+  return established(new TLSSocket(socket, options), 'secure');
 }

@@ -29,7 +29,13 @@ export class Names {
     return this.remote.call(
       'mkdir',
       (targetOf) => ({ dir: targetOf(place.parent), name: place.name, mode, owner }),
-      (reply, sentAt) => this.recordMade(place, reply, sentAt),
+      (reply, sentAt) => {
+        const made = this.recordMade(place, reply, sentAt);
+        const { directory } = made.node;
+        if (directory && reply.empty)
+          directory.completeUntil = this.tree.promise(directory, sentAt, reply.attr.ttl);
+        return made;
+      },
     );
   }
 
@@ -84,7 +90,7 @@ export class Names {
     );
   }
 
-  recordMade(place: Place, { ttl, dirAttr, attr }: Reply<'mkdir'>, sentAt: number): Made {
+  recordMade(place: Place, { ttl, dirAttr, attr }: Reply<'mknod'>, sentAt: number): Made {
     const node = this.tree.absorb(attr, sentAt, 'kernel');
     return { node, entry: this.record(place, node, ttl, dirAttr, sentAt) };
   }

@@ -22,7 +22,6 @@ const REBUILD = "install fuse3 and its development files, then run 'make' or ins
 export function loadAddon(): PatchedFuseClass {
   let addon;
   try {
-    // eslint-disable-next-line @typescript-eslint/no-require-imports -- a missing addon must be a message, not a crash
     addon = require('fuse-native') as PatchedFuseClass;
   } catch (error) {
     throw new Failure(

@@ -8,6 +8,7 @@ import {
   mkdirAt,
   mknodAt,
   openAt,
+  readDirectory,
   removeAt,
   renameAt,
   reopen,
@@ -17,14 +18,14 @@ import {
 import { hasCode } from '../../platform/libc';
 import { FsError } from '../../protocol/errors';
 import type { Reply, Request } from '../../protocol/operations';
-import { type Attr, OpenFlag, type Owner, RenameFlag, isRegular } from '../../protocol/structs';
+import { type Attr, OpenFlag, type Owner, RenameFlag, type Target, isRegular } from '../../protocol/structs';
 import { openRegular, systemFlags } from '../export/open-file';
-import { checkedName } from '../export/root';
+import { checkedName, childPath } from '../export/root';
 import type { Handlers, Scope, WatchedDirectory } from '../session/scope';
 
 const SLOW_TO_FREE_BYTES = 16 * 1024 * 1024;
 
-type Named = Reply<'mkdir'>;
+type Named = Reply<'mknod'>;
 
 /** Only a root server can give a file away; any other owns what it makes. */
 const asOwner = <T>(owner: Owner | undefined, create: () => T): T =>
@@ -72,6 +73,18 @@ function remove(scope: Scope, request: Request<'unlink'>, directory: boolean): N
   }
 }
 
+/** Checked once the new directory is watched, since somebody may have been quicker than the watch. */
+function isEmpty(scope: Scope, dir: Target): boolean {
+  try {
+    const fd = scope.own(reopen(scope.resolve(dir), constants.O_RDONLY | constants.O_DIRECTORY));
+    return (
+      readDirectory(fd).every(({ name }) => name === '.' || name === '..') && readDirectory(fd).length === 0
+    );
+  } catch {
+    return false;
+  }
+}
+
 function createOrOpen(
   scope: Scope,
   dir: WatchedDirectory,
@@ -108,7 +121,18 @@ export const naming: Handlers<
     return named(scope, dir, scope.observe(dir, name, fd));
   },
 
-  mkdir: (scope, request) => make(scope, request, (dir) => mkdirAt(dir, request.name, request.mode)),
+  mkdir(scope, request) {
+    const made = make(scope, request, (dir) => mkdirAt(dir, request.name, request.mode));
+    return {
+      ...made,
+      empty: isEmpty(scope, {
+        handle: 0,
+        path: childPath(request.dir.path, request.name),
+        ino: made.attr.ino,
+        generation: made.attr.generation,
+      }),
+    };
+  },
 
   mknod: (scope, request) =>
     make(scope, request, (dir) => mknodAt(dir, request.name, request.mode, request.rdev)),
