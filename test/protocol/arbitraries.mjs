@@ -1,0 +1,95 @@
+// Generators for every message, written apart from the codecs so that they check them.
+import fc from 'fast-check';
+
+const record = (fields) => fc.record(fields, { noNullPrototype: true });
+const optional = (value) => fc.option(value, { nil: undefined });
+const list = (value) => fc.array(value, { maxLength: 3 });
+const unsigned = (bits) => fc.integer({ min: 0, max: 2 ** bits - 1 });
+
+const [u8, u16, u32] = [8, 16, 32].map(unsigned);
+const u64 = fc.bigInt({ min: 0n, max: 2n ** 64n - 1n });
+const count = fc.maxSafeNat();
+const bool = fc.boolean();
+const data = fc.uint8Array({ maxLength: 40 }).map((array) => Buffer.from(array));
+const bytes = data.map((buffer) => buffer.toString('latin1'));
+const text = fc.string({ unit: 'grapheme' });
+const time = record({
+  seconds: fc.bigInt({ min: -(2n ** 63n), max: 2n ** 63n - 1n }),
+  nanoseconds: fc.integer({ min: 0, max: 999_999_999 }),
+});
+
+const attr = record({
+  ...{ ino: u64, generation: u32, mode: u16, flags: u8, nlink: u32, uid: u32, gid: u32, rdev: u32 },
+  ...{ size: count, blocks: count, atime: time, mtime: time, ctime: time, link: bytes, ttl: u16 },
+});
+const target = record({ handle: u32, path: bytes, ino: u64, generation: u32 });
+const owner = optional(record({ uid: u32, gid: u32 }));
+const newTime = record({ set: fc.constantFrom('keep', 'now', 'given'), time });
+const type = fc.constantFrom('unlock', 'read', 'write');
+const range = { type, start: u64, end: u64 };
+const place = { dir: target, name: bytes };
+const named = { ttl: u16, dirAttr: attr, attr };
+const entry = record({ name: bytes, ino: u64, type: u16, attr: optional(attr) });
+const usage = { blocks: count, blocksFree: count, blocksAvailable: count, files: count, filesFree: count };
+const newAttributes = { mode: optional(u16), uid: optional(u32), gid: optional(u32), size: optional(count) };
+
+const operation = (request, reply) => ({ request: record(request), reply: record(reply) });
+
+export const operations = {
+  lookup: operation({ ...place, hold: bool }, { ttl: u16, attr: optional(attr) }),
+  getattr: operation({ target }, { attr }),
+  list: operation(
+    { dir: target, cursor: u32, resume: bool, limit: u16 },
+    { ttl: u16, dirAttr: attr, done: bool, entries: list(entry) },
+  ),
+  statfs: operation({ target }, { blockSize: u32, ...usage }),
+  open: operation({ target, handle: u32, flags: u8, readLength: u32 }, { attr, data }),
+  create: operation({ ...place, handle: u32, flags: u8, mode: u16, owner }, named),
+  read: operation({ handle: u32, offset: count, length: u32 }, { data }),
+  write: operation({ handle: u32, offset: count, flags: u8, data }, { attr }),
+  close: operation({ handle: u32 }, {}),
+  fsync: operation({ target, dataOnly: bool }, {}),
+  setattr: operation({ target, ...newAttributes, atime: newTime, mtime: newTime }, { attr }),
+  mkdir: operation({ ...place, mode: u16, owner }, { ...named, empty: bool }),
+  mknod: operation({ ...place, mode: u16, rdev: u32, owner }, named),
+  symlink: operation({ ...place, link: bytes, owner }, named),
+  link: operation({ ...place, target }, named),
+  unlink: operation(place, named),
+  rmdir: operation(place, named),
+  rename: operation(
+    { ...place, newDir: target, newName: bytes, flags: u8 },
+    { ...named, newTtl: u16, newDirAttr: attr, displaced: optional(attr) },
+  ),
+  allocate: operation({ handle: u32, flags: u8, offset: count, length: count }, { attr }),
+  seek: operation({ handle: u32, offset: count, find: fc.constantFrom('data', 'hole') }, { offset: count }),
+  copy: operation(
+    { from: u32, fromOffset: count, handle: u32, offset: count, length: u32 },
+    { copied: u32, attr },
+  ),
+  getXattr: operation({ target, name: bytes }, { value: data }),
+  listXattrs: operation({ target }, { names: list(bytes) }),
+  setXattr: operation({ target, name: bytes, flags: u8, value: data }, { attr }),
+  removeXattr: operation({ target, name: bytes }, { attr }),
+  lock: operation({ handle: u32, owner: u64, ...range, waitMs: u16 }, { attr }),
+  testLock: operation({ handle: u32, owner: u64, ...range }, { ...range, owner: optional(u64) }),
+  flock: operation({ handle: u32, type, waitMs: u16 }, { attr }),
+};
+
+const state = fc.constantFrom('unknown', 'absent', 'present');
+
+export const messages = {
+  changes: record({
+    changes: list(record({ dirIno: u64, name: bytes, state, modified: bool, attr: optional(attr) })),
+  }),
+  reset: record({}),
+  mode: record({ readWrite: bool }),
+  closing: record({ synced: bool }),
+  hello: record({ minVersion: u16, maxVersion: u16, features: u32, token: bytes, received: count }),
+  welcome: record({
+    ...{ version: u16, features: u32, release: text, token: bytes, route: u16, resumed: bool },
+    ...{ lastRequestId: count, readWrite: bool, uid: u32, gid: u32, bootId: bytes },
+  }),
+  refusal: record({ reason: text }),
+  heartbeat: record({ received: count, stamp: count }),
+  goodbye: record({}),
+};

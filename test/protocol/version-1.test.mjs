@@ -1,0 +1,79 @@
+// Pins protocol version 1. Released clients and servers depend on these bytes: never record them anew.
+import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
+import { test } from 'node:test';
+import { ERROR_CODES, statusOf } from '../../dist/protocol/errors.js';
+import { decodeBody } from '../../dist/protocol/frame.js';
+import { VERDICTS, decodeGreeting, encodeGreeting } from '../../dist/protocol/greeting.js';
+import * as structs from '../../dist/protocol/structs.js';
+import { kinds, toBytes, toFrames } from './frames.mjs';
+
+const revive = (_key, value) => {
+  if (value?.bigint) return BigInt(value.bigint);
+  return value?.hex === undefined ? value : Buffer.from(value.hex, 'hex');
+};
+const withUndefined = (value) => {
+  if (value === null) return undefined;
+  if (Array.isArray(value)) return value.map(withUndefined);
+  if (value.constructor !== Object) return value;
+  return Object.fromEntries(Object.entries(value).map(([key, field]) => [key, withUndefined(field)]));
+};
+const recorded = readFileSync(new URL('version-1.jsonl', import.meta.url), 'utf8')
+  .trimEnd()
+  .split('\n')
+  .map((line) => withUndefined(JSON.parse(line, revive)));
+
+test('each kind of frame has a recording', () => {
+  assert.deepEqual(new Set(recorded.map(({ kind }) => kind)), new Set(kinds.keys()));
+});
+
+test('recorded frames decode to their values, and the values encode to the same bytes', () => {
+  for (const { kind: name, id, value, frame } of recorded) {
+    const kind = kinds.get(name);
+    assert.deepEqual(decodeBody(kind.codec, toFrames([frame])[0]), value, name);
+    assert.deepEqual(toBytes(kind, id, value), frame, name);
+  }
+});
+
+test("the example in the protocol's document is what is sent", () => {
+  const request = { dir: { handle: 0, path: 'src', ino: 0n, generation: 0 }, name: 'a.c', hold: false };
+  const expected =
+    '2b000000 0100 0000 0700000000000000  00000000 0300 737263 0000000000000000 00000000  0300 612e63  00';
+  assert.equal(
+    toBytes(kinds.get('lookup request'), 7, request).toString('hex'),
+    expected.replaceAll(' ', ''),
+  );
+});
+
+test('the greeting', () => {
+  const greeting = { encrypted: true, verdict: 'no-key', route: 0x0102 };
+  const bytes = Buffer.from('4e657446530d0a0001020201', 'hex');
+  assert.deepEqual(encodeGreeting(greeting), bytes);
+  assert.deepEqual(decodeGreeting(bytes), greeting);
+  assert.deepEqual(VERDICTS.slice(0, 5), ['accepted', 'key-required', 'no-key', 'address', 'busy']);
+});
+
+test('error numbers', () => {
+  const version1 =
+    `EIO EPERM ENOENT EACCES EEXIST ENOTDIR EISDIR EINVAL EBADF EROFS ENOSPC EDQUOT EFBIG ENOTEMPTY
+    EXDEV ELOOP ENAMETOOLONG EMLINK EBUSY ETXTBSY ESTALE EAGAIN ENOLCK EDEADLK EINTR ENODATA ERANGE E2BIG ENXIO
+    ENODEV ENOTSUP ENOSYS EMFILE ENFILE ENOMEM EOVERFLOW ESPIPE EILSEQ`.split(/\s+/);
+  assert.deepEqual(ERROR_CODES.slice(0, version1.length), version1);
+  assert.equal(statusOf('EROFS'), 10);
+});
+
+test('flag values', () => {
+  assert.deepEqual(structs.OpenFlag, {
+    read: 1,
+    write: 2,
+    truncate: 4,
+    exclusive: 8,
+    reopen: 16,
+    unnamed: 32,
+  });
+  assert.deepEqual(structs.AttrFlag, { execute: 1, write: 2, read: 4, hasXattrs: 8, settled: 16 });
+  assert.deepEqual(structs.WriteFlag, { append: 1 });
+  assert.deepEqual(structs.RenameFlag, { noReplace: 1, exchange: 2 });
+  assert.deepEqual(structs.XattrFlag, { create: 1, replace: 2 });
+  assert.deepEqual(structs.AllocateFlag, { keepSize: 1, punchHole: 2, zeroRange: 16 });
+});
