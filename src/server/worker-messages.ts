@@ -22,6 +22,7 @@ export type ToWorker =
 
 export type FromWorker =
   | { type: 'ready' }
+  | { type: 'taken' }
   | { type: 'failed'; reason: string }
   | { type: 'log'; level: LogLevel; message: string }
   | { type: 'status'; sessions: SessionStatus[] };

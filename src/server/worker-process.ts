@@ -27,6 +27,8 @@ export class WorkerProcess {
   private child: ChildProcess | undefined;
   private sessions: SessionStatus[] = [];
   private statusWaiters: (() => void)[] = [];
+  /** Sockets on their way to the worker. If it dies first, closing them tells their clients at once. */
+  private readonly handed: Socket[] = [];
   private missedChecks = 0;
   private stopped = false;
 
@@ -52,16 +54,22 @@ export class WorkerProcess {
     this.send({ type: 'start', settings: this.host.settings(), route: this.route });
     return new Promise((resolve, reject) => {
       let ready = false;
+      const giveUp = (reason: string): void => {
+        reject(new Failure(reason));
+        child.kill('SIGKILL');
+      };
       child.on('message', (message: FromWorker) => {
-        if (message.type === 'failed') reject(new Failure(message.reason));
+        if (message.type === 'failed') giveUp(message.reason);
         else if (message.type === 'log') this.host.log[message.level](message.message);
         else if (message.type === 'status') this.onStatus(message.sessions);
+        else if (message.type === 'taken') this.handed.shift()?.destroy();
         else resolve(void (ready = true));
       });
       child.on('error', (error) =>
         reject(new Failure(`cannot start a worker (${error.message}): try fewer workers`)),
       );
-      child.on('close', (status, signal) => {
+      child.on('exit', (status, signal) => {
+        for (const socket of this.handed.splice(0)) socket.destroy();
         const how = signal ?? `status ${status}`;
         if (!ready) return reject(new Failure(`a worker ended at its start (${how}): run 'netfs doctor'`));
         if (this.stopped) return;
@@ -78,15 +86,15 @@ export class WorkerProcess {
   }
 
   hand(socket: Socket, address: string): void {
-    if (!this.child?.connected) return void socket.destroy();
+    if (!this.child?.connected || this.handed.length >= LIMITS.sessions) return void socket.destroy();
     // A paused socket still reads, and would swallow the client's next bytes until the worker has it.
     (socket as Socket & { _handle?: { readStop(): void } })._handle?.readStop();
-    // Node queues the socket here until the worker takes it, which a dying worker never does.
-    setTimeout(() => socket.destroy(), LIMITS.handshakeMs).unref();
+    this.handed.push(socket);
     this.child.send(
       { type: 'connection', address } satisfies ToWorker,
       socket,
-      (error) => error && socket.destroy(),
+      { keepOpen: true },
+      () => undefined,
     );
   }
 

@@ -42,8 +42,9 @@ class Worker {
 
   handle(message: ToWorker, socket: Socket | undefined): void {
     const { sessions } = this;
-    if (message.type === 'connection' && socket) {
-      void this.accept(socket, message.address);
+    if (message.type === 'connection') {
+      report({ type: 'taken' });
+      if (socket) void this.accept(socket, message.address);
     } else if (message.type === 'mode') {
       sessions.exported.readWrite = message.readWrite;
       for (const session of sessions.all) session.tellMode();
@@ -81,7 +82,8 @@ function start(settings: WorkerSettings, route: number): Worker | undefined {
     const reason = hasCode(error, 'EACCES')
       ? `the server's user may not enter ${settings.root}: change its mode or owner, or set user`
       : `cannot export ${settings.root} (${(error as Error).message}): check that it is a directory`;
-    report({ type: 'failed', reason }, exit);
+    // The supervisor ends this worker once it has the reason.
+    report({ type: 'failed', reason });
     return undefined;
   }
 }

@@ -120,7 +120,6 @@ export async function dial<T>(
         try {
           resolve(onWelcome(connection, welcomeIn(frame, endpoint)));
         } catch (error) {
-          reject(error);
           connection.close(error as Error);
         }
       }, reject);

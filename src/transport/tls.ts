@@ -1,7 +1,7 @@
 // TLS 1.3 with a pre-shared key. OpenSSL adds an ephemeral key exchange, hence forward secrecy.
 import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { type SecureContext, TLSSocket, type TLSSocketOptions, connect, createSecureContext } from 'node:tls';
+import { type SecureContext, TLSSocket, connect, createSecureContext } from 'node:tls';
 
 const IDENTITY = 'netfs';
 const CHACHA = 'TLS_CHACHA20_POLY1305_SHA256';

@@ -67,6 +67,7 @@ export class Locks {
     const { node } = file;
     if (this.holders.get(node)?.has(owner)) await this.writeOut(node);
     const granted = (reply: Reply<'lock'>): void => {
+      if (file.released) return;
       const holders = this.holders.get(node) ?? new Map<bigint, Holder>();
       const ranges = [...without(holders.get(owner)?.ranges ?? [], lock), lock];
       this.holders.set(node, holders.set(owner, { file, pid, ranges }));
@@ -110,7 +111,7 @@ export class Locks {
       return;
     }
     const granted = (reply: Reply<'flock'>): void => {
-      this.flocked.add(file);
+      if (!file.released) this.flocked.add(file);
       this.refresh(file.node, reply);
     };
     try {
@@ -131,13 +132,11 @@ export class Locks {
     if (holder) await this.unlockRange(holder.file, owner, UNLOCK_ALL);
   }
 
-  /** Locks that belong to the description itself end with it. Closing its handle ends a flock. */
+  /** The server ends the locks of a handle as it closes it. */
   onRelease(file: OpenFile): void {
     this.flocked.delete(file);
     for (const [owner, holder] of this.holders.get(file.node) ?? []) {
-      if (holder.file !== file) continue;
-      this.forget(file.node, owner);
-      this.sendUnlock(file, owner, UNLOCK_ALL).catch(() => undefined);
+      if (holder.file === file) this.forget(file.node, owner);
     }
   }
 

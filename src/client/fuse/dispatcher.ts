@@ -41,6 +41,18 @@ const ON_OPEN_FILES = opcodes(
   'releasedir',
   'fsyncdir',
 );
+const CHANGES = opcodes(
+  'setattr',
+  'symlink',
+  'mknod',
+  'mkdir',
+  'unlink',
+  'rmdir',
+  'rename',
+  'rename2',
+  'link',
+  'create',
+);
 const RETRIED_BY_KERNEL = opcodes('lookup', 'getattr', 'read');
 
 export class Dispatcher {
@@ -77,7 +89,7 @@ export class Dispatcher {
     try {
       await handler(this.context, request, this.context.node(request.nodeId));
       // The change was made after all, and the kernel has not heard of it.
-      if (!request.delivered && request.interrupted) this.fs.onReset();
+      if (!request.delivered && request.interrupted && CHANGES.has(request.opcode)) this.fs.onReset();
     } catch (error) {
       if (!(error instanceof FsError))
         this.log.error(`request ${request.opcode} failed: ${(error as Error).stack}`);
@@ -101,13 +113,13 @@ export class Dispatcher {
     return this.timedOutAt.has(pid) && RETRIED_BY_KERNEL.has(opcode) && !this.fs.session.link.connected;
   }
 
-  /** As on a local disk, a signal breaks off only a wait for a lock. A fatal one also ends a wait for the link. */
+  /** As on a local disk, a signal breaks off only a wait for a lock. A fatal one ends any wait. */
   private interrupt(unique: number): void {
     const request = this.waiting.get(unique);
     if (!request || request.interrupted) return;
     request.interrupted = true;
     const check = setInterval(() => {
-      if (!this.fs.session.link.connected && isBeingKilled(request.pid)) request.fail('EINTR');
+      if (!request.answered && isBeingKilled(request.pid)) request.fail('EINTR');
       if (request.answered) clearInterval(check);
     }, KILL_CHECK_MS).unref();
   }

@@ -26,7 +26,8 @@ const setLock =
     await (isFlock
       ? locks.setWholeFile(file, lock.type, waiter)
       : locks.setRange(file, owner, pid, lock, waiter));
-    request.reply();
+    // The caller was killed while it waited, and has closed its files already.
+    if (!request.reply() && !isFlock) await locks.onClose(file.node, owner);
   };
 
 export const lockHandlers: Handlers = {

@@ -40,6 +40,8 @@ export class Handle {
 export class Handles {
   private readonly byNumber = new Map<number, Handle>();
 
+  constructor(private readonly onClosing: (handle: Handle) => void) {}
+
   get all(): Handle[] {
     return [...this.byNumber.values()];
   }
@@ -63,7 +65,10 @@ export class Handles {
   }
 
   close(number: number): void {
-    this.byNumber.get(number)?.close();
+    const handle = this.byNumber.get(number);
+    if (!handle) return;
+    this.onClosing(handle);
+    handle.close();
     this.byNumber.delete(number);
   }
 

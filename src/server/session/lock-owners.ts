@@ -12,6 +12,8 @@ import type { Handle } from './handles';
 interface Description {
   fd: number;
   writable: boolean;
+  /** Through which the last lock was taken. */
+  handle: Handle;
 }
 
 function fileKey({ fd }: Handle): string {
@@ -23,7 +25,7 @@ function describeAgain(handle: Handle, mayWrite: boolean): Description {
   const writable = (handle.flags & OpenFlag.write) !== 0;
   const flags = (writable ? OpenFlag.write : 0) | (mayWrite ? OpenFlag.reopen : 0);
   try {
-    return { fd: openRegular(handle.fd, flags | OpenFlag.read), writable };
+    return { fd: openRegular(handle.fd, flags | OpenFlag.read), writable, handle };
   } catch {
     throw new FsError('ENOLCK');
   }
@@ -41,7 +43,11 @@ export class LockOwners {
       else if (known) setRangeLock(known.fd, lock);
       return;
     }
-    if (known && (known.writable || lock.type === 'read')) return setRangeLock(known.fd, lock);
+    if (known && (known.writable || lock.type === 'read')) {
+      setRangeLock(known.fd, lock);
+      known.handle = handle;
+      return;
+    }
     if (this.descriptions.size >= LIMITS.handles) throw new FsError('ENOLCK');
 
     const description = describeAgain(handle, mayWrite);
@@ -77,8 +83,8 @@ export class LockOwners {
     return { ...conflict, owner: undefined };
   }
 
-  closeAll(): void {
-    for (const key of this.descriptions.keys()) this.drop(key);
+  onClosing(handle: Handle): void {
+    for (const [key, description] of this.descriptions) if (description.handle === handle) this.drop(key);
   }
 
   private drop(key: string): void {

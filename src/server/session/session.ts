@@ -33,7 +33,7 @@ export interface SessionHost {
 export class Session implements SessionState, Receiver {
   readonly token = randomBytes(32).toString('latin1');
   readonly exported: Export;
-  readonly handles = new Handles();
+  readonly handles = new Handles((handle) => this.lockOwners.onClosing(handle));
   readonly heldFiles = new HeldFiles();
   readonly lockOwners = new LockOwners();
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
@@ -152,7 +152,6 @@ export class Session implements SessionState, Receiver {
     this.connection?.close(new Error('the session ended'));
     this.exported.watches.unsubscribe(this);
     this.handles.closeAll();
-    this.lockOwners.closeAll();
     this.heldFiles.closeAll();
     this.host.account(-this.accountedBytes);
     this.host.onEnd(this);
