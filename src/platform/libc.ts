@@ -70,6 +70,11 @@ export const cString = (bytes: string): Buffer => Buffer.from(`${bytes}\0`, 'lat
 
 export const toBytes = (text: string): string => Buffer.from(text).toString('latin1');
 
+// koffi stops a poll whose handle is collected.
+const polls = new Set<object>();
+
 export function whenReadable(fd: number, callback: () => void): void {
-  koffi.node.poll(fd, { readable: true }, callback).unref();
+  const poll = koffi.node.poll(fd, { readable: true }, callback);
+  poll.unref();
+  polls.add(poll);
 }
