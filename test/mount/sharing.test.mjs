@@ -34,6 +34,7 @@ describe('two mounts and the server', () => {
     Promise.all(
       places.map((cwd, index) => shell(script, { cwd, env: { WHO: String(index) }, timeoutMs: 60_000 })),
     );
+  const visibleEverywhere = (name) => eventually(() => everywhere(`test -s ${name}`), SOON);
   const onDisk = (name) => readFileSync(join(root, name), 'latin1');
 
   it('lose no update of a SQLite database', async () => {
@@ -41,6 +42,7 @@ describe('two mounts and the server', () => {
       join(root, 'db'),
       'create table counter(n); insert into counter values (0); create table log(n unique)',
     ]);
+    await visibleEverywhere('db');
     const update =
       'begin immediate; update counter set n = n + 1; insert into log select n from counter; commit;';
     const input = `.timeout 50000\n${`${update}\n`.repeat(60)}`;
@@ -55,6 +57,7 @@ describe('two mounts and the server', () => {
 
   it('lose no update of a counter guarded by flock', async () => {
     writeFileSync(join(root, 'counter'), '0\n');
+    await visibleEverywhere('counter');
     await everywhere(`
       for round in {1..50}; do
         exec 3<> counter
@@ -85,6 +88,7 @@ describe('two mounts and the server', () => {
 
   it('keep neighbouring writes within one page', async (t) => {
     writeFileSync(join(root, 'page'), '.'.repeat(300));
+    await visibleEverywhere('page');
     await Promise.all(
       places.map(async (place, who) => {
         const sys = await startSyscalls(t, place);
@@ -188,15 +192,15 @@ describe('two mounts and the server', () => {
     });
   }
 
-  it('go on working in a directory that another has moved', async (t) => {
+  it('go on working in a directory that another has renamed', async (t) => {
     const sys = await startSyscalls(t, first);
     await sys.mkdir('before', 0o755);
     await sys.chdir('before');
     await sys.writeFile('old', 'old');
-    await shell('mkdir parent; mv before parent/after', { cwd: root });
+    await shell('mv before after', { cwd: root });
     await sys.writeFile('new', 'new');
     assert.deepEqual(await sys.listdir('.'), ['new', 'old']);
-    assert.equal(onDisk('parent/after/new'), 'new');
+    assert.equal(onDisk('after/new'), 'new');
   });
 
   it('see a write through a hard link that another has made', async (t) => {

@@ -19,6 +19,7 @@ import sys
 
 AT_FDCWD = -100
 AT_SYMLINK_NOFOLLOW = 0x100
+AT_SYMLINK_FOLLOW = 0x400
 SPECIAL_TIMES = {b"now": (0, (1 << 30) - 1), b"omit": (0, (1 << 30) - 2)}
 FLOCK_LAYOUT = "hhqqi4x"
 LARGEST_HASHED_FILE = 64 << 20
@@ -39,7 +40,8 @@ CONSTANTS = {
     "RENAME_EXCHANGE": 2,
     "FALLOC_FL_KEEP_SIZE": 1,
     "FALLOC_FL_PUNCH_HOLE": 2,
-    "FALLOC_FL_ZERO_RANGE": 16,
+    "FALLOC_FL_COLLAPSE_RANGE": 8,
+    "FALLOC_FL_INSERT_RANGE": 32,
 }
 ERROR_NAMES = {**errno.errorcode, errno.EOPNOTSUPP: "EOPNOTSUPP"}
 
@@ -49,7 +51,7 @@ mappings = {}
 
 
 def flags(names):
-    return sum(CONSTANTS[name] for name in set(names.decode().split("|")) if name)
+    return sum(CONSTANTS[name] for name in names.decode().split("|") if name)
 
 
 def checked(result):
@@ -109,6 +111,10 @@ def write_file(path, data=b"", mode=0o644):
 def bind(path):
     with socket.socket(socket.AF_UNIX) as endpoint:
         endpoint.bind(path)
+
+
+def link_open_file(fd, path):
+    checked(libc.linkat(AT_FDCWD, b"/proc/self/fd/%d" % fd, AT_FDCWD, path, AT_SYMLINK_FOLLOW))
 
 
 def utimens(target, atime, mtime, follow=True):
@@ -221,6 +227,7 @@ CALLS = {
     "statvfs": statvfs,
     "lseek": lambda fd, offset, whence: os.lseek(fd, offset, flags(whence)),
     "link": lambda old, new: os.link(old, new, follow_symlinks=False),
+    "linkOpenFile": link_open_file,
     "renameat2": lambda old, new, how: checked(libc.renameat2(AT_FDCWD, old, AT_FDCWD, new, flags(how))),
     "mknod": lambda path, kind, mode, device=(0, 0): os.mknod(path, TYPES[kind.decode()] | mode, os.makedev(*device)),
     "bind": bind,

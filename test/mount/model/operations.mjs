@@ -27,7 +27,7 @@ export function namesWithin(directories) {
  * Gives `[call, ...args]`, mostly aimed at things that exist.
  * `state` is `{ paths, directories, openFiles }`; `owners` are the ids to chown to, if that is allowed.
  */
-export function randomOperation(random, { paths, directories, openFiles }, { owners, hardLinks }) {
+export function randomOperation(random, { paths, directories, openFiles }, { owners, hardLinks, shared }) {
   const { pick, int, chance } = random;
   const anyName = () =>
     pick(
@@ -40,8 +40,9 @@ export function randomOperation(random, { paths, directories, openFiles }, { own
   const data = () => random.bytes(size()).toString('latin1');
   // Without root, a tree that its owner cannot read could not be compared.
   const mode = () => pick(MODES) | (owners ? 0 : 0o700);
-  const time = () =>
-    chance(0.3) ? pick(['now', 'omit']) : BigInt(int(-2e9, 9e8)) * 10n ** 9n + BigInt(int(0, 1e9 - 1));
+  const time = () => (chance(0.2) ? 'now' : BigInt(int(-2e9, 9e8)) * 10n ** 9n + BigInt(int(0, 1e9 - 1)));
+  // inotify takes a change of the access time alone for a read, so others would not be told of it.
+  const times = () => (shared || chance(0.8) ? [chance(0.3) ? 'omit' : time(), time()] : [time(), 'omit']);
   const attribute = () => pick(['user.a', 'user.b']);
   const openFlags = () =>
     [pick(ACCESS_MODES), ...Object.keys(OPEN_FLAGS).filter((flag) => chance(OPEN_FLAGS[flag]))].join('|');
@@ -69,7 +70,7 @@ export function randomOperation(random, { paths, directories, openFiles }, { own
     [3, () => ['truncate', pathOrFile(), size()]],
     [2, () => ['chmod', pathOrFile(), mode()]],
     [owners ? 2 : 0, () => ['lchown', existing(), pick(owners).uid, pick(owners).gid]],
-    [2, () => ['utimens', pathOrFile(), time(), time(), false]],
+    [2, () => ['utimens', pathOrFile(), ...times(), false]],
     [
       2,
       () => [

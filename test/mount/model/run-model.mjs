@@ -140,7 +140,7 @@ export async function runModel(scope, options) {
   async function takeTurn(actor) {
     for (let step = 0; step < stepsPerTurn; step++) {
       const state = { ...(await stateOf(model)), openFiles: actor.openFiles };
-      const operation = randomOperation(random, state, { owners, hardLinks });
+      const operation = randomOperation(random, state, { owners, hardLinks, shared: actors.length > 1 });
       const user = owners && random.chance(0.3) ? random.pick([ALICE, BOB]) : undefined;
       const id = history.length;
       history.push(

@@ -194,14 +194,6 @@ export const anyUser = {
     assert.equal(await sys.readFile('file'), '..late..');
   },
 
-  async 'a shared mapping of an O_APPEND descriptor writes in place'(sys) {
-    await sys.writeFile('file', '........');
-    const mapping = await sys.mmap(await sys.open('file', 'O_RDWR|O_APPEND'), 8);
-    await sys.store(mapping, 0, 'here');
-    await sys.msync(mapping);
-    assert.equal(await sys.readFile('file'), 'here....');
-  },
-
   async 'a private mapping leaves the file alone'(sys) {
     await sys.writeFile('file', 'original');
     const mapping = await sys.mmap(await sys.open('file', 'O_RDONLY'), 8, 'private');

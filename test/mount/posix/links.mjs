@@ -112,6 +112,20 @@ export const anyUser = {
     assert.equal(await sys.readFile(`/proc/self/fd/${fd}`), 'data');
   },
 
+  async 'O_TMPFILE makes a file without a name, which can be given one'(sys) {
+    const hidden = await sys.open('.', 'O_TMPFILE|O_RDWR|O_EXCL');
+    await sys.write(hidden, 'data');
+    await worksWithoutName(sys, hidden, 'data');
+    await fails('ENOENT', sys.linkOpenFile(hidden, 'never'));
+    const draft = await sys.open('.', 'O_TMPFILE|O_WRONLY', 0o640);
+    await sys.write(draft, 'data');
+    assert.deepEqual(await sys.listdir('.'), []);
+    await sys.linkOpenFile(draft, 'file');
+    await sys.close(draft);
+    await hasAttributes(sys, 'file', { nlink: 1, mode: 0o640 });
+    assert.equal(await sys.readFile('file'), 'data');
+  },
+
   async 'a new file under an old name shares nothing with the old one'(sys) {
     for (let round = 0; round < 20; round++) {
       await sys.writeFile('file', `round ${round % 10}`);
