@@ -1,4 +1,5 @@
 // A frame is a 16-byte header (length, type, status, id) and one struct.
+import { takeBuffer, withHeadroom } from './buffer-pool';
 import { type Codec, Reader, Writer, readUint53, writeUint53 } from './codec';
 import { ProtocolError } from './errors';
 
@@ -13,7 +14,7 @@ export interface Frame {
   body: Buffer;
 }
 
-/** A frame to send. File data stays in a buffer of its own, to spare a copy. */
+/** A frame to send. File data is not copied: it is the tail, or the head was put in front of it. */
 export interface EncodedFrame {
   head: Buffer;
   tail: Buffer | undefined;
@@ -38,9 +39,10 @@ export function encodeFrame<T>(
   buffer.writeUInt16LE(type, 4);
   buffer.writeUInt16LE(status, 6);
   writeUint53(buffer, id, 8);
-  const head = Buffer.allocUnsafe(offset);
+  const whole = tail && withHeadroom(tail, offset);
+  const head = whole ?? Buffer.allocUnsafe(offset);
   buffer.copy(head, 0, 0, offset);
-  return { head, tail, length };
+  return { head, tail: whole ? undefined : tail, length };
 }
 
 export const setFrameId = ({ head }: EncodedFrame, id: number): void => writeUint53(head, id, 8);
@@ -48,10 +50,10 @@ export const setFrameId = ({ head }: EncodedFrame, id: number): void => writeUin
 /** Bytes after the last known field are ignored, so that later versions can add fields. */
 export const decodeBody = <T>(codec: Codec<T>, frame: Frame): T => codec.read(new Reader(frame.body));
 
-/** Cuts a byte stream into frames, copying only those that span chunks. */
+/** Cuts a byte stream into frames. Each body is a copy, which its receiver may give back to the pool. */
 export class FrameDecoder {
-  private readonly lengthField = Buffer.alloc(4);
-  private partial: Buffer = this.lengthField;
+  private readonly header = Buffer.alloc(HEADER_BYTES);
+  private partial: Buffer = this.header;
   private filled = 0;
 
   constructor(
@@ -61,50 +63,38 @@ export class FrameDecoder {
 
   /** Throws a ProtocolError at a frame of impossible length. */
   push(chunk: Buffer): void {
-    let at = 0;
-    while (at < chunk.length) {
-      if (this.filled === 0 && chunk.length - at >= 4) {
-        const end = at + this.checkedLength(chunk, at);
-        if (end <= chunk.length) {
-          this.emit(chunk, at, end);
-          at = end;
-          continue;
-        }
-      }
+    const { header } = this;
+    for (let at = 0; at < chunk.length;) {
       const copied = chunk.copy(this.partial, this.filled, at);
       at += copied;
       this.filled += copied;
-      if (this.filled === this.partial.length) this.finishPartial();
+      if (this.partial === header) {
+        if (this.filled < 4) return;
+        const bodyBytes = this.checkedLength() - HEADER_BYTES;
+        if (this.filled < HEADER_BYTES) return;
+        this.partial = takeBuffer(bodyBytes);
+        this.filled = 0;
+      }
+      const body = this.partial;
+      if (this.filled < body.length) continue;
+      this.partial = header;
+      this.filled = 0;
+      this.onFrame({
+        type: header.readUInt16LE(4),
+        status: header.readUInt16LE(6),
+        id: readUint53(header, 8),
+        body,
+      });
     }
   }
 
-  private finishPartial(): void {
-    const { partial } = this;
-    if (partial === this.lengthField) {
-      this.partial = Buffer.allocUnsafe(this.checkedLength(partial, 0));
-      return;
-    }
-    this.partial = this.lengthField;
-    this.filled = 0;
-    this.emit(partial, 0, partial.length);
-  }
-
-  private checkedLength(buffer: Buffer, at: number): number {
-    const length = buffer.readUInt32LE(at);
+  private checkedLength(): number {
+    const length = this.header.readUInt32LE(0);
     if (length < HEADER_BYTES || length > this.maxFrameBytes) {
       throw new ProtocolError(
         `a frame of ${length} bytes is outside ${HEADER_BYTES} to ${this.maxFrameBytes}`,
       );
     }
     return length;
-  }
-
-  private emit(buffer: Buffer, start: number, end: number): void {
-    this.onFrame({
-      type: buffer.readUInt16LE(start + 4),
-      status: buffer.readUInt16LE(start + 6),
-      id: readUint53(buffer, start + 8),
-      body: buffer.subarray(start + HEADER_BYTES, end),
-    });
   }
 }

@@ -3,8 +3,9 @@ const MiB = 1024 * KiB;
 
 /** The bounds that both ends keep. docs/protocol.md says what happens beyond each. */
 export const LIMITS = {
-  /** File data in one read or write. */
+  /** File data in one write, and so in one atomic append. */
   dataBytes: MiB,
+  readBytes: 256 * KiB,
   frameBytes: MiB + 128 * KiB,
   handshakeFrameBytes: 4 * KiB,
   nameBytes: 255,

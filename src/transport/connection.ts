@@ -1,10 +1,11 @@
-// Frames over one socket. Small frames of one turn of the event loop leave in one write.
+// Frames over one socket.
 import type { Socket } from 'node:net';
 import { ProtocolError } from '../protocol/errors';
 import { type EncodedFrame, type Frame, FrameDecoder } from '../protocol/frame';
 import { LIMITS } from '../protocol/limits';
+import { receive } from './receive';
+import { SendQueue } from './send-queue';
 
-const COPY_BELOW_BYTES = 32 * 1024;
 const LINGER_MS = 1000;
 
 export interface Traffic {
@@ -24,16 +25,16 @@ export class Connection {
   lastHeard = performance.now();
   closed = false;
   private receiver: Receiver | undefined;
-  private batch: Buffer[] = [];
+  private readonly outgoing: SendQueue;
   private readonly decoder = new FrameDecoder(LIMITS.handshakeFrameBytes, (frame) => {
     if (!this.closed) this.receiver?.onFrame(frame);
   });
 
   constructor(private readonly socket: Socket) {
-    socket.on('data', (chunk: Buffer) => this.receive(chunk));
+    this.outgoing = new SendQueue(socket);
     socket.on('error', (error) => this.close(error));
     socket.on('close', () => this.close(new Error('the other end closed the connection')));
-    socket.resume();
+    receive(socket, (chunk) => this.onChunk(chunk));
   }
 
   /** Passes the peer's first frame on. The callback must `deliverTo` someone or end the connection. */
@@ -48,31 +49,22 @@ export class Connection {
 
   /** Bytes that the kernel has not taken yet. */
   get backlog(): number {
-    return this.socket.writableLength;
+    return this.outgoing.backlog;
   }
 
   send({ head, tail, length }: EncodedFrame): void {
     if (this.closed) return;
     if (this.receiver) this.receiver.traffic.bytesOut += length;
-    if (this.batch.length === 0) setImmediate(() => this.flush());
-    this.batch.push(head);
-    if (!tail) return;
-    if (tail.length < COPY_BELOW_BYTES) {
-      this.batch.push(tail);
-    } else {
-      this.flush();
-      this.socket.write(tail);
-    }
+    this.outgoing.add(head);
+    if (tail) this.outgoing.add(tail);
   }
 
   flush(): void {
-    const { batch } = this;
-    if (batch.length === 0 || this.closed) return;
-    this.batch = [];
-    this.socket.write(batch.length === 1 ? (batch[0] as Buffer) : Buffer.concat(batch));
+    this.outgoing.flush();
   }
 
   setReading(reading: boolean): void {
+    if (reading !== this.socket.isPaused()) return;
     if (reading) this.socket.resume();
     else this.socket.pause();
   }
@@ -80,10 +72,10 @@ export class Connection {
   /** Closes once what was sent has left, without telling the receiver. */
   async end(): Promise<void> {
     if (this.closed) return;
-    this.flush();
+    this.outgoing.end();
     this.closed = true;
     const linger = setTimeout(() => this.socket.destroy(), LINGER_MS);
-    await new Promise((resolve) => this.socket.once('close', resolve).resume().end());
+    await new Promise((resolve) => this.socket.once('close', resolve).resume());
     clearTimeout(linger);
   }
 
@@ -94,7 +86,7 @@ export class Connection {
     this.receiver?.onClose(reason);
   }
 
-  private receive(chunk: Buffer): void {
+  private onChunk(chunk: Buffer): void {
     if (this.closed) return;
     this.lastHeard = performance.now();
     if (this.receiver) this.receiver.traffic.bytesIn += chunk.length;

@@ -58,6 +58,7 @@ export class Attributes {
         // A removed file that is still in use keeps its last attributes.
         const inUse = nameless || this.files.of(node).some((file) => file.snapshot);
         if (!isStale(error) || !inUse || this.files.of(node).some((file) => file.failure)) throw error;
+        if (!node.directory) node.attr = { ...node.attr, nlink: 0 };
       }
     }
     tree.inodes.expireData(node);

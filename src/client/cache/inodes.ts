@@ -93,7 +93,7 @@ export class Inodes {
   }
 
   keepContent(node: Node, data: Buffer): void {
-    // A copy, because a slice would keep the whole buffer that it arrived in.
+    // A copy, because a slice would keep the larger buffer that it arrived in.
     node.content = Buffer.allocUnsafeSlow(data.length);
     data.copy(node.content);
     this.noteData(node);

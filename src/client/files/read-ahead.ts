@@ -1,5 +1,6 @@
 // Reads of one open file. The further a program reads in order, the further ahead is fetched.
 // Data is dropped once handed over, since the kernel's page cache then has it.
+import { giveBack } from '../../protocol/buffer-pool';
 import { ProtocolError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Window } from '../session/window';
@@ -24,6 +25,12 @@ interface Chunk {
   start: number;
   end: number;
   data: Promise<Buffer>;
+  /** The stream while it lists the chunk, and each read that needs it. */
+  users: number;
+}
+
+function release(chunk: Chunk): void {
+  if (--chunk.users === 0) chunk.data.then(giveBack, () => undefined);
 }
 
 export class ReadAhead {
@@ -47,14 +54,16 @@ export class ReadAhead {
     this.add(data.length, Promise.resolve(data));
   }
 
-  async read(offset: number, length: number): Promise<Buffer> {
+  /** The data is valid only during `deliver`. */
+  async read(offset: number, length: number, deliver: (data: Buffer) => void): Promise<void> {
     const end = offset + length;
     const inOrder = offset >= (this.chunks[0]?.start ?? this.frontier) && offset <= this.frontier;
     this.readInOrder = inOrder ? this.readInOrder + length : 0;
     if (!inOrder || this.epoch !== this.file.node.dataEpoch) this.restartAt(offset);
     this.downloads.counts[end > this.frontier ? 'misses' : 'hits']++;
-    while (end > this.frontier) this.fetch(Math.min(end - this.frontier, LIMITS.dataBytes));
+    while (end > this.frontier) this.fetch(Math.min(end - this.frontier, LIMITS.readBytes));
     const needed = this.chunks.filter((chunk) => chunk.start < end && chunk.end > offset);
+    for (const chunk of needed) chunk.users++;
     while (this.chunks[0] && this.chunks[0].end <= end) this.dropFirst();
     this.fetchAhead(end);
 
@@ -64,7 +73,8 @@ export class ReadAhead {
       parts.push(data.subarray(Math.max(offset - chunk.start, 0), end - chunk.start));
       if (chunk.start + data.length < chunk.end) break;
     }
-    return parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts);
+    deliver(parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts));
+    needed.forEach(release);
   }
 
   close(): void {
@@ -79,7 +89,7 @@ export class ReadAhead {
     const distance = Math.min(this.readInOrder * GROWTH, downloads.window.size * 1.5);
     const chunkBytes = Math.min(
       Math.ceil(distance / 8 / CHUNK_STEP_BYTES) * CHUNK_STEP_BYTES,
-      LIMITS.dataBytes,
+      LIMITS.readBytes,
     );
     // Up to a whole page, so that the kernel's last read is covered.
     const fileEnd = Math.ceil(this.file.node.attr.size / (64 * KiB)) * 64 * KiB;
@@ -105,7 +115,7 @@ export class ReadAhead {
   }
 
   private add(length: number, data: Promise<Buffer>): void {
-    this.chunks.push({ start: this.frontier, end: this.frontier + length, data });
+    this.chunks.push({ start: this.frontier, end: this.frontier + length, data, users: 1 });
     this.frontier += length;
     this.downloads.heldBytes += length;
     this.idle = this.idle?.refresh() ?? setTimeout(() => this.close(), IDLE_MS).unref();
@@ -113,7 +123,9 @@ export class ReadAhead {
 
   private dropFirst(): void {
     const chunk = this.chunks.shift();
-    if (chunk) this.downloads.heldBytes -= chunk.end - chunk.start;
+    if (!chunk) return;
+    this.downloads.heldBytes -= chunk.end - chunk.start;
+    release(chunk);
   }
 
   private restartAt(offset: number): void {

@@ -1,5 +1,7 @@
 // Answers reads: from a small file's cached content, or else through read-ahead.
+import { giveBack } from '../../protocol/buffer-pool';
 import { ProtocolError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
 import { AttrFlag, OpenFlag, isRegular } from '../../protocol/structs';
 import type { Node } from '../cache/node';
@@ -9,7 +11,7 @@ import type { OpenFile } from './open-file';
 import { type Downloads, ReadAhead } from './read-ahead';
 
 /** Up to this size a file comes whole with its open, and is cached. */
-export const SMALL_FILE_BYTES = 256 * 1024;
+export const SMALL_FILE_BYTES = LIMITS.readBytes;
 const FIRST_PART_BYTES = 128 * 1024;
 
 export const isSmallFile = ({ attr }: Node): boolean =>
@@ -37,9 +39,11 @@ export class Reader {
     if (data.length > SMALL_FILE_BYTES) throw new ProtocolError('an open returned more than was asked');
     const current = node.dataEpoch === epoch;
     this.tree.refresh(node, attr, 0, 'server');
-    if (!current || file?.writable) return;
-    if (data.length === attr.size) this.tree.inodes.keepContent(node, data);
-    else if (file && data.length > 0) this.streamOf(file).seed(data);
+    const usable = current && !file?.writable;
+    const whole = data.length === attr.size;
+    if (usable && whole) this.tree.inodes.keepContent(node, data);
+    if (usable && !whole && file && data.length > 0) this.streamOf(file).seed(data);
+    else giveBack(data);
   }
 
   /** Fetches a small file that no program has asked for yet. */
@@ -61,12 +65,13 @@ export class Reader {
     return fetched;
   }
 
-  async read(file: OpenFile, offset: number, length: number): Promise<Buffer> {
+  async read(file: OpenFile, offset: number, length: number, deliver: (data: Buffer) => void): Promise<void> {
     const { node, snapshot } = file;
     if (file.failure) throw file.failure;
     this.tree.inodes.noteKernelPages(node);
     const content = node.content ?? (snapshot?.epoch === node.dataEpoch ? snapshot.data : undefined);
-    return content ? content.subarray(offset, offset + length) : this.streamOf(file).read(offset, length);
+    if (content) deliver(content.subarray(offset, offset + length));
+    else await this.streamOf(file).read(offset, length, deliver);
   }
 
   release(file: OpenFile): void {

@@ -1,5 +1,6 @@
 // Writes are sent at once and acknowledged before the server answers, up to a window. The price is
 // that an error arrives late: at a later write, and at every fsync and close of that descriptor.
+import { copyOf, giveBack } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { type Attr, WriteFlag } from '../../protocol/structs';
@@ -8,8 +9,6 @@ import type { Tree } from '../cache/tree';
 import type { Remote } from '../remote';
 import type { Window } from '../session/window';
 import type { OpenFile } from './open-file';
-
-const SMALL_PIECE_BYTES = 128 * 1024;
 
 interface Pending {
   count: number;
@@ -59,15 +58,14 @@ export class Writer {
     this.changeData(node);
     this.tree.inodes.noteKernelPages(node);
 
-    // On a slow link, small pieces keep it busy and let other calls in between. An append must stay whole.
-    const pieceBytes =
-      how.append || this.window.size >= 2 * LIMITS.dataBytes ? LIMITS.dataBytes : SMALL_PIECE_BYTES;
+    // Small pieces keep a slow link busy and let other calls in between. An append must stay whole.
+    const pieceBytes = how.append
+      ? data.length
+      : Math.min(LIMITS.readBytes, 2 ** Math.floor(Math.log2(this.window.size / 2)));
     const exact = how.exact || file.lostWrite !== undefined;
     const sent: Promise<void>[] = [];
     for (let at = 0; at < data.length; at += pieceBytes) {
-      sent.push(
-        this.send(file, offset + at, Buffer.from(data.subarray(at, at + pieceBytes)), how.append, exact),
-      );
+      sent.push(this.send(file, offset + at, copyOf(data.subarray(at, at + pieceBytes)), how.append, exact));
     }
     await (exact ? Promise.all(sent) : this.window.room());
   }
@@ -134,7 +132,10 @@ export class Writer {
     const answered = file.call(
       'write',
       (handle) => ({ handle, offset, flags: append ? WriteFlag.append : 0, data }),
-      ({ attr }) => this.tree.refresh(file.node, attr, 0, 'kernel'),
+      ({ attr }) => {
+        giveBack(data);
+        this.tree.refresh(file.node, attr, 0, 'kernel');
+      },
     );
     this.follow(file, offset + data.length, answered, exact);
     return this.window.track(data.length, answered);

@@ -85,7 +85,7 @@ export const fileHandlers: Handlers = {
 
   async read({ fs, files }, request) {
     const { fh, offset, size } = request.read(requests.transfer);
-    request.reply(undefined, await fs.reader.read(files.get(fh), offset, size));
+    await fs.reader.read(files.get(fh), offset, size, (data) => request.reply(undefined, data));
   },
 
   async write({ fs, files }, request) {

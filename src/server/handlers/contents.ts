@@ -3,13 +3,16 @@ import * as fs from 'node:fs';
 import { promisify } from 'node:util';
 import { allocate, append, copyRange, readIfCached, reopen, seek } from '../../platform/files';
 import { statAt } from '../../platform/stat';
+import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
+import type { Reply } from '../../protocol/operations';
 import { AllocateFlag, WriteFlag, isDirectory } from '../../protocol/structs';
 import { openRegular } from '../export/open-file';
 import type { Handlers, Scope } from '../session/scope';
 
-const WRITE_AT_ONCE_BYTES = 64 * 1024;
+const SLOW_WRITE_MS = 20;
+const SLOW_DISK_FOR_MS = 2000;
 const ALLOCATE_FLAGS = AllocateFlag.keepSize | AllocateFlag.punchHole | AllocateFlag.zeroRange;
 
 const read = promisify(fs.read);
@@ -32,8 +35,8 @@ async function readFromDisk(fd: number, data: Buffer, filled: number, offset: nu
 
 /** The data is shorter than `length` only at the end of the file. */
 function withData<T>(fd: number, offset: number, length: number, reply: (data: Buffer) => T): T | Promise<T> {
-  if (length > LIMITS.dataBytes) throw new FsError('EINVAL');
-  const data = Buffer.allocUnsafe(Math.min(length, Number.MAX_SAFE_INTEGER - offset));
+  if (length > LIMITS.readBytes) throw new FsError('EINVAL');
+  const data = takeBuffer(Math.min(length, Number.MAX_SAFE_INTEGER - offset));
   let filled = 0;
   while (filled < data.length) {
     const count = readIfCached(fd, data.subarray(filled), offset + filled);
@@ -44,6 +47,14 @@ function withData<T>(fd: number, offset: number, length: number, reply: (data: B
     filled += confirmed;
   }
   return reply(data.subarray(0, filled));
+}
+
+/** Writes normally end in the page cache. While the kernel throttles them, they go to a thread. */
+let diskIsSlowUntil = 0;
+
+function noteWriteTime(startedAt: number): void {
+  const now = performance.now();
+  if (now - startedAt > SLOW_WRITE_MS) diskIsSlowUntil = now + SLOW_DISK_FOR_MS;
 }
 
 async function writeInBackground(fd: number, data: Buffer, offset: number): Promise<void> {
@@ -64,7 +75,7 @@ export const contents: Handlers<
   open(scope, { target, handle, flags, readLength }) {
     const { handles } = scope.session;
     if (handle !== 0) handles.checkFree(handle);
-    if (readLength > LIMITS.dataBytes) throw new FsError('EINVAL');
+    if (readLength > LIMITS.readBytes) throw new FsError('EINVAL');
     const fd = openRegular(scope.resolve(target), flags);
     if (handle === 0) {
       scope.own(fd);
@@ -83,15 +94,19 @@ export const contents: Handlers<
     const fd = forWriting(scope, handle);
     const appending = (flags & WriteFlag.append) !== 0;
     checkRange(offset, data.length);
-    if (!appending && data.length > WRITE_AT_ONCE_BYTES) {
-      return writeInBackground(fd, data, offset).then(() => ({ attr: scope.describe(fd) }));
-    }
+    const startedAt = performance.now();
+    const written = (): Reply<'write'> => {
+      noteWriteTime(startedAt);
+      giveBack(data);
+      return { attr: scope.describe(fd) };
+    };
+    if (!appending && startedAt < diskIsSlowUntil) return writeInBackground(fd, data, offset).then(written);
     for (let done = 0; done < data.length;) {
       done += appending
         ? append(fd, data.subarray(done))
         : fs.writeSync(fd, data, done, data.length - done, offset + done);
     }
-    return { attr: scope.describe(fd) };
+    return written();
   },
 
   close(scope, { handle }) {

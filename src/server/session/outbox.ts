@@ -1,5 +1,6 @@
 // Replies and notices, kept until the client acknowledges them. Sending the rest again after a cut
 // makes a session one unbroken stream: nothing runs twice, and no change goes untold.
+import { giveBack } from '../../protocol/buffer-pool';
 import { ProtocolError } from '../../protocol/errors';
 import type { EncodedFrame } from '../../protocol/frame';
 
@@ -19,7 +20,10 @@ export class Outbox {
 
   acknowledge(received: number): void {
     if (!this.isPossible(received)) throw new ProtocolError('it acknowledged frames that were not sent');
-    for (const { length } of this.frames.splice(0, received - this.acknowledged)) this.bytes -= length;
+    for (const { head, tail, length } of this.frames.splice(0, received - this.acknowledged)) {
+      this.bytes -= length;
+      giveBack(tail ?? head);
+    }
     this.acknowledged = received;
   }
 }

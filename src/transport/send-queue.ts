@@ -1,0 +1,64 @@
+// Feeds a socket one moderate write at a time. Left to itself, Node would join all waiting buffers
+// into a fresh one, and TLS would hold an encrypted copy of the lot.
+import type { Socket } from 'node:net';
+
+const JOIN_BELOW_BYTES = 32 * 1024;
+const WRITE_BYTES = 288 * 1024;
+
+export class SendQueue {
+  /** Bytes that the kernel has not taken yet. */
+  backlog = 0;
+  private readonly waiting: Buffer[] = [];
+  private writing = false;
+  private scheduled = false;
+  private ending = false;
+
+  constructor(private readonly socket: Socket) {}
+
+  /** Small buffers of one turn of the event loop leave together. */
+  add(buffer: Buffer): void {
+    this.waiting.push(buffer);
+    this.backlog += buffer.length;
+    if (buffer.length >= JOIN_BELOW_BYTES) return this.flush();
+    if (this.scheduled) return;
+    this.scheduled = true;
+    setImmediate(() => {
+      this.scheduled = false;
+      this.flush();
+    });
+  }
+
+  flush(): void {
+    if (this.writing || this.socket.destroyed || this.socket.writableEnded) return;
+    const next = this.takeNext();
+    if (!next) return void (this.ending && this.socket.end());
+    this.writing = true;
+    this.socket.write(next, () => {
+      this.writing = false;
+      this.backlog -= next.length;
+      this.flush();
+    });
+  }
+
+  end(): void {
+    this.ending = true;
+    this.flush();
+  }
+
+  private takeNext(): Buffer | undefined {
+    const { waiting } = this;
+    const [first] = waiting;
+    if (first && first.length > WRITE_BYTES) {
+      waiting[0] = first.subarray(WRITE_BYTES);
+      return first.subarray(0, WRITE_BYTES);
+    }
+    let count = 0;
+    let bytes = 0;
+    for (const { length } of waiting) {
+      if (length >= JOIN_BELOW_BYTES || bytes >= WRITE_BYTES) break;
+      count++;
+      bytes += length;
+    }
+    return count < 2 ? waiting.shift() : Buffer.concat(waiting.splice(0, count), bytes);
+  }
+}
