@@ -4,9 +4,9 @@ import { flagOf, settingsOf } from '../config/settings';
 import { Failure } from '../platform/failure';
 import { createCommand } from './arguments';
 
-/** Options that are for mount(8) and systemd, or that ask for what every NetFS mount does anyway. */
+/** Options that are for mount(8) and systemd, or that it adds itself, as `suid,dev` after `user=NAME`. */
 const WITHOUT_EFFECT =
-  /^(defaults|_netdev|nofail|(no)?auto|(no)?users?|owner|group|rw|exec|async|nosuid|nodev|(no|rel|norel|nodir)?atime|[xX]-.*|comment=.*)$/;
+  /^(defaults|_netdev|nofail|(no)?auto|(no)?users?|owner|group|rw|exec|async|(no)?suid|(no)?dev|(no|rel|norel|nodir)?atime|[xX]-.*|comment=.*)$/;
 
 function endpointFlags(source: string): string[] {
   const [, host, port] = /^(\[.+\]|[^:/]+)(?::(\d+))?$/.exec(source) ?? [];

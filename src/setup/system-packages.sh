@@ -38,6 +38,8 @@ system  git                      git                 git               git
 system  debootstrap              debootstrap         debootstrap       debootstrap
 system  systemd-nspawn           systemd-container   systemd           systemd-container
 system  nsenter                  util-linux          util-linux        util-linux
+system  mkfs.ext4                e2fsprogs           e2fsprogs         e2fsprogs
+system  qemu-system-x86_64       qemu-system-x86     qemu-system-x86   qemu-system-x86
 system  qemu-aarch64             qemu-user           qemu-user         qemu-user
 system  /usr/aarch64-linux-gnu/lib/libstdc++.so.6 libstdc++6-arm64-cross aarch64-linux-gnu-gcc -
 TABLE

@@ -1,0 +1,94 @@
+import { readFileSync } from 'node:fs';
+import { defer, pollUntil, run, start } from '../support/index.mjs';
+
+const PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin';
+
+/** A root booted by its own systemd, with no network but loopback. */
+export class Container {
+  #root;
+  #nspawn;
+  #initPid;
+  #cleanups = [];
+
+  constructor(scope, root) {
+    this.#root = root;
+    defer(scope, () =>
+      this.powerOff().finally(() => Promise.all(this.#cleanups.map((cleanup) => cleanup()))),
+    );
+  }
+
+  /** Returns once systemd has finished starting up. */
+  async boot() {
+    const flags = ['--boot', '--register=no', '--keep-unit', '--private-network', '--bind=/dev/fuse'];
+    const lifetime = { after: (cleanup) => this.#cleanups.push(cleanup) };
+    this.#nspawn = start(lifetime, 'systemd-nspawn', [
+      ...flags,
+      '--console=read-only',
+      `--directory=${this.#root}`,
+    ]);
+    const { pid } = this.#nspawn;
+    const findInit = () =>
+      readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8')
+        .split(' ')
+        .find((child) => child && readFileSync(`/proc/${child}/comm`, 'utf8') === 'systemd\n');
+    this.#initPid = await pollUntil('systemd to start', findInit, { timeoutMs: 30_000 }).catch((cause) => {
+      throw new Error(`the container did not boot:\n${this.#nspawn.output}`, { cause });
+    });
+    await this.until('systemctl is-system-running | grep -qE "running|degraded"', 60_000);
+  }
+
+  /** Fails if the shutdown hangs. */
+  async powerOff() {
+    if (!this.#nspawn?.running) return;
+    // systemd-nspawn turns this into an orderly shutdown.
+    this.#nspawn.signal('SIGTERM');
+    await this.#nspawn.waitForExit(45_000).catch((error) => {
+      process.kill(Number(this.#initPid), 'SIGKILL');
+      throw error;
+    });
+  }
+
+  async reboot() {
+    await this.powerOff();
+    await this.boot();
+  }
+
+  /** Runs a script as root, and gives `{ status, stdout, stderr }` whatever its outcome. */
+  attempt(script, options) {
+    const enter = [
+      `--target=${this.#initPid}`,
+      '--all',
+      'env',
+      '-i',
+      `PATH=${PATH}`,
+      'HOME=/root',
+      'LANG=C.UTF-8',
+    ];
+    return run('nsenter', [...enter, 'bash', '-ec', script], { check: false, timeoutMs: 60_000, ...options });
+  }
+
+  /** Runs a script that must succeed, and gives its output. */
+  async sh(script, options) {
+    return (await this.attempt(script, { ...options, check: true })).stdout.trim();
+  }
+
+  async until(script, timeoutMs = 30_000) {
+    await pollUntil(script, async () => (await this.attempt(script)).status === 0, {
+      timeoutMs,
+      intervalMs: 200,
+    });
+  }
+
+  property(unit, name) {
+    return this.sh(`systemctl show --value --property=${name} ${unit}`);
+  }
+
+  /** What was logged under an identifier in this boot. */
+  async journal(identifier) {
+    const lines = await this.sh(
+      `journalctl --sync; journalctl --boot --all --output=json --identifier=${identifier}`,
+    );
+    const entries = lines.split('\n').filter(Boolean).map(JSON.parse);
+    return entries.map(({ PRIORITY, MESSAGE }) => ({ priority: Number(PRIORITY), message: MESSAGE }));
+  }
+}

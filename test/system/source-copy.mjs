@@ -1,0 +1,11 @@
+import { checkout, shell } from '../support/index.mjs';
+
+/** Copies the work tree as a fresh clone would have it: nothing built and no node_modules. */
+export async function copySources(target) {
+  await shell(
+    `mkdir -p "$TARGET"
+     git ls-files -z --cached --others --exclude-standard |
+       tar -c --null --ignore-failed-read -T - | tar -x -C "$TARGET" --no-same-owner`,
+    { cwd: checkout, env: { TARGET: target } },
+  );
+}
