@@ -1,0 +1,74 @@
+// One request for each operation that succeeds on a writable export, for tests to spoil or refuse.
+import assert from 'node:assert/strict';
+import { OPERATIONS } from '../../dist/protocol/operations.js';
+import { FileType, LOCK_TO_END, OpenFlag } from '../../dist/protocol/structs.js';
+import { at } from '../support/raw-client.mjs';
+
+/** The handle that `openSampleFile` opens, and one that is free. */
+export const [OPEN, FREE] = [1, 2];
+
+/** Makes what the samples expect, in the directory `dir` beneath the working directory of `sys`. */
+export async function makeSampleFiles(sys, dir) {
+  await sys.mkdir(dir, 0o755);
+  await sys.mkdir(`${dir}/empty`, 0o755);
+  await sys.writeFile(`${dir}/file`, 'contents');
+  await sys.setxattr(`${dir}/file`, 'user.note', 'text');
+}
+
+export const openSampleFile = (client, dir) =>
+  client.call('open', { target: at(`${dir}/file`), handle: OPEN, flags: OpenFlag.read | OpenFlag.write });
+
+export function sampleRequests(path) {
+  const [dir, target, handle] = [at(path), at(`${path}/file`), OPEN];
+  const lock = { handle, type: 'read', end: LOCK_TO_END };
+  const samples = {
+    lookup: { dir, name: 'file' },
+    getattr: { target },
+    list: { dir, cursor: FREE, limit: 100 },
+    statfs: { target },
+    open: { target, flags: OpenFlag.read, readLength: 100 },
+    create: { dir, name: 'new', handle: FREE, flags: OpenFlag.write, mode: 0o644 },
+    read: { handle, length: 100 },
+    write: { handle, data: Buffer.from('changed') },
+    close: { handle },
+    fsync: { target },
+    setattr: { target, mode: 0o600 },
+    mkdir: { dir, name: 'new', mode: 0o755 },
+    mknod: { dir, name: 'new', mode: FileType.fifo | 0o644 },
+    symlink: { dir, name: 'new', link: 'file' },
+    link: { dir, name: 'new', target },
+    unlink: { dir, name: 'file' },
+    rmdir: { dir, name: 'empty' },
+    rename: { dir, name: 'file', newDir: dir, newName: 'new' },
+    allocate: { handle, length: 8192 },
+    seek: { handle, find: 'hole' },
+    copy: { from: handle, handle, offset: 100, length: 4 },
+    getXattr: { target, name: 'user.note' },
+    listXattrs: { target },
+    setXattr: { target, name: 'user.new', value: Buffer.from('text') },
+    removeXattr: { target, name: 'user.note' },
+    lock,
+    testLock: lock,
+    flock: { handle, type: 'read' },
+  };
+  assert.deepEqual(
+    Object.keys(samples).sort(),
+    Object.keys(OPERATIONS).sort(),
+    'each operation needs a sample',
+  );
+  return samples;
+}
+
+/** The errno's name, or 'success'. Anything else, such as a dropped connection, is thrown. */
+export const outcomeOf = (call) =>
+  call.then(
+    () => 'success',
+    (error) => error.code ?? Promise.reject(error),
+  );
+
+/** All that a request could change beneath `dir`. Looking moves access times, so they are left out. */
+export async function stateOf(sys, dir) {
+  const tree = await sys.snapshot(dir);
+  for (const entry of Object.values(tree)) delete entry.atime;
+  return tree;
+}
