@@ -8,7 +8,7 @@ import { LINKS } from './links.mjs';
 import { connect, measure, median, medians } from './measure.mjs';
 import { run, timeScript } from './programs.mjs';
 import { SYSTEMS } from './systems.mjs';
-import { cpuMs } from './usage.mjs';
+import { cpuMs } from './cpu-time.mjs';
 import { listTree, readLarge, readTree, writeLarge } from './workloads.mjs';
 
 const LINK = LINKS['10ms'];

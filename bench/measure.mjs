@@ -1,8 +1,9 @@
 // One measurement: a fresh mount through a relay, a timed script, and a check of what it did.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { peakMemoryBytes } from '../test/support/process-usage.mjs';
 import { startRelayProcess } from '../test/support/relay-process.mjs';
 import { timeScript, undoLater } from './programs.mjs';
-import { cpuMs, peakMemoryBytes } from './usage.mjs';
+import { cpuMs } from './cpu-time.mjs';
 
 /** Longer than the one second for which FUSE file systems commonly let the kernel cache. */
 const PAUSE_BEFORE_REPEAT_MS = 2000;

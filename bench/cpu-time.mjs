@@ -1,4 +1,4 @@
-// What a process and its descendants have used, read from /proc.
+// The CPU time of a process and its descendants, read from /proc.
 import { readFileSync, readdirSync } from 'node:fs';
 
 function readOrEmpty(path) {
@@ -21,6 +21,3 @@ export function cpuMs(pid) {
   const nanoseconds = threadsOfFamily(pid).map((thread) => readOrEmpty(`${thread}/schedstat`).split(' ')[0]);
   return nanoseconds.reduce((sum, value) => sum + Number(value), 0) / 1e6;
 }
-
-export const peakMemoryBytes = (pid) =>
-  1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]);
