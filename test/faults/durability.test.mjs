@@ -7,7 +7,7 @@ import { FrameDecoder } from '../../dist/protocol/frame.js';
 import { GREETING_BYTES } from '../../dist/protocol/greeting.js';
 import { OPERATIONS } from '../../dist/protocol/operations.js';
 import { startSyscalls } from '../support/syscalls.mjs';
-import { mountClient, needsRoot, serveAndMount, startServer } from '../support/index.mjs';
+import { mountClient, needsRoot, pollUntil, serveAndMount, startServer } from '../support/index.mjs';
 import { startMachine } from '../support/namespaces.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 
@@ -43,7 +43,8 @@ test("fsync reaches the server's own file system and waits for it", async (t) =>
   const fd = await sys.open(join(mount.path, 'file'), 'O_WRONLY|O_CREAT');
   await sys.write(fd, 'text');
   const synced = sys.fsync(fd);
-  const waited = await staysPending(synced, 500);
+  await pollUntil('the disk to be asked to sync', () => requests.includes(OPERATIONS.fsync.code));
+  const waited = await staysPending(synced);
   disk.relay.resume();
   await synced;
   assert.ok(waited);
