@@ -58,7 +58,7 @@ export class FileSystem implements SessionListener {
       counts: { hits: 0, misses: 0 },
       heldBytes: 0,
     });
-    this.writer = new Writer(tree, remote, new Window(link));
+    this.writer = new Writer(tree, remote, new Window(link), log);
     this.files = new Files(tree, remote, this.names, this.reader, this.writer, this.strict, (node, cached) =>
       this.prefetcher.onOpenToRead(node, cached),
     );

@@ -22,11 +22,18 @@ class IdTable {
     return id;
   }
 
+  /** This machine's root may act as anyone here, so without a pair it acts as the server's root. */
+  forCreator(id: number): number {
+    return id === ROOT && !this.isPaired(id) ? ROOT : this.toServer(id);
+  }
+
   /** For chown. Many ids show as root, and giving a file the owner that it shows must not change it. */
   replacing(current: number, id: number): number {
-    return this.toClient(current) === id && !this.pairs?.some(({ client }) => client === id)
-      ? current
-      : this.toServer(id);
+    return this.toClient(current) === id && !this.isPaired(id) ? current : this.toServer(id);
+  }
+
+  private isPaired(id: number): boolean {
+    return this.pairs?.some(({ client }) => client === id) ?? true;
   }
 }
 
@@ -49,10 +56,6 @@ export class IdMap {
   /** Who should own what this caller makes. Only a root server has a choice. */
   ownerFor({ uid, gid }: Owner): Owner | undefined {
     if (!this.serverIsRoot) return undefined;
-    // This machine's root may act as anyone here, so it may act as the server's account.
-    return {
-      uid: uid === ROOT ? ROOT : this.users.toServer(uid),
-      gid: gid === ROOT ? ROOT : this.groups.toServer(gid),
-    };
+    return { uid: this.users.forCreator(uid), gid: this.groups.forCreator(gid) };
   }
 }

@@ -32,8 +32,12 @@ async function connect(fs: FileSystem, waitForServer: { signal: AbortSignal } | 
 }
 
 async function end(fs: FileSystem, kernelMount: KernelMount): Promise<void> {
+  const deadline = sleep(LAST_WRITES_MS);
+  // Pages changed through a mapping are still only in the kernel.
+  for (const { writable, node } of fs.files.all) if (writable) fs.tree.inodes.dropKernelPages(node);
+  await Promise.race([fs.tree.kernel.settled('inodes'), deadline]);
   kernelMount.refuseCalls();
-  await Promise.race([fs.writer.drainAll(), sleep(LAST_WRITES_MS)]);
+  await Promise.race([fs.writer.drainAll(), deadline]);
   const unsent = !fs.writer.isIdle;
   await Promise.all([kernelMount.unmount(), fs.session.link.end()]);
   if (unsent) {

@@ -28,8 +28,11 @@ export class Inotify {
   private readonly fd = c.init(constants.O_NONBLOCK);
   private readonly buffer = Buffer.alloc(64 * 1024);
 
+  /** Asks for one more call of `onReadable`. */
+  readonly listenAgain: () => void;
+
   constructor(onReadable: () => void) {
-    whenReadable(this.fd, onReadable);
+    this.listenAgain = whenReadable(this.fd, onReadable);
   }
 
   /** Watches the open directory. The same directory gives the same number. */

@@ -68,13 +68,20 @@ export const addressOf = (buffer: Buffer): bigint => koffi.address(buffer);
 /** A C string from bytes held one to a character. */
 export const cString = (bytes: string): Buffer => Buffer.from(`${bytes}\0`, 'latin1');
 
+export const fromBytes = (bytes: string): string => Buffer.from(bytes, 'latin1').toString();
 export const toBytes = (text: string): string => Buffer.from(text).toString('latin1');
 
 // koffi stops a poll whose handle is collected.
 const polls = new Set<object>();
 
-export function whenReadable(fd: number, callback: () => void): void {
-  const poll = koffi.node.poll(fd, { readable: true }, callback);
+/** Calls back once. The function that it returns asks for the next call. */
+export function whenReadable(fd: number, callback: () => void): () => void {
+  const once = (): void => {
+    poll.stop();
+    callback();
+  };
+  const poll = koffi.node.poll(fd, { readable: true }, once);
   poll.unref();
   polls.add(poll);
+  return () => poll.start({ readable: true }, once);
 }

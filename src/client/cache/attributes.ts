@@ -1,6 +1,6 @@
 // Reading and changing a file's attributes, extended ones included.
 import { FsError } from '../../protocol/errors';
-import type { NewTime, Request } from '../../protocol/operations';
+import type { NewTime, Reply, Request } from '../../protocol/operations';
 import { AttrFlag, XATTR_PREFIX } from '../../protocol/structs';
 import type { Files } from '../files/files';
 import type { OpenFile } from '../files/open-file';
@@ -8,7 +8,7 @@ import type { Writer } from '../files/writer';
 import { type Remote, isStale } from '../remote';
 import type { HitCount } from '../types';
 import type { Node } from './node';
-import type { Tree } from './tree';
+import { type Tree, provenChangesIn } from './tree';
 
 export type AttributeChanges = Omit<Request<'setattr'>, 'target'>;
 
@@ -21,6 +21,7 @@ const NO_CHANGES = {
   atime: KEEP_TIME,
   mtime: KEEP_TIME,
 };
+const MAX_PROVEN = 64;
 const SETUID = 0o4000;
 const SETGID = 0o2000;
 const GROUP_EXECUTE = 0o010;
@@ -72,11 +73,33 @@ export class Attributes {
     const handle = file?.handle ?? (truncates && node.path !== undefined ? 0 : undefined);
     // A descriptor opened from the cache keeps its right to read.
     if (changes.mode !== undefined) this.files.secure(node);
-    await this.remote.call(
-      'setattr',
-      (targetOf) => ({ target: targetOf(node, handle), ...changes }),
-      ({ attr }) => this.tree.refresh(node, attr, 0, 'kernel'),
-    );
+    const apply = ({ attr }: Reply<'setattr'>): void => this.tree.refresh(node, attr, 0, 'kernel');
+
+    // Unpacking sets the same owner and mode on file after file. Once that has worked here, it
+    // travels like a write: at once, with any error reported by close.
+    const creator = truncates
+      ? undefined
+      : this.files.of(node).find((open) => open.isNew && !open.failure && !open.released);
+    const proven = creator && node.parent && provenChangesIn(node.parent);
+    const kind = [
+      node.attr.uid,
+      changes.mode,
+      changes.uid,
+      changes.gid,
+      changes.atime.set,
+      changes.mtime.set,
+    ].join();
+    if (creator && proven?.has(kind)) {
+      const build = (own: number): Request<'setattr'> => ({
+        target: this.remote.targetOf(node, own),
+        ...changes,
+      });
+      return this.writer.follow(creator, 0, creator.call('setattr', build, apply), false);
+    }
+    await this.remote.call('setattr', (targetOf) => ({ target: targetOf(node, handle), ...changes }), apply);
+    if (proven && proven.size < MAX_PROVEN && !((changes.mode ?? 0) & (SETUID | SETGID))) proven.add(kind);
+    // Until then, the size of those writes would be shown.
+    if (truncates) await this.writer.drain(node);
   }
 
   /** What a write by an unprivileged user does to setuid and setgid, and a root server would not. */

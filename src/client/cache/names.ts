@@ -4,7 +4,7 @@ import type { Reply } from '../../protocol/operations';
 import { type Attr, type Owner, RenameFlag } from '../../protocol/structs';
 import type { Remote } from '../remote';
 import type { Entry, Node } from './node';
-import { type Tree, directoryOf } from './tree';
+import { type Tree, directoryOf, provenChangesIn } from './tree';
 
 export interface Place {
   parent: Node;
@@ -34,6 +34,7 @@ export class Names {
         const { directory } = made.node;
         if (directory && reply.empty)
           directory.completeUntil = this.tree.promise(directory, sentAt, reply.attr.ttl);
+        if (directory) directory.provenChanges = provenChangesIn(place.parent);
         return made;
       },
     );

@@ -37,6 +37,8 @@ export class Directory {
   listing: Promise<void> | undefined;
   /** Programs that are reading the directory or waiting to. It is not evicted under them. */
   readers = 0;
+  /** Changes of attributes that have worked on files made here. New subdirectories share the set. */
+  provenChanges: Set<string> | undefined;
   recentLookups = 0;
   lastLookupAt = 0;
 }

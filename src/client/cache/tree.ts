@@ -163,8 +163,8 @@ export class Tree {
       if (node.contains(entry.parent)) return this.leaveUnknown(entry);
       const [elsewhere] = node.entries;
       if (elsewhere) {
-        this.dropFromKernel(elsewhere, true);
         this.unlink(elsewhere);
+        this.dropFromKernel(elsewhere, true);
         this.leaveUnknown(elsewhere);
       }
     }
@@ -208,3 +208,5 @@ export function directoryOf({ directory }: Node): Directory {
   if (!directory) throw new FsError('ENOTDIR');
   return directory;
 }
+
+export const provenChangesIn = (dir: Node): Set<string> => (directoryOf(dir).provenChanges ??= new Set());

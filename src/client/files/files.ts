@@ -77,7 +77,9 @@ export class Files {
             flags & OpenFlag.unnamed
               ? { node: this.tree.absorb(reply.attr, sentAt, 'kernel'), entry: undefined }
               : this.names.recordMade(place, reply, sentAt);
-          return { ...made, file: this.register(made.node, flags, handle) };
+          const file = this.register(made.node, flags, handle);
+          file.isNew = file.writable && reply.attr.size === 0;
+          return { ...made, file };
         },
       ),
     );
@@ -111,7 +113,7 @@ export class Files {
     for (const file of this.all) {
       const { node, handle } = file;
       if (mayHaveLostData && file.writable && this.writer.unsynced.has(node)) {
-        file.lostWrite ??= new FsError('EIO');
+        this.writer.lose(file, new FsError('EIO'));
         this.tree.inodes.dropData(node, 'server');
       }
       if (handle === 0 || file.failure) continue;

@@ -16,6 +16,8 @@ export class OpenFile {
   failure: FsError | undefined;
   /** An acknowledged write failed. Every later fsync and close says so. */
   lostWrite: FsError | undefined;
+  /** This open made the file, to write it. */
+  isNew = false;
   released = false;
   private opening: Promise<void> | undefined;
 

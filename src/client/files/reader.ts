@@ -6,7 +6,7 @@ import type { Reply } from '../../protocol/operations';
 import { AttrFlag, OpenFlag, isRegular } from '../../protocol/structs';
 import type { Node } from '../cache/node';
 import type { Tree } from '../cache/tree';
-import type { Remote } from '../remote';
+import { type Remote, isStale } from '../remote';
 import type { OpenFile } from './open-file';
 import { type Downloads, ReadAhead } from './read-ahead';
 
@@ -70,8 +70,15 @@ export class Reader {
     if (file.failure) throw file.failure;
     this.tree.inodes.noteKernelPages(node);
     const content = node.content ?? (snapshot?.epoch === node.dataEpoch ? snapshot.data : undefined);
-    if (content) deliver(content.subarray(offset, offset + length));
-    else await this.streamOf(file).read(offset, length, deliver);
+    if (content) return deliver(content.subarray(offset, offset + length));
+    try {
+      await this.streamOf(file).read(offset, length, deliver);
+    } catch (error) {
+      // Removed before it got a handle: it keeps the content that it was opened with.
+      if (!snapshot || file.handle !== 0 || !isStale(error)) throw error;
+      snapshot.epoch = node.dataEpoch;
+      deliver(snapshot.data.subarray(offset, offset + length));
+    }
   }
 
   release(file: OpenFile): void {

@@ -1,5 +1,7 @@
 // Writes are sent at once and acknowledged before the server answers, up to a window. The price is
 // that an error arrives late: at a later write, and at every fsync and close of that descriptor.
+import { fromBytes } from '../../platform/libc';
+import type { Log } from '../../platform/log';
 import { copyOf, giveBack } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
@@ -29,6 +31,7 @@ export class Writer {
     private readonly tree: Tree,
     private readonly remote: Remote,
     private readonly window: Window,
+    private readonly log: Log,
   ) {}
 
   get isIdle(): boolean {
@@ -118,7 +121,7 @@ export class Writer {
     pending.end = Math.max(pending.end, end);
     const finish = (): void => void (--pending.count === 0 && this.pending.delete(node));
     const settled = answered.then(finish, (error: FsError) => {
-      if (!exact) file.lostWrite ??= error;
+      if (!exact) this.lose(file, error);
       // The kernel's pages and size show a write that never happened.
       this.tree.inodes.doubt(node);
       this.tree.inodes.dropData(node, exact ? 'kernel' : 'server');
@@ -126,6 +129,14 @@ export class Writer {
     });
     const earlier = pending.last;
     pending.last = settled.then(() => earlier);
+  }
+
+  /** Logged too, since many programs ignore the result of close. */
+  lose(file: OpenFile, error: FsError): void {
+    if (file.lostWrite) return;
+    file.lostWrite = error;
+    const path = fromBytes(file.node.path ?? 'a removed file');
+    this.log.error(`a write to ${path} failed (${error.code}) after it was accepted: check that file`);
   }
 
   private send(file: OpenFile, offset: number, data: Buffer, append: boolean, exact: boolean): Promise<void> {

@@ -1,4 +1,5 @@
 // Turns a file into the protocol's attributes. An empty name means the descriptor itself.
+import { LRUCache } from 'lru-cache';
 import { mayAccess, pathOf, readLinkAt } from '../../platform/files';
 import { type Stat, generationAt, statAt } from '../../platform/stat';
 import { mayHaveXattrs } from '../../platform/xattrs';
@@ -9,6 +10,7 @@ import { FileSystems } from './file-systems';
 
 /** Longer than the kernel keeps a mapped page dirty; until then, writes to it move no time. */
 const SETTLED_AFTER_SECONDS = 60;
+const REMEMBERED_LINKS = 1024;
 const ACCESS_BITS = [AttrFlag.read, AttrFlag.write, AttrFlag.execute];
 
 export interface Identity {
@@ -16,11 +18,14 @@ export interface Identity {
   generation: number;
 }
 
+export const identityKey = ({ ino, generation }: Identity): string => `${ino}.${generation}`;
+
 export const isSameFile = (a: Identity, b: Identity): boolean =>
   a.ino === b.ino && a.generation === b.generation;
 
 export class Attributes {
   private readonly fileSystems: FileSystems;
+  private readonly links = new LRUCache<string, string>({ max: REMEMBERED_LINKS });
   private readonly uid = process.geteuid?.() ?? 0;
 
   constructor(rootFd: number) {
@@ -45,9 +50,11 @@ export class Attributes {
     if (remote) stat = statAt(dir, name);
     const isLink = typeOf(stat.mode) === FileType.symlink;
     const changesUnseen = remote || (stat.nlink !== 1 && !isDirectory(stat.mode));
+    const ino = this.fileSystems.exportedIno(stat.device, stat.ino);
+    const generation = remote ? 0 : generationAt(dir, name);
     return {
-      ino: this.fileSystems.exportedIno(stat.device, stat.ino),
-      generation: remote ? 0 : generationAt(dir, name),
+      ino,
+      generation,
       mode: stat.mode,
       flags: isLink ? 0 : this.flagsOf(dir, name, stat, remote),
       nlink: stat.nlink,
@@ -59,9 +66,20 @@ export class Attributes {
       atime: stat.atime,
       mtime: stat.mtime,
       ctime: stat.ctime,
-      link: isLink ? readLinkAt(dir, name) : '',
+      link: isLink ? this.linkOf(dir, name, { ino, generation }) : '',
       ttl: changesUnseen ? Math.min(watchTtl, LIMITS.unwatchedAgeMs) : watchTtl,
     };
+  }
+
+  /** A link never changes, and reading it again would move an access time that was just set. */
+  private linkOf(dir: number, name: string, file: Identity): string {
+    if (file.generation === 0) return readLinkAt(dir, name);
+    const known = this.links.get(identityKey(file));
+    if (known !== undefined) return known;
+    const link = readLinkAt(dir, name);
+    // The name may have passed to another link meanwhile.
+    if (generationAt(dir, name) === file.generation) this.links.set(identityKey(file), link);
+    return link;
   }
 
   private isRemote(device: number): boolean {

@@ -19,7 +19,6 @@ export class ChangeFeed {
   /** For each directory, the names touched and whether their contents were. */
   private pending = new Map<Watch, Map<string, boolean>>();
   private pendingCount = 0;
-  private scheduled = false;
   private flushedAt = 0;
 
   constructor(
@@ -30,12 +29,9 @@ export class ChangeFeed {
 
   /** Sends the first change at once, and merges those that follow closely. */
   onEvents(): void {
-    this.collect();
-    if (this.scheduled) return;
-    this.scheduled = true;
     const run = (): void => {
-      this.scheduled = false;
       this.flush();
+      this.watches.inotify?.listenAgain();
     };
     const wait = this.flushedAt + MIN_INTERVAL_MS - performance.now();
     if (wait > 0) setTimeout(run, wait);

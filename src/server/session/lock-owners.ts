@@ -24,11 +24,15 @@ function fileKey({ fd }: Handle): string {
 function describeAgain(handle: Handle, mayWrite: boolean): Description {
   const writable = (handle.flags & OpenFlag.write) !== 0;
   const flags = (writable ? OpenFlag.write : 0) | (mayWrite ? OpenFlag.reopen : 0);
-  try {
-    return { fd: openRegular(handle.fd, flags | OpenFlag.read), writable, handle };
-  } catch {
-    throw new FsError('ENOLCK');
+  // Able to read too if the mode allows, since the owner's next lock may be a read lock.
+  for (const attempt of writable ? [flags | OpenFlag.read, flags] : [OpenFlag.read]) {
+    try {
+      return { fd: openRegular(handle.fd, attempt), writable, handle };
+    } catch {
+      continue;
+    }
   }
+  throw new FsError('ENOLCK');
 }
 
 export class LockOwners {
