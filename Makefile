@@ -18,6 +18,8 @@ compiled: $(COMMANDS) dist/.compiled
 build-tools:
 	@node -e 'process.exit(parseInt(process.versions.node) < 20 ? 1 : 0)' 2>/dev/null || \
 	  { echo 'netfs: Node 20 or later is needed. Install it and try again.' >&2; exit 1; }
+	@node -p process.arch | grep -qxE 'x64|arm64' || \
+	  { echo 'netfs: a 64-bit system is needed (x86-64 or arm64, such as 64-bit Raspberry Pi OS).' >&2; exit 1; }
 	@$(NEED) build
 
 # The install scripts would only compile fuse-native without its patch.
@@ -32,7 +34,7 @@ dist/.compiled: $(SOURCES) tsconfig.json node_modules/.installed
 	$(BIN)/tsc --incremental --tsBuildInfoFile dist/.tsbuildinfo
 	@touch $@
 
-$(COMMANDS): Makefile
+$(COMMANDS):
 	@printf '%s\n' '#!/usr/bin/env node' "require('./dist/cli/bin/$@.js');" > $@
 	@chmod 755 $@
 

@@ -95,16 +95,18 @@ On each client, after running this script there too
        ssh -t SERVER 'sudo install -m 600 -o "\$USER" $CONFIG/key netfs.key'
        scp -p SERVER:netfs.key . && ssh SERVER rm netfs.key
        sudo install -m 600 netfs.key $CONFIG/key && rm netfs.key
-  2. Set server in $CONFIG/client.toml. The mount point is $DEFAULT_MOUNT_POINT at first.
+  2. Set server in $CONFIG/client.toml, and check user (whose mount it is) and mountPoint ($DEFAULT_MOUNT_POINT).
   3. sudo systemctl enable --now netfs-client
 
 To try both on this machine, skip the edits and the key.
 To allow writing, set readWrite = true in $CONFIG/server.toml, then: sudo systemctl reload netfs-server
 If something is wrong: sudo netfs doctor
+To remove NetFS: sudo $PREFIX/lib/netfs/install.sh --uninstall
 END
 }
 
 install_netfs() {
+  [ -f Makefile ] || fail 2 'this copy can only --uninstall. To upgrade, run install.sh in a checkout.'
   find_node
   build
   if [ -e "$CONFIG/client.toml" ]; then had_client_settings=true; else had_client_settings=false; fi
@@ -125,6 +127,7 @@ install_netfs() {
 }
 
 uninstall_netfs() {
+  [ -f Makefile ] || fail 2 'this copy can only --uninstall. To upgrade, run install.sh in a checkout.'
   if systemd_is_running; then
     systemctl stop 'netfs-client*.service'
     systemctl stop 'netfs-server*.service'

@@ -51,6 +51,11 @@ copy_program() {
     printf '%s\n' "#!$node" "require('./dist/cli/bin/$name.js');" >"$target/$name"
     chmod 755 "$target/$name"
   done
+
+  # So that --uninstall needs no checkout either.
+  install -D -m 644 src/setup/files.sh "$target/src/setup/files.sh"
+  sed "s|{PREFIX:-/usr/local}|{PREFIX:-$prefix}|" install.sh >"$target/install.sh"
+  chmod 755 "$target/install.sh"
 }
 
 install_program() {
@@ -85,10 +90,10 @@ install_system_files() {
 
 remove_all() {
   rm -rf "$destdir$home" "$destdir$prefix/share/doc/netfs"
-  for name in $commands; do rm -f "$destdir$prefix/bin/$name"; done
-  for page in docs/man/*.[1-8]; do rm -f "$destdir$prefix/share/man/man${page##*.}/${page##*/}"; done
+  for name in $commands; do rm -f "$destdir$prefix/bin/$name" "$destdir$prefix/share/man/man1/$name.1"; done
+  rm -f "$destdir$prefix/share/man/man8/mount.netfs.8"
   if is_system_wide; then
-    for unit in systemd/*.service; do rm -f "$destdir$units/${unit##*/}"; done
+    for unit in server server@ client client@; do rm -f "$destdir$units/netfs-$unit.service"; done
     rm -f "$destdir$helper"
   fi
 }

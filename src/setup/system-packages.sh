@@ -2,7 +2,7 @@
 # Installs the system packages that the named groups need and this machine lacks.
 # Usage: system-packages.sh build|test|bench|lint|system...
 set -eu
-PATH=$PATH:/usr/sbin:/sbin
+PATH=$PATH:${SBIN_PATH:-/usr/sbin:/sbin}
 
 # A need is a command, a pkg-config module (pc:NAME) or a path. "-" marks a missing package.
 needs() {
@@ -86,7 +86,7 @@ while read -r group need apt pacman dnf; do
   if [ "$package" = - ]; then
     fail "${need#pc:} is missing, and no package for it is known here. Install it (Debian calls it $apt) and try again."
   fi
-  packages="$packages $package"
+  case "$packages " in *" $package "*) ;; *) packages="$packages $package" ;; esac
 done <<END
 $(needs)
 END

@@ -284,7 +284,7 @@ END`);
   });
 
   test('--uninstall stops and removes everything but settings and data', async () => {
-    await machine.sh('/home/alice/netfs/install.sh --uninstall');
+    await machine.sh('rm -r /home/alice/netfs; /usr/local/lib/netfs/install.sh --uninstall');
     assert.equal(
       await machine.sh(
         'find /usr/local /usr/sbin /etc/systemd -name "*netfs*"; grep fuse.netfs /proc/mounts || true',
