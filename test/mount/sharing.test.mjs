@@ -192,6 +192,17 @@ describe('two mounts and the server', () => {
     });
   }
 
+  it('see later writes to an unlinked file that they have open for reading', async (t) => {
+    const [sys, disk] = [await startSyscalls(t, first), await startSyscalls(t, root)];
+    await sys.writeFile('nameless', 'old');
+    await sys.readFile('nameless');
+    const [reader, writer] = [await sys.open('nameless', 'O_RDONLY'), await disk.open('nameless', 'O_RDWR')];
+    await sys.unlink('nameless');
+    assert.equal(await sys.pread(reader, 10, 0), 'old');
+    await disk.write(writer, 'newer');
+    await eventually(async () => assert.equal(await sys.pread(reader, 10, 0), 'newer'), SOON);
+  });
+
   it('go on working in a directory that another has renamed', async (t) => {
     const sys = await startSyscalls(t, first);
     await sys.mkdir('before', 0o755);

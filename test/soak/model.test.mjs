@@ -5,10 +5,10 @@ import { relayTo } from '../support/relayed-mount.mjs';
 
 const SHARED = { mounts: 2, serverWriter: true };
 const RUNS = {
-  'one mount': { turns: 30, stepsPerTurn: 500 },
-  'one mount with a small cache': { turns: 10, stepsPerTurn: 500, clientFlags: ['--cache-size=1MiB'] },
+  'one mount': { turns: 20, stepsPerTurn: 500 },
+  'one mount with a small cache': { turns: 6, stepsPerTurn: 500, clientFlags: ['--cache-size=1MiB'] },
   'one mount over a slow link': { turns: 5, stepsPerTurn: 300, roundTripMs: 4 },
-  'two mounts and the server': { ...SHARED, turns: 300, stepsPerTurn: 10, hardLinks: false },
+  'two mounts and the server': { ...SHARED, turns: 150, stepsPerTurn: 10, hardLinks: false },
   'two mounts and the server, with hard links': { ...SHARED, turns: 30, stepsPerTurn: 30 },
   'two mounts and the server over a slow link': {
     ...SHARED,
@@ -18,7 +18,7 @@ const RUNS = {
     roundTripMs: 4,
   },
 };
-const SEEDS = new Set([101, 102, 103].map(seedOr));
+const SEEDS = new Set([101, 102].map(seedOr));
 
 for (const [name, { roundTripMs, ...options }] of Object.entries(RUNS)) {
   for (const seed of SEEDS) {

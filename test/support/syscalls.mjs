@@ -15,8 +15,8 @@ const wrapBigint = (_, value) => (typeof value === 'bigint' ? { bigint: String(v
 const unwrapBigint = (_, value) => (value?.bigint === undefined ? value : BigInt(value.bigint));
 
 /** A call as source text, with long data cut short. */
-export function formatCall(call, args) {
-  return `${call}(${args.map((arg) => inspect(arg, { maxStringLength: 40 })).join(', ')})`;
+export function formatCall([call, ...args]) {
+  return `${call}(${args.map((arg) => inspect(arg, { maxStringLength: 40, breakLength: Infinity })).join(', ')})`;
 }
 
 /**
@@ -38,7 +38,7 @@ export async function startSyscalls(scope, directory, user) {
     if (!child.running) throw ended();
     const reply = new Promise((resolve, reject) => waiting.push({ resolve, reject }));
     child.stdin.write(`${JSON.stringify({ user, call, args }, wrapBigint)}\n`);
-    const text = formatCall(call, args);
+    const text = formatCall([call, ...args]);
     const { result, error } = JSON.parse(await within(CALL_TIMEOUT_MS, text, reply), unwrapBigint);
     if (error) throw Object.assign(new Error(`${error} from ${text}`), { code: error });
     return result;

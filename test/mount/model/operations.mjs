@@ -13,8 +13,9 @@ export const LATEST_EXPLICIT_TIME = 10n ** 18n;
 
 /** Stands for an open file, whose descriptor may differ between the two sides. */
 export class OpenFile {
-  constructor(id) {
-    this.id = id;
+  constructor(step, flags) {
+    this.step = step;
+    this.flags = flags;
   }
 }
 

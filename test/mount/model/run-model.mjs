@@ -37,7 +37,7 @@ function comparableTree(tree) {
 
 function comparableResult(result) {
   if (result?.ino !== undefined) return comparable(result);
-  if (typeof result !== 'string' || result.length < 40) return result;
+  if (typeof result !== 'string' || result.length <= 40) return result;
   return `${result.length} bytes, SHA-1 ${createHash('sha1').update(result).digest('hex')}`;
 }
 
@@ -75,12 +75,13 @@ class Actor {
     const [actual, expected] = await Promise.all(
       [this.real, this.model].map((side) => side.apply(operation, user, opened)),
     );
-    assert.deepEqual(actual, expected);
+    const call = formatCall(operation);
+    assert.deepEqual({ call, ...actual }, { call, ...expected });
     return actual;
   }
 
   async step(operation, user, id) {
-    const opened = new OpenFile(id);
+    const opened = new OpenFile(id, operation[2]);
     const outcome = await this.applyToBoth(operation, user, opened);
     const [call, file] = operation;
     if (call === 'close') this.openFiles = this.openFiles.filter((other) => other !== file);
@@ -143,9 +144,7 @@ export async function runModel(scope, options) {
       const operation = randomOperation(random, state, { owners, hardLinks, shared: actors.length > 1 });
       const user = owners && random.chance(0.3) ? random.pick([ALICE, BOB]) : undefined;
       const id = history.length;
-      history.push(
-        `${id} ${actor.name}${user ? ` as ${user.uid}` : ''}: ${formatCall(operation[0], operation.slice(1))}`,
-      );
+      history.push(`${id} ${actor.name}${user ? ` as ${user.uid}` : ''}: ${formatCall(operation)}`);
       const { error } = await actor.step(operation, user, id);
       if (error) history[id] += ` ${error}`;
     }

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fails, hasAttributes } from '../../support/index.mjs';
 import { advancesTimes, ALICE, BOB, create, createFor, PLAIN_TYPES } from './fixtures.mjs';
 
@@ -17,6 +18,16 @@ export const anyUser = {
       await advancesTimes(sys, { [type]: ['mtime', 'ctime'] }, () => sys.utimens(type, ATIME, MTIME, false));
       await hasAttributes(sys, type, { atime: ATIME, mtime: MTIME });
     }
+  },
+
+  async 'an access time lasts while nothing reads the node'(sys) {
+    for (const type of PLAIN_TYPES) {
+      await create(sys, type, type);
+      await sys.utimens(type, ATIME, MTIME, false);
+    }
+    // Time for the server to report these changes, which must not count as reading.
+    await sleep(100);
+    for (const type of PLAIN_TYPES) await hasAttributes(sys, type, { atime: ATIME });
   },
 
   async 'times before 1970, after 2038 and after 2106 are stored exactly'(sys) {
