@@ -6,9 +6,11 @@ const CHILD = join(__dirname, 'bin', 'background-client.js');
 
 /** Starts a client, shows what it prints until it has mounted, and gives the status to exit with. */
 export function mountInBackground(args: string[]): Promise<number> {
+  // With this set, Node parses every certificate as it starts, and NetFS uses none.
+  const env = { ...process.env, NODE_EXTRA_CA_CERTS: undefined };
   // Not detached: autofs blocks anyone outside the process group that was asked to mount.
   // Pipes of its own, so that a caller who reads ours is not kept waiting for the unmount.
-  const child = fork(CHILD, args, { stdio: ['ignore', 'pipe', 'pipe', 'ipc'] });
+  const child = fork(CHILD, args, { env, stdio: ['ignore', 'pipe', 'pipe', 'ipc'] });
   child.stdout?.on('data', (bytes: Buffer) => process.stdout.write(bytes));
   child.stderr?.on('data', (bytes: Buffer) => process.stderr.write(bytes));
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)
