@@ -1,3 +1,4 @@
+import { closeSync } from 'node:fs';
 import { isatty } from 'node:tty';
 
 /** Takes the signals from the first moment, so that none is lost while a command starts. */
@@ -12,10 +13,13 @@ export class Signals {
 
   /** SIGHUP asks for a reload, unless `hangUpStops` or the terminal has really gone. */
   constructor({ hangUpStops }: { hangUpStops: boolean }) {
-    const hadTerminal = isatty(2);
+    const terminals = [0, 1, 2].filter((fd) => isatty(fd));
+    const lostTerminals = () => terminals.filter((fd) => !isatty(fd));
+    // At its exit Node restores each terminal's modes, and aborts if the terminal has gone.
+    process.on('exit', () => lostTerminals().forEach((fd) => closeSync(fd)));
     for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => this.stopController.abort());
     process.on('SIGHUP', () => {
-      if (hangUpStops || (hadTerminal && !isatty(2))) this.stopController.abort();
+      if (hangUpStops || lostTerminals().includes(2)) this.stopController.abort();
       else if (!this.reload) this.isReloadPending = true;
       else if (!this.stop.aborted) this.reload();
     });

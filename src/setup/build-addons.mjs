@@ -42,16 +42,17 @@ function applyPatch(directory) {
 }
 
 function compile(directory) {
-  const args = ['rebuild'];
-  // Node's own headers, where it has them, spare node-gyp a download.
+  const env = { ...process.env };
+  // Node's own headers spare node-gyp a download, and beat an npm setting that names another Node's.
   const nodePrefix = path.resolve(process.execPath, '../..');
-  if (fs.existsSync(path.join(nodePrefix, 'include/node/node_api.h'))) args.push(`--nodedir=${nodePrefix}`);
+  if (fs.existsSync(path.join(nodePrefix, 'include/node/node_api.h'))) env.npm_config_nodedir = nodePrefix;
   // Only the scripts that npm runs are sure to find its node-gyp.
   const [command, ...prefix] = process.env.npm_lifecycle_event
     ? ['node-gyp']
     : ['npm', 'run', '--silent', '--prefix', path.resolve(PATCH, '../../../..'), 'node-gyp', '--'];
-  const { status, stdout, stderr } = spawnSync(command, [...prefix, ...args, `--directory=${directory}`], {
+  const { status, stdout, stderr } = spawnSync(command, [...prefix, 'rebuild', `--directory=${directory}`], {
     encoding: 'utf8',
+    env,
   });
   if (status === 0) return;
   console.error(stdout ?? '', stderr ?? '');

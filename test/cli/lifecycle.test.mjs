@@ -145,6 +145,21 @@ test("a client's reload applies its own switch", async (t) => {
   assert.ok(!(await canWrite(mount.path)));
 });
 
+test('on a terminal the log is coloured, and closing the terminal ends the server', async (t) => {
+  const script = `
+import os, pty, sys
+pid, terminal = pty.fork()
+if pid == 0: os.execve(sys.argv[1], sys.argv[1:], {'PATH': os.environ['PATH'], 'TERM': 'xterm-256color'})
+shown = b''
+while b'serving' not in shown: shown += os.read(terminal, 4096)
+os.close(terminal)
+print(shown.decode(), 'wait status', os.waitpid(pid, 0)[1])`;
+  const args = [serverCommand, tempDir(t), await freePort(), '--listen=127.0.0.1', '--workers=1'];
+  const { stdout } = await run('python3', ['-c', script, ...args]);
+  assert.match(stdout.replaceAll('\x1b', '^'), /^\d\d:\d\d:\d\d \^\[32minfo \^\[0m serving /m);
+  assert.match(stdout, /wait status 0\n$/);
+});
+
 test('make demo shows a mount, and Ctrl-C leaves nothing behind', needsRoot, async (t) => {
   const { prefix } = await isolate(t);
   const scratch = tempDir(t);
