@@ -1,5 +1,7 @@
 PREFIX ?= /usr/local
 DESTDIR ?=
+# npm would take these as its own, and look for its settings there.
+unexport PREFIX DESTDIR
 
 COMMANDS := netfs netfs_client netfs_server
 SOURCES := $(shell find src -name '*.ts')
