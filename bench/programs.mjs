@@ -37,8 +37,17 @@ export function undoLater(step) {
   return undo;
 }
 
-export async function undoAll() {
-  for (const undo of [...undoSteps].reverse()) await undo().catch((error) => console.error(error.message));
+let undoing;
+
+/** A signal and the failure that it causes both call this, and must wait for the same work. */
+export function undoAll() {
+  undoing ??= (async () => {
+    while (undoSteps.size > 0)
+      await [...undoSteps]
+        .at(-1)()
+        .catch((error) => console.error(error.message));
+  })();
+  return undoing;
 }
 
 export function startDaemon(command, args) {
