@@ -44,7 +44,12 @@ export class WorkerProcess {
   }
 
   start(): Promise<void> {
-    const env = { ...process.env, NOTIFY_SOCKET: undefined, UV_THREADPOOL_SIZE: DISK_THREADS };
+    const env = {
+      ...process.env,
+      NOTIFY_SOCKET: undefined,
+      NODE_EXTRA_CA_CERTS: undefined,
+      UV_THREADPOOL_SIZE: DISK_THREADS,
+    };
     const child = this.host.withStartingRights(() =>
       fork(join(__dirname, 'worker.js'), { env, stdio: ['ignore', 'ignore', 'inherit', 'ipc'] }),
     );

@@ -135,7 +135,7 @@ export class Names {
     if (!node) return;
     this.tree.refresh(node, attr, 0, 'kernel');
     // The watch that vouched for the attributes was on the name that has gone.
-    if (attr.nlink > 0) node.attrUntil = Math.min(node.attrUntil, performance.now() + LIMITS.unwatchedAgeMs);
+    node.attrUntil = Math.min(node.attrUntil, performance.now() + LIMITS.unwatchedAgeMs);
   }
 
   private warnOfRemoval(place: Place): void {

@@ -10,7 +10,7 @@ import { OpenFile } from './open-file';
 import type { Reader } from './reader';
 import type { Writer } from './writer';
 
-const HANDLE_AFTER_MS = 50;
+const HANDLE_AFTER_MS = 5;
 const EMPTY = Buffer.alloc(0);
 const ACCESS = OpenFlag.read | OpenFlag.write;
 

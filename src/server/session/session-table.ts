@@ -9,7 +9,7 @@ import type { Connection } from '../../transport/connection';
 import type { Export } from '../export/export';
 import { Session, type SessionHost } from './session';
 
-const BUFFER_BUDGET_BYTES = 64 * 1024 * 1024;
+const BUFFER_BUDGET_BYTES = 32 * 1024 * 1024;
 
 /** Sessions are found by the token's hash, so that the time of a search says nothing about a token. */
 const keyOf = (token: string): string => createHash('sha256').update(token, 'latin1').digest('base64');
