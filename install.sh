@@ -127,7 +127,6 @@ install_netfs() {
 }
 
 uninstall_netfs() {
-  [ -f Makefile ] || fail 2 'this copy can only --uninstall. To upgrade, run install.sh in a checkout.'
   if systemd_is_running; then
     systemctl stop 'netfs-client*.service'
     systemctl stop 'netfs-server*.service'
