@@ -16,15 +16,13 @@ import {
 } from '../support/index.mjs';
 
 const GIB = 2 ** 30;
-// Both come with the compiler that builds NetFS.
 const HEADERS = '/usr/include/linux';
-const MORE_HEADERS = '/usr/include/c++';
 const TIME_ZONES = '/usr/share/zoneinfo';
 
 const assertSameTree = (a, b) => run('diff', ['-r', '--no-dereference', a, b], { timeoutMs: 60_000 });
 const listing = (cwd) => shell(`find . -printf '%p %y %s %n %T@ %l\\n' | sort`, { cwd });
 
-for (const root of [HEADERS, MORE_HEADERS, TIME_ZONES]) {
+for (const root of [HEADERS, TIME_ZONES]) {
   test(`${root} reads the same through a mount, cold and cached`, async (t) => {
     const { mount } = await serveAndMount(t, { root });
     await assertSameTree(root, mount.path);

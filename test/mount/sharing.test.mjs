@@ -21,6 +21,9 @@ import { readEntries } from './posix/listing.mjs';
 // Far below the age at which cached data expires by itself.
 const SOON = { timeoutMs: 3000 };
 
+/** A file opened from the cache is opened on the server a moment later, or by a call like this one. */
+const settleOpen = (sys, fd) => sys.lseek(fd, 0, 'SEEK_HOLE');
+
 describe('two mounts and the server', () => {
   const scope = suiteScope();
   let root, first, second, places;
@@ -181,6 +184,7 @@ describe('two mounts and the server', () => {
       await sys.writeFile(path, 'old');
       await sys.readFile(path);
       const fd = await sys.open(path, flags);
+      await settleOpen(sys, fd);
       await eventually(() => other.writeFile(`${flags}/draft`, 'successor'), SOON);
       await other.rename(`${flags}/draft`, path);
       await eventually(async () => assert.equal(await sys.readFile(path), 'successor'), SOON);
@@ -197,6 +201,7 @@ describe('two mounts and the server', () => {
     await sys.writeFile('nameless', 'old');
     await sys.readFile('nameless');
     const [reader, writer] = [await sys.open('nameless', 'O_RDONLY'), await disk.open('nameless', 'O_RDWR')];
+    await settleOpen(sys, reader);
     await sys.unlink('nameless');
     assert.equal(await sys.pread(reader, 10, 0), 'old');
     await disk.write(writer, 'newer');

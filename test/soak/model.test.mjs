@@ -1,5 +1,6 @@
 import { test } from 'node:test';
 import { runModel } from '../mount/model/run-model.mjs';
+import { runRace } from '../mount/model/run-race.mjs';
 import { seedOr } from '../support/index.mjs';
 import { relayTo } from '../support/relayed-mount.mjs';
 
@@ -27,4 +28,10 @@ for (const [name, { roundTripMs, ...options }] of Object.entries(RUNS)) {
       await runModel(t, { ...options, seed, throughLink });
     });
   }
+}
+
+for (const seed of SEEDS) {
+  const race = { seed, rounds: 40, steps: 100 };
+  test(`a race within one mount, seed ${seed}`, (t) => runRace(t, { ...race, mounts: 1 }));
+  test(`a race of two mounts and the server, seed ${seed}`, (t) => runRace(t, { ...race, ...SHARED }));
 }

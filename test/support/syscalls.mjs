@@ -6,13 +6,20 @@ import { fileURLToPath } from 'node:url';
 import { inspect } from 'node:util';
 import { defer } from './cleanup.mjs';
 import { within } from './poll.mjs';
-import { start } from './process.mjs';
+import { run, start } from './process.mjs';
 
 const SCRIPT = fileURLToPath(new URL('syscalls.py', import.meta.url));
 const CALL_TIMEOUT_MS = 20_000;
 
 const wrapBigint = (_, value) => (typeof value === 'bigint' ? { bigint: String(value) } : value);
 const unwrapBigint = (_, value) => (value?.bigint === undefined ? value : BigInt(value.bigint));
+
+let python;
+// A version manager's wrapper can take longer to start than Python itself.
+const pythonPath = () =>
+  (python ??= run('python3', ['-ISc', 'import sys; print(sys.executable)']).then(({ stdout }) =>
+    stdout.trim(),
+  ));
 
 /** A call as source text, with long data cut short. */
 export function formatCall([call, ...args]) {
@@ -26,7 +33,7 @@ export function formatCall([call, ...args]) {
  * acting as that user, and `sys.kill()` ends it.
  */
 export async function startSyscalls(scope, directory, user) {
-  const child = start(scope, 'python3', ['-IS', SCRIPT], { collectStdout: false });
+  const child = start(scope, await pythonPath(), ['-IS', SCRIPT], { collectStdout: false });
   // Its open files would keep a mount busy.
   defer(scope, () => child.kill());
   const waiting = [];

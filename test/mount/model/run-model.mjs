@@ -4,6 +4,7 @@
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import { chmodSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import {
   eventually,
   formatCall,
@@ -19,6 +20,8 @@ import { LATEST_EXPLICIT_TIME, namesWithin, OpenFile, randomOperation } from './
 
 // Above the second for which files with several links are cached, far below the usual maximum age.
 const VISIBLE_WITHIN = { timeoutMs: 4000 };
+// A file opened from the cache is opened on the server a moment later.
+const OPEN_SETTLES_MS = 20;
 const HISTORY_SHOWN = 40;
 const ROOT = { uid: 0, gid: 0 };
 const isRoot = process.getuid() === 0;
@@ -167,6 +170,7 @@ export async function runModel(scope, options) {
   try {
     for (let turn = 0; turn < turns; turn++) {
       await takeTurn(random.pick(actors));
+      if (actors.length > 1) await sleep(OPEN_SETTLES_MS);
       await assertAllAgree();
     }
   } catch (cause) {
