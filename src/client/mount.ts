@@ -8,6 +8,7 @@ import { LIMITS } from '../protocol/limits';
 import { DialError, endpointName } from '../transport/dial';
 import { FileSystem } from './file-system';
 import { fuseProblem } from './fuse/environment';
+import { startGuardian } from './fuse/guardian';
 import { KernelMount } from './fuse/kernel-mount';
 import { prepareMountPoint } from './fuse/mount-point';
 import { Notifier } from './fuse/notifier';
@@ -70,6 +71,8 @@ export async function mountClient(
     await fs.session.link.end();
     throw error;
   }
+  // Later, so that the caller does not wait for it.
+  setImmediate(startGuardian, options.mountPoint, log);
   return {
     status: () => fs.status(),
     setReadWrite(readWrite) {

@@ -1,5 +1,5 @@
 // The file system calls that Node lacks or rounds. Names are bytes, held one to a character.
-import { constants } from 'node:fs';
+import { constants, writeSync } from 'node:fs';
 import { addressOf, bind, cString, hasCode } from './libc';
 
 export const O_PATH = 0o10000000;
@@ -14,7 +14,7 @@ const SYS_OPENAT2 = 437;
 const RESOLVE_NO_SYMLINKS = 4;
 const RESOLVE_BENEATH = 8;
 const RWF_NOWAIT = 8;
-const RWF_APPEND = 16;
+const F_SETFL = 4;
 export const UTIME_NOW = 2 ** 30 - 1;
 export const UTIME_OMIT = 2 ** 30 - 2;
 export const KEEP_ID = 2 ** 32 - 1;
@@ -37,7 +37,7 @@ const c = {
   getdents64: bind('long getdents64(int, void*, size_t)'),
   lseek: bind('int64_t lseek(int, int64_t, int)'),
   preadv2: bind('long preadv2(int, const void*, int, int64_t, int)'),
-  pwritev2: bind('long pwritev2(int, const void*, int, int64_t, int)'),
+  fcntl: bind('int fcntl(int, int, long)'),
   fallocate: bind('int fallocate(int, int, int64_t, int64_t)'),
   copyFileRange: bind('long copy_file_range(int, void*, int, void*, size_t, uint)'),
 };
@@ -142,8 +142,15 @@ function ioVector(data: Buffer): Buffer {
 export const readIfCached = (fd: number, into: Buffer, offset: number): number =>
   c.preadv2.unchecked(fd, ioVector(into), 1, offset, RWF_NOWAIT);
 
-/** Appends atomically, whether or not `fd` has O_APPEND. */
-export const append = (fd: number, data: Buffer): number => c.pwritev2(fd, ioVector(data), 1, 0, RWF_APPEND);
+/** Appends atomically to a descriptor that was opened without O_APPEND. */
+export function append(fd: number, data: Buffer): number {
+  c.fcntl(fd, F_SETFL, constants.O_APPEND);
+  try {
+    return writeSync(fd, data);
+  } finally {
+    c.fcntl(fd, F_SETFL, 0);
+  }
+}
 
 export const allocate = async (fd: number, mode: number, offset: number, length: number): Promise<void> =>
   void (await c.fallocate.inBackground(fd, mode, offset, length));

@@ -3,6 +3,7 @@ import { deviceNumber } from './stat';
 
 export interface Mount {
   device: number;
+  minor: number;
   /** Bytes, held one to a character. */
   mountPoint: string;
   type: string;
@@ -19,6 +20,7 @@ export function readMountTable(): Mount[] {
     const [major = 0, minor = 0] = (fields[2] ?? '').split(':').map(Number);
     return {
       device: deviceNumber(major, minor),
+      minor,
       mountPoint: unescape(fields[4] ?? ''),
       type: fields[fields.indexOf('-', 6) + 1] ?? '',
     };

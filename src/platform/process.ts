@@ -1,7 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { bind } from './libc';
 
-const SIGKILL_BIT = 1n << 8n;
+const SIGKILL_BIT = 1 << 8;
+const PF_EXITING = 4;
+const SIGNAL_MASK = 0x7f;
 
 const setsid = bind('int setsid()');
 
@@ -10,11 +12,17 @@ export function leaveTerminalSession(): void {
   setsid.unchecked();
 }
 
-/** Whether a signal is ending the thread. The kernel marks any fatal signal as a pending SIGKILL. */
+/** Whether a signal is about to end the thread, which the kernel marks as a pending SIGKILL, or is ending it. */
 export function isBeingKilled(threadId: number): boolean {
   try {
-    const pending = /^SigPnd:\s*(\w+)/m.exec(readFileSync(`/proc/${threadId}/status`, 'latin1'))?.[1];
-    return (BigInt(`0x${pending ?? 0}`) & SIGKILL_BIT) !== 0n;
+    const stat = readFileSync(`/proc/${threadId}/stat`, 'latin1');
+    // Numbered as in proc(5), where the state after the command's name is field 3.
+    const field = (number: number): number =>
+      Number(stat.slice(stat.lastIndexOf(')') + 2).split(' ')[number - 3]);
+    const [flags, pendingSignals, exitStatus] = [field(9), field(31), field(52)];
+    return (
+      (pendingSignals & SIGKILL_BIT) !== 0 || ((flags & PF_EXITING) !== 0 && (exitStatus & SIGNAL_MASK) !== 0)
+    );
   } catch {
     return false;
   }

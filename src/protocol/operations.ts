@@ -83,7 +83,8 @@ export const OPERATIONS = {
   ),
   create: operation(
     6,
-    ({ flags }) => (flags & OpenFlag.exclusive ? 'once' : 'rewrite'),
+    // A second try could not open what the first made with such a mode.
+    ({ flags, mode }) => (flags & OpenFlag.exclusive || (mode & 0o600) !== 0o600 ? 'once' : 'rewrite'),
     { ...inDirectory, handle: u32, flags: u8, mode: u16, owner: optional(owner) },
     named,
   ),

@@ -3,7 +3,7 @@
 import type { Socket } from 'node:net';
 
 const JOIN_BELOW_BYTES = 32 * 1024;
-const WRITE_BYTES = 288 * 1024;
+const WRITE_BYTES = 96 * 1024;
 
 export class SendQueue {
   /** Bytes that the kernel has not taken yet. */

@@ -1,6 +1,6 @@
 // A killed worker or server takes the session with it. What can be redone is, and the rest is an error.
 import assert from 'node:assert/strict';
-import { readFileSync, renameSync, unlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, renameSync, unlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { LIMITS } from '../../dist/protocol/limits.js';
@@ -95,6 +95,19 @@ describe('a lost session', { concurrency: 2 }, () => {
     assert.ok(await exists(rig.sys, rig.mounted('mkdir')));
     assert.ok(!(await exists(rig.sys, rig.mounted('rename'))));
     assert.equal(await rig.sys.readFile(rig.mounted('append')), 'first;second;');
+  });
+
+  test('so is a create that its own mode would refuse a second time', async (t) => {
+    const { server, relay, sys, onDisk, mounted } = await relayedMount(t);
+    await assert.rejects(sys.lstat(mounted('file')), { code: 'ENOENT' });
+    relay.stall(['down']);
+    const created = sys.open(mounted('file'), 'O_WRONLY|O_CREAT|O_TRUNC', 0o444);
+    created.catch(() => {});
+    await pollUntil('the server to create', () => existsSync(onDisk('file')));
+    killWorkers(server);
+    relay.cut();
+    relay.resume();
+    await assert.rejects(created, { code: 'EIO' });
   });
 
   test('a change made while the server is down waits for it', async (t) => {

@@ -1,11 +1,11 @@
 // A link that drops everything and reports nothing, as Wi-Fi does.
 import assert from 'node:assert/strict';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, unlinkSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startSyscalls } from '../support/syscalls.mjs';
 import { TRY_LOCK } from '../support/file-calls.mjs';
-import { eventually, mountAt, pollUntil, run } from '../support/index.mjs';
+import { eventually, mountAt, needsRoot, pollUntil, run, within } from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 
 describe('a silent link', { concurrency: true }, () => {
@@ -91,6 +91,29 @@ describe('a silent link', { concurrency: true }, () => {
       timeoutMs: 10_000,
     });
     assert.equal(status, 124);
+  });
+
+  test('a killed writer does not wait for its last writes', async (t) => {
+    const { relay, sys, onDisk, mounted } = await relayedMount(t);
+    const fd = await sys.open(mounted('file'), 'O_WRONLY|O_CREAT');
+    relay.stall();
+    await sys.write(fd, 'unsent');
+    await within(5000, 'the writer to end', sys.kill());
+    assert.equal(readFileSync(onDisk('file'), 'utf8'), '');
+  });
+
+  test('a client killed under a waiting call and a notification frees them both', needsRoot, async (t) => {
+    const { relay, mount, sys, onDisk, mounted } = await relayedMount(t, { files: { file: 'text' } });
+    await sys.lstat(mounted('file'));
+    await assert.rejects(sys.lstat(mounted('new')), { code: 'ENOENT' });
+    relay.stall(['up']);
+    const holdsTheDirectory = sys.mkdir(mounted('new'), 0o755);
+    assert.ok(await staysPending(holdsTheDirectory));
+    unlinkSync(onDisk('file'));
+    await sleep(200);
+    mount.process.signal('SIGKILL');
+    await assert.rejects(within(5000, 'mkdir', holdsTheDirectory), { code: 'ECONNABORTED' });
+    await pollUntil('the client to end', () => !mount.process.running);
   });
 
   test('a client that slept past its own timeout wakes up with its lock', async (t) => {

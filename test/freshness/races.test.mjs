@@ -144,3 +144,15 @@ describe('races', { concurrency: 2 }, () => {
     });
   }
 });
+
+test('a miss that arrives together with a listing is still taken back', async (t) => {
+  const { sys, onDisk, mounted } = await relayedMount(t, { link: { roundTripMs: 10 } });
+  for (const dir of ['one', 'two', 'three']) {
+    await shell(`mkdir ${dir}; touch ${dir}/first`, { cwd: onDisk() });
+    await eventually(() => sys.lstat(mounted(`${dir}/first`)), SOON);
+    await assert.rejects(sys.lstat(mounted(`${dir}/second`)), { code: 'ENOENT' });
+    await sleep(50);
+    mkdirSync(onDisk(`${dir}/second`));
+    await eventually(() => sys.lstat(mounted(`${dir}/second`)), SOON);
+  }
+});

@@ -1,7 +1,7 @@
 // A peer that asks too much, or never listens, costs bounded memory and holds nobody else up.
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -9,10 +9,10 @@ import { HEADER_BYTES } from '../../dist/protocol/frame.js';
 import { LIMITS } from '../../dist/protocol/limits.js';
 import { CONTROL, encodeMessage } from '../../dist/protocol/messages.js';
 import { OpenFlag } from '../../dist/protocol/structs.js';
-import { eventually, startServer, within } from '../support/index.mjs';
+import { eventually, run, startServer, within } from '../support/index.mjs';
 import { openPaths, peakMemoryBytes, serverTotal } from '../support/process-usage.mjs';
 import { at, connectRaw, frameBytes, greetingBytes, helloBytes, openSocket } from '../support/raw-client.mjs';
-import { staysPending } from '../support/relayed-mount.mjs';
+import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 import { outcomeOf } from './sample-requests.mjs';
 
 const MOST_GROWTH_BYTES = 150e6;
@@ -216,4 +216,20 @@ describe('limits', { concurrency: 2 }, () => {
       }
       await sleep(500);
     }));
+});
+
+test('clients that vanish with full windows do not stall a mount that reads and writes', async (t) => {
+  const data = Buffer.alloc(16 << 20, 'x');
+  const rig = await relayedMount(t, { workers: 1, files: { large: data }, link: { roundTripMs: 4 } });
+  for (let vanished = 0; vanished < 6; vanished++) {
+    const client = await connectRaw(t, rig.server);
+    await client.call('open', { target: at('large'), handle: 1, flags: OpenFlag.read });
+    client.acknowledging = false;
+    for (let read = 0; read < 34; read++) client.socket.write(largeRead(client));
+    await sleep(100);
+    client.socket.destroy();
+  }
+  await run('dd', [`if=${rig.mounted('large')}`, `of=${rig.mounted('copy')}`, 'bs=1M']);
+  assert.ok(readFileSync(rig.onDisk('copy')).equals(data));
+  assert.equal(rig.relay.counts().connections, 1);
 });

@@ -1,5 +1,6 @@
 // Only its owner resumes a session, and many sessions cost little.
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
@@ -8,8 +9,8 @@ import { LIMITS } from '../../dist/protocol/limits.js';
 import { PROTOCOL_VERSION } from '../../dist/protocol/messages.js';
 import { LOCK_TO_END, OpenFlag } from '../../dist/protocol/structs.js';
 import { eventually, makeKey, seededRandom, startServer } from '../support/index.mjs';
-import { openPaths, peakMemoryBytes, serverTotal } from '../support/process-usage.mjs';
-import { at, connectRaw } from '../support/raw-client.mjs';
+import { mappedFileBytes, openPaths, peakMemoryBytes, serverTotal } from '../support/process-usage.mjs';
+import { at, connectRaw, greetingBytes, helloBytes, openSocket } from '../support/raw-client.mjs';
 import { outcomeOf } from './sample-requests.mjs';
 
 const SESSIONS = 200;
@@ -76,8 +77,21 @@ test('no handshake is lost between the supervisor and a worker', async (t) => {
   assert.equal(tokens.size, 800);
 });
 
+test('the hello of a dial that was given up does not end the resumed session', async (t) => {
+  const server = await startServer(t);
+  const first = await connectRaw(t, server);
+  const { token, route } = first.welcome;
+  const late = await openSocket(t, server);
+  late.write(greetingBytes({ route }));
+  await once(late.resume(), 'data');
+  const current = await connectRaw(t, server, { route, hello: { token, received: 0 } });
+  for (let call = 0; call < 3; call++) await current.call('getattr', { target: at('') });
+  await once(late.end(helloBytes({ token, received: 0 })), 'close');
+  assert.equal(await outcomeOf(current.call('getattr', { target: at('') })), 'success');
+});
+
 test(`${SESSIONS} busy sessions fit in 500 MB and leave no descriptor behind`, async (t) => {
-  const { server, key } = await serverWithKey(t, { workers: 2, readWrite: true });
+  const { server, key } = await serverWithKey(t, { workers: 4, readWrite: true });
   const data = seededRandom(1).bytes(LIMITS.dataBytes);
   writeFileSync(join(server.root, 'shared'), data);
   async function work(client, index) {
@@ -113,7 +127,11 @@ test(`${SESSIONS} busy sessions fit in 500 MB and leave no descriptor behind`, a
   await eventually(() =>
     assert.ok(descriptors() <= baseline, `${descriptors()} descriptors, from ${baseline}`),
   );
-  const peak = serverTotal(server, peakMemoryBytes);
-  t.diagnostic(`peak memory of all server processes: ${Math.round(peak / 1e6)} MB`);
+  const sum = serverTotal(server, peakMemoryBytes);
+  // Every process maps the same Node binary, which is in memory once.
+  const peak = sum - serverTotal(server, mappedFileBytes) + mappedFileBytes(server.pid);
+  t.diagnostic(
+    `peak memory: ${Math.round(peak / 1e6)} MB; each process's peak added up: ${Math.round(sum / 1e6)} MB`,
+  );
   assert.ok(peak < 500e6);
 });

@@ -16,6 +16,7 @@ const statusBytes = (pid, field) =>
   1024 * Number(new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]);
 
 export const peakMemoryBytes = (pid) => statusBytes(pid, 'VmHWM');
+export const mappedFileBytes = (pid) => statusBytes(pid, 'RssFile');
 
 /** The sum of `measure(pid)` over a server's supervisor and workers. */
 export const serverTotal = (server, measure) =>

@@ -15,6 +15,7 @@ const FIRST_PAGE_ENTRIES = 1024;
 const CHEAP_TO_LIST_BYTES = 128 * 1024;
 const UNASKED_ENTRIES = FIRST_PAGE_ENTRIES + LIMITS.listEntries;
 const MAX_ENTRIES = 4_000_000;
+const LOOKUPS_BETWEEN_PRUNING = 16384;
 const RECENT_MS = 2000;
 const MAX_RESTARTS = 8;
 
@@ -38,6 +39,7 @@ export class Directories {
     if (name.length > LIMITS.nameBytes) throw new FsError('ENAMETOOLONG');
     const directory = directoryOf(parent);
     const visiting = !this.strict && this.countLookup(directory) >= 2;
+    if (++directory.lookups % LOOKUPS_BETWEEN_PRUNING === 0) this.pruneMisses(directory);
     let entry = this.cached(parent, name);
     this.counts[entry ? 'hits' : 'misses']++;
     if (!entry && directory.listing && isCheapToList(parent)) {
@@ -76,6 +78,11 @@ export class Directories {
       if (node) names.push({ name, ino: node.attr.ino, type: typeOf(node.attr.mode) });
     }
     return names;
+  }
+
+  /** A directory in constant use is never evicted, so its misses would pile up. */
+  private pruneMisses({ entries }: Directory): void {
+    for (const entry of entries.values()) if (!entry.node) this.tree.remove(entry);
   }
 
   private countLookup(directory: Directory): number {

@@ -1,5 +1,6 @@
 // Attributes and data of files, and keeping the kernel's copies of them in step.
 import { sameTime } from '../../protocol/codec';
+import { LIMITS } from '../../protocol/limits';
 import { type Attr, AttrFlag, isRegular } from '../../protocol/structs';
 import type { Budget } from './budget';
 import type { KernelCache, Node } from './node';
@@ -30,7 +31,9 @@ export class Inodes {
     node.attr = attr;
     if (attr.ttl > 0) node.attrUntil = since + attr.ttl;
     const rewritten = !sameVersion(old, attr);
-    if (rewritten && isRegular(attr.mode)) this.dropData(node, source);
+    // The kernel drops its pages for a new size or mtime, but not for a new ctime alone.
+    const kernelNotices = old.size !== attr.size || !sameTime(old.mtime, attr.mtime);
+    if (rewritten && isRegular(attr.mode)) this.dropData(node, kernelNotices ? source : 'server');
     if (source === 'server' && (rewritten || !sameStatus(old, attr))) this.dropKernelAttributes(node);
     if (old.flags & ~attr.flags & AttrFlag.execute) {
       // The kernel would go on finding names in a directory that may no longer be searched.
@@ -60,8 +63,9 @@ export class Inodes {
     if (node.kernelPages !== 'none' && source === 'server' && node.openCount > 0) {
       this.dropKernelPages(node);
     } else if (node.kernelPages === 'valid') {
-      // The next open discards them.
+      // The next open discards them, or else their age does.
       node.kernelPages = 'stale';
+      node.dataUntil = Math.min(node.dataUntil ?? Infinity, performance.now() + LIMITS.watchedAgeMs);
     }
     if (node.kernelPages === 'none') node.dataUntil = undefined;
   }

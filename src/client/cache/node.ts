@@ -39,6 +39,7 @@ export class Directory {
   readers = 0;
   /** Changes of attributes that have worked on files made here. New subdirectories share the set. */
   provenChanges: Set<string> | undefined;
+  lookups = 0;
   recentLookups = 0;
   lastLookupAt = 0;
 }

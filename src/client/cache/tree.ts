@@ -120,6 +120,8 @@ export class Tree {
   }
 
   remove(entry: Entry): void {
+    // A reply may be about to hand it to the kernel, and no notice would find it there.
+    entry.until = 0;
     this.dropFromKernel(entry, entry.node === undefined);
     directoryOf(entry.parent).entries.delete(entry.name);
     const node = this.unlink(entry);

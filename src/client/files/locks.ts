@@ -31,7 +31,9 @@ export interface Waiter {
 }
 
 interface Holder {
+  /** Through which the last lock was taken. */
   file: OpenFile;
+  allFiles: Set<OpenFile>;
   pid: number;
   ranges: Range[];
 }
@@ -69,8 +71,9 @@ export class Locks {
     const granted = (reply: Reply<'lock'>): void => {
       if (file.released) return;
       const holders = this.holders.get(node) ?? new Map<bigint, Holder>();
+      const allFiles = (holders.get(owner)?.allFiles ?? new Set<OpenFile>()).add(file);
       const ranges = [...without(holders.get(owner)?.ranges ?? [], lock), lock];
-      this.holders.set(node, holders.set(owner, { file, pid, ranges }));
+      this.holders.set(node, holders.set(owner, { file, allFiles, pid, ranges }));
       this.refresh(node, reply);
     };
     try {
@@ -107,7 +110,7 @@ export class Locks {
         'bookkeeping',
       );
     if (type === 'unlock') {
-      if (this.flocked.delete(file) || file.failure) await unlock();
+      if (this.flocked.has(file) || file.failure) await unlock().finally(() => this.flocked.delete(file));
       return;
     }
     const granted = (reply: Reply<'flock'>): void => {
@@ -143,7 +146,7 @@ export class Locks {
   /** Taking them again would hide that someone else may have held them meanwhile. */
   loseAll(): void {
     const holding = [...this.holders.values()].flatMap((holders) =>
-      [...holders.values()].map(({ file }) => file),
+      [...holders.values()].flatMap(({ allFiles }) => [...allFiles]),
     );
     for (const file of [...holding, ...this.flocked]) {
       this.files.disable(file, new FsError('EIO'));
@@ -192,8 +195,12 @@ export class Locks {
     const holder = this.holders.get(node)?.get(owner);
     if (!holder) return;
     holder.ranges = without(holder.ranges, lock);
-    if (holder.ranges.length === 0) this.forget(node, owner);
-    await this.sendUnlock(holder.file, owner, holder.ranges.length === 0 ? UNLOCK_ALL : lock);
+    try {
+      await this.sendUnlock(holder.file, owner, holder.ranges.length === 0 ? UNLOCK_ALL : lock);
+    } finally {
+      // Not before: if the session is lost meanwhile, writes made under the lock must not be repeated without it.
+      if (this.holders.get(node)?.get(owner)?.ranges.length === 0) this.forget(node, owner);
+    }
     await this.writer.flush(file);
   }
 

@@ -59,6 +59,7 @@ export class Dispatcher {
   private readonly context: Context;
   private readonly waiting = new Map<number, KernelRequest>();
   private readonly timedOutAt = new Map<number, number>();
+  private killCheck: NodeJS.Timeout | undefined;
 
   /** With `onlyUid`, the kernel lets everyone in, and all but that user and root are turned away here. */
   constructor(
@@ -86,6 +87,7 @@ export class Dispatcher {
 
   private async run(handler: Handler, request: KernelRequest): Promise<void> {
     this.waiting.set(request.unique, request);
+    this.killCheck ??= setInterval(() => this.releaseKilledCallers(), KILL_CHECK_MS).unref();
     try {
       await handler(this.context, request, this.context.node(request.nodeId));
       // The change was made after all, and the kernel has not heard of it.
@@ -113,15 +115,21 @@ export class Dispatcher {
     return this.timedOutAt.has(pid) && RETRIED_BY_KERNEL.has(opcode) && !this.fs.session.link.connected;
   }
 
-  /** As on a local disk, a signal breaks off only a wait for a lock. A fatal one ends any wait. */
+  /** As on a local disk, a signal that the caller survives breaks off only a wait for a lock. */
   private interrupt(unique: number): void {
     const request = this.waiting.get(unique);
-    if (!request || request.interrupted) return;
-    request.interrupted = true;
-    const check = setInterval(() => {
-      if (!request.answered && isBeingKilled(request.pid)) request.fail('EINTR');
-      if (request.answered) clearInterval(check);
-    }, KILL_CHECK_MS).unref();
+    if (request) request.interrupted = true;
+  }
+
+  /** A dying process closes its files with no interrupt to say so. */
+  private releaseKilledCallers(): void {
+    for (const request of this.waiting.values()) {
+      const suspect = request.interrupted || request.opcode === Opcode.flush;
+      if (suspect && !request.answered && isBeingKilled(request.pid)) request.fail('EINTR');
+    }
+    if (this.waiting.size > 0) return;
+    clearInterval(this.killCheck);
+    this.killCheck = undefined;
   }
 
   private forgetBatch(request: KernelRequest): void {

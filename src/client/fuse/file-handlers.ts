@@ -27,10 +27,10 @@ function keepCacheFlag(node: Node): number {
   return 0;
 }
 
-function release({ fs, files }: Context, fh: number): Promise<void> {
+async function release({ fs, files }: Context, fh: number): Promise<void> {
   const file = files.take(fh);
+  await fs.files.release(file);
   fs.locks.onRelease(file);
-  return fs.files.release(file);
 }
 
 const create =

@@ -5,7 +5,7 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure } from '../../platform/failure';
 import { hasCode, toBytes } from '../../platform/libc';
-import { readMountTable } from '../../platform/mount-table';
+import { type Mount, readMountTable } from '../../platform/mount-table';
 import { isAccessible } from './environment';
 
 const ANSWER_WITHIN_MS = 2000;
@@ -19,8 +19,10 @@ function canonical(path: string): string {
   }
 }
 
-const isNetfsMount = (path: string): boolean =>
-  readMountTable().findLast(({ mountPoint }) => mountPoint === toBytes(path))?.type === 'fuse.netfs';
+export function netfsMountAt(path: string): Mount | undefined {
+  const top = readMountTable().findLast(({ mountPoint }) => mountPoint === toBytes(path));
+  return top?.type === 'fuse.netfs' ? top : undefined;
+}
 
 /** statfs always reaches the client, whereas attributes may come from the kernel's cache. */
 const isDead = (path: string): Promise<boolean> =>
@@ -48,7 +50,7 @@ async function clearDeadMount(path: string): Promise<void> {
 /** Returns the real path of a directory that is fit to mount on. */
 export async function prepareMountPoint(given: string): Promise<string> {
   const path = canonical(resolve(given));
-  if (isNetfsMount(path)) await clearDeadMount(path);
+  if (netfsMountAt(path)) await clearDeadMount(path);
   const stats = await stat(path).catch((error: NodeJS.ErrnoException) => {
     if (hasCode(error, 'ENOENT', 'ENOTDIR'))
       throw new Failure(`the mount point ${given} does not exist: create it with mkdir`);

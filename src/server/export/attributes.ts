@@ -91,8 +91,8 @@ export class Attributes {
   private flagsOf(dir: number, name: string, stat: Stat, remote: boolean): number {
     const path = name === '' ? pathOf(dir) : `${pathOf(dir)}/${name}`;
     const hasXattrs = remote || mayHaveXattrs(path, name === '', XATTR_PREFIX);
-    // Another machine's file system may round times to seconds, or report them late.
-    const settled = !remote && Date.now() / 1000 - Number(stat.ctime.seconds) > SETTLED_AFTER_SECONDS;
+    const timesAreTrue = this.fileSystems.kindOf(stat.device) === 'local';
+    const settled = timesAreTrue && Date.now() / 1000 - Number(stat.ctime.seconds) > SETTLED_AFTER_SECONDS;
     return (
       this.accessTo(dir, name, stat) | (hasXattrs ? AttrFlag.hasXattrs : 0) | (settled ? AttrFlag.settled : 0)
     );

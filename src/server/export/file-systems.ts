@@ -1,8 +1,11 @@
 // What kinds of file system the export spans, and inode numbers that are unique across them.
 import { readMountTable } from '../../platform/mount-table';
 
-/** `remote`: can change without inotify knowing. `barred`: never exported. */
-export type FileSystemKind = 'local' | 'remote' | 'barred';
+/**
+ * `memory`: stores through a mapping may never move a file's times. `remote`: can change without
+ * inotify knowing. `barred`: never exported.
+ */
+export type FileSystemKind = 'local' | 'memory' | 'remote' | 'barred';
 
 const REMOTE = /^(nfs4?|ceph|cifs|smb3|9p|afs|lustre|gfs2|ocfs2|virtiofs|fuse(blk)?(\..*)?|sysfs|cgroup2?)$/;
 const REREAD_AFTER_MS = 1000;
@@ -40,6 +43,7 @@ export class FileSystems {
   private classify(device: number, type: string): FileSystemKind {
     // proc would show this process's memory, and a NetFS mount may be waiting for this very worker.
     if (type === 'proc' || (type === 'fuse.netfs' && device !== this.rootDevice)) return 'barred';
+    if (type === 'tmpfs' || type === 'ramfs') return 'memory';
     return REMOTE.test(type) ? 'remote' : 'local';
   }
 }

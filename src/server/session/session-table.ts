@@ -9,7 +9,7 @@ import type { Connection } from '../../transport/connection';
 import type { Export } from '../export/export';
 import { Session, type SessionHost } from './session';
 
-const BUFFER_BUDGET_BYTES = 32 * 1024 * 1024;
+const BUFFER_BUDGET_BYTES = 16 * 1024 * 1024;
 
 /** Sessions are found by the token's hash, so that the time of a search says nothing about a token. */
 const keyOf = (token: string): string => createHash('sha256').update(token, 'latin1').digest('base64');
@@ -41,6 +41,8 @@ export class SessionTable implements SessionHost {
   admit(connection: Connection, hello: Hello, address: string): string | undefined {
     const known = this.sessions.get(keyOf(hello.token));
     const resumed = known?.outbox.isPossible(hello.received) === true;
+    // A dial that the client gave up on can arrive after the one that followed it.
+    if (!resumed && known?.connection) return 'the session has been resumed on another connection';
     if (!resumed) known?.end();
     if (!resumed && !this.makeRoom())
       return `it has its limit of ${LIMITS.sessions} sessions for each worker`;

@@ -173,13 +173,13 @@ export class Session implements SessionState, Receiver {
     this.requests.advance();
   }
 
-  /** `usual`, or a ration of it while the worker is short of memory. */
-  private allowance(usual: number): number {
+  /** The reply window, which shrinks while the worker is short of memory. */
+  private allowance(): number {
     if (this.ended) return 0;
     const buffered = this.unsentBytes() + this.requests.bytes;
     const short = this.host.account(buffered - this.accountedBytes);
     this.accountedBytes = buffered;
-    return short ? RATIONED_BYTES : usual;
+    return short ? RATIONED_BYTES : LIMITS.unacknowledgedBytes;
   }
 
   /** A client may acknowledge without reading, so the socket's backlog counts too. */
@@ -190,13 +190,12 @@ export class Session implements SessionState, Receiver {
   /** Notices get twice the room of replies, so that a busy download does not cost the cache. */
   private hasRoom(share: 1 | 2): boolean {
     if (this.outbox.frames.length >= share * LIMITS.unacknowledgedFrames) return false;
-    return this.unsentBytes() < share * this.allowance(LIMITS.unacknowledgedBytes);
+    return this.unsentBytes() < share * this.allowance();
   }
 
+  /** Never rationed: a client within the limits must get its acknowledgements through. */
   private applyBackpressure(): void {
     const { length, bytes } = this.requests;
-    this.connection?.setReading(
-      length <= LIMITS.requestsInFlight && bytes <= this.allowance(LIMITS.requestBytesInFlight),
-    );
+    this.connection?.setReading(length <= LIMITS.requestsInFlight && bytes <= LIMITS.requestBytesInFlight);
   }
 }

@@ -1,0 +1,28 @@
+// A client that is killed while a notification waits for a directory's lock cannot finish dying: the
+// lock's holder waits for a reply, and the waiting thread keeps the device open. So a small process
+// aborts the connection as soon as the client's main thread ends.
+import { spawn } from 'node:child_process';
+import { closeSync } from 'node:fs';
+import type { Socket } from 'node:net';
+import { openAbortFile } from '../../platform/fuse-control';
+import type { Log } from '../../platform/log';
+import { netfsMountAt } from './mount-point';
+
+const ABORT_ON_SIGNAL = 'trap "echo 1" USR1; read -r _';
+
+export function startGuardian(mountPoint: string, log: Log): void {
+  const unavailable = (error: Error): void => log.debug(`no guardian for the mount: ${error.message}`);
+  try {
+    const mount = netfsMountAt(mountPoint);
+    if (!mount) return;
+    // Opened now, so that it cannot come to mean a later mount with the same number.
+    const abort = openAbortFile(mount.minor);
+    const command = ['--pdeathsig', 'USR1', 'sh', '-c', ABORT_ON_SIGNAL];
+    const guardian = spawn('setpriv', command, { stdio: ['pipe', abort, 'ignore'], detached: true });
+    closeSync(abort);
+    guardian.on('error', unavailable).unref();
+    (guardian.stdin as Socket | null)?.unref();
+  } catch (error) {
+    unavailable(error as Error);
+  }
+}
