@@ -71,6 +71,10 @@ export function parseSettingSources(
   };
   for (const key of settingsOf(role).keys()) setOnce(key, options[key]);
   positionalKeys.forEach((key, index) => setOnce(key, command.args[index]));
+  // A reload comes after the process has left this directory.
+  for (const [key, { form }] of settingsOf(role)) {
+    if (form === 'path' && flags[key]) flags[key] = absolutePath(flags[key] as string);
+  }
 
   if (options.config !== undefined) return { file: absolutePath(options.config), flags };
   // An ad-hoc command must never inherit the appliance's write switch.

@@ -1,16 +1,18 @@
-// The process that the caller waits for. It loads next to nothing, because the mount waits for it too.
+// The process that the caller waits for. It reads the settings while its child loads the client,
+// because each takes about a third of the time to mount.
 import { fork } from 'node:child_process';
 import { join } from 'node:path';
+import type { MountPlan } from './client-arguments';
 
 const CHILD = join(__dirname, 'bin', 'background-client.js');
 
 /** Starts a client, shows what it prints until it has mounted, and gives the status to exit with. */
-export function mountInBackground(args: string[]): Promise<number> {
+export function mountInBackground(plan: () => MountPlan): Promise<number> {
   // With this set, Node parses every certificate as it starts, and NetFS uses none.
   const env = { ...process.env, NODE_EXTRA_CA_CERTS: undefined };
   // Not detached: autofs blocks anyone outside the process group that was asked to mount.
   // Pipes of its own, so that a caller who reads ours is not kept waiting for the unmount.
-  const child = fork(CHILD, args, { env, stdio: ['ignore', 'pipe', 'pipe', 'ipc'] });
+  const child = fork(CHILD, { env, stdio: ['ignore', 'pipe', 'pipe', 'ipc'] });
   child.stdout?.on('data', (bytes: Buffer) => process.stdout.write(bytes));
   child.stderr?.on('data', (bytes: Buffer) => process.stderr.write(bytes));
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)
@@ -23,5 +25,7 @@ export function mountInBackground(args: string[]): Promise<number> {
       if (signal) process.stderr.write(`netfs_client: ended by ${signal} before the mount was ready\n`);
       resolve(child.killed ? 1 : (status ?? 1));
     });
+    // If this throws, the child ends as its channel closes.
+    child.send(plan(), () => {});
   });
 }

@@ -1,17 +1,16 @@
-import { Option } from 'commander';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { mountClient } from '../client/mount';
 import type { ClientOptions, RunningClient } from '../client/types';
 import { readKeyIfSet } from '../config/key-file';
-import { loadSettings, type SettingSources } from '../config/load';
+import type { SettingSources } from '../config/load';
 import type { Settings } from '../config/settings';
 import { Failure } from '../platform/failure';
 import { createLogger, type Logger } from '../platform/logger';
 import { leaveTerminalSession } from '../platform/process';
 import { serveStatus } from '../platform/status-socket';
 import { ServiceManager } from '../platform/systemd';
-import { addSettingFlags, createCommand, parseSettingSources } from './arguments';
+import type { MountPlan } from './client-arguments';
 import { mountAsUnit } from './client-unit';
 import { Reloader, type ReloadTarget } from './reloader';
 import { EXIT, sendFatalErrorsTo } from './run';
@@ -21,30 +20,6 @@ import { mountSummary } from './status-text';
 
 const NAME = 'netfs_client';
 const LAST_CHANCE_MS = 1000;
-
-const EXAMPLES = `
-Every setting is also a key of client.toml (--key-file is keyFile). With no
-arguments, that file is read from ~/.config/netfs/ or else /etc/netfs/.
-
-Examples:
-  netfs_client --server=pi.local /mnt/pi
-      Returns once the mount is usable, and logs to syslog from then on.
-  netfs_client --server=pi.local --port=5555 --key-file ~/netfs.key -f /mnt/pi
-      Encrypted. Stays in the foreground until Ctrl-C.
-  fusermount3 -u /mnt/pi
-      Unmounts.`;
-
-function parseArguments(args: string[]): { sources: SettingSources; isUnit: boolean } {
-  const command = createCommand(NAME)
-    .description('Mounts the directory that a NetFS server exports.')
-    .usage('--server=HOST [--port=PORT] [-f] MOUNTPOINT [options]')
-    .argument('[MOUNTPOINT]')
-    .option('-f, --foreground', 'stay in the foreground and log to the terminal')
-    .addOption(new Option('--unit').hideHelp())
-    .addHelpText('after', EXAMPLES);
-  const sources = parseSettingSources(addSettingFlags(command, 'client'), 'client', ['mountPoint'], args);
-  return { sources, isUnit: command.getOptionValue('unit') === true };
-}
 
 function clientOptions({ keyFile, logLevel, user, ...rest }: Settings<'client'>): ClientOptions {
   return { ...rest, user, key: readKeyIfSet(keyFile) };
@@ -57,6 +32,8 @@ function reloadTarget(
 ): ReloadTarget<Settings<'client'>> {
   return {
     read: () => {
+      // A client in the background has not needed the schemas so far.
+      const { loadSettings } = require('../config/load') as typeof import('../config/load');
       const settings = loadSettings('client', sources);
       return { settings, isKeyChanged: !isDeepStrictEqual(readKeyIfSet(settings.keyFile), key) };
     },
@@ -78,9 +55,10 @@ function goToBackground(log: Logger): void {
 }
 
 /** With `releaseParent`, the process leaves its terminal once mounted and then calls it. */
-export async function runClient(args: string[], releaseParent?: () => void): Promise<number> {
-  const { sources, isUnit } = parseArguments(args);
-  const settings = loadSettings('client', sources);
+export async function runClient(
+  { sources, settings, isUnit }: MountPlan,
+  releaseParent?: () => void,
+): Promise<number> {
   const options = clientOptions(settings);
   const log = createLogger(settings.logLevel);
   const systemd = new ServiceManager(log);

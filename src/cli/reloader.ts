@@ -1,6 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { SettingSources } from '../config/load';
-import { flagOf } from '../config/settings';
 import type { LogLevel } from '../platform/log';
 import type { Logger } from '../platform/logger';
 import { RELEASE } from '../platform/release';
@@ -73,9 +72,7 @@ export class Reloader<S extends CommonSettings> {
     if (isKeyChanged && !waiting.includes('keyFile')) waiting.push('the key');
     for (const name of waiting) this.log.warn(`${name} has changed, and needs a restart to take effect`);
     if ('readWrite' in this.sources.flags) {
-      this.log.warn(
-        `readWrite stays ${settings.readWrite}: the flag ${flagOf('readWrite')} wins over the file`,
-      );
+      this.log.warn(`readWrite stays ${settings.readWrite}: the command line wins over the file`);
     }
   }
 }

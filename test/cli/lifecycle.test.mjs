@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { mkdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { test } from 'node:test';
 import {
   checkout,
@@ -10,6 +10,7 @@ import {
   defer,
   eventually,
   freePort,
+  makeKey,
   mountAt,
   mountClient,
   needsRoot,
@@ -61,6 +62,25 @@ for (const ending of ['fusermount3', 'SIGTERM', 'SIGHUP']) {
     },
   );
 }
+
+test('a background client reloads, with paths that were given relative', needsRoot, async (t) => {
+  const world = await isolate(t);
+  const keyFile = await makeKey(t);
+  const { port } = await startServer(t, { ...world, keyFile, readWrite: true });
+  const file = writeTempFile(t, 'client.toml', '');
+  const args = ['--server=127.0.0.1', `--port=${port}`, '--key-file=key', `--config=${file}`, tempDir(t)];
+  await run(clientCommand, args, { ...world, cwd: dirname(keyFile) });
+  const report = async () => JSON.parse((await tool(['status', '--json'], world)).stdout).mounts[0];
+  const { pid } = await report();
+  defer(t, () => signalIfAlive(pid, 'SIGTERM') ?? pollUntil('the client to end', () => hasEnded(pid)));
+
+  writeFileSync(file, 'readWrite = false');
+  process.kill(pid, 'SIGHUP');
+  await eventually(async () => {
+    const { reloads, reloadError, readWrite } = await report();
+    assert.deepEqual([reloads, reloadError, readWrite], [1, null, false]);
+  });
+});
 
 test('a signal to the waiting command ends the client that it started', async (t) => {
   const sockets = [];

@@ -1,4 +1,6 @@
 // The child that background.ts starts.
+import { once } from 'node:events';
+import type { MountPlan } from '../client-arguments';
 import { runClient } from '../client-command';
 import { runCommand } from '../run';
 
@@ -7,4 +9,7 @@ function releaseParent(): void {
   process.send?.('mounted', () => {});
 }
 
-runCommand('netfs_client', () => runClient(process.argv.slice(2), releaseParent));
+runCommand('netfs_client', async () => {
+  const [plan] = (await once(process, 'message')) as [MountPlan];
+  return runClient(plan, releaseParent);
+});

@@ -1,4 +1,5 @@
 import { mountInBackground } from '../background';
+import { planMount } from '../client-arguments';
 import { clientArgumentsFor } from '../mount-helper';
 import { EXIT, exitStatusOf, explain, printError, runCommand } from '../run';
 
@@ -8,7 +9,7 @@ const asMountStatus = (status: number) => ({ [EXIT.success as number]: 0, [EXIT.
 runCommand('mount.netfs', async () => {
   try {
     const args = clientArgumentsFor(process.argv.slice(2));
-    return asMountStatus(args ? await mountInBackground(args) : EXIT.success);
+    return asMountStatus(args ? await mountInBackground(() => planMount(args)) : EXIT.success);
   } catch (error) {
     printError('mount.netfs', explain(error));
     return asMountStatus(exitStatusOf(error));
