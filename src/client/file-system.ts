@@ -51,7 +51,9 @@ export class FileSystem implements SessionListener {
     const { link } = this.session;
     const tree = (this.tree = new Tree(kernel, options.cacheSize));
     const remote = (this.remote = new Remote(this.session, tree, (node) => this.files.handleOf(node)));
-    this.directories = new Directories(tree, remote, this.strict, (dir) => this.prefetcher.onVisit(dir));
+    this.directories = new Directories(tree, remote, this.strict, (dir, listed) =>
+      this.prefetcher.onVisit(dir, listed),
+    );
     this.names = new Names(tree, remote, (node) => this.files.secure(node));
     this.reader = new Reader(tree, remote, {
       window: new Window(link),

@@ -71,8 +71,10 @@ export class Remote {
   }
 
   /** Fire and forget: closing cannot fail, and a lost session has closed it already. */
-  closeHandle(handle: number): void {
-    this.session.call('close', { handle }, () => undefined, 'bookkeeping').catch(() => undefined);
+  closeHandle(handle: number, canWait = true): void {
+    this.session
+      .call('close', { handle }, () => undefined, { bookkeeping: true, canWait })
+      .catch(() => undefined);
   }
 
   /** For a while, lookups in the directory go to the server, which holds on to what they find. */

@@ -52,11 +52,12 @@ export class Connection {
     return this.outgoing.backlog;
   }
 
-  send({ head, tail, length }: EncodedFrame): void {
+  /** `canWait`: nobody waits for the answer yet, so it may share a packet with what follows. */
+  send({ head, tail, length }: EncodedFrame, canWait = false): void {
     if (this.closed) return;
     if (this.receiver) this.receiver.traffic.bytesOut += length;
-    this.outgoing.add(head);
-    if (tail) this.outgoing.add(tail);
+    this.outgoing.add(head, canWait);
+    if (tail) this.outgoing.add(tail, canWait);
   }
 
   flush(): void {

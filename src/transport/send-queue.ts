@@ -4,6 +4,7 @@ import type { Socket } from 'node:net';
 
 const JOIN_BELOW_BYTES = 32 * 1024;
 const WRITE_BYTES = 96 * 1024;
+const HOLD_MS = 2;
 
 export class SendQueue {
   /** Bytes that the kernel has not taken yet. */
@@ -11,15 +12,17 @@ export class SendQueue {
   private readonly waiting: Buffer[] = [];
   private writing = false;
   private scheduled = false;
+  private holding: NodeJS.Timeout | undefined;
   private ending = false;
 
   constructor(private readonly socket: Socket) {}
 
-  /** Small buffers of one turn of the event loop leave together. */
-  add(buffer: Buffer): void {
+  /** Small buffers of one turn of the event loop leave together. One that `canWait` waits for company. */
+  add(buffer: Buffer, canWait: boolean): void {
     this.waiting.push(buffer);
     this.backlog += buffer.length;
-    if (buffer.length >= JOIN_BELOW_BYTES) return this.flush();
+    if (buffer.length >= JOIN_BELOW_BYTES || this.backlog >= WRITE_BYTES) return this.flush();
+    if (canWait) return void (this.holding = this.holding ?? setTimeout(() => this.flush(), HOLD_MS));
     if (this.scheduled) return;
     this.scheduled = true;
     setImmediate(() => {
@@ -29,6 +32,8 @@ export class SendQueue {
   }
 
   flush(): void {
+    clearTimeout(this.holding);
+    this.holding = undefined;
     if (this.writing || this.socket.destroyed || this.socket.writableEnded) return;
     const next = this.takeNext();
     if (!next) return void (this.ending && this.socket.end());

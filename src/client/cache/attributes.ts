@@ -94,7 +94,7 @@ export class Attributes {
         target: this.remote.targetOf(node, own),
         ...changes,
       });
-      return this.writer.follow(creator, 0, creator.call('setattr', build, apply), false);
+      return this.writer.follow(creator, 0, creator.call('setattr', build, apply, { canWait: true }), false);
     }
     await this.remote.call('setattr', (targetOf) => ({ target: targetOf(node, handle), ...changes }), apply);
     if (proven && proven.size < MAX_PROVEN && !((changes.mode ?? 0) & (SETUID | SETGID))) proven.add(kind);

@@ -32,7 +32,7 @@ export class Directories {
     private readonly remote: Remote,
     private readonly strict: boolean,
     /** A program is going through this directory, by reading it or name by name. */
-    private readonly onVisit: (dir: Node) => void,
+    private readonly onVisit: (dir: Node, listed: boolean) => void,
   ) {}
 
   async lookup(parent: Node, name: string): Promise<Entry> {
@@ -53,7 +53,7 @@ export class Directories {
     if (visiting) {
       // After the lookup, so as not to delay it. The listing answers the next ones, misses too.
       if (asked && !isComplete(directory) && isCheapToList(parent)) void this.listAhead(parent);
-      if (directory.recentLookups === 2) this.onVisit(parent);
+      if (directory.recentLookups === 2) this.onVisit(parent, false);
     }
     return entry ?? (asked as Promise<Entry>);
   }
@@ -70,7 +70,7 @@ export class Directories {
     const cached = !this.strict && isComplete(directory);
     this.counts[cached ? 'hits' : 'misses']++;
     const listed = cached ? undefined : this.list(dir);
-    if (!this.strict) this.onVisit(dir);
+    if (!this.strict) this.onVisit(dir, true);
     await listed;
     for (let step: Node | undefined = dir; step; step = step.parent) this.tree.budget.charge(step);
     const names = [...(directory.opaque?.values() ?? [])];

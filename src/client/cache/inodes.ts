@@ -60,7 +60,7 @@ export class Inodes {
     node.dataEpoch++;
     if (node.content) this.budget.release(node);
     node.content = undefined;
-    if (node.kernelPages !== 'none' && source === 'server' && node.openCount > 0) {
+    if (node.kernelPages !== 'none' && source === 'server' && node.readerCount > 0) {
       this.dropKernelPages(node);
     } else if (node.kernelPages === 'valid') {
       // The next open discards them, or else their age does.

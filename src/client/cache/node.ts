@@ -63,6 +63,8 @@ export class Node {
   dataUntil: number | undefined;
   kernelPages: 'none' | 'valid' | 'stale' = 'none';
   openCount = 0;
+  /** Of those, the ones that can read or map the kernel's pages. */
+  readerCount = 0;
 
   constructor(
     readonly id: number,

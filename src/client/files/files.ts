@@ -98,9 +98,10 @@ export class Files {
     this.reader.release(file);
     // Until its writes are answered, a new session must open it again to repeat them.
     if (file.writable && this.writer.pendingEnd(node) !== undefined) await this.writer.drain(node);
-    if (file.handle !== 0) this.remote.closeHandle(file.handle);
+    if (file.handle !== 0) this.remote.closeHandle(file.handle, !file.hasLocked);
     const others = this.of(node).filter((other) => other !== file);
-    node.openCount = others.length;
+    node.openCount--;
+    if (file.flags & OpenFlag.read) node.readerCount--;
     if (others.length > 0) return void this.byNode.set(node, others);
     this.byNode.delete(node);
     this.writer.unsynced.delete(node);
@@ -124,7 +125,9 @@ export class Files {
         readLength: 0,
       };
       this.remote.session
-        .call('open', request, ({ attr }) => this.tree.refresh(node, attr, 0, 'server'), 'bookkeeping')
+        .call('open', request, ({ attr }) => this.tree.refresh(node, attr, 0, 'server'), {
+          bookkeeping: true,
+        })
         .catch((error: FsError) => {
           if (session !== this.sessions || error instanceof Unreachable) return;
           this.disable(file, error.code === 'EROFS' ? error : new FsError('ESTALE'));
@@ -189,6 +192,7 @@ export class Files {
     file.handle = handle;
     this.byNode.set(node, [...this.of(node), file]);
     node.openCount++;
+    if (flags & OpenFlag.read) node.readerCount++;
     return file;
   }
 }

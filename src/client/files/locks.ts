@@ -67,6 +67,7 @@ export class Locks {
   ): Promise<void> {
     if (lock.type === 'unlock') return this.unlockRange(file, owner, lock);
     const { node } = file;
+    file.hasLocked = true;
     if (this.holders.get(node)?.has(owner)) await this.writeOut(node);
     const granted = (reply: Reply<'lock'>): void => {
       if (file.released) return;
@@ -101,13 +102,14 @@ export class Locks {
   }
 
   async setWholeFile(file: OpenFile, type: LockType, waiter?: Waiter): Promise<void> {
+    file.hasLocked = true;
     if (this.flocked.has(file)) await this.writeOut(file.node);
     const unlock = (): Promise<unknown> =>
       file.call(
         'flock',
         (handle) => ({ handle, type: 'unlock' as const, waitMs: 0 }),
         () => undefined,
-        'bookkeeping',
+        { bookkeeping: true },
       );
     if (type === 'unlock') {
       if (this.flocked.has(file) || file.failure) await unlock().finally(() => this.flocked.delete(file));
@@ -209,7 +211,7 @@ export class Locks {
       'lock',
       (handle) => ({ handle, owner, ...lock, waitMs: 0 }),
       () => undefined,
-      'bookkeeping',
+      { bookkeeping: true },
     );
   }
 

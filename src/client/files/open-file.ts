@@ -5,7 +5,7 @@ import type { OperationName, Request } from '../../protocol/operations';
 import { OpenFlag } from '../../protocol/structs';
 import type { Node } from '../cache/node';
 import { type Remote, isStale } from '../remote';
-import type { Apply, CallKind } from '../session/session';
+import type { Apply, CallOptions } from '../session/session';
 
 export class OpenFile {
   /** The server's handle, or 0 while there is none. */
@@ -18,6 +18,8 @@ export class OpenFile {
   lostWrite: FsError | undefined;
   /** This open made the file, to write it. */
   isNew = false;
+  /** Someone may be waiting for its close. */
+  hasLocked = false;
   released = false;
   private opening: Promise<void> | undefined;
 
@@ -43,11 +45,11 @@ export class OpenFile {
     name: N,
     build: (handle: number) => Request<N>,
     apply: Apply<N, T>,
-    kind?: CallKind,
+    options?: CallOptions,
   ): Promise<T> {
     if (this.handle === 0 || this.failure) await this.ensureHandle();
     try {
-      return await this.remote.session.call(name, build(this.handle), apply, kind);
+      return await this.remote.session.call(name, build(this.handle), apply, options);
     } catch (error) {
       throw isStale(error) ? (this.failure ?? new FsError('ESTALE')) : error;
     }

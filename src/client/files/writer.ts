@@ -87,7 +87,10 @@ export class Writer {
 
   /** Resolves when the server has answered the writes made so far. */
   async drain(node: Node): Promise<void> {
-    await this.pending.get(node)?.last;
+    const pending = this.pending.get(node);
+    if (!pending) return;
+    this.remote.session.link.flush();
+    await pending.last;
   }
 
   async drainAll(): Promise<void> {
@@ -102,13 +105,12 @@ export class Writer {
   async sync(file: OpenFile, dataOnly: boolean): Promise<void> {
     const { node } = file;
     const lastWrite = this.unsynced.get(node);
-    const drained = this.drain(node);
-    await file.call(
+    const synced = file.call(
       'fsync',
       (handle) => ({ target: this.remote.targetOf(node, handle), dataOnly }),
       () => this.unsynced.get(node) === lastWrite && this.unsynced.delete(node),
     );
-    await drained;
+    await Promise.all([synced, this.drain(node)]);
     if (file.lostWrite) throw file.lostWrite;
   }
 
@@ -147,6 +149,7 @@ export class Writer {
         giveBack(data);
         this.tree.refresh(file.node, attr, 0, 'kernel');
       },
+      { canWait: !exact },
     );
     this.follow(file, offset + data.length, answered, exact);
     return this.window.track(data.length, answered);

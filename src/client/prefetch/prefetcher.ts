@@ -56,9 +56,9 @@ export class Prefetcher {
     this.maxUnusedBytes = Math.min(cacheSize / 4, MAX_UNUSED_BYTES);
   }
 
-  onVisit(dir: Node): void {
+  onVisit(dir: Node, listed: boolean): void {
     const plan = this.currentPlan();
-    plan.walk.visit(dir);
+    plan.walk.visit(dir, listed);
     plan.count(dir, 0);
     plan.toList.moveTo(dir, plan.walk.top ?? dir);
     this.schedule();

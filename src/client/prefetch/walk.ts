@@ -19,6 +19,9 @@ export class Walk {
   /** Where the program is. */
   directory: Node | undefined;
   private readonly directories = new Set<Node>();
+  /** A subdirectory was read right after its parent. */
+  private descended = false;
+  private lastListed: Node | undefined;
   private files = 0;
   private lastFile: Node | undefined;
   private lastName = '';
@@ -26,7 +29,7 @@ export class Walk {
   private lastStepAt = performance.now();
 
   get isListing(): boolean {
-    return this.directories.size >= STEPS_TO_START;
+    return this.descended || this.directories.size >= STEPS_TO_START;
   }
 
   get isReading(): boolean {
@@ -42,8 +45,13 @@ export class Walk {
     return performance.now() - this.lastStepAt > PAUSE_MS + 4 * roundTripMs;
   }
 
-  visit(dir: Node): void {
+  /** `listed`: the program read the directory, and did not only look names up in it. */
+  visit(dir: Node, listed: boolean): void {
     this.step(dir);
+    if (listed) {
+      this.descended ||= this.lastListed !== undefined && this.lastListed === dir.parent;
+      this.lastListed = dir;
+    }
     if (this.directories.has(dir)) return;
     if (this.directories.size > MAX_LISTINGS)
       this.directories.delete(this.directories.values().next().value as Node);

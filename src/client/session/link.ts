@@ -76,8 +76,8 @@ export class Link implements Receiver {
     }
   }
 
-  send(frame: EncodedFrame): void {
-    this.connection?.send(frame);
+  send(frame: EncodedFrame, canWait = false): void {
+    this.connection?.send(frame, canWait);
   }
 
   /** Sends now what would otherwise leave at the end of this turn of the event loop. */

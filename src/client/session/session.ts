@@ -28,13 +28,17 @@ export interface SessionListener {
 /** Runs as the reply arrives, in order with all other replies and notices. */
 export type Apply<N extends OperationName, T> = (reply: Reply<N>, sentAt: number) => T;
 
-/** `bookkeeping` keeps handles and locks in step: it stays queued after a timeout, and ends with its session. */
-export type CallKind = 'ordinary' | 'bookkeeping';
+export interface CallOptions {
+  /** It keeps handles and locks in step: it stays queued after a timeout, and ends with its session. */
+  bookkeeping?: boolean;
+  /** No program waits for it yet. */
+  canWait?: boolean;
+}
 
 interface Call {
   code: number;
   frame: EncodedFrame;
-  kind: CallKind;
+  options: CallOptions;
   repeatable: boolean;
   madeAt: number;
   sentAt: number;
@@ -67,14 +71,14 @@ export class Session implements LinkUser {
     name: N,
     request: Request<N>,
     apply: Apply<N, T>,
-    kind: CallKind = 'ordinary',
+    options: CallOptions = {},
   ): Promise<T> {
     const operation = operationNamed(name);
     return new Promise<T>((resolve, reject) => {
       const call: Call = {
         code: operation.code,
         frame: encodeFrame(operation.code, 0, operation.request, request),
-        kind,
+        options,
         repeatable: operation.effect(request) !== 'once',
         madeAt: performance.now(),
         sentAt: 0,
@@ -150,7 +154,7 @@ export class Session implements LinkUser {
     );
     for (const call of earlier) {
       const outcomeUnknown = sent.has(call) && !call.repeatable && !closing;
-      if (outcomeUnknown || call.kind === 'bookkeeping') call.fail(new FsError('EIO'));
+      if (outcomeUnknown || call.options.bookkeeping) call.fail(new FsError('EIO'));
       else if (!call.timedOut) this.queued.push(call);
     }
   }
@@ -164,7 +168,7 @@ export class Session implements LinkUser {
       setFrameId(call.frame, this.nextId);
       this.inFlight.set(this.nextId++, call);
       this.bytesInFlight += call.frame.length;
-      this.link.send(call.frame);
+      this.link.send(call.frame, call.options.canWait);
     }
   }
 
@@ -180,4 +184,4 @@ export class Session implements LinkUser {
   }
 }
 
-const isStillWanted = (call: Call): boolean => !call.timedOut || call.kind === 'bookkeeping';
+const isStillWanted = (call: Call): boolean => !call.timedOut || call.options.bookkeeping === true;
