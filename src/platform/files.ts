@@ -14,6 +14,7 @@ const SYS_OPENAT2 = 437;
 const RESOLVE_NO_SYMLINKS = 4;
 const RESOLVE_BENEATH = 8;
 const RWF_NOWAIT = 8;
+const SYNC_FILE_RANGE_WRITE = 2;
 const F_SETFL = 4;
 export const UTIME_NOW = 2 ** 30 - 1;
 export const UTIME_OMIT = 2 ** 30 - 2;
@@ -38,6 +39,7 @@ const c = {
   lseek: bind('int64_t lseek(int, int64_t, int)'),
   preadv2: bind('long preadv2(int, const void*, int, int64_t, int)'),
   fcntl: bind('int fcntl(int, int, long)'),
+  syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, uint)'),
   fallocate: bind('int fallocate(int, int, int64_t, int64_t)'),
   copyFileRange: bind('long copy_file_range(int, void*, int, void*, size_t, uint)'),
 };
@@ -151,6 +153,10 @@ export function append(fd: number, data: Buffer): number {
     c.fcntl(fd, F_SETFL, 0);
   }
 }
+
+/** Starts writing the range to the disk. Any error is kept for fsync. */
+export const startWriteBack = (fd: number, offset: number, length: number): Promise<unknown> =>
+  c.syncFileRange.inBackground(fd, offset, length, SYNC_FILE_RANGE_WRITE).catch(() => undefined);
 
 export const allocate = async (fd: number, mode: number, offset: number, length: number): Promise<void> =>
   void (await c.fallocate.inBackground(fd, mode, offset, length));

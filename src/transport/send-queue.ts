@@ -3,7 +3,7 @@
 import type { Socket } from 'node:net';
 
 const JOIN_BELOW_BYTES = 32 * 1024;
-const WRITE_BYTES = 96 * 1024;
+const WRITE_BYTES = 144 * 1024;
 const HOLD_MS = 2;
 
 export class SendQueue {

@@ -9,6 +9,7 @@ import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
 import { AllocateFlag, WriteFlag, isDirectory } from '../../protocol/structs';
 import { openRegular } from '../export/open-file';
+import type { Handle } from '../session/handles';
 import type { Handlers, Scope } from '../session/scope';
 
 const SLOW_WRITE_MS = 20;
@@ -63,10 +64,10 @@ async function writeInBackground(fd: number, data: Buffer, offset: number): Prom
   }
 }
 
-function forWriting(scope: Scope, number: number): number {
+function forWriting(scope: Scope, number: number): Handle {
   const handle = scope.handle(number);
   handle.written = true;
-  return handle.fd;
+  return handle;
 }
 
 export const contents: Handlers<
@@ -91,12 +92,14 @@ export const contents: Handlers<
     withData(scope.handle(handle).fd, offset, length, (data) => ({ data })),
 
   write(scope, { handle, offset, flags, data }) {
-    const fd = forWriting(scope, handle);
+    const file = forWriting(scope, handle);
+    const { fd } = file;
     const appending = (flags & WriteFlag.append) !== 0;
     checkRange(offset, data.length);
     const startedAt = performance.now();
     const written = (): Reply<'write'> => {
       noteWriteTime(startedAt);
+      if (!appending) file.noteWrite(offset, data.length);
       giveBack(data);
       return { attr: scope.describe(fd) };
     };
@@ -127,7 +130,7 @@ export const contents: Handlers<
   async allocate(scope, { handle, flags, offset, length }) {
     if (flags & ~ALLOCATE_FLAGS) throw new FsError('ENOTSUP');
     checkRange(offset, length);
-    const fd = forWriting(scope, handle);
+    const { fd } = forWriting(scope, handle);
     await allocate(fd, flags, offset, length);
     return { attr: scope.describe(fd) };
   },
@@ -136,7 +139,7 @@ export const contents: Handlers<
 
   async copy(scope, { from, fromOffset, handle, offset, length }) {
     checkRange(offset, length);
-    const fd = forWriting(scope, handle);
+    const { fd } = forWriting(scope, handle);
     const copied = await copyRange(
       scope.handle(from).fd,
       fromOffset,

@@ -1,9 +1,11 @@
 // A session's open files and listings. The client picks the numbers, so it can restore them after a restart.
 import { close as closeInBackground } from 'node:fs';
-import { type DirectoryEntry, close } from '../../platform/files';
+import { type DirectoryEntry, close, startWriteBack } from '../../platform/files';
 import { setWholeFileLock } from '../../platform/locks';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
+
+const WRITE_BACK_BYTES = 8 * 1024 * 1024;
 
 export class Handle {
   closed = false;
@@ -12,6 +14,9 @@ export class Handle {
   /** Set for a listing: the entries read but not yet sent. */
   unsent: DirectoryEntry[] | undefined;
   private users = 1;
+  /** What was written in order and has not been started towards the disk. */
+  private run = { start: 0, end: 0 };
+  private writingBack = false;
 
   constructor(
     readonly fd: number,
@@ -28,6 +33,22 @@ export class Handle {
     // Closing a written file may start its write-back, or free its blocks.
     if (this.written) closeInBackground(this.fd, () => undefined);
     else close(this.fd);
+  }
+
+  /** A long file goes to the disk while the rest is still arriving, so its fsync has little left to do. */
+  noteWrite(offset: number, length: number): void {
+    const { start, end } = (this.run = {
+      start: offset === this.run.end ? this.run.start : offset,
+      end: offset + length,
+    });
+    if (end - start < WRITE_BACK_BYTES || this.writingBack) return;
+    this.run.start = end;
+    this.writingBack = true;
+    this.retain();
+    void startWriteBack(this.fd, start, end - start).then(() => {
+      this.writingBack = false;
+      this.release();
+    });
   }
 
   close(): void {
