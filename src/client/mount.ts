@@ -1,5 +1,6 @@
 // Starts and ends a client.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { setFlagsFromString } from 'node:v8';
 import { callerAccount, findAccount } from '../platform/accounts';
 import { Failure } from '../platform/failure';
 import type { Log } from '../platform/log';
@@ -58,6 +59,9 @@ export async function mountClient(
   const problem = fuseProblem(options.allowOther);
   if (problem) throw new Failure(problem);
 
+  // V8 would let the heap grow to several times the cache before it collects.
+  setFlagsFromString('--heap-growing-percent=25');
+  setFlagsFromString('--semi-space-growth-factor=1');
   const notifier = new Notifier();
   const fs = new FileSystem(options, account, notifier, log);
   let stop = (): void => undefined;

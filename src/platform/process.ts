@@ -6,6 +6,12 @@ const PF_EXITING = 4;
 const SIGNAL_MASK = 0x7f;
 
 const setsid = bind('int setsid()');
+const mallocTrim = bind('int malloc_trim(size_t)');
+
+/** glibc keeps freed buffers for itself, even while the JavaScript heap grows beside them. */
+export function returnFreeMemory(): void {
+  mallocTrim(0);
+}
 
 /** Makes this process deaf to its terminal's hang-up and Ctrl-C. */
 export function leaveTerminalSession(): void {

@@ -64,7 +64,9 @@ export function writeUint53(buffer: Buffer, value: number, at: number): void {
 
 /** Reads 64 bits as a number. Values from 2^53 on read as 2^53 - 1. */
 export function readUint53(buffer: Buffer, at: number): number {
-  return Math.min(buffer.readUInt32LE(at + 4) * TWO_32 + buffer.readUInt32LE(at), Number.MAX_SAFE_INTEGER);
+  const low = buffer.readUInt32LE(at);
+  const high = buffer.readUInt32LE(at + 4);
+  return high === 0 ? low : Math.min(high * TWO_32 + low, Number.MAX_SAFE_INTEGER);
 }
 
 export const u8 = fixed<number>(
@@ -96,9 +98,12 @@ export const bool = fixed<boolean>(
 export const count = fixed<number>(8, writeUint53, readUint53);
 
 export interface Time {
-  seconds: bigint;
-  nanoseconds: number;
+  readonly seconds: bigint;
+  readonly nanoseconds: number;
 }
+
+/** Neighbouring times are often equal, or in the same second. Sharing them keeps the cache small. */
+let lastTime: Time = { seconds: 0n, nanoseconds: 0 };
 
 export const time = fixed<Time>(
   12,
@@ -106,7 +111,10 @@ export const time = fixed<Time>(
   (buffer, at) => {
     const nanoseconds = buffer.readUInt32LE(at + 8);
     if (nanoseconds >= NANOSECONDS) throw new ProtocolError('a time has a second or more of nanoseconds');
-    return { seconds: buffer.readBigInt64LE(at), nanoseconds };
+    const seconds = buffer.readBigInt64LE(at);
+    if (seconds !== lastTime.seconds) lastTime = { seconds, nanoseconds };
+    else if (nanoseconds !== lastTime.nanoseconds) lastTime = { seconds: lastTime.seconds, nanoseconds };
+    return lastTime;
   },
 );
 

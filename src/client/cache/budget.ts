@@ -1,16 +1,19 @@
 // Holds listings and small files together within cacheSize, dropping the least recently used.
 import { LRUCache } from 'lru-cache';
+import { returnFreeMemory } from '../../platform/process';
 import type { Node } from './node';
 
 /** Measured: an entry, its node and attributes, and the collector's slack. */
-export const ENTRY_BYTES = 1200;
-const CONTENT_OVERHEAD_BYTES = 400;
+export const ENTRY_BYTES = 1280;
+const CONTENT_OVERHEAD_BYTES = 1024;
+const TRIM_AFTER_BYTES = 8 * 1024 * 1024;
 
 const weightOf = ({ directory, content }: Node): number =>
   directory ? (directory.entries.size + 1) * ENTRY_BYTES : (content?.length ?? 0) + CONTENT_OVERHEAD_BYTES;
 
 export class Budget {
   private readonly used: LRUCache<Node, number>;
+  private evictedBytes = 0;
 
   constructor(
     readonly limit: number,
@@ -19,9 +22,10 @@ export class Budget {
     this.used = new LRUCache<Node, number>({
       maxSize: Math.max(limit, 1),
       sizeCalculation: (weight) => Math.max(Math.min(weight, limit), 1),
-      dispose: (_weight, node, reason) => {
+      dispose: (weight, node, reason) => {
         if (reason !== 'evict') return;
         node.content = undefined;
+        this.noteEviction(weight);
         // Later, so that calls which have just been answered still find their entries.
         if (node.directory) setImmediate(() => this.holds(node) || evictDirectory(node));
       },
@@ -47,5 +51,12 @@ export class Budget {
 
   release(node: Node): void {
     this.used.delete(node);
+  }
+
+  private noteEviction(bytes: number): void {
+    this.evictedBytes += bytes;
+    if (this.evictedBytes < TRIM_AFTER_BYTES) return;
+    this.evictedBytes = 0;
+    returnFreeMemory();
   }
 }

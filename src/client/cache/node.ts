@@ -96,6 +96,8 @@ export class Node {
 
 /** The caches that the kernel keeps above this one. */
 export interface KernelCache {
+  /** Names are being evicted faster than the kernel gives them back. */
+  readonly isFarBehind: boolean;
   dropAttributes(node: Node, withPages: boolean): void;
   /** `gently` only makes the kernel ask again, which does not disturb programs inside a directory. */
   dropEntry(entry: Entry, gently: boolean): void;

@@ -4,6 +4,7 @@ import { Failure } from '../../platform/failure';
 
 export interface PatchedFuse extends Fuse {
   serveInodes(buffer: Buffer, onRequest: (lengthOrErrno: number) => void): number;
+  notify(messages: Buffer): Promise<Buffer>;
   stopServing(): void;
   reply(head: Buffer, headLength: number, data: Buffer): number;
 }

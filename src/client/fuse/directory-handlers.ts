@@ -60,6 +60,9 @@ function close({ fs, directories }: Context, fh: number, dir: Node): void {
 
 export const directoryHandlers: Handlers = {
   async opendir(context, request, dir) {
+    // This is the one step of a walk at which the kernel holds no lock that eviction needs.
+    const { kernel } = context.fs.tree;
+    if (kernel.isFarBehind) await kernel.settled('all');
     // A refusal must be current, whereas a wrong yes is put right by the listing.
     if (!(dir.attr.flags & AttrFlag.read)) await context.fs.attributes.freshen(dir, false);
     if (!(dir.attr.flags & AttrFlag.read)) throw new FsError('EACCES');

@@ -38,9 +38,9 @@ export class KernelMount {
       options.mountPoint,
       {
         initWithConfig: ({ capable, maxWrite, protoMinor }, done) => {
-          const device = this.serve();
-          if (device < 0) return done(device);
-          notifier.start(device, protoMinor);
+          const errno = this.serve();
+          if (errno < 0) return done(errno);
+          notifier.start(this.fuse, protoMinor);
           done(0, { want: WANTED & capable, maxWrite: Math.min(maxWrite, LIMITS.dataBytes) });
         },
       },
@@ -82,13 +82,13 @@ export class KernelMount {
 
   private serve(): number {
     const buffer = Buffer.allocUnsafeSlow(REQUEST_BUFFER_BYTES);
-    const device = this.fuse.serveInodes(buffer, (length) => {
+    const errno = this.fuse.serveInodes(buffer, (length) => {
       if (length < 0) return this.onGone();
       const request = new KernelRequest(buffer.subarray(0, length), this.fuse);
       if (this.refusing) request.fail('EIO');
       else this.dispatcher.dispatch(request);
     });
-    this.serving = device >= 0;
-    return device;
+    this.serving = errno === 0;
+    return errno;
   }
 }

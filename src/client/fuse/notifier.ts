@@ -1,36 +1,45 @@
 // Tells the kernel to drop what it has cached. The kernel may take locks for that which a waiting
 // call holds, so the messages are written from other threads, in two lanes that cannot block each other.
-import { write } from 'node:fs';
+import { constants } from 'node:os';
 import { type Codec, Writer } from '../../protocol/codec';
 import type { Entry, KernelCache, Node } from '../cache/node';
 import { EXPIRE_ONLY, FIRST_MINOR_WITH_EXPIRE_ONLY, Notification, REPLY_HEADER_BYTES, replies } from './abi';
+import type { PatchedFuse } from './addon';
 
 const NO_PAGES = 2n ** 64n - 1n;
 const RETRY_MS = 10;
 const MAX_RETRIES = 10;
+const MESSAGES_PER_BATCH = 1024;
+const LONG_BACKLOG = 4 * MESSAGES_PER_BATCH;
 
-const scratch = new Writer();
+/** What to drop, and whether thoroughly. */
+type Drop<Subject> = [Subject, boolean];
 
-function encode<T>(code: number, codec: Codec<T>, value: T): Buffer {
-  scratch.offset = REPLY_HEADER_BYTES;
-  codec.write(scratch, value);
-  const message = Buffer.from(scratch.buffer.subarray(0, scratch.offset)).fill(0, 0, REPLY_HEADER_BYTES);
-  message.writeUInt32LE(message.length, 0);
-  message.writeInt32LE(code, 4);
-  return message;
+/** Appends a message, and returns where it starts. */
+function append<T>(writer: Writer, code: number, codec: Codec<T>, value: T): number {
+  const at = writer.take(REPLY_HEADER_BYTES);
+  codec.write(writer, value);
+  writer.buffer.fill(0, at, at + REPLY_HEADER_BYTES);
+  writer.buffer.writeUInt32LE(writer.offset - at, at);
+  writer.buffer.writeInt32LE(code, at + 4);
+  return at;
 }
 
-/** One message at a time. Requests about the same thing merge while they wait; `true` asks for more. */
+/** One batch at a time. Drops of the same thing merge while they wait. */
 class Lane<Subject> {
+  backlog = 0;
   private waiting = new Map<Subject, boolean>();
   private barriers: (() => void)[] = [];
   private busy = false;
+  private readonly writer = new Writer();
 
-  constructor(private readonly send: (subject: Subject, thorough: boolean) => Promise<void>) {}
+  constructor(private readonly send: (drops: Drop<Subject>[], writer: Writer) => Promise<unknown>) {}
 
   add(subject: Subject, thorough: boolean): void {
+    if (!this.waiting.has(subject)) this.backlog++;
     this.waiting.set(subject, thorough || this.waiting.get(subject) === true);
-    if (!this.busy) void this.run();
+    if (!this.busy) queueMicrotask(() => void this.run());
+    this.busy = true;
   }
 
   async settled(): Promise<void> {
@@ -38,12 +47,16 @@ class Lane<Subject> {
   }
 
   private async run(): Promise<void> {
-    this.busy = true;
     while (this.waiting.size > 0 || this.barriers.length > 0) {
-      const { waiting, barriers } = this;
+      const drops = [...this.waiting];
+      const barriers = this.barriers.splice(0);
       this.waiting = new Map();
-      this.barriers = [];
-      for (const [subject, thorough] of waiting) await this.send(subject, thorough);
+      while (drops.length > 0) {
+        const batch = drops.splice(0, MESSAGES_PER_BATCH);
+        this.writer.offset = 0;
+        await this.send(batch, this.writer);
+        this.backlog -= batch.length;
+      }
       for (const resolve of barriers) resolve();
     }
     this.busy = false;
@@ -51,20 +64,25 @@ class Lane<Subject> {
 }
 
 export class Notifier implements KernelCache {
-  private device: number | undefined;
+  private fuse: PatchedFuse | undefined;
   private canExpire = false;
-  private readonly inodes = new Lane<Node>((node, withPages) => this.sendInode(node, withPages, MAX_RETRIES));
-  private readonly entries = new Lane<Entry>((entry, hard) => this.sendEntry(entry, hard));
+  private readonly inodes = new Lane<Node>((drops, writer) => this.sendInodes(drops, writer));
+  private readonly entries = new Lane<Entry>((drops, writer) => this.sendEntries(drops, writer));
+  private readonly retries = new WeakMap<Node, number>();
 
-  start(device: number, protocolMinor: number): void {
-    this.device = device;
+  start(fuse: PatchedFuse, protocolMinor: number): void {
+    this.fuse = fuse;
     this.canExpire = protocolMinor >= FIRST_MINOR_WITH_EXPIRE_ONLY;
   }
 
   /** Resolves when no write to the device is under way or to come. */
   stop(): Promise<void> {
-    this.device = undefined;
+    this.fuse = undefined;
     return this.settled('all');
+  }
+
+  get isFarBehind(): boolean {
+    return this.entries.backlog > LONG_BACKLOG;
   }
 
   dropAttributes(node: Node, withPages: boolean): void {
@@ -81,24 +99,29 @@ export class Notifier implements KernelCache {
     await Promise.all([this.inodes.settled(), what === 'all' && this.entries.settled()]);
   }
 
-  private async sendInode(node: Node, withPages: boolean, retries: number): Promise<void> {
-    const body = { id: node.id, offset: withPages ? 0n : NO_PAGES, length: 0 };
-    const known = await this.write(encode(Notification.invalidateInode, replies.invalidateInode, body));
-    if (known || retries === 0) return;
-    // The kernel may still be making the inode, from a reply that is now out of date.
-    setTimeout(() => node.lookups > 0 && void this.sendInode(node, false, retries - 1), RETRY_MS).unref();
-  }
-
-  private async sendEntry({ parent, name }: Entry, hard: boolean): Promise<void> {
-    const body = { parentId: parent.id, nameLength: name.length, flags: hard ? 0 : EXPIRE_ONLY, name };
-    await this.write(encode(Notification.invalidateEntry, replies.invalidateEntry, body));
-  }
-
-  /** False if the kernel has nothing of the kind. */
-  private write(message: Buffer): Promise<boolean> {
-    return new Promise((resolve) => {
-      if (this.device === undefined) resolve(true);
-      else write(this.device, message, (error) => resolve(error?.code !== 'ENOENT'));
+  private async sendInodes(drops: Drop<Node>[], writer: Writer): Promise<void> {
+    const sent = drops.map(([node, withPages]) => {
+      const body = { id: node.id, offset: withPages ? 0n : NO_PAGES, length: 0 };
+      return { node, at: append(writer, Notification.invalidateInode, replies.invalidateInode, body) };
     });
+    const results = await this.fuse?.notify(writer.buffer.subarray(0, writer.offset));
+    for (const { node, at } of sent) {
+      const retries = this.retries.get(node) ?? 0;
+      if (results?.readInt32LE(at + 4) !== -constants.errno.ENOENT || retries === MAX_RETRIES) {
+        this.retries.delete(node);
+        continue;
+      }
+      // The kernel may still be making the inode, from a reply that is now out of date.
+      this.retries.set(node, retries + 1);
+      setTimeout(() => this.dropAttributes(node, false), RETRY_MS).unref();
+    }
+  }
+
+  private async sendEntries(drops: Drop<Entry>[], writer: Writer): Promise<void> {
+    for (const [{ parent, name }, hard] of drops) {
+      const body = { parentId: parent.id, nameLength: name.length, flags: hard ? 0 : EXPIRE_ONLY, name };
+      append(writer, Notification.invalidateEntry, replies.invalidateEntry, body);
+    }
+    await this.fuse?.notify(writer.buffer.subarray(0, writer.offset));
   }
 }
