@@ -12,7 +12,8 @@ export function mountInBackground(plan: () => MountPlan): Promise<number> {
   const env = { ...process.env, NODE_EXTRA_CA_CERTS: undefined };
   // Not detached: autofs blocks anyone outside the process group that was asked to mount.
   // Pipes of its own, so that a caller who reads ours is not kept waiting for the unmount.
-  const child = fork(CHILD, { env, stdio: ['ignore', 'pipe', 'pipe', 'ipc'] });
+  // The arguments are only for ps and pgrep.
+  const child = fork(CHILD, process.argv.slice(2), { env, stdio: ['ignore', 'pipe', 'pipe', 'ipc'] });
   child.stdout?.on('data', (bytes: Buffer) => process.stdout.write(bytes));
   child.stderr?.on('data', (bytes: Buffer) => process.stderr.write(bytes));
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)

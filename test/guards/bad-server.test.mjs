@@ -209,6 +209,9 @@ describe('a server that lies', () => {
       }
     }
     assert.ok(liar.lies >= 150);
+    // A well-formed lie, such as another inode number for the root, stays cached until the session ends.
+    liar.lie = undefined;
+    for (const pid of server.workerPids()) process.kill(pid, 'SIGKILL');
     await assertRecovers();
   });
 });

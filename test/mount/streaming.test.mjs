@@ -41,19 +41,3 @@ for (const encrypted of [false, true]) {
     assertPeaksWithinLimit(t, pair);
   });
 }
-
-test('walking far more than the cache holds keeps the client within cacheSize and 150 MB', async (t) => {
-  const { server, mount } = await serveAndMount(t, { client: { flags: ['--cache-size=8MiB'] } });
-  const [directories, filesInEach] = [300, 500];
-  await shell(
-    `for d in $(seq ${directories}); do mkdir $d; (cd $d; seq ${filesInEach} | xargs touch); done`,
-    {
-      cwd: server.root,
-      timeoutMs: 60_000,
-    },
-  );
-  const found = await shell('find . -type f -size 0 | wc -l', { cwd: mount.path, timeoutMs: 60_000 });
-  assert.equal(Number(found), directories * filesInEach);
-  const peak = peakMemoryBytes(mount.pid);
-  assert.ok(peak < (8 << 20) + 150e6, `the client peaked at ${Math.round(peak / 1e6)} MB`);
-});

@@ -13,7 +13,7 @@ const weightOf = ({ directory, content }: Node): number =>
 
 export class Budget {
   private readonly used: LRUCache<Node, number>;
-  private evictedBytes = 0;
+  private freedBytes = 0;
 
   constructor(
     readonly limit: number,
@@ -23,9 +23,9 @@ export class Budget {
       maxSize: Math.max(limit, 1),
       sizeCalculation: (weight) => Math.max(Math.min(weight, limit), 1),
       dispose: (weight, node, reason) => {
+        if (node.content || reason === 'evict') this.noteFreed(weight);
         if (reason !== 'evict') return;
         node.content = undefined;
-        this.noteEviction(weight);
         // Later, so that calls which have just been answered still find their entries.
         if (node.directory) setImmediate(() => this.holds(node) || evictDirectory(node));
       },
@@ -53,10 +53,10 @@ export class Budget {
     this.used.delete(node);
   }
 
-  private noteEviction(bytes: number): void {
-    this.evictedBytes += bytes;
-    if (this.evictedBytes < TRIM_AFTER_BYTES) return;
-    this.evictedBytes = 0;
+  private noteFreed(bytes: number): void {
+    this.freedBytes += bytes;
+    if (this.freedBytes < TRIM_AFTER_BYTES) return;
+    this.freedBytes = 0;
     returnFreeMemory();
   }
 }

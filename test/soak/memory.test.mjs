@@ -1,0 +1,28 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { serveAndMount, shell } from '../support/index.mjs';
+import { peakMemoryBytes } from '../support/process-usage.mjs';
+
+const CACHE_BYTES = 128 * 2 ** 20;
+const timeoutMs = 240_000;
+
+const makeTree = (name, directories, files, bytes) =>
+  `for d in $(seq ${directories}); do mkdir -p ${name}/$d; (cd ${name}/$d; seq ${files} | xargs truncate -s ${bytes}); done`;
+
+test('walking far more than the cache holds keeps the client within cacheSize and 150 MB', async (t) => {
+  const { server, mount } = await serveAndMount(t);
+  await shell(`${makeTree('contents', 50, 100, 80_000)}; ${makeTree('names', 600, 500, 0)}`, {
+    cwd: server.root,
+    timeoutMs,
+  });
+  const onMount = async (script) => Number(await shell(script, { cwd: mount.path, timeoutMs }));
+
+  // File contents and names live in different memory, so each must give way to the other.
+  assert.equal(await onMount('find contents -type f -exec cat {} + | wc -c'), 50 * 100 * 80_000);
+  assert.equal(await onMount('find names -type f -size 0 | wc -l'), 600 * 500);
+  assert.equal(await onMount('find contents -type f -exec cat {} + | wc -c'), 50 * 100 * 80_000);
+  const peak = peakMemoryBytes(mount.pid);
+  const report = `the client peaked at ${Math.round(peak / 1e6)} MB`;
+  t.diagnostic(report);
+  assert.ok(peak < CACHE_BYTES + 150e6, report);
+});
