@@ -62,6 +62,7 @@ bench: all
 lint: node_modules/.installed
 	@$(NEED) lint
 	$(BIN)/tsc --noEmit
+	$(BIN)/tsc --noEmit --strict --checkJs --skipLibCheck --module node20 --types node src/setup/*.mjs
 	$(BIN)/eslint --max-warnings=0 .
 	$(BIN)/prettier --check .
 	shellcheck $(SHELL_SCRIPTS)

@@ -2,6 +2,7 @@
 import { bind, cString } from './libc';
 
 const AT_SYMLINK_NOFOLLOW = 0x100;
+const AT_HANDLE_FID = 0x200;
 const AT_NO_AUTOMOUNT = 0x800;
 const AT_EMPTY_PATH = 0x1000;
 const AT_STATX_DONT_SYNC = 0x4000;
@@ -69,8 +70,12 @@ const mountId = Buffer.alloc(8);
 
 /** A hash of the kernel's file handle, which differs when an inode number is used again. 0 if unknown. */
 export function generationAt(dir: number, name: string): number {
-  fileHandle.writeUInt32LE(MAX_HANDLE_BYTES, 0);
-  if (nameToHandleAt.unchecked(dir, cString(name), fileHandle, mountId, AT_EMPTY_PATH) < 0) return 0;
+  const gotHandle = (flags: number): boolean => {
+    fileHandle.writeUInt32LE(MAX_HANDLE_BYTES, 0);
+    return nameToHandleAt.unchecked(dir, cString(name), fileHandle, mountId, AT_EMPTY_PATH | flags) === 0;
+  };
+  // Since Linux 6.5, file systems that cannot be exported over NFS, such as overlayfs, still give an id.
+  if (!gotHandle(0) && !gotHandle(AT_HANDLE_FID)) return 0;
   let hash = 0x811c9dc5;
   for (let at = 8, end = 8 + fileHandle.readUInt32LE(0); at < end; at++) {
     hash = Math.imul(hash ^ (fileHandle[at] ?? 0), 0x01000193);

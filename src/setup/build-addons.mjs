@@ -1,5 +1,5 @@
 // Patches fuse-native and compiles it and sd-notify for the running Node, unless that is done.
-// Plain JavaScript, because npm runs it before anything is compiled.
+// Typed in comments, because npm runs it before anything is compiled.
 import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
@@ -11,13 +11,16 @@ const PATCH = fileURLToPath(new URL('../client/fuse/fuse-native.patch', import.m
 const NODE_ABI = `${process.arch} ${process.versions.modules}`;
 const require = createRequire(import.meta.url);
 
+/** @param {string} name */
 const packageDirectory = (name) => path.dirname(require.resolve(`${name}/package.json`));
 
+/** @param {string} message */
 function fail(message) {
   console.error(`netfs: ${message}`);
   process.exit(1);
 }
 
+/** @type {(directory: string, patchFile: string, ...flags: string[]) => boolean} */
 function runPatch(directory, patchFile, ...flags) {
   const args = ['-p1', '--force', '--fuzz=0', '--no-backup-if-mismatch', '--input', patchFile, ...flags];
   const { status, error } = spawnSync('patch', args, { cwd: directory });
@@ -25,11 +28,15 @@ function runPatch(directory, patchFile, ...flags) {
   return status === 0;
 }
 
-/** Changes nothing unless the whole patch fits. */
+/**
+ * Changes nothing unless the whole patch fits.
+ * @type {typeof runPatch}
+ */
 function tryPatch(directory, patchFile, ...flags) {
   return runPatch(directory, patchFile, '--dry-run', ...flags) && runPatch(directory, patchFile, ...flags);
 }
 
+/** @param {string} directory */
 function applyPatch(directory) {
   // The copy lets a later build take this patch out before it applies a newer one.
   const applied = path.join(directory, 'netfs-applied.patch');
@@ -41,6 +48,7 @@ function applyPatch(directory) {
   fs.copyFileSync(PATCH, applied);
 }
 
+/** @param {string} directory */
 function compile(directory) {
   const env = { ...process.env };
   // Node's own headers spare node-gyp a download, and beat an npm setting that names another Node's.
@@ -62,7 +70,10 @@ function compile(directory) {
   );
 }
 
-/** The stamp lies in `build/`, so that a rebuild by anything else removes it. */
+/**
+ * The stamp lies in `build/`, so that a rebuild by anything else removes it.
+ * @type {(name: string, inputs: string, prepare?: (directory: string) => void) => void}
+ */
 function buildUnlessCurrent(name, inputs, prepare) {
   const directory = packageDirectory(name);
   const stamp = path.join(directory, 'build/netfs-stamp');

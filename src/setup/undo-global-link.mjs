@@ -9,6 +9,7 @@ import path from 'node:path';
 
 const { _PACOTE_NO_PREPARE_: isPreparingClone, npm_config_global_prefix: prefix } = process.env;
 
+/** @param {string} link */
 function isLinkToHere(link) {
   return (
     fs.existsSync(link) && fs.lstatSync(link).isSymbolicLink() && fs.realpathSync(link) === process.cwd()

@@ -110,6 +110,21 @@ describe('a lost session', { concurrency: 2 }, () => {
     await assert.rejects(created, { code: 'EIO' });
   });
 
+  test('a change of mode that travelled like a write, and failed, is reported by close', async (t) => {
+    const { server, relay, sys, onDisk, mounted } = await relayedMount(t);
+    const createFile = (name) => sys.open(mounted(name), 'O_WRONLY|O_CREAT|O_EXCL', 0o600);
+    await createFile('first');
+    await sys.chmod(mounted('first'), 0o644);
+    const fd = await createFile('second');
+    relay.stall(['up']);
+    await sys.chmod(mounted('second'), 0o644);
+    unlinkSync(onDisk('second'));
+    killWorkers(server);
+    relay.cut();
+    relay.resume();
+    await assert.rejects(sys.close(fd), { code: 'ESTALE' });
+  });
+
   test('a change made while the server is down waits for it', async (t) => {
     const { server, sys, onDisk, mounted } = await relayedMount(t, { files: { log: 'first;' } });
     const fd = await sys.open(mounted('log'), 'O_WRONLY|O_CREAT|O_APPEND');

@@ -152,3 +152,17 @@ test('copy_file_range moves no data through the client', async (t) => {
   await shell('cmp source copy', { cwd: root });
   assert.ok(bytesRead() - before < 4 * MIB, `the client read ${bytesRead() - before} bytes`);
 });
+
+test('on overlayfs, a directory made again is not taken for the removed one', needsRoot, async (t) => {
+  const layers = tempDir(t);
+  const options = 'lowerdir=lower,upperdir=upper,workdir=work';
+  await shell(`mkdir lower upper work root; mount -t overlay -o ${options} overlay root`, { cwd: layers });
+  const { mount } = await serveAndMount(t, { root: join(layers, 'root'), readWrite: true });
+  const sys = await startSyscalls(t, mount.path);
+  await sys.mkdir('directory');
+  await sys.open('directory', 'O_RDONLY');
+  await sys.rmdir('directory');
+  await sys.mkdir('directory');
+  await sys.writeFile('directory/file', 'text');
+  assert.equal(readFileSync(join(layers, 'root/directory/file'), 'utf8'), 'text');
+});

@@ -134,6 +134,7 @@ export class Names {
     const node = this.tree.find(attr.ino);
     if (!node) return;
     this.tree.refresh(node, attr, 0, 'kernel');
+    if (attr.nlink === 0) this.tree.retire(node);
     // The watch that vouched for the attributes was on the name that has gone.
     node.attrUntil = Math.min(node.attrUntil, performance.now() + LIMITS.unwatchedAgeMs);
   }

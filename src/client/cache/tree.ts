@@ -148,10 +148,15 @@ export class Tree {
     this.collect(node);
   }
 
+  /** Whatever has its inode number next is another file, even where no generation says so. */
+  retire(node: Node): void {
+    if (this.byIno.get(node.attr.ino) === node) this.byIno.delete(node.attr.ino);
+  }
+
   /** Lets go of a node that nothing refers to. */
   collect(node: Node): void {
     if (node.lookups > 0 || node.entries.length > 0 || node.openCount > 0) return;
-    if (this.byIno.get(node.attr.ino) === node) this.byIno.delete(node.attr.ino);
+    this.retire(node);
     this.budget.release(node);
     node.content = undefined;
     if (!node.directory) return;

@@ -9,6 +9,8 @@ import { SetattrValid, replies, requests } from './abi';
 import type { Handlers } from './context';
 import type { KernelRequest } from './request';
 
+const SAME_OWNER = 2 ** 32 - 1;
+
 function newTime(given: number, now: number, seconds: bigint, nanoseconds: number): NewTime {
   if (!given) return KEEP_TIME;
   return now
@@ -41,6 +43,8 @@ export const attributeHandlers: Handlers = {
       atime: newTime(valid & SetattrValid.atime, valid & SetattrValid.atimeNow, times.atime, times.atimeNs),
       mtime: newTime(valid & SetattrValid.mtime, valid & SetattrValid.mtimeNow, times.mtime, times.mtimeNs),
     };
+    // chown(-1, -1) names nothing, yet moves the ctime.
+    if (valid === 0) changes.uid = SAME_OWNER;
     await fs.attributes.change(node, changes, valid & SetattrValid.fh ? files.get(fh) : undefined);
     // The kernel would keep this reply even over a newer invalidation.
     request.reply((writer) => presenter.writeAttributes(writer, node, false));

@@ -20,6 +20,23 @@ export const anyUser = {
     }
   },
 
+  async 'a chown that names nobody still moves the ctime'(sys) {
+    await create(sys, 'file', 'file');
+    await advancesTimes(sys, { file: ['ctime'] }, () => sys.chown('file', -1, -1));
+  },
+
+  async 'attributes set on one new file after another show at once, and last'(sys) {
+    for (const name of ['a', 'b', 'c']) {
+      const fd = await sys.open(name, 'O_WRONLY|O_CREAT|O_EXCL', 0o600);
+      await sys.write(fd, 'text');
+      await sys.utimens(name, ATIME, MTIME, false);
+      await sys.chmod(name, 0o444);
+      await hasAttributes(sys, name, { mtime: MTIME, mode: 0o444 });
+      await sys.close(fd);
+      await hasAttributes(sys, name, { mtime: MTIME, mode: 0o444 });
+    }
+  },
+
   async 'an access time lasts while nothing reads the node'(sys) {
     for (const type of PLAIN_TYPES) {
       await create(sys, type, type);
