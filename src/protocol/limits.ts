@@ -11,7 +11,6 @@ export const LIMITS = {
   nameBytes: 255,
   pathBytes: 32 * KiB,
   linkBytes: 4095,
-  xattrBytes: 64 * KiB,
   listEntries: 4096,
   copyBytes: 64 * MiB,
   lockWaitMs: 1000,

@@ -8,8 +8,6 @@ import { pollUntil } from './poll.mjs';
 import { start } from './process.mjs';
 import { tempDir } from './temp-dir.mjs';
 
-const TCP_LISTEN = '0A';
-
 /** A loopback port that was free a moment ago. */
 export function freePort() {
   return new Promise((resolve, reject) => {
@@ -19,17 +17,6 @@ export function freePort() {
       probe.close(() => resolve(port));
     });
   });
-}
-
-// Read from /proc: a probing connection would show in the server's log, and cannot cross namespaces.
-function isListening(pid, port) {
-  const suffix = `:${port.toString(16).toUpperCase().padStart(4, '0')}`;
-  return ['tcp', 'tcp6'].some((table) =>
-    readFileSync(`/proc/${pid}/net/${table}`, 'utf8')
-      .split('\n')
-      .map((line) => line.trim().split(/\s+/))
-      .some(([, address, , state]) => state === TCP_LISTEN && address.endsWith(suffix)),
-  );
 }
 
 class Server {
@@ -52,8 +39,9 @@ class Server {
   /** Starts the server, or after stop() or kill() starts it again on the same port. */
   async start() {
     const child = (this.process = this.#launch());
-    const settled = () => !child.running || isListening(child.pid, this.port);
-    await pollUntil('the server to listen', settled, { timeoutMs: 20_000 });
+    // The port opens before the workers start. This line comes once they have.
+    const settled = () => !child.running || child.output.includes('serving ');
+    await pollUntil('the server to be ready', settled, { timeoutMs: 20_000 });
     if (!child.running) throw new Error(`the server ended at once:\n${child.output}`);
   }
 
@@ -79,7 +67,7 @@ class Server {
 }
 
 /**
- * Starts a server on loopback and waits until it listens. `root` defaults to a new directory.
+ * Starts a server on loopback and waits until it is ready. `root` defaults to a new directory.
  * `config` is an object of settings for a config file, which reload() can replace; flags win over it.
  * Other options (`uid`, `prefix`, `env`) go to start().
  */

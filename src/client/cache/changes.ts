@@ -6,8 +6,11 @@ import { LIMITS } from '../../protocol/limits';
 import type { Directory, Node } from './node';
 import type { Tree } from './tree';
 
+/** Some file systems, such as exFAT, limit names to 255 characters rather than bytes. */
+const MAX_LISTED_NAME_BYTES = 4 * LIMITS.nameBytes;
+
 export function checkedName(name: string): string {
-  if (isValidName(name) && name.length <= 4 * LIMITS.nameBytes) return name;
+  if (isValidName(name) && name.length <= MAX_LISTED_NAME_BYTES) return name;
   throw new ProtocolError('a file has an impossible name');
 }
 
