@@ -6,7 +6,7 @@ unexport PREFIX DESTDIR
 COMMANDS := netfs netfs_client netfs_server
 SOURCES := $(shell find src -name '*.ts')
 TESTS = $(shell find test -name '*.test.mjs' -not -path 'test/system/*' -not -path 'test/soak/*' | sort)
-SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src test bench -name '*.sh')
+SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src systemd test bench -name '*.sh')
 NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
 NODE_TEST := node --test --test-reporter=spec

@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isDeepStrictEqual } from 'node:util';
 import { mountClient } from '../client/mount';
 import type { ClientOptions, RunningClient } from '../client/types';
 import { readKeyIfSet } from '../config/key-file';
@@ -14,12 +13,14 @@ import type { MountPlan } from './client-arguments';
 import { mountAsUnit } from './client-unit';
 import { Reloader, type ReloadTarget } from './reloader';
 import { EXIT, sendFatalErrorsTo } from './run';
+import { readClientSettings } from './settings-thread';
 import { Signals } from './signals';
 import type { MountReport } from './status-report';
 import { mountSummary } from './status-text';
 
 const NAME = 'netfs_client';
 const LAST_CHANCE_MS = 1000;
+const BACKGROUND_THREADS = 8;
 
 function clientOptions({ keyFile, logLevel, user, ...rest }: Settings<'client'>): ClientOptions {
   return { ...rest, user, key: readKeyIfSet(keyFile) };
@@ -31,11 +32,9 @@ function reloadTarget(
   key: Buffer | undefined,
 ): ReloadTarget<Settings<'client'>> {
   return {
-    read: () => {
-      // A client in the background has not needed the schemas so far.
-      const { loadSettings } = require('../config/load') as typeof import('../config/load');
-      const settings = loadSettings('client', sources);
-      return { settings, isKeyChanged: !isDeepStrictEqual(readKeyIfSet(settings.keyFile), key) };
+    read: async () => {
+      const found = await readClientSettings(sources);
+      return { settings: found.settings, isKeyChanged: found.key !== key?.toString('hex') };
     },
     apply: ({ readWrite }) => (client.setReadWrite(readWrite) ? ['readWrite'] : []),
   };
@@ -59,6 +58,8 @@ export async function runClient(
   { sources, settings, isUnit }: MountPlan,
   releaseParent?: () => void,
 ): Promise<number> {
+  // Read when the first job is queued. Notifications, name lookups and logs must not wait for each other.
+  process.env.UV_THREADPOOL_SIZE = String(BACKGROUND_THREADS);
   const options = clientOptions(settings);
   const log = createLogger(settings.logLevel);
   const systemd = new ServiceManager(log);

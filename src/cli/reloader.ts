@@ -11,9 +11,14 @@ interface CommonSettings {
   logLevel: LogLevel;
 }
 
+interface Reading<S> {
+  settings: S;
+  isKeyChanged: boolean;
+}
+
 export interface ReloadTarget<S> {
   /** Reads the settings again, and says whether the key file now holds another key. */
-  read(): { settings: S; isKeyChanged: boolean };
+  read(): Reading<S> | Promise<Reading<S>>;
   /** Applies what it can, or throws and applies nothing. Returns the keys now in force. */
   apply(settings: S): (keyof S)[];
 }
@@ -22,6 +27,7 @@ export interface ReloadTarget<S> {
 export class Reloader<S extends CommonSettings> {
   private reloads = 0;
   private reloadError: string | null = null;
+  private lastReload = Promise.resolve();
 
   constructor(
     private readonly sources: SettingSources,
@@ -41,13 +47,18 @@ export class Reloader<S extends CommonSettings> {
     };
   }
 
+  /** One at a time, so that an older reading never wins. */
   reload(): void {
+    this.lastReload = this.lastReload.then(() => this.reloadNow());
+  }
+
+  private async reloadNow(): Promise<void> {
     if (this.sources.file === undefined) {
       this.log.warn('nothing to reload: start with --config=FILE to change settings while running');
       return;
     }
     try {
-      this.applyFile(this.sources.file);
+      await this.applyFile(this.sources.file);
       this.reloadError = null;
     } catch (error) {
       this.reloadError = explain(error);
@@ -56,8 +67,8 @@ export class Reloader<S extends CommonSettings> {
     this.reloads++;
   }
 
-  private applyFile(file: string): void {
-    const { settings, isKeyChanged } = this.target.read();
+  private async applyFile(file: string): Promise<void> {
+    const { settings, isKeyChanged } = await this.target.read();
     const liveKeys = new Set([...this.target.apply(settings), 'logLevel']);
     this.log.setLevel(settings.logLevel);
 

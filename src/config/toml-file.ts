@@ -1,6 +1,7 @@
 import { cosmiconfigSync } from 'cosmiconfig';
 import { readFileSync, statSync } from 'node:fs';
 import { extname } from 'node:path';
+import { isMainThread } from 'node:worker_threads';
 import { parse, TomlError } from 'smol-toml';
 import { cannotRead, ConfigError } from './config-error';
 import { decodeText, UNKNOWN_CHARACTER } from './text-encoding';
@@ -56,7 +57,8 @@ export function readTomlFile(file: string): Table {
       throw new ConfigError(`${file} is not a settings file: expected a TOML file of at most 1 MiB`);
     }
     // cosmiconfig would run a .config/config.js that it finds in the working directory.
-    process.chdir('/');
+    // A thread cannot leave it, but only a client that has left already reads on one.
+    if (isMainThread) process.chdir('/');
     const loaders = { [extname(file) || 'noExt']: parseToml };
     const result = cosmiconfigSync('netfs', { loaders, packageProp: [], cache: false }).load(file);
     return (result?.config as { table: Table } | undefined)?.table ?? {};

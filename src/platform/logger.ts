@@ -2,6 +2,7 @@ import { Writable } from 'node:stream';
 import winston from 'winston';
 import { journalLine, stderrIsJournal, SYSLOG_PRIORITY } from './journal';
 import type { Log, LogLevel } from './log';
+import { stderrSink, syslogSink } from './log-sinks';
 import { printable } from './printable';
 
 export interface Logger extends Log {
@@ -22,39 +23,23 @@ function lineFormat(): (level: LogLevel, text: string) => string {
   };
 }
 
-function stderrTransport(): winston.transport {
+/** Logs to standard error, in the form that suits the journal, a terminal or a file. */
+export function createLogger(initialLevel: LogLevel): Logger {
   const line = lineFormat();
-  return new winston.transports.Console({
-    stderrLevels: Object.keys(SYSLOG_PRIORITY),
-    format: winston.format.printf(({ level, message }) => line(level as LogLevel, message as string)),
-  });
-}
-
-function syslogTransport(name: string): winston.transport {
-  // Node cannot write to /dev/log, which is a datagram socket.
-  const libc = (require('koffi') as typeof import('koffi')).load(null);
-  // openlog keeps the pointer, so the name has to outlive the call.
-  const lastingName: unknown = libc.func('void *strdup(const char *)')(name);
-  const [LOG_PID, LOG_DAEMON] = [1, 3 << 3];
-  libc.func('void openlog(void *, int, int)')(lastingName, LOG_PID, LOG_DAEMON);
-  const syslog = libc.func('void syslog(int, const char *, ...)');
+  const toStderr = stderrSink();
+  let sink = (level: LogLevel, message: string): void => toStderr(level, line(level, message));
   const stream = new Writable({
     objectMode: true,
     write({ level, message }: { level: LogLevel; message: string }, _encoding, done) {
-      syslog(SYSLOG_PRIORITY[level], '%s', 'const char *', message);
+      sink(level, message);
       done();
     },
   });
-  return new winston.transports.Stream({ stream });
-}
-
-/** Logs to standard error, in the form that suits the journal, a terminal or a file. */
-export function createLogger(initialLevel: LogLevel): Logger {
   const logger = winston.createLogger({
     levels: SYSLOG_PRIORITY,
     level: initialLevel,
     format: winston.format((entry) => ({ ...entry, message: printable(entry.message as string) }))(),
-    transports: stderrTransport(),
+    transports: new winston.transports.Stream({ stream }),
   });
   const logAt = (level: LogLevel) => (message: string) => {
     if (logger.isLevelEnabled(level)) logger.log({ level, message });
@@ -65,6 +50,6 @@ export function createLogger(initialLevel: LogLevel): Logger {
     info: logAt('info'),
     debug: logAt('debug'),
     setLevel: (level) => void (logger.level = level),
-    switchToSyslog: (name) => void logger.clear().add(syslogTransport(name)),
+    switchToSyslog: (name) => void (sink = syslogSink(name)),
   };
 }

@@ -2,27 +2,40 @@ import { readFileSync } from 'node:fs';
 import { deviceNumber } from './stat';
 
 export interface Mount {
+  /** Unique among the present mounts. */
+  id: number;
   device: number;
   minor: number;
   /** Bytes, held one to a character. */
   mountPoint: string;
   type: string;
+  /** Those of the file system, not of this one mount of it. */
+  options: string[];
 }
 
-const unescape = (field: string): string =>
+/** The mount table and fstab write a space as \040. */
+export const unescapeOctal = (field: string): string =>
   field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
 
-/** This process's mounts, oldest first. */
-export function readMountTable(): Mount[] {
-  const lines = readFileSync('/proc/self/mountinfo', 'latin1').trimEnd().split('\n');
-  return lines.map((line) => {
+export function parseMountTable(mountinfo: string): Mount[] {
+  return (mountinfo.match(/[^\n]+/g) ?? []).map((line) => {
     const fields = line.split(' ');
     const [major = 0, minor = 0] = (fields[2] ?? '').split(':').map(Number);
+    const [type = '', , options = ''] = fields.slice(fields.indexOf('-', 6) + 1);
     return {
+      id: Number(fields[0]),
       device: deviceNumber(major, minor),
       minor,
-      mountPoint: unescape(fields[4] ?? ''),
-      type: fields[fields.indexOf('-', 6) + 1] ?? '',
+      mountPoint: unescapeOctal(fields[4] ?? ''),
+      type,
+      options: options.split(','),
     };
   });
 }
+
+/** This process's mounts, oldest first. */
+export const readMountTable = (): Mount[] => parseMountTable(readFileSync('/proc/self/mountinfo', 'latin1'));
+
+/** Whether `path` is `dir` or lies below it. Both are absolute and normal. */
+export const isWithin = (path: string, dir: string): boolean =>
+  path === dir || path.startsWith(dir === '/' ? dir : `${dir}/`);

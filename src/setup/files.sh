@@ -22,6 +22,8 @@ esac
 # mount(8) looks only in /sbin. A package for a merged /usr has to spell that /usr/sbin.
 helper=/sbin/mount.netfs
 if [ -L /sbin ]; then helper=$(readlink -f /sbin)/mount.netfs; fi
+sleep_hook=/lib/systemd/system-sleep/netfs
+if [ -L /lib ]; then sleep_hook=$(readlink -f /lib)/systemd/system-sleep/netfs; fi
 # systemd looks under no other prefix.
 if [ -z "$destdir" ] && [ "$prefix" != /usr ] && [ "$prefix" != /usr/local ]; then units=/etc/systemd/system; fi
 
@@ -81,6 +83,7 @@ install_system_files() {
   for unit in systemd/*.service; do
     sed "s|/usr/local/|$prefix/|" "$unit" >"$destdir$units/${unit##*/}"
   done
+  install -D -m 755 systemd/netfs-sleep.sh "$destdir$sleep_hook"
   ln -sfn "$home/mount.netfs" "$destdir$helper"
   for config in etc/*.toml; do
     target=$destdir/etc/netfs/${config##*/}
@@ -94,7 +97,7 @@ remove_all() {
   rm -f "$destdir$prefix/share/man/man8/mount.netfs.8"
   if is_system_wide; then
     for unit in server server@ client client@; do rm -f "$destdir$units/netfs-$unit.service"; done
-    rm -f "$destdir$helper"
+    rm -f "$destdir$helper" "$destdir$sleep_hook"
   fi
 }
 

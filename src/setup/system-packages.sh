@@ -21,6 +21,11 @@ test    git                      git                 git               git
 test    rsync                    rsync               rsync             rsync
 test    sqlite3                  sqlite3             sqlite            sqlite
 test    setfattr                 attr                attr              attr
+test    setfacl                  acl                 acl               acl
+test    mkfs.exfat               exfatprogs          exfatprogs        exfatprogs
+test    mount.exfat-fuse         exfat-fuse          exfat-utils       -
+test    mkfs.ext4                e2fsprogs           e2fsprogs         e2fsprogs
+test    strace                   strace              strace            strace
 test    gcc                      gcc                 gcc               gcc
 test    ar                       binutils            binutils          binutils
 test    fio                      fio                 fio               fio

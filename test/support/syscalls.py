@@ -213,7 +213,8 @@ def interrupt(*_):
 
 
 UNCHANGED = """chdir chmod chown lchown mkdir mkfifo rmdir unlink rename symlink readlink truncate ftruncate
-    read write pread pwrite fsync fdatasync copy_file_range sendfile umask getxattr removexattr""".split()
+    read write pread pwrite fsync fdatasync copy_file_range sendfile umask getxattr removexattr
+    getcwdb""".split()
 CALLS = {
     **{name: getattr(os, name) for name in UNCHANGED},
     "open": lambda path, how, mode=0o644: remember(os.open(path, flags(how), mode)),

@@ -44,6 +44,9 @@ export const Opcode = {
   tmpfile: 51,
 } as const;
 
+export const opcodes = (...names: (keyof typeof Opcode)[]): Set<number> =>
+  new Set(names.map((name) => Opcode[name]));
+
 /** libfuse's FUSE_CAP_* bits. */
 export const Capability = {
   asyncRead: 1 << 0,

@@ -60,4 +60,10 @@ export class Context {
     const taken = request.reply((writer) => this.presenter.writeEntry(writer, entry, node));
     if (!taken && node) this.fs.tree.forget(node, 1);
   }
+
+  /** Names the node, and makes the kernel ask again about both the name and the attributes. */
+  replyUntrusted(request: KernelRequest, node: Node): void {
+    node.attrUntil = 0;
+    this.replyEntry(request, { entry: undefined, node });
+  }
 }

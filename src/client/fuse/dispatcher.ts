@@ -1,11 +1,10 @@
-// Routes the kernel's requests to their handlers, and deals with callers that cannot wait any longer.
+// Routes the kernel's requests to their handlers, and turns failures into answers.
 import type { Log } from '../../platform/log';
-import { isBeingKilled } from '../../platform/process';
 import { count } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import type { FileSystem } from '../file-system';
 import { Unreachable } from '../session/session';
-import { Opcode, requests } from './abi';
+import { Opcode, opcodes, requests } from './abi';
 import { attributeHandlers } from './attribute-handlers';
 import { Context, type Handler } from './context';
 import { directoryHandlers } from './directory-handlers';
@@ -13,8 +12,8 @@ import { fileHandlers } from './file-handlers';
 import { lockHandlers } from './lock-handlers';
 import { nameHandlers } from './name-handlers';
 import type { KernelRequest } from './request';
+import { WaitingCalls } from './waiting-calls';
 
-const KILL_CHECK_MS = 100;
 const KERNEL_RETRY_MS = 50;
 
 const HANDLERS = new Map<number, Handler>(
@@ -27,9 +26,6 @@ const HANDLERS = new Map<number, Handler>(
   }).map(([name, handler]) => [Opcode[name as keyof typeof Opcode], handler]),
 );
 
-const opcodes = (...names: (keyof typeof Opcode)[]): Set<number> =>
-  new Set(names.map((name) => Opcode[name]));
-
 /** Requests on something already open, which may come from any process or from the kernel itself. */
 const ON_OPEN_FILES = opcodes(
   'read',
@@ -41,25 +37,14 @@ const ON_OPEN_FILES = opcodes(
   'releasedir',
   'fsyncdir',
 );
-const CHANGES = opcodes(
-  'setattr',
-  'symlink',
-  'mknod',
-  'mkdir',
-  'unlink',
-  'rmdir',
-  'rename',
-  'rename2',
-  'link',
-  'create',
-);
+/** The kernel tries these a second time after a failure, which would double the caller's wait. */
 const RETRIED_BY_KERNEL = opcodes('lookup', 'getattr', 'read');
 
 export class Dispatcher {
   private readonly context: Context;
-  private readonly waiting = new Map<number, KernelRequest>();
-  private readonly timedOutAt = new Map<number, number>();
-  private killCheck: NodeJS.Timeout | undefined;
+  private readonly waiting = new WaitingCalls(() => this.fs.session.link.isSilent);
+  /** The threads whose call has just timed out. */
+  private readonly timeouts = new Map<number, { at: number; nameStood: boolean }>();
 
   /** With `onlyUid`, the kernel lets everyone in, and all but that user and root are turned away here. */
   constructor(
@@ -73,63 +58,63 @@ export class Dispatcher {
   dispatch(request: KernelRequest): void {
     if (request.opcode === Opcode.forget) return this.forget(request.nodeId, request.read(count));
     if (request.opcode === Opcode.batchForget) return this.forgetBatch(request);
-    if (request.opcode === Opcode.interrupt) return this.interrupt(request.read(count));
+    if (request.opcode === Opcode.interrupt) return this.waiting.interrupt(request.read(count));
     const handler = HANDLERS.get(request.opcode);
     if (!handler) return request.fail('ENOSYS');
     if (this.isStranger(request)) return request.fail('EACCES');
-    if (this.isRetryAfterTimeout(request)) return request.fail('EIO');
+    if (this.followsTimeout(request)) return this.giveUp(request);
     void this.run(handler, request);
   }
 
   failWaiting(): void {
-    for (const request of this.waiting.values()) request.fail('EIO');
+    this.waiting.failAll();
   }
 
   private async run(handler: Handler, request: KernelRequest): Promise<void> {
-    this.waiting.set(request.unique, request);
-    this.killCheck ??= setInterval(() => this.releaseKilledCallers(), KILL_CHECK_MS).unref();
+    this.waiting.add(request);
     try {
       await handler(this.context, request, this.context.node(request.nodeId));
       // The change was made after all, and the kernel has not heard of it.
-      if (!request.delivered && request.interrupted && CHANGES.has(request.opcode)) this.fs.onReset();
+      if (request.abandoned && request.changesFiles) this.fs.onReset();
     } catch (error) {
       if (!(error instanceof FsError))
         this.log.error(`request ${request.opcode} failed: ${(error as Error).stack}`);
-      if (error instanceof Unreachable) this.timedOutAt.set(request.pid, performance.now());
-      request.fail(error instanceof FsError && error.code !== 'ENOSYS' ? error.code : 'EIO');
+      if (error instanceof Unreachable) this.giveUp(request);
+      else request.fail(error instanceof FsError && error.code !== 'ENOSYS' ? error.code : 'EIO');
     } finally {
-      this.waiting.delete(request.unique);
+      this.waiting.delete(request);
     }
+  }
+
+  /**
+   * The kernel takes a failed lookup to mean that the name is gone: it cuts off programs inside and
+   * detaches mounts on it. So a name that it holds stands, and the caller's next step fails instead.
+   */
+  private giveUp(request: KernelRequest): void {
+    const { name } = request;
+    const parent = this.fs.tree.byKernelId(request.nodeId);
+    const node = name === undefined ? undefined : parent?.directory?.entries.get(name)?.node;
+    // The kernel would follow a link without a next step.
+    const stands = node !== undefined && node.lookups > 0 && node.attr.link === '';
+    // Repeats do not extend the time, or a caller that keeps trying would never wait again.
+    if (stands || !this.timeouts.has(request.pid))
+      this.timeouts.set(request.pid, { at: performance.now(), nameStood: stands });
+    if (stands) this.context.replyUntrusted(request, node);
+    else request.fail('EIO');
   }
 
   private isStranger({ uid, opcode }: KernelRequest): boolean {
     return this.onlyUid !== undefined && uid !== this.onlyUid && uid !== 0 && !ON_OPEN_FILES.has(opcode);
   }
 
-  /** The kernel tries some failed calls a second time, which would double the caller's wait. */
-  private isRetryAfterTimeout({ pid, opcode }: KernelRequest): boolean {
-    if (this.timedOutAt.size === 0) return false;
+  private followsTimeout({ pid, opcode }: KernelRequest): boolean {
+    if (this.timeouts.size === 0) return false;
     const now = performance.now();
-    for (const [caller, at] of this.timedOutAt)
-      if (now - at > KERNEL_RETRY_MS) this.timedOutAt.delete(caller);
-    return this.timedOutAt.has(pid) && RETRIED_BY_KERNEL.has(opcode) && !this.fs.session.link.connected;
-  }
-
-  /** As on a local disk, a signal that the caller survives breaks off only a wait for a lock. */
-  private interrupt(unique: number): void {
-    const request = this.waiting.get(unique);
-    if (request) request.interrupted = true;
-  }
-
-  /** A dying process closes its files with no interrupt to say so. */
-  private releaseKilledCallers(): void {
-    for (const request of this.waiting.values()) {
-      const suspect = request.interrupted || request.opcode === Opcode.flush;
-      if (suspect && !request.answered && isBeingKilled(request.pid)) request.fail('EINTR');
-    }
-    if (this.waiting.size > 0) return;
-    clearInterval(this.killCheck);
-    this.killCheck = undefined;
+    for (const [caller, { at }] of this.timeouts)
+      if (now - at > KERNEL_RETRY_MS) this.timeouts.delete(caller);
+    const timeout = this.timeouts.get(pid);
+    if (!timeout || this.fs.session.link.connected) return false;
+    return RETRIED_BY_KERNEL.has(opcode) || (timeout.nameStood && !ON_OPEN_FILES.has(opcode));
   }
 
   private forgetBatch(request: KernelRequest): void {

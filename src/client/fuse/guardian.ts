@@ -18,7 +18,9 @@ export function startGuardian(mountPoint: string, log: Log): void {
     // Opened now, so that it cannot come to mean a later mount with the same number.
     const abort = openAbortFile(mount.minor);
     const command = ['--pdeathsig', 'USR1', 'sh', '-c', ABORT_ON_SIGNAL];
-    const guardian = spawn('setpriv', command, { stdio: ['pipe', abort, 'ignore'], detached: true });
+    // spawn waits for the search of the PATH, and the user's may lead into the mount.
+    const env = { PATH: '/usr/bin:/bin' };
+    const guardian = spawn('setpriv', command, { stdio: ['pipe', abort, 'ignore'], detached: true, env });
     closeSync(abort);
     guardian.on('error', unavailable).unref();
     (guardian.stdin as Socket | null)?.unref();

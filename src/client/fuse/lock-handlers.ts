@@ -27,7 +27,8 @@ const setLock =
       ? locks.setWholeFile(file, lock.type, waiter)
       : locks.setRange(file, owner, pid, lock, waiter));
     // The caller was killed while it waited, and has closed its files already.
-    if (!request.reply() && !isFlock) await locks.onClose(file.node, owner);
+    if (request.abandoned === 'killed' && !isFlock) await locks.onClose(file.node, owner);
+    request.reply();
   };
 
 export const lockHandlers: Handlers = {

@@ -27,12 +27,10 @@ async function rename(
 
 export const nameHandlers: Handlers = {
   async lookup(context, request, parent) {
-    const entry = await context.fs.directories
-      .lookup(parent, request.read(requests.name))
-      .catch((error: unknown) => {
-        // Nothing is found in a directory that is known to have gone.
-        throw isStale(error) && parent.attr.nlink === 0 ? new FsError('ENOENT') : error;
-      });
+    const entry = await context.fs.directories.lookup(parent, request.name ?? '').catch((error: unknown) => {
+      // Nothing is found in a directory that is known to have gone.
+      throw isStale(error) && parent.attr.nlink === 0 ? new FsError('ENOENT') : error;
+    });
     context.replyEntry(request, { entry, node: entry.node });
   },
 

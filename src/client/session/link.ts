@@ -9,6 +9,7 @@ import type { Connection, Receiver } from '../../transport/connection';
 import { DialError, type Endpoint, dial, endpointName } from '../../transport/dial';
 import { keepAlive } from '../../transport/heartbeat';
 
+const SILENT_AFTER_MS = 3 * LIMITS.heartbeatMs;
 const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 2000;
 const LAST_RETRY_IF_REFUSED_MS = 10_000;
@@ -47,6 +48,11 @@ export class Link implements Receiver {
 
   get connected(): boolean {
     return this.connection !== undefined;
+  }
+
+  /** True well before the connection is given up. */
+  get isSilent(): boolean {
+    return !this.connection || performance.now() - this.connection.lastHeard > SILENT_AFTER_MS;
   }
 
   /** One attempt. */
