@@ -27,6 +27,8 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
     addresses: z.array(z.string()),
     ...link,
     user: z.string(),
+    // A process of an older release lacks these fields.
+    unavailable: z.string().nullable().default(null),
     workers: z.array(z.number()),
     clients: z.array(z.object({ address: z.string(), connected: z.boolean(), ...activity })),
   }),
@@ -36,6 +38,8 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
     server: z.string(),
     ...link,
     link: z.enum(['connected', 'reconnecting']),
+    linkProblem: z.string().nullable().default(null),
+    missingFeatures: z.array(z.string()).default([]),
     roundTripMs: z.number(),
     reconnects: z.number(),
     ...activity,

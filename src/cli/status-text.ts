@@ -14,6 +14,8 @@ function size(bytes: number): string {
 const count = (amount: number, noun: string) => `${amount} ${noun}${amount === 1 ? '' : 's'}`;
 const field = (label: string, text: string) => `  ${label.padEnd(9)}${text}`;
 
+const fieldIfAny = (label: string, text: string | null) => (text ? [field(label, text)] : []);
+
 export function mode({ readWrite, encrypted }: { readWrite: boolean; encrypted: boolean }): string {
   return `${readWrite ? 'read-write' : 'read-only'}, ${encrypted ? 'encrypted' : 'not encrypted'}`;
 }
@@ -36,21 +38,24 @@ function hitRate({ hits, misses }: HitCount): string {
 function processFields({ pid, release, configFile, reloadError }: ProcessReport): string[] {
   return [
     field('process', `${pid}, NetFS ${release}${configFile === null ? '' : `, ${configFile}`}`),
-    ...(reloadError === null ? [] : [field('reload', `failed: ${reloadError}`)]),
+    ...fieldIfAny('reload', reloadError && `failed: ${reloadError}`),
   ];
 }
 
 export function exportSummary(status: ServerStatus): string {
+  if (status.unavailable !== null) return `not serving on port ${status.port}: ${status.unavailable}`;
   return `serving ${status.root} on port ${status.port} as user ${status.user}: ${mode(status)}`;
 }
 
 export function serverSummary(status: ServerStatus): string {
+  if (status.unavailable !== null) return exportSummary(status);
   const clients = status.clients.filter((client) => client.connected);
   return `${exportSummary(status)}, ${count(clients.length, 'client')}`;
 }
 
 export function mountSummary(status: MountStatus): string {
-  return `mounted ${endpointName(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}`;
+  const problem = status.linkProblem === null ? '' : ` (${status.linkProblem})`;
+  return `mounted ${endpointName(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}${problem}`;
 }
 
 export function serverLines(report: ServerReport): string[] {
@@ -60,6 +65,7 @@ export function serverLines(report: ServerReport): string[] {
   );
   return [
     `Export ${report.root}`,
+    ...fieldIfAny('waiting', report.unavailable),
     field('mode', `${mode(report)}, as user ${report.user}`),
     field(
       'listens',
@@ -72,11 +78,14 @@ export function serverLines(report: ServerReport): string[] {
 
 export function mountLines(report: MountReport): string[] {
   const { bytes, limit, metadata, data } = report.cache;
+  const lacking = report.missingFeatures.join(', ');
   return [
     `Mount ${report.mountPoint}`,
     field('server', endpointName(report)),
     field('mode', mode(report)),
     field('link', `${link(report)}, ${count(report.reconnects, 'reconnect')}`),
+    ...fieldIfAny('cause', report.linkProblem),
+    ...fieldIfAny('lacks', lacking && `${lacking}: upgrade the server to get them`),
     field('traffic', traffic(report)),
     field('cache', `${size(bytes)} of ${size(limit)}; metadata ${hitRate(metadata)}; data ${hitRate(data)}`),
     ...processFields(report),

@@ -1,5 +1,6 @@
 // Wires the parts of a client together, and passes the server's news to them.
 import type { Log } from '../platform/log';
+import { missingFeatures } from '../protocol/features';
 import type { Change, Welcome } from '../protocol/messages';
 import type { Reply } from '../protocol/operations';
 import type { Owner } from '../protocol/structs';
@@ -9,10 +10,12 @@ import { Directories } from './cache/directories';
 import { Names } from './cache/names';
 import type { KernelCache, Node } from './cache/node';
 import { Tree } from './cache/tree';
+import { Xattrs } from './cache/xattrs';
 import { Files } from './files/files';
 import { Locks } from './files/locks';
 import { Reader } from './files/reader';
 import { Writer } from './files/writer';
+import { HiddenOwners } from './hidden-owners';
 import { IdMap } from './id-map';
 import { Prefetcher } from './prefetch/prefetcher';
 import { Remote } from './remote';
@@ -30,7 +33,11 @@ export class FileSystem implements SessionListener {
   readonly writer: Writer;
   readonly files: Files;
   readonly attributes: Attributes;
+  readonly xattrs: Xattrs;
+  readonly hiddenOwners: HiddenOwners;
   readonly locks: Locks;
+  /** When root mounts for another account: the one user, beside root, who is let in. */
+  readonly soleUser: number | undefined;
   readonly strict: boolean;
   ids: IdMap;
   private readonly prefetcher: Prefetcher;
@@ -46,6 +53,8 @@ export class FileSystem implements SessionListener {
   ) {
     this.strict = options.consistency === 'strict';
     this.ownReadWrite = options.readWrite;
+    const forOtherUser = !options.allowOther && process.getuid?.() === 0 && account.uid !== 0;
+    this.soleUser = forOtherUser ? account.uid : undefined;
     this.ids = new IdMap(options, account, account);
     this.session = new Session(options, options.timeout * 1000, this, log);
     const { link } = this.session;
@@ -65,6 +74,9 @@ export class FileSystem implements SessionListener {
       this.prefetcher.onOpenToRead(node, cached),
     );
     this.attributes = new Attributes(tree, remote, this.files, this.writer, this.directories.counts);
+    const ids = (): IdMap => this.ids;
+    this.xattrs = new Xattrs(tree, remote, this.attributes, ids);
+    this.hiddenOwners = new HiddenOwners(ids, this.attributes, this.files, this.writer, options.allowOther);
     this.locks = new Locks(tree, this.files, this.writer);
     this.prefetcher = new Prefetcher(this.directories, this.reader, link, options.cacheSize);
   }
@@ -85,6 +97,13 @@ export class FileSystem implements SessionListener {
 
   onReset(): void {
     doubtEverything(this.tree);
+  }
+
+  onLocksLost(handles: number[]): void {
+    this.log.warn(
+      'others may have held locks of this mount while it was away, so those descriptors now fail',
+    );
+    this.locks.loseThrough(handles);
   }
 
   onMode(readWrite: boolean): void {
@@ -121,6 +140,8 @@ export class FileSystem implements SessionListener {
     return {
       ...{ server, port, mountPoint, readWrite: this.remote.readWrite, encrypted: key !== undefined },
       link: link.connected ? 'connected' : 'reconnecting',
+      linkProblem: link.problem,
+      missingFeatures: missingFeatures(this.session.features),
       ...{ roundTripMs: link.roundTripMs, reconnects: link.reconnects, requests, ...link.traffic },
       openFiles: this.files.all.length,
       cache: {

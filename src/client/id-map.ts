@@ -3,11 +3,19 @@ import { FsError } from '../protocol/errors';
 import type { Owner } from '../protocol/structs';
 import type { ClientOptions, IdPair } from './types';
 
-const ROOT = 0;
+export const ROOT = 0;
+/** In an ACL, this plus a server's id stands for that id, where its own number would mean somebody else. */
+const STAND_INS = { first: 3_000_000_000, count: 1_000_000_000 };
+
+const isStandIn = (id: number): boolean => id >= STAND_INS.first && id < STAND_INS.first + STAND_INS.count;
 
 class IdTable {
   /** The first pair that matches wins. Without pairs, ids pass unchanged. */
-  constructor(private readonly pairs: IdPair[] | undefined) {}
+  constructor(
+    private readonly pairs: IdPair[] | undefined,
+    /** Then an id in an ACL gives rights to the local user of that number. */
+    private readonly kernelChecksAcls: boolean,
+  ) {}
 
   toClient(id: number): number {
     if (!this.pairs) return id;
@@ -32,6 +40,26 @@ class IdTable {
     return this.toClient(current) === id && !this.isPaired(id) ? current : this.toServer(id);
   }
 
+  /** Whether a server's id shows as root only for lack of a pair. */
+  isHidden(id: number): boolean {
+    return this.pairs?.every(({ server }) => server !== id) ?? false;
+  }
+
+  /** Programs copy ACLs, so each id must come back as itself. Showing it as root would lose it. */
+  toClientInAcl(id: number): number {
+    if (!this.pairs) return id;
+    const shown = this.isHidden(id) ? id : this.toClient(id);
+    const comesBack = this.isHidden(id) ? !this.isPaired(id) && !isStandIn(id) : this.toServer(shown) === id;
+    const hasStandIn = id < STAND_INS.count;
+    if (comesBack && !(this.isHidden(id) && this.kernelChecksAcls && hasStandIn)) return shown;
+    if (!hasStandIn) throw new FsError('EOVERFLOW');
+    return STAND_INS.first + id;
+  }
+
+  toServerInAcl(id: number): number {
+    return !this.isPaired(id) && isStandIn(id) ? id - STAND_INS.first : this.toServer(id);
+  }
+
   private isPaired(id: number): boolean {
     return this.pairs?.some(({ client }) => client === id) ?? true;
   }
@@ -43,13 +71,19 @@ export class IdMap {
   readonly serverIsRoot: boolean;
 
   constructor(
-    { idMap, uidMap, gidMap }: Pick<ClientOptions, 'idMap' | 'uidMap' | 'gidMap'>,
+    { idMap, uidMap, gidMap, allowOther }: Pick<ClientOptions, 'idMap' | 'uidMap' | 'gidMap' | 'allowOther'>,
     client: Owner,
     server: Owner,
   ) {
     const mapped = idMap === 'user';
-    this.users = new IdTable(mapped ? [...uidMap, { server: server.uid, client: client.uid }] : undefined);
-    this.groups = new IdTable(mapped ? [...gidMap, { server: server.gid, client: client.gid }] : undefined);
+    this.users = new IdTable(
+      mapped ? [...uidMap, { server: server.uid, client: client.uid }] : undefined,
+      allowOther,
+    );
+    this.groups = new IdTable(
+      mapped ? [...gidMap, { server: server.gid, client: client.gid }] : undefined,
+      allowOther,
+    );
     this.serverIsRoot = server.uid === ROOT;
   }
 

@@ -5,7 +5,7 @@ import { type OperationName, type Request, operationNamed } from '../protocol/op
 import type { Target } from '../protocol/structs';
 import type { Node } from './cache/node';
 import { type Tree, directoryOf } from './cache/tree';
-import type { Apply, Session } from './session/session';
+import type { Apply, CallOptions, Session } from './session/session';
 
 const MAX_ATTEMPTS = 4;
 const CONTESTED_MS = 2000;
@@ -48,6 +48,7 @@ export class Remote {
     name: N,
     build: (targetOf: TargetOf) => Request<N>,
     apply: Apply<N, T>,
+    options: CallOptions = { independent: true },
   ): Promise<T> {
     for (let attempt = 1; ; attempt++) {
       const named: [Node, Target][] = [];
@@ -58,7 +59,7 @@ export class Remote {
       });
       if (operationNamed(name).effect(request) !== 'none') this.checkWritable();
       try {
-        return await this.session.call(name, request, apply);
+        return await this.session.call(name, request, apply, options);
       } catch (error) {
         if (!isStale(error)) throw error;
       }
@@ -73,7 +74,7 @@ export class Remote {
   /** Fire and forget: closing cannot fail, and a lost session has closed it already. */
   closeHandle(handle: number, canWait = true): void {
     this.session
-      .call('close', { handle }, () => undefined, { bookkeeping: true, canWait })
+      .call('close', { handle }, () => undefined, { bookkeeping: true, independent: true, canWait })
       .catch(() => undefined);
   }
 

@@ -36,6 +36,10 @@ export interface MountStatus {
   readWrite: boolean;
   encrypted: boolean;
   link: 'connected' | 'reconnecting';
+  /** Why it is reconnecting. */
+  linkProblem: string | null;
+  /** What is off or slower because the server is an older release. */
+  missingFeatures: string[];
   roundTripMs: number;
   reconnects: number;
   requests: number;

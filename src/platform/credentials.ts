@@ -1,12 +1,14 @@
 // Who this process acts as.
 import { type Account, groupsOf } from './accounts';
 import { bind } from './libc';
+import { SystemCall } from './system-calls';
 
 const CAPABILITY_VERSION_3 = 0x20080522;
 
 const c = {
   setgroups: bind('int setgroups(size_t, const void*)'),
   setresuid: bind('int setresuid(uint, uint, uint)'),
+  setresuidOfThread: bind('long syscall(long, long, long, long)'),
   setresgid: bind('int setresgid(uint, uint, uint)'),
   setfsuid: bind('int setfsuid(uint)'),
   setfsgid: bind('int setfsgid(uint)'),
@@ -24,13 +26,20 @@ export function dropRoot(account: Account, revocable: boolean): void {
   c.setresuid(account.uid, account.uid, revocable ? 0 : account.uid);
 }
 
+/** From a revocable account to another, or back to root. No other thread may be waiting for a disk. */
+export function changeAccount(account: Account): void {
+  c.setresuid(0, 0, 0);
+  dropRoot(account, true);
+}
+
+/** Only this thread becomes root: the C library would wait for all others, and one may be stuck on a disk. */
 export function asRoot<T>(work: () => T): T {
   const uid = process.geteuid?.() ?? 0;
-  c.setresuid(0, 0, 0);
+  c.setresuidOfThread(SystemCall.setresuid, 0, 0, 0);
   try {
     return work();
   } finally {
-    c.setresuid(uid, uid, 0);
+    c.setresuidOfThread(SystemCall.setresuid, uid, uid, 0);
   }
 }
 

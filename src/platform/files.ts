@@ -1,21 +1,21 @@
 // The file system calls that Node lacks or rounds. Names are bytes, held one to a character.
-import { constants, writeSync } from 'node:fs';
+import { constants } from 'node:fs';
+import { At } from './at-flags';
 import { addressOf, bind, cString, hasCode } from './libc';
+import { SystemCall } from './system-calls';
 
 export const O_PATH = 0o10000000;
 export const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
 const O_CLOEXEC = 0o2000000;
-const AT_FDCWD = -100;
-const AT_SYMLINK_NOFOLLOW = 0x100;
-const AT_REMOVEDIR = 0x200;
-const AT_SYMLINK_FOLLOW = 0x400;
-const AT_EMPTY_PATH = 0x1000;
-const SYS_OPENAT2 = 437;
 const RESOLVE_NO_SYMLINKS = 4;
 const RESOLVE_BENEATH = 8;
 const RWF_NOWAIT = 8;
 const SYNC_FILE_RANGE_WRITE = 2;
+const F_GETFL = 3;
 const F_SETFL = 4;
+const F_DUPFD_CLOEXEC = 1030;
+const FS_IOC_GETFLAGS = 0x80086601;
+const FS_CASEFOLD_FL = 0x40000000;
 export const UTIME_NOW = 2 ** 30 - 1;
 export const UTIME_OMIT = 2 ** 30 - 2;
 export const KEEP_ID = 2 ** 32 - 1;
@@ -25,7 +25,7 @@ const c = {
   openat2: bind('long syscall(long, long, const void*, const void*, long)'),
   close: bind('int close(int)'),
   mkdirat: bind('int mkdirat(int, const void*, uint)'),
-  mknodat: bind('int mknodat(int, const void*, uint, uint64_t)'),
+  mknodat: bind('long syscall(long, long, const void*, long, long)'),
   symlinkat: bind('int symlinkat(const void*, int, const void*)'),
   linkat: bind('int linkat(int, const void*, int, const void*, int)'),
   unlinkat: bind('int unlinkat(int, const void*, int)'),
@@ -35,9 +35,13 @@ const c = {
   utimensat: bind('int utimensat(int, const void*, const void*, int)'),
   faccessat: bind('int faccessat(int, const void*, int, int)'),
   truncate: bind('int truncate(const void*, int64_t)'),
-  getdents64: bind('long getdents64(int, void*, size_t)'),
+  getdents64: bind('long syscall(long, long, void*, long)'),
   lseek: bind('int64_t lseek(int, int64_t, int)'),
   preadv2: bind('long preadv2(int, const void*, int, int64_t, int)'),
+  pwrite: bind('long pwrite(int, uintptr_t, size_t, int64_t)'),
+  write: bind('long write(int, uintptr_t, size_t)'),
+  dup3: bind('int dup3(int, int, int)'),
+  ioctl: bind('int ioctl(int, ulong, void*)'),
   fcntl: bind('int fcntl(int, int, long)'),
   syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, uint)'),
   fallocate: bind('int fallocate(int, int, int64_t, int64_t)'),
@@ -53,7 +57,7 @@ export const openAt = (dir: number, name: string, flags: number, mode = 0): numb
   c.openat(dir, cString(name), flags | O_CLOEXEC | constants.O_NOFOLLOW, mode);
 
 export const reopen = (fd: number, flags: number): number =>
-  c.openat(AT_FDCWD, cString(pathOf(fd)), flags | O_CLOEXEC | constants.O_NONBLOCK, 0);
+  c.openat(At.workingDirectory, cString(pathOf(fd)), flags | O_CLOEXEC | constants.O_NONBLOCK, 0);
 
 const openHow = Buffer.alloc(24);
 openHow.writeUInt32LE(O_PATH | O_CLOEXEC | constants.O_NOFOLLOW, 0);
@@ -61,24 +65,37 @@ openHow.writeUInt32LE(RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS, 16);
 
 /** An O_PATH descriptor for `path` below `dir`, following no symlink. Needs Linux 5.6. */
 export const openBeneath = (dir: number, path: string): number =>
-  c.openat2(SYS_OPENAT2, dir, cString(path), openHow, openHow.length);
+  c.openat2(SystemCall.openat2, dir, cString(path), openHow, openHow.length);
 
 export const close = (fd: number): void => void c.close.unchecked(fd);
+
+/** A second number for the same open file description. */
+export const duplicate = (fd: number): number => c.fcntl(fd, F_DUPFD_CLOEXEC, 0);
+
+/** Closes what `fd` was, and makes it another number for `source`, in one step. */
+export const replaceDescriptor = (fd: number, source: number): void => void c.dup3(source, fd, O_CLOEXEC);
+
+const inodeFlags = Buffer.alloc(8);
+
+/** Whether the open directory has `chattr +F`. */
+export const foldsCase = (dir: number): boolean =>
+  c.ioctl.unchecked(dir, FS_IOC_GETFLAGS, inodeFlags) === 0 &&
+  (inodeFlags.readUInt32LE(0) & FS_CASEFOLD_FL) !== 0;
 
 export const mkdirAt = (dir: number, name: string, mode: number): void =>
   void c.mkdirat(dir, cString(name), mode);
 
 export const mknodAt = (dir: number, name: string, mode: number, rdev: number): void =>
-  void c.mknodat(dir, cString(name), mode, rdev);
+  void c.mknodat(SystemCall.mknodat, dir, cString(name), mode, rdev);
 
 export const symlinkAt = (link: string, dir: number, name: string): void =>
   void c.symlinkat(cString(link), dir, cString(name));
 
 export const linkAt = (fd: number, dir: number, name: string): void =>
-  void c.linkat(AT_FDCWD, cString(pathOf(fd)), dir, cString(name), AT_SYMLINK_FOLLOW);
+  void c.linkat(At.workingDirectory, cString(pathOf(fd)), dir, cString(name), At.follow);
 
 export const removeAt = (dir: number, name: string, directory: boolean): void =>
-  void c.unlinkat(dir, cString(name), directory ? AT_REMOVEDIR : 0);
+  void c.unlinkat(dir, cString(name), directory ? At.removeDirectory : 0);
 
 export const renameAt = (dir: number, name: string, newDir: number, newName: string, flags: number): void =>
   void c.renameat2(dir, cString(name), newDir, cString(newName), flags);
@@ -89,21 +106,21 @@ export const readLinkAt = (dir: number, name: string): string =>
   linkBuffer.toString('latin1', 0, c.readlinkat(dir, cString(name), linkBuffer, linkBuffer.length));
 
 export const changeOwner = (fd: number, uid: number, gid: number): void =>
-  void c.fchownat(fd, EMPTY, uid, gid, AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW);
+  void c.fchownat(fd, EMPTY, uid, gid, At.emptyPath | At.noFollow);
 
 export function setTimes(fd: number, times: { seconds: bigint; nanoseconds: number }[]): void {
   const timespecs = Buffer.alloc(32);
   times.forEach(({ seconds, nanoseconds }, index) => {
     timespecs.writeUInt32LE(nanoseconds, timespecs.writeBigInt64LE(seconds, index * 16));
   });
-  c.utimensat(AT_FDCWD, cString(pathOf(fd)), timespecs, 0);
+  c.utimensat(At.workingDirectory, cString(pathOf(fd)), timespecs, 0);
 }
 
 /** An empty name means `dir` itself. */
 export const mayAccess = (dir: number, name: string, mode: number): boolean =>
   (name === ''
-    ? c.faccessat.unchecked(AT_FDCWD, cString(pathOf(dir)), mode, 0)
-    : c.faccessat.unchecked(dir, cString(name), mode, AT_SYMLINK_NOFOLLOW)) === 0;
+    ? c.faccessat.unchecked(At.workingDirectory, cString(pathOf(dir)), mode, 0)
+    : c.faccessat.unchecked(dir, cString(name), mode, At.noFollow)) === 0;
 
 export const truncate = (fd: number, size: number): void => void c.truncate(cString(pathOf(fd)), size);
 
@@ -119,7 +136,7 @@ const direntBuffer = Buffer.alloc(8 * 1024);
 /** The next few entries of an open directory, `.` and `..` included. Empty at its end. */
 export function readDirectory(fd: number): DirectoryEntry[] {
   const entries: DirectoryEntry[] = [];
-  const length = c.getdents64(fd, direntBuffer, direntBuffer.length);
+  const length = c.getdents64(SystemCall.getdents64, fd, direntBuffer, direntBuffer.length);
   for (let at = 0; at < length; at += direntBuffer.readUInt16LE(at + 16)) {
     entries.push({
       name: direntBuffer.toString('latin1', at + 19, direntBuffer.indexOf(0, at + 19)),
@@ -144,13 +161,27 @@ function ioVector(data: Buffer): Buffer {
 export const readIfCached = (fd: number, into: Buffer, offset: number): number =>
   c.preadv2.unchecked(fd, ioVector(into), 1, offset, RWF_NOWAIT);
 
-/** Appends atomically to a descriptor that was opened without O_APPEND. */
-export function append(fd: number, data: Buffer): number {
-  c.fcntl(fd, F_SETFL, constants.O_APPEND);
+/** Memory that another thread owns, and keeps alive until told. */
+export interface BorrowedBytes {
+  address: bigint;
+  length: number;
+}
+
+export const borrow = (data: Buffer): BorrowedBytes => ({ address: addressOf(data), length: data.length });
+
+export function writeAll(fd: number, { address, length }: BorrowedBytes, offset: number): void {
+  for (let done = 0; done < length;)
+    done += c.pwrite(fd, address + BigInt(done), length - done, offset + done);
+}
+
+/** Appends atomically, also to a descriptor that was opened without O_APPEND. */
+export function appendAll(fd: number, { address, length }: BorrowedBytes): void {
+  const flags = c.fcntl(fd, F_GETFL, 0);
+  c.fcntl(fd, F_SETFL, flags | constants.O_APPEND);
   try {
-    return writeSync(fd, data);
+    for (let done = 0; done < length;) done += c.write(fd, address + BigInt(done), length - done);
   } finally {
-    c.fcntl(fd, F_SETFL, 0);
+    c.fcntl(fd, F_SETFL, flags);
   }
 }
 

@@ -7,6 +7,7 @@ export const InotifyMask = {
   modify: 0x2,
   attrib: 0x4,
   closeWrite: 0x8,
+  open: 0x20,
   movedFrom: 0x40,
   movedTo: 0x80,
   create: 0x100,
@@ -15,7 +16,7 @@ export const InotifyMask = {
   ignored: 0x8000,
 } as const;
 
-const ALL_CHANGES = 0x3ce;
+export const ALL_CHANGES = 0x3ce;
 
 const c = {
   init: bind('int inotify_init1(int)'),
@@ -24,8 +25,12 @@ const c = {
   read: bind('long read(int, void*, size_t)'),
 };
 
+/** Watches the open file, from any thread. The same file gives the same number. */
+export const addWatch = (inotifyFd: number, fd: number, mask: number): number =>
+  c.add(inotifyFd, cString(pathOf(fd)), mask);
+
 export class Inotify {
-  private readonly fd = c.init(constants.O_NONBLOCK);
+  readonly fd = c.init(constants.O_NONBLOCK);
   private readonly buffer = Buffer.alloc(64 * 1024);
 
   /** Asks for one more call of `onReadable`. */
@@ -33,11 +38,6 @@ export class Inotify {
 
   constructor(onReadable: () => void) {
     this.listenAgain = whenReadable(this.fd, onReadable);
-  }
-
-  /** Watches the open directory. The same directory gives the same number. */
-  add(dir: number): number {
-    return c.add(this.fd, cString(pathOf(dir)), ALL_CHANGES);
   }
 
   remove(watch: number): void {

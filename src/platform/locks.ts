@@ -1,15 +1,16 @@
 // Locks that belong to an open file description. None of these calls waits.
-import { readFileSync } from 'node:fs';
 import { bind } from './libc';
 
 const F_OFD_GETLK = 36;
 const F_OFD_SETLK = 37;
+const F_SETLEASE = 1024;
 const LOCK_NB = 4;
 const TO_END = 2n ** 63n - 1n;
 const RANGE_TYPES = ['read', 'write', 'unlock'] as const;
 const FLOCK_TYPES = { read: 1, write: 2, unlock: 8 };
 
 const fcntl = bind('int fcntl(int, int, void*)');
+const fcntlWithNumber = bind('int fcntl(int, int, long)');
 const flock = bind('int flock(int, int)');
 
 export interface RangeLock {
@@ -43,16 +44,15 @@ export function findConflict(fd: number, lock: RangeLock): RangeLock {
   };
 }
 
-export function heldLocks(fd: number): RangeLock[] {
-  const info = readFileSync(`/proc/self/fdinfo/${fd}`, 'latin1');
-  return [...info.matchAll(/OFDLCK +\w+ +(READ|WRITE) .* (\d+) (\d+|EOF)$/gm)].map(
-    ([, type, start = '0', end = 'EOF']) => ({
-      type: type === 'READ' ? 'read' : 'write',
-      start: BigInt(start),
-      end: end === 'EOF' ? TO_END : BigInt(end),
-    }),
-  );
-}
-
 export const setWholeFileLock = (fd: number, type: RangeLock['type']): void =>
   void flock(fd, FLOCK_TYPES[type] | LOCK_NB);
+
+/**
+ * Whether no other open file description of the file exists, which is when the kernel grants a write
+ * lease. False too if this account may not ask. An open at that very moment raises SIGIO.
+ */
+export function isSoleOpener(fd: number): boolean {
+  if (fcntlWithNumber.unchecked(fd, F_SETLEASE, RANGE_TYPES.indexOf('write')) < 0) return false;
+  fcntlWithNumber.unchecked(fd, F_SETLEASE, RANGE_TYPES.indexOf('unlock'));
+  return true;
+}

@@ -1,12 +1,9 @@
 // statx, whose layout is the same on every processor, and the generation of an inode.
+import { At } from './at-flags';
 import { bind, cString } from './libc';
 
-const AT_SYMLINK_NOFOLLOW = 0x100;
-const AT_HANDLE_FID = 0x200;
-const AT_NO_AUTOMOUNT = 0x800;
-const AT_EMPTY_PATH = 0x1000;
-const AT_STATX_DONT_SYNC = 0x4000;
 const STATX_BASIC_STATS = 0x7ff;
+const STATX_BTIME = 0x800;
 const MAX_HANDLE_BYTES = 128;
 
 const statx = bind('int statx(int, const void*, int, uint, void*)');
@@ -30,6 +27,8 @@ export interface Stat {
   atime: Timespec;
   mtime: Timespec;
   ctime: Timespec;
+  /** Undefined where the file system keeps none. */
+  btime: Timespec | undefined;
 }
 
 const result = Buffer.alloc(256);
@@ -47,8 +46,8 @@ export const deviceNumber = (major: number, minor: number): number =>
 
 /** An empty name means `dir` itself. Without `sync`, a network file system answers from memory. */
 export function statAt(dir: number, name: string, sync = true): Stat {
-  const flags = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_EMPTY_PATH | (sync ? 0 : AT_STATX_DONT_SYNC);
-  statx(dir, cString(name), flags, STATX_BASIC_STATS, result);
+  const flags = At.noFollow | At.noAutomount | At.emptyPath | (sync ? 0 : At.dontSync);
+  statx(dir, cString(name), flags, STATX_BASIC_STATS | STATX_BTIME, result);
   return {
     device: deviceNumber(u32(136), u32(140)),
     ino: fields.getBigUint64(32, true),
@@ -62,6 +61,7 @@ export function statAt(dir: number, name: string, sync = true): Stat {
     atime: timespec(64),
     mtime: timespec(112),
     ctime: timespec(96),
+    btime: u32(0) & STATX_BTIME ? timespec(80) : undefined,
   };
 }
 
@@ -72,10 +72,10 @@ const mountId = Buffer.alloc(8);
 export function generationAt(dir: number, name: string): number {
   const gotHandle = (flags: number): boolean => {
     fileHandle.writeUInt32LE(MAX_HANDLE_BYTES, 0);
-    return nameToHandleAt.unchecked(dir, cString(name), fileHandle, mountId, AT_EMPTY_PATH | flags) === 0;
+    return nameToHandleAt.unchecked(dir, cString(name), fileHandle, mountId, At.emptyPath | flags) === 0;
   };
   // Since Linux 6.5, file systems that cannot be exported over NFS, such as overlayfs, still give an id.
-  if (!gotHandle(0) && !gotHandle(AT_HANDLE_FID)) return 0;
+  if (!gotHandle(0) && !gotHandle(At.handleForIdentity)) return 0;
   let hash = 0x811c9dc5;
   for (let at = 8, end = 8 + fileHandle.readUInt32LE(0); at < end; at++) {
     hash = Math.imul(hash ^ (fileHandle[at] ?? 0), 0x01000193);

@@ -2,6 +2,7 @@ import { bind, cString } from './libc';
 
 const c = {
   get: bind('long getxattr(const void*, const void*, void*, size_t)'),
+  getOfLink: bind('long lgetxattr(const void*, const void*, void*, size_t)'),
   set: bind('int setxattr(const void*, const void*, const void*, size_t, int)'),
   remove: bind('int removexattr(const void*, const void*)'),
   list: bind('long listxattr(const void*, void*, size_t)'),
@@ -21,11 +22,24 @@ export const removeXattr = (path: string, name: string): void => void c.remove(c
 export const listXattrs = (path: string): string[] =>
   scratch.toString('latin1', 0, c.list(cString(path), scratch, scratch.length)).split('\0');
 
-/** Whether a name may start with `prefix`. Cheap for the usual file, which has no attributes. */
-export function mayHaveXattrs(path: string, follow: boolean, prefix: string): boolean {
+const NONE: string[] = [];
+
+/** As `listXattrs`, but cheap for the usual file, which has none. Undefined if they cannot be told. */
+export function peekXattrs(path: string, follow: boolean): string[] | undefined {
   const list = follow ? c.list : c.listOfLink;
   const file = cString(path);
-  if (list.unchecked(file, null, 0) <= 0) return false;
+  if (list.unchecked(file, null, 0) <= 0) return NONE;
   const length = list.unchecked(file, scratch, scratch.length);
-  return length < 0 || scratch.subarray(0, length).includes(prefix);
+  return length < 0 ? undefined : scratch.toString('latin1', 0, length).split('\0');
+}
+
+/** As `getXattr`, in bytes held one to a character. Undefined if it cannot be read. */
+export function peekXattr(path: string, follow: boolean, name: string): string | undefined {
+  const length = (follow ? c.get : c.getOfLink).unchecked(
+    cString(path),
+    cString(name),
+    scratch,
+    scratch.length,
+  );
+  return length < 0 ? undefined : scratch.toString('latin1', 0, length);
 }

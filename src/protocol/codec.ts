@@ -9,6 +9,8 @@ export class Writer {
   offset = 0;
   /** File data that follows the written fields. It is passed along, not copied. */
   tail: Buffer | undefined;
+  /** The session's, which decide the fields that are sent. */
+  features = 0;
 
   /** Makes room for `length` bytes and returns where they start. May replace `buffer`. */
   take(length: number): number {
@@ -26,7 +28,10 @@ export class Writer {
 export class Reader {
   offset = 0;
 
-  constructor(readonly buffer: Buffer) {}
+  constructor(
+    readonly buffer: Buffer,
+    readonly features = 0,
+  ) {}
 
   take(length: number): number {
     const start = this.offset;
@@ -156,6 +161,27 @@ export function optional<T>(codec: Codec<T>): Codec<T | undefined> {
       if (value !== undefined) codec.write(writer, value);
     },
     read: (reader) => (bool.read(reader) ? codec.read(reader) : undefined),
+  };
+}
+
+/** An optional field that only sessions with the feature have. For what the server sends. */
+export function withFeature<T>(feature: number, codec: Codec<T>): Codec<T | undefined> {
+  const field = optional(codec);
+  return {
+    write(writer, value) {
+      if (writer.features & feature) field.write(writer, value);
+    },
+    read: (reader) => (reader.features & feature ? field.read(reader) : undefined),
+  };
+}
+
+/** A last field that older ends neither send nor read. For requests, which may outlive their session. */
+export function appended<T>(codec: Codec<T>): Codec<T | undefined> {
+  return {
+    write(writer, value) {
+      if (value !== undefined) codec.write(writer, value);
+    },
+    read: (reader) => (reader.offset < reader.buffer.length ? codec.read(reader) : undefined),
   };
 }
 

@@ -5,9 +5,12 @@ import { ProtocolError } from './errors';
 
 export const HEADER_BYTES = 16;
 
+/** `independent`: no program has been told that it is done, so it keeps its place only for its own files. */
+export const RequestFlag = { independent: 1 } as const;
+
 export interface Frame {
   type: number;
-  /** 0, or an error number in a reply. */
+  /** In a reply, 0 or an error number. In a request, its flags. */
   status: number;
   /** Pairs a reply with its request. 0 in other frames. */
   id: number;
@@ -28,8 +31,9 @@ export function encodeFrame<T>(
   id: number,
   codec: Codec<T>,
   value: T,
-  status = 0,
+  { status = 0, features = 0 } = {},
 ): EncodedFrame {
+  scratch.features = features;
   scratch.offset = HEADER_BYTES;
   codec.write(scratch, value);
   const { buffer, offset, tail } = scratch;
@@ -48,7 +52,8 @@ export function encodeFrame<T>(
 export const setFrameId = ({ head }: EncodedFrame, id: number): void => writeUint53(head, id, 8);
 
 /** Bytes after the last known field are ignored, so that later versions can add fields. */
-export const decodeBody = <T>(codec: Codec<T>, frame: Frame): T => codec.read(new Reader(frame.body));
+export const decodeBody = <T>(codec: Codec<T>, frame: Frame, features = 0): T =>
+  codec.read(new Reader(frame.body, features));
 
 /** Cuts a byte stream into frames. Each body is a copy, which its receiver may give back to the pool. */
 export class FrameDecoder {

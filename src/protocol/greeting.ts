@@ -6,7 +6,7 @@ export const GREETING_BYTES = 12;
 const MAGIC = 'NetFS\r\n\0';
 const ENCRYPTED = 1;
 
-export const VERDICTS = ['accepted', 'key-required', 'no-key', 'address', 'busy'] as const;
+export const VERDICTS = ['accepted', 'key-required', 'no-key', 'address', 'busy', 'no-export'] as const;
 export type Verdict = (typeof VERDICTS)[number];
 
 export interface Greeting {

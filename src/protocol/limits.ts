@@ -12,6 +12,8 @@ export const LIMITS = {
   pathBytes: 32 * KiB,
   linkBytes: 4095,
   listEntries: 4096,
+  /** An ACL up to this size travels with the attributes. */
+  inlineAclBytes: 512,
   copyBytes: 64 * MiB,
   lockWaitMs: 1000,
 
@@ -23,7 +25,7 @@ export const LIMITS = {
   /** A client acknowledges at the latest after this much. */
   acknowledgeAfterBytes: 64 * KiB,
   acknowledgeAfterFrames: 256,
-  /** Open files, listings and lock owners of one session. */
+  /** Open files and listings of one session, and its locked ranges in one file. */
   handles: 16384,
 
   sessions: 1024,
@@ -32,7 +34,12 @@ export const LIMITS = {
   handshakeMs: 10_000,
   heartbeatMs: 1000,
   serverSilenceMs: 15_000,
+  /** How long a session without a connection keeps its locks from others, and how long its open files. */
   graceMs: 60_000,
+  sleepMs: 24 * 60 * 60 * 1000,
+  /** What the sleeping sessions of one worker may keep together. */
+  sleepingFiles: 65536,
+  sleepingBytes: 64 * MiB,
 
   /** How long a client may trust what the server watches for it, and what it cannot watch. */
   watchedAgeMs: 30_000,

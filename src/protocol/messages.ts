@@ -26,8 +26,8 @@ export interface Message<T> {
 
 const message = <T>(type: number, body: Codec<T>): Message<T> => ({ type, body });
 
-export const encodeMessage = <T>({ type, body }: Message<T>, value: T): EncodedFrame =>
-  encodeFrame(type, 0, body, value);
+export const encodeMessage = <T>({ type, body }: Message<T>, value: T, features = 0): EncodedFrame =>
+  encodeFrame(type, 0, body, value, { features });
 
 const change = struct({
   dirIno: u64,
@@ -48,6 +48,8 @@ export const NOTICES = {
   mode: message(0x102, struct({ readWrite: bool })),
   /** The server is stopping. Nothing unanswered was done. With `synced`, all written data is on disk. */
   closing: message(0x103, struct({ synced: bool })),
+  /** Others may have held these handles' locks while the client was away. The handles can only be closed. */
+  locksLost: message(0x104, struct({ handles: list(u32) })),
 };
 
 /** Types from here on belong to one connection, and are not counted. */

@@ -2,6 +2,7 @@
 import {
   type Codec,
   type Value,
+  appended,
   bool,
   bytes,
   count,
@@ -48,6 +49,8 @@ function operation<Request extends Fields, Reply extends Fields>(
 const inDirectory = { dir: target, name: bytes };
 /** `ttl` is how long the client may trust the name, present or absent. */
 const named = { ttl: u16, dirAttr: attr, attr };
+/** The mode before the umask, which a default ACL overrides. */
+const unmaskedMode = appended(u16);
 const listEntry = struct({ name: bytes, ino: u64, type: u16, attr: optional(attr) });
 const newTime = struct({ set: oneOf('keep', 'now', 'given'), time });
 const lockType = oneOf('unlock', 'read', 'write');
@@ -59,7 +62,7 @@ export const OPERATIONS = {
   list: operation(
     3,
     'none',
-    { dir: target, cursor: u32, resume: bool, limit: u16 },
+    { dir: target, cursor: u32, resume: bool, limit: u16, ahead: appended(bool) },
     { ttl: u16, dirAttr: attr, done: bool, entries: list(listEntry) },
   ),
   statfs: operation(
@@ -85,7 +88,7 @@ export const OPERATIONS = {
     6,
     // A second try could not open what the first made with such a mode.
     ({ flags, mode }) => (flags & OpenFlag.exclusive || (mode & 0o600) !== 0o600 ? 'once' : 'rewrite'),
-    { ...inDirectory, handle: u32, flags: u8, mode: u16, owner: optional(owner) },
+    { ...inDirectory, handle: u32, flags: u8, mode: u16, owner: optional(owner), unmaskedMode },
     named,
   ),
   read: operation(7, 'none', { handle: u32, offset: count, length: u32 }, { data: rest }),
@@ -114,10 +117,15 @@ export const OPERATIONS = {
   mkdir: operation(
     12,
     'once',
-    { ...inDirectory, mode: u16, owner: optional(owner) },
+    { ...inDirectory, mode: u16, owner: optional(owner), unmaskedMode },
     { ...named, empty: bool },
   ),
-  mknod: operation(13, 'once', { ...inDirectory, mode: u16, rdev: u32, owner: optional(owner) }, named),
+  mknod: operation(
+    13,
+    'once',
+    { ...inDirectory, mode: u16, rdev: u32, owner: optional(owner), unmaskedMode },
+    named,
+  ),
   symlink: operation(14, 'once', { ...inDirectory, link: bytes, owner: optional(owner) }, named),
   link: operation(15, 'once', { ...inDirectory, target }, named),
   unlink: operation(16, 'once', inDirectory, named),
@@ -153,6 +161,7 @@ export const OPERATIONS = {
     { ...lockRange, owner: optional(u64) },
   ),
   flock: operation(28, 'none', { handle: u32, type: lockType, waitMs: u16 }, { attr }),
+  pauseWriting: operation(29, 'none', { handle: u32 }, {}),
 };
 
 export type OperationName = keyof typeof OPERATIONS;

@@ -1,5 +1,6 @@
 // The structs and flag values that several messages share.
-import { type Value, bytes, count, struct, time, u16, u32, u64, u8 } from './codec';
+import { type Value, bytes, count, struct, time, u16, u32, u64, u8, withFeature } from './codec';
+import { Feature } from './features';
 
 /** File types in `mode`, with their traditional values. */
 export const FileType = {
@@ -13,6 +14,9 @@ export const FileType = {
   socket: 0o140000,
 } as const;
 
+export const SETUID = 0o4000;
+export const SETGID = 0o2000;
+
 export const typeOf = (mode: number): number => mode & FileType.mask;
 export const isDirectory = (mode: number): boolean => typeOf(mode) === FileType.directory;
 export const isRegular = (mode: number): boolean => typeOf(mode) === FileType.regular;
@@ -25,6 +29,8 @@ export const AttrFlag = {
   hasXattrs: 8,
   /** Unchanged for so long that any further change will show in its times. */
   settled: 16,
+  /** A directory in which a file may answer to other spellings of its name. */
+  ignoresCase: 32,
 } as const;
 
 export const attr = struct({
@@ -46,6 +52,10 @@ export const attr = struct({
   link: bytes,
   /** Milliseconds for which the client may trust these attributes unless told otherwise. */
   ttl: u16,
+  btime: withFeature(Feature.birthTimes, time),
+  /** In the form of Linux's extended attributes: empty for none, and undefined if too long to come along. */
+  accessAcl: withFeature(Feature.acls, bytes),
+  defaultAcl: withFeature(Feature.acls, bytes),
 });
 export type Attr = Value<typeof attr>;
 
@@ -56,7 +66,17 @@ export type Target = Value<typeof target>;
 export const owner = struct({ uid: u32, gid: u32 });
 export type Owner = Value<typeof owner>;
 
-export const OpenFlag = { read: 1, write: 2, truncate: 4, exclusive: 8, reopen: 16, unnamed: 32 } as const;
+export const OpenFlag = {
+  read: 1,
+  write: 2,
+  truncate: 4,
+  exclusive: 8,
+  reopen: 16,
+  unnamed: 32,
+  noAccessTime: 64,
+  append: 128,
+} as const;
+export const ACCESS_FLAGS = OpenFlag.read | OpenFlag.write;
 export const WriteFlag = { append: 1 } as const;
 export const RenameFlag = { noReplace: 1, exchange: 2 } as const;
 export const XattrFlag = { create: 1, replace: 2 } as const;
@@ -66,6 +86,10 @@ export const AllocateFlag = { keepSize: 1, punchHole: 2, zeroRange: 16 } as cons
 export const LOCK_TO_END = 2n ** 63n - 1n;
 
 export const XATTR_PREFIX = 'user.';
+export const ACCESS_ACL = 'system.posix_acl_access';
+export const DEFAULT_ACL = 'system.posix_acl_default';
+
+export const isAclName = (name: string): boolean => name === ACCESS_ACL || name === DEFAULT_ACL;
 
 export const isValidName = (name: string): boolean =>
   name !== '' && name !== '.' && name !== '..' && !name.includes('/') && !name.includes('\0');

@@ -30,6 +30,8 @@ export interface ServerStatus {
   readWrite: boolean;
   encrypted: boolean;
   user: string;
+  /** Why nothing is served at present, with the cure. */
+  unavailable: string | null;
   workers: number[];
   clients: SessionStatus[];
 }

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { Failure } from '../platform/failure';
 import type { Log } from '../platform/log';
 import { LIMITS } from '../protocol/limits';
+import { BACKGROUND_THREADS } from './export/background';
 import type { SessionStatus } from './types';
 import type { FromWorker, ToWorker, WorkerSettings } from './worker-messages';
 
@@ -14,13 +15,12 @@ const HUNG_AFTER_CHECKS = 12;
 const STATUS_WAIT_MS = 1000;
 const STOP_WAIT_MS = 4000;
 const RETRY_START_MS = 1000;
-/** Enough that a few slow syncs leave threads for reads. */
-const DISK_THREADS = '16';
 
 export interface WorkerHost {
   readonly log: Log;
   settings(): WorkerSettings;
   withStartingRights<T>(work: () => T): T;
+  onRootGone(): void;
 }
 
 export class WorkerProcess {
@@ -31,13 +31,12 @@ export class WorkerProcess {
   private readonly handed: Socket[] = [];
   private missedChecks = 0;
   private stopped = false;
+  private readonly checks = setInterval(() => this.checkAlive(), CHECK_INTERVAL_MS).unref();
 
   constructor(
     private readonly route: number,
     private readonly host: WorkerHost,
-  ) {
-    setInterval(() => this.checkAlive(), CHECK_INTERVAL_MS).unref();
-  }
+  ) {}
 
   get pid(): number | undefined {
     return this.child?.pid;
@@ -48,7 +47,7 @@ export class WorkerProcess {
       ...process.env,
       NOTIFY_SOCKET: undefined,
       NODE_EXTRA_CA_CERTS: undefined,
-      UV_THREADPOOL_SIZE: DISK_THREADS,
+      UV_THREADPOOL_SIZE: String(BACKGROUND_THREADS),
     };
     const child = this.host.withStartingRights(() =>
       fork(join(__dirname, 'worker.js'), { env, stdio: ['ignore', 'ignore', 'inherit', 'ipc'] }),
@@ -68,6 +67,7 @@ export class WorkerProcess {
         else if (message.type === 'log') this.host.log[message.level](message.message);
         else if (message.type === 'status') this.onStatus(message.sessions);
         else if (message.type === 'taken') this.handed.shift()?.destroy();
+        else if (message.type === 'gone') this.onRootGone();
         else resolve(void (ready = true));
       });
       child.on('error', (error) =>
@@ -115,6 +115,7 @@ export class WorkerProcess {
 
   async stop(): Promise<void> {
     this.stopped = true;
+    clearInterval(this.checks);
     const { child } = this;
     if (!child?.connected) return;
     this.send({ type: 'stop' });
@@ -123,10 +124,14 @@ export class WorkerProcess {
     );
   }
 
+  private onRootGone(): void {
+    if (!this.stopped) this.host.onRootGone();
+  }
+
   private restart(): void {
     if (this.stopped) return;
     this.start().catch((error: Error) => {
-      this.host.log.error(error.message);
+      if (!this.stopped) this.host.log.error(error.message);
       setTimeout(() => this.restart(), RETRY_START_MS);
     });
   }
@@ -139,9 +144,7 @@ export class WorkerProcess {
 
   private checkAlive(): void {
     if (++this.missedChecks <= HUNG_AFTER_CHECKS) return this.send({ type: 'status' });
-    this.host.log.error(
-      `worker ${this.pid} has not answered for two minutes, so it is killed: check the exported disk`,
-    );
+    this.host.log.error(`worker ${this.pid} has not answered for two minutes, so it is killed`);
     this.missedChecks = 0;
     this.child?.kill('SIGKILL');
   }

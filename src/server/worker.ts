@@ -1,15 +1,14 @@
 // A worker process: finishes the handshakes that the supervisor hands it, and does its sessions' file work.
-import { constants, openSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { dropRoot } from '../platform/credentials';
-import { O_PATH, mayAccess } from '../platform/files';
-import { hasCode } from '../platform/libc';
+import { fromBytes, hasCode } from '../platform/libc';
 import type { Log, LogLevel } from '../platform/log';
 import { answer } from '../transport/answer';
 import { HandshakeGate } from '../transport/handshake-gate';
 import { KeyMismatch } from '../transport/tls';
 import { Export } from './export/export';
+import { findRoute } from './location/landmark';
 import { SessionTable } from './session/session-table';
 import type { FromWorker, ToWorker, WorkerSettings } from './worker-messages';
 
@@ -29,22 +28,28 @@ class Worker {
   private readonly gate = new HandshakeGate();
   private stopping = false;
 
-  constructor({ root, readWrite, key, account }: WorkerSettings, route: number) {
-    // Opened first, since the account need not be able to search the directories above it.
-    const rootFd = openSync(root, O_PATH | constants.O_DIRECTORY);
-    if (account) dropRoot(account, false);
-    // The client's kernel has applied the caller's umask.
+  constructor({ root, landmark, readWrite, key, account }: WorkerSettings, route: number) {
+    const way = findRoute(root, () => account && dropRoot(account, false));
+    // The client's umask is already in the modes that it sends.
     process.umask(0);
-    if (!mayAccess(rootFd, '', constants.X_OK)) throw Object.assign(new Error(), { code: 'EACCES' });
     this.key = key === undefined ? undefined : Buffer.from(key, 'hex');
-    this.sessions = new SessionTable(new Export(rootFd, readWrite, log), route, log);
+    const exported = new Export({ route: way, landmark }, readWrite, log, () => {
+      if (!this.stopping) report({ type: 'gone' });
+      this.stop();
+    });
+    this.sessions = new SessionTable(exported, route, log);
+  }
+
+  get ready(): Promise<unknown> {
+    return this.sessions.exported.threads.ready;
   }
 
   handle(message: ToWorker, socket: Socket | undefined): void {
     const { sessions } = this;
     if (message.type === 'connection') {
       report({ type: 'taken' });
-      if (socket) void this.accept(socket, message.address);
+      if (this.stopping) socket?.destroy();
+      else if (socket) void this.accept(socket, message.address);
     } else if (message.type === 'mode') {
       sessions.exported.readWrite = message.readWrite;
       for (const session of sessions.all) session.tellMode();
@@ -52,11 +57,19 @@ class Worker {
       for (const session of sessions.all) if (message.addresses.includes(session.address)) session.end();
     } else if (message.type === 'status') {
       report({ type: 'status', sessions: sessions.all.map((session) => session.status()) });
+    } else if (message.type === 'disksChanged') {
+      for (const session of sessions.all) session.heldFiles.closeAll();
+      sessions.exported.changes.resetClients();
     } else if (message.type === 'stop') {
-      this.stopping = true;
-      const syncWithin = sleep(SYNC_AT_SHUTDOWN_MS);
-      void Promise.all(sessions.all.map((session) => session.closeForShutdown(syncWithin))).then(exit);
+      this.stop();
     }
+  }
+
+  private stop(): void {
+    if (this.stopping) return;
+    this.stopping = true;
+    const syncWithin = sleep(SYNC_AT_SHUTDOWN_MS);
+    void Promise.all(this.sessions.all.map((session) => session.closeForShutdown(syncWithin))).then(exit);
   }
 
   private async accept(socket: Socket, address: string): Promise<void> {
@@ -73,24 +86,25 @@ class Worker {
   }
 }
 
-function start(settings: WorkerSettings, route: number): Worker | undefined {
+let worker: Worker | undefined;
+
+async function start(settings: WorkerSettings, route: number): Promise<void> {
   try {
-    const worker = new Worker(settings, route);
+    worker = new Worker(settings, route);
+    await worker.ready;
     report({ type: 'ready' });
-    return worker;
   } catch (error) {
+    const root = fromBytes(settings.root);
     const reason = hasCode(error, 'EACCES')
-      ? `the server's user may not enter ${settings.root}: change its mode or owner, or set user`
-      : `cannot export ${settings.root} (${(error as Error).message}): check that it is a directory`;
+      ? `the server's user may not enter ${root}: change its mode or owner, or set user`
+      : `cannot export ${root} (${(error as Error).message}): check that it is a directory`;
     // The supervisor ends this worker once it has the reason.
     report({ type: 'failed', reason });
-    return undefined;
   }
 }
 
-let worker: Worker | undefined;
 process.on('message', (message: ToWorker, socket) => {
-  if (message.type === 'start') worker = start(message.settings, message.route);
+  if (message.type === 'start') void start(message.settings, message.route);
   else worker?.handle(message, socket as Socket | undefined);
 });
 process.on('disconnect', exit);
@@ -99,3 +113,5 @@ process.on('uncaughtException', (error) =>
 );
 // Ctrl-C and systemd signal the whole group, but the supervisor decides.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => undefined);
+// An open of a file raises this while the worker tests it with a lease.
+process.on('SIGIO', () => undefined);

@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { type Socket, connect } from 'node:net';
 import { ProtocolError } from '../protocol/errors';
+import { ALL_FEATURES } from '../protocol/features';
 import { type Frame, decodeBody } from '../protocol/frame';
 import { type Verdict, encodeGreeting } from '../protocol/greeting';
 import { CONTROL, PROTOCOL_VERSION, type Welcome, encodeMessage } from '../protocol/messages';
@@ -40,6 +41,7 @@ const REFUSALS: Record<Exclude<Verdict, 'accepted'>, string> = {
   address:
     "does not allow this machine's address: add it to allow in the server's settings, or make a key with 'netfs keygen FILE' and set keyFile on both ends",
   busy: 'has too many connections: try again later',
+  'no-export': "is waiting for its exported directory or disk: 'netfs status' there says which",
 };
 
 function explain(endpoint: Endpoint, error: NodeJS.ErrnoException): DialError {
@@ -110,11 +112,12 @@ export async function dial<T>(
     socket.write(encodeGreeting({ encrypted: endpoint.key !== undefined, verdict: 'accepted', route }));
     const { verdict } = await readGreeting(socket);
     if (verdict !== 'accepted') {
-      throw new DialError(`${endpointName(endpoint)} ${REFUSALS[verdict]}`, verdict !== 'busy');
+      const passes = verdict === 'busy' || verdict === 'no-export';
+      throw new DialError(`${endpointName(endpoint)} ${REFUSALS[verdict]}`, !passes);
     }
     const connection = new Connection(await secure(socket, endpoint));
     const versions = { minVersion: PROTOCOL_VERSION, maxVersion: PROTOCOL_VERSION };
-    connection.send(encodeMessage(CONTROL.hello, { ...versions, features: 0, token, received }));
+    connection.send(encodeMessage(CONTROL.hello, { ...versions, features: ALL_FEATURES, token, received }));
     return await new Promise<T>((resolve, reject) => {
       connection.expectHandshake((frame) => {
         try {

@@ -50,6 +50,7 @@ export function sampleRequests(path) {
     lock,
     testLock: lock,
     flock: { handle, type: 'read' },
+    pauseWriting: { handle },
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

@@ -27,9 +27,9 @@ describe('unlike a local disk', () => {
     await fails('ENODEV', sys.mmap(await sys.open('file', 'O_RDWR|O_APPEND'), 8));
   });
 
-  it('only user attributes are supported', async () => {
+  it('only user attributes and ACLs are supported', async () => {
     await fails('EOPNOTSUPP', sys.getxattr('file', 'security.capability'));
-    await fails('EOPNOTSUPP', sys.getxattr('file', 'system.posix_acl_access'));
+    await fails('EOPNOTSUPP', sys.getxattr('file', 'trusted.note'));
   });
 
   it('fallocate neither collapses nor inserts', async () => {

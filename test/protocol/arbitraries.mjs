@@ -21,6 +21,7 @@ const time = record({
 const attr = record({
   ...{ ino: u64, generation: u32, mode: u16, flags: u8, nlink: u32, uid: u32, gid: u32, rdev: u32 },
   ...{ size: count, blocks: count, atime: time, mtime: time, ctime: time, link: bytes, ttl: u16 },
+  ...{ btime: optional(time), accessAcl: optional(bytes), defaultAcl: optional(bytes) },
 });
 const target = record({ handle: u32, path: bytes, ino: u64, generation: u32 });
 const owner = optional(record({ uid: u32, gid: u32 }));
@@ -39,19 +40,19 @@ export const operations = {
   lookup: operation({ ...place, hold: bool }, { ttl: u16, attr: optional(attr) }),
   getattr: operation({ target }, { attr }),
   list: operation(
-    { dir: target, cursor: u32, resume: bool, limit: u16 },
+    { dir: target, cursor: u32, resume: bool, limit: u16, ahead: bool },
     { ttl: u16, dirAttr: attr, done: bool, entries: list(entry) },
   ),
   statfs: operation({ target }, { blockSize: u32, ...usage }),
   open: operation({ target, handle: u32, flags: u8, readLength: u32 }, { attr, data }),
-  create: operation({ ...place, handle: u32, flags: u8, mode: u16, owner }, named),
+  create: operation({ ...place, handle: u32, flags: u8, mode: u16, owner, unmaskedMode: u16 }, named),
   read: operation({ handle: u32, offset: count, length: u32 }, { data }),
   write: operation({ handle: u32, offset: count, flags: u8, data }, { attr }),
   close: operation({ handle: u32 }, {}),
   fsync: operation({ target, dataOnly: bool }, {}),
   setattr: operation({ target, ...newAttributes, atime: newTime, mtime: newTime }, { attr }),
-  mkdir: operation({ ...place, mode: u16, owner }, { ...named, empty: bool }),
-  mknod: operation({ ...place, mode: u16, rdev: u32, owner }, named),
+  mkdir: operation({ ...place, mode: u16, owner, unmaskedMode: u16 }, { ...named, empty: bool }),
+  mknod: operation({ ...place, mode: u16, rdev: u32, owner, unmaskedMode: u16 }, named),
   symlink: operation({ ...place, link: bytes, owner }, named),
   link: operation({ ...place, target }, named),
   unlink: operation(place, named),
@@ -73,6 +74,7 @@ export const operations = {
   lock: operation({ handle: u32, owner: u64, ...range, waitMs: u16 }, { attr }),
   testLock: operation({ handle: u32, owner: u64, ...range }, { ...range, owner: optional(u64) }),
   flock: operation({ handle: u32, type, waitMs: u16 }, { attr }),
+  pauseWriting: operation({ handle: u32 }, {}),
 };
 
 const state = fc.constantFrom('unknown', 'absent', 'present');
@@ -84,6 +86,7 @@ export const messages = {
   reset: record({}),
   mode: record({ readWrite: bool }),
   closing: record({ synced: bool }),
+  locksLost: record({ handles: list(u32) }),
   hello: record({ minVersion: u16, maxVersion: u16, features: u32, token: bytes, received: count }),
   welcome: record({
     ...{ version: u16, features: u32, release: text, token: bytes, route: u16, resumed: bool },

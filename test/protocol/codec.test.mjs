@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
 import { ProtocolError } from '../../dist/protocol/errors.js';
+import { ALL_FEATURES } from '../../dist/protocol/features.js';
 import { decodeBody } from '../../dist/protocol/frame.js';
 import { kinds, toBytes, toFrames } from './frames.mjs';
 
@@ -15,7 +16,7 @@ test('every message survives a round trip', () => {
     const survives = fc.property(fc.maxSafeNat(), kind.arbitrary, (id, value) => {
       const [frame, ...others] = toFrames([toBytes(kind, id, value)]);
       assert.deepEqual([frame.type, frame.id, others], [kind.type, id, []]);
-      assert.deepEqual(decodeBody(kind.codec, frame), value);
+      assert.deepEqual(decodeBody(kind.codec, frame, ALL_FEATURES), value);
     });
     fc.assert(survives, settings);
   }
@@ -37,11 +38,12 @@ test('a stream gives the same frames however it is cut', () => {
 
 test('a body that ends early is a protocol error', () => {
   const refused = fc.property(anyFrame, fc.nat(), ({ kind, id, value }, cut) => {
-    const [frame] = toFrames([toBytes(kind, id, value)]);
+    // An older end leaves these out.
+    const [frame] = toFrames([toBytes(kind, id, { ...value, ahead: undefined, unmaskedMode: undefined })]);
     const fieldBytes = frame.body.length - ((value.data ?? value.value)?.length ?? 0);
     fc.pre(fieldBytes > 0);
     const body = frame.body.subarray(0, cut % fieldBytes);
-    assert.throws(() => decodeBody(kind.codec, { ...frame, body }), ProtocolError);
+    assert.throws(() => decodeBody(kind.codec, { ...frame, body }, ALL_FEATURES), ProtocolError);
   });
   fc.assert(refused, { ...settings, numRuns: 1000 });
 });
@@ -50,7 +52,7 @@ test('fields that a later version appends are ignored', () => {
   const ignored = fc.property(anyFrame, fc.uint8Array({ minLength: 1 }), ({ kind, id, value }, added) => {
     fc.pre(!('data' in value || 'value' in value));
     const [frame] = toFrames([toBytes(kind, id, value)]);
-    assert.deepEqual(decodeBody(kind.codec, { ...frame, body: Buffer.concat([frame.body, added]) }), value);
+    assert.deepEqual(decodeBody(kind.codec, { ...frame, body: Buffer.concat([frame.body, added]) }, ALL_FEATURES), value);
   });
   fc.assert(ignored, settings);
 });

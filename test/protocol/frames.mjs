@@ -1,4 +1,5 @@
 // Every kind of frame, by name, and the way to and from its bytes.
+import { ALL_FEATURES } from '../../dist/protocol/features.js';
 import { FrameDecoder, encodeFrame } from '../../dist/protocol/frame.js';
 import { LIMITS } from '../../dist/protocol/limits.js';
 import { CONTROL, NOTICES } from '../../dist/protocol/messages.js';
@@ -18,8 +19,8 @@ export const kinds = new Map([
   ]),
 ]);
 
-export function toBytes({ type, codec }, id, value) {
-  const { head, tail } = encodeFrame(type, id, codec, value);
+export function toBytes({ type, codec }, id, value, features = ALL_FEATURES) {
+  const { head, tail } = encodeFrame(type, id, codec, value, { features });
   return Buffer.concat(tail ? [head, tail] : [head]);
 }
 

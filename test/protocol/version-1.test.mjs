@@ -3,7 +3,8 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
 import { ERROR_CODES, statusOf } from '../../dist/protocol/errors.js';
-import { decodeBody } from '../../dist/protocol/frame.js';
+import { Feature } from '../../dist/protocol/features.js';
+import { RequestFlag, decodeBody } from '../../dist/protocol/frame.js';
 import { VERDICTS, decodeGreeting, encodeGreeting } from '../../dist/protocol/greeting.js';
 import * as structs from '../../dist/protocol/structs.js';
 import { kinds, toBytes, toFrames } from './frames.mjs';
@@ -12,26 +13,27 @@ const revive = (_key, value) => {
   if (value?.bigint) return BigInt(value.bigint);
   return value?.hex === undefined ? value : Buffer.from(value.hex, 'hex');
 };
-const withUndefined = (value) => {
-  if (value === null) return undefined;
-  if (Array.isArray(value)) return value.map(withUndefined);
+/** Absent fields are null in a recording, or missing if they are newer than it. */
+const withoutAbsent = (value) => {
+  if (Array.isArray(value)) return value.map(withoutAbsent);
   if (value.constructor !== Object) return value;
-  return Object.fromEntries(Object.entries(value).map(([key, field]) => [key, withUndefined(field)]));
+  const present = Object.entries(value).filter(([, field]) => field !== null && field !== undefined);
+  return Object.fromEntries(present.map(([key, field]) => [key, withoutAbsent(field)]));
 };
 const recorded = readFileSync(new URL('version-1.jsonl', import.meta.url), 'utf8')
   .trimEnd()
   .split('\n')
-  .map((line) => withUndefined(JSON.parse(line, revive)));
+  .map((line) => withoutAbsent(JSON.parse(line, revive)));
 
 test('each kind of frame has a recording', () => {
   assert.deepEqual(new Set(recorded.map(({ kind }) => kind)), new Set(kinds.keys()));
 });
 
 test('recorded frames decode to their values, and the values encode to the same bytes', () => {
-  for (const { kind: name, id, value, frame } of recorded) {
+  for (const { kind: name, id, value, frame, features = 0 } of recorded) {
     const kind = kinds.get(name);
-    assert.deepEqual(decodeBody(kind.codec, toFrames([frame])[0]), value, name);
-    assert.deepEqual(toBytes(kind, id, value), frame, name);
+    assert.deepEqual(withoutAbsent(decodeBody(kind.codec, toFrames([frame])[0], features)), value, name);
+    assert.deepEqual(toBytes(kind, id, value, features), frame, name);
   }
 });
 
@@ -50,7 +52,7 @@ test('the greeting', () => {
   const bytes = Buffer.from('4e657446530d0a0001020201', 'hex');
   assert.deepEqual(encodeGreeting(greeting), bytes);
   assert.deepEqual(decodeGreeting(bytes), greeting);
-  assert.deepEqual(VERDICTS.slice(0, 5), ['accepted', 'key-required', 'no-key', 'address', 'busy']);
+  assert.deepEqual(VERDICTS.slice(0, 6), ['accepted', 'key-required', 'no-key', 'address', 'busy', 'no-export']);
 });
 
 test('error numbers', () => {
@@ -70,8 +72,12 @@ test('flag values', () => {
     exclusive: 8,
     reopen: 16,
     unnamed: 32,
+    noAccessTime: 64,
+    append: 128,
   });
-  assert.deepEqual(structs.AttrFlag, { execute: 1, write: 2, read: 4, hasXattrs: 8, settled: 16 });
+  assert.deepEqual(structs.AttrFlag, { execute: 1, write: 2, read: 4, hasXattrs: 8, settled: 16, ignoresCase: 32 });
+  assert.deepEqual(Feature, { birthTimes: 1, acls: 2, longSleep: 4, overtaking: 8, openFlags: 16, pauseWriting: 32, caseFolding: 64 });
+  assert.deepEqual(RequestFlag, { independent: 1 });
   assert.deepEqual(structs.WriteFlag, { append: 1 });
   assert.deepEqual(structs.RenameFlag, { noReplace: 1, exchange: 2 });
   assert.deepEqual(structs.XattrFlag, { create: 1, replace: 2 });

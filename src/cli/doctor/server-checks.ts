@@ -3,7 +3,10 @@ import { constants } from 'node:fs';
 import { createServer } from 'node:net';
 import type { Settings } from '../../config/settings';
 import { Failure } from '../../platform/failure';
+import { toBytes } from '../../platform/libc';
 import { RELEASE } from '../../platform/release';
+import { describeMissingDisk } from '../../server/location/location';
+import { survey } from '../../server/location/survey';
 import type { ServerReport } from '../status-report';
 import { checkWriteRule } from '../write-rule';
 import type { Examination } from './examination';
@@ -40,12 +43,22 @@ function checkRunningServer(running: ServerReport, settings: Settings<'server'>)
   return `${running.port} is served by process ${running.pid}`;
 }
 
+function checkRoot(root: string, running: ServerReport | undefined): string {
+  // Only the server knows of a disk that it has served and that fstab does not name.
+  if (running?.unavailable) throw new Failure(running.unavailable);
+  const { found } = survey(toBytes(root), undefined);
+  if ('missingDisk' in found && !found.automount)
+    throw new Failure(describeMissingDisk(found.missingDisk, root, 'fstab'));
+  return checkDirectory(root, constants.R_OK | constants.X_OK);
+}
+
 export async function examineServer(
   examination: Examination,
   settings: Settings<'server'>,
   servers: ServerReport[],
 ): Promise<void> {
-  await examination.passes('root', () => checkDirectory(settings.root, constants.R_OK | constants.X_OK));
+  const running = servers.find(({ port }) => port === settings.port);
+  await examination.passes('root', () => checkRoot(settings.root, running));
   await examineUser(examination, settings.user);
   await examineKey(examination, settings.keyFile);
   await examination.passes('mode', () => {
@@ -53,7 +66,6 @@ export async function examineServer(
     return settings.readWrite ? 'read-write' : 'read-only';
   });
 
-  const running = servers.find(({ port }) => port === settings.port);
   await examination.passes('port', () =>
     running ? checkRunningServer(running, settings) : checkPortIsFree(settings),
   );

@@ -1,7 +1,6 @@
-// Reading and changing a file's attributes, extended ones included.
-import { FsError } from '../../protocol/errors';
+// Reading and changing a file's attributes.
 import type { NewTime, Reply, Request } from '../../protocol/operations';
-import { AttrFlag, XATTR_PREFIX } from '../../protocol/structs';
+import { SETGID, SETUID } from '../../protocol/structs';
 import type { Files } from '../files/files';
 import type { OpenFile } from '../files/open-file';
 import type { Writer } from '../files/writer';
@@ -13,7 +12,7 @@ import { type Tree, provenChangesIn } from './tree';
 export type AttributeChanges = Omit<Request<'setattr'>, 'target'>;
 
 export const KEEP_TIME: NewTime = { set: 'keep', time: { seconds: 0n, nanoseconds: 0 } };
-const NO_CHANGES = {
+export const NO_CHANGES = {
   mode: undefined,
   uid: undefined,
   gid: undefined,
@@ -22,13 +21,6 @@ const NO_CHANGES = {
   mtime: KEEP_TIME,
 };
 const MAX_PROVEN = 64;
-const SETUID = 0o4000;
-const SETGID = 0o2000;
-const GROUP_EXECUTE = 0o010;
-
-function checkUserAttribute(name: string): void {
-  if (!name.startsWith(XATTR_PREFIX)) throw new FsError('ENOTSUP');
-}
 
 export class Attributes {
   constructor(
@@ -42,6 +34,7 @@ export class Attributes {
   /** Makes `node.attr` fit to show. `forKernel` says that the kernel gets the result. */
   async freshen(node: Node, forKernel: boolean): Promise<void> {
     const { tree, remote } = this;
+    if (this.files.mayHideStores(node)) await this.files.writeOutMappings(node);
     if (this.writer.pendingEnd(node) !== undefined) await this.writer.drain(node);
     const trusted = node.attrUntil > performance.now();
     // Unmounting looks at the root, and must work without a server.
@@ -102,55 +95,9 @@ export class Attributes {
     if (truncates) await this.writer.drain(node);
   }
 
-  /** What a write by an unprivileged user does to setuid and setgid, and a root server would not. */
-  async dropPrivilegeBits(file: OpenFile): Promise<void> {
-    const { mode } = file.node.attr;
-    const dropped = mode & (mode & GROUP_EXECUTE ? SETUID | SETGID : SETUID);
-    if (dropped === 0) return;
-    await this.change(file.node, { ...NO_CHANGES, mode: mode & 0o7777 & ~dropped }, file);
-    this.tree.inodes.dropKernelAttributes(file.node);
+  /** Returns once the kernel has dropped the attributes, after a change that it knows nothing of. */
+  async makeKernelAskAgain(node: Node): Promise<void> {
+    this.tree.inodes.dropKernelAttributes(node);
     await this.tree.kernel.settled('inodes');
-  }
-
-  async getXattr(node: Node, name: string): Promise<Buffer> {
-    if (this.hasNoXattrs(node)) throw new FsError('ENODATA');
-    return this.remote.call(
-      'getXattr',
-      (targetOf) => ({ target: targetOf(node), name }),
-      ({ value }) => value,
-    );
-  }
-
-  async listXattrs(node: Node): Promise<string[]> {
-    if (this.hasNoXattrs(node)) return [];
-    return this.remote.call(
-      'listXattrs',
-      (targetOf) => ({ target: targetOf(node) }),
-      ({ names }) => names.filter((name) => name.startsWith(XATTR_PREFIX) && !name.includes('\0')),
-    );
-  }
-
-  async setXattr(node: Node, name: string, value: Buffer, flags: number): Promise<void> {
-    this.remote.checkWritable();
-    checkUserAttribute(name);
-    await this.remote.call(
-      'setXattr',
-      (targetOf) => ({ target: targetOf(node), name, flags, value }),
-      ({ attr }) => this.tree.refresh(node, attr, 0, 'kernel'),
-    );
-  }
-
-  async removeXattr(node: Node, name: string): Promise<void> {
-    this.remote.checkWritable();
-    checkUserAttribute(name);
-    await this.remote.call(
-      'removeXattr',
-      (targetOf) => ({ target: targetOf(node), name }),
-      ({ attr }) => this.tree.refresh(node, attr, 0, 'kernel'),
-    );
-  }
-
-  private hasNoXattrs(node: Node): boolean {
-    return node.attrUntil > performance.now() && !(node.attr.flags & AttrFlag.hasXattrs);
   }
 }

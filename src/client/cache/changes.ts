@@ -20,6 +20,7 @@ export function applyChange(tree: Tree, change: Change): void {
   if (change.name === '') {
     if (parent && change.attr) tree.refresh(parent, change.attr, 0, 'server');
     else if (parent) tree.inodes.doubt(parent);
+    if (parent) tree.doubtSpellings(parent);
     return;
   }
   checkedName(change.name);
@@ -66,7 +67,7 @@ function applyToName(
     return undefined;
   const ttl = Math.max(Math.min(attr.ttl, directory.watchedUntil - now), 1);
   const node = tree.absorb({ ...attr, ttl }, now, 'server');
-  tree.setEntry(parent, name, node, directory.watchedUntil, 'server');
+  tree.setSpelledEntry(parent, name, node, directory.watchedUntil, 'server');
   tree.budget.charge(parent);
   return node;
 }

@@ -52,7 +52,8 @@ export class Directories {
     const asked = entry ? undefined : this.ask(parent, name);
     if (visiting) {
       // After the lookup, so as not to delay it. The listing answers the next ones, misses too.
-      if (asked && !isComplete(directory) && isCheapToList(parent)) void this.listAhead(parent);
+      if (asked && !isComplete(directory) && isCheapToList(parent) && !parent.ignoresCase)
+        void this.listAhead(parent);
       if (directory.recentLookups === 2) this.onVisit(parent, false);
     }
     return entry ?? (asked as Promise<Entry>);
@@ -74,8 +75,8 @@ export class Directories {
     await listed;
     for (let step: Node | undefined = dir; step; step = step.parent) this.tree.budget.charge(step);
     const names = [...(directory.opaque?.values() ?? [])];
-    for (const { name, node } of directory.entries.values()) {
-      if (node) names.push({ name, ino: node.attr.ino, type: typeOf(node.attr.mode) });
+    for (const { name, node, unlisted } of directory.entries.values()) {
+      if (node && !unlisted) names.push({ name, ino: node.attr.ino, type: typeOf(node.attr.mode) });
     }
     return names;
   }
@@ -98,7 +99,7 @@ export class Directories {
     if (this.strict || directory.contestedUntil > now || !(parent.attr.flags & AttrFlag.execute))
       return undefined;
     let entry = directory.entries.get(name);
-    if (!entry && directory.completeUntil > now && !directory.opaque?.has(name)) {
+    if (!entry && directory.completeUntil > now && !directory.opaque?.has(name) && !parent.ignoresCase) {
       entry = this.tree.setEntry(parent, name, undefined, directory.completeUntil, 'kernel');
     }
     if (!entry || entry.until <= now) return undefined;
@@ -115,7 +116,13 @@ export class Directories {
       (targetOf) => ({ dir: targetOf(parent), name, hold }),
       ({ ttl, attr }, sentAt) => {
         const node = attr && tree.absorb(attr, sentAt, 'kernel');
-        const entry = tree.setEntry(parent, name, node, tree.promise(directory, sentAt, ttl), 'kernel');
+        const entry = tree.setSpelledEntry(
+          parent,
+          name,
+          node,
+          tree.promise(directory, sentAt, ttl),
+          'kernel',
+        );
         if (entry.node !== node) throw new FsError('ELOOP');
         tree.budget.charge(parent);
         // A copy, so that the kernel gets the file that is held even if news of the next is right behind.
@@ -162,7 +169,7 @@ export class Directories {
       done = page.done;
       if (!done && page.entries.length === 0) throw new ProtocolError('a listing makes no progress');
       if (!done) return;
-      this.sweep(directory, start.clock, start.until);
+      this.sweep(dir, start.clock, start.until);
       if (directory.doubts === start.doubts) directory.completeUntil = start.until;
     };
     try {
@@ -172,7 +179,7 @@ export class Directories {
         const limit = resume ? LIMITS.listEntries : FIRST_PAGE_ENTRIES;
         await this.remote.call(
           'list',
-          (targetOf) => ({ dir: targetOf(dir), cursor, resume, limit }),
+          (targetOf) => ({ dir: targetOf(dir), cursor, resume, limit, ahead: directory.readers === 0 }),
           applyPage,
         );
       }
@@ -193,12 +200,16 @@ export class Directories {
   }
 
   /** What neither the listing nor a later change mentioned is absent. */
-  private sweep(directory: Directory, listedSince: number, until: number): void {
+  private sweep(dir: Node, listedSince: number, until: number): void {
+    const directory = directoryOf(dir);
     const now = performance.now();
     for (const entry of directory.entries.values()) {
       if (entry.heardAt > listedSince) continue;
       const absent = !directory.opaque?.has(entry.name);
       if (absent && !entry.node && entry.kernelUntil > now) entry.until = until;
+      // A program may be inside it, under another spelling.
+      else if (absent && dir.ignoresCase && entry.node?.lookups)
+        Object.assign(entry, { unlisted: true, until: 0 });
       else if (absent || !entry.node) this.tree.remove(entry);
       else {
         directory.opaque?.delete(entry.name);

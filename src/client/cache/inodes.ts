@@ -17,6 +17,8 @@ const sameStatus = (a: Attr, b: Attr): boolean =>
   a.nlink === b.nlink &&
   a.uid === b.uid &&
   a.gid === b.gid &&
+  a.accessAcl === b.accessAcl &&
+  a.defaultAcl === b.defaultAcl &&
   sameTime(a.atime, b.atime);
 
 export class Inodes {

@@ -11,6 +11,13 @@ export interface Place {
   name: string;
 }
 
+export interface Creation {
+  mode: number;
+  /** Before the caller's umask, if that took anything away. A default ACL overrides the umask. */
+  unmaskedMode: number | undefined;
+  owner: Owner | undefined;
+}
+
 /** The node is what was made, even if the name has changed again by the time the kernel is told. */
 export interface Made {
   entry: Entry | undefined;
@@ -25,10 +32,10 @@ export class Names {
     private readonly beforeRemoval: (node: Node) => void,
   ) {}
 
-  mkdir(place: Place, mode: number, owner: Owner | undefined): Promise<Made> {
+  mkdir(place: Place, creation: Creation): Promise<Made> {
     return this.remote.call(
       'mkdir',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, mode, owner }),
+      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, ...creation }),
       (reply, sentAt) => {
         const made = this.recordMade(place, reply, sentAt);
         const { directory } = made.node;
@@ -40,10 +47,10 @@ export class Names {
     );
   }
 
-  mknod(place: Place, mode: number, rdev: number, owner: Owner | undefined): Promise<Made> {
+  mknod(place: Place, rdev: number, creation: Creation): Promise<Made> {
     return this.remote.call(
       'mknod',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, mode, rdev, owner }),
+      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, rdev, ...creation }),
       (reply, sentAt) => this.recordMade(place, reply, sentAt),
     );
   }
@@ -124,6 +131,7 @@ export class Names {
   ): Entry {
     const { tree } = this;
     tree.refresh(parent, dirAttr, sentAt, 'kernel');
+    tree.doubtSpellings(parent);
     const entry = tree.setEntry(parent, name, node, tree.promise(directoryOf(parent), sentAt, ttl), 'kernel');
     entry.kernelUntil = performance.now() + LIMITS.watchedAgeMs;
     tree.budget.charge(parent);
@@ -145,4 +153,5 @@ export class Names {
   }
 }
 
-const nodeAt = ({ parent, name }: Place): Node | undefined => directoryOf(parent).entries.get(name)?.node;
+export const nodeAt = ({ parent, name }: Place): Node | undefined =>
+  directoryOf(parent).entries.get(name)?.node;

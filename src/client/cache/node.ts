@@ -1,5 +1,5 @@
 // The cache's records. Times are by performance.now(); an `until` of 0 means not trusted.
-import { type Attr, isDirectory } from '../../protocol/structs';
+import { type Attr, AttrFlag, isDirectory } from '../../protocol/structs';
 
 export const ROOT_ID = 1;
 
@@ -13,6 +13,8 @@ export interface Entry {
   kernelUntil: number;
   /** The tree's clock when the server last spoke of the name. */
   heardAt: number;
+  /** Where case is ignored: it may be another spelling of a name, so listings leave it out. */
+  unlisted?: boolean;
 }
 
 /** A name as a listing shows it. */
@@ -88,6 +90,11 @@ export class Node {
     return names.reverse().join('/');
   }
 
+  /** Whether a file in this directory may answer to other spellings of its name. */
+  get ignoresCase(): boolean {
+    return (this.attr.flags & AttrFlag.ignoresCase) !== 0;
+  }
+
   contains(other: Node): boolean {
     for (let above: Node | undefined = other; above; above = above.parent) if (above === this) return true;
     return false;
@@ -98,6 +105,8 @@ export class Node {
 export interface KernelCache {
   /** Names are being evicted faster than the kernel gives them back. */
   readonly isFarBehind: boolean;
+  /** Whether a gentle drop works on directories too. */
+  readonly canExpire: boolean;
   dropAttributes(node: Node, withPages: boolean): void;
   /** `gently` only makes the kernel ask again, which does not disturb programs inside a directory. */
   dropEntry(entry: Entry, gently: boolean): void;

@@ -12,6 +12,9 @@ const NEVER = { seconds: 0n, nanoseconds: 0 };
 const UNKNOWN_ROOT: Attr = {
   ...{ ino: 0n, generation: 0, mode: FileType.directory, flags: 0, nlink: 1, uid: 0, gid: 0, rdev: 0 },
   ...{ size: 0, blocks: 0, atime: NEVER, mtime: NEVER, ctime: NEVER, link: '', ttl: 0 },
+  btime: undefined,
+  accessAcl: undefined,
+  defaultAcl: undefined,
 };
 
 const isSameFile = (a: Attr, b: Attr): boolean =>
@@ -94,6 +97,7 @@ export class Tree {
     }
     entry.until = until;
     entry.heardAt = ++this.clock;
+    if (entry.unlisted) entry.unlisted = false;
     directory.opaque?.delete(name);
     if (entry.node === node) {
       // Of a file's names, the one confirmed last is the likeliest to lead to it.
@@ -112,6 +116,22 @@ export class Tree {
   doubt(entry: Entry): void {
     entry.until = 0;
     this.dropFromKernel(entry, entry.node === undefined || entry.node.directory !== undefined);
+  }
+
+  /** Where case is ignored, a change to one name is a change to each spelling of it. The kernel keeps none. */
+  doubtSpellings(dir: Node): void {
+    if (!dir.directory || !dir.ignoresCase) return;
+    this.doubtListing(dir.directory);
+    for (const entry of dir.directory.entries.values()) entry.until = 0;
+  }
+
+  /** As `setEntry`, for a name that is spelled as a program spelled it, and perhaps not as it is stored. */
+  setSpelledEntry(parent: Node, name: string, node: Node | undefined, until: number, source: Source): Entry {
+    const known = directoryOf(parent).entries.get(name);
+    const isListed = known?.node !== undefined && !known.unlisted;
+    const entry = this.setEntry(parent, name, node, until, source);
+    if (parent.ignoresCase && !isListed) entry.unlisted = true;
+    return entry;
   }
 
   doubtListing(directory: Directory): void {

@@ -1,7 +1,7 @@
 // Opening and closing files, and opening them again in a new session.
 import { FsError } from '../../protocol/errors';
-import { AttrFlag, OpenFlag, type Owner, isRegular } from '../../protocol/structs';
-import type { Made, Names, Place } from '../cache/names';
+import { ACCESS_FLAGS, AttrFlag, OpenFlag, isRegular } from '../../protocol/structs';
+import type { Creation, Made, Names, Place } from '../cache/names';
 import type { Node } from '../cache/node';
 import type { Tree } from '../cache/tree';
 import type { Remote } from '../remote';
@@ -12,7 +12,10 @@ import type { Writer } from './writer';
 
 const HANDLE_AFTER_MS = 5;
 const EMPTY = Buffer.alloc(0);
-const ACCESS = OpenFlag.read | OpenFlag.write;
+/** What a later open of the same file, for the same descriptor, asks for again. */
+const LASTING_FLAGS = ACCESS_FLAGS | OpenFlag.noAccessTime | OpenFlag.append;
+
+const onlyReads = (flags: number): boolean => (flags & ~OpenFlag.noAccessTime) === OpenFlag.read;
 
 export class Files {
   private readonly byNode = new Map<Node, OpenFile[]>();
@@ -46,7 +49,7 @@ export class Files {
     const { reader, tree } = this;
     if (this.strict) tree.inodes.dropData(node, 'kernel');
     tree.inodes.expireData(node);
-    if (flags !== OpenFlag.read || this.strict) return this.openOnServer(node, flags);
+    if (!onlyReads(flags) || this.strict) return this.openOnServer(node, flags);
 
     const fetching = reader.fetching.get(node);
     const cached = fetching !== undefined || this.trustedContent(node) !== undefined;
@@ -58,19 +61,14 @@ export class Files {
     if (fetching)
       await fetching.catch((error: unknown) => error instanceof Unreachable && Promise.reject(error));
     const content = this.trustedContent(node);
-    return content ? this.openFromCache(node, content) : this.openOnServer(node, flags);
+    return content ? this.openFromCache(node, flags, content) : this.openOnServer(node, flags);
   }
 
-  create(
-    place: Place,
-    flags: number,
-    mode: number,
-    owner: Owner | undefined,
-  ): Promise<Made & { file: OpenFile }> {
+  create(place: Place, flags: number, creation: Creation): Promise<Made & { file: OpenFile }> {
     return this.withNewHandle((handle) =>
       this.remote.call(
         'create',
-        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, handle, flags, mode, owner }),
+        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, handle, flags, ...creation }),
         (reply, sentAt) => {
           if (!isRegular(reply.attr.mode)) throw new FsError('EIO');
           const made =
@@ -83,6 +81,19 @@ export class Files {
         },
       ),
     );
+  }
+
+  /** Sends the server what was stored through mappings, of which only the kernel knows. */
+  async writeOutMappings(node: Node): Promise<void> {
+    if (!this.of(node).some((file) => file.canStore)) return;
+    this.tree.inodes.dropKernelPages(node);
+    await this.tree.kernel.settled('inodes');
+  }
+
+  /** Archivers take a file without blocks for one large hole, and do not read it. */
+  mayHideStores(node: Node): boolean {
+    const { blocks, size } = node.attr;
+    return node.openCount > 0 && blocks === 0 && size > 0 && this.of(node).some((file) => file.canStore);
   }
 
   /** Gives the node's descriptors their handles, while a name still leads to it. */
@@ -147,8 +158,8 @@ export class Files {
     return content ?? (attr.size === 0 && this.writer.pendingEnd(node) === undefined ? EMPTY : undefined);
   }
 
-  private openFromCache(node: Node, data: Buffer): OpenFile {
-    const file = this.register(node, OpenFlag.read, 0);
+  private openFromCache(node: Node, flags: number, data: Buffer): OpenFile {
+    const file = this.register(node, flags, 0);
     file.snapshot = { data, epoch: node.dataEpoch };
     if (node.content) this.tree.budget.charge(node);
     this.withoutHandle.set(
@@ -161,7 +172,7 @@ export class Files {
   private openOnServer(node: Node, flags: number): Promise<OpenFile> {
     if (flags & OpenFlag.truncate) this.writer.changeData(node);
     const epoch = node.dataEpoch;
-    const readLength = flags === OpenFlag.read ? this.reader.wantedAtOpen(node) : 0;
+    const readLength = onlyReads(flags) ? this.reader.wantedAtOpen(node) : 0;
     return this.withNewHandle((handle) =>
       this.remote.call(
         'open',
@@ -188,7 +199,7 @@ export class Files {
   }
 
   private register(node: Node, flags: number, handle: number): OpenFile {
-    const file = new OpenFile(node, flags & ACCESS, this.remote);
+    const file = new OpenFile(node, flags & LASTING_FLAGS, this.remote);
     file.handle = handle;
     this.byNode.set(node, [...this.of(node), file]);
     node.openCount++;

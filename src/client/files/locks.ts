@@ -68,7 +68,7 @@ export class Locks {
     if (lock.type === 'unlock') return this.unlockRange(file, owner, lock);
     const { node } = file;
     file.hasLocked = true;
-    if (this.holders.get(node)?.has(owner)) await this.writeOut(node);
+    if (this.holders.get(node)?.has(owner)) await this.files.writeOutMappings(node);
     const granted = (reply: Reply<'lock'>): void => {
       if (file.released) return;
       const holders = this.holders.get(node) ?? new Map<bigint, Holder>();
@@ -103,7 +103,7 @@ export class Locks {
 
   async setWholeFile(file: OpenFile, type: LockType, waiter?: Waiter): Promise<void> {
     file.hasLocked = true;
-    if (this.flocked.has(file)) await this.writeOut(file.node);
+    if (this.flocked.has(file)) await this.files.writeOutMappings(file.node);
     const unlock = (): Promise<unknown> =>
       file.call(
         'flock',
@@ -147,15 +147,30 @@ export class Locks {
 
   /** Taking them again would hide that someone else may have held them meanwhile. */
   loseAll(): void {
-    const holding = [...this.holders.values()].flatMap((holders) =>
-      [...holders.values()].flatMap(({ allFiles }) => [...allFiles]),
+    this.lose([...this.holders.keys(), ...[...this.flocked].map(({ node }) => node)]);
+  }
+
+  /** The server names the handles that it knows to have held a lock. */
+  loseThrough(handles: number[]): void {
+    const lost = this.files.all.filter(({ handle }) => handles.includes(handle));
+    this.lose(
+      lost.map(({ node }) => node),
+      lost,
     );
-    for (const file of [...holding, ...this.flocked]) {
+  }
+
+  private lose(nodes: Node[], known: OpenFile[] = []): void {
+    const holding = new Set(known);
+    for (const node of nodes) {
+      for (const { allFiles } of this.holders.get(node)?.values() ?? [])
+        allFiles.forEach((file) => holding.add(file));
+      for (const file of this.files.of(node)) if (this.flocked.delete(file)) holding.add(file);
+      this.holders.delete(node);
+    }
+    for (const file of holding) {
       this.files.disable(file, new FsError('EIO'));
       file.lostWrite ??= file.failure;
     }
-    this.holders.clear();
-    this.flocked.clear();
   }
 
   private async acquire(
@@ -183,16 +198,9 @@ export class Locks {
     this.tree.inodes.dropData(node, 'server');
   }
 
-  /** The server does requests in order, so only pages changed through a mapping need pushing out first. */
-  private async writeOut(node: Node): Promise<void> {
-    if (!this.files.of(node).some((file) => file.writable)) return;
-    this.tree.inodes.dropKernelPages(node);
-    await this.tree.kernel.settled('inodes');
-  }
-
   private async unlockRange(file: OpenFile, owner: bigint, lock: RangeLock): Promise<void> {
     const { node } = file;
-    if (this.holders.get(node)?.has(owner)) await this.writeOut(node);
+    if (this.holders.get(node)?.has(owner)) await this.files.writeOutMappings(node);
     if (file.failure) throw file.failure;
     const holder = this.holders.get(node)?.get(owner);
     if (!holder) return;

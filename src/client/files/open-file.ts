@@ -2,7 +2,7 @@
 // only when something needs it, or when the file stays open long enough to be at risk of removal.
 import { FsError } from '../../protocol/errors';
 import type { OperationName, Request } from '../../protocol/operations';
-import { OpenFlag } from '../../protocol/structs';
+import { ACCESS_FLAGS, OpenFlag } from '../../protocol/structs';
 import type { Node } from '../cache/node';
 import { type Remote, isStale } from '../remote';
 import type { Apply, CallOptions } from '../session/session';
@@ -21,6 +21,10 @@ export class OpenFile {
   /** Someone may be waiting for its close. */
   hasLocked = false;
   released = false;
+  /** The thread that opened it. */
+  opener = 0;
+  /** Its reads and writes do not go through the kernel's pages. */
+  bypassesPages = false;
   private opening: Promise<void> | undefined;
 
   constructor(
@@ -31,6 +35,11 @@ export class OpenFile {
 
   get writable(): boolean {
     return (this.flags & OpenFlag.write) !== 0;
+  }
+
+  /** Only such a descriptor can store through a mapping. */
+  get canStore(): boolean {
+    return (this.flags & ACCESS_FLAGS) === ACCESS_FLAGS;
   }
 
   /** Sends its request before it returns, so that it precedes whatever the caller sends next. */
@@ -62,6 +71,8 @@ export class OpenFile {
         'open',
         (targetOf) => ({ target: targetOf(this.node), handle, flags: this.flags, readLength: 0 }),
         () => void (this.released || (this.handle = handle)),
+        // The program has been told that it is open, and may remove the file next.
+        { independent: false },
       );
     } finally {
       if (this.handle === 0) this.remote.closeHandle(handle);

@@ -108,6 +108,7 @@ export class ReadAhead {
         if (data.length > length) throw new ProtocolError('a read returned more than was asked');
         return data;
       },
+      { independent: true },
     );
     this.add(length, this.downloads.window.track(length, transfer));
     // A later read tries afresh, in place of finding this error.

@@ -4,6 +4,7 @@ import { fromBytes } from '../../platform/libc';
 import type { Log } from '../../platform/log';
 import { copyOf, giveBack } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
+import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { type Attr, WriteFlag } from '../../protocol/structs';
 import type { Node } from '../cache/node';
@@ -11,6 +12,8 @@ import type { Tree } from '../cache/tree';
 import type { Remote } from '../remote';
 import type { Window } from '../session/window';
 import type { OpenFile } from './open-file';
+
+const EXECUTE_BITS = 0o111;
 
 interface Pending {
   count: number;
@@ -102,6 +105,14 @@ export class Writer {
     if (file.lostWrite) throw file.lostWrite;
   }
 
+  /** As `flush`, and leaves a program fit to run on the server, which Linux refuses while it is open for writing. */
+  async flushForClose(file: OpenFile): Promise<void> {
+    const pausing = this.pauseIfProgram(file);
+    await this.flush(file);
+    // A change of mode may have been among the writes.
+    await (pausing ?? this.pauseIfProgram(file));
+  }
+
   async sync(file: OpenFile, dataOnly: boolean): Promise<void> {
     const { node } = file;
     const lastWrite = this.unsynced.get(node);
@@ -139,6 +150,21 @@ export class Writer {
     file.lostWrite = error;
     const path = fromBytes(file.node.path ?? 'a removed file');
     this.log.error(`a write to ${path} failed (${error.code}) after it was accepted: check that file`);
+  }
+
+  /** The descriptor may have copies, so the handle has to stay. */
+  private pauseIfProgram(file: OpenFile): Promise<void> | undefined {
+    const { session } = this.remote;
+    if (!file.writable || !(file.node.attr.mode & EXECUTE_BITS)) return undefined;
+    if (!session.has(Feature.pauseWriting) || !session.link.connected) return undefined;
+    return file
+      .call(
+        'pauseWriting',
+        (handle) => ({ handle }),
+        () => undefined,
+        { independent: true },
+      )
+      .catch(() => undefined);
   }
 
   private send(file: OpenFile, offset: number, data: Buffer, append: boolean, exact: boolean): Promise<void> {

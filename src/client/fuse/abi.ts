@@ -42,16 +42,30 @@ export const Opcode = {
   lseek: 46,
   copyFileRange: 47,
   tmpfile: 51,
+  statx: 52,
 } as const;
 
 export const opcodes = (...names: (keyof typeof Opcode)[]): Set<number> =>
   new Set(names.map((name) => Opcode[name]));
+
+/** Requests on something already open, which may come from any process or from the kernel itself. */
+export const ON_OPEN_FILES = opcodes(
+  'read',
+  'write',
+  'flush',
+  'release',
+  'fsync',
+  'readdirplus',
+  'releasedir',
+  'fsyncdir',
+);
 
 /** libfuse's FUSE_CAP_* bits. */
 export const Capability = {
   asyncRead: 1 << 0,
   posixLocks: 1 << 1,
   atomicTruncate: 1 << 3,
+  modesWithoutUmask: 1 << 6,
   flockLocks: 1 << 10,
   autoInvalidateData: 1 << 12,
   readdirplus: 1 << 13,
@@ -59,6 +73,8 @@ export const Capability = {
   parallelDirectoryOperations: 1 << 18,
   cacheSymlinks: 1 << 23,
 } as const;
+/** Has the kernel check ACLs. It then checks modes too. */
+export const CHECK_ACLS = 1 << 19;
 
 export const SetattrValid = {
   mode: 1,

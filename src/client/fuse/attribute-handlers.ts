@@ -1,12 +1,14 @@
 // Kernel requests about attributes.
 import { rest, u32 } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
+import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import type { NewTime } from '../../protocol/operations';
-import { AttrFlag, XATTR_PREFIX, isDirectory, isRegular } from '../../protocol/structs';
+import { ACCESS_ACL, AttrFlag, isAclName, isDirectory, isRegular } from '../../protocol/structs';
 import { KEEP_TIME } from '../cache/attributes';
 import { SetattrValid, replies, requests } from './abi';
 import type { Handlers } from './context';
+import { dropPrivilegeBits, dropSetgidOfOutsider, mayLosePrivilegeBits } from './privilege-bits';
 import type { KernelRequest } from './request';
 
 const SAME_OWNER = 2 ** 32 - 1;
@@ -31,21 +33,34 @@ export const attributeHandlers: Handlers = {
     request.reply((writer) => presenter.writeAttributes(writer, node, true));
   },
 
+  async statx({ fs, presenter }, request, node) {
+    // The kernel then asks no more, which saves a request for each file.
+    if (!fs.session.has(Feature.birthTimes)) return request.fail('ENOSYS');
+    await fs.attributes.freshen(node, true);
+    request.reply((writer) => presenter.writeStatx(writer, node));
+  },
+
   async setattr({ fs, files, presenter }, request, node) {
     const { valid, fh, size, mode, uid, gid, ...times } = request.read(requests.setattr);
-    const { users, groups } = fs.ids;
+    const { hiddenOwners } = fs;
     fs.remote.checkWritable();
     const changes = {
       mode: valid & SetattrValid.mode ? mode & 0o7777 : undefined,
-      uid: valid & SetattrValid.uid ? users.replacing(node.attr.uid, uid) : undefined,
-      gid: valid & SetattrValid.gid ? groups.replacing(node.attr.gid, gid) : undefined,
+      uid: valid & SetattrValid.uid ? hiddenOwners.idForChown(node, 'uid', uid, request.pid) : undefined,
+      gid: valid & SetattrValid.gid ? hiddenOwners.idForChown(node, 'gid', gid, request.pid) : undefined,
       size: valid & SetattrValid.size ? size : undefined,
       atime: newTime(valid & SetattrValid.atime, valid & SetattrValid.atimeNow, times.atime, times.atimeNs),
       mtime: newTime(valid & SetattrValid.mtime, valid & SetattrValid.mtimeNow, times.mtime, times.mtimeNs),
     };
     // chown(-1, -1) names nothing, yet moves the ctime.
     if (valid === 0) changes.uid = SAME_OWNER;
-    await fs.attributes.change(node, changes, valid & SetattrValid.fh ? files.get(fh) : undefined);
+    const file = valid & SetattrValid.fh ? files.get(fh) : undefined;
+    await fs.attributes.change(node, changes, file);
+    // Before a write that should clear a bit which it leaves alone, the kernel sends a request that names nothing.
+    const clearsBits =
+      (valid & ~SetattrValid.fh) === 0 || valid & (SetattrValid.size | SetattrValid.uid | SetattrValid.gid);
+    if (clearsBits && mayLosePrivilegeBits(fs, request, node))
+      await dropPrivilegeBits(fs, request, node, file);
     // The kernel would keep this reply even over a newer invalidation.
     request.reply((writer) => presenter.writeAttributes(writer, node, false));
   },
@@ -74,25 +89,26 @@ export const attributeHandlers: Handlers = {
 
   async getxattr({ fs }, request, node) {
     const { size, name } = request.read(requests.getxattr);
-    // The kernel asks for security.capability before every write, so this way out is worth having.
-    if (!name.startsWith(XATTR_PREFIX)) return request.fail('ENOTSUP');
-    replyXattr(request, size, await fs.attributes.getXattr(node, name));
+    if (fs.xattrs.isOffered(name)) return replyXattr(request, size, await fs.xattrs.get(node, name));
+    // A kernel that checks ACLs would take any other error for a refusal.
+    request.fail(isAclName(name) && fs.options.allowOther ? 'ENODATA' : 'ENOTSUP');
   },
 
   async listxattr({ fs }, request, node) {
     const size = request.read(u32);
-    const names = await fs.attributes.listXattrs(node);
+    const names = await fs.xattrs.list(node);
     replyXattr(request, size, Buffer.from(names.map((name) => `${name}\0`).join(''), 'latin1'));
   },
 
   async setxattr({ fs }, request, node) {
     const { size, flags, name } = request.read(requests.setxattr);
-    await fs.attributes.setXattr(node, name, Buffer.from(request.read(rest).subarray(0, size)), flags);
+    await fs.xattrs.set(node, name, Buffer.from(request.read(rest).subarray(0, size)), flags);
+    if (name === ACCESS_ACL) await dropSetgidOfOutsider(fs, request, node);
     request.reply();
   },
 
   async removexattr({ fs }, request, node) {
-    await fs.attributes.removeXattr(node, request.read(requests.name));
+    await fs.xattrs.remove(node, request.read(requests.name));
     request.reply();
   },
 };

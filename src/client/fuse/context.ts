@@ -1,5 +1,6 @@
 // What the handlers of kernel requests share.
 import { FsError } from '../../protocol/errors';
+import type { Creation } from '../cache/names';
 import type { Entry, ListedName, Node } from '../cache/node';
 import type { FileSystem } from '../file-system';
 import type { OpenFile } from '../files/open-file';
@@ -51,6 +52,11 @@ export class Context {
     const node = this.fs.tree.byKernelId(id);
     if (!node) throw new FsError('ESTALE');
     return node;
+  }
+
+  creation(request: KernelRequest, mode: number, umask: number): Creation {
+    const unmaskedMode = mode & umask ? mode : undefined;
+    return { mode: mode & ~umask, unmaskedMode, owner: this.fs.ids.ownerFor(request) };
   }
 
   replyEntry(

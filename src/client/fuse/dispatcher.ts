@@ -2,9 +2,10 @@
 import type { Log } from '../../platform/log';
 import { count } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
+import type { Node } from '../cache/node';
 import type { FileSystem } from '../file-system';
 import { Unreachable } from '../session/session';
-import { Opcode, opcodes, requests } from './abi';
+import { ON_OPEN_FILES, Opcode, opcodes, requests } from './abi';
 import { attributeHandlers } from './attribute-handlers';
 import { Context, type Handler } from './context';
 import { directoryHandlers } from './directory-handlers';
@@ -12,6 +13,7 @@ import { fileHandlers } from './file-handlers';
 import { lockHandlers } from './lock-handlers';
 import { nameHandlers } from './name-handlers';
 import type { KernelRequest } from './request';
+import { Strangers } from './strangers';
 import { WaitingCalls } from './waiting-calls';
 
 const KERNEL_RETRY_MS = 50;
@@ -26,33 +28,22 @@ const HANDLERS = new Map<number, Handler>(
   }).map(([name, handler]) => [Opcode[name as keyof typeof Opcode], handler]),
 );
 
-/** Requests on something already open, which may come from any process or from the kernel itself. */
-const ON_OPEN_FILES = opcodes(
-  'read',
-  'write',
-  'flush',
-  'release',
-  'fsync',
-  'readdirplus',
-  'releasedir',
-  'fsyncdir',
-);
 /** The kernel tries these a second time after a failure, which would double the caller's wait. */
 const RETRIED_BY_KERNEL = opcodes('lookup', 'getattr', 'read');
 
 export class Dispatcher {
   private readonly context: Context;
+  private readonly strangers: Strangers;
   private readonly waiting = new WaitingCalls(() => this.fs.session.link.isSilent);
   /** The threads whose call has just timed out. */
   private readonly timeouts = new Map<number, { at: number; nameStood: boolean }>();
 
-  /** With `onlyUid`, the kernel lets everyone in, and all but that user and root are turned away here. */
   constructor(
     private readonly fs: FileSystem,
-    private readonly onlyUid: number | undefined,
     private readonly log: Log,
   ) {
     this.context = new Context(fs);
+    this.strangers = new Strangers(fs);
   }
 
   dispatch(request: KernelRequest): void {
@@ -61,7 +52,8 @@ export class Dispatcher {
     if (request.opcode === Opcode.interrupt) return this.waiting.interrupt(request.read(count));
     const handler = HANDLERS.get(request.opcode);
     if (!handler) return request.fail('ENOSYS');
-    if (this.isStranger(request)) return request.fail('EACCES');
+    if (this.strangers.isStranger(request))
+      return void this.strangers.turnAway(request, this.heldNode(request));
     if (this.followsTimeout(request)) return this.giveUp(request);
     void this.run(handler, request);
   }
@@ -91,11 +83,9 @@ export class Dispatcher {
    * detaches mounts on it. So a name that it holds stands, and the caller's next step fails instead.
    */
   private giveUp(request: KernelRequest): void {
-    const { name } = request;
-    const parent = this.fs.tree.byKernelId(request.nodeId);
-    const node = name === undefined ? undefined : parent?.directory?.entries.get(name)?.node;
+    const node = this.heldNode(request);
     // The kernel would follow a link without a next step.
-    const stands = node !== undefined && node.lookups > 0 && node.attr.link === '';
+    const stands = node?.attr.link === '';
     // Repeats do not extend the time, or a caller that keeps trying would never wait again.
     if (stands || !this.timeouts.has(request.pid))
       this.timeouts.set(request.pid, { at: performance.now(), nameStood: stands });
@@ -103,8 +93,11 @@ export class Dispatcher {
     else request.fail('EIO');
   }
 
-  private isStranger({ uid, opcode }: KernelRequest): boolean {
-    return this.onlyUid !== undefined && uid !== this.onlyUid && uid !== 0 && !ON_OPEN_FILES.has(opcode);
+  /** What a lookup's name led to when the kernel last asked, if the kernel still has that. */
+  private heldNode({ name, nodeId }: KernelRequest): Node | undefined {
+    const node =
+      name === undefined ? undefined : this.fs.tree.byKernelId(nodeId)?.directory?.entries.get(name)?.node;
+    return node && node.lookups > 0 ? node : undefined;
   }
 
   private followsTimeout({ pid, opcode }: KernelRequest): boolean {

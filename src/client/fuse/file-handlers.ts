@@ -5,14 +5,22 @@ import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { OpenFlag } from '../../protocol/structs';
 import type { Node } from '../cache/node';
+import type { OpenFile } from '../files/open-file';
 import { OpenReplyFlag, WriteRequestFlag, replies, requests } from './abi';
 import type { Context, Handler, Handlers } from './context';
+import { dropPrivilegeBits } from './privilege-bits';
+import type { KernelRequest } from './request';
 
 const SEEK_DATA = 3;
 
 function protocolFlags(flags: number): number {
   const access = [OpenFlag.read, OpenFlag.write][flags & 3] ?? OpenFlag.read | OpenFlag.write;
-  return access | (flags & constants.O_TRUNC ? OpenFlag.truncate : 0);
+  return (
+    access |
+    (flags & constants.O_TRUNC ? OpenFlag.truncate : 0) |
+    (flags & constants.O_NOATIME ? OpenFlag.noAccessTime : 0) |
+    (appendFlag(flags) ? OpenFlag.append : 0)
+  );
 }
 
 /** Only the server knows where an append lands, so it bypasses the page cache, which would also split it. */
@@ -27,6 +35,12 @@ function keepCacheFlag(node: Node): number {
   return 0;
 }
 
+function register({ files }: Context, request: KernelRequest, file: OpenFile, flags: number): number {
+  file.opener = request.pid;
+  file.bypassesPages = appendFlag(flags) !== 0;
+  return files.add(file);
+}
+
 async function release({ fs, files }: Context, fh: number): Promise<void> {
   const file = files.take(fh);
   await fs.files.release(file);
@@ -36,21 +50,22 @@ async function release({ fs, files }: Context, fh: number): Promise<void> {
 const create =
   (unnamed: boolean): Handler =>
   async (context, request, parent) => {
-    const { fs, files, presenter } = context;
-    const { flags, mode, name } = request.read(requests.create);
+    const { fs, presenter } = context;
+    const { flags, mode, umask, name } = request.read(requests.create);
     const demandsNew = (flags & constants.O_EXCL) !== 0;
     // When the kernel checks modes, it must also see a file that turns out to exist before it is opened.
     const exclusive = demandsNew || fs.options.allowOther ? OpenFlag.exclusive : 0;
     const how = protocolFlags(flags) | (unnamed ? OpenFlag.unnamed : exclusive);
     const { entry, node, file } = await fs.files
-      .create({ parent, name }, how, mode & 0o7777, fs.ids.ownerFor(request))
+      .create({ parent, name }, how, context.creation(request, mode & 0o7777, umask))
       .catch((error: FsError) => {
         if (demandsNew || error.code !== 'EEXIST') throw error;
         // This makes the kernel look the name up again, and open what it finds.
         fs.remote.contest(parent);
         throw new FsError('ESTALE');
       });
-    const fh = files.add(file);
+    if (file.isNew) fs.hiddenOwners.onCreated({ parent, name }, node);
+    const fh = register(context, request, file, flags);
     const taken = request.reply((writer) => {
       presenter.writeEntry(writer, entry, node);
       replies.open.write(writer, { fh, flags: appendFlag(flags), pad: 0 });
@@ -62,14 +77,16 @@ const create =
 
 export const fileHandlers: Handlers = {
   async open(context, request, node) {
-    const { fs, files } = context;
+    const { fs } = context;
     const { flags } = request.read(requests.open);
     const shown = node.attr;
     const file = await fs.files.open(node, protocolFlags(flags));
-    const fh = files.add(file);
+    const fh = register(context, request, file, flags);
     try {
       if (flags & constants.O_TRUNC) {
-        if (fs.ids.serverIsRoot && request.uid !== 0) await fs.attributes.dropPrivilegeBits(file);
+        await dropPrivilegeBits(fs, request, node, file);
+      } else if (fs.files.mayHideStores(node)) {
+        await fs.attributes.makeKernelAskAgain(node);
       } else if (node.attr !== shown) {
         // The first read must not go by an old size.
         await fs.tree.kernel.settled('inodes');
@@ -98,17 +115,20 @@ export const fileHandlers: Handlers = {
       append,
       exact: fromPageCache,
     });
-    if (transferFlags & WriteRequestFlag.killPrivileges && fs.ids.serverIsRoot)
-      await fs.attributes.dropPrivilegeBits(file);
+    if (transferFlags & WriteRequestFlag.killPrivileges)
+      await dropPrivilegeBits(fs, request, file.node, file);
     // The kernel syncs after writes through its cache, but not after those that bypass it.
-    if (append && flags & constants.O_DSYNC)
+    const bypassedPages = !fromPageCache && (file.bypassesPages || (flags & constants.O_DIRECT) !== 0);
+    if (bypassedPages && flags & constants.O_DSYNC)
       await fs.writer.sync(file, (flags & constants.O_SYNC) !== constants.O_SYNC);
     request.replyWith(replies.size, { size, pad: 0 });
   },
 
   async flush({ fs, files }, request, node) {
     const { fh, lockOwner } = request.read(requests.flush);
-    await Promise.all([fs.writer.flush(files.get(fh)), fs.locks.onClose(node, lockOwner)]);
+    const file = files.get(fh);
+    await Promise.all([fs.writer.flushForClose(file), fs.locks.onClose(node, lockOwner)]);
+    if (file.isNew) await fs.hiddenOwners.onClose(node);
     request.reply();
   },
 
@@ -135,15 +155,17 @@ export const fileHandlers: Handlers = {
     request.reply();
   },
 
-  async lseek({ files }, request) {
+  async lseek({ fs, files }, request, node) {
     const { fh, offset, whence } = request.read(requests.lseek);
     const find = whence === SEEK_DATA ? ('data' as const) : ('hole' as const);
+    await fs.files.writeOutMappings(node);
     request.replyWith(
       count,
       await files.get(fh).call(
         'seek',
         (handle) => ({ handle, offset, find }),
         (reply) => reply.offset,
+        { independent: true },
       ),
     );
   },

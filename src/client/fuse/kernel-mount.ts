@@ -6,7 +6,7 @@ import type { Log } from '../../platform/log';
 import { LIMITS } from '../../protocol/limits';
 import { endpointName } from '../../transport/dial';
 import type { FileSystem } from '../file-system';
-import { Capability } from './abi';
+import { CHECK_ACLS, Capability } from './abi';
 import { type PatchedFuse, loadAddon } from './addon';
 import { Dispatcher } from './dispatcher';
 import type { Notifier } from './notifier';
@@ -29,10 +29,9 @@ export class KernelMount {
     log: Log,
     private readonly onGone: () => void,
   ) {
-    const { options, account } = fs;
-    // A mount belongs to whoever makes it, so root must open it to another `user`.
-    const forOtherUser = !options.allowOther && process.getuid?.() === 0 && account.uid !== 0;
-    this.dispatcher = new Dispatcher(fs, forOtherUser ? account.uid : undefined, log);
+    const { options } = fs;
+    const wanted = WANTED | (options.allowOther ? CHECK_ACLS : 0);
+    this.dispatcher = new Dispatcher(fs, log);
     const Fuse = loadAddon();
     this.fuse = new Fuse(
       options.mountPoint,
@@ -41,14 +40,14 @@ export class KernelMount {
           const errno = this.serve();
           if (errno < 0) return done(errno);
           notifier.start(this.fuse, protoMinor);
-          done(0, { want: WANTED & capable, maxWrite: Math.min(maxWrite, LIMITS.dataBytes) });
+          done(0, { want: wanted & capable, maxWrite: Math.min(maxWrite, LIMITS.dataBytes) });
         },
       },
       {
         fsname: endpointName(options),
         subtype: 'netfs',
         readOnly: !options.readWrite,
-        allowOther: options.allowOther || forOtherUser,
+        allowOther: options.allowOther || fs.soleUser !== undefined,
         defaultPermissions: options.allowOther,
         maxRead: LIMITS.dataBytes,
         maxConcurrency: 1,

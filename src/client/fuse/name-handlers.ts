@@ -21,8 +21,21 @@ async function rename(
   { newDir, name, newName, flags }: { newDir: number; name: string; newName: string; flags: number },
 ): Promise<void> {
   if (flags & ~(RenameFlag.noReplace | RenameFlag.exchange)) throw new FsError('EINVAL');
-  await context.fs.names.rename({ parent, name }, { parent: context.node(newDir), name: newName }, flags);
+  const { fs, presenter } = context;
+  const [from, to] = [
+    { parent, name },
+    { parent: context.node(newDir), name: newName },
+  ];
+  if (!(flags & RenameFlag.exchange)) await fs.hiddenOwners.beforeRename(from, to);
+  await fs.names.rename(from, to, flags);
   request.reply();
+  if (from.parent === to.parent || fs.strict) return;
+  // The kernel has moved the name along with the time for which it may keep it.
+  for (const place of [from, to]) {
+    const entry = place.parent.directory?.entries.get(place.name);
+    if (entry?.node && !presenter.kernelMayKeep(entry))
+      fs.tree.kernel.dropEntry(entry, fs.tree.kernel.canExpire);
+  }
 }
 
 export const nameHandlers: Handlers = {
@@ -35,15 +48,15 @@ export const nameHandlers: Handlers = {
   },
 
   async mkdir(context, request, parent) {
-    const { name, mode } = request.read(requests.mkdir);
-    const { names, ids } = context.fs;
-    context.replyEntry(request, await names.mkdir({ parent, name }, mode & 0o7777, ids.ownerFor(request)));
+    const { name, mode, umask } = request.read(requests.mkdir);
+    const creation = context.creation(request, mode & 0o7777, umask);
+    context.replyEntry(request, await context.fs.names.mkdir({ parent, name }, creation));
   },
 
   async mknod(context, request, parent) {
-    const { name, mode, rdev } = request.read(requests.mknod);
-    const { names, ids } = context.fs;
-    context.replyEntry(request, await names.mknod({ parent, name }, mode, rdev, ids.ownerFor(request)));
+    const { name, mode, rdev, umask } = request.read(requests.mknod);
+    const creation = context.creation(request, mode, umask);
+    context.replyEntry(request, await context.fs.names.mknod({ parent, name }, rdev, creation));
   },
 
   async symlink(context, request, parent) {

@@ -65,7 +65,7 @@ class Lane<Subject> {
 
 export class Notifier implements KernelCache {
   private fuse: PatchedFuse | undefined;
-  private canExpire = false;
+  canExpire = false;
   private readonly inodes = new Lane<Node>((drops, writer) => this.sendInodes(drops, writer));
   private readonly entries = new Lane<Entry>((drops, writer) => this.sendEntries(drops, writer));
   private readonly retries = new WeakMap<Node, number>();

@@ -29,6 +29,8 @@ export class Link implements Receiver {
   baseRoundTripMs = 0;
   /** When the server was last heard, while there is no connection. */
   lastHeard = 0;
+  /** Why there is no connection. */
+  problem: string | null = null;
   private connection: Connection | undefined;
   private readonly resumption = { route: 0, token: '', received: 0 };
   private unacknowledgedBytes = 0;
@@ -76,7 +78,7 @@ export class Link implements Receiver {
         signal.throwIfAborted();
         if (!(error instanceof DialError) || giveUp(error)) throw error;
         if (error.message !== lastReason) this.log.warn(`${error.message}; trying again`);
-        lastReason = error.message;
+        this.problem = lastReason = error.message;
         this.retryMs = Math.min(this.retryMs, error.refused ? LAST_RETRY_IF_REFUSED_MS : LAST_RETRY_MS);
       }
     }
@@ -118,9 +120,10 @@ export class Link implements Receiver {
     if (broken) this.resumption.token = '';
     if (this.ending.signal.aborted) return;
     const name = endpointName(this.endpoint);
-    this.log.warn(
-      broken ? `${name} broke the protocol: ${reason.message}` : `lost ${name}: ${reason.message}`,
-    );
+    this.problem = broken
+      ? `${name} broke the protocol: ${reason.message}`
+      : `lost ${name}: ${reason.message}`;
+    this.log.warn(this.problem);
     this.retryMs = Math.min(this.retryMs, LAST_RETRY_MS);
     this.user.onDisconnected();
     this.connectPatiently(this.ending.signal, () => false).then(
@@ -138,6 +141,7 @@ export class Link implements Receiver {
     if (!welcome.resumed)
       Object.assign(this.resumption, { route: welcome.route, token: welcome.token, received: 0 });
     this.connection = connection;
+    this.problem = null;
     this.baseRoundTripMs = 0;
     connection.deliverTo(this);
     const beat = (): void => this.sendHeartbeat(Math.ceil(performance.now() * 1000));

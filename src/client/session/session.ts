@@ -1,12 +1,21 @@
 // Calls to the server, each done exactly once or failed: across cuts, restarts and timeouts.
 import type { Log } from '../../platform/log';
 import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
-import { type EncodedFrame, type Frame, decodeBody, encodeFrame, setFrameId } from '../../protocol/frame';
+import {
+  type EncodedFrame,
+  type Frame,
+  RequestFlag,
+  decodeBody,
+  encodeFrame,
+  setFrameId,
+} from '../../protocol/frame';
+import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { type Change, NOTICES, type Welcome } from '../../protocol/messages';
 import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
 import type { Endpoint } from '../../transport/dial';
 import { Link, type LinkUser } from './link';
+import { Wakefulness } from './wakefulness';
 
 const TIMEOUT_CHECK_MS = 100;
 
@@ -23,6 +32,7 @@ export interface SessionListener {
   onChanges(changes: Change[]): void;
   onReset(): void;
   onMode(readWrite: boolean): void;
+  onLocksLost(handles: number[]): void;
 }
 
 /** Runs as the reply arrives, in order with all other replies and notices. */
@@ -33,6 +43,8 @@ export interface CallOptions {
   bookkeeping?: boolean;
   /** No program waits for it yet. */
   canWait?: boolean;
+  /** No program has been told that it is done, so a slow disk need not hold up other files for it. */
+  independent?: boolean;
 }
 
 interface Call {
@@ -50,6 +62,9 @@ interface Call {
 export class Session implements LinkUser {
   readonly link: Link;
   requests = 0;
+  /** Those that both ends have. */
+  features = 0;
+  private readonly wakefulness = new Wakefulness();
   private readonly inFlight = new Map<number, Call>();
   private bytesInFlight = 0;
   private queued: Call[] = [];
@@ -67,6 +82,10 @@ export class Session implements LinkUser {
     this.link = new Link(endpoint, timeoutMs, this, log);
   }
 
+  has(feature: number): boolean {
+    return (this.features & feature) !== 0;
+  }
+
   call<N extends OperationName, T>(
     name: N,
     request: Request<N>,
@@ -74,16 +93,17 @@ export class Session implements LinkUser {
     options: CallOptions = {},
   ): Promise<T> {
     const operation = operationNamed(name);
+    const status = options.independent && this.has(Feature.overtaking) ? RequestFlag.independent : 0;
     return new Promise<T>((resolve, reject) => {
       const call: Call = {
         code: operation.code,
-        frame: encodeFrame(operation.code, 0, operation.request, request),
+        frame: encodeFrame(operation.code, 0, operation.request, request, { status }),
         options,
         repeatable: operation.effect(request) !== 'once',
         madeAt: performance.now(),
         sentAt: 0,
         timedOut: false,
-        succeed: (frame) => resolve(apply(decodeBody(operation.reply, frame), call.sentAt)),
+        succeed: (frame) => resolve(apply(decodeBody(operation.reply, frame, this.features), call.sentAt)),
         fail: reject,
       };
       this.requests++;
@@ -96,10 +116,12 @@ export class Session implements LinkUser {
     const { listener } = this;
     if (frame.id !== 0) this.onReply(frame);
     else if (frame.type === NOTICES.changes.type)
-      listener.onChanges(decodeBody(NOTICES.changes.body, frame).changes);
+      listener.onChanges(decodeBody(NOTICES.changes.body, frame, this.features).changes);
     else if (frame.type === NOTICES.reset.type) listener.onReset();
     else if (frame.type === NOTICES.mode.type)
       listener.onMode(decodeBody(NOTICES.mode.body, frame).readWrite);
+    else if (frame.type === NOTICES.locksLost.type)
+      listener.onLocksLost(decodeBody(NOTICES.locksLost.body, frame).handles);
     else if (frame.type === NOTICES.closing.type) this.closing = decodeBody(NOTICES.closing.body, frame);
   }
 
@@ -148,6 +170,7 @@ export class Session implements LinkUser {
     const { closing, bootId } = this;
     this.closing = undefined;
     this.bootId = welcome.bootId;
+    this.features = welcome.features;
     this.listener.onNewSession(
       welcome,
       bootId !== undefined && bootId !== welcome.bootId && !closing?.synced,
@@ -174,7 +197,8 @@ export class Session implements LinkUser {
 
   private failOverdueCalls(): void {
     const cutoff = performance.now() - this.timeoutMs;
-    if (this.link.lastHeard > cutoff) return;
+    // Time that this process slept through is no time in which the server failed to answer.
+    if (this.link.lastHeard > cutoff || this.wakefulness.awakeSince > cutoff) return;
     for (const call of [...this.inFlight.values(), ...this.queued]) {
       if (call.timedOut || call.madeAt > cutoff) continue;
       call.timedOut = true;

@@ -1,123 +1,154 @@
 // Turns inotify events into changes for clients. A change states what a name is now, not what
 // happened to it, so events merge freely and a client's listing stays complete.
 import { InotifyMask } from '../../platform/inotify';
-import { hasCode } from '../../platform/libc';
 import type { Change } from '../../protocol/messages';
-import { type Attributes, isSameFile } from './attributes';
-import { type Root, childPath } from './root';
-import type { Watch, Watches } from './watches';
-import { LIMITS } from '../../protocol/limits';
+import { diskOf } from '../identity';
+import type { Export } from './export';
+import type { Watch } from './watches';
 
 const MIN_INTERVAL_MS = 10;
 const MAX_PENDING = 16384;
 /** Even with the longest names and link targets, this many fit in a frame. */
 const CHANGES_PER_NOTICE = 200;
+/** If the disk has not said by then what the names are, clients hear only that they have changed. */
+const PATIENCE_MS = 500;
 const WRITTEN = InotifyMask.modify | InotifyMask.closeWrite;
 const LISTING_CHANGED = InotifyMask.create | InotifyMask.delete | InotifyMask.movedFrom | InotifyMask.movedTo;
+const UNKNOWN = { state: 'unknown', attr: undefined } as const;
+
+/** The names touched in one directory, and whether their contents were. */
+type Names = Map<string, boolean>;
 
 export class ChangeFeed {
-  /** For each directory, the names touched and whether their contents were. */
-  private pending = new Map<Watch, Map<string, boolean>>();
+  /** By the watch's number. */
+  private pending = new Map<number, Names>();
   private pendingCount = 0;
   private flushedAt = 0;
+  private readonly underWay = new Set<Promise<void>>();
+  /** Directories that the disk is slow to answer for. Asking again would only pile up jobs. */
+  private readonly overdue = new Set<Watch>();
 
-  constructor(
-    private readonly root: Root,
-    private readonly attributes: Attributes,
-    private readonly watches: Watches,
-  ) {}
+  constructor(private readonly exported: Pick<Export, 'watches' | 'run' | 'afterEarlierJobs'>) {}
 
   /** Sends the first change at once, and merges those that follow closely. */
   onEvents(): void {
     const run = (): void => {
-      this.flush();
-      this.watches.inotify?.listenAgain();
+      void this.flush();
+      this.exported.watches.inotify?.listenAgain();
     };
     const wait = this.flushedAt + MIN_INTERVAL_MS - performance.now();
     if (wait > 0) setTimeout(run, wait);
     else setImmediate(run);
   }
 
-  /** Tells clients of every change made so far. */
-  flush(): void {
-    this.collect();
+  /** Settles once clients have been told of every change made so far. Undefined if they have been. */
+  flush(): Promise<unknown> | undefined {
+    const ended = this.collect();
     const { pending } = this;
-    if (pending.size === 0) return;
-    this.pending = new Map();
-    this.pendingCount = 0;
-    for (const [watch, names] of pending) this.publish(watch, names);
-    this.flushedAt = performance.now();
+    if (pending.size > 0) {
+      this.pending = new Map();
+      this.pendingCount = 0;
+      this.flushedAt = performance.now();
+    }
+    for (const [number, names] of pending) {
+      const told = this.publish(number, names).finally(() => this.underWay.delete(told));
+      this.underWay.add(told);
+    }
+    for (const number of ended) this.exported.watches.byNumber.delete(number);
+    return this.underWay.size > 0 ? Promise.all(this.underWay) : undefined;
   }
 
-  private collect(): void {
-    let overflowed = false;
-    this.watches.inotify?.drain((number, mask, name) => {
-      overflowed ||= (mask & InotifyMask.overflow) !== 0 || this.pendingCount > MAX_PENDING;
-      const watch = this.watches.byNumber.get(number);
-      if (!watch) return;
-      if (mask & InotifyMask.ignored) this.watches.byNumber.delete(number);
-      if (overflowed) return;
-      this.note(watch, name, (mask & WRITTEN) !== 0);
-      if (mask & LISTING_CHANGED) this.note(watch, '', false);
-    });
-    if (overflowed) this.resetClients();
-  }
-
-  private note(watch: Watch, name: string, modified: boolean): void {
-    const names = this.pending.get(watch) ?? new Map<string, boolean>();
-    this.pending.set(watch, names);
+  /** Has the name told at the next flush. */
+  note(number: number, name: string, modified: boolean): void {
+    const names = this.pending.get(number) ?? new Map<string, boolean>();
+    this.pending.set(number, names);
     if (!names.has(name)) this.pendingCount++;
     names.set(name, modified || names.get(name) === true);
   }
 
-  private resetClients(): void {
-    const watches = [...this.watches.byNumber.values(), ...this.pending.keys()];
+  /** For changes that cannot be told name by name. */
+  resetClients(): void {
     this.pending.clear();
     this.pendingCount = 0;
+    this.tellOfMissedChanges();
+    // A job under way may have looked before those changes.
+    void this.exported.afterEarlierJobs().then(() => this.tellOfMissedChanges());
+  }
+
+  private tellOfMissedChanges(): void {
+    const watches = [...this.exported.watches.byNumber.values()];
     for (const subscriber of new Set(watches.flatMap(({ leases }) => [...leases.keys()]))) {
       subscriber.tellOfMissedChanges();
     }
   }
 
-  private publish(watch: Watch, names: Map<string, boolean>): void {
-    const dir = this.reopen(watch);
-    const changes = [...names].map(([name, modified]) => ({
-      dirIno: watch.ino,
-      name,
-      modified,
-      ...this.stateOf(watch, dir, name),
-    }));
-    if (dir !== undefined) this.root.release(dir);
-    for (let at = 0; at < changes.length; at += CHANGES_PER_NOTICE) {
-      for (const subscriber of watch.leases.keys())
-        subscriber.tell(changes.slice(at, at + CHANGES_PER_NOTICE));
-    }
+  /** Returns the watches that the kernel has ended. */
+  private collect(): number[] {
+    const ended: number[] = [];
+    let overflowed = false;
+    this.exported.watches.inotify?.drain((number, mask, name) => {
+      overflowed ||= (mask & InotifyMask.overflow) !== 0 || this.pendingCount > MAX_PENDING;
+      if (mask & InotifyMask.ignored) ended.push(number);
+      if (overflowed || (mask & InotifyMask.ignored && !this.exported.watches.byNumber.has(number))) return;
+      this.note(number, name, (mask & WRITTEN) !== 0);
+      if (mask & LISTING_CHANGED) this.note(number, '', false);
+    });
+    if (overflowed) this.resetClients();
+    return ended;
   }
 
-  /** Undefined if the directory has moved or gone. Holding it open would cost a descriptor for each watch. */
-  private reopen(watch: Watch): number | undefined {
-    let dir;
-    try {
-      dir = this.root.open(watch.path);
-      if (isSameFile(this.attributes.identify(dir), watch)) return dir;
-    } catch {
-      // The changes go out as unknown, and the client asks by the path that it knows.
-    }
-    if (dir !== undefined) this.root.release(dir);
-    return undefined;
+  private async publish(number: number, names: Names): Promise<void> {
+    const { byNumber } = this.exported.watches;
+    // The job that added the watch may not have been heard of yet.
+    if (!byNumber.has(number)) await this.exported.afterEarlierJobs();
+    const watch = byNumber.get(number);
+    if (!watch) return;
+    const all = [...names];
+    const notices: Promise<void>[] = [];
+    while (all.length > 0) notices.push(this.tell(watch, all.splice(0, CHANGES_PER_NOTICE)));
+    await Promise.all(notices);
   }
 
-  private stateOf(watch: Watch, dir: number | undefined, name: string): Pick<Change, 'state' | 'attr'> {
-    if (dir === undefined) return { state: 'unknown', attr: undefined };
-    try {
-      if (name === '') return { state: 'present', attr: this.attributes.describe(dir, '') };
-      const path = childPath(watch.path, name);
-      return {
-        state: 'present',
-        attr: this.watches.observe(dir, name, path, LIMITS.watchedAgeMs, [...watch.leases.keys()]),
+  private tell(watch: Watch, names: [string, boolean][]): Promise<void> {
+    return new Promise((resolve) => {
+      let told = false;
+      const send = (states: Pick<Change, 'state' | 'attr'>[]): void => {
+        if (told) return;
+        told = true;
+        const changes = names.map(([name, modified], at) => ({
+          dirIno: watch.ino,
+          name,
+          modified,
+          ...(states[at] ?? UNKNOWN),
+        }));
+        for (const subscriber of watch.leases.keys()) subscriber.tell(changes);
+        resolve();
       };
-    } catch (error) {
-      return { state: hasCode(error, 'ENOENT') ? 'absent' : 'unknown', attr: undefined };
-    }
+      if (this.overdue.has(watch)) return send([]);
+      const patience = setTimeout(() => {
+        this.overdue.add(watch);
+        send([]);
+      }, PATIENCE_MS);
+      void this.statesIn(
+        watch,
+        names.map(([name]) => name),
+      ).then((states) => {
+        clearTimeout(patience);
+        this.overdue.delete(watch);
+        send(states);
+      });
+    });
+  }
+
+  /** Empty if the directory has moved or gone: the client then asks by the path that it knows. */
+  private async statesIn(watch: Watch, names: string[]): Promise<Pick<Change, 'state' | 'attr'>[]> {
+    const { path, ino, generation } = watch;
+    const party = { asker: this, disk: diskOf(ino), changes: false };
+    const input = { target: { handle: 0, path, ino, generation }, names };
+    const { value = [], findings, late } = await this.exported.run('statesOfNames', input, party);
+    // Telling of a change is no reason to go on watching the directory itself.
+    const watches = findings.watches.filter(({ number }) => number !== watch.number);
+    this.exported.watches.lease({ ...findings, watches }, [...watch.leases.keys()]);
+    return late ? [] : value;
   }
 }

@@ -1,13 +1,10 @@
 // Which directories are watched for whom. Telling a client something with a `ttl` takes a lease on
 // the watch, and leases run out by themselves, so clients never say what they have dropped.
-import { O_PATH, close, openAt } from '../../platform/files';
 import { Inotify } from '../../platform/inotify';
-import { hasCode } from '../../platform/libc';
 import type { Log } from '../../platform/log';
 import { LIMITS } from '../../protocol/limits';
 import type { Change } from '../../protocol/messages';
-import { type Attr, isDirectory } from '../../protocol/structs';
-import type { Attributes, Identity } from './attributes';
+import type { Findings, WatchReport } from '../disk/scope';
 
 const LEASE_SLACK_MS = 5000;
 
@@ -16,10 +13,8 @@ export interface Subscriber {
   tellOfMissedChanges(): void;
 }
 
-export interface Watch extends Identity {
-  remote: boolean;
-  /** Where a client last found the directory. */
-  path: string;
+/** Its `path` is where a client last found the directory. */
+export interface Watch extends WatchReport {
   leases: Map<Subscriber, number>;
 }
 
@@ -28,48 +23,29 @@ export class Watches {
   readonly inotify: Inotify | undefined;
   private warned = false;
 
+  /** `afterEarlierJobs` settles once every watch that has been added so far has been reported. */
   constructor(
-    private readonly attributes: Attributes,
     private readonly log: Log,
     onEvents: () => void,
+    private readonly afterEarlierJobs: () => Promise<unknown>,
   ) {
     try {
       this.inotify = new Inotify(onEvents);
     } catch {
       this.warnOfLimit('fs.inotify.max_user_instances');
     }
-    setInterval(() => this.expireLeases(), LEASE_SLACK_MS).unref();
+    setInterval(() => void this.expireLeases(), LEASE_SLACK_MS).unref();
   }
 
-  /** Call it before looking into the directory. Returns the `ttl` of what is then seen. */
-  watch(dir: number, path: string, subscribers: Subscriber[]): number {
-    let number;
-    try {
-      number = this.inotify?.add(dir);
-    } catch (error) {
-      if (hasCode(error, 'ENOSPC')) this.warnOfLimit('fs.inotify.max_user_watches');
-    }
-    if (number === undefined) return LIMITS.unwatchedAgeMs;
-    let watch = this.byNumber.get(number);
-    if (!watch) {
-      watch = { ...this.attributes.identify(dir), path, leases: new Map() };
-      this.byNumber.set(number, watch);
-    }
-    watch.path = path;
+  /** Takes over the watches that a job added. */
+  lease({ watches, watchLimitReached }: Findings, subscribers: Subscriber[]): void {
+    if (watchLimitReached) this.warnOfLimit('fs.inotify.max_user_watches');
     const until = performance.now() + LIMITS.watchedAgeMs + LEASE_SLACK_MS;
-    for (const subscriber of subscribers) watch.leases.set(subscriber, until);
-    return watch.remote ? LIMITS.unwatchedAgeMs : LIMITS.watchedAgeMs;
-  }
-
-  /** Attributes with a `ttl`. A directory needs a watch of its own: its parent's misses new entries. */
-  observe(dir: number, name: string, path: string, dirTtl: number, subscribers: Subscriber[]): Attr {
-    const attr = this.attributes.describe(dir, name, dirTtl);
-    if (!isDirectory(attr.mode)) return attr;
-    const fd = name === '' ? dir : openAt(dir, name, O_PATH);
-    try {
-      return this.attributes.describe(fd, '', this.watch(fd, path, subscribers));
-    } finally {
-      if (fd !== dir) close(fd);
+    for (const report of watches) {
+      const watch = this.byNumber.get(report.number) ?? { ...report, leases: new Map<Subscriber, number>() };
+      this.byNumber.set(report.number, watch);
+      watch.path = report.path;
+      for (const subscriber of subscribers) watch.leases.set(subscriber, until);
     }
   }
 
@@ -77,14 +53,26 @@ export class Watches {
     for (const { leases } of this.byNumber.values()) leases.delete(subscriber);
   }
 
-  private expireLeases(): void {
+  private async expireLeases(): Promise<void> {
     const now = performance.now();
+    const removed: number[] = [];
     for (const [number, { leases }] of this.byNumber) {
       for (const [subscriber, until] of leases) if (until < now) leases.delete(subscriber);
       if (leases.size > 0) continue;
       this.inotify?.remove(number);
       this.byNumber.delete(number);
+      removed.push(number);
     }
+    if (removed.length === 0) return;
+    // A job that was under way may have promised something on the strength of one of them.
+    await this.afterEarlierJobs();
+    for (const number of removed) this.forget(number);
+  }
+
+  /** For a watch that the kernel no longer has. */
+  private forget(number: number): void {
+    for (const subscriber of this.byNumber.get(number)?.leases.keys() ?? []) subscriber.tellOfMissedChanges();
+    this.byNumber.delete(number);
   }
 
   private warnOfLimit(sysctl: string): void {

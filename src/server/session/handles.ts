@@ -1,38 +1,54 @@
 // A session's open files and listings. The client picks the numbers, so it can restore them after a restart.
-import { close as closeInBackground } from 'node:fs';
-import { type DirectoryEntry, close, startWriteBack } from '../../platform/files';
-import { setWholeFileLock } from '../../platform/locks';
+import { type DirectoryEntry, startWriteBack } from '../../platform/files';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
+import { ACCESS_FLAGS, OpenFlag } from '../../protocol/structs';
+import type { Kept } from '../disk/scope';
+import { inBackground } from '../export/background';
+import { Descriptor } from '../export/descriptor';
 
 const WRITE_BACK_BYTES = 8 * 1024 * 1024;
 
-export class Handle {
+export class Handle extends Descriptor {
   closed = false;
   written = false;
-  flocked = false;
+  /** Its lock went to others while the client slept. */
+  lost = false;
+  /** What the descriptor is open for now, which may be less than `flags` allow. */
+  access: number;
+  /** While the descriptor is being opened in another way. */
+  reopening: Promise<unknown> | undefined;
+  /** Changes under way on libuv's pool, which need the descriptor to stay writable. */
+  readonly changing = new Set<Promise<unknown>>();
   /** Set for a listing: the entries read but not yet sent. */
   unsent: DirectoryEntry[] | undefined;
-  private users = 1;
+  readonly appendOnly: boolean;
   /** What was written in order and has not been started towards the disk. */
   private run = { start: 0, end: 0 };
-  private writingBack = false;
 
   constructor(
-    readonly fd: number,
+    readonly number: number,
+    kept: Kept,
     readonly flags: number,
-  ) {}
-
-  /** Keeps the descriptor's number from being reused while a thread still works on it. */
-  retain(): void {
-    this.users++;
+  ) {
+    super(kept);
+    this.access = this.rights;
+    this.appendOnly = kept.appendOnly === true;
   }
 
-  release(): void {
-    if (--this.users > 0) return;
-    // Closing a written file may start its write-back, or free its blocks.
-    if (this.written) closeInBackground(this.fd, () => undefined);
-    else close(this.fd);
+  /** As with open(2), asking for neither is asking to read. */
+  get rights(): number {
+    return this.flags & ACCESS_FLAGS || OpenFlag.read;
+  }
+
+  changeInBackground<T>(change: () => Promise<T>): Promise<T> {
+    this.retain();
+    const changed = inBackground(this.disk, 'write', change).finally(() => {
+      this.changing.delete(changed);
+      void this.release();
+    });
+    this.changing.add(changed);
+    return changed;
   }
 
   /** A long file goes to the disk while the rest is still arriving, so its fsync has little left to do. */
@@ -41,27 +57,18 @@ export class Handle {
       start: offset === this.run.end ? this.run.start : offset,
       end: offset + length,
     });
-    if (end - start < WRITE_BACK_BYTES || this.writingBack) return;
+    if (end - start < WRITE_BACK_BYTES || this.changing.size > 0) return;
     this.run.start = end;
-    this.writingBack = true;
-    this.retain();
-    void startWriteBack(this.fd, start, end - start).then(() => {
-      this.writingBack = false;
-      this.release();
-    });
-  }
-
-  close(): void {
-    this.closed = true;
-    if (this.flocked) setWholeFileLock(this.fd, 'unlock');
-    this.release();
+    void this.changeInBackground(() => startWriteBack(this.fd, start, end - start));
   }
 }
 
 export class Handles {
   private readonly byNumber = new Map<number, Handle>();
 
-  constructor(private readonly onClosing: (handle: Handle) => void) {}
+  get size(): number {
+    return this.byNumber.size;
+  }
 
   get all(): Handle[] {
     return [...this.byNumber.values()];
@@ -73,27 +80,20 @@ export class Handles {
     if (this.byNumber.size >= LIMITS.handles) throw new FsError('EMFILE');
   }
 
-  add(number: number, fd: number, flags: number): Handle {
-    const handle = new Handle(fd, flags);
+  add(number: number, kept: Kept, flags: number): Handle {
+    const handle = new Handle(number, kept, flags);
     this.byNumber.set(number, handle);
     return handle;
   }
 
-  get(number: number): Handle {
-    const handle = this.byNumber.get(number);
-    if (!handle) throw new FsError('EBADF');
-    return handle;
+  find(number: number): Handle | undefined {
+    return this.byNumber.get(number);
   }
 
-  close(number: number): void {
-    const handle = this.byNumber.get(number);
-    if (!handle) return;
-    this.onClosing(handle);
-    handle.close();
-    this.byNumber.delete(number);
-  }
-
-  closeAll(): void {
-    for (const number of this.byNumber.keys()) this.close(number);
+  /** The handle's locks must have been released. */
+  close(handle: Handle): Promise<unknown> | undefined {
+    handle.closed = true;
+    this.byNumber.delete(handle.number);
+    return handle.release();
   }
 }

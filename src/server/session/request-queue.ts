@@ -1,31 +1,35 @@
-// Starts a session's requests in the order sent. A write finishes before the next request starts,
-// so no late write disturbs a later truncate or time; reads, syncs and lock waits block nothing.
+// Starts a session's requests in the order sent, except where incoming.ts lets one pass another.
 import { ProtocolError } from '../../protocol/errors';
-import type { EncodedFrame, Frame } from '../../protocol/frame';
 import { LIMITS } from '../../protocol/limits';
-import { OPERATIONS } from '../../protocol/operations';
+import { diskOf } from '../identity';
+import type { Incoming } from './incoming';
 
-const MAX_DISK_READS = 8;
-const TURN_MS = 5;
+/** Looks under way on one disk. Their replies may be large, and are not yet in the reply window. */
+const MAX_READS = 8;
+const MAX_OTHER_LOOKS = 16;
 
 export interface Executor {
   /** Whether there is room for another reply. */
   hasRoom(): boolean;
-  execute(frame: Frame): EncodedFrame | Promise<EncodedFrame>;
-  onReply(reply: EncodedFrame): void;
+  /** Settles once the reply is sent. */
+  execute(request: Incoming): Promise<void>;
   /** Requests have left the queue. */
   onProgress(): void;
 }
 
+const laneOf = ({ name, inos }: Incoming): number => 2 * diskOf(inos[0] ?? 0n) + (name === 'read' ? 1 : 0);
+
 export class RequestQueue {
   lastId = 0;
+  /** Of the requests that have not started. */
   bytes = 0;
-  readonly running = new Set<Promise<void>>();
-  private readonly waiting: Frame[] = [];
-  private writing = false;
-  private diskReads = 0;
-  private yielding = false;
-  private stopped = false;
+  /** What the replies to running reads will take. Opens ask for more than most get, and are left out. */
+  reservedBytes = 0;
+  private readonly waiting: Incoming[] = [];
+  private readonly running = new Map<Incoming, Promise<void>>();
+  private readonly looksByLane = new Map<number, number>();
+  private scheduled = false;
+  private holds = 0;
 
   constructor(private readonly executor: Executor) {}
 
@@ -33,58 +37,93 @@ export class RequestQueue {
     return this.waiting.length;
   }
 
-  add(frame: Frame): void {
-    if (frame.id <= this.lastId) throw new ProtocolError('its request ids do not increase');
-    this.lastId = frame.id;
-    this.bytes += frame.body.length;
-    this.waiting.push(frame);
+  get isHeld(): boolean {
+    return this.holds > 0;
+  }
+
+  add(request: Incoming): void {
+    const { id, body } = request.frame;
+    if (id <= this.lastId) throw new ProtocolError('its request ids do not increase');
+    this.lastId = id;
+    this.bytes += body.length;
+    this.waiting.push(request);
     this.advance();
   }
 
+  /** Later in this turn of the event loop, so that requests which arrive together are scanned once. */
   advance(): void {
-    const turnEnds = performance.now() + TURN_MS;
-    while (this.mayStart()) {
-      const frame = this.waiting.shift();
-      if (!frame) break;
-      this.bytes -= frame.body.length;
-      this.start(frame);
-      if (performance.now() > turnEnds) this.yieldToOthers();
+    if (this.scheduled) return;
+    this.scheduled = true;
+    process.nextTick(() => {
+      this.scheduled = false;
+      this.startWhatMay();
+      this.executor.onProgress();
+    });
+  }
+
+  /** Starts nothing more until `letGo`, and settles when nothing runs. */
+  async hold(): Promise<void> {
+    this.holds++;
+    await Promise.all(this.running.values());
+  }
+
+  /** Whether another reply that a program waits for is likely to follow this one at once. */
+  hasReplyAfter(request: Incoming): boolean {
+    const isNext = (other: Incoming): boolean => other !== request && !other.steppedAside && other.name !== 'close';
+    for (const other of this.running.keys()) if (isNext(other)) return true;
+    return this.waiting.some((other) => isNext(other) && other.name !== 'read');
+  }
+
+  /** Settles when the requests that are in line have ended. */
+  async endOfLine(): Promise<void> {
+    await Promise.all([...this.running].flatMap(([{ inLine }, done]) => (inLine ? [done] : [])));
+  }
+
+  letGo(): void {
+    this.holds--;
+    this.advance();
+  }
+
+  private startWhatMay(): void {
+    const { waiting } = this;
+    if (waiting.length === 0 || this.isHeld) return;
+    const ahead = [...this.running.keys()];
+    for (let at = 0, request = waiting[0]; request; request = waiting[at]) {
+      const next = request;
+      const hasPlace = this.hasPlaceFor(next);
+      if (hasPlace && !ahead.some((earlier) => next.mustWaitFor(earlier))) {
+        if (this.isHeld || this.running.size >= LIMITS.requestsInFlight || !this.executor.hasRoom()) return;
+        waiting.splice(at, 1);
+        this.start(next);
+      } else {
+        at++;
+      }
+      // Anything may pass a read, so one that only lacks a place holds nothing up.
+      if (hasPlace || next.name !== 'read') ahead.push(next);
     }
-    this.executor.onProgress();
   }
 
-  /** Starts nothing more. */
-  stop(): void {
-    this.stopped = true;
+  private hasPlaceFor(request: Incoming): boolean {
+    if (!request.isLook) return true;
+    return (
+      (this.looksByLane.get(laneOf(request)) ?? 0) < (request.name === 'read' ? MAX_READS : MAX_OTHER_LOOKS)
+    );
   }
 
-  private mayStart(): boolean {
-    if (this.stopped || this.writing || this.yielding || this.diskReads >= MAX_DISK_READS) return false;
-    return this.running.size < LIMITS.requestsInFlight && this.executor.hasRoom();
-  }
-
-  private yieldToOthers(): void {
-    this.yielding = true;
-    setImmediate(() => {
-      this.yielding = false;
+  private start(request: Incoming): void {
+    this.bytes -= request.frame.body.length;
+    const lane = request.isLook ? laneOf(request) : undefined;
+    const reserved = request.name === 'read' ? Math.min(request.request.length ?? 0, LIMITS.readBytes) : 0;
+    const count = (change: number): void => {
+      this.reservedBytes += change * reserved;
+      if (lane !== undefined) this.looksByLane.set(lane, (this.looksByLane.get(lane) ?? 0) + change);
+    };
+    count(1);
+    const done = this.executor.execute(request).then(() => {
+      count(-1);
+      this.running.delete(request);
       this.advance();
     });
-  }
-
-  private start(frame: Frame): void {
-    const reply = this.executor.execute(frame);
-    if (!(reply instanceof Promise)) return this.executor.onReply(reply);
-    const writes = frame.type === OPERATIONS.write.code;
-    const reads = frame.type === OPERATIONS.read.code || frame.type === OPERATIONS.open.code;
-    if (writes) this.writing = true;
-    if (reads) this.diskReads++;
-    const done = reply.then((encoded) => {
-      if (writes) this.writing = false;
-      if (reads) this.diskReads--;
-      this.running.delete(done);
-      this.executor.onReply(encoded);
-      this.advance();
-    });
-    this.running.add(done);
+    this.running.set(request, done);
   }
 }

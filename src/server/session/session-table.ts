@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { Log } from '../../platform/log';
 import { RELEASE } from '../../platform/release';
+import { ALL_FEATURES } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { CONTROL, type Hello, PROTOCOL_VERSION, encodeMessage } from '../../protocol/messages';
 import type { Connection } from '../../transport/connection';
@@ -22,9 +23,16 @@ function readBootId(): string {
   }
 }
 
+/** Sleepers leave half of the worker's descriptors to clients that are there. */
+function limitOfSleepingFiles(): number {
+  const limit = /^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'latin1'))?.[1];
+  return Math.min(LIMITS.sleepingFiles, Number(limit ?? Infinity) / 2);
+}
+
 export class SessionTable implements SessionHost {
   private readonly sessions = new Map<string, Session>();
   private readonly bootId = readBootId();
+  private readonly maxSleepingFiles = limitOfSleepingFiles();
   private bufferedBytes = 0;
 
   constructor(
@@ -46,12 +54,12 @@ export class SessionTable implements SessionHost {
     if (!resumed) known?.end();
     if (!resumed && !this.makeRoom())
       return `it has its limit of ${LIMITS.sessions} sessions for each worker`;
-    const session = resumed ? known : new Session(this);
+    const session = resumed ? known : new Session(this, hello.features & ALL_FEATURES);
     this.sessions.set(keyOf(session.token), session);
     connection.send(
       encodeMessage(CONTROL.welcome, {
         version: PROTOCOL_VERSION,
-        features: 0,
+        features: session.features,
         release: RELEASE,
         token: session.token,
         route: this.route,
@@ -73,12 +81,27 @@ export class SessionTable implements SessionHost {
     return this.bufferedBytes > BUFFER_BUDGET_BYTES;
   }
 
+  /** Beyond the bounds, those that have slept longest end. */
+  onAsleep(): void {
+    let [files, bytes] = [0, 0];
+    for (const session of this.longestAwayFirst().reverse()) {
+      if (!session.sleep.isAsleep) continue;
+      files += session.handles.size;
+      bytes += session.bufferedBytes;
+      if (files > this.maxSleepingFiles || bytes > LIMITS.sleepingBytes) session.expire();
+    }
+  }
+
   onEnd(session: Session): void {
     this.sessions.delete(keyOf(session.token));
   }
 
+  private longestAwayFirst(): Session[] {
+    return this.all.filter(({ connection }) => !connection).sort((a, b) => a.sleep.leftAt - b.sleep.leftAt);
+  }
+
   private makeRoom(): boolean {
-    if (this.sessions.size >= LIMITS.sessions) this.all.find(({ connection }) => !connection)?.end();
+    if (this.sessions.size >= LIMITS.sessions) this.longestAwayFirst()[0]?.end();
     return this.sessions.size < LIMITS.sessions;
   }
 }

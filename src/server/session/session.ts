@@ -1,23 +1,26 @@
-// One client's session. It outlives its connection by a grace time, with its handles and locks.
+// One client's session. It outlives its connection: with all that it holds for a grace time, and
+// then asleep, with its open files, for a day.
 import { randomBytes } from 'node:crypto';
-import { fsync } from 'node:fs';
-import { promisify } from 'node:util';
 import type { Log } from '../../platform/log';
 import { ProtocolError } from '../../protocol/errors';
+import { Feature } from '../../protocol/features';
 import { type EncodedFrame, type Frame, decodeBody } from '../../protocol/frame';
 import { LIMITS } from '../../protocol/limits';
 import { CONTROL, type Change, FIRST_CONTROL_TYPE, NOTICES, encodeMessage } from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
 import { keepAlive } from '../../transport/heartbeat';
 import type { Export } from '../export/export';
+import { Locks } from '../locks/locks';
 import type { SessionStatus } from '../types';
+import { Call, type SessionState } from './call';
 import { dispatch } from './dispatch';
 import { Handles } from './handles';
 import { HeldFiles } from './held-files';
-import { LockOwners } from './lock-owners';
+import { Incoming } from './incoming';
 import { Outbox } from './outbox';
 import { RequestQueue } from './request-queue';
-import type { SessionState } from './scope';
+import { Sleep } from './sleep';
+import { syncFile } from './transfers';
 
 /** What each session may buffer while the worker as a whole is short of memory. */
 const RATIONED_BYTES = 256 * 1024;
@@ -27,40 +30,54 @@ export interface SessionHost {
   readonly log: Log;
   /** Counts buffered bytes, and says whether the worker's sessions together hold too many. */
   account(addedBytes: number): boolean;
+  onAsleep(): void;
   onEnd(session: Session): void;
 }
 
 export class Session implements SessionState, Receiver {
   readonly token = randomBytes(32).toString('latin1');
   readonly exported: Export;
-  readonly handles = new Handles((handle) => this.lockOwners.onClosing(handle));
+  readonly handles = new Handles();
   readonly heldFiles = new HeldFiles();
-  readonly lockOwners = new LockOwners();
+  readonly locks: Locks;
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
   readonly outbox = new Outbox();
   readonly requests: RequestQueue;
+  readonly sleep: Sleep;
   connection: Connection | undefined;
+  isClosing = false;
   address = '';
   private requestCount = 0;
   private accountedBytes = 0;
   private missedChanges = false;
   private ended = false;
-  private grace: NodeJS.Timeout | undefined;
 
-  constructor(private readonly host: SessionHost) {
+  constructor(
+    private readonly host: SessionHost,
+    readonly features: number,
+  ) {
     this.exported = host.exported;
+    this.locks = new Locks(host.exported, this.handles);
     this.requests = new RequestQueue({
       hasRoom: () => this.hasRoom(1),
-      execute: (frame) => dispatch(frame, this, host.log),
-      onReply: (reply) => this.send(reply),
+      execute: (request) => this.execute(new Call(this, request)),
       onProgress: () => this.applyBackpressure(),
     });
+    this.sleep = new Sleep(this.requests, this.locks, {
+      onAsleep: () => this.onAsleep(),
+      onLocksLost: (handles) => this.onLocksLost(handles),
+      onExpired: () => this.expire(),
+    });
+  }
+
+  get bufferedBytes(): number {
+    return this.unsentBytes() + this.requests.bytes;
   }
 
   /** Call it once the welcome has been sent. */
   attach(connection: Connection, address: string, received: number): void {
     this.connection?.close(new Error('the client came back on a new connection'));
-    clearTimeout(this.grace);
+    this.sleep.onReturn();
     this.connection = connection;
     this.address = address;
     connection.deliverTo(this);
@@ -76,7 +93,7 @@ export class Session implements SessionState, Receiver {
   onFrame(frame: Frame): void {
     if (frame.type < FIRST_CONTROL_TYPE) {
       this.requestCount++;
-      this.requests.add(frame);
+      this.requests.add(new Incoming(frame, this.handles));
     } else if (frame.type === CONTROL.heartbeat.type) {
       const { received, stamp } = decodeBody(CONTROL.heartbeat.body, frame);
       this.outbox.acknowledge(received);
@@ -96,14 +113,12 @@ export class Session implements SessionState, Receiver {
       return this.end();
     }
     this.host.log.info(`lost the connection to ${this.address}: ${reason.message}`);
-    this.grace = setTimeout(() => {
-      this.host.log.info(`${this.address} did not come back, so its files and locks are released`);
-      this.end();
-    }, LIMITS.graceMs);
+    this.sleep.onLeaving();
   }
 
   tell(changes: Change[]): void {
-    if (this.hasRoom(2) && !this.missedChanges) this.send(encodeMessage(NOTICES.changes, { changes }));
+    if (this.hasRoom(2) && !this.missedChanges)
+      this.send(encodeMessage(NOTICES.changes, { changes }, this.features));
     else this.missedChanges = true;
   }
 
@@ -121,7 +136,7 @@ export class Session implements SessionState, Receiver {
     return {
       address,
       connected: this.connection !== undefined,
-      openFiles: this.handles.all.length,
+      openFiles: this.handles.size,
       requests,
       ...traffic,
     };
@@ -129,10 +144,10 @@ export class Session implements SessionState, Receiver {
 
   /** Lets the client repeat, at the next server, all that goes unanswered here. */
   async closeForShutdown(syncWithin: Promise<unknown>): Promise<void> {
-    this.requests.stop();
-    await Promise.all(this.requests.running);
+    this.isClosing = true;
+    await this.requests.hold();
     const written = this.handles.all.filter((handle) => handle.written);
-    const syncs = Promise.all(written.map(({ fd }) => promisify(fsync)(fd)));
+    const syncs = Promise.all(written.map((handle) => syncFile(handle, false)));
     const synced = await Promise.race([
       syncs.then(
         () => true,
@@ -146,21 +161,64 @@ export class Session implements SessionState, Receiver {
 
   end(): void {
     if (this.ended) return;
-    this.ended = true;
-    clearTimeout(this.grace);
-    this.requests.stop();
+    this.ended = this.isClosing = true;
     this.connection?.close(new Error('the session ended'));
     this.exported.watches.unsubscribe(this);
-    this.handles.closeAll();
-    this.heldFiles.closeAll();
     this.host.account(-this.accountedBytes);
     this.host.onEnd(this);
+    void this.releaseFiles();
   }
 
-  private send(frame: EncodedFrame): void {
+  /** Not before its requests have ended: a write that is stuck on the disk must land under its lock. */
+  private async releaseFiles(): Promise<void> {
+    await Promise.all([this.requests.hold(), this.sleep.end()]);
+    await this.locks.releaseAll();
+    for (const handle of this.handles.all) void this.handles.close(handle);
+    this.heldFiles.closeAll();
+  }
+
+  private async execute(call: Call): Promise<void> {
+    const reply = await dispatch(call, this.host.log);
+    // No later request may run either, or it would have passed this one.
+    if (!reply) return void this.requests.hold();
+    // A packet costs more than most requests do.
+    this.send(reply, call.incoming.name === 'close' || this.requests.hasReplyAfter(call.incoming));
+    if (call.late) this.tellOfMissedChanges();
+  }
+
+  private onAsleep(): void {
+    if (this.handles.size === 0) return this.expire();
+    this.host.log.info(
+      `${this.address} has not come back: others may have its locks, and its files stay open`,
+    );
+    this.exported.watches.unsubscribe(this);
+    this.missedChanges = true;
+    this.host.account(-this.accountedBytes);
+    this.accountedBytes = 0;
+    this.host.onAsleep();
+  }
+
+  private onLocksLost(handles: number[]): void {
+    this.host.log.warn(`${this.address} has lost locks on files that others may have used while it was away`);
+    if (this.features & Feature.longSleep) return this.send(encodeMessage(NOTICES.locksLost, { handles }));
+    // An older client learns of lost locks only from a new session.
+    void this.requests.hold();
+    this.send(encodeMessage(NOTICES.closing, { synced: false }));
+    const { connection } = this;
+    this.connection = undefined;
+    void connection?.end();
+    this.end();
+  }
+
+  expire(): void {
+    this.host.log.info(`${this.address} did not come back, so its files and locks are released`);
+    this.end();
+  }
+
+  private send(frame: EncodedFrame, canWait = false): void {
     if (this.ended) return;
     this.outbox.add(frame);
-    this.connection?.send(frame);
+    this.connection?.send(frame, canWait);
   }
 
   private sendHeartbeat(stamp: number): void {
@@ -175,8 +233,8 @@ export class Session implements SessionState, Receiver {
 
   /** The reply window, which shrinks while the worker is short of memory. */
   private allowance(): number {
-    if (this.ended) return 0;
-    const buffered = this.unsentBytes() + this.requests.bytes;
+    if (this.ended || this.sleep.isAsleep) return 0;
+    const buffered = this.bufferedBytes;
     const short = this.host.account(buffered - this.accountedBytes);
     this.accountedBytes = buffered;
     return short ? RATIONED_BYTES : LIMITS.unacknowledgedBytes;
@@ -184,7 +242,7 @@ export class Session implements SessionState, Receiver {
 
   /** A client may acknowledge without reading, so the socket's backlog counts too. */
   private unsentBytes(): number {
-    return Math.max(this.outbox.bytes, this.connection?.backlog ?? 0);
+    return Math.max(this.outbox.bytes, this.connection?.backlog ?? 0) + this.requests.reservedBytes;
   }
 
   /** Notices get twice the room of replies, so that a busy download does not cost the cache. */

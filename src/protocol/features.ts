@@ -1,0 +1,19 @@
+/** Additions to protocol version 1. A session has those that both ends name in the handshake. */
+export const Feature = {
+  birthTimes: 1,
+  acls: 2,
+  /** The `locksLost` notice, with which a session outlasts the loss of a lock. */
+  longSleep: 4,
+  /** The request flag `independent`. */
+  overtaking: 8,
+  /** The `noAccessTime` and `append` flags of an open, and `ahead` in a listing. */
+  openFlags: 16,
+  pauseWriting: 32,
+  /** The attribute flag `ignoresCase`. */
+  caseFolding: 64,
+} as const;
+
+export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);
+
+export const missingFeatures = (features: number): string[] =>
+  Object.entries(Feature).flatMap(([name, bit]) => (features & bit ? [] : [name]));

@@ -1,0 +1,37 @@
+// What a worker's main thread and its disk threads say to each other.
+import type { ErrorCode } from '../protocol/errors';
+import type { Findings, Loans } from './disk/scope';
+import type { TaskName } from './disk/tasks';
+import type { Landmark, Route } from './location/landmark';
+
+/**
+ * The thread's progress, in memory that both share. Jobs are numbered from 1 in each turn: it is
+ * 2n - 1 while job n runs, and 2n once its answer is certain. The main thread ends a turn with REVOKED.
+ */
+export type Progress = BigInt64Array;
+export const REVOKED = -1n;
+
+export interface DiskSettings {
+  route: Route;
+  landmark: Landmark;
+  inotifyFd: number | undefined;
+}
+
+export type ToDisk =
+  | { type: 'job'; number: number; task: TaskName; input: unknown; loans: Loans | undefined }
+  /** Look again for the job that was passed. */
+  | { type: 'again'; number: number }
+  /** Answered with `free`, once the thread is no longer stuck. */
+  | { type: 'ping' };
+
+export interface Outcome {
+  value?: unknown;
+  /** `gone`: the root is no longer at its path, and nothing was done. */
+  error?: ErrorCode | 'gone';
+  /** For the log, if the error is a fault in NetFS. */
+  fault?: string;
+  findings: Findings;
+  tookMs: number;
+}
+
+export type FromDisk = { type: 'outcome'; outcome: Outcome } | { type: 'free' };

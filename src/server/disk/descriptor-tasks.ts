@@ -1,0 +1,100 @@
+// Jobs on descriptors that the main thread holds: opening them in other ways, and their locks.
+import { constants } from 'node:fs';
+import { O_PATH, duplicate, reopen, replaceDescriptor } from '../../platform/files';
+import { InotifyMask, addWatch } from '../../platform/inotify';
+import {
+  type RangeLock,
+  findConflict,
+  isSoleOpener,
+  setRangeLock,
+  setWholeFileLock,
+} from '../../platform/locks';
+import { FsError } from '../../protocol/errors';
+import { ACCESS_FLAGS, type Target, isDirectory } from '../../protocol/structs';
+import { openRegular } from './open-file';
+import type { Look, Scope } from './scope';
+
+/** Locks to set on one open file description, in this order. */
+export interface KernelLocks {
+  fd: number;
+  ranges: RangeLock[];
+  wholeFile?: RangeLock['type'];
+}
+
+const done: Look<void> = () => undefined;
+
+function setLocks({ fd, ranges, wholeFile }: KernelLocks): void {
+  for (const range of ranges) setRangeLock(fd, range);
+  if (wholeFile) setWholeFileLock(fd, wholeFile);
+}
+
+function keep(scope: Scope, fd: number): Look<void> {
+  const { ino, generation } = scope.identify(scope.own(fd));
+  return () => {
+    scope.findings.kept = { fd, ino, generation };
+  };
+}
+
+/** Undefined on a network file system, where neither sees other machines. */
+function watchAsSoleOpener(
+  scope: Scope,
+  fd: number,
+  inotifyFd: number,
+): { watch: number; alone: boolean } | undefined {
+  if (scope.identify(fd).remote) return undefined;
+  // The watch comes first, so that no open falls between the two.
+  return { watch: addWatch(inotifyFd, fd, InotifyMask.open), alone: isSoleOpener(fd) };
+}
+
+export const descriptorTasks = {
+  describe: (scope: Scope, fd: number) => () => scope.describe(fd),
+
+  openToSync(scope: Scope, target: Target): Look<void> {
+    const found = scope.resolve(target);
+    const directory = isDirectory(scope.identify(found).mode);
+    return keep(scope, directory ? reopen(found, constants.O_RDONLY) : openRegular(found, 0).fd);
+  },
+
+  /** The number stays, and comes to mean a new description of the same file. */
+  reopenInPlace(scope: Scope, { fd, flags }: { fd: number; flags: number }): Look<void> {
+    const opened = flags & ACCESS_FLAGS ? openRegular(fd, flags).fd : reopen(fd, O_PATH);
+    replaceDescriptor(fd, scope.own(opened));
+    return done;
+  },
+
+  /** A description to hold locks: the first of `wanted` that `fd`, open for `access`, has or can be opened for. */
+  describeForLocks(
+    scope: Scope,
+    { fd, access, wanted }: { fd: number; access: number; wanted: number[] },
+  ): Look<number> {
+    for (const flags of wanted) {
+      const needed = flags & ACCESS_FLAGS;
+      try {
+        const look = keep(scope, needed & ~access ? openRegular(fd, flags).fd : duplicate(fd));
+        return () => {
+          look();
+          return needed & ~access ? needed : access;
+        };
+      } catch {
+        continue;
+      }
+    }
+    throw new FsError('ENOLCK');
+  },
+
+  setLocks(_scope: Scope, locks: KernelLocks): Look<void> {
+    setLocks(locks);
+    return done;
+  },
+
+  findConflict:
+    (_scope: Scope, { fd, lock }: { fd: number; lock: RangeLock }) =>
+    () =>
+      findConflict(fd, lock),
+
+  /** The kernel's proof that `fd` is the file's only opener, and a watch for later ones. */
+  witness(scope: Scope, { fd, inotifyFd }: { fd: number; inotifyFd: number }) {
+    const found = watchAsSoleOpener(scope, fd, inotifyFd);
+    return () => found;
+  },
+};

@@ -1,0 +1,41 @@
+// Opening and writing files. What nearly always waits for the disk is in session/transfers.ts.
+import { appendAll, readIfCached, seek, writeAll } from '../../../platform/files';
+import { FsError } from '../../../protocol/errors';
+import { LIMITS } from '../../../protocol/limits';
+import { OpenFlag, WriteFlag } from '../../../protocol/structs';
+import { openRegular } from '../open-file';
+import type { Handlers } from '../scope';
+
+const firstBytes = Buffer.allocUnsafeSlow(LIMITS.readBytes);
+
+export const contents: Handlers<'open' | 'write' | 'seek'> = {
+  open(scope, { target, handle, flags, readLength }) {
+    const found = scope.resolve(target);
+    // Without a handle, this is fetching ahead, which no program has asked for.
+    const opened = openRegular(found, handle === 0 ? flags | OpenFlag.noAccessTime : flags);
+    const fd = scope.own(opened.fd);
+    return () => {
+      const length = readLength === 0 ? 0 : Math.min(readLength, scope.attributes.peek(fd, '').size);
+      const data = firstBytes.subarray(0, length);
+      const isCached = length === 0 || readIfCached(fd, data, 0) === length;
+      const attr = scope.describe(fd);
+      const isWhole = isCached && length === Math.min(readLength, attr.size);
+      if (handle !== 0 || !isWhole)
+        scope.findings.kept = { ...opened, ino: attr.ino, generation: attr.generation };
+      return isWhole ? { attr, data } : undefined;
+    };
+  },
+
+  write(scope, { handle, offset, flags }) {
+    const { fd } = scope.handle(handle);
+    const { data } = scope.loans;
+    if (!data) throw new FsError('EINVAL');
+    if (flags & WriteFlag.append) appendAll(fd, data);
+    else writeAll(fd, data, offset);
+    return () => ({ attr: scope.describe(fd) });
+  },
+
+  seek:
+    (scope, { handle, offset, find }) =>
+    () => ({ offset: seek(scope.handle(handle).fd, offset, find) }),
+};

@@ -1,0 +1,78 @@
+// Confinement. Every path is resolved beneath the root's descriptor, following no symlink, and all
+// later work uses the descriptor that came of it, so nothing can be swapped between check and use.
+import { O_PATH, close, openAt, openBeneath } from '../../platform/files';
+import { hasCode } from '../../platform/libc';
+import { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import { isValidName } from '../../protocol/structs';
+import { type Landmark, type Route, isAt } from '../location/landmark';
+
+/** With names of 255 bytes, this many still fit in PATH_MAX. */
+const NAMES_PER_CALL = 15;
+
+/** The directory that this worker serves is no longer at the export's path. */
+export class RootGone extends Error {}
+
+export function checkedName(name: string): string {
+  if (!isValidName(name)) throw new FsError('EINVAL');
+  if (name.length > LIMITS.nameBytes) throw new FsError('ENAMETOOLONG');
+  return name;
+}
+
+export const childPath = (dir: string, name: string): string => (dir === '' ? name : `${dir}/${name}`);
+
+export class Root {
+  private hasOpenat2: boolean | undefined;
+
+  constructor(
+    private readonly route: Route,
+    private readonly landmark: Landmark,
+  ) {}
+
+  /** Opened anew for each job, so that no write lands in a hidden directory and an idle disk is not busy. */
+  open(): number {
+    let fd;
+    try {
+      fd = openAt(this.route.from, this.route.path, O_PATH);
+    } catch (error) {
+      throw hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP') ? new RootGone() : error;
+    }
+    let isThere = false;
+    try {
+      isThere = isAt(fd, this.landmark);
+    } finally {
+      if (!isThere) close(fd);
+    }
+    if (!isThere) throw new RootGone();
+    return fd;
+  }
+
+  /** An O_PATH descriptor, which cannot block or reach a device. The path is not empty. */
+  openBelow(rootFd: number, path: string): number {
+    if (path.length > LIMITS.pathBytes) throw new FsError('ENAMETOOLONG');
+    const names = path.split('/').map(checkedName);
+    const hasOpenat2 = (this.hasOpenat2 ??= tryOpenat2(rootFd));
+    const step = hasOpenat2 ? NAMES_PER_CALL : 1;
+    let current = rootFd;
+    for (let at = 0; at < names.length; at += step) {
+      const dir = current;
+      const part = names.slice(at, at + step).join('/');
+      try {
+        current = hasOpenat2 ? openBeneath(dir, part) : openAt(dir, part, O_PATH);
+      } finally {
+        if (dir !== rootFd) close(dir);
+      }
+    }
+    return current;
+  }
+}
+
+function tryOpenat2(dir: number): boolean {
+  try {
+    close(openBeneath(dir, '.'));
+    return true;
+  } catch (error) {
+    if (!hasCode(error, 'ENOSYS', 'EPERM')) throw error;
+    return false;
+  }
+}

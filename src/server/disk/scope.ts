@@ -1,0 +1,178 @@
+// What one job on a disk thread may touch. Descriptors taken through it are closed when the job ends.
+import { type BorrowedBytes, type DirectoryEntry, O_PATH, close, openAt } from '../../platform/files';
+import { ALL_CHANGES, addWatch } from '../../platform/inotify';
+import { hasCode } from '../../platform/libc';
+import { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import type { OperationName, Reply, Request } from '../../protocol/operations';
+import { type Attr, type Target, isDirectory } from '../../protocol/structs';
+import { type Identity, hasSameIdentity, identityKey } from '../identity';
+import type { AttributeReader, IdentifiedFile } from './attributes';
+import { type Root, checkedName, childPath } from './root';
+
+/**
+ * The second half of a job: it reads what the client is told, and changes nothing. If other jobs
+ * have passed this one, it runs again, so that no answer is older than one sent before it.
+ */
+export type Look<T> = () => T;
+
+/** Descriptors of the session that a job may use. The main thread keeps them open meanwhile. */
+export interface Loans {
+  handles: Map<number, { fd: number; writable: boolean }>;
+  /** Files kept since a lookup, by `identityKey`. */
+  held?: Map<string, number>;
+  /** The entries that a listing has read and not yet sent. */
+  unsent?: DirectoryEntry[];
+  /** The data of a write. */
+  data?: BorrowedBytes;
+}
+
+/** A descriptor that passes to the session. */
+export interface Kept extends Identity {
+  fd: number;
+  appendOnly?: boolean;
+}
+
+export interface WatchReport extends Identity {
+  number: number;
+  path: string;
+}
+
+/** What a job leaves for the main thread, beside its result. */
+export interface Findings {
+  watches: WatchReport[];
+  watchLimitReached?: boolean;
+  kept?: Kept;
+  unsent?: DirectoryEntry[];
+}
+
+export interface Surroundings {
+  root: Root;
+  attributes: AttributeReader;
+  inotifyFd: number | undefined;
+}
+
+/** A handler that gives no reply leaves the rest to the main thread. */
+export type Handlers<Names extends OperationName> = {
+  [N in Names]: (scope: Scope, request: Request<N>) => Look<Reply<N> | undefined>;
+};
+
+export interface WatchedDirectory {
+  fd: number;
+  path: string;
+  ttl: number;
+}
+
+export class Scope {
+  readonly attributes: AttributeReader;
+  findings: Findings = { watches: [] };
+  private readonly owned: number[] = [];
+  private readonly identities = new Map<number, IdentifiedFile>();
+  private readonly watched: WatchedDirectory[] = [];
+  private rootFd: number | undefined;
+
+  constructor(
+    private readonly surroundings: Surroundings,
+    readonly loans: Loans,
+  ) {
+    this.attributes = surroundings.attributes;
+  }
+
+  /** Closes the descriptor when the job ends, unless it is `kept` by then. */
+  own(fd: number): number {
+    this.owned.push(fd);
+    return fd;
+  }
+
+  handle(number: number): { fd: number; writable: boolean } {
+    const handle = this.loans.handles.get(number);
+    if (!handle) throw new FsError('EBADF');
+    return handle;
+  }
+
+  /** A descriptor for exactly the file that the client means, else ESTALE. */
+  resolve(target: Target): number {
+    if (target.handle !== 0) return this.handle(target.handle).fd;
+    const fd = this.atPath(target) ?? this.loans.held?.get(identityKey(target));
+    if (fd === undefined) throw new FsError('ESTALE');
+    return fd;
+  }
+
+  /** For a descriptor that stays open until the job ends. */
+  identify(fd: number): IdentifiedFile {
+    const known = this.identities.get(fd) ?? this.attributes.identify(fd);
+    this.identities.set(fd, known);
+    return known;
+  }
+
+  /** The watch comes first, so that no change can fall between it and what the job then sees. */
+  directory(target: Target): WatchedDirectory {
+    const fd = this.resolve(target);
+    if (!isDirectory(this.identify(fd).mode)) throw new FsError('ENOTDIR');
+    const dir = { fd, path: target.path, ttl: this.watch(fd, this.identify(fd), target.path) };
+    this.watched.push(dir);
+    return dir;
+  }
+
+  child(dir: WatchedDirectory, name: string): number {
+    return this.own(openAt(dir.fd, checkedName(name), O_PATH));
+  }
+
+  describe(fd: number, ttl = 0): Attr {
+    return this.attributes.describe(fd, '', ttl);
+  }
+
+  /**
+   * The attributes of `name` in `dir`, with a `ttl`; from `known` if the file is open already.
+   * A directory needs a watch of its own: its parent's misses new entries.
+   */
+  observe(dir: WatchedDirectory, name: string, known?: number): Attr {
+    const { attributes } = this;
+    const [base, step] = known === undefined ? [dir.fd, name] : [known, ''];
+    const peeked = attributes.peek(base, step);
+    if (!isDirectory(peeked.mode)) return attributes.describe(base, step, dir.ttl, peeked);
+    const fd = known ?? openAt(dir.fd, name, O_PATH);
+    try {
+      return this.describe(fd, this.watch(fd, attributes.identify(fd), childPath(dir.path, name)));
+    } finally {
+      if (fd !== known) close(fd);
+    }
+  }
+
+  /** Before looking again. A watch may have run out while the job waited for the disk. */
+  startOver(): void {
+    this.findings = { watches: [] };
+    for (const dir of this.watched) dir.ttl = this.watch(dir.fd, this.identify(dir.fd), dir.path);
+  }
+
+  end(): void {
+    for (const fd of this.owned) if (fd !== this.findings.kept?.fd) close(fd);
+  }
+
+  /** Undefined if the path no longer leads to the target's inode. */
+  private atPath(target: Target): number | undefined {
+    const { root } = this.surroundings;
+    const rootFd = (this.rootFd ??= this.own(root.open()));
+    try {
+      const fd = target.path === '' ? rootFd : this.own(root.openBelow(rootFd, target.path));
+      const found = this.identify(fd);
+      return target.ino === 0n || hasSameIdentity(found, target) ? fd : undefined;
+    } catch (error) {
+      if (target.ino !== 0n && hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP')) return undefined;
+      throw error;
+    }
+  }
+
+  /** Returns the `ttl` of what is seen in the directory from now on. */
+  private watch(fd: number, { ino, generation, remote }: IdentifiedFile, path: string): number {
+    const { inotifyFd } = this.surroundings;
+    if (inotifyFd === undefined) return LIMITS.unwatchedAgeMs;
+    try {
+      this.findings.watches.push({ number: addWatch(inotifyFd, fd, ALL_CHANGES), ino, generation, path });
+    } catch (error) {
+      if (hasCode(error, 'ENOSPC')) this.findings.watchLimitReached = true;
+      return LIMITS.unwatchedAgeMs;
+    }
+    return remote ? LIMITS.unwatchedAgeMs : LIMITS.watchedAgeMs;
+  }
+}

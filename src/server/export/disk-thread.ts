@@ -1,0 +1,117 @@
+// The main thread's end of one disk thread.
+import { constants, openSync } from 'node:fs';
+import { join, relative } from 'node:path';
+import { Worker } from 'node:worker_threads';
+import { At } from '../../platform/at-flags';
+import { O_PATH, mayAccess, pathOf } from '../../platform/files';
+import { toBytes } from '../../platform/libc';
+import type { Loans } from '../disk/scope';
+import type { TaskName } from '../disk/tasks';
+import { type DiskSettings, type FromDisk, type Outcome, REVOKED, type ToDisk } from '../disk-messages';
+
+const PROGRAM = join(__dirname, '..', 'disk', 'thread.js');
+const INSTALLATION = join(__dirname, '..', '..', '..');
+
+/** Whom a job is for, and what it may get stuck on. */
+export interface Party {
+  asker: object;
+  disk: number;
+  changes: boolean;
+  /** It must not start while an earlier job of this kind and this asker is stuck. */
+  inLine?: boolean;
+}
+
+export interface Job {
+  task: TaskName;
+  input: unknown;
+  loans: Loans | undefined;
+  party: Party;
+  /** Once other jobs have passed it: the thread that holds it, and must look again. */
+  home?: DiskThread;
+  /** `late`: it was passed twice, so it may tell of an older state than earlier answers did. */
+  finish(outcome: Outcome, late: boolean): void;
+}
+
+export interface ThreadListener {
+  onOutcome(): void;
+  /** The thread has started, or is no longer stuck. It may hold a job that must look again. */
+  onFree(thread: DiskThread, job: Job | undefined): void;
+}
+
+/** Opened as this module loads, while the worker may still be root. */
+const installationFd = openSync(INSTALLATION, O_PATH | constants.O_DIRECTORY);
+
+/** The account need not be able to search the directories above NetFS itself. */
+function programToRun(): { file: string; execArgv: string[] } {
+  if (mayAccess(At.workingDirectory, toBytes(PROGRAM), constants.R_OK))
+    return { file: PROGRAM, execArgv: [] };
+  const file = join(pathOf(installationFd), relative(INSTALLATION, PROGRAM));
+  return { file, execArgv: ['--preserve-symlinks', '--preserve-symlinks-main'] };
+}
+
+export class DiskThread {
+  /** Sent and not yet answered, oldest first. */
+  readonly jobs: Job[] = [];
+  /** The job that it was doing when its turn was revoked. */
+  stuckOn: Job | undefined;
+  readonly worker: Worker;
+  private readonly progress = new BigInt64Array(new SharedArrayBuffer(8));
+  private answered = 0;
+
+  constructor(
+    settings: DiskSettings,
+    private readonly listener: ThreadListener,
+  ) {
+    const { file, execArgv } = programToRun();
+    this.worker = new Worker(file, {
+      execArgv,
+      workerData: { settings, progress: this.progress },
+      resourceLimits: { maxYoungGenerationSizeMb: 3 },
+    });
+    this.worker.on('message', (message: FromDisk) => this.onMessage(message));
+  }
+
+  /** Changes whenever the thread starts or ends a job. */
+  get step(): bigint {
+    return Atomics.load(this.progress, 0);
+  }
+
+  /** Whether a job that it was sent waits behind the one that it is doing. */
+  get hasUnstartedJobs(): boolean {
+    return Math.ceil(Number(this.step) / 2) < this.answered + this.jobs.length;
+  }
+
+  send(job: Job): void {
+    const number = this.answered + this.jobs.push(job);
+    const { task, input, loans } = job;
+    this.post(job.home ? { type: 'again', number } : { type: 'job', number, task, input, loans });
+  }
+
+  /** Ends its turn. Returns the jobs that it has not started and now never will. */
+  revoke(): Job[] {
+    const step = Number(Atomics.exchange(this.progress, 0, REVOKED));
+    const rest = this.jobs.splice(Math.floor(step / 2) - this.answered);
+    if (step % 2 === 1) this.stuckOn = rest.shift();
+    this.post({ type: 'ping' });
+    return rest;
+  }
+
+  private post(message: ToDisk): void {
+    this.worker.postMessage(message);
+  }
+
+  private onMessage(message: FromDisk): void {
+    const { stuckOn } = this;
+    if (message.type === 'free') {
+      this.stuckOn = undefined;
+      this.answered = 0;
+      Atomics.store(this.progress, 0, 0n);
+      return this.listener.onFree(this, stuckOn);
+    }
+    const job = this.jobs.shift();
+    if (job) this.answered++;
+    else this.stuckOn = undefined;
+    (job ?? stuckOn)?.finish(message.outcome, job === undefined);
+    this.listener.onOutcome();
+  }
+}

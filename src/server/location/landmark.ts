@@ -1,0 +1,45 @@
+// How a worker finds the exported directory again and again, without holding it open.
+import { constants } from 'node:fs';
+import { At } from '../../platform/at-flags';
+import { O_PATH, close, mayAccess, openAt } from '../../platform/files';
+import { generationAt, statAt } from '../../platform/stat';
+import { identityKey } from '../identity';
+
+/** Tells the exported directory from another at the same path. */
+export interface Landmark {
+  device: number;
+  /** Undefined on FUSE and network file systems, whose numbers may change while nothing holds a file. */
+  inode: string | undefined;
+}
+
+/** A path, and the directory that it starts from. */
+export interface Route {
+  from: number;
+  path: string;
+}
+
+export function landmarkOf(fd: number, hasLastingNumbers: boolean): Landmark {
+  const { device, ino } = statAt(fd, '', false);
+  return { device, inode: hasLastingNumbers ? identityKey({ ino, generation: generationAt(fd, '') }) : undefined };
+}
+
+export function isAt(fd: number, { device, inode }: Landmark): boolean {
+  const found = landmarkOf(fd, inode !== undefined);
+  return found.device === device && found.inode === inode;
+}
+
+/**
+ * The account need not be able to search the directories above the export. So they are opened before
+ * `becomeAccount`, and the highest from which it gets through is kept. Throws EACCES if it cannot enter.
+ */
+export function findRoute(realPath: string, becomeAccount: () => void): Route {
+  const names = realPath.split('/').filter((name) => name !== '');
+  const fds = [openAt(At.workingDirectory, '/', O_PATH)];
+  for (const name of names) fds.push(openAt(fds.at(-1) ?? -1, name, O_PATH | constants.O_DIRECTORY));
+  becomeAccount();
+  const depth = fds.findLastIndex((fd) => !mayAccess(fd, '', constants.X_OK)) + 1;
+  const [from] = fds.splice(depth, 1);
+  fds.forEach(close);
+  if (from === undefined) throw Object.assign(new Error(), { code: 'EACCES' });
+  return { from, path: names.slice(depth).join('/') || '.' };
+}

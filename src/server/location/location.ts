@@ -1,0 +1,112 @@
+// The export is whatever is at its path now. This decides, from survey to survey, whether that can be
+// served and as whom. It errs towards serving nothing: a write under an absent disk is as good as lost.
+import { isDeepStrictEqual } from 'node:util';
+import { type Account, callerAccount, findAccount } from '../../platform/accounts';
+import { isRoot } from '../../platform/credentials';
+import { Failure } from '../../platform/failure';
+import { fromBytes, toBytes } from '../../platform/libc';
+import type { ServerOptions } from '../types';
+import type { Directory, Survey } from './survey';
+import { Surveyor } from './surveyor';
+
+export interface Place extends Directory {
+  /** Bytes, held one to a character. */
+  realPath: string;
+  account: Account;
+}
+
+export interface Absence {
+  /** One line with the cause and the cure. */
+  reason: string;
+  /** A disk may come at any time, whereas a wrong path at the start is a mistake in the settings. */
+  awaitsDisk: boolean;
+}
+
+/** Undefined if the directory's owner decides. */
+function fixedAccount(user: ServerOptions['user']): Account | undefined {
+  if (isRoot()) return user === undefined ? undefined : findAccount(user);
+  const caller = callerAccount();
+  if (user === undefined || findAccount(user).uid === caller.uid) return caller;
+  throw new Failure(
+    `only root can serve as user '${user}': start the server as root or as that user`,
+    'usage',
+  );
+}
+
+const isSameDirectory = (a: Omit<Place, 'account'>, b: Omit<Place, 'account'>): boolean =>
+  a.realPath === b.realPath && a.disk.id === b.disk.id && isDeepStrictEqual(a.landmark, b.landmark);
+
+/** Whether workers that serve one can go on with the other. */
+export const isSamePlace = (a: Place, b: Place): boolean =>
+  isSameDirectory(a, b) && a.account.uid === b.account.uid;
+
+export function describeMissingDisk(
+  mountPoint: string,
+  root: string,
+  knownFrom: 'fstab' | 'serving it',
+): string {
+  const otherwise =
+    knownFrom === 'fstab' ? 'take it out of /etc/fstab' : 'restart the server to do without it';
+  return `the disk at ${fromBytes(mountPoint)} is not mounted, so ${root} is not served: mount it, or ${otherwise}`;
+}
+
+export class Location {
+  readonly account: Account | undefined;
+  private readonly surveyor: Surveyor;
+  private firstSurvey: Survey | undefined;
+  private last: Place | undefined;
+  private automount: string | undefined;
+
+  constructor(
+    private readonly root: string,
+    user: ServerOptions['user'],
+  ) {
+    this.account = fixedAccount(user);
+    this.surveyor = new Surveyor(toBytes(root));
+  }
+
+  async look(): Promise<Place | Absence> {
+    const survey = await this.surveyor.ask({
+      servedDisk: this.last?.disk.mountPoint,
+      askFor: this.automount,
+    });
+    const { realPath, linkOwners, found } = survey;
+    this.firstSurvey ??= survey;
+    this.automount = 'missingDisk' in found && found.automount ? found.missingDisk : undefined;
+    if ('missingDisk' in found) {
+      const knownFrom = found.inFstab ? 'fstab' : 'serving it';
+      return { reason: describeMissingDisk(found.missingDisk, this.root, knownFrom), awaitsDisk: true };
+    }
+    if ('error' in found) {
+      return {
+        reason: `cannot export ${this.root} (${found.error}): create it, or name another directory`,
+        awaitsDisk: false,
+      };
+    }
+    const directory = { ...found.directory, realPath };
+    const account = this.account ?? this.accountFor(directory);
+    // Or whoever can write above the export could have any directory served, as its owner.
+    if (
+      realPath !== this.firstSurvey.realPath &&
+      linkOwners.some((uid) => uid !== 0 && uid !== account.uid)
+    ) {
+      const reason = `another user's symlink now leads ${this.root} to ${fromBytes(realPath)}: restart the server to follow it`;
+      return { reason, awaitsDisk: false };
+    }
+    return (this.last = { ...directory, account });
+  }
+
+  /**
+   * A chown does not change the account, or a client could lose its own rights in the middle of a copy.
+   * But a directory that has just appeared is often root's only until it is given away.
+   */
+  private accountFor(directory: Omit<Place, 'account'>): Account {
+    const { last, firstSurvey } = this;
+    if (last && isSameDirectory(last, directory)) {
+      const first = firstSurvey && 'directory' in firstSurvey.found ? firstSurvey.found.directory : undefined;
+      const wasThereAtStart = isDeepStrictEqual(first?.landmark, directory.landmark);
+      if (last.account.uid !== 0 || directory.uid === 0 || wasThereAtStart) return last.account;
+    }
+    return findAccount(directory.uid, directory.gid);
+  }
+}

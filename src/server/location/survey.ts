@@ -1,0 +1,145 @@
+// Finds out what is at the export's path now. It may wait for a disk, so it runs on a thread of its own.
+// Paths are bytes, held one to a character.
+import { constants } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import { At } from '../../platform/at-flags';
+import { O_PATH, close, openAt, readLinkAt } from '../../platform/files';
+import { hasCode } from '../../platform/libc';
+import { type Mount, isWithin, readMountTable } from '../../platform/mount-table';
+import { statAt } from '../../platform/stat';
+import { FileType, isDirectory, typeOf } from '../../protocol/structs';
+import { isRemoteType } from '../disk/file-systems';
+import { readFstabMountPoints } from './fstab';
+import { type Landmark, landmarkOf } from './landmark';
+
+const MAX_LINKS = 40;
+
+export interface Directory {
+  landmark: Landmark;
+  uid: number;
+  gid: number;
+  /** Where its disk is mounted, and that mount's id. */
+  disk: { mountPoint: string; id: number };
+  /** Differs whenever a disk comes or goes below it. */
+  disksBelow: string;
+}
+
+export interface Survey {
+  /** With every symlink resolved, as far as the path exists. */
+  realPath: string;
+  /** Who owns those symlinks. */
+  linkOwners: number[];
+  found:
+    | { directory: Directory }
+    /** Where a disk should be mounted and none is. With `automount`, a look inside asks for it. */
+    | { missingDisk: string; inFstab: boolean; automount: boolean }
+    | { error: string };
+}
+
+function resolveLinks(path: string): Pick<Survey, 'realPath' | 'linkOwners'> {
+  const linkOwners: number[] = [];
+  const left = path.split('/');
+  let realPath = '/';
+  for (let name = left.shift(); name !== undefined; name = left.shift()) {
+    const next = join(realPath, name);
+    try {
+      const { mode, uid } = statAt(At.workingDirectory, next, false);
+      if (typeOf(mode) === FileType.symlink && linkOwners.push(uid) <= MAX_LINKS) {
+        const link = readLinkAt(At.workingDirectory, next);
+        left.unshift(...link.split('/'));
+        if (link.startsWith('/')) realPath = '/';
+        continue;
+      }
+    } catch {
+      // The rest may come with a disk.
+      return { realPath: join(next, ...left).replace(/(?<=.)\/$/, ''), linkOwners };
+    }
+    realPath = next;
+  }
+  return { realPath, linkOwners };
+}
+
+/** The mounts that a path passes through, outermost first. One that a later mount covers does not count. */
+function mountsOnTheWay(mounts: Mount[], path: string): Mount[] {
+  const onTheWay = mounts.filter(({ mountPoint }) => isWithin(path, mountPoint));
+  return onTheWay.filter(
+    ({ mountPoint }, at) =>
+      !onTheWay
+        .slice(at + 1)
+        .some((later) => later.mountPoint !== '/' && isWithin(mountPoint, later.mountPoint)),
+  );
+}
+
+/** Only entries that could lie on the way are resolved, since another may be a dead network mount. */
+function expectedMountPoints(path: string, realPath: string): string[] {
+  const names = new Set(`${path}/${realPath}`.split('/'));
+  return readFstabMountPoints()
+    .filter((entry) => names.has(basename(entry)))
+    .map((entry) =>
+      isWithin(path, entry)
+        ? resolveLinks(entry).realPath
+        : join(resolveLinks(dirname(entry)).realPath, basename(entry)),
+    )
+    .filter((mountPoint) => isWithin(realPath, mountPoint));
+}
+
+function describeDirectory(realPath: string, mounts: Mount[]): Survey['found'] {
+  const fd = openAt(At.workingDirectory, realPath, O_PATH);
+  try {
+    const { mode, uid, gid } = statAt(fd, '', false);
+    if (!isDirectory(mode)) return { error: 'not a directory' };
+    const { mountPoint = '/', id = 0, type = '' } = mountsOnTheWay(mounts, realPath).at(-1) ?? {};
+    const below = mounts.filter(
+      (mount) => isWithin(mount.mountPoint, realPath) && mount.mountPoint !== realPath,
+    );
+    const disksBelow = below.map((mount) => `${mount.id} ${mount.device} ${mount.mountPoint}`).join('\0');
+    return {
+      directory: {
+        landmark: landmarkOf(fd, !isRemoteType(type)),
+        uid,
+        gid,
+        disk: { mountPoint, id },
+        disksBelow,
+      },
+    };
+  } finally {
+    close(fd);
+  }
+}
+
+/** `servedDisk` is where the disk was mounted that has been served so far. */
+export function survey(path: string, servedDisk: string | undefined): Survey {
+  const mountTable = readMountTable();
+  const resolved = resolveLinks(path);
+  const { realPath } = resolved;
+  const inFstab = expectedMountPoints(path, realPath);
+  const expected =
+    servedDisk !== undefined && isWithin(realPath, servedDisk) ? [...inFstab, servedDisk] : inFstab;
+  for (const missingDisk of expected.filter((mountPoint) => mountPoint !== '/')) {
+    const top = mountTable.findLast(({ mountPoint }) => mountPoint === missingDisk);
+    if (!top || top.type === 'autofs')
+      return {
+        ...resolved,
+        found: { missingDisk, inFstab: inFstab.includes(missingDisk), automount: top !== undefined },
+      };
+  }
+  let found;
+  try {
+    found = describeDirectory(realPath, mountTable);
+  } catch (error) {
+    found = { error: hasCode(error, 'ENOENT', 'ENOTDIR') ? 'no such directory' : (error as Error).message };
+  }
+  // Had the disk just been unmounted, this would have described the bare mount point.
+  const isSteady =
+    mountsOnTheWay(readMountTable(), realPath).at(-1)?.id === mountsOnTheWay(mountTable, realPath).at(-1)?.id;
+  return isSteady ? { ...resolved, found } : survey(path, servedDisk);
+}
+
+/** Returns once systemd has mounted the disk, or has given up. */
+export function askForDisk(mountPoint: string): void {
+  try {
+    close(openAt(At.workingDirectory, mountPoint, O_PATH | constants.O_DIRECTORY));
+  } catch {
+    // The next survey says that it is still missing.
+  }
+}

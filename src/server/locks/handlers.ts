@@ -1,0 +1,62 @@
+// A waiter tries again on a timer. That costs a few milliseconds of delay, but holds no thread,
+// so any number can wait without starving other calls.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { hasCode } from '../../platform/libc';
+import type { RangeLock } from '../../platform/locks';
+import { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import type { Reply } from '../../protocol/operations';
+import { LOCK_TO_END } from '../../protocol/structs';
+import type { Call, SessionHandlers } from '../session/call';
+import type { Handle } from '../session/handles';
+import type { LockedFile } from './locked-file';
+
+const MAX_PAUSE_MS = 16;
+
+async function acquire(
+  call: Call,
+  handle: Handle,
+  waitMs: number,
+  attempt: (file: LockedFile) => Promise<void>,
+): Promise<Reply<'lock'>> {
+  const { locks, exported } = call.session;
+  const deadline = performance.now() + Math.min(waitMs, LIMITS.lockWaitMs);
+  for (let pause = 1; ; pause = Math.min(pause * 2, MAX_PAUSE_MS)) {
+    try {
+      await locks.on(handle, (file) =>
+        handle.closed ? Promise.reject(new FsError('EBADF')) : attempt(file),
+      );
+      break;
+    } catch (error) {
+      if (!hasCode(error, 'EAGAIN') || performance.now() >= deadline) throw error;
+    }
+    call.stepAside();
+    await sleep(pause);
+  }
+  // The new holder must see all that the last one did.
+  await exported.changes.flush();
+  return { attr: await call.describe(handle) };
+}
+
+function checkedRange({ type, start, end }: RangeLock): RangeLock {
+  if (start > end || end > LOCK_TO_END) throw new FsError('EINVAL');
+  return { type, start, end };
+}
+
+export const locking: SessionHandlers<'lock' | 'testLock' | 'flock'> = {
+  lock(call, request) {
+    const handle = call.handle(request.handle);
+    const range = checkedRange(request);
+    return acquire(call, handle, request.waitMs, (file) => file.setRange(handle, request.owner, range));
+  },
+
+  async testLock(call, request) {
+    const handle = await call.openHandle(request.handle);
+    return call.session.locks.on(handle, (file) => file.test(handle, request.owner, checkedRange(request)));
+  },
+
+  flock(call, request) {
+    const handle = call.handle(request.handle);
+    return acquire(call, handle, request.waitMs, (file) => file.setWholeFile(handle, request.type));
+  },
+};

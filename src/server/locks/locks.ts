@@ -1,0 +1,117 @@
+// A session's locks. They live in the server's kernel, so they exclude other clients and local programs.
+//
+// A client that stays away must not keep others out. Its locks are let go, and taken again when it
+// returns if it is certain that nobody held them meanwhile: that nobody else even had the file open.
+import type { Export } from '../export/export';
+import type { Verdict } from '../export/open-witness';
+import { identityKey } from '../identity';
+import type { Handle, Handles } from '../session/handles';
+import { LockedFile } from './locked-file';
+
+export class Locks {
+  private readonly files = new Map<string, LockedFile>();
+  /** The last piece of work on each file. */
+  private readonly turns = new Map<string, Promise<unknown>>();
+  private readonly verdicts = new Map<string, Verdict>();
+
+  constructor(
+    private readonly exported: Export,
+    private readonly handles: Handles,
+  ) {}
+
+  /** Runs `work` once all earlier work on the file's locks is done. */
+  on<T>(handle: Handle, work: (file: LockedFile) => Promise<T>): Promise<T> {
+    const key = identityKey(handle);
+    const run = async (): Promise<T> => {
+      const file = this.files.get(key) ?? new LockedFile(this.exported, this, handle.disk);
+      this.files.set(key, file);
+      try {
+        return await work(file);
+      } finally {
+        if (file.isEmpty) this.forget(key);
+      }
+    };
+    const result = (this.turns.get(key) ?? Promise.resolve()).then(run);
+    const endTurn = (): void => {
+      if (this.turns.get(key) === turn) this.turns.delete(key);
+    };
+    const turn = result.then(endTurn, endTurn);
+    this.turns.set(key, turn);
+    return result;
+  }
+
+  async onClosing(handle: Handle): Promise<void> {
+    // From here on, a waiter gets no lock through it.
+    handle.closed = true;
+    const key = identityKey(handle);
+    if (!this.files.has(key) && !this.turns.has(key)) return;
+    await this.on(handle, (file) => file.onClosing(handle)).catch(() => undefined);
+  }
+
+  /** This and the next two need the session to run no request. */
+  async letGo(): Promise<void> {
+    await Promise.allSettled(
+      [...this.files].map(async ([key, file]) => {
+        this.verdicts.set(key, await this.watchForOpeners(key, file).catch(() => () => false));
+        await file.letGo();
+      }),
+    );
+  }
+
+  /** Returns the handles whose locks are lost. */
+  async takeAgain(): Promise<Handle[]> {
+    const lost = await Promise.all(
+      [...this.files].map(async ([key, file]) => {
+        if (await this.isRegained(key, file)) return [];
+        const { holders } = file;
+        await this.release(key, file);
+        return holders;
+      }),
+    );
+    return lost.flat();
+  }
+
+  async releaseAll(): Promise<void> {
+    for (const verdict of this.verdicts.values()) verdict();
+    await Promise.all([...this.files].map(([key, file]) => this.release(key, file)));
+  }
+
+  /** While the locks are still held, so that nobody can come and go unseen. */
+  private async watchForOpeners(key: string, file: LockedFile): Promise<Verdict> {
+    const fd = file.soleDescription?.fd;
+    if (fd === undefined) return () => false;
+    // The kernel would count the session's own handles as other openers. Their next use opens them again.
+    for (const handle of this.handles.all.filter((each) => identityKey(each) === key)) {
+      await Promise.allSettled(handle.changing);
+      await file.run('reopenInPlace', { fd: handle.fd, flags: 0 });
+      handle.access = 0;
+    }
+    return this.exported.witness.watch(
+      async (inotifyFd) => (await file.run('witness', { fd, inotifyFd })).value,
+    );
+  }
+
+  /** The locks come first, and the verdict then covers all the time without them. */
+  private async isRegained(key: string, file: LockedFile): Promise<boolean> {
+    const description = file.soleDescription;
+    const taken =
+      description &&
+      (await file.takeAgain(description).then(
+        () => true,
+        () => false,
+      ));
+    const certain = this.verdicts.get(key)?.();
+    this.verdicts.delete(key);
+    return taken === true && certain === true;
+  }
+
+  private async release(key: string, file: LockedFile): Promise<void> {
+    await file.letGo().catch(() => undefined);
+    this.forget(key);
+  }
+
+  private forget(key: string): void {
+    this.files.get(key)?.close();
+    this.files.delete(key);
+  }
+}

@@ -1,0 +1,27 @@
+// Arithmetic on one owner's byte-range locks, which never overlap each other.
+import type { RangeLock } from '../../platform/locks';
+
+type Span = Pick<RangeLock, 'start' | 'end'>;
+
+const overlaps = (a: Span, b: Span): boolean => a.start <= b.end && b.start <= a.end;
+
+export const conflicts = (a: RangeLock, b: RangeLock): boolean =>
+  overlaps(a, b) && (a.type === 'write' || b.type === 'write');
+
+/** What is left of the ranges outside `cut`. */
+export const without = (ranges: RangeLock[], cut: Span): RangeLock[] =>
+  ranges.flatMap((range) => {
+    if (!overlaps(range, cut)) return [range];
+    const before = range.start < cut.start ? [{ ...range, end: cut.start - 1n }] : [];
+    return range.end > cut.end ? [...before, { ...range, start: cut.end + 1n }] : before;
+  });
+
+/** The ranges after a lock or an unlock, with neighbours of one type joined as the kernel joins them. */
+export function withLock(ranges: RangeLock[], lock: RangeLock): RangeLock[] {
+  const rest = without(ranges, lock);
+  if (lock.type === 'unlock') return rest;
+  const before = rest.find(({ type, end }) => type === lock.type && end + 1n === lock.start);
+  const after = rest.find(({ type, start }) => type === lock.type && start === lock.end + 1n);
+  const joined = { type: lock.type, start: (before ?? lock).start, end: (after ?? lock).end };
+  return [...rest.filter((range) => range !== before && range !== after), joined];
+}

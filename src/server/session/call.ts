@@ -1,0 +1,191 @@
+// One request while it runs: the handles that it may use, and its way to the disk.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { FsError } from '../../protocol/errors';
+import type { EncodedFrame } from '../../protocol/frame';
+import type { OperationName, Reply, Request } from '../../protocol/operations';
+import { ACCESS_FLAGS, type Attr, OpenFlag } from '../../protocol/structs';
+import type { Kept, Loans } from '../disk/scope';
+import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../disk/tasks';
+import { Descriptor } from '../export/descriptor';
+import type { Export, Result } from '../export/export';
+import type { Subscriber } from '../export/watches';
+import { diskOf, identityKey } from '../identity';
+import type { Locks } from '../locks/locks';
+import type { Handle, Handles } from './handles';
+import type { HeldFiles } from './held-files';
+import type { Incoming } from './incoming';
+import type { RequestQueue } from './request-queue';
+
+const MAX_LEASE_PAUSE_MS = 50;
+
+export interface SessionState extends Subscriber {
+  readonly exported: Export;
+  readonly features: number;
+  readonly handles: Handles;
+  readonly heldFiles: HeldFiles;
+  readonly locks: Locks;
+  readonly requests: RequestQueue;
+  /** The session is ending, or its worker is. */
+  readonly isClosing: boolean;
+}
+
+/** After its last job on the disk, a handler waits for nothing, or its reply would fall out of order. */
+export type SessionHandlers<Names extends OperationName> = {
+  [N in Names]: (call: Call, request: Request<N>) => Promise<Reply<N> | EncodedFrame>;
+};
+
+/** Nothing was done, and no reply follows. The client repeats the request in its next session. */
+export class Withdrawn extends Error {}
+
+export interface Answer extends Result<Uint8Array | undefined> {
+  /** Throws if the disk left the reply to the main thread. */
+  frame(): EncodedFrame;
+}
+
+export class Call {
+  /** The reply may be older than one sent before it, so the client must distrust its cache. */
+  late = false;
+  private readonly retained: Descriptor[] = [];
+  private readonly lent: Loans['handles'] = new Map();
+
+  constructor(
+    readonly session: SessionState,
+    readonly incoming: Incoming,
+  ) {}
+
+  /** Lets later requests start before this one has ended. */
+  stepAside(): void {
+    this.incoming.steppedAside = true;
+    this.session.requests.advance();
+  }
+
+  /** With `right`, the handle must have been opened for that. */
+  handle(number: number, right = 0): Handle {
+    const handle = this.session.handles.find(number);
+    if (!handle || right & ~handle.rights) throw new FsError('EBADF');
+    if (handle.lost) throw new FsError('EIO');
+    this.retain(handle);
+    this.lent.set(number, { fd: handle.fd, writable: (handle.rights & OpenFlag.write) !== 0 });
+    return handle;
+  }
+
+  /** A handle whose descriptor is open for `right`, or for anything if that is 0. */
+  async openHandle(number: number, right = 0): Promise<Handle> {
+    const handle = this.handle(number, right);
+    while (handle.reopening || handle.access === 0 || right & ~handle.access) {
+      const access =
+        right === OpenFlag.write ? handle.rights : handle.rights & OpenFlag.read || handle.rights;
+      await (handle.reopening ?? this.whileLeased(() => this.reopen(handle, access)));
+    }
+    return handle;
+  }
+
+  async reopen(handle: Handle, access: number): Promise<void> {
+    const lasting = handle.flags & (OpenFlag.noAccessTime | OpenFlag.append);
+    const flags = (access & ACCESS_FLAGS) | lasting | (this.session.exported.readWrite ? OpenFlag.reopen : 0);
+    const reopened = this.run('reopenInPlace', { fd: handle.fd, flags });
+    handle.reopening = reopened.catch(() => undefined);
+    try {
+      await reopened;
+      handle.access = access;
+    } finally {
+      handle.reopening = undefined;
+    }
+  }
+
+  /** Has a disk thread answer the request. */
+  async answerOnDisk(request: object = this.incoming.request, loans: Partial<Loans> = {}): Promise<Answer> {
+    const { name, frame } = this.incoming;
+    const input = { name, id: frame.id, features: this.session.features, request } as DiskRequest;
+    if (this.incoming.mayJoinLine) {
+      this.incoming.inLine = true;
+      this.session.requests.advance();
+    }
+    const result = await this.run('answer', input, { ...this.loansForTargets(), ...loans });
+    if (result.passed && this.incoming.changesFiles) this.retellNames(result);
+    return Object.assign(result, {
+      frame(): EncodedFrame {
+        if (!result.value) throw new Error(`the disk gave no reply to ${name}`);
+        const { buffer, byteOffset, length } = result.value;
+        return { head: Buffer.from(buffer, byteOffset, length), tail: undefined, length };
+      },
+    });
+  }
+
+  async describe({ fd }: Descriptor): Promise<Attr> {
+    return (await this.run('describe', fd)).value;
+  }
+
+  /** The caller must take over a descriptor that the job kept. */
+  async run<T extends TaskName>(
+    task: T,
+    input: TaskInput<T>,
+    loans?: Loans,
+  ): Promise<Result<TaskOutput<T>> & { value: TaskOutput<T> }> {
+    const { session, incoming } = this;
+    const party = { asker: session, disk: diskOf(incoming.inos[0] ?? 0n), changes: incoming.changesFiles, inLine: incoming.inLine };
+    const result = await session.exported.run(task, input, party, loans);
+    if (result.findings.watches.length > 0 || result.findings.watchLimitReached)
+      session.exported.watches.lease(result.findings, [session]);
+    this.late ||= result.late;
+    if (result.error === 'gone') throw new Withdrawn();
+    if (result.error) throw new FsError(result.error);
+    return result as Result<TaskOutput<T>> & { value: TaskOutput<T> };
+  }
+
+  /** An open fails with EAGAIN until the holder of a lease gives it up, or the kernel takes it away. */
+  async whileLeased<T>(attempt: () => Promise<T>): Promise<T> {
+    for (let pause = 1; ; pause = Math.min(2 * pause, MAX_LEASE_PAUSE_MS)) {
+      try {
+        return await attempt();
+      } catch (error) {
+        if (!(error instanceof FsError) || error.code !== 'EAGAIN') throw error;
+      }
+      await sleep(pause);
+      if (this.session.isClosing) throw new Withdrawn();
+      this.checkWriteSwitch();
+    }
+  }
+
+  checkWriteSwitch(): void {
+    if (this.incoming.changesFiles && !this.session.exported.readWrite) throw new FsError('EROFS');
+  }
+
+  loansForTargets(): Loans {
+    let held: Loans['held'];
+    for (const target of this.incoming.targets) {
+      // A missing handle is refused by the job, which may find the file by its path first.
+      if (this.session.handles.find(target.handle)) this.handle(target.handle);
+      const file = this.session.heldFiles.find(target);
+      if (file) (held ??= new Map()).set(identityKey(file), this.retain(file).fd);
+    }
+    return { handles: this.lent, held };
+  }
+
+  /** Closes the descriptor when the request ends. */
+  adopt(kept: Kept): Descriptor {
+    const file = new Descriptor(kept);
+    this.retained.push(file);
+    return file;
+  }
+
+  end(): void {
+    for (const file of this.retained) void file.release();
+  }
+
+  private retain(file: Descriptor): Descriptor {
+    file.retain();
+    this.retained.push(file);
+    return file;
+  }
+
+  /** News of a later change to the same name may have gone out before this reply. */
+  private retellNames({ findings }: Result<unknown>): void {
+    const { changes } = this.session.exported;
+    const { name, newName } = this.incoming.request;
+    for (const { number } of findings.watches) {
+      for (const each of [name, newName]) if (each) changes.note(number, each, false);
+    }
+    void changes.flush();
+  }
+}

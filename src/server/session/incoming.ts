@@ -1,0 +1,98 @@
+// A request as it waits for its turn, and the rule for which may start before which.
+import { FsError, ProtocolError } from '../../protocol/errors';
+import { type Frame, RequestFlag, decodeBody } from '../../protocol/frame';
+import { OPERATION_NAMES, type OperationName, operationNamed } from '../../protocol/operations';
+import type { Target } from '../../protocol/structs';
+import type { Handles } from './handles';
+
+/** These only look, so they need no earlier request to have ended but those for their own files. */
+const LOOKS = new Set<OperationName>([
+  'lookup',
+  'getattr',
+  'list',
+  'statfs',
+  'open',
+  'read',
+  'seek',
+  'getXattr',
+  'listXattrs',
+]);
+/** These open or close their handle. */
+const ON_HANDLES = new Set<OperationName>(['open', 'create', 'list', 'close', 'pauseWriting']);
+
+/** The fields of any operation that matter before it runs. */
+interface CommonFields {
+  target?: Target;
+  dir?: Target;
+  newDir?: Target;
+  handle?: number;
+  from?: number;
+  cursor?: number;
+  name?: string;
+  newName?: string;
+  length?: number;
+  size?: number;
+}
+
+const overlap = <T>(a: T[], b: T[]): boolean => a.some((item) => b.includes(item));
+
+export class Incoming {
+  readonly name: OperationName | undefined;
+  readonly request: CommonFields = {};
+  /** Why it cannot be run. */
+  readonly refusal: FsError | undefined;
+  readonly changesFiles: boolean = false;
+  readonly targets: Target[];
+  readonly independent: boolean;
+  readonly isLook: boolean;
+  /** It has started, and from here on its order does not matter. */
+  steppedAside = false;
+  /** Its one job is with the disk threads, which keep it in order with the session's others of that kind. */
+  inLine = false;
+  private readonly handleNumbers: number[];
+  private knownInos: bigint[] | undefined;
+
+  constructor(
+    readonly frame: Frame,
+    private readonly handles: Handles,
+  ) {
+    const name = (this.name = OPERATION_NAMES.get(frame.type));
+    try {
+      if (name === undefined) throw new FsError('ENOSYS');
+      const operation = operationNamed(name);
+      const request = decodeBody(operation.request, frame);
+      this.changesFiles = operation.effect(request) !== 'none';
+      this.request = request;
+    } catch (error) {
+      this.refusal = error instanceof ProtocolError ? new FsError('EINVAL') : (error as FsError);
+    }
+    const { target, dir, newDir, handle, from, cursor } = this.request;
+    this.targets = [target, dir, newDir].filter((each) => each !== undefined);
+    const numbers = [handle, from, cursor, ...this.targets.map((each) => each.handle)];
+    this.handleNumbers = numbers.filter((number): number is number => Boolean(number));
+    this.independent = (frame.status & RequestFlag.independent) !== 0;
+    this.isLook = name !== undefined && LOOKS.has(name) && !this.changesFiles;
+  }
+
+  /** The files that it names. A handle counts once it is open. */
+  get inos(): bigint[] {
+    if (this.knownInos) return this.knownInos;
+    const open = this.handleNumbers.map((number) => this.handles.find(number)?.ino);
+    const inos = [...this.targets.map(({ ino }) => ino), ...open.filter((ino) => ino !== undefined)];
+    if (this.targets.length > 0 || !open.includes(undefined)) this.knownInos = inos;
+    return inos;
+  }
+
+  /** Clients send these in runs. Waiting for the disk thread after each would double their cost. */
+  get mayJoinLine(): boolean {
+    return !this.independent && (this.name === 'write' || (this.name === 'setattr' && this.request.size === undefined));
+  }
+
+  mustWaitFor(earlier: Incoming): boolean {
+    if (earlier.steppedAside || (earlier.inLine && this.mayJoinLine)) return false;
+    if (!earlier.independent && !(this.independent && this.isLook)) return true;
+    const opensOrCloses = ON_HANDLES.has(this.name ?? 'close') || ON_HANDLES.has(earlier.name ?? 'close');
+    if (opensOrCloses && overlap(this.handleNumbers, earlier.handleNumbers)) return true;
+    return !(this.isLook && earlier.isLook) && overlap(this.inos, earlier.inos);
+  }
+}

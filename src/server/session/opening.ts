@@ -1,0 +1,75 @@
+// Requests that leave a descriptor with the session, or take one away.
+import { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import { OpenFlag } from '../../protocol/structs';
+import type { Answer, SessionHandlers } from './call';
+import { readFromDisk } from './transfers';
+
+export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'create' | 'pauseWriting' | 'close'> = {
+  async lookup(call) {
+    const answer = await call.answerOnDisk();
+    if (answer.findings.kept) call.session.heldFiles.hold(answer.findings.kept);
+    return answer.frame();
+  },
+
+  async list(call, { cursor, resume }) {
+    const { handles } = call.session;
+    if (!resume) handles.checkFree(cursor);
+    let handle = resume ? call.handle(cursor) : undefined;
+    if (handle && !handle.unsent) throw new FsError('EBADF');
+    let answer: Answer | undefined;
+    try {
+      answer = await call.answerOnDisk(undefined, { unsent: handle?.unsent });
+      if (answer.findings.kept) handle = handles.add(cursor, answer.findings.kept, OpenFlag.read);
+      return answer.frame();
+    } finally {
+      if (handle) handle.unsent = answer?.findings.unsent;
+      if (handle && !handle.unsent) void handles.close(handle);
+    }
+  },
+
+  async open(call, { handle, flags, readLength }) {
+    const { handles } = call.session;
+    if (handle !== 0) handles.checkFree(handle);
+    if (readLength > LIMITS.readBytes) throw new FsError('EINVAL');
+    // No program waits for a file that is fetched ahead, so that does not wait for a lease.
+    const answer = await (handle === 0 ? call.answerOnDisk() : call.whileLeased(() => call.answerOnDisk()));
+    const { kept } = answer.findings;
+    if (!kept) return answer.frame();
+    if (handle !== 0) handles.add(handle, kept, flags);
+    const file = handle === 0 ? call.adopt(kept) : call.handle(handle);
+    if (answer.value) return answer.frame();
+    call.stepAside();
+    const data = await readFromDisk(file, 0, readLength);
+    return { attr: await call.describe(file), data };
+  },
+
+  async create(call, { handle, flags }) {
+    const { handles } = call.session;
+    handles.checkFree(handle);
+    const answer = await call.whileLeased(() => call.answerOnDisk());
+    if (answer.findings.kept) handles.add(handle, answer.findings.kept, flags);
+    return answer.frame();
+  },
+
+  /** Linux runs no program that is open for writing. The next write opens it for that again. */
+  async pauseWriting(call, { handle: number }) {
+    const handle = call.handle(number);
+    while (handle.changing.size > 0 || handle.reopening)
+      await Promise.allSettled([...handle.changing, Promise.resolve(handle.reopening)]);
+    // A file that may not be read stays as it is, since it could not be synced.
+    if (handle.access & OpenFlag.write) await call.reopen(handle, OpenFlag.read).catch(() => undefined);
+    return {};
+  },
+
+  async close(call, { handle: number }) {
+    const { handles, locks } = call.session;
+    const handle = handles.find(number);
+    if (!handle) return {};
+    await locks.onClosing(handle);
+    const closed = handles.close(handle);
+    // Only requests for the same file wait for an independent one, and they should find it closed.
+    if (call.incoming.independent) await closed;
+    return {};
+  },
+};

@@ -1,0 +1,71 @@
+// What becomes of a session while its client is away, and when it returns.
+import { LIMITS } from '../../protocol/limits';
+import type { Locks } from '../locks/locks';
+import type { RequestQueue } from './request-queue';
+
+export interface SleepListener {
+  /** The grace time is over, and the locks have been let go. */
+  onAsleep(): void;
+  /** Runs before any request of the client that has returned. */
+  onLocksLost(handles: number[]): void;
+  onExpired(): void;
+}
+
+export class Sleep {
+  leftAt = 0;
+  isAsleep = false;
+  private timer: NodeJS.Timeout | undefined;
+  /** Set from the end of the grace time to the client's return. Calling it ends the sleep. */
+  private wake: (() => void) | undefined;
+  private lastSleep: Promise<void> = Promise.resolve();
+  private ended = false;
+
+  constructor(
+    private readonly requests: RequestQueue,
+    private readonly locks: Locks,
+    private readonly listener: SleepListener,
+  ) {}
+
+  onLeaving(): void {
+    this.leftAt = performance.now();
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => {
+      this.timer = setTimeout(() => this.listener.onExpired(), LIMITS.sleepMs - LIMITS.graceMs);
+      const woken = new Promise<void>((resolve) => (this.wake = resolve));
+      this.lastSleep = this.lastSleep.then(() => this.sleepUntil(woken));
+    }, LIMITS.graceMs);
+  }
+
+  onReturn(): void {
+    clearTimeout(this.timer);
+    this.wake?.();
+    this.wake = undefined;
+    this.isAsleep = false;
+  }
+
+  /** Settles when it no longer works on the locks. */
+  end(): Promise<void> {
+    this.ended = true;
+    this.onReturn();
+    return this.lastSleep;
+  }
+
+  private async sleepUntil(woken: Promise<void>): Promise<void> {
+    // A write that is stuck on the disk must land under its lock, so that waits for it.
+    const isIdle = await Promise.race([woken.then(() => false), this.requests.hold().then(() => true)]);
+    if (isIdle) {
+      await this.locks.letGo();
+      this.isAsleep = this.wake !== undefined;
+      if (this.isAsleep) this.listener.onAsleep();
+      await woken;
+      if (!this.ended) await this.takeLocksAgain();
+    }
+    this.requests.letGo();
+  }
+
+  private async takeLocksAgain(): Promise<void> {
+    const lost = await this.locks.takeAgain();
+    for (const handle of lost) handle.lost = true;
+    if (lost.length > 0) this.listener.onLocksLost(lost.map(({ number }) => number));
+  }
+}

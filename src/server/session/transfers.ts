@@ -1,0 +1,145 @@
+// Requests about file data. Those that mostly wait for the disk run beside all others, on libuv's pool.
+import * as fs from 'node:fs';
+import { promisify } from 'node:util';
+import { allocate, borrow, copyRange } from '../../platform/files';
+import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
+import { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import type { Request } from '../../protocol/operations';
+import { AllocateFlag, OpenFlag, type Target, WriteFlag } from '../../protocol/structs';
+import { inBackground } from '../export/background';
+import type { Descriptor } from '../export/descriptor';
+import type { Call, SessionHandlers } from './call';
+import type { Handle } from './handles';
+
+const SLOW_WRITE_MS = 20;
+const SLOW_DISK_FOR_MS = 2000;
+const ALLOCATE_FLAGS = AllocateFlag.keepSize | AllocateFlag.punchHole | AllocateFlag.zeroRange;
+
+const read = promisify(fs.read);
+const write = promisify(fs.write);
+const fsync = promisify(fs.fsync);
+const fdatasync = promisify(fs.fdatasync);
+
+/** Writes normally end in the page cache. While the kernel throttles them, they leave the disk thread free. */
+const slowUntil = new Map<number, number>();
+
+function checkRange(offset: number, length: number): void {
+  if (offset + length >= Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
+}
+
+/** The data is shorter than `length` only at the end of the file. */
+export function readFromDisk({ fd, disk }: Descriptor, offset: number, length: number): Promise<Buffer> {
+  return inBackground(disk, 'read', async () => {
+    const data = takeBuffer(Math.min(length, Number.MAX_SAFE_INTEGER - offset));
+    let filled = 0;
+    while (filled < data.length) {
+      const { bytesRead } = await read(fd, data, filled, data.length - filled, offset + filled);
+      if (bytesRead === 0) break;
+      filled += bytesRead;
+    }
+    if (filled >= data.length / 2) return data.subarray(0, filled);
+    // The reply window counts a reply's length, not the buffer that it keeps from being reused.
+    const exact = Buffer.from(data.subarray(0, filled));
+    giveBack(data);
+    return exact;
+  });
+}
+
+export const syncFile = ({ fd, disk }: Descriptor, dataOnly: boolean): Promise<void> =>
+  inBackground(disk, 'write', () => (dataOnly ? fdatasync(fd) : fsync(fd)));
+
+async function forWriting(call: Call, number: number): Promise<Handle> {
+  const handle = await call.openHandle(number, OpenFlag.write);
+  handle.written = true;
+  return handle;
+}
+
+async function writeInBackground(handle: Handle, { data, offset }: Request<'write'>): Promise<number> {
+  const startedAt = performance.now();
+  await handle.changeInBackground(async () => {
+    for (let done = 0; done < data.length;) {
+      done += (await write(handle.fd, data, done, data.length - done, offset + done)).bytesWritten;
+    }
+  });
+  return performance.now() - startedAt;
+}
+
+async function openToSync(call: Call, target: Target): Promise<Descriptor> {
+  if (target.handle !== 0) return call.openHandle(target.handle);
+  const { kept } = (await call.whileLeased(() => call.run('openToSync', target, call.loansForTargets())))
+    .findings;
+  if (!kept) throw new FsError('EIO');
+  return call.adopt(kept);
+}
+
+export const transfers: SessionHandlers<
+  'read' | 'write' | 'fsync' | 'setattr' | 'allocate' | 'seek' | 'copy'
+> = {
+  async read(call, { handle, offset, length }) {
+    const file = await call.openHandle(handle, OpenFlag.read);
+    if (length > LIMITS.readBytes) throw new FsError('EINVAL');
+    call.stepAside();
+    return { data: await readFromDisk(file, offset, length) };
+  },
+
+  async write(call, request) {
+    const { data, ...fields } = request;
+    const handle = await forWriting(call, request.handle);
+    const appending = (request.flags & WriteFlag.append) !== 0;
+    checkRange(request.offset, data.length);
+    if (handle.appendOnly && !appending) throw new FsError('EPERM');
+    const written = (tookMs: number): void => {
+      if (tookMs > SLOW_WRITE_MS) slowUntil.set(handle.disk, performance.now() + SLOW_DISK_FOR_MS);
+      if (!appending) handle.noteWrite(request.offset, data.length);
+      giveBack(data);
+    };
+    if (!appending && performance.now() < (slowUntil.get(handle.disk) ?? 0)) {
+      await call.session.requests.endOfLine();
+      written(await writeInBackground(handle, request));
+      return { attr: await call.describe(handle) };
+    }
+    const answer = await call.answerOnDisk(fields, { data: borrow(data) });
+    written(answer.tookMs);
+    return answer.frame();
+  },
+
+  async fsync(call, { target, dataOnly }) {
+    const file = await openToSync(call, target);
+    call.stepAside();
+    await syncFile(file, dataOnly);
+    return {};
+  },
+
+  async setattr(call, { target, size }) {
+    const truncatesByHandle = size !== undefined && target.handle !== 0;
+    if (truncatesByHandle && call.handle(target.handle).rights & OpenFlag.write)
+      await forWriting(call, target.handle);
+    return (await call.whileLeased(() => call.answerOnDisk())).frame();
+  },
+
+  async allocate(call, { handle: number, flags, offset, length }) {
+    if (flags & ~ALLOCATE_FLAGS) throw new FsError('ENOTSUP');
+    checkRange(offset, length);
+    const handle = await forWriting(call, number);
+    call.stepAside();
+    await handle.changeInBackground(() => allocate(handle.fd, flags, offset, length));
+    return { attr: await call.describe(handle) };
+  },
+
+  async seek(call, { handle }) {
+    await call.openHandle(handle);
+    return (await call.answerOnDisk()).frame();
+  },
+
+  async copy(call, { from, fromOffset, handle: number, offset, length }) {
+    checkRange(offset, length);
+    const handle = await forWriting(call, number);
+    const source = await call.openHandle(from, OpenFlag.read);
+    call.stepAside();
+    const copied = await handle.changeInBackground(() =>
+      copyRange(source.fd, fromOffset, handle.fd, offset, Math.min(length, LIMITS.copyBytes)),
+    );
+    return { copied, attr: await call.describe(handle) };
+  },
+};
