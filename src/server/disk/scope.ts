@@ -1,5 +1,5 @@
 // What one job on a disk thread may touch. Descriptors taken through it are closed when the job ends.
-import { type BorrowedBytes, type DirectoryEntry, O_PATH, close, openAt } from '../../platform/files';
+import { type DirectoryEntry, O_PATH, close, openAt } from '../../platform/files';
 import { ALL_CHANGES, addWatch } from '../../platform/inotify';
 import { hasCode } from '../../platform/libc';
 import { FsError } from '../../protocol/errors';
@@ -23,8 +23,6 @@ export interface Loans {
   held?: Map<string, number>;
   /** The entries that a listing has read and not yet sent. */
   unsent?: DirectoryEntry[];
-  /** The data of a write. */
-  data?: BorrowedBytes;
 }
 
 /** A descriptor that passes to the session. */

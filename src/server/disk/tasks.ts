@@ -5,6 +5,7 @@ import type { Change } from '../../protocol/messages';
 import { type Request, operationNamed } from '../../protocol/operations';
 import type { Target } from '../../protocol/structs';
 import { descriptorTasks } from './descriptor-tasks';
+import { edit } from './edits';
 import { browsing } from './handlers/browsing';
 import { contents } from './handlers/contents';
 import { metadata } from './handlers/metadata';
@@ -55,6 +56,7 @@ function stateOf(scope: Scope, dir: WatchedDirectory, name: string): NameState {
 
 export const TASKS = {
   ...descriptorTasks,
+  edit,
   answer: (scope: Scope, request: DiskRequest) => answer(scope, request),
 
   /** What each name in the directory is now. */

@@ -17,8 +17,6 @@ export interface Party {
   asker: object;
   disk: number;
   changes: boolean;
-  /** It must not start while an earlier job of this kind and this asker is stuck. */
-  inLine?: boolean;
 }
 
 export interface Job {

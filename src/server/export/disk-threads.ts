@@ -68,15 +68,7 @@ export class DiskThreads implements ThreadListener {
 
   private nextJob(): Job | undefined {
     if (this.revoked.size === 0) return this.queue[0];
-    const heldUp = new Set<object>();
-    const holdUp = (party: Party | undefined): void => void (party?.inLine && heldUp.add(party.asker));
-    for (const { stuckOn } of this.revoked) holdUp(stuckOn?.party);
-    for (const job of this.queue) {
-      const { party } = job;
-      if (job.home || !((party.inLine && heldUp.has(party.asker)) || this.wouldGetStuck(party))) return job;
-      holdUp(party);
-    }
-    return undefined;
+    return this.queue.find((job) => job.home !== undefined || !this.wouldGetStuck(job.party));
   }
 
   private wouldGetStuck({ asker, disk, changes }: Party): boolean {

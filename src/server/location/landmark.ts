@@ -20,7 +20,10 @@ export interface Route {
 
 export function landmarkOf(fd: number, hasLastingNumbers: boolean): Landmark {
   const { device, ino } = statAt(fd, '', false);
-  return { device, inode: hasLastingNumbers ? identityKey({ ino, generation: generationAt(fd, '') }) : undefined };
+  return {
+    device,
+    inode: hasLastingNumbers ? identityKey({ ino, generation: generationAt(fd, '') }) : undefined,
+  };
 }
 
 export function isAt(fd: number, { device, inode }: Landmark): boolean {

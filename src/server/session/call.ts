@@ -4,6 +4,7 @@ import { FsError } from '../../protocol/errors';
 import type { EncodedFrame } from '../../protocol/frame';
 import type { OperationName, Reply, Request } from '../../protocol/operations';
 import { ACCESS_FLAGS, type Attr, OpenFlag } from '../../protocol/structs';
+import type { Edit } from '../disk/edits';
 import type { Kept, Loans } from '../disk/scope';
 import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../disk/tasks';
 import { Descriptor } from '../export/descriptor';
@@ -14,6 +15,7 @@ import type { Locks } from '../locks/locks';
 import type { Handle, Handles } from './handles';
 import type { HeldFiles } from './held-files';
 import type { Incoming } from './incoming';
+import type { Edited, Line } from './line';
 import type { RequestQueue } from './request-queue';
 
 const MAX_LEASE_PAUSE_MS = 50;
@@ -23,6 +25,7 @@ export interface SessionState extends Subscriber {
   readonly features: number;
   readonly handles: Handles;
   readonly heldFiles: HeldFiles;
+  readonly line: Line;
   readonly locks: Locks;
   readonly requests: RequestQueue;
   /** The session is ending, or its worker is. */
@@ -94,14 +97,10 @@ export class Call {
   }
 
   /** Has a disk thread answer the request. */
-  async answerOnDisk(request: object = this.incoming.request, loans: Partial<Loans> = {}): Promise<Answer> {
-    const { name, frame } = this.incoming;
+  async answerOnDisk(unsent?: Loans['unsent']): Promise<Answer> {
+    const { name, frame, request } = this.incoming;
     const input = { name, id: frame.id, features: this.session.features, request } as DiskRequest;
-    if (this.incoming.mayJoinLine) {
-      this.incoming.inLine = true;
-      this.session.requests.advance();
-    }
-    const result = await this.run('answer', input, { ...this.loansForTargets(), ...loans });
+    const result = await this.run('answer', input, { ...this.loansForTargets(), unsent });
     if (result.passed && this.incoming.changesFiles) this.retellNames(result);
     return Object.assign(result, {
       frame(): EncodedFrame {
@@ -110,6 +109,16 @@ export class Call {
         return { head: Buffer.from(buffer, byteOffset, length), tail: undefined, length };
       },
     });
+  }
+
+  /** Later edits may start at once, since the line keeps their order. */
+  async edit(edit: Edit, { disk }: Descriptor): Promise<Edited> {
+    const edited = this.session.line.add(edit, disk);
+    this.incoming.inLine = true;
+    this.session.requests.advance();
+    const result = await edited;
+    this.late ||= result.late;
+    return result;
   }
 
   async describe({ fd }: Descriptor): Promise<Attr> {
@@ -123,7 +132,7 @@ export class Call {
     loans?: Loans,
   ): Promise<Result<TaskOutput<T>> & { value: TaskOutput<T> }> {
     const { session, incoming } = this;
-    const party = { asker: session, disk: diskOf(incoming.inos[0] ?? 0n), changes: incoming.changesFiles, inLine: incoming.inLine };
+    const party = { asker: session, disk: diskOf(incoming.inos[0] ?? 0n), changes: incoming.changesFiles };
     const result = await session.exported.run(task, input, party, loans);
     if (result.findings.watches.length > 0 || result.findings.watchLimitReached)
       session.exported.watches.lease(result.findings, [session]);

@@ -47,7 +47,7 @@ export class Incoming {
   readonly isLook: boolean;
   /** It has started, and from here on its order does not matter. */
   steppedAside = false;
-  /** Its one job is with the disk threads, which keep it in order with the session's others of that kind. */
+  /** It is in the session's line, which keeps it in order with the others there. */
   inLine = false;
   private readonly handleNumbers: number[];
   private knownInos: bigint[] | undefined;
@@ -83,9 +83,11 @@ export class Incoming {
     return inos;
   }
 
-  /** Clients send these in runs. Waiting for the disk thread after each would double their cost. */
   get mayJoinLine(): boolean {
-    return !this.independent && (this.name === 'write' || (this.name === 'setattr' && this.request.size === undefined));
+    const { size, target } = this.request;
+    const isEdit =
+      this.name === 'write' || (this.name === 'setattr' && size === undefined && target?.handle !== 0);
+    return isEdit && !this.independent;
   }
 
   mustWaitFor(earlier: Incoming): boolean {

@@ -19,7 +19,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'create' | 'p
     if (handle && !handle.unsent) throw new FsError('EBADF');
     let answer: Answer | undefined;
     try {
-      answer = await call.answerOnDisk(undefined, { unsent: handle?.unsent });
+      answer = await call.answerOnDisk(handle?.unsent);
       if (answer.findings.kept) handle = handles.add(cursor, answer.findings.kept, OpenFlag.read);
       return answer.frame();
     } finally {

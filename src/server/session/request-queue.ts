@@ -67,16 +67,11 @@ export class RequestQueue {
     await Promise.all(this.running.values());
   }
 
-  /** Whether another reply that a program waits for is likely to follow this one at once. */
-  hasReplyAfter(request: Incoming): boolean {
-    const isNext = (other: Incoming): boolean => other !== request && !other.steppedAside && other.name !== 'close';
+  /** Whether another reply that a program waits for is likely to follow at once. */
+  get expectsReply(): boolean {
+    const isNext = (other: Incoming): boolean => !other.steppedAside && other.name !== 'close';
     for (const other of this.running.keys()) if (isNext(other)) return true;
     return this.waiting.some((other) => isNext(other) && other.name !== 'read');
-  }
-
-  /** Settles when the requests that are in line have ended. */
-  async endOfLine(): Promise<void> {
-    await Promise.all([...this.running].flatMap(([{ inLine }, done]) => (inLine ? [done] : [])));
   }
 
   letGo(): void {

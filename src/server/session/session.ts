@@ -17,6 +17,7 @@ import { dispatch } from './dispatch';
 import { Handles } from './handles';
 import { HeldFiles } from './held-files';
 import { Incoming } from './incoming';
+import { Line } from './line';
 import { Outbox } from './outbox';
 import { RequestQueue } from './request-queue';
 import { Sleep } from './sleep';
@@ -39,6 +40,7 @@ export class Session implements SessionState, Receiver {
   readonly exported: Export;
   readonly handles = new Handles();
   readonly heldFiles = new HeldFiles();
+  readonly line: Line;
   readonly locks: Locks;
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
   readonly outbox = new Outbox();
@@ -57,6 +59,7 @@ export class Session implements SessionState, Receiver {
     readonly features: number,
   ) {
     this.exported = host.exported;
+    this.line = new Line(host.exported);
     this.locks = new Locks(host.exported, this.handles);
     this.requests = new RequestQueue({
       hasRoom: () => this.hasRoom(1),
@@ -181,8 +184,9 @@ export class Session implements SessionState, Receiver {
     const reply = await dispatch(call, this.host.log);
     // No later request may run either, or it would have passed this one.
     if (!reply) return void this.requests.hold();
+    call.incoming.steppedAside = true;
     // A packet costs more than most requests do.
-    this.send(reply, call.incoming.name === 'close' || this.requests.hasReplyAfter(call.incoming));
+    this.send(reply, call.incoming.name === 'close' || this.requests.expectsReply);
     if (call.late) this.tellOfMissedChanges();
   }
 

@@ -6,7 +6,7 @@ import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Request } from '../../protocol/operations';
-import { AllocateFlag, OpenFlag, type Target, WriteFlag } from '../../protocol/structs';
+import { AllocateFlag, type Attr, OpenFlag, type Target, WriteFlag } from '../../protocol/structs';
 import { inBackground } from '../export/background';
 import type { Descriptor } from '../export/descriptor';
 import type { Call, SessionHandlers } from './call';
@@ -55,14 +55,19 @@ async function forWriting(call: Call, number: number): Promise<Handle> {
   return handle;
 }
 
-async function writeInBackground(handle: Handle, { data, offset }: Request<'write'>): Promise<number> {
+async function writeInBackground(
+  call: Call,
+  handle: Handle,
+  { data, offset }: Request<'write'>,
+): Promise<{ attr: Attr; tookMs: number }> {
+  await call.session.line.end;
   const startedAt = performance.now();
   await handle.changeInBackground(async () => {
     for (let done = 0; done < data.length;) {
       done += (await write(handle.fd, data, done, data.length - done, offset + done)).bytesWritten;
     }
   });
-  return performance.now() - startedAt;
+  return { tookMs: performance.now() - startedAt, attr: await call.describe(handle) };
 }
 
 async function openToSync(call: Call, target: Target): Promise<Descriptor> {
@@ -84,24 +89,19 @@ export const transfers: SessionHandlers<
   },
 
   async write(call, request) {
-    const { data, ...fields } = request;
+    const { data, offset } = request;
     const handle = await forWriting(call, request.handle);
     const appending = (request.flags & WriteFlag.append) !== 0;
-    checkRange(request.offset, data.length);
+    checkRange(offset, data.length);
     if (handle.appendOnly && !appending) throw new FsError('EPERM');
-    const written = (tookMs: number): void => {
-      if (tookMs > SLOW_WRITE_MS) slowUntil.set(handle.disk, performance.now() + SLOW_DISK_FOR_MS);
-      if (!appending) handle.noteWrite(request.offset, data.length);
-      giveBack(data);
-    };
-    if (!appending && performance.now() < (slowUntil.get(handle.disk) ?? 0)) {
-      await call.session.requests.endOfLine();
-      written(await writeInBackground(handle, request));
-      return { attr: await call.describe(handle) };
-    }
-    const answer = await call.answerOnDisk(fields, { data: borrow(data) });
-    written(answer.tookMs);
-    return answer.frame();
+    const isThrottled = !appending && performance.now() < (slowUntil.get(handle.disk) ?? 0);
+    const { attr, tookMs } = await (isThrottled
+      ? writeInBackground(call, handle, request)
+      : call.edit({ fd: handle.fd, data: borrow(data), offset: appending ? undefined : offset }, handle));
+    if (tookMs > SLOW_WRITE_MS) slowUntil.set(handle.disk, performance.now() + SLOW_DISK_FOR_MS);
+    if (!appending) handle.noteWrite(offset, data.length);
+    giveBack(data);
+    return { attr };
   },
 
   async fsync(call, { target, dataOnly }) {
@@ -111,7 +111,11 @@ export const transfers: SessionHandlers<
     return {};
   },
 
-  async setattr(call, { target, size }) {
+  async setattr(call, { target, size, ...changes }) {
+    if (call.incoming.mayJoinLine) {
+      const handle = call.handle(target.handle);
+      return { attr: (await call.edit({ fd: handle.fd, ...changes }, handle)).attr };
+    }
     const truncatesByHandle = size !== undefined && target.handle !== 0;
     if (truncatesByHandle && call.handle(target.handle).rights & OpenFlag.write)
       await forWriting(call, target.handle);

@@ -1,14 +1,13 @@
-// Opening and writing files. What nearly always waits for the disk is in session/transfers.ts.
-import { appendAll, readIfCached, seek, writeAll } from '../../../platform/files';
-import { FsError } from '../../../protocol/errors';
+// Opening files, and finding holes. What nearly always waits for the disk is in session/transfers.ts.
+import { readIfCached, seek } from '../../../platform/files';
 import { LIMITS } from '../../../protocol/limits';
-import { OpenFlag, WriteFlag } from '../../../protocol/structs';
+import { OpenFlag } from '../../../protocol/structs';
 import { openRegular } from '../open-file';
 import type { Handlers } from '../scope';
 
 const firstBytes = Buffer.allocUnsafeSlow(LIMITS.readBytes);
 
-export const contents: Handlers<'open' | 'write' | 'seek'> = {
+export const contents: Handlers<'open' | 'seek'> = {
   open(scope, { target, handle, flags, readLength }) {
     const found = scope.resolve(target);
     // Without a handle, this is fetching ahead, which no program has asked for.
@@ -24,15 +23,6 @@ export const contents: Handlers<'open' | 'write' | 'seek'> = {
         scope.findings.kept = { ...opened, ino: attr.ino, generation: attr.generation };
       return isWhole ? { attr, data } : undefined;
     };
-  },
-
-  write(scope, { handle, offset, flags }) {
-    const { fd } = scope.handle(handle);
-    const { data } = scope.loans;
-    if (!data) throw new FsError('EINVAL');
-    if (flags & WriteFlag.append) appendAll(fd, data);
-    else writeAll(fd, data, offset);
-    return () => ({ attr: scope.describe(fd) });
   },
 
   seek:

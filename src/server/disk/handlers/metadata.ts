@@ -12,7 +12,7 @@ import {
 import { getXattr, listXattrs, removeXattr, setXattr } from '../../../platform/xattrs';
 import type { Time } from '../../../protocol/codec';
 import { FsError } from '../../../protocol/errors';
-import type { NewTime } from '../../../protocol/operations';
+import type { NewTime, Request } from '../../../protocol/operations';
 import { OpenFlag, type Target, XATTR_PREFIX, isAclName, isRegular } from '../../../protocol/structs';
 import { openRegular } from '../open-file';
 import type { Handlers, Scope } from '../scope';
@@ -37,14 +37,24 @@ function resize(scope: Scope, target: Target, fd: number, size: number): void {
   truncate(fd, size);
 }
 
+export type StatusChanges = Omit<Request<'setattr'>, 'target' | 'size'>;
+
+/** In this order because chown clears setuid, and truncating moves the time. */
+export function changeStatus(
+  fd: number,
+  { mode, uid, gid, atime, mtime }: StatusChanges,
+  truncating?: () => void,
+): void {
+  if (uid !== undefined || gid !== undefined) changeOwner(fd, uid ?? KEEP_ID, gid ?? KEEP_ID);
+  truncating?.();
+  if (mode !== undefined) chmodSync(pathOf(fd), mode & 0o7777);
+  if (atime.set !== 'keep' || mtime.set !== 'keep') setTimes(fd, [timespec(atime), timespec(mtime)]);
+}
+
 export const metadata: Handlers<'setattr' | 'getXattr' | 'listXattrs' | 'setXattr' | 'removeXattr'> = {
-  setattr(scope, { target, mode, uid, gid, size, atime, mtime }) {
+  setattr(scope, { target, size, ...changes }) {
     const fd = scope.resolve(target);
-    // In this order because chown clears setuid, and truncating moves the time.
-    if (uid !== undefined || gid !== undefined) changeOwner(fd, uid ?? KEEP_ID, gid ?? KEEP_ID);
-    if (size !== undefined) resize(scope, target, fd, size);
-    if (mode !== undefined) chmodSync(pathOf(fd), mode & 0o7777);
-    if (atime.set !== 'keep' || mtime.set !== 'keep') setTimes(fd, [timespec(atime), timespec(mtime)]);
+    changeStatus(fd, changes, size === undefined ? undefined : () => resize(scope, target, fd, size));
     return () => ({ attr: scope.describe(fd) });
   },
 
