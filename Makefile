@@ -5,13 +5,13 @@ unexport PREFIX DESTDIR
 
 COMMANDS := netfs netfs_client netfs_server
 SOURCES := $(shell find src -name '*.ts')
-TESTS = $(shell find test -name '*.test.mjs' -not -path 'test/system/*' -not -path 'test/soak/*' | sort)
+TESTS = $(shell find test -name '*.test.mjs' -not -path 'test/system/*' -not -path 'test/soak/*' -not -path 'test/compat/*' | sort)
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src systemd test bench -name '*.sh')
 NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
 NODE_TEST := node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test soak test-system bench lint install uninstall clean
+.PHONY: all addons build-tools compiled demo test soak test-compat test-system bench lint install uninstall clean
 
 all: addons compiled
 
@@ -50,6 +50,10 @@ test: all
 soak: all
 	@$(NEED) test
 	$(NODE_TEST) --test-concurrency=1 test/soak/*.test.mjs
+
+test-compat: all
+	@$(NEED) test
+	$(NODE_TEST) test/compat/*.test.mjs
 
 test-system: all
 	@$(NEED) system

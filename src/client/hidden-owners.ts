@@ -1,12 +1,14 @@
 // Ids without a pair all show as root. An editor that saves by writing a new file copies the owner and
 // group that it sees, which would change who may read the file. So a new file that takes another's
 // place, or copies it, gets the ids that were hidden.
+import { sameTime } from '../protocol/codec';
 import { FsError } from '../protocol/errors';
 import type { Attr } from '../protocol/structs';
 import { type Attributes, NO_CHANGES } from './cache/attributes';
 import { type Place, nodeAt } from './cache/names';
 import type { Node } from './cache/node';
 import type { Files } from './files/files';
+import type { OpenFile } from './files/open-file';
 import type { Writer } from './files/writer';
 import { type IdMap, ROOT } from './id-map';
 
@@ -51,10 +53,14 @@ export class HiddenOwners {
     return model && this.canPassOn(model, kind) ? model[kind] : table.replacing(node.attr[kind], id);
   }
 
-  /** For a file that was made under its predecessor's name. */
-  async onClose(node: Node): Promise<void> {
+  /** Where the new file shows the same ids already, its maker sees no need for a chown. */
+  async onClose({ node, opener }: OpenFile): Promise<void> {
     const made = this.newFiles.get(node);
-    if (made?.predecessor) await this.inherit(node, made, made.predecessor);
+    if (!made) return;
+    const source = this.sourceOfCopy(node, opener);
+    const model =
+      made.predecessor ?? (source && sameTime(source.mtime, node.attr.mtime) ? source : undefined);
+    if (model && this.hasHiddenId(model)) await this.inherit(node, made, model);
   }
 
   async beforeRename(from: Place, to: Place): Promise<void> {

@@ -31,7 +31,8 @@ export function encodeFrame<T>(
   id: number,
   codec: Codec<T>,
   value: T,
-  { status = 0, features = 0 } = {},
+  status = 0,
+  features = 0,
 ): EncodedFrame {
   scratch.features = features;
   scratch.offset = HEADER_BYTES;

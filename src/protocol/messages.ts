@@ -27,7 +27,7 @@ export interface Message<T> {
 const message = <T>(type: number, body: Codec<T>): Message<T> => ({ type, body });
 
 export const encodeMessage = <T>({ type, body }: Message<T>, value: T, features = 0): EncodedFrame =>
-  encodeFrame(type, 0, body, value, { features });
+  encodeFrame(type, 0, body, value, 0, features);
 
 const change = struct({
   dirIno: u64,

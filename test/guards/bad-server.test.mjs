@@ -4,6 +4,7 @@ import assert from 'node:assert/strict';
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
+import { ALL_FEATURES } from '../../dist/protocol/features.js';
 import { decodeBody } from '../../dist/protocol/frame.js';
 import { LIMITS } from '../../dist/protocol/limits.js';
 import { CONTROL, FIRST_CONTROL_TYPE, NOTICES, encodeMessage } from '../../dist/protocol/messages.js';
@@ -161,10 +162,13 @@ describe('a server that lies', () => {
         lies: 0,
         lie: once((frame) => {
           if (frame.type !== NOTICES.changes.type) return undefined;
-          const { changes } = decodeBody(NOTICES.changes.body, frame);
+          const { changes } = decodeBody(NOTICES.changes.body, frame, ALL_FEATURES);
           const added = changes.find((change) => change.name === 'added');
           return (
-            added && frameBytes(encodeMessage(NOTICES.changes, { changes: [...changes, { ...added, name }] }))
+            added &&
+            frameBytes(
+              encodeMessage(NOTICES.changes, { changes: [...changes, { ...added, name }] }, ALL_FEATURES),
+            )
           );
         }),
       });

@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { FrameDecoder, decodeBody, encodeFrame } from '../../dist/protocol/frame.js';
 import { rest } from '../../dist/protocol/codec.js';
+import { ALL_FEATURES } from '../../dist/protocol/features.js';
 import { GREETING_BYTES } from '../../dist/protocol/greeting.js';
 import { OPERATIONS } from '../../dist/protocol/operations.js';
 import { defer } from '../support/index.mjs';
@@ -15,9 +16,9 @@ export const bytesOf = ({ type, id, body, status }) => frameBytes(encodeFrame(ty
 export const editing = (names, edit) => (frame) => {
   const operation = names.map((name) => OPERATIONS[name]).find(({ code }) => code === frame.type);
   if (!operation || frame.status !== 0) return undefined;
-  const reply = decodeBody(operation.reply, frame);
+  const reply = decodeBody(operation.reply, frame, ALL_FEATURES);
   edit(reply);
-  return frameBytes(encodeFrame(frame.type, frame.id, operation.reply, reply));
+  return frameBytes(encodeFrame(frame.type, frame.id, operation.reply, reply, 0, ALL_FEATURES));
 };
 
 export async function listenOnLoopback(scope, onConnection) {

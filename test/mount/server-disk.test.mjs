@@ -1,15 +1,15 @@
 // What the server's own disk and process contribute: space, file systems, inode numbers, umask.
 import assert from 'node:assert/strict';
-import { mkdirSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { mountTmpfs } from '../support/disks.mjs';
 import {
   eventually,
   fails,
   hasAttributes,
   mountClient,
   needsRoot,
-  run,
   serveAndMount,
   shell,
   startSyscalls,
@@ -17,12 +17,6 @@ import {
 } from '../support/index.mjs';
 
 const MIB = 2 ** 20;
-
-/** Mounts a small file system inside a temporary directory, whose cleanup unmounts it. */
-async function mountTmpfs(path, options = 'size=1m') {
-  mkdirSync(path, { recursive: true });
-  await run('mount', ['-t', 'tmpfs', '-o', options, 'tmpfs', path]);
-}
 
 async function mountSmallDisk(t, options) {
   const root = tempDir(t);

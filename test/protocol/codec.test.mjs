@@ -52,7 +52,10 @@ test('fields that a later version appends are ignored', () => {
   const ignored = fc.property(anyFrame, fc.uint8Array({ minLength: 1 }), ({ kind, id, value }, added) => {
     fc.pre(!('data' in value || 'value' in value));
     const [frame] = toFrames([toBytes(kind, id, value)]);
-    assert.deepEqual(decodeBody(kind.codec, { ...frame, body: Buffer.concat([frame.body, added]) }, ALL_FEATURES), value);
+    assert.deepEqual(
+      decodeBody(kind.codec, { ...frame, body: Buffer.concat([frame.body, added]) }, ALL_FEATURES),
+      value,
+    );
   });
   fc.assert(ignored, settings);
 });

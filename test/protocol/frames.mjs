@@ -20,7 +20,7 @@ export const kinds = new Map([
 ]);
 
 export function toBytes({ type, codec }, id, value, features = ALL_FEATURES) {
-  const { head, tail } = encodeFrame(type, id, codec, value, { features });
+  const { head, tail } = encodeFrame(type, id, codec, value, 0, features);
   return Buffer.concat(tail ? [head, tail] : [head]);
 }
 

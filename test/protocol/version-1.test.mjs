@@ -52,7 +52,14 @@ test('the greeting', () => {
   const bytes = Buffer.from('4e657446530d0a0001020201', 'hex');
   assert.deepEqual(encodeGreeting(greeting), bytes);
   assert.deepEqual(decodeGreeting(bytes), greeting);
-  assert.deepEqual(VERDICTS.slice(0, 6), ['accepted', 'key-required', 'no-key', 'address', 'busy', 'no-export']);
+  assert.deepEqual(VERDICTS.slice(0, 6), [
+    'accepted',
+    'key-required',
+    'no-key',
+    'address',
+    'busy',
+    'no-export',
+  ]);
 });
 
 test('error numbers', () => {
@@ -75,8 +82,23 @@ test('flag values', () => {
     noAccessTime: 64,
     append: 128,
   });
-  assert.deepEqual(structs.AttrFlag, { execute: 1, write: 2, read: 4, hasXattrs: 8, settled: 16, ignoresCase: 32 });
-  assert.deepEqual(Feature, { birthTimes: 1, acls: 2, longSleep: 4, overtaking: 8, openFlags: 16, pauseWriting: 32, caseFolding: 64 });
+  assert.deepEqual(structs.AttrFlag, {
+    execute: 1,
+    write: 2,
+    read: 4,
+    hasXattrs: 8,
+    settled: 16,
+    ignoresCase: 32,
+  });
+  assert.deepEqual(Feature, {
+    birthTimes: 1,
+    acls: 2,
+    longSleep: 4,
+    overtaking: 8,
+    openFlags: 16,
+    pauseWriting: 32,
+    caseFolding: 64,
+  });
   assert.deepEqual(RequestFlag, { independent: 1 });
   assert.deepEqual(structs.WriteFlag, { append: 1 });
   assert.deepEqual(structs.RenameFlag, { noReplace: 1, exchange: 2 });

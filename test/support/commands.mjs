@@ -14,3 +14,9 @@ export async function makeKey(scope) {
   await run(toolCommand, ['keygen', keyFile]);
   return keyFile;
 }
+
+/** What `netfs status --json` says of a test's server or mount. */
+export async function statusOf({ pid }, options) {
+  const { servers, mounts } = JSON.parse((await run(toolCommand, ['status', '--json'], options)).stdout);
+  return [...servers, ...mounts].find((report) => report.pid === pid);
+}

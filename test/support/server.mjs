@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { stringify } from 'smol-toml';
 import { defer } from './cleanup.mjs';
 import { serverCommand } from './commands.mjs';
@@ -106,3 +107,9 @@ export async function startServer(scope, options = {}) {
   await server.start();
   return server;
 }
+
+/** The `env` of a server whose limits are replaced by these. */
+export const withLimits = (limits) => ({
+  NODE_OPTIONS: `--require=${JSON.stringify(fileURLToPath(new URL('short-limits.cjs', import.meta.url)))}`,
+  SHORT_LIMITS: JSON.stringify(limits),
+});

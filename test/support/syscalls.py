@@ -20,6 +20,8 @@ import sys
 AT_FDCWD = -100
 AT_SYMLINK_NOFOLLOW = 0x100
 AT_SYMLINK_FOLLOW = 0x400
+IN_CREATE = 0x100
+AIO_CALLS = {"x86_64": (206, 207, 208, 209), "aarch64": (0, 1, 4, 2)}
 SPECIAL_TIMES = {b"now": (0, (1 << 30) - 1), b"omit": (0, (1 << 30) - 2)}
 FLOCK_LAYOUT = "hhqqi4x"
 LARGEST_HASHED_FILE = 64 << 20
@@ -111,6 +113,37 @@ def write_file(path, data=b"", mode=0o644):
 def bind(path):
     with socket.socket(socket.AF_UNIX) as endpoint:
         endpoint.bind(path)
+
+
+def listen(path):
+    endpoint = socket.socket(socket.AF_UNIX)
+    endpoint.bind(path)
+    endpoint.listen()
+    return remember(endpoint.detach())
+
+
+def connect(path):
+    with socket.socket(socket.AF_UNIX) as endpoint:
+        endpoint.connect(path)
+
+
+def watch(path):
+    fd = remember(checked(libc.inotify_init1(0)))
+    checked(libc.inotify_add_watch(fd, path, IN_CREATE))
+
+
+def submit_write(fd, length):
+    """Writes zeros at the start through io_submit, and waits for the result."""
+    setup, destroy, getevents, submit = AIO_CALLS[os.uname().machine]
+    context, event = ctypes.c_ulong(), ctypes.create_string_buffer(32)
+    checked(libc.syscall(setup, 1, ctypes.byref(context)))
+    data = mmap.mmap(-1, length)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(data))
+    block = ctypes.create_string_buffer(struct.pack("QIIHhIQQqQII", 0, 0, 0, 1, 0, fd, address, length, 0, 0, 0, 0))
+    checked(libc.syscall(submit, context, ctypes.c_long(1), ctypes.byref(ctypes.pointer(block))))
+    checked(libc.syscall(getevents, context, ctypes.c_long(1), ctypes.c_long(1), event, None))
+    libc.syscall(destroy, context)
+    return struct.unpack("QQqq", event.raw)[2]
 
 
 def link_open_file(fd, path):
@@ -240,6 +273,11 @@ CALLS = {
     "listxattr": lambda target: sorted(name for name in map(os.fsencode, os.listxattr(target)) if name.startswith(b"user.")),
     "flock": lambda fd, how: fcntl.flock(fd, flags(how)),
     "lock": record_lock,
+    "lease": lambda fd, kind: fcntl.fcntl(fd, fcntl.F_SETLEASE, flags(kind)),
+    "connect": connect,
+    "listen": listen,
+    "watch": watch,
+    "submitWrite": submit_write,
     "mmap": map_file,
     "load": lambda mapping, offset, length: mappings[mapping][offset : offset + length],
     "store": store,
@@ -278,6 +316,8 @@ def call_as(user, call, args):
 def main():
     os.umask(0)
     signal.signal(signal.SIGALRM, interrupt)
+    # A lease is kept until the test gives it up.
+    signal.signal(signal.SIGIO, signal.SIG_IGN)
     for line in sys.stdin:
         request = json.loads(line)
         try:

@@ -195,6 +195,30 @@ describe('the appliance', () => {
     await machine.sh(`systemctl stop ${CLIENT}@shared-mount ${SERVER}@shared`);
   });
 
+  test('the unit waits for a disk that fstab names, serves it as its owner, and lets it go', async () => {
+    const shared = 'port = 5604\nkeyFile = "key"';
+    await machine.sh(`mkdir /media/usb /mnt/usb; cd /etc/netfs
+      echo 'tmpfs /media/usb tmpfs noauto,nofail,uid=1500,mode=700 0 0' > /etc/fstab; systemctl daemon-reload
+      echo '${shared}\nroot = "/media/usb"\nreadWrite = true' > usb.toml
+      echo '${shared}\nserver = "::1"\nmountPoint = "/mnt/usb"' > usb-mount.toml
+      systemctl start ${SERVER}@usb; systemctl start --no-block ${CLIENT}@usb-mount`);
+    const saysSo = `systemctl show -p StatusText ${SERVER}@usb | grep 'the disk at /media/usb is not mounted'`;
+    await machine.sh(saysSo);
+    assert.match((await machine.attempt('netfs doctor /etc/netfs/usb.toml')).stdout, /FAIL +root +the disk/);
+    await machine.sh('systemctl start media-usb.mount');
+    await machine.until(`systemctl is-active ${CLIENT}@usb-mount`);
+    assert.equal(
+      await machine.sh('touch /mnt/usb/new; ls /mnt/usb; stat -c %U /media/usb/new'),
+      'new\nalice',
+    );
+    await machine.until('umount /media/usb', 3000);
+    await machine.until(saysSo);
+    assert.equal(await machine.property(`${SERVER}@usb`, 'NRestarts'), '0');
+    await machine.sh(
+      `systemctl stop ${CLIENT}@usb-mount ${SERVER}@usb; : > /etc/fstab; rm /etc/netfs/usb*; rmdir /media/usb`,
+    );
+  });
+
   test('the client stops cleanly while its server is frozen and its mount is busy', async () => {
     await machine.sh(`systemctl kill --signal=STOP ${SERVER}
       systemd-run --unit=reader --working-directory=/ sh -c 'cd /mnt/netfs; sync .; sleep 60'
@@ -256,7 +280,7 @@ END`);
     assert.equal(await machine.sh('ls -A /mnt/up'), '');
   });
 
-  test("x-systemd.automount mounts at first use, under Debian's own kernel", async (t) => {
+  test("x-systemd.automount and a suspend work, under Debian's own kernel", async (t) => {
     await machine.powerOff();
     const output = await runInVirtualMachine(t, root, new URL('automount.sh', import.meta.url));
     assert.match(output, /^automount: passed/m);
@@ -287,7 +311,7 @@ END`);
     await machine.sh('rm -r /home/alice/netfs; /usr/local/lib/netfs/install.sh --uninstall');
     assert.equal(
       await machine.sh(
-        'find /usr/local /usr/sbin /etc/systemd -name "*netfs*"; grep fuse.netfs /proc/mounts || true',
+        'find /usr/local /usr/sbin /usr/lib/systemd /etc/systemd -name "*netfs*"; grep fuse.netfs /proc/mounts || true',
       ),
       '',
     );

@@ -28,4 +28,27 @@ mount -t netfs 127.0.0.1:5603 /mnt/hand
 mknod /mnt/hand/disk b 8 0
 test -b /var/nodes/disk
 
+# An exported disk that is itself mounted at first use.
+mkdir /media/late /mnt/late
+echo 'tmpfs /media/late tmpfs nofail,x-systemd.automount,uid=1500 0 0' >>/etc/fstab
+printf 'root = "/media/late"\nport = 5605\nlisten = "127.0.0.1"\nreadWrite = true\nworkers = 1\n' >/etc/netfs/late.toml
+systemctl daemon-reload
+systemctl start media-late.automount
+systemctl start netfs-server@late
+for _ in $(seq 60); do mount -t netfs 127.0.0.1:5605 /mnt/late -o timeout=300 && break || sleep 1; done
+head -c 4M /dev/urandom >/media/late/large
+touch /mnt/late/new
+test "$(stat -c %U /media/late/new)" = alice
+
+# A suspend succeeds while a program waits for the server, and the program goes on afterwards.
+systemctl kill --signal=STOP netfs-server@late
+systemd-run --unit=reader --slice=user.slice --remain-after-exit sh -c 'cat /mnt/late/large >/root/copy'
+sleep 10
+echo +20 >/sys/class/rtc/rtc0/wakealarm
+/lib/systemd/systemd-sleep suspend
+test "$(cat /sys/power/suspend_stats/success)" = 1
+systemctl kill --signal=CONT netfs-server@late
+for _ in $(seq 60); do cmp -s /media/late/large /root/copy && break || sleep 1; done
+cmp /media/late/large /root/copy
+
 echo 'automount: passed'

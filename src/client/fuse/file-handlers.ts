@@ -128,7 +128,7 @@ export const fileHandlers: Handlers = {
     const { fh, lockOwner } = request.read(requests.flush);
     const file = files.get(fh);
     await Promise.all([fs.writer.flushForClose(file), fs.locks.onClose(node, lockOwner)]);
-    if (file.isNew) await fs.hiddenOwners.onClose(node);
+    if (file.isNew) await fs.hiddenOwners.onClose(file);
     request.reply();
   },
 

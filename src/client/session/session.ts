@@ -97,7 +97,7 @@ export class Session implements LinkUser {
     return new Promise<T>((resolve, reject) => {
       const call: Call = {
         code: operation.code,
-        frame: encodeFrame(operation.code, 0, operation.request, request, { status }),
+        frame: encodeFrame(operation.code, 0, operation.request, request, status),
         options,
         repeatable: operation.effect(request) !== 'once',
         madeAt: performance.now(),

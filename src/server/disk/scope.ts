@@ -64,6 +64,8 @@ export interface WatchedDirectory {
 export class Scope {
   readonly attributes: AttributeReader;
   findings: Findings = { watches: [] };
+  /** Those of the session, for a job that answers a request. */
+  features = 0;
   private readonly owned: number[] = [];
   private readonly identities = new Map<number, IdentifiedFile>();
   private readonly watched: WatchedDirectory[] = [];

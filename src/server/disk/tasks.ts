@@ -33,11 +33,12 @@ function answer<N extends DiskOperation>(
   const operation = operationNamed(name);
   // A Buffer arrives as a plain Uint8Array.
   if ('value' in request) request.value = Buffer.from(request.value);
+  scope.features = features;
   const look = HANDLERS[name](scope, request);
   return () => {
     const reply = look();
     if (!reply) return undefined;
-    const { head, tail, length } = encodeFrame(operation.code, id, operation.reply, reply, { features });
+    const { head, tail, length } = encodeFrame(operation.code, id, operation.reply, reply, 0, features);
     // Of its exact size, since a part of a larger buffer would cross with all of it.
     const bytes = Buffer.allocUnsafeSlow(length);
     bytes.set(head);

@@ -40,9 +40,7 @@ async function run<N extends OperationName>(name: N, call: Call): Promise<Encode
   call.checkWriteSwitch();
   const reply = await HANDLERS[name](call, request as Request<N>);
   if ('head' in reply) return reply;
-  return encodeFrame(frame.type, frame.id, operationNamed(name).reply, reply, {
-    features: call.session.features,
-  });
+  return encodeFrame(frame.type, frame.id, operationNamed(name).reply, reply, 0, call.session.features);
 }
 
 /** Undefined if the request was withdrawn. */
@@ -57,7 +55,7 @@ export async function dispatch(call: Call, log: Log): Promise<EncodedFrame | und
     if (code === undefined) log.error(`${name} failed unexpectedly: ${String(error)}`);
     // The error may come of a change that the client has not heard of, and it should hear of that first.
     await call.session.exported.changes.flush();
-    return encodeFrame(frame.type, frame.id, empty, {}, { status: statusOf(code ?? 'EIO') });
+    return encodeFrame(frame.type, frame.id, empty, {}, statusOf(code ?? 'EIO'));
   } finally {
     call.end();
   }

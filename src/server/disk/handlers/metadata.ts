@@ -12,6 +12,7 @@ import {
 import { getXattr, listXattrs, removeXattr, setXattr } from '../../../platform/xattrs';
 import type { Time } from '../../../protocol/codec';
 import { FsError } from '../../../protocol/errors';
+import { Feature } from '../../../protocol/features';
 import type { NewTime, Request } from '../../../protocol/operations';
 import { OpenFlag, type Target, XATTR_PREFIX, isAclName, isRegular } from '../../../protocol/structs';
 import { openRegular } from '../open-file';
@@ -21,11 +22,12 @@ const timespec = ({ set, time }: NewTime): Time =>
   set === 'given' ? time : { seconds: 0n, nanoseconds: set === 'now' ? UTIME_NOW : UTIME_OMIT };
 
 /** The others hold capabilities and security labels, which are not a client's to set. */
-const isOffered = (name: string): boolean => name.startsWith(XATTR_PREFIX) || isAclName(name);
+const isOffered = ({ features }: Scope, name: string): boolean =>
+  name.startsWith(XATTR_PREFIX) || (isAclName(name) && (features & Feature.acls) !== 0);
 
-function offeredAttribute(name: string): string {
+function offeredAttribute(scope: Scope, name: string): string {
   if (name.includes('\0')) throw new FsError('EINVAL');
-  if (!isOffered(name)) throw new FsError('ENOTSUP');
+  if (!isOffered(scope, name)) throw new FsError('ENOTSUP');
   return name;
 }
 
@@ -60,23 +62,23 @@ export const metadata: Handlers<'setattr' | 'getXattr' | 'listXattrs' | 'setXatt
 
   getXattr(scope, { target, name }) {
     const path = pathOf(scope.resolve(target));
-    return () => ({ value: getXattr(path, offeredAttribute(name)) });
+    return () => ({ value: getXattr(path, offeredAttribute(scope, name)) });
   },
 
   listXattrs(scope, { target }) {
     const path = pathOf(scope.resolve(target));
-    return () => ({ names: listXattrs(path).filter(isOffered) });
+    return () => ({ names: listXattrs(path).filter((name) => isOffered(scope, name)) });
   },
 
   setXattr(scope, { target, name, flags, value }) {
     const fd = scope.resolve(target);
-    setXattr(pathOf(fd), offeredAttribute(name), value, flags);
+    setXattr(pathOf(fd), offeredAttribute(scope, name), value, flags);
     return () => ({ attr: scope.describe(fd) });
   },
 
   removeXattr(scope, { target, name }) {
     const fd = scope.resolve(target);
-    removeXattr(pathOf(fd), offeredAttribute(name));
+    removeXattr(pathOf(fd), offeredAttribute(scope, name));
     return () => ({ attr: scope.describe(fd) });
   },
 };
