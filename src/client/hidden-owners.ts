@@ -1,9 +1,10 @@
 // Ids without a pair all show as root. An editor that saves by writing a new file copies the owner and
 // group that it sees, which would change who may read the file. So a new file that takes another's
 // place, or copies it, gets the ids that were hidden.
+import { LRUCache } from 'lru-cache';
 import { sameTime } from '../protocol/codec';
 import { FsError } from '../protocol/errors';
-import type { Attr } from '../protocol/structs';
+import type { Attr, Owner } from '../protocol/structs';
 import { type Attributes, NO_CHANGES } from './cache/attributes';
 import { type Place, nodeAt } from './cache/names';
 import type { Node } from './cache/node';
@@ -12,24 +13,22 @@ import type { OpenFile } from './files/open-file';
 import type { Writer } from './files/writer';
 import { type IdMap, ROOT } from './id-map';
 
-/** How long after a file was moved aside a new one of its name counts as its successor. */
+/** How long after a file has left its name a new one of that name counts as its successor. */
 const SUCCESSION_MS = 5000;
-const PERMISSION_BITS = 0o777;
-const TABLES = { uid: 'users', gid: 'groups' } as const;
-
-type IdKind = keyof typeof TABLES;
+const REMEMBERED_NAMES = 1024;
 
 interface NewFile {
   /** The file whose name it has taken. */
   predecessor: Attr | undefined;
   /** The ids that its maker has set, or tried to, as they show here. */
-  asked: Partial<Record<IdKind, number>>;
+  asked: Partial<Owner>;
 }
+
+const keyOf = ({ parent, name }: Place): string => `${parent.id}/${name}`;
 
 export class HiddenOwners {
   private readonly newFiles = new WeakMap<Node, NewFile>();
-  /** For each directory, the file with hidden ids that was last moved aside. */
-  private readonly movedAside = new WeakMap<Node, { name: string; attr: Attr; at: number }>();
+  private readonly vacated = new LRUCache<string, { attr: Attr; at: number }>({ max: REMEMBERED_NAMES });
 
   constructor(
     private readonly ids: () => IdMap,
@@ -44,71 +43,63 @@ export class HiddenOwners {
     this.newFiles.set(node, { predecessor: this.lastAt(place), asked: {} });
   }
 
-  /** The server's id for a chown by thread `caller` to `id`, as that shows here. */
-  idForChown(node: Node, kind: IdKind, id: number, caller: number): number {
-    const table = this.ids()[TABLES[kind]];
+  /** Whether or not it will succeed. */
+  onChown(node: Node, { uid, gid }: Partial<Owner>): void {
     const made = this.newFiles.get(node);
-    if (made) made.asked[kind] = id;
-    const model = made && id === ROOT ? (made.predecessor ?? this.sourceOfCopy(node, caller)) : undefined;
-    return model && this.canPassOn(model, kind) ? model[kind] : table.replacing(node.attr[kind], id);
+    if (made) made.asked = { uid: uid ?? made.asked.uid, gid: gid ?? made.asked.gid };
   }
 
-  /** Where the new file shows the same ids already, its maker sees no need for a chown. */
-  async onClose({ node, opener }: OpenFile): Promise<void> {
-    const made = this.newFiles.get(node);
-    if (!made) return;
-    const source = this.sourceOfCopy(node, opener);
-    const model =
-      made.predecessor ?? (source && sameTime(source.mtime, node.attr.mtime) ? source : undefined);
-    if (model && this.hasHiddenId(model)) await this.inherit(node, made, model);
+  async onClose(file: OpenFile): Promise<void> {
+    const made = this.newFiles.get(file.node);
+    const model = made && (made.predecessor ?? this.sourceOfCopy(file));
+    if (model) await this.inherit(file.node, made, model);
+  }
+
+  beforeRemoval(place: Place): void {
+    const attr = nodeAt(place)?.attr;
+    if (attr) this.vacated.set(keyOf(place), { attr, at: performance.now() });
   }
 
   async beforeRename(from: Place, to: Place): Promise<void> {
     const node = nodeAt(from);
-    if (!node) return;
-    const made = this.newFiles.get(node);
+    const made = node && this.newFiles.get(node);
     const predecessor = nodeAt(to)?.attr ?? this.lastAt(to);
-    this.newFiles.delete(node);
-    if (made && predecessor && this.hasHiddenId(predecessor)) await this.inherit(node, made, predecessor);
-    else if (this.hasHiddenId(node.attr))
-      this.movedAside.set(from.parent, { name: from.name, attr: node.attr, at: performance.now() });
+    this.beforeRemoval(from);
+    if (node) this.newFiles.delete(node);
+    if (node && made && predecessor) await this.inherit(node, made, predecessor);
   }
 
-  private lastAt({ parent, name }: Place): Attr | undefined {
-    const moved = this.movedAside.get(parent);
-    return moved?.name === name && performance.now() - moved.at < SUCCESSION_MS ? moved.attr : undefined;
+  private lastAt(place: Place): Attr | undefined {
+    const last = this.vacated.peek(keyOf(place));
+    return last && performance.now() - last.at < SUCCESSION_MS ? last.attr : undefined;
   }
 
-  /** cp -p sets the owner once the data is there, while the original is still open. */
-  private sourceOfCopy(node: Node, caller: number): Attr | undefined {
-    const size = Math.max(node.attr.size, this.writer.pendingEnd(node) ?? 0);
-    const isSource = (other: Node): boolean => other !== node && other.attr.size === size;
-    return this.files.all.findLast((file) => file.opener === caller && isSource(file.node))?.node.attr;
-  }
-
-  private hasHiddenId(attr: Attr): boolean {
-    return this.canPassOn(attr, 'uid') || this.canPassOn(attr, 'gid');
-  }
-
-  /** Only a root server can give a file to another user. */
-  private canPassOn(attr: Attr, kind: IdKind): boolean {
-    const ids = this.ids();
-    return ids[TABLES[kind]].isHidden(attr[kind]) && (kind === 'gid' || ids.serverIsRoot);
+  /** cp -p closes its copy, which has the original's size and time by then, before the original. */
+  private sourceOfCopy({ node, opener }: OpenFile): Attr | undefined {
+    const isSource = ({ attr }: Node): boolean =>
+      attr.size === node.attr.size && sameTime(attr.mtime, node.attr.mtime);
+    return this.files.all.find((file) => file.opener === opener && file.node !== node && isSource(file.node))
+      ?.node.attr;
   }
 
   private async inherit(node: Node, { asked }: NewFile, old: Attr): Promise<void> {
+    const { users, groups, serverIsRoot } = this.ids();
+    const hidesUid = serverIsRoot && users.isHidden(old.uid);
+    const hidesGid =
+      groups.isHidden(old.gid) || (groups.toClient(old.gid) === ROOT && groups.isHidden(node.attr.gid));
+    if (!hidesUid && !hidesGid) return;
     await this.writer.drain(node);
     const { attr } = node;
     // An edit keeps the mode. Anything else is another file, which those ids may have no business with.
-    if ((attr.mode ^ old.mode) & PERMISSION_BITS) return;
-    const wantedGid = asked.gid ?? (this.kernelChecksModes ? ROOT : this.ids().groups.toClient(attr.gid));
-    const inherited = (kind: IdKind, wanted: number | undefined): number | undefined =>
-      wanted === ROOT && attr[kind] !== old[kind] && this.canPassOn(old, kind) ? old[kind] : undefined;
-    const [uid, gid] = [inherited('uid', asked.uid), inherited('gid', wantedGid)];
+    if (attr.mode !== old.mode) return;
+    // Where the new file shows the same group already, its maker sees no need for a chown.
+    const wantedGid = asked.gid ?? (this.kernelChecksModes ? ROOT : groups.toClient(attr.gid));
+    const uid = hidesUid && asked.uid === ROOT && attr.uid !== old.uid ? old.uid : undefined;
+    const gid = hidesGid && wantedGid === ROOT && attr.gid !== old.gid ? old.gid : undefined;
     if (uid === undefined && gid === undefined) return;
     try {
       // With the mode, since a chown clears setuid and setgid.
-      await this.attributes.change(node, { ...NO_CHANGES, uid, gid, mode: attr.mode & old.mode & 0o7777 });
+      await this.attributes.change(node, { ...NO_CHANGES, uid, gid, mode: attr.mode & 0o7777 });
       await this.attributes.makeKernelAskAgain(node);
     } catch (error) {
       // The server's account is not in that group, so an editor there would lose it too.

@@ -4,6 +4,9 @@ import { deviceNumber } from './stat';
 export interface Mount {
   /** Unique among the present mounts. */
   id: number;
+  parentId: number;
+  /** The directory of the file system that is mounted. */
+  root: string;
   device: number;
   minor: number;
   /** Bytes, held one to a character. */
@@ -24,6 +27,8 @@ export function parseMountTable(mountinfo: string): Mount[] {
     const [type = '', , options = ''] = fields.slice(fields.indexOf('-', 6) + 1);
     return {
       id: Number(fields[0]),
+      parentId: Number(fields[1]),
+      root: unescapeOctal(fields[3] ?? ''),
       device: deviceNumber(major, minor),
       minor,
       mountPoint: unescapeOctal(fields[4] ?? ''),

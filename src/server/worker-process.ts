@@ -60,7 +60,7 @@ export class WorkerProcess {
       let ready = false;
       const giveUp = (reason: string): void => {
         reject(new Failure(reason));
-        child.kill('SIGKILL');
+        this.kill(child);
       };
       child.on('message', (message: FromWorker) => {
         if (message.type === 'failed') giveUp(message.reason);
@@ -119,9 +119,12 @@ export class WorkerProcess {
     const { child } = this;
     if (!child?.connected) return;
     this.send({ type: 'stop' });
-    await once(child, 'exit', { signal: AbortSignal.timeout(STOP_WAIT_MS) }).catch(() =>
-      child.kill('SIGKILL'),
-    );
+    await once(child, 'exit', { signal: AbortSignal.timeout(STOP_WAIT_MS) }).catch(() => this.kill(child));
+  }
+
+  /** The supervisor may have become another account since it started the worker. */
+  private kill(child: ChildProcess | undefined): void {
+    this.host.withStartingRights(() => child?.kill('SIGKILL'));
   }
 
   private onRootGone(): void {
@@ -146,6 +149,6 @@ export class WorkerProcess {
     if (++this.missedChecks <= HUNG_AFTER_CHECKS) return this.send({ type: 'status' });
     this.host.log.error(`worker ${this.pid} has not answered for two minutes, so it is killed`);
     this.missedChecks = 0;
-    this.child?.kill('SIGKILL');
+    this.kill(this.child);
   }
 }

@@ -123,6 +123,13 @@ describe('limits', { concurrency: 2 }, () => {
       assert.equal(await outcomeOf(client.call(name, request)), code, name);
   });
 
+  test('a close waits for the reads of its handle', async (t) => {
+    const client = await clientWithFile(t, await serve(t));
+    const reads = Array.from({ length: 20 }, () => outcomeOf(client.call('read', { handle: 1, length: 1 })));
+    await client.call('close', { handle: 1 });
+    assert.deepEqual(new Set(await Promise.all(reads)), new Set(['success']));
+  });
+
   test('a repeated request id, or an acknowledgement of what was never sent, ends the session', async (t) => {
     const server = await serve(t);
     const [repeater, boaster] = await times(2, () => clientWithFile(t, server));

@@ -107,7 +107,8 @@ for (const [who, user] of [
       copied: 'cp -p $f $f.copy; rm $f; mv $f.copy $f',
       'as-editors-do':
         'echo new > $f.tmp; chown --reference=$f $f.tmp || true; chmod --reference=$f $f.tmp; mv $f.tmp $f',
-      'moved-aside': 'mv $f $f~; (umask 027; echo new > $f; chgrp 0 $f)',
+      'removed-first': 'rm $f; (umask 027; exec 3>$f; chgrp 0 $f || true)',
+      'moved-aside': 'mv $f $f~; (umask 027; exec 3>$f; chgrp 0 $f || true)',
     })) {
       it(`keeps a second group, which shows as root: ${name}`, async () => {
         await make(name, `chgrp ${SECOND_GROUP} ${name}; chmod 640 ${name}`);
@@ -115,6 +116,17 @@ for (const [who, user] of [
         assert.equal(await onDisk(`stat -c '%g %a' ${name}`), `${SECOND_GROUP} 640\n`);
       });
     }
+
+    it('keeps it through many edits at once', async () => {
+      await onDisk(
+        `mkdir many; cd many; for n in $(seq 24); do echo old > $n; done; chown -R daemon:${SECOND_GROUP} .; chmod 640 *`,
+      );
+      await eventually(async () =>
+        assert.equal(await onMount('stat -c %a many/* | uniq -c | xargs'), '24 640\n'),
+      );
+      await onMount('cd many; seq 24 | xargs -P8 -n1 sed -i.bak s/old/new/');
+      assert.equal(await onDisk('stat -c %g many/* | sort -u'), `${SECOND_GROUP}\n`);
+    });
 
     it('does not give that group another file that takes the name', async () => {
       await make('replaced', `chgrp ${SECOND_GROUP} replaced; chmod 660 replaced`);
@@ -175,8 +187,8 @@ describe('a mount that root makes for one user', needsRoot, () => {
     await run('mount', ['-t', 'tmpfs', 'tmpfs', disk]);
     t.after(() => run('umount', [disk]));
     const inside = await startSyscalls(t, work);
-    for (const path of [work, disk]) await assert.rejects(stranger.lstat(path));
-    await eventually(async () => assert.equal(await inside.getcwdb(), work), { timeoutMs: 2000 });
+    for (const path of [work, disk]) await fails('ENOMEM', stranger.lstat(path));
+    assert.equal(await inside.getcwdb(), work);
     assert.equal(mountAt(disk)?.type, 'tmpfs');
   });
 });
@@ -218,6 +230,15 @@ describe('a root server with identity and allowOther', needsRoot, () => {
     });
   }
 
+  it('clears it at a truncation while a mapping has unsaved stores', async () => {
+    await sys.writeFile('mapped', 'x'.repeat(4096));
+    await sys.chmod('mapped', 0o2666);
+    const fd = await sys.as(ALICE).open('mapped', 'O_RDWR');
+    await sys.store(await sys.mmap(fd, 4096), 0, 'y');
+    await sys.as(ALICE).ftruncate(fd, 16384);
+    await hasAttributes(disk, 'mapped', { mode: 0o666, size: 16384 });
+  });
+
   it('has the kernel enforce ACLs, whose mask is not the rights of the group', async () => {
     await shell(`echo text > acl; chgrp ${BOB.gid} acl; chmod 600 acl; setfacl -m u:${ALICE.uid}:rw acl`, {
       cwd: mount.path,
@@ -230,6 +251,18 @@ describe('a root server with identity and allowOther', needsRoot, () => {
 });
 
 describe('a root server with mapped ids', needsRoot, () => {
+  it('gives a file to root when asked, unless it is an edit of the one before', async (t) => {
+    const root = tempDir(t);
+    await shell(`touch program secret; chown ${BOB.uid}:${BOB.gid} *; chmod 755 program; chmod 600 secret`, {
+      cwd: root,
+    });
+    const { mount } = await serveAndMount(t, { root, readWrite: true });
+    const script = `install -b -o 0 -g 0 -m 4755 /bin/true program
+      mv secret old; echo text > secret; chmod 600 secret; chown 0:0 secret`;
+    await shell(script, { cwd: mount.path });
+    assert.equal(await shell('stat -c %u:%g program secret | xargs', { cwd: root }), '0:0 0:0\n');
+  });
+
   it("keeps a hidden owner through an edit, and gives an ACL's unpaired id to no local user", async (t) => {
     const { server, mount } = await serveAndMount(t, {
       readWrite: true,

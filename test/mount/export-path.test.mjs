@@ -96,6 +96,16 @@ describe("the export's path", { concurrency: 3, ...needsRoot }, () => {
     await assert.rejects(sys.writeFile('new'), { code: 'EACCES' });
   });
 
+  test("nor does a directory of root's that the owner of the parent moves into place", async (t) => {
+    const { parent, server, sys } = await serveDirectory(t, {
+      prepare: (dir) => chownSync(dir, DAEMON.uid, DAEMON.gid),
+    });
+    await shell('mkdir roots; touch roots/second; chown daemon .', { cwd: parent });
+    await shell('mv export old; mv roots export', { cwd: parent, ...DAEMON });
+    await shows(sys, '.', ['second']);
+    assert.equal((await statusOf(server)).user, DAEMON.name);
+  });
+
   test("a symlink is followed to its new target, unless it is another user's", async (t) => {
     const parent = tempDir(t);
     const root = join(parent, 'link');

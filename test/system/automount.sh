@@ -5,6 +5,14 @@ trap 'journalctl --boot --no-pager --lines=60' ERR
 
 mounts() { grep -c '/mnt/auto fuse.netfs' /proc/mounts || true; }
 
+soon() {
+  for _ in $(seq 60); do
+    if "$@"; then return; fi
+    sleep 1
+  done
+  false
+}
+
 systemctl start netfs-server
 
 echo '127.0.0.1:5555 /mnt/auto netfs keyFile=/etc/netfs/key,user=alice,_netdev,nofail,x-systemd.automount 0 0' >>/etc/fstab
@@ -35,20 +43,22 @@ printf 'root = "/media/late"\nport = 5605\nlisten = "127.0.0.1"\nreadWrite = tru
 systemctl daemon-reload
 systemctl start media-late.automount
 systemctl start netfs-server@late
-for _ in $(seq 60); do mount -t netfs 127.0.0.1:5605 /mnt/late -o timeout=300 && break || sleep 1; done
+soon mount -t netfs 127.0.0.1:5605 /mnt/late -o timeout=300
 head -c 4M /dev/urandom >/media/late/large
 touch /mnt/late/new
 test "$(stat -c %U /media/late/new)" = alice
 
 # A suspend succeeds while a program waits for the server, and the program goes on afterwards.
+mkfifo /run/cue
+systemd-run --unit=reader --slice=user.slice sh -c 'exec </mnt/late/large; cat /run/cue; cat >/root/copy'
+exec 3>/run/cue
 systemctl kill --signal=STOP netfs-server@late
-systemd-run --unit=reader --slice=user.slice --remain-after-exit sh -c 'cat /mnt/late/large >/root/copy'
+exec 3>&-
 sleep 10
 echo +20 >/sys/class/rtc/rtc0/wakealarm
 /lib/systemd/systemd-sleep suspend
 test "$(cat /sys/power/suspend_stats/success)" = 1
 systemctl kill --signal=CONT netfs-server@late
-for _ in $(seq 60); do cmp -s /media/late/large /root/copy && break || sleep 1; done
-cmp /media/late/large /root/copy
+soon cmp /media/late/large /root/copy
 
 echo 'automount: passed'

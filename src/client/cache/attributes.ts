@@ -34,7 +34,6 @@ export class Attributes {
   /** Makes `node.attr` fit to show. `forKernel` says that the kernel gets the result. */
   async freshen(node: Node, forKernel: boolean): Promise<void> {
     const { tree, remote } = this;
-    if (this.files.mayHideStores(node)) await this.files.writeOutMappings(node);
     if (this.writer.pendingEnd(node) !== undefined) await this.writer.drain(node);
     const trusted = node.attrUntil > performance.now();
     // Unmounting looks at the root, and must work without a server.

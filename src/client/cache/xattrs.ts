@@ -69,8 +69,6 @@ export class Xattrs {
         ({ attr }) => this.tree.refresh(node, attr, 0, 'kernel'),
       );
     }
-    // The kernel does not know that an ACL sets the mode too.
-    if (name === ACCESS_ACL) await this.attributes.makeKernelAskAgain(node);
   }
 
   async remove(node: Node, name: string): Promise<void> {

@@ -20,6 +20,8 @@ export class OpenFile {
   isNew = false;
   /** Someone may be waiting for its close. */
   hasLocked = false;
+  /** The server has to open it again for the next write, which may fail. */
+  paused = false;
   released = false;
   /** The thread that opened it. */
   opener = 0;

@@ -29,6 +29,7 @@ export class Writer {
   private readonly pending = new Map<Node, Pending>();
   private readonly toldOfLoss = new WeakSet<OpenFile>();
   private writes = 0;
+  private pauses = 0;
 
   constructor(
     private readonly tree: Tree,
@@ -68,12 +69,14 @@ export class Writer {
     const pieceBytes = how.append
       ? data.length
       : Math.min(LIMITS.readBytes, 2 ** Math.floor(Math.log2(this.window.size / 2)));
-    const exact = how.exact || file.lostWrite !== undefined;
+    const exact = how.exact || file.paused || file.lostWrite !== undefined;
+    const { pauses } = this;
     const sent: Promise<void>[] = [];
     for (let at = 0; at < data.length; at += pieceBytes) {
       sent.push(this.send(file, offset + at, copyOf(data.subarray(at, at + pieceBytes)), how.append, exact));
     }
     await (exact ? Promise.all(sent) : this.window.room());
+    if (pauses === this.pauses) file.paused = false;
   }
 
   /** For any change to a file's data from this side. */
@@ -157,6 +160,8 @@ export class Writer {
     const { session } = this.remote;
     if (!file.writable || !(file.node.attr.mode & EXECUTE_BITS)) return undefined;
     if (!session.has(Feature.pauseWriting) || !session.link.connected) return undefined;
+    file.paused = true;
+    this.pauses++;
     return file
       .call(
         'pauseWriting',

@@ -90,6 +90,7 @@ export const SetattrValid = {
 export const OpenReplyFlag = { directIo: 1, keepCache: 2 } as const;
 export const WriteRequestFlag = { fromPageCache: 1, killPrivileges: 4 } as const;
 export const Notification = { invalidateInode: 2, invalidateEntry: 3 } as const;
+export const GETATTR_HAS_FH = 1;
 export const EXPIRE_ONLY = 1;
 export const FIRST_MINOR_WITH_EXPIRE_ONLY = 38;
 export const LOCK_IS_FLOCK = 1;

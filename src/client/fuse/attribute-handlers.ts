@@ -6,9 +6,11 @@ import { LIMITS } from '../../protocol/limits';
 import type { NewTime } from '../../protocol/operations';
 import { ACCESS_ACL, AttrFlag, isAclName, isDirectory, isRegular } from '../../protocol/structs';
 import { KEEP_TIME } from '../cache/attributes';
-import { SetattrValid, replies, requests } from './abi';
+import type { Node } from '../cache/node';
+import type { FileSystem } from '../file-system';
+import { GETATTR_HAS_FH, SetattrValid, replies, requests } from './abi';
 import type { Handlers } from './context';
-import { dropPrivilegeBits, dropSetgidOfOutsider, mayLosePrivilegeBits } from './privilege-bits';
+import { dropPrivilegeBits, dropSetgidOfOutsider } from './privilege-bits';
 import type { KernelRequest } from './request';
 
 const SAME_OWNER = 2 ** 32 - 1;
@@ -27,27 +29,38 @@ function replyXattr(request: KernelRequest, size: number, value: Buffer): void {
   else request.reply(undefined, value);
 }
 
+async function freshenToShow(fs: FileSystem, request: KernelRequest, node: Node): Promise<void> {
+  // The kernel names a descriptor when it only wants the size, for a read.
+  const isForProgram = (request.read(u32) & GETATTR_HAS_FH) === 0;
+  if (isForProgram && fs.files.mayHideStores(node)) await fs.files.writeOutMappings(node);
+  await fs.attributes.freshen(node, true);
+}
+
 export const attributeHandlers: Handlers = {
   async getattr({ fs, presenter }, request, node) {
-    await fs.attributes.freshen(node, true);
+    await freshenToShow(fs, request, node);
     request.reply((writer) => presenter.writeAttributes(writer, node, true));
   },
 
   async statx({ fs, presenter }, request, node) {
     // The kernel then asks no more, which saves a request for each file.
     if (!fs.session.has(Feature.birthTimes)) return request.fail('ENOSYS');
-    await fs.attributes.freshen(node, true);
+    await freshenToShow(fs, request, node);
     request.reply((writer) => presenter.writeStatx(writer, node));
   },
 
   async setattr({ fs, files, presenter }, request, node) {
     const { valid, fh, size, mode, uid, gid, ...times } = request.read(requests.setattr);
-    const { hiddenOwners } = fs;
+    const { users, groups } = fs.ids;
     fs.remote.checkWritable();
+    fs.hiddenOwners.onChown(node, {
+      uid: valid & SetattrValid.uid ? uid : undefined,
+      gid: valid & SetattrValid.gid ? gid : undefined,
+    });
     const changes = {
       mode: valid & SetattrValid.mode ? mode & 0o7777 : undefined,
-      uid: valid & SetattrValid.uid ? hiddenOwners.idForChown(node, 'uid', uid, request.pid) : undefined,
-      gid: valid & SetattrValid.gid ? hiddenOwners.idForChown(node, 'gid', gid, request.pid) : undefined,
+      uid: valid & SetattrValid.uid ? users.replacing(node.attr.uid, uid) : undefined,
+      gid: valid & SetattrValid.gid ? groups.replacing(node.attr.gid, gid) : undefined,
       size: valid & SetattrValid.size ? size : undefined,
       atime: newTime(valid & SetattrValid.atime, valid & SetattrValid.atimeNow, times.atime, times.atimeNs),
       mtime: newTime(valid & SetattrValid.mtime, valid & SetattrValid.mtimeNow, times.mtime, times.mtimeNs),
@@ -59,8 +72,8 @@ export const attributeHandlers: Handlers = {
     // Before a write that should clear a bit which it leaves alone, the kernel sends a request that names nothing.
     const clearsBits =
       (valid & ~SetattrValid.fh) === 0 || valid & (SetattrValid.size | SetattrValid.uid | SetattrValid.gid);
-    if (clearsBits && mayLosePrivilegeBits(fs, request, node))
-      await dropPrivilegeBits(fs, request, node, file);
+    // The reply shows the mode. Waiting for an invalidation would deadlock: a truncation holds up write-back.
+    if (clearsBits) await dropPrivilegeBits(fs, request, node, file);
     // The kernel would keep this reply even over a newer invalidation.
     request.reply((writer) => presenter.writeAttributes(writer, node, false));
   },
@@ -103,7 +116,11 @@ export const attributeHandlers: Handlers = {
   async setxattr({ fs }, request, node) {
     const { size, flags, name } = request.read(requests.setxattr);
     await fs.xattrs.set(node, name, Buffer.from(request.read(rest).subarray(0, size)), flags);
-    if (name === ACCESS_ACL) await dropSetgidOfOutsider(fs, request, node);
+    if (name === ACCESS_ACL) {
+      await dropSetgidOfOutsider(fs, request, node);
+      // The kernel does not know that an ACL sets the mode too.
+      await fs.attributes.makeKernelAskAgain(node);
+    }
     request.reply();
   },
 

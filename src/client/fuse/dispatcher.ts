@@ -107,7 +107,9 @@ export class Dispatcher {
       if (now - at > KERNEL_RETRY_MS) this.timeouts.delete(caller);
     const timeout = this.timeouts.get(pid);
     if (!timeout || this.fs.session.link.connected) return false;
-    return RETRIED_BY_KERNEL.has(opcode) || (timeout.nameStood && !ON_OPEN_FILES.has(opcode));
+    // An unlock has to be queued, or the lock would stay.
+    const followsPath = !ON_OPEN_FILES.has(opcode) && opcode !== Opcode.setlk && opcode !== Opcode.setlkw;
+    return RETRIED_BY_KERNEL.has(opcode) || (timeout.nameStood && followsPath);
   }
 
   private forgetBatch(request: KernelRequest): void {

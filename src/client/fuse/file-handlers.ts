@@ -84,7 +84,7 @@ export const fileHandlers: Handlers = {
     const fh = register(context, request, file, flags);
     try {
       if (flags & constants.O_TRUNC) {
-        await dropPrivilegeBits(fs, request, node, file);
+        if (await dropPrivilegeBits(fs, request, node, file)) await fs.attributes.makeKernelAskAgain(node);
       } else if (fs.files.mayHideStores(node)) {
         await fs.attributes.makeKernelAskAgain(node);
       } else if (node.attr !== shown) {
@@ -115,8 +115,11 @@ export const fileHandlers: Handlers = {
       append,
       exact: fromPageCache,
     });
-    if (transferFlags & WriteRequestFlag.killPrivileges)
-      await dropPrivilegeBits(fs, request, file.node, file);
+    if (
+      transferFlags & WriteRequestFlag.killPrivileges &&
+      (await dropPrivilegeBits(fs, request, file.node, file))
+    )
+      await fs.attributes.makeKernelAskAgain(file.node);
     // The kernel syncs after writes through its cache, but not after those that bypass it.
     const bypassedPages = !fromPageCache && (file.bypassesPages || (flags & constants.O_DIRECT) !== 0);
     if (bypassedPages && flags & constants.O_DSYNC)

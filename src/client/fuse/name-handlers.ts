@@ -10,7 +10,9 @@ import type { KernelRequest } from './request';
 const remove =
   (operation: 'unlink' | 'rmdir'): Handler =>
   async ({ fs }, request, parent) => {
-    await fs.names.remove(operation, { parent, name: request.read(requests.name) });
+    const place = { parent, name: request.read(requests.name) };
+    fs.hiddenOwners.beforeRemoval(place);
+    await fs.names.remove(operation, place);
     request.reply();
   };
 

@@ -10,7 +10,7 @@ import type { KernelRequest } from './request';
 
 const GROUP_EXECUTE = 0o010;
 
-export const mayLosePrivilegeBits = (fs: FileSystem, request: KernelRequest, node: Node): boolean =>
+const mayLosePrivilegeBits = (fs: FileSystem, request: KernelRequest, node: Node): boolean =>
   (node.attr.mode & (SETUID | SETGID)) !== 0 && fs.ids.serverIsRoot && request.uid !== 0;
 
 /** Setgid goes whenever the caller is outside the file's group. */
@@ -23,10 +23,11 @@ async function setgidOfOutsider(
   return attr.mode & SETGID && gid !== group && !(await mayKeepSetgid(pid, group)) ? SETGID : 0;
 }
 
-async function clear(fs: FileSystem, node: Node, bits: number, file?: OpenFile): Promise<void> {
-  if ((node.attr.mode & bits) === 0) return;
+/** These return whether the mode has changed, which the kernel may then have to be told. */
+async function clear(fs: FileSystem, node: Node, bits: number, file?: OpenFile): Promise<boolean> {
+  if ((node.attr.mode & bits) === 0) return false;
   await fs.attributes.change(node, { ...NO_CHANGES, mode: node.attr.mode & 0o7777 & ~bits }, file);
-  await fs.attributes.makeKernelAskAgain(node);
+  return true;
 }
 
 /** After a write, a truncation or a chown. */
@@ -35,10 +36,10 @@ export async function dropPrivilegeBits(
   request: KernelRequest,
   node: Node,
   file?: OpenFile,
-): Promise<void> {
-  if (!mayLosePrivilegeBits(fs, request, node) || isDirectory(node.attr.mode)) return;
+): Promise<boolean> {
+  if (!mayLosePrivilegeBits(fs, request, node) || isDirectory(node.attr.mode)) return false;
   const setgid = node.attr.mode & GROUP_EXECUTE ? SETGID : await setgidOfOutsider(fs, request, node);
-  await clear(fs, node, SETUID | setgid, file);
+  return clear(fs, node, SETUID | setgid, file);
 }
 
 /** After a new ACL, which counts as a chmod. */
@@ -46,7 +47,8 @@ export async function dropSetgidOfOutsider(
   fs: FileSystem,
   request: KernelRequest,
   node: Node,
-): Promise<void> {
-  if (mayLosePrivilegeBits(fs, request, node))
-    await clear(fs, node, await setgidOfOutsider(fs, request, node));
+): Promise<boolean> {
+  return (
+    mayLosePrivilegeBits(fs, request, node) && clear(fs, node, await setgidOfOutsider(fs, request, node))
+  );
 }

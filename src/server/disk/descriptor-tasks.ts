@@ -1,5 +1,6 @@
 // Jobs on descriptors that the main thread holds: opening them in other ways, and their locks.
 import { constants } from 'node:fs';
+import { isRoot } from '../../platform/credentials';
 import { O_PATH, duplicate, reopen, replaceDescriptor } from '../../platform/files';
 import { InotifyMask, addWatch } from '../../platform/inotify';
 import {
@@ -35,16 +36,8 @@ function keep(scope: Scope, fd: number): Look<void> {
   };
 }
 
-/** Undefined on a network file system, where neither sees other machines. */
-function watchAsSoleOpener(
-  scope: Scope,
-  fd: number,
-  inotifyFd: number,
-): { watch: number; alone: boolean } | undefined {
-  if (scope.identify(fd).remote) return undefined;
-  // The watch comes first, so that no open falls between the two.
-  return { watch: addWatch(inotifyFd, fd, InotifyMask.open), alone: isSoleOpener(fd) };
-}
+const isOwn = (scope: Scope, fd: number): boolean =>
+  isRoot() || scope.attributes.peek(fd, '').uid === process.geteuid?.();
 
 export const descriptorTasks = {
   describe: (scope: Scope, fd: number) => () => scope.describe(fd),
@@ -56,7 +49,12 @@ export const descriptorTasks = {
   },
 
   /** The number stays, and comes to mean a new description of the same file. */
-  reopenInPlace(scope: Scope, { fd, flags }: { fd: number; flags: number }): Look<void> {
+  reopenInPlace(
+    scope: Scope,
+    { fd, flags, reversibly }: { fd: number; flags: number; reversibly?: boolean },
+  ): Look<void> {
+    // Only its owner can get the right to write back, whatever becomes of the mode.
+    if (reversibly && !isOwn(scope, fd)) throw new FsError('EPERM');
     const opened = flags & ACCESS_FLAGS ? openRegular(fd, flags).fd : reopen(fd, O_PATH);
     replaceDescriptor(fd, scope.own(opened));
     return done;
@@ -92,9 +90,13 @@ export const descriptorTasks = {
     () =>
       findConflict(fd, lock),
 
+  /** Only an owner gets a lease, and neither that nor inotify sees other machines. */
+  canWitness: (scope: Scope, fd: number) => () => isOwn(scope, fd) && !scope.identify(fd).remote,
+
   /** The kernel's proof that `fd` is the file's only opener, and a watch for later ones. */
-  witness(scope: Scope, { fd, inotifyFd }: { fd: number; inotifyFd: number }) {
-    const found = watchAsSoleOpener(scope, fd, inotifyFd);
+  witness(_scope: Scope, { fd, inotifyFd }: { fd: number; inotifyFd: number }) {
+    // The watch comes first, so that no open falls between the two.
+    const found = { watch: addWatch(inotifyFd, fd, InotifyMask.open), alone: isSoleOpener(fd) };
     return () => found;
   },
 };

@@ -14,6 +14,8 @@ const CHANGES_PER_NOTICE = 200;
 const PATIENCE_MS = 500;
 const WRITTEN = InotifyMask.modify | InotifyMask.closeWrite;
 const LISTING_CHANGED = InotifyMask.create | InotifyMask.delete | InotifyMask.movedFrom | InotifyMask.movedTo;
+/** The disk may be back, without its watches, before the supervisor has seen it go. */
+const MISSED = InotifyMask.overflow | InotifyMask.unmount;
 const UNKNOWN = { state: 'unknown', attr: undefined } as const;
 
 /** The names touched in one directory, and whether their contents were. */
@@ -54,7 +56,7 @@ export class ChangeFeed {
       const told = this.publish(number, names).finally(() => this.underWay.delete(told));
       this.underWay.add(told);
     }
-    for (const number of ended) this.exported.watches.byNumber.delete(number);
+    for (const number of ended) this.exported.watches.onEnded(number);
     return this.underWay.size > 0 ? Promise.all(this.underWay) : undefined;
   }
 
@@ -87,7 +89,7 @@ export class ChangeFeed {
     const ended: number[] = [];
     let overflowed = false;
     this.exported.watches.inotify?.drain((number, mask, name) => {
-      overflowed ||= (mask & InotifyMask.overflow) !== 0 || this.pendingCount > MAX_PENDING;
+      overflowed ||= (mask & MISSED) !== 0 || this.pendingCount > MAX_PENDING;
       if (mask & InotifyMask.ignored) ended.push(number);
       if (overflowed || (mask & InotifyMask.ignored && !this.exported.watches.byNumber.has(number))) return;
       this.note(number, name, (mask & WRITTEN) !== 0);
@@ -124,10 +126,12 @@ export class ChangeFeed {
         for (const subscriber of watch.leases.keys()) subscriber.tell(changes);
         resolve();
       };
-      if (this.overdue.has(watch)) return send([]);
+      // After earlier jobs, which may have seen these names as they were.
+      const sendUnknown = (): void => void this.exported.afterEarlierJobs().then(() => send([]));
+      if (this.overdue.has(watch)) return sendUnknown();
       const patience = setTimeout(() => {
         this.overdue.add(watch);
-        send([]);
+        sendUnknown();
       }, PATIENCE_MS);
       void this.statesIn(
         watch,

@@ -67,6 +67,7 @@ export class DiskThread {
       resourceLimits: { maxYoungGenerationSizeMb: 3 },
     });
     this.worker.on('message', (message: FromDisk) => this.onMessage(message));
+    this.worker.unref();
   }
 
   /** Changes whenever the thread starts or ends a job. */

@@ -67,6 +67,13 @@ export class DiskThreads implements ThreadListener {
   }
 
   private nextJob(): Job | undefined {
+    // A job that brings its own thread is the only one that can start while none is free.
+    if (!this.current && this.spare.size === 0)
+      return this.queue.find(({ home }) => home !== undefined) ?? this.firstUnhindered();
+    return this.firstUnhindered();
+  }
+
+  private firstUnhindered(): Job | undefined {
     if (this.revoked.size === 0) return this.queue[0];
     return this.queue.find((job) => job.home !== undefined || !this.wouldGetStuck(job.party));
   }
@@ -104,7 +111,7 @@ export class DiskThreads implements ThreadListener {
       this.spare.delete(thread);
       void thread.worker.terminate();
     };
-    this.spare.set(thread, setTimeout(retire, KEEP_SPARE_MS));
+    this.spare.set(thread, setTimeout(retire, KEEP_SPARE_MS).unref());
   }
 
   private checkForStuck(): void {
@@ -113,14 +120,21 @@ export class DiskThreads implements ThreadListener {
       clearInterval(this.checking);
       this.checking = undefined;
     }
-    if (!current) return;
+    if (!current) {
+      if (this.spare.size === 0 && this.nextJob()) this.startSpare();
+      return;
+    }
     const { step } = current;
     const isWaiting = current.jobs.length > 0 && step === this.lastSeen.step;
     this.lastSeen = { step, checks: isWaiting ? this.lastSeen.checks + 1 : 0 };
     const next = this.nextJob();
     if (this.lastSeen.checks < STUCK_AFTER_CHECKS || !(next || current.hasUnstartedJobs)) return;
     if (this.spare.size > 0 || next?.home) this.revoke(current);
-    else if (!this.starting && this.revoked.size + 1 < MAX_THREADS) this.startThread();
+    else this.startSpare();
+  }
+
+  private startSpare(): void {
+    if (!this.starting && this.revoked.size + 1 < MAX_THREADS) this.startThread();
   }
 
   private revoke(thread: DiskThread): void {

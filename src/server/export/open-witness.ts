@@ -11,9 +11,7 @@ export class OpenWitness {
   private overflows = 0;
 
   /** `addWatch` says too whether the file had no other opener once it was watched. */
-  async watch(
-    addWatch: (inotifyFd: number) => Promise<{ watch: number; alone: boolean } | undefined>,
-  ): Promise<Verdict> {
+  async watch(addWatch: (inotifyFd: number) => Promise<{ watch: number; alone: boolean }>): Promise<Verdict> {
     const { overflows } = this;
     let added;
     try {

@@ -21,6 +21,8 @@ export interface Watch extends WatchReport {
 export class Watches {
   readonly byNumber = new Map<number, Watch>();
   readonly inotify: Inotify | undefined;
+  /** Removed here, while a job that has just added them may be yet to report. */
+  private readonly removing = new Set<number>();
   private warned = false;
 
   /** `afterEarlierJobs` settles once every watch that has been added so far has been reported. */
@@ -49,6 +51,11 @@ export class Watches {
     }
   }
 
+  /** The kernel has ended the watch. */
+  onEnded(number: number): void {
+    if (!this.removing.has(number)) this.byNumber.delete(number);
+  }
+
   unsubscribe(subscriber: Subscriber): void {
     for (const { leases } of this.byNumber.values()) leases.delete(subscriber);
   }
@@ -61,6 +68,7 @@ export class Watches {
       if (leases.size > 0) continue;
       this.inotify?.remove(number);
       this.byNumber.delete(number);
+      this.removing.add(number);
       removed.push(number);
     }
     if (removed.length === 0) return;
@@ -69,8 +77,8 @@ export class Watches {
     for (const number of removed) this.forget(number);
   }
 
-  /** For a watch that the kernel no longer has. */
   private forget(number: number): void {
+    this.removing.delete(number);
     for (const subscriber of this.byNumber.get(number)?.leases.keys() ?? []) subscriber.tellOfMissedChanges();
     this.byNumber.delete(number);
   }

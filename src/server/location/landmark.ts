@@ -37,12 +37,14 @@ export function isAt(fd: number, { device, inode }: Landmark): boolean {
  */
 export function findRoute(realPath: string, becomeAccount: () => void): Route {
   const names = realPath.split('/').filter((name) => name !== '');
-  const fds = [openAt(At.workingDirectory, '/', O_PATH)];
-  for (const name of names) fds.push(openAt(fds.at(-1) ?? -1, name, O_PATH | constants.O_DIRECTORY));
+  const pathAt = (depth: number): string => `/${names.slice(0, depth).join('/')}`;
+  const fds = [0, ...names.map((_, at) => at + 1)].map((depth) =>
+    openAt(At.workingDirectory, pathAt(depth), O_PATH | constants.O_DIRECTORY),
+  );
   becomeAccount();
   const depth = fds.findLastIndex((fd) => !mayAccess(fd, '', constants.X_OK)) + 1;
-  const [from] = fds.splice(depth, 1);
+  const [from] = depth === 0 ? [At.workingDirectory] : fds.splice(depth, 1);
   fds.forEach(close);
   if (from === undefined) throw Object.assign(new Error(), { code: 'EACCES' });
-  return { from, path: names.slice(depth).join('/') || '.' };
+  return { from, path: depth === 0 ? realPath : names.slice(depth).join('/') || '.' };
 }

@@ -84,7 +84,7 @@ export class Location {
       };
     }
     const directory = { ...found.directory, realPath };
-    const account = this.account ?? this.accountFor(directory);
+    const account = this.account ?? this.accountFor(directory, survey.renamers);
     // Or whoever can write above the export could have any directory served, as its owner.
     if (
       realPath !== this.firstSurvey.realPath &&
@@ -100,8 +100,12 @@ export class Location {
    * A chown does not change the account, or a client could lose its own rights in the middle of a copy.
    * But a directory that has just appeared is often root's only until it is given away.
    */
-  private accountFor(directory: Omit<Place, 'account'>): Account {
+  private accountFor(directory: Omit<Place, 'account'>, renamers: number[]): Account {
     const { last, firstSurvey } = this;
+    // Or a user could have the server work as root, by moving a directory of root's into place.
+    const mayBePlanted = renamers.some((uid) => uid !== 0 && uid !== directory.uid);
+    if (last && last.account.uid !== 0 && last.disk.id === directory.disk.id && mayBePlanted)
+      return last.account;
     if (last && isSameDirectory(last, directory)) {
       const first = firstSurvey && 'directory' in firstSurvey.found ? firstSurvey.found.directory : undefined;
       const wasThereAtStart = isDeepStrictEqual(first?.landmark, directory.landmark);

@@ -13,6 +13,9 @@ import { readFstabMountPoints } from './fstab';
 import { type Landmark, landmarkOf } from './landmark';
 
 const MAX_LINKS = 40;
+const WRITABLE_BY_OTHERS = 0o022;
+const STICKY = 0o1000;
+const ANYONE = -1;
 
 export interface Directory {
   landmark: Landmark;
@@ -29,6 +32,8 @@ export interface Survey {
   realPath: string;
   /** Who owns those symlinks. */
   linkOwners: number[];
+  /** Who can put another directory in its place by renaming. ANYONE stands for a group or for all. */
+  renamers: number[];
   found:
     | { directory: Directory }
     /** Where a disk should be mounted and none is. With `automount`, a look inside asks for it. */
@@ -36,8 +41,9 @@ export interface Survey {
     | { error: string };
 }
 
-function resolveLinks(path: string): Pick<Survey, 'realPath' | 'linkOwners'> {
+function resolveLinks(path: string): Pick<Survey, 'realPath' | 'linkOwners' | 'renamers'> {
   const linkOwners: number[] = [];
+  const renamers: number[] = [];
   const left = path.split('/');
   let realPath = '/';
   for (let name = left.shift(); name !== undefined; name = left.shift()) {
@@ -50,13 +56,15 @@ function resolveLinks(path: string): Pick<Survey, 'realPath' | 'linkOwners'> {
         if (link.startsWith('/')) realPath = '/';
         continue;
       }
+      const isOpenToOthers = mode & WRITABLE_BY_OTHERS && !(mode & STICKY);
+      if (left.some((rest) => rest !== '')) renamers.push(isOpenToOthers ? ANYONE : uid);
     } catch {
       // The rest may come with a disk.
-      return { realPath: join(next, ...left).replace(/(?<=.)\/$/, ''), linkOwners };
+      return { realPath: join(next, ...left).replace(/(?<=.)\/$/, ''), linkOwners, renamers };
     }
     realPath = next;
   }
-  return { realPath, linkOwners };
+  return { realPath, linkOwners, renamers };
 }
 
 /** The mounts that a path passes through, outermost first. One that a later mount covers does not count. */

@@ -9,7 +9,7 @@ import type { TaskInput, TaskName, TaskOutput } from '../disk/tasks';
 import { Descriptor } from '../export/descriptor';
 import type { Export, Result } from '../export/export';
 import type { Handle } from '../session/handles';
-import { conflicts, withLock, without } from './ranges';
+import { conflicts, uncovered, withLock } from './ranges';
 
 export const UNLOCK_ALL: RangeLock = { type: 'unlock', start: 0n, end: LOCK_TO_END };
 
@@ -60,19 +60,19 @@ export class LockedFile {
   async setRange(handle: Handle, owner: bigint, lock: RangeLock): Promise<void> {
     const { ranges = [], handles = [] } = this.owners.get(owner) ?? {};
     const others = this.rangesExcept(owner);
+    const left = withLock(ranges, lock);
+    if (others.length + left.length > LIMITS.handles) throw new FsError('ENOLCK');
     if (lock.type === 'unlock') {
       // The kernel keeps what other owners hold too.
-      const freed = ranges.length === 0 ? [] : others.reduce(without, [lock]);
+      const freed = ranges.length === 0 ? [] : uncovered(lock, others);
       if (this.forRanges && freed.length > 0)
         await this.setInKernel({ fd: this.forRanges.file.fd, ranges: freed });
     } else {
       if (accessFor(lock) & ~handle.rights) throw new FsError('EBADF');
       if (others.some((other) => conflicts(other, lock))) throw new FsError('EAGAIN');
-      if (others.length + ranges.length >= LIMITS.handles) throw new FsError('ENOLCK');
       const { file } = await this.descriptionFor(handle, lock);
       await this.setInKernel({ fd: file.fd, ranges: [lock] });
     }
-    const left = withLock(ranges, lock);
     const through =
       lock.type === 'unlock'
         ? handles

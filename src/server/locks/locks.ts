@@ -50,9 +50,14 @@ export class Locks {
 
   /** This and the next two need the session to run no request. */
   async letGo(): Promise<void> {
+    const handles = new Map([...this.files.keys()].map((key) => [key, [] as Handle[]]));
+    for (const handle of this.handles.all) handles.get(identityKey(handle))?.push(handle);
     await Promise.allSettled(
       [...this.files].map(async ([key, file]) => {
-        this.verdicts.set(key, await this.watchForOpeners(key, file).catch(() => () => false));
+        this.verdicts.set(
+          key,
+          await this.watchForOpeners(file, handles.get(key) ?? []).catch(() => () => false),
+        );
         await file.letGo();
       }),
     );
@@ -77,11 +82,11 @@ export class Locks {
   }
 
   /** While the locks are still held, so that nobody can come and go unseen. */
-  private async watchForOpeners(key: string, file: LockedFile): Promise<Verdict> {
+  private async watchForOpeners(file: LockedFile, handles: Handle[]): Promise<Verdict> {
     const fd = file.soleDescription?.fd;
-    if (fd === undefined) return () => false;
+    if (fd === undefined || !(await file.run('canWitness', fd)).value) return () => false;
     // The kernel would count the session's own handles as other openers. Their next use opens them again.
-    for (const handle of this.handles.all.filter((each) => identityKey(each) === key)) {
+    for (const handle of handles) {
       await Promise.allSettled(handle.changing);
       await file.run('reopenInPlace', { fd: handle.fd, flags: 0 });
       handle.access = 0;

@@ -9,12 +9,25 @@ export const conflicts = (a: RangeLock, b: RangeLock): boolean =>
   overlaps(a, b) && (a.type === 'write' || b.type === 'write');
 
 /** What is left of the ranges outside `cut`. */
-export const without = (ranges: RangeLock[], cut: Span): RangeLock[] =>
+const without = (ranges: RangeLock[], cut: Span): RangeLock[] =>
   ranges.flatMap((range) => {
     if (!overlaps(range, cut)) return [range];
     const before = range.start < cut.start ? [{ ...range, end: cut.start - 1n }] : [];
     return range.end > cut.end ? [...before, { ...range, start: cut.end + 1n }] : before;
   });
+
+/** The parts of `range` that none of the others covers. */
+export function uncovered(range: RangeLock, others: Span[]): RangeLock[] {
+  const parts: RangeLock[] = [];
+  let { start } = range;
+  for (const other of others
+    .filter((each) => overlaps(each, range))
+    .sort((a, b) => Number(a.start - b.start))) {
+    if (other.start > start) parts.push({ ...range, start, end: other.start - 1n });
+    if (other.end >= start) start = other.end + 1n;
+  }
+  return start > range.end ? parts : [...parts, { ...range, start }];
+}
 
 /** The ranges after a lock or an unlock, with neighbours of one type joined as the kernel joins them. */
 export function withLock(ranges: RangeLock[], lock: RangeLock): RangeLock[] {

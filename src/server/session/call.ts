@@ -86,7 +86,11 @@ export class Call {
   async reopen(handle: Handle, access: number): Promise<void> {
     const lasting = handle.flags & (OpenFlag.noAccessTime | OpenFlag.append);
     const flags = (access & ACCESS_FLAGS) | lasting | (this.session.exported.readWrite ? OpenFlag.reopen : 0);
-    const reopened = this.run('reopenInPlace', { fd: handle.fd, flags });
+    const reopened = this.run('reopenInPlace', {
+      fd: handle.fd,
+      flags,
+      reversibly: (handle.access & ~access) !== 0,
+    });
     handle.reopening = reopened.catch(() => undefined);
     try {
       await reopened;

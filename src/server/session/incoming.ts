@@ -92,9 +92,11 @@ export class Incoming {
 
   mustWaitFor(earlier: Incoming): boolean {
     if (earlier.steppedAside || (earlier.inLine && this.mayJoinLine)) return false;
-    if (!earlier.independent && !(this.independent && this.isLook)) return true;
+    // A read may be waiting for a place among those on a slow disk, and anything may pass it.
+    const isRead = earlier.name === 'read';
+    if (!isRead && !earlier.independent && !(this.independent && this.isLook)) return true;
     const opensOrCloses = ON_HANDLES.has(this.name ?? 'close') || ON_HANDLES.has(earlier.name ?? 'close');
     if (opensOrCloses && overlap(this.handleNumbers, earlier.handleNumbers)) return true;
-    return !(this.isLook && earlier.isLook) && overlap(this.inos, earlier.inos);
+    return !isRead && !(this.isLook && earlier.isLook) && overlap(this.inos, earlier.inos);
   }
 }

@@ -57,7 +57,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'create' | 'p
     const handle = call.handle(number);
     while (handle.changing.size > 0 || handle.reopening)
       await Promise.allSettled([...handle.changing, Promise.resolve(handle.reopening)]);
-    // A file that may not be read stays as it is, since it could not be synced.
+    // Another user's file stays as it is, and so does one that may not be read.
     if (handle.access & OpenFlag.write) await call.reopen(handle, OpenFlag.read).catch(() => undefined);
     return {};
   },

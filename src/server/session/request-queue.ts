@@ -21,7 +21,7 @@ const laneOf = ({ name, inos }: Incoming): number => 2 * diskOf(inos[0] ?? 0n) +
 
 export class RequestQueue {
   lastId = 0;
-  /** Of the requests that have not started. */
+  /** Of the requests that have not ended. */
   bytes = 0;
   /** What the replies to running reads will take. Opens ask for more than most get, and are left out. */
   reservedBytes = 0;
@@ -93,8 +93,7 @@ export class RequestQueue {
       } else {
         at++;
       }
-      // Anything may pass a read, so one that only lacks a place holds nothing up.
-      if (hasPlace || next.name !== 'read') ahead.push(next);
+      ahead.push(next);
     }
   }
 
@@ -106,7 +105,6 @@ export class RequestQueue {
   }
 
   private start(request: Incoming): void {
-    this.bytes -= request.frame.body.length;
     const lane = request.isLook ? laneOf(request) : undefined;
     const reserved = request.name === 'read' ? Math.min(request.request.length ?? 0, LIMITS.readBytes) : 0;
     const count = (change: number): void => {
@@ -116,6 +114,7 @@ export class RequestQueue {
     count(1);
     const done = this.executor.execute(request).then(() => {
       count(-1);
+      this.bytes -= request.frame.body.length;
       this.running.delete(request);
       this.advance();
     });

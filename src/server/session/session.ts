@@ -14,7 +14,7 @@ import { Locks } from '../locks/locks';
 import type { SessionStatus } from '../types';
 import { Call, type SessionState } from './call';
 import { dispatch } from './dispatch';
-import { Handles } from './handles';
+import { type Handle, Handles } from './handles';
 import { HeldFiles } from './held-files';
 import { Incoming } from './incoming';
 import { Line } from './line';
@@ -150,7 +150,7 @@ export class Session implements SessionState, Receiver {
     this.isClosing = true;
     await this.requests.hold();
     const written = this.handles.all.filter((handle) => handle.written);
-    const syncs = Promise.all(written.map((handle) => syncFile(handle, false)));
+    const syncs = Promise.all(written.map((handle) => this.syncForShutdown(handle)));
     const synced = await Promise.race([
       syncs.then(
         () => true,
@@ -170,6 +170,14 @@ export class Session implements SessionState, Receiver {
     this.host.account(-this.accountedBytes);
     this.host.onEnd(this);
     void this.releaseFiles();
+  }
+
+  private async syncForShutdown(handle: Handle): Promise<void> {
+    // After a sleep its descriptor may be open for nothing.
+    const input = { fd: handle.fd, flags: handle.rights };
+    if (handle.access === 0)
+      await this.exported.run('reopenInPlace', input, { asker: this, disk: handle.disk, changes: false });
+    await syncFile(handle, false);
   }
 
   /** Not before its requests have ended: a write that is stuck on the disk must land under its lock. */
