@@ -5,13 +5,16 @@ unexport PREFIX DESTDIR
 
 COMMANDS := netfs netfs_client netfs_server
 SOURCES := $(shell find src -name '*.ts')
-TESTS = $(shell find test -name '*.test.mjs' -not -path 'test/system/*' -not -path 'test/soak/*' -not -path 'test/compat/*' | sort)
+# These keep every core busy, and would take `make test` past five minutes on a small machine.
+LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/races guards/fuzz guards/limits \
+  guards/sessions mount/model mount/streaming mount/stress))
+TESTS = $(filter-out $(LOAD_TESTS) test/system/% test/soak/% test/compat/%,$(sort $(wildcard test/*/*.test.mjs)))
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src systemd test bench -name '*.sh')
 NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
 NODE_TEST := node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test soak test-compat test-system bench lint install uninstall clean
+.PHONY: all addons build-tools compiled demo test test-load soak test-compat test-system bench lint install uninstall clean
 
 all: addons compiled
 
@@ -46,6 +49,10 @@ demo: all
 test: all
 	@$(NEED) test
 	$(NODE_TEST) --test-concurrency=2 $(TESTS)
+
+test-load: all
+	@$(NEED) test
+	$(NODE_TEST) --test-concurrency=2 $(LOAD_TESTS)
 
 soak: all
 	@$(NEED) test

@@ -15,6 +15,7 @@ import {
   start,
   startServer,
   startSyscalls,
+  statusOf,
   tempDir,
 } from '../support/index.mjs';
 import { staysPending } from '../support/relayed-mount.mjs';
@@ -134,6 +135,18 @@ describe('a slow disk', { concurrency: true }, () => {
     await assertOthersAreServed(...calls);
     disk.wake();
     assert.deepEqual(await Promise.all(calls), [false, [], '\0\0\0\0']);
+  });
+
+  test('a server whose root hangs still reports and stops', needsRoot, async (t) => {
+    const mountPoint = tempDir(t);
+    const disk = await mountExfat(t, mountPoint);
+    mkdirSync(join(mountPoint, 'project'));
+    const server = await startServer(t, { root: join(mountPoint, 'project') });
+    disk.stall(t);
+    // Until the kernel has to ask the disk for the root's name again.
+    await sleep(1500);
+    assert.equal((await statusOf(server)).unavailable, null);
+    assert.equal((await server.stop()).status, 0);
   });
 
   test('an answer that was passed is not older than the news before it', needsRoot, async (t) => {

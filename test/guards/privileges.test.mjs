@@ -1,11 +1,11 @@
 // A server started by root does no file work as root unless it was asked to.
 import assert from 'node:assert/strict';
-import { chmodSync, chownSync, readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, chownSync, mkdirSync, readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { FileType, OpenFlag } from '../../dist/protocol/structs.js';
 import { account } from '../support/accounts.mjs';
-import { needsRoot, pollUntil, startServer, tempDir } from '../support/index.mjs';
+import { checkout, needsRoot, pollUntil, startServer, tempDir } from '../support/index.mjs';
 import { at, connectRaw } from '../support/raw-client.mjs';
 import { outcomeOf } from './sample-requests.mjs';
 
@@ -65,6 +65,21 @@ describe('dropping root', needsRoot, () => {
     const [first] = server.workerPids();
     process.kill(first, 'SIGKILL');
     await pollUntil('another worker', () => server.workerPids().some((pid) => pid !== first));
+    await assertServesAs(t, server, account('nobody'));
+  });
+
+  test('to an account that cannot reach NetFS itself', async (t) => {
+    const home = tempDir(t);
+    chmodSync(home, 0o700);
+    mkdirSync(join(home, 'netfs'));
+    const script = 'umount -a -l -c -i -t fuse.netfs; mount --bind "$0" "$1"; shift; exec "$@"';
+    const server = await startServer(t, {
+      root: rootWithSecret(t),
+      readWrite: true,
+      flags: ['--user=nobody'],
+      prefix: ['unshare', '--mount', 'sh', '-c', script, checkout, join(home, 'netfs')],
+      command: join(home, 'netfs/netfs_server'),
+    });
     await assertServesAs(t, server, account('nobody'));
   });
 

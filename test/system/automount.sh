@@ -29,7 +29,7 @@ systemctl start netfs-server
 cat /mnt/auto/README
 
 # Only a real kernel enforces the unit's device rules.
-mkdir /var/nodes
+mkdir -p /var/nodes /mnt/hand
 printf 'root = "/var/nodes"\nport = 5603\nlisten = "127.0.0.1"\nreadWrite = true\nworkers = 1\n' >/etc/netfs/nodes.toml
 systemctl start netfs-server@nodes
 mount -t netfs 127.0.0.1:5603 /mnt/hand
@@ -55,7 +55,8 @@ exec 3>/run/cue
 systemctl kill --signal=STOP netfs-server@late
 exec 3>&-
 sleep 10
-echo +20 >/sys/class/rtc/rtc0/wakealarm
+# The kernel freezes all programs and thaws them again. The emulator can crash in a deeper sleep.
+echo freezer >/sys/power/pm_test
 /lib/systemd/systemd-sleep suspend
 test "$(cat /sys/power/suspend_stats/success)" = 1
 systemctl kill --signal=CONT netfs-server@late

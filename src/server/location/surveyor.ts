@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { Worker, isMainThread, parentPort, workerData } from 'node:worker_threads';
 import { asRoot, isRoot } from '../../platform/credentials';
+import { exitWithoutThreads } from '../../platform/process';
 import { type Survey, askForDisk, survey } from './survey';
 
 interface Question {
@@ -18,6 +19,7 @@ interface Setup {
 /** One question at a time. */
 export class Surveyor {
   private readonly thread: Worker;
+  private looking = false;
 
   constructor(path: string) {
     const setup: Setup = { path, startedAsRoot: isRoot() };
@@ -25,11 +27,15 @@ export class Surveyor {
       workerData: setup,
       resourceLimits: { maxYoungGenerationSizeMb: 3 },
     });
+    process.on('exit', (status) => this.looking && exitWithoutThreads(status));
   }
 
   async ask(question: Question): Promise<Survey> {
     this.thread.postMessage(question);
-    return ((await once(this.thread, 'message')) as [Survey])[0];
+    this.looking = true;
+    const [found] = (await once(this.thread, 'message')) as [Survey];
+    this.looking = false;
+    return found;
   }
 }
 
