@@ -280,7 +280,7 @@ END`);
     assert.equal(await machine.sh('ls -A /mnt/up'), '');
   });
 
-  test("x-systemd.automount and a suspend work, under Debian's own kernel", async (t) => {
+  test("x-systemd.automount and the hook for suspend work, under Debian's own kernel", async (t) => {
     await machine.powerOff();
     const output = await runInVirtualMachine(t, root, new URL('automount.sh', import.meta.url));
     assert.match(output, /^automount: passed/m);
