@@ -38,8 +38,14 @@ export function parseMountTable(mountinfo: string): Mount[] {
   });
 }
 
-/** This process's mounts, oldest first. */
-export const readMountTable = (): Mount[] => parseMountTable(readFileSync('/proc/self/mountinfo', 'latin1'));
+let last = { text: '', mounts: [] as readonly Mount[] };
+
+/** This process's mounts, oldest first. An idle server asks several times a second, so it is parsed once. */
+export function readMountTable(): readonly Mount[] {
+  const text = readFileSync('/proc/self/mountinfo', 'latin1');
+  if (text !== last.text) last = { text, mounts: parseMountTable(text) };
+  return last.mounts;
+}
 
 /** Whether `path` is `dir` or lies below it. Both are absolute and normal. */
 export const isWithin = (path: string, dir: string): boolean =>

@@ -68,7 +68,7 @@ function resolveLinks(path: string): Pick<Survey, 'realPath' | 'linkOwners' | 'r
 }
 
 /** The mounts that a path passes through, outermost first. One that a later mount covers does not count. */
-function mountsOnTheWay(mounts: Mount[], path: string): Mount[] {
+function mountsOnTheWay(mounts: readonly Mount[], path: string): Mount[] {
   const onTheWay = mounts.filter(({ mountPoint }) => isWithin(path, mountPoint));
   return onTheWay.filter(
     ({ mountPoint }, at) =>
@@ -91,7 +91,7 @@ function expectedMountPoints(path: string, realPath: string): string[] {
     .filter((mountPoint) => isWithin(realPath, mountPoint));
 }
 
-function describeDirectory(realPath: string, mounts: Mount[]): Survey['found'] {
+function describeDirectory(realPath: string, mounts: readonly Mount[]): Survey['found'] {
   const fd = openAt(At.workingDirectory, realPath, O_PATH);
   try {
     const { mode, uid, gid } = statAt(fd, '', false);
