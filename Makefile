@@ -8,7 +8,7 @@ SOURCES := $(shell find src -name '*.ts')
 # These keep every core busy, and would take `make test` past five minutes on a small machine.
 LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/races guards/fuzz guards/limits \
   guards/sessions mount/model mount/streaming mount/stress))
-TESTS = $(filter-out $(LOAD_TESTS) test/system/% test/soak/% test/compat/%,$(sort $(wildcard test/*/*.test.mjs)))
+TESTS = $(filter-out $(LOAD_TESTS) test/system/% test/soak/% test/compat/% test/lint/%,$(sort $(wildcard test/*/*.test.mjs)))
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src systemd test bench -name '*.sh')
 NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
@@ -75,6 +75,7 @@ lint: node_modules/.installed
 	$(BIN)/tsc --noEmit
 	$(BIN)/tsc --noEmit --strict --checkJs --skipLibCheck --module node20 --types node src/setup/*.mjs
 	$(BIN)/eslint --max-warnings=0 .
+	$(NODE_TEST) test/lint/*.test.mjs
 	$(BIN)/prettier --check .
 	shellcheck $(SHELL_SCRIPTS)
 

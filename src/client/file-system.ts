@@ -1,155 +1,227 @@
-// Wires the parts of a client together, and passes the server's news to them.
-import type { Log } from '../platform/log';
-import { missingFeatures } from '../protocol/features';
-import type { Change, Welcome } from '../protocol/messages';
-import type { Reply } from '../protocol/operations';
-import type { Owner } from '../protocol/structs';
-import { Attributes } from './cache/attributes';
-import { applyChange, doubtEverything } from './cache/changes';
-import { Directories } from './cache/directories';
-import { Names } from './cache/names';
-import type { KernelCache, Node } from './cache/node';
-import { Tree } from './cache/tree';
-import { Xattrs } from './cache/xattrs';
-import { Files } from './files/files';
-import { Locks } from './files/locks';
-import { Reader } from './files/reader';
-import { Writer } from './files/writer';
-import { HiddenOwners } from './hidden-owners';
-import { IdMap } from './id-map';
-import { Prefetcher } from './prefetch/prefetcher';
-import { Remote } from './remote';
-import { Session, type SessionListener } from './session/session';
-import { Window } from './session/window';
-import type { ClientOptions, MountStatus } from './types';
+// The one interface between the kernel's edge (fuse/, callers/) and the file system (operations/).
+// It deals in numbers and plain values: an inode number for each file that the kernel has been given,
+// and a handle for each open file or directory. A failure is an FsError.
+import type { LockType, NewTime, Reply as ServerReply } from '../protocol/operations';
+import type { Attr, Owner } from '../protocol/structs';
 
-export class FileSystem implements SessionListener {
-  readonly session: Session;
-  readonly tree: Tree;
-  readonly remote: Remote;
-  readonly directories: Directories;
-  readonly names: Names;
-  readonly reader: Reader;
-  readonly writer: Writer;
-  readonly files: Files;
-  readonly attributes: Attributes;
-  readonly xattrs: Xattrs;
-  readonly hiddenOwners: HiddenOwners;
-  readonly locks: Locks;
-  /** When root mounts for another account: the one user, beside root, who is let in. */
-  readonly soleUser: number | undefined;
-  readonly strict: boolean;
-  ids: IdMap;
-  private readonly prefetcher: Prefetcher;
-  private serverReadWrite: boolean | undefined;
-  private ownReadWrite: boolean;
-  private lastUsage: Reply<'statfs'> | undefined;
+export interface FileSystem {
+  readonly names: NameOperations;
+  readonly directories: DirectoryOperations;
+  readonly attributes: AttributeOperations;
+  readonly xattrs: XattrOperations;
+  readonly files: FileOperations;
+  readonly data: DataOperations;
+  readonly locks: LockOperations;
+  readonly link: { readonly connected: boolean; readonly isSilent: boolean };
+  /** Stops trusting anything that is cached, here and in the kernel. */
+  invalidateEverything(): void;
+}
 
-  constructor(
-    readonly options: ClientOptions,
-    readonly account: Owner,
-    kernel: KernelCache,
-    private readonly log: Log,
-  ) {
-    this.strict = options.consistency === 'strict';
-    this.ownReadWrite = options.readWrite;
-    const forOtherUser = !options.allowOther && process.getuid?.() === 0 && account.uid !== 0;
-    this.soleUser = forOtherUser ? account.uid : undefined;
-    this.ids = new IdMap(options, account, account);
-    this.session = new Session(options, options.timeout * 1000, this, log);
-    const { link } = this.session;
-    const tree = (this.tree = new Tree(kernel, options.cacheSize));
-    const remote = (this.remote = new Remote(this.session, tree, (node) => this.files.handleOf(node)));
-    this.directories = new Directories(tree, remote, this.strict, (dir, listed) =>
-      this.prefetcher.onVisit(dir, listed),
-    );
-    this.names = new Names(tree, remote, (node) => this.files.secure(node));
-    this.reader = new Reader(tree, remote, {
-      window: new Window(link),
-      counts: { hits: 0, misses: 0 },
-      heldBytes: 0,
-    });
-    this.writer = new Writer(tree, remote, new Window(link), log);
-    this.files = new Files(tree, remote, this.names, this.reader, this.writer, this.strict, (node, cached) =>
-      this.prefetcher.onOpenToRead(node, cached),
-    );
-    this.attributes = new Attributes(tree, remote, this.files, this.writer, this.directories.counts);
-    const ids = (): IdMap => this.ids;
-    this.xattrs = new Xattrs(tree, remote, this.attributes, ids);
-    this.hiddenOwners = new HiddenOwners(ids, this.attributes, this.files, this.writer, options.allowOther);
-    this.locks = new Locks(tree, this.files, this.writer);
-    this.prefetcher = new Prefetcher(this.directories, this.reader, link, options.cacheSize);
-  }
+/**
+ * For a result that the kernel keeps. It is sent in the same instant in which it is read from the cache,
+ * so that no notice can come between. Returns false if the kernel did not take it, and so holds nothing.
+ */
+export type Reply<T> = (result: T) => boolean;
 
-  onNewSession(welcome: Welcome, mayHaveLostData: boolean): void {
-    if (this.serverReadWrite !== undefined)
-      this.log.info('the server no longer has the session; opening files again');
-    this.ids = new IdMap(this.options, this.account, welcome);
-    this.onMode(welcome.readWrite);
-    doubtEverything(this.tree);
-    this.locks.loseAll();
-    this.files.reopenAll(mayHaveLostData);
-  }
+/** The program that made a call. */
+export interface Caller extends Owner {
+  /** Its thread. */
+  readonly pid: number;
+  /** It has been sent a signal since. */
+  readonly interrupted: boolean;
+  /** Why it was answered before the work was done. */
+  readonly abandoned: 'killed' | 'frozen' | undefined;
+}
 
-  onChanges(changes: Change[]): void {
-    for (const change of changes) applyChange(this.tree, change);
-  }
+/** A name in the directory with that inode number. */
+export interface Name {
+  directory: number;
+  name: string;
+}
 
-  onReset(): void {
-    doubtEverything(this.tree);
-  }
+export interface NewMode {
+  mode: number;
+  umask: number;
+}
 
-  onLocksLost(handles: number[]): void {
-    this.log.warn(
-      'others may have held locks of this mount while it was away, so those descriptors now fail',
-    );
-    this.locks.loseThrough(handles);
-  }
+/** Attributes as programs see them, with ids and modes mapped. */
+export interface ShownAttributes extends Pick<
+  Attr,
+  | 'ino'
+  | 'mode'
+  | 'nlink'
+  | 'uid'
+  | 'gid'
+  | 'rdev'
+  | 'size'
+  | 'blocks'
+  | 'atime'
+  | 'mtime'
+  | 'ctime'
+  | 'btime'
+> {
+  /** For how long the kernel may use them without asking. */
+  keepMs: number;
+}
 
-  onMode(readWrite: boolean): void {
-    if (this.serverReadWrite === !readWrite)
-      this.log.info(`the server is now ${readWrite ? 'read-write' : 'read-only'}`);
-    this.serverReadWrite = readWrite;
-    this.setOwnReadWrite(this.ownReadWrite);
-  }
+/** What a name leads to. Each one with a file gives the kernel a reference, which `forget` takes back. */
+export interface ShownName {
+  /** Undefined if the name is absent. */
+  file: { inode: number; attributes: ShownAttributes } | undefined;
+  keepMs: number;
+}
 
-  setOwnReadWrite(readWrite: boolean): void {
-    this.ownReadWrite = readWrite;
-    const inForce = readWrite && this.serverReadWrite === true;
-    if (inForce === this.remote.readWrite) return;
-    this.remote.readWrite = inForce;
-    // Write bits appear or vanish.
-    for (const node of this.tree.allNodes()) this.tree.inodes.dropKernelAttributes(node);
-  }
+/** What the kernel believes a name to lead to. */
+export interface HeldName {
+  /** From the mount's root, if it is known. */
+  path: string | undefined;
+  isDirectory: boolean;
+  isSymlink: boolean;
+}
 
-  /** Without a server the last answer stands in, so that `df` and `umount` do not hang. */
-  async usage(node: Node): Promise<Reply<'statfs'>> {
-    if (this.lastUsage && !this.session.link.connected) return this.lastUsage;
-    const place = node.path === undefined ? this.tree.root : node;
-    return this.remote.call(
-      'statfs',
-      (targetOf) => ({ target: targetOf(place) }),
-      (usage) => (this.lastUsage = usage),
-    );
-  }
+export interface NameOperations {
+  lookup(name: Name, reply: Reply<ShownName>): Promise<void>;
+  forget(inode: number, references: number): void;
+  mkdir(caller: Caller, name: Name, mode: NewMode, reply: Reply<ShownName>): Promise<void>;
+  mknod(caller: Caller, name: Name, mode: NewMode, rdev: number, reply: Reply<ShownName>): Promise<void>;
+  symlink(caller: Caller, name: Name, link: string, reply: Reply<ShownName>): Promise<void>;
+  link(name: Name, inode: number, reply: Reply<ShownName>): Promise<void>;
+  unlink(name: Name): Promise<void>;
+  rmdir(name: Name): Promise<void>;
+  /** With `RenameFlag` bits. */
+  rename(from: Name, to: Name, flags: number): Promise<void>;
+  /** Undefined unless the kernel still has the file that the name led to. Asks nothing of the server. */
+  held(name: Name): HeldName | undefined;
+  /** Answers a lookup with the `held` file, and has the kernel ask again at its next step. */
+  repeatHeld(name: Name, reply: Reply<ShownName>): void;
+}
 
-  status(): MountStatus {
-    const { server, port, mountPoint, key } = this.options;
-    const { link, requests } = this.session;
-    const { bytes, limit } = this.tree.budget;
-    return {
-      ...{ server, port, mountPoint, readWrite: this.remote.readWrite, encrypted: key !== undefined },
-      link: link.connected ? 'connected' : 'reconnecting',
-      linkProblem: link.problem,
-      missingFeatures: missingFeatures(this.session.features),
-      ...{ roundTripMs: link.roundTripMs, reconnects: link.reconnects, requests, ...link.traffic },
-      openFiles: this.files.all.length,
-      cache: {
-        bytes,
-        limit,
-        metadata: { ...this.directories.counts },
-        data: { ...this.reader.downloads.counts },
-      },
-    };
-  }
+export interface DirectoryEntry {
+  name: string;
+  ino: bigint;
+  /** `FileType` bits. */
+  type: number;
+  /** Where to go on after this entry. */
+  nextOffset: number;
+  /** Without a file, the kernel learns only the name. */
+  shown: ShownName;
+}
+
+export interface DirectoryPage {
+  /** Takes the room for an entry of this name. False if the page is full. */
+  reserve(name: string): boolean;
+  reply: Reply<DirectoryEntry[]>;
+}
+
+export interface DirectoryOperations {
+  /** Replies with a handle. */
+  open(inode: number, reply: Reply<number>): Promise<void>;
+  read(handle: number, offset: number, page: DirectoryPage): Promise<void>;
+  sync(inode: number, dataOnly: boolean): Promise<void>;
+  release(handle: number): void;
+}
+
+/** What is undefined, or a time that says `keep`, stays as it is. */
+export interface NewAttributes {
+  mode: number | undefined;
+  uid: number | undefined;
+  gid: number | undefined;
+  size: number | undefined;
+  atime: NewTime;
+  mtime: NewTime;
+}
+
+export const KEEP_TIME: NewTime = { set: 'keep', time: { seconds: 0n, nanoseconds: 0 } };
+
+export interface AttributeOperations {
+  readonly hasBirthTimes: boolean;
+  /** The kernel itself asks only for the size, before a read. */
+  get(inode: number, asker: 'program' | 'kernel', reply: Reply<ShownAttributes>): Promise<void>;
+  set(
+    caller: Caller,
+    inode: number,
+    handle: number | undefined,
+    wanted: NewAttributes,
+    reply: Reply<ShownAttributes>,
+  ): Promise<void>;
+  readLink(inode: number): string;
+  /** With the bits of access(2). */
+  checkAccess(inode: number, wanted: number): Promise<void>;
+  diskUsage(inode: number): Promise<ServerReply<'statfs'>>;
+}
+
+export interface XattrOperations {
+  get(inode: number, name: string): Promise<Buffer>;
+  list(inode: number): Promise<string[]>;
+  /** With `XattrFlag` bits. */
+  set(caller: Caller, inode: number, name: string, value: Buffer, flags: number): Promise<void>;
+  remove(inode: number, name: string): Promise<void>;
+}
+
+export interface Opened {
+  handle: number;
+  /** `keep` or `discard` the pages that the kernel has, or `bypass` them for this descriptor. */
+  pages: 'keep' | 'discard' | 'bypass';
+}
+
+/** `flags` are `OpenFlag` bits. */
+export interface FileOperations {
+  open(caller: Caller, inode: number, flags: number, reply: Reply<Opened>): Promise<void>;
+  create(
+    caller: Caller,
+    name: Name,
+    flags: number,
+    mode: NewMode,
+    reply: Reply<Opened & { shown: ShownName }>,
+  ): Promise<void>;
+  /** For each close(2). */
+  flush(handle: number, lockOwner: bigint): Promise<void>;
+  /** Once the last copy of the descriptor has gone. */
+  release(handle: number): Promise<void>;
+}
+
+export interface WriteKind {
+  /** The kernel is writing out pages that were changed through a mapping. */
+  fromMapping: boolean;
+  /** The descriptor has O_APPEND, O_DIRECT, and O_DSYNC (`data`) or O_SYNC (`all`). */
+  append: boolean;
+  direct: boolean;
+  sync: 'none' | 'data' | 'all';
+  /** The caller's write must clear setuid and setgid. */
+  dropsPrivileges: boolean;
+}
+
+export interface FilePosition {
+  handle: number;
+  offset: number;
+}
+
+export interface DataOperations {
+  /** The data is valid only during the reply. */
+  read(at: FilePosition, length: number, reply: Reply<Buffer>): Promise<void>;
+  /** `data` is copied before this returns its promise. */
+  write(caller: Caller, at: FilePosition, data: Buffer, kind: WriteKind): Promise<void>;
+  sync(handle: number, dataOnly: boolean): Promise<void>;
+  /** With `AllocateFlag` bits. */
+  allocate(at: FilePosition, length: number, flags: number): Promise<void>;
+  seek(from: FilePosition, find: 'data' | 'hole'): Promise<number>;
+  /** Returns how many bytes it copied. */
+  copy(from: FilePosition, to: FilePosition, length: number): Promise<number>;
+}
+
+export interface Lock {
+  type: LockType;
+  start: bigint;
+  /** The last byte. */
+  end: bigint;
+  /** The process that holds it, or 0 for one on another machine or mount. */
+  pid: number;
+}
+
+/** Unless a call `waits`, a conflict is EAGAIN. */
+export interface LockOperations {
+  setRange(caller: Caller, handle: number, owner: bigint, lock: Lock, waits: boolean): Promise<void>;
+  /** Returns a lock that is in the way, or one of the type `unlock`. */
+  testRange(handle: number, owner: bigint, lock: Lock): Promise<Lock>;
+  setWholeFile(caller: Caller, handle: number, type: LockType, waits: boolean): Promise<void>;
 }

@@ -1,7 +1,7 @@
 import { Failure } from '../platform/failure';
 import { LIMITS } from '../protocol/limits';
 import { CONTROL, encodeMessage } from '../protocol/messages';
-import { DialError, type Endpoint, dial } from '../transport/dial';
+import { DialError, type Endpoint, dial, systemNetwork } from '../transport/dial';
 
 export interface Probe {
   protocolVersion: number;
@@ -15,18 +15,24 @@ export interface Probe {
 export async function probeServer(endpoint: Endpoint): Promise<Probe> {
   const fresh = { route: 0, token: '', received: 0 };
   try {
-    return await dial(endpoint, fresh, { timeoutMs: LIMITS.handshakeMs }, async (connection, welcome) => {
-      const sentAt = performance.now();
-      await new Promise((resolve, reject) => {
-        connection.expectHandshake(resolve, reject);
-        connection.send(encodeMessage(CONTROL.heartbeat, { received: 0, stamp: 1 }));
-      });
-      const roundTripMs = performance.now() - sentAt;
-      connection.send(encodeMessage(CONTROL.goodbye, {}));
-      await connection.end();
-      const { version: protocolVersion, release, readWrite } = welcome;
-      return { protocolVersion, release, readWrite, encrypted: endpoint.key !== undefined, roundTripMs };
-    });
+    return await dial(
+      systemNetwork,
+      endpoint,
+      fresh,
+      { timeoutMs: LIMITS.handshakeMs },
+      async (connection, welcome) => {
+        const sentAt = performance.now();
+        await new Promise((resolve, reject) => {
+          connection.expectHandshake(resolve, reject);
+          connection.send(encodeMessage(CONTROL.heartbeat, { received: 0, stamp: 1 }));
+        });
+        const roundTripMs = performance.now() - sentAt;
+        connection.send(encodeMessage(CONTROL.goodbye, {}));
+        await connection.end();
+        const { version: protocolVersion, release, readWrite } = welcome;
+        return { protocolVersion, release, readWrite, encrypted: endpoint.key !== undefined, roundTripMs };
+      },
+    );
   } catch (error) {
     throw error instanceof DialError ? new Failure(error.message) : error;
   }

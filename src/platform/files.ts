@@ -67,13 +67,17 @@ openHow.writeUInt32LE(RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS, 16);
 export const openBeneath = (dir: number, path: string): number =>
   c.openat2(SystemCall.openat2, dir, cString(path), openHow, openHow.length);
 
-export const close = (fd: number): void => void c.close.unchecked(fd);
+export function close(fd: number): void {
+  c.close.unchecked(fd);
+}
 
 /** A second number for the same open file description. */
 export const duplicate = (fd: number): number => c.fcntl(fd, F_DUPFD_CLOEXEC, 0);
 
 /** Closes what `fd` was, and makes it another number for `source`, in one step. */
-export const replaceDescriptor = (fd: number, source: number): void => void c.dup3(source, fd, O_CLOEXEC);
+export function replaceDescriptor(fd: number, source: number): void {
+  c.dup3(source, fd, O_CLOEXEC);
+}
 
 const inodeFlags = Buffer.alloc(8);
 
@@ -122,7 +126,9 @@ export const mayAccess = (dir: number, name: string, mode: number): boolean =>
     ? c.faccessat.unchecked(At.workingDirectory, cString(pathOf(dir)), mode, 0)
     : c.faccessat.unchecked(dir, cString(name), mode, At.noFollow)) === 0;
 
-export const truncate = (fd: number, size: number): void => void c.truncate(cString(pathOf(fd)), size);
+export function truncate(fd: number, size: number): void {
+  c.truncate(cString(pathOf(fd)), size);
+}
 
 export interface DirectoryEntry {
   name: string;
@@ -189,8 +195,9 @@ export function appendAll(fd: number, { address, length }: BorrowedBytes): void 
 export const startWriteBack = (fd: number, offset: number, length: number): Promise<unknown> =>
   c.syncFileRange.inBackground(fd, offset, length, SYNC_FILE_RANGE_WRITE).catch(() => undefined);
 
-export const allocate = async (fd: number, mode: number, offset: number, length: number): Promise<void> =>
-  void (await c.fallocate.inBackground(fd, mode, offset, length));
+export async function allocate(fd: number, mode: number, offset: number, length: number): Promise<void> {
+  await c.fallocate.inBackground(fd, mode, offset, length);
+}
 
 function offsetPointer(offset: number): Buffer {
   const pointer = Buffer.alloc(8);

@@ -33,7 +33,7 @@ function queued(destination: Destination): Sink {
 export function stderrSink(): Sink {
   const stats = fstatSync(STDERR);
   // Node never blocks on these.
-  if (stats.isFIFO() || stats.isSocket()) return (_level, line) => void process.stderr.write(`${line}\n`);
+  if (stats.isFIFO() || stats.isSocket()) return (_level, line) => process.stderr.write(`${line}\n`);
   return queued({
     writeInBackground: (_level, line, done) => write(STDERR, `${line}\n`, done),
     writeNow(_level, line) {
@@ -56,7 +56,11 @@ export function syslogSink(name: string): Sink {
   // Declared with fixed arguments, since koffi makes no variadic call in the background.
   const syslog = libc.func('void syslog(int, const char *, const char *)');
   return queued({
-    writeInBackground: (level, line, done) => void syslog.async(SYSLOG_PRIORITY[level], '%s', line, done),
-    writeNow: (level, line) => void syslog(SYSLOG_PRIORITY[level], '%s', line),
+    writeInBackground(level, line, done) {
+      syslog.async(SYSLOG_PRIORITY[level], '%s', line, done);
+    },
+    writeNow(level, line) {
+      syslog(SYSLOG_PRIORITY[level], '%s', line);
+    },
   });
 }

@@ -49,7 +49,11 @@ export function createLogger(initialLevel: LogLevel): Logger {
     warn: logAt('warn'),
     info: logAt('info'),
     debug: logAt('debug'),
-    setLevel: (level) => void (logger.level = level),
-    switchToSyslog: (name) => void (sink = syslogSink(name)),
+    setLevel(level) {
+      logger.level = level;
+    },
+    switchToSyslog(name) {
+      sink = syslogSink(name);
+    },
   };
 }

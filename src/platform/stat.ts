@@ -1,9 +1,8 @@
 // statx, whose layout is the same on every processor, and the generation of an inode.
 import { At } from './at-flags';
 import { bind, cString } from './libc';
+import { STATX_BASIC_STATS, STATX_BTIME } from './statx-mask';
 
-const STATX_BASIC_STATS = 0x7ff;
-const STATX_BTIME = 0x800;
 const MAX_HANDLE_BYTES = 128;
 
 const statx = bind('int statx(int, const void*, int, uint, void*)');

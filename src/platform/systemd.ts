@@ -13,7 +13,9 @@ function loadNotify(log: Log): Notify {
     log.warn('sd-notify does not load in this Node, so libsystemd is called directly. Install NetFS again');
     const libsystemd = (require('koffi') as typeof import('koffi')).load('libsystemd.so.0');
     const sdNotify = libsystemd.func('int sd_notify(int, const char *)');
-    return (state) => void sdNotify(0, state);
+    return (state) => {
+      sdNotify(0, state);
+    };
   }
 }
 

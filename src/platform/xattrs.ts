@@ -17,7 +17,9 @@ export const getXattr = (path: string, name: string): Buffer =>
 export const setXattr = (path: string, name: string, value: Buffer, flags: number): void =>
   void c.set(cString(path), cString(name), value.length > 0 ? value : scratch, value.length, flags);
 
-export const removeXattr = (path: string, name: string): void => void c.remove(cString(path), cString(name));
+export function removeXattr(path: string, name: string): void {
+  c.remove(cString(path), cString(name));
+}
 
 export const listXattrs = (path: string): string[] =>
   scratch.toString('latin1', 0, c.list(cString(path), scratch, scratch.length)).split('\0');

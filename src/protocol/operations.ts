@@ -22,22 +22,22 @@ import { OpenFlag, WriteFlag, attr, owner, target } from './structs';
 /** `rewrite` changes something but may be done twice; `once` must never be. */
 export type Effect = 'none' | 'rewrite' | 'once';
 
-export interface Operation<Request, Reply> {
+export interface Operation<Request, Reply, E extends Effect = Effect> {
   code: number;
   request: Codec<Request>;
   reply: Codec<Reply>;
-  effect(request: Request): Effect;
+  effect(request: Request): E;
 }
 
 type Fields = Record<string, Codec<unknown>>;
 type Struct<F extends Fields> = { [K in keyof F]: Value<F[K]> };
 
-function operation<Request extends Fields, Reply extends Fields>(
+function operation<Request extends Fields, Reply extends Fields, E extends Effect>(
   code: number,
-  effect: Effect | ((request: Struct<Request>) => Effect),
+  effect: E | ((request: Struct<Request>) => E),
   request: Request,
   reply: Reply,
-): Operation<Struct<Request>, Struct<Reply>> {
+): Operation<Struct<Request>, Struct<Reply>, E> {
   return {
     code,
     request: struct(request),
@@ -167,6 +167,10 @@ export const OPERATIONS = {
 export type OperationName = keyof typeof OPERATIONS;
 export type Request<N extends OperationName> = Value<(typeof OPERATIONS)[N]['request']>;
 export type Reply<N extends OperationName> = Value<(typeof OPERATIONS)[N]['reply']>;
+/** The operations that can be used without changing anything. */
+export type QueryName = {
+  [N in OperationName]: 'none' extends ReturnType<(typeof OPERATIONS)[N]['effect']> ? N : never;
+}[OperationName];
 export type ListEntry = Value<typeof listEntry>;
 export type LockType = Value<typeof lockType>;
 export type NewTime = Value<typeof newTime>;

@@ -28,7 +28,7 @@ export const AttrFlag = {
   read: 4,
   hasXattrs: 8,
   /** Unchanged for so long that any further change will show in its times. */
-  settled: 16,
+  timesReliable: 16,
   /** A directory in which a file may answer to other spellings of its name. */
   ignoresCase: 32,
 } as const;

@@ -1,6 +1,6 @@
 // What a worker's main thread and its disk threads say to each other.
 import type { ErrorCode } from '../protocol/errors';
-import type { Findings, Loans } from './disk/scope';
+import type { Findings, SessionFiles } from './disk/scope';
 import type { TaskName } from './disk/tasks';
 import type { Landmark, Route } from './location/landmark';
 
@@ -18,7 +18,7 @@ export interface DiskSettings {
 }
 
 export type ToDisk =
-  | { type: 'job'; number: number; task: TaskName; input: unknown; loans: Loans | undefined }
+  | { type: 'job'; number: number; task: TaskName; input: unknown; sessionFiles: SessionFiles | undefined }
   /** Look again for the job that was passed. */
   | { type: 'again'; number: number }
   /** Answered with `free`, once the thread is no longer stuck. */

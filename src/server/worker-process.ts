@@ -68,7 +68,10 @@ export class WorkerProcess {
         else if (message.type === 'status') this.onStatus(message.sessions);
         else if (message.type === 'taken') this.handed.shift()?.destroy();
         else if (message.type === 'gone') this.onRootGone();
-        else resolve(void (ready = true));
+        else {
+          ready = true;
+          resolve();
+        }
       });
       child.on('error', (error) =>
         reject(new Failure(`cannot start a worker (${error.message}): try fewer workers`)),
@@ -91,7 +94,10 @@ export class WorkerProcess {
   }
 
   hand(socket: Socket, address: string): void {
-    if (!this.child?.connected || this.handed.length >= LIMITS.sessions) return void socket.destroy();
+    if (!this.child?.connected || this.handed.length >= LIMITS.sessions) {
+      socket.destroy();
+      return;
+    }
     // A paused socket still reads, and would swallow the client's next bytes until the worker has it.
     (socket as Socket & { _handle?: { readStop(): void } })._handle?.readStop();
     this.handed.push(socket);

@@ -1,6 +1,7 @@
 // A worker process: finishes the handshakes that the supervisor hands it, and does its sessions' file work.
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { systemClock } from '../platform/clock';
 import { dropRoot } from '../platform/credentials';
 import { fromBytes, hasCode } from '../platform/libc';
 import type { Log, LogLevel } from '../platform/log';
@@ -14,13 +15,17 @@ import type { FromWorker, ToWorker, WorkerSettings } from './worker-messages';
 
 const SYNC_AT_SHUTDOWN_MS = 2000;
 
-const report = (message: FromWorker, then: () => void = () => undefined): void =>
-  void process.send?.(message, then);
+function report(message: FromWorker, then: () => void = () => undefined): void {
+  process.send?.(message, then);
+}
+
 const logAt = (level: LogLevel) => (message: string) => report({ type: 'log', level, message });
 const log: Log = { error: logAt('error'), warn: logAt('warn'), info: logAt('info'), debug: logAt('debug') };
 
 /** process.exit would wait for any thread that is stuck on the disk. */
-const exit = (): void => void process.kill(process.pid, 'SIGKILL');
+function exit(): void {
+  process.kill(process.pid, 'SIGKILL');
+}
 
 class Worker {
   private readonly sessions: SessionTable;
@@ -41,7 +46,7 @@ class Worker {
   }
 
   get ready(): Promise<unknown> {
-    return this.sessions.exported.threads.ready;
+    return this.sessions.exported.disk.ready;
   }
 
   handle(message: ToWorker, socket: Socket | undefined): void {
@@ -75,7 +80,7 @@ class Worker {
   private async accept(socket: Socket, address: string): Promise<void> {
     try {
       await this.gate.pass(socket, () =>
-        answer(socket, this.key, (connection, hello) =>
+        answer(socket, this.key, systemClock, (connection, hello) =>
           this.stopping ? 'the server is stopping' : this.sessions.admit(connection, hello, address),
         ),
       );

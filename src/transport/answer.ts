@@ -1,5 +1,6 @@
 // The server's side of the handshake, from the point where it accepts a client's greeting.
 import type { Socket } from 'node:net';
+import type { Clock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
 import { decodeBody } from '../protocol/frame';
 import { encodeGreeting } from '../protocol/greeting';
@@ -16,10 +17,15 @@ function versionProblem({ minVersion, maxVersion }: Hello): string | undefined {
 }
 
 /** Rejects with the reason if no session came about. The caller limits the time. */
-export async function answer(socket: Socket, key: Buffer | undefined, admit: Admit): Promise<void> {
+export async function answer(
+  socket: Socket,
+  key: Buffer | undefined,
+  clock: Clock,
+  admit: Admit,
+): Promise<void> {
   socket.setNoDelay(true);
   socket.write(encodeGreeting({ encrypted: key !== undefined, verdict: 'accepted', route: 0 }));
-  const connection = new Connection(key ? await secureAsServer(socket, key) : socket);
+  const connection = new Connection(key ? await secureAsServer(socket, key) : socket, clock);
   await new Promise<void>((resolve, reject) => {
     connection.expectHandshake((frame) => {
       if (frame.type !== CONTROL.hello.type) throw new ProtocolError('it sent no hello');

@@ -1,5 +1,8 @@
-// Frames over one socket.
+// This folder owns the sockets: the handshake, TLS and heartbeats. This file carries frames over one.
+//
+// The trade-off: a small frame that nobody waits for is held for a moment, since a packet costs more than it does.
 import type { Socket } from 'node:net';
+import type { Clock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
 import { type EncodedFrame, type Frame, FrameDecoder } from '../protocol/frame';
 import { LIMITS } from '../protocol/limits';
@@ -21,8 +24,8 @@ export interface Receiver {
 }
 
 export class Connection {
-  /** When bytes last arrived, by performance.now(). */
-  lastHeard = performance.now();
+  /** When bytes last arrived. */
+  lastHeard: number;
   closed = false;
   private receiver: Receiver | undefined;
   private readonly outgoing: SendQueue;
@@ -30,8 +33,12 @@ export class Connection {
     if (!this.closed) this.receiver?.onFrame(frame);
   });
 
-  constructor(private readonly socket: Socket) {
-    this.outgoing = new SendQueue(socket);
+  constructor(
+    private readonly socket: Socket,
+    readonly clock: Clock,
+  ) {
+    this.lastHeard = clock.now();
+    this.outgoing = new SendQueue(socket, clock);
     socket.on('error', (error) => this.close(error));
     socket.on('close', () => this.close(new Error('the other end closed the connection')));
     receive(socket, (chunk) => this.onChunk(chunk));
@@ -75,9 +82,9 @@ export class Connection {
     if (this.closed) return;
     this.outgoing.end();
     this.closed = true;
-    const linger = setTimeout(() => this.socket.destroy(), LINGER_MS);
+    const linger = this.clock.setTimeout(() => this.socket.destroy(), LINGER_MS);
     await new Promise((resolve) => this.socket.once('close', resolve).resume());
-    clearTimeout(linger);
+    linger.close();
   }
 
   close(reason: Error): void {
@@ -89,7 +96,7 @@ export class Connection {
 
   private onChunk(chunk: Buffer): void {
     if (this.closed) return;
-    this.lastHeard = performance.now();
+    this.lastHeard = this.clock.now();
     if (this.receiver) this.receiver.traffic.bytesIn += chunk.length;
     try {
       this.decoder.push(chunk);

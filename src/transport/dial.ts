@@ -1,6 +1,7 @@
 // The client's side of the handshake: TCP, greeting, TLS if there is a key, hello and welcome.
 import { once } from 'node:events';
 import { type Socket, connect } from 'node:net';
+import { type Clock, systemClock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
 import { ALL_FEATURES } from '../protocol/features';
 import { type Frame, decodeBody } from '../protocol/frame';
@@ -14,6 +15,20 @@ export interface Endpoint {
   port: number;
   key: Buffer | undefined;
 }
+
+/** The outside world as a client meets it. */
+export interface Network {
+  clock: Clock;
+  connect(endpoint: Endpoint): Socket;
+  /** From 0 to 1. It keeps clients from all dialling again at once. */
+  random(): number;
+}
+
+export const systemNetwork: Network = {
+  clock: systemClock,
+  connect: ({ server, port }) => connect({ host: server, port, noDelay: true, autoSelectFamily: true }),
+  random: Math.random,
+};
 
 export interface Resumption {
   route: number;
@@ -63,7 +78,7 @@ function explain(endpoint: Endpoint, error: NodeJS.ErrnoException): DialError {
   );
 }
 
-async function secure(socket: Socket, endpoint: Endpoint): Promise<Socket> {
+async function encryptIfKeyed(socket: Socket, endpoint: Endpoint): Promise<Socket> {
   if (!endpoint.key) return socket;
   const { KeyMismatch, secureAsClient } = await import('./tls.js');
   try {
@@ -92,19 +107,17 @@ function welcomeIn(frame: Frame, endpoint: Endpoint): Welcome {
 
 /** `onWelcome` runs before any later frame is read, and must take the connection over or end it. */
 export async function dial<T>(
+  network: Network,
   endpoint: Endpoint,
   resumption: Resumption,
   limit: { timeoutMs: number; signal?: AbortSignal },
   onWelcome: (connection: Connection, welcome: Welcome) => T,
 ): Promise<T> {
-  const socket = connect({
-    host: endpoint.server,
-    port: endpoint.port,
-    noDelay: true,
-    autoSelectFamily: true,
-  });
-  const giveUp = (): void => void socket.destroy(new Error('no answer in time'));
-  const timer = setTimeout(giveUp, limit.timeoutMs);
+  const socket = network.connect(endpoint);
+  const giveUp = (): void => {
+    socket.destroy(new Error('no answer in time'));
+  };
+  const timer = network.clock.setTimeout(giveUp, limit.timeoutMs);
   limit.signal?.addEventListener('abort', giveUp);
   try {
     await once(socket, 'connect');
@@ -115,7 +128,7 @@ export async function dial<T>(
       const passes = verdict === 'busy' || verdict === 'no-export';
       throw new DialError(`${endpointName(endpoint)} ${REFUSALS[verdict]}`, !passes);
     }
-    const connection = new Connection(await secure(socket, endpoint));
+    const connection = new Connection(await encryptIfKeyed(socket, endpoint), network.clock);
     const versions = { minVersion: PROTOCOL_VERSION, maxVersion: PROTOCOL_VERSION };
     connection.send(encodeMessage(CONTROL.hello, { ...versions, features: ALL_FEATURES, token, received }));
     return await new Promise<T>((resolve, reject) => {
@@ -131,7 +144,7 @@ export async function dial<T>(
     socket.destroy();
     throw explain(endpoint, error as Error);
   } finally {
-    clearTimeout(timer);
+    timer.close();
     limit.signal?.removeEventListener('abort', giveUp);
   }
 }

@@ -6,13 +6,15 @@ export function keepAlive(connection: Connection, silenceMs: number, beat: () =>
   // Counting beats, not time, keeps a pause of this process from looking like the peer's silence.
   let silentBeats = 0;
   let lastHeard = connection.lastHeard;
-  const timer = setInterval(() => {
-    silentBeats = connection.lastHeard === lastHeard ? silentBeats + 1 : 0;
-    lastHeard = connection.lastHeard;
-    if (silentBeats * LIMITS.heartbeatMs >= silenceMs) {
-      connection.close(new Error(`nothing arrived for ${Math.round(silenceMs / 1000)} s`));
-    }
-    if (connection.closed) clearInterval(timer);
-    else beat();
-  }, LIMITS.heartbeatMs).unref();
+  const timer = connection.clock
+    .setInterval(() => {
+      silentBeats = connection.lastHeard === lastHeard ? silentBeats + 1 : 0;
+      lastHeard = connection.lastHeard;
+      if (silentBeats * LIMITS.heartbeatMs >= silenceMs) {
+        connection.close(new Error(`nothing arrived for ${Math.round(silenceMs / 1000)} s`));
+      }
+      if (connection.closed) timer.close();
+      else beat();
+    }, LIMITS.heartbeatMs)
+    .unref();
 }

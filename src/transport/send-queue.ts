@@ -1,6 +1,7 @@
 // Feeds a socket one moderate write at a time. Left to itself, Node would join all waiting buffers
 // into a fresh one, and TLS would hold an encrypted copy of the lot.
 import type { Socket } from 'node:net';
+import type { Clock, Timer } from '../platform/clock';
 
 const JOIN_BELOW_BYTES = 32 * 1024;
 const WRITE_BYTES = 144 * 1024;
@@ -12,31 +13,40 @@ export class SendQueue {
   private readonly waiting: Buffer[] = [];
   private writing = false;
   private scheduled = false;
-  private holding: NodeJS.Timeout | undefined;
+  private holding: Timer | undefined;
   private ending = false;
 
-  constructor(private readonly socket: Socket) {}
+  constructor(
+    private readonly socket: Socket,
+    private readonly clock: Clock,
+  ) {}
 
   /** Small buffers of one turn of the event loop leave together. One that `canWait` waits for company. */
   add(buffer: Buffer, canWait: boolean): void {
     this.waiting.push(buffer);
     this.backlog += buffer.length;
     if (buffer.length >= JOIN_BELOW_BYTES || this.backlog >= WRITE_BYTES) return this.flush();
-    if (canWait) return void (this.holding = this.holding ?? setTimeout(() => this.flush(), HOLD_MS));
+    if (canWait) {
+      this.holding ??= this.clock.setTimeout(() => this.flush(), HOLD_MS);
+      return;
+    }
     if (this.scheduled) return;
     this.scheduled = true;
-    setImmediate(() => {
+    this.clock.setImmediate(() => {
       this.scheduled = false;
       this.flush();
     });
   }
 
   flush(): void {
-    clearTimeout(this.holding);
+    this.holding?.close();
     this.holding = undefined;
     if (this.writing || this.socket.destroyed || this.socket.writableEnded) return;
     const next = this.takeNext();
-    if (!next) return void (this.ending && this.socket.end());
+    if (!next) {
+      if (this.ending) this.socket.end();
+      return;
+    }
     this.writing = true;
     this.socket.write(next, () => {
       this.writing = false;

@@ -76,7 +76,7 @@ for (const [mode, flags] of Object.entries({ foreground: ['-f'], background: [] 
 }
 
 describe("mount(8)'s arguments", () => {
-  const { clientArgumentsFor } = createRequire(import.meta.url)('../../dist/cli/mount-helper.js');
+  const { clientArgumentsFor } = createRequire(import.meta.url)('../../dist/cli/arguments/mount-helper.js');
 
   test("become the client's", () => {
     const options = 'ro,_netdev,nofail,x-systemd.automount,allow_other,keyFile=/k,uid-map=1:2,user=me';

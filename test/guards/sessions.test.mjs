@@ -112,7 +112,10 @@ test(`${SESSIONS} busy sessions fit in 500 MB and leave no descriptor behind`, a
     whileConnected?.();
     await Promise.all(clients.map((client) => client.leave()));
   }
-  const descriptors = () => serverTotal(server, (pid) => openPaths(pid).length);
+  // On a busy machine a worker starts spare disk threads, and each has an event loop.
+  const isOfEventLoop = (path) => /^(anon_inode:\[event|pipe:)/.test(path);
+  const descriptors = () =>
+    serverTotal(server, (pid) => openPaths(pid).filter((path) => !isOfEventLoop(path)).length);
   const sessionsAreGone = () =>
     server
       .workerPids()

@@ -19,9 +19,24 @@ const time = record({
 });
 
 const attr = record({
-  ...{ ino: u64, generation: u32, mode: u16, flags: u8, nlink: u32, uid: u32, gid: u32, rdev: u32 },
-  ...{ size: count, blocks: count, atime: time, mtime: time, ctime: time, link: bytes, ttl: u16 },
-  ...{ btime: optional(time), accessAcl: optional(bytes), defaultAcl: optional(bytes) },
+  ino: u64,
+  generation: u32,
+  mode: u16,
+  flags: u8,
+  nlink: u32,
+  uid: u32,
+  gid: u32,
+  rdev: u32,
+  size: count,
+  blocks: count,
+  atime: time,
+  mtime: time,
+  ctime: time,
+  link: bytes,
+  ttl: u16,
+  btime: optional(time),
+  accessAcl: optional(bytes),
+  defaultAcl: optional(bytes),
 });
 const target = record({ handle: u32, path: bytes, ino: u64, generation: u32 });
 const owner = optional(record({ uid: u32, gid: u32 }));
@@ -89,8 +104,17 @@ export const messages = {
   locksLost: record({ handles: list(u32) }),
   hello: record({ minVersion: u16, maxVersion: u16, features: u32, token: bytes, received: count }),
   welcome: record({
-    ...{ version: u16, features: u32, release: text, token: bytes, route: u16, resumed: bool },
-    ...{ lastRequestId: count, readWrite: bool, uid: u32, gid: u32, bootId: bytes },
+    version: u16,
+    features: u32,
+    release: text,
+    token: bytes,
+    route: u16,
+    resumed: bool,
+    lastRequestId: count,
+    readWrite: bool,
+    uid: u32,
+    gid: u32,
+    bootId: bytes,
   }),
   refusal: record({ reason: text }),
   heartbeat: record({ received: count, stamp: count }),

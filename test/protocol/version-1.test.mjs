@@ -87,7 +87,7 @@ test('flag values', () => {
     write: 2,
     read: 4,
     hasXattrs: 8,
-    settled: 16,
+    timesReliable: 16,
     ignoresCase: 32,
   });
   assert.deepEqual(Feature, {

@@ -41,6 +41,8 @@ export async function mountClient(scope, server, options = {}) {
     process: client,
     /** Unmounts as a user would, and gives the client's `{ status, signal }`. */
     async unmount() {
+      // Until it says so, the client is still looking at its new mount, which keeps that busy.
+      await pollUntil('the client to be ready', () => client.output.includes('mounted '));
       await run('fusermount3', ['-u', path], processOptions);
       return client.waitForExit();
     },

@@ -9,8 +9,25 @@ export function seedOr(fallback) {
 export function seededRandom(seed) {
   const key = createHash('sha256').update(String(seed)).digest();
   const keyStream = createCipheriv('aes-256-ctr', key, Buffer.alloc(16));
-  const bytes = (length) => keyStream.update(Buffer.alloc(length));
-  const fraction = () => bytes(6).readUIntLE(0, 6) / 2 ** 48;
+  let ahead = Buffer.alloc(0);
+  let used = 0;
+  /** Returns where the bytes start in `ahead`. */
+  function take(length) {
+    if (used + length > ahead.length) {
+      ahead = Buffer.concat([ahead.subarray(used), keyStream.update(Buffer.alloc(length + 4096))]);
+      used = 0;
+    }
+    used += length;
+    return used - length;
+  }
+  function bytes(length) {
+    const at = take(length);
+    return ahead.subarray(at, at + length);
+  }
+  function fraction() {
+    const at = take(6);
+    return ahead.readUIntLE(at, 6) / 2 ** 48;
+  }
   /** A whole number from `min` to `max`, both included. */
   const int = (min, max) => min + Math.floor(fraction() * (max - min + 1));
   return {

@@ -1,7 +1,7 @@
 // The child that background.ts starts.
 import { once } from 'node:events';
-import type { MountPlan } from '../client-arguments';
-import { runClient } from '../client-command';
+import type { MountPlan } from '../arguments/mount-plan';
+import { runClient } from '../commands/client';
 import { runCommand } from '../run';
 
 function releaseParent(): void {

@@ -1,6 +1,6 @@
-import { mountInBackground } from '../background';
-import { planMount } from '../client-arguments';
-import { clientArgumentsFor } from '../mount-helper';
+import { mountInBackground } from '../service/background';
+import { planMount } from '../arguments/mount-plan';
+import { clientArgumentsFor } from '../arguments/mount-helper';
 import { EXIT, exitStatusOf, explain, printError, runCommand } from '../run';
 
 /** mount(8) has exit statuses of its own. */

@@ -1,8 +1,8 @@
 // The units' ExecReload and ExecStopPost.
 import { Failure } from '../../platform/failure';
 import { EXIT, runCommand } from '../run';
-import { reloadAndWait } from '../unit-reload';
-import { clearLeftoverMount } from '../unit-state';
+import { reloadAndWait } from '../units/reload';
+import { clearLeftoverMount } from '../units/state';
 
 const [action, pid = ''] = process.argv.slice(2);
 

@@ -1,4 +1,4 @@
 import { runCommand } from '../run';
-import { runTool } from '../tool-command';
+import { runTool } from '../commands/netfs';
 
 runCommand('netfs', () => runTool(process.argv.slice(2)));

@@ -1,4 +1,4 @@
 import { runCommand } from '../run';
-import { runServer } from '../server-command';
+import { runServer } from '../commands/server';
 
 runCommand('netfs_server', () => runServer(process.argv.slice(2)));

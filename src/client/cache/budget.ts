@@ -1,15 +1,19 @@
 // Holds listings and small files together within cacheSize, dropping the least recently used.
 import { LRUCache } from 'lru-cache';
-import { returnFreeMemory } from '../../platform/process';
 import type { Node } from './node';
 
 /** Measured: an entry, its node and attributes, and the collector's slack. */
 export const ENTRY_BYTES = 1280;
 const CONTENT_OVERHEAD_BYTES = 1024;
-const TRIM_AFTER_BYTES = 8 * 1024 * 1024;
+const MUCH_FREED_BYTES = 8 * 1024 * 1024;
 
 const weightOf = ({ directory, content }: Node): number =>
   directory ? (directory.entries.size + 1) * ENTRY_BYTES : (content?.length ?? 0) + CONTENT_OVERHEAD_BYTES;
+
+export interface BudgetListener {
+  onDirectoryEvicted(dir: Node): void;
+  onMuchFreed(): void;
+}
 
 export class Budget {
   private readonly used: LRUCache<Node, number>;
@@ -17,7 +21,7 @@ export class Budget {
 
   constructor(
     readonly limit: number,
-    evictDirectory: (node: Node) => void,
+    private readonly listener: BudgetListener,
   ) {
     this.used = new LRUCache<Node, number>({
       maxSize: Math.max(limit, 1),
@@ -26,8 +30,7 @@ export class Budget {
         if (node.content || reason === 'evict') this.noteFreed(weight);
         if (reason !== 'evict') return;
         node.content = undefined;
-        // Later, so that calls which have just been answered still find their entries.
-        if (node.directory) setImmediate(() => this.holds(node) || evictDirectory(node));
+        if (node.directory) listener.onDirectoryEvicted(node);
       },
     });
   }
@@ -55,8 +58,8 @@ export class Budget {
 
   private noteFreed(bytes: number): void {
     this.freedBytes += bytes;
-    if (this.freedBytes < TRIM_AFTER_BYTES) return;
+    if (this.freedBytes < MUCH_FREED_BYTES) return;
     this.freedBytes = 0;
-    returnFreeMemory();
+    this.listener.onMuchFreed();
   }
 }

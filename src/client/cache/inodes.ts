@@ -1,12 +1,11 @@
 // Attributes and data of files, and keeping the kernel's copies of them in step.
 import { sameTime } from '../../protocol/codec';
-import { LIMITS } from '../../protocol/limits';
 import { type Attr, AttrFlag, isRegular } from '../../protocol/structs';
 import type { Budget } from './budget';
-import type { KernelCache, Node } from './node';
+import type { Node } from './node';
+import type { KernelView, Trust } from './trust';
 
-/** `kernel`: in answer to the kernel, which will see the result itself. `server`: it will not. */
-export type Source = 'kernel' | 'server';
+const EMPTY = Buffer.alloc(0);
 
 const sameVersion = (a: Attr, b: Attr): boolean =>
   a.size === b.size && sameTime(a.ctime, b.ctime) && sameTime(a.mtime, b.mtime);
@@ -23,86 +22,81 @@ const sameStatus = (a: Attr, b: Attr): boolean =>
 
 export class Inodes {
   constructor(
-    private readonly kernel: KernelCache,
+    private readonly trust: Trust,
     private readonly budget: Budget,
   ) {}
 
-  /** `since` is when the `ttl` starts. A `ttl` of 0 promises nothing new. */
-  update(node: Node, attr: Attr, since: number, source: Source): void {
+  /** With `sentAt`, when the request left, the attributes' `ttl` counts. */
+  update(node: Node, attr: Attr, view: KernelView, sentAt?: number): void {
+    const { trust } = this;
     const old = node.attr;
     node.attr = attr;
-    if (attr.ttl > 0) node.attrUntil = since + attr.ttl;
+    if (sentAt !== undefined) trust.renewAttributes(node, sentAt);
     const rewritten = !sameVersion(old, attr);
     // The kernel drops its pages for a new size or mtime, but not for a new ctime alone.
     const kernelNotices = old.size !== attr.size || !sameTime(old.mtime, attr.mtime);
-    if (rewritten && isRegular(attr.mode)) this.dropData(node, kernelNotices ? source : 'server');
-    if (source === 'server' && (rewritten || !sameStatus(old, attr))) this.dropKernelAttributes(node);
+    if (rewritten && isRegular(attr.mode)) this.dropData(node, kernelNotices ? view : 'tell-kernel');
+    if (view === 'tell-kernel' && (rewritten || !sameStatus(old, attr))) trust.dropKernelAttributes(node);
     if (old.flags & ~attr.flags & AttrFlag.execute) {
       // The kernel would go on finding names in a directory that may no longer be searched.
-      for (const entry of node.directory?.entries.values() ?? []) this.kernel.dropEntry(entry, true);
+      for (const entry of node.directory?.entries.values() ?? [])
+        trust.forceKernelToDropName(entry, 'expire');
     }
   }
 
   /** Stops trusting the attributes, and any data that they could not vouch for. */
-  doubt(node: Node): void {
-    node.attrUntil = 0;
-    if (node.dataUntil !== undefined && node.dataUntil !== Infinity) node.dataUntil = 0;
-    this.expireData(node);
-    this.dropKernelAttributes(node);
+  invalidate(node: Node): void {
+    this.trust.expireAttributes(node);
+    this.trust.expireUnverifiableData(node);
+    this.dropOldData(node);
+    this.trust.dropKernelAttributes(node);
   }
 
-  /** A needless drop can make the kernel discard a reply under way, and so miss a new size. */
-  dropKernelAttributes(node: Node): void {
-    if (node.kernelAttrUntil <= performance.now()) return;
-    node.kernelAttrUntil = 0;
-    this.kernel.dropAttributes(node, false);
+  /** The next look at the attributes goes to the server. */
+  expireAttributes(node: Node): void {
+    this.trust.expireAttributes(node);
   }
 
-  dropData(node: Node, source: Source): void {
-    node.dataEpoch++;
-    if (node.content) this.budget.release(node);
-    node.content = undefined;
-    if (node.kernelPages !== 'none' && source === 'server' && node.readerCount > 0) {
-      this.dropKernelPages(node);
-    } else if (node.kernelPages === 'valid') {
-      // The next open discards them, or else their age does.
-      node.kernelPages = 'stale';
-      node.dataUntil = Math.min(node.dataUntil ?? Infinity, performance.now() + LIMITS.watchedAgeMs);
-    }
-    if (node.kernelPages === 'none') node.dataUntil = undefined;
+  /** The server no longer finds a file that is still in use. */
+  markRemoved(node: Node): void {
+    if (!node.directory) node.attr = { ...node.attr, nlink: 0 };
   }
 
-  /** Also makes the kernel write out the pages that were changed through a mapping. */
-  dropKernelPages(node: Node): void {
-    node.kernelPages = 'none';
-    node.kernelAttrUntil = 0;
-    this.kernel.dropAttributes(node, true);
+  dropData(node: Node, view: KernelView): void {
+    this.dropContent(node);
+    this.trust.expireData(node, view);
   }
 
-  /** Call it whenever data is kept, here or in the kernel. A recent file can change without its times. */
-  noteData(node: Node): void {
-    const until = node.attr.flags & AttrFlag.settled ? Infinity : node.attrUntil;
-    node.dataUntil = Math.min(node.dataUntil ?? Infinity, until);
+  dropOldData(node: Node): void {
+    if (this.trust.expireOldData(node)) this.dropContent(node);
   }
 
-  noteKernelPages(node: Node): void {
-    if (node.kernelPages === 'none') node.kernelPages = 'valid';
-    this.noteData(node);
+  beforeOpen(node: Node): void {
+    if (this.trust.isStrict) this.dropData(node, 'kernel-knows');
+    this.dropOldData(node);
   }
 
-  expireData(node: Node): void {
-    // Without a name, what was read may be all that is left of the file.
-    if (node.dataUntil === undefined || node.dataUntil > performance.now() || node.entries.length === 0)
-      return;
-    this.dropData(node, 'server');
-    node.dataUntil = undefined;
+  /** The whole file, if it may be opened without the server. Writes under way make a size of 0 untrue. */
+  contentToOpen(node: Node, isBeingWritten: boolean): Buffer | undefined {
+    if (!this.trust.mayOpenFromCache(node)) return undefined;
+    return node.content ?? (node.attr.size === 0 && !isBeingWritten ? EMPTY : undefined);
   }
 
   keepContent(node: Node, data: Buffer): void {
     // A copy, because a slice would keep the larger buffer that it arrived in.
     node.content = Buffer.allocUnsafeSlow(data.length);
     data.copy(node.content);
-    this.noteData(node);
+    this.trust.onDataKept(node);
     this.budget.charge(node);
+  }
+
+  /** Makes the content the last to be evicted. */
+  onContentUsed(node: Node): void {
+    if (node.content) this.budget.charge(node);
+  }
+
+  private dropContent(node: Node): void {
+    if (node.content) this.budget.release(node);
+    node.content = undefined;
   }
 }

@@ -1,157 +1,149 @@
-// Changes to names. Each waits for the server, and its reply brings the cache up to date.
-import { LIMITS } from '../../protocol/limits';
+// Single names: answering a lookup, and recording what the server replied to one or to a change.
+import { FsError } from '../../protocol/errors';
 import type { Reply } from '../../protocol/operations';
-import { type Attr, type Owner, RenameFlag } from '../../protocol/structs';
-import type { Remote } from '../remote';
-import type { Entry, Node } from './node';
-import { type Tree, directoryOf, provenChangesIn } from './tree';
+import { type Attr, RenameFlag } from '../../protocol/structs';
+import type { Budget } from './budget';
+import { type Entry, type Node, type Place, directoryOf, lastKnownAt } from './node';
+import type { Tree } from './tree';
+import type { Trust } from './trust';
 
-export interface Place {
-  parent: Node;
-  name: string;
-}
+const LOOKUPS_BETWEEN_PRUNING = 16384;
 
-export interface Creation {
-  mode: number;
-  /** Before the caller's umask, if that took anything away. A default ACL overrides the umask. */
-  unmaskedMode: number | undefined;
-  owner: Owner | undefined;
+/** What to tell the kernel of a name: `node` if there is one, else whatever `entry` leads to by then. */
+export interface Found {
+  entry?: Entry;
+  node?: Node;
 }
 
 /** The node is what was made, even if the name has changed again by the time the kernel is told. */
-export interface Made {
-  entry: Entry | undefined;
+export interface Made extends Found {
   node: Node;
+}
+
+/** What the reply to a change says of the directory. */
+interface DirectoryNews {
+  ttl: number;
+  dirAttr: Attr;
 }
 
 export class Names {
   constructor(
     private readonly tree: Tree,
-    private readonly remote: Remote,
-    /** The node is about to lose a name, perhaps the only way to open it. */
-    private readonly beforeRemoval: (node: Node) => void,
+    private readonly trust: Trust,
+    private readonly budget: Budget,
   ) {}
 
-  mkdir(place: Place, creation: Creation): Promise<Made> {
-    return this.remote.call(
-      'mkdir',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, ...creation }),
-      (reply, sentAt) => {
-        const made = this.recordMade(place, reply, sentAt);
-        const { directory } = made.node;
-        if (directory && reply.empty)
-          directory.completeUntil = this.tree.promise(directory, sentAt, reply.attr.ttl);
-        if (directory) directory.provenChanges = provenChangesIn(place.parent);
-        return made;
-      },
-    );
-  }
-
-  mknod(place: Place, rdev: number, creation: Creation): Promise<Made> {
-    return this.remote.call(
-      'mknod',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, rdev, ...creation }),
-      (reply, sentAt) => this.recordMade(place, reply, sentAt),
-    );
-  }
-
-  symlink(place: Place, link: string, owner: Owner | undefined): Promise<Made> {
-    return this.remote.call(
-      'symlink',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, link, owner }),
-      (reply, sentAt) => this.recordMade(place, reply, sentAt),
-    );
-  }
-
-  link(place: Place, node: Node): Promise<Made> {
-    return this.remote.call(
-      'link',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, target: targetOf(node) }),
-      (reply, sentAt) => this.recordMade(place, reply, sentAt),
-    );
-  }
-
-  remove(operation: 'unlink' | 'rmdir', place: Place): Promise<void> {
-    this.warnOfRemoval(place);
-    return this.remote.call(
-      operation,
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name }),
-      ({ ttl, dirAttr, attr }, sentAt) => {
-        this.recordRemoved(attr);
-        this.record(place, undefined, ttl, dirAttr, sentAt);
-      },
-    );
-  }
-
-  rename(from: Place, to: Place, flags: number): Promise<void> {
-    this.warnOfRemoval(to);
-    return this.remote.call(
-      'rename',
-      (targetOf) => ({
-        dir: targetOf(from.parent),
-        name: from.name,
-        newDir: targetOf(to.parent),
-        newName: to.name,
-        flags,
-      }),
-      (reply, sentAt) => this.recordRename(from, to, flags, reply, sentAt),
-    );
-  }
-
-  recordMade(place: Place, { ttl, dirAttr, attr }: Reply<'mknod'>, sentAt: number): Made {
-    const node = this.tree.absorb(attr, sentAt, 'kernel');
-    return { node, entry: this.record(place, node, ttl, dirAttr, sentAt) };
-  }
-
-  private recordRename(from: Place, to: Place, flags: number, reply: Reply<'rename'>, sentAt: number): void {
-    const { tree } = this;
-    const { attr, displaced } = reply;
-    // Renaming one name of a file onto another of its names leaves both.
-    const bothStay = displaced !== undefined && (flags & RenameFlag.exchange || displaced.ino === attr.ino);
-    const moved = tree.absorb(attr, sentAt, 'kernel');
-    const atSource = bothStay ? tree.absorb(displaced, sentAt, 'kernel') : undefined;
-    if (displaced && !bothStay) this.recordRemoved(displaced);
-    // The kernel moves the inodes that it believed to have these names, which are not always the ones moved.
-    const surprised = nodeAt(from) !== moved || (bothStay && (nodeAt(to) !== atSource || atSource === moved));
-    const held = atSource ? [moved, atSource] : [moved];
-    for (const node of held) tree.lend(node);
-    this.record(to, undefined, reply.newTtl, reply.newDirAttr, sentAt);
-    const source = this.record(from, atSource, reply.ttl, reply.dirAttr, sentAt);
-    const destination = this.record(to, moved, reply.newTtl, reply.newDirAttr, sentAt);
-    for (const node of held) tree.forget(node, 1);
-    if (surprised) for (const entry of [source, destination]) tree.kernel.dropEntry(entry, false);
-  }
-
-  private record(
-    { parent, name }: Place,
-    node: Node | undefined,
-    ttl: number,
-    dirAttr: Attr,
-    sentAt: number,
-  ): Entry {
-    const { tree } = this;
-    tree.refresh(parent, dirAttr, sentAt, 'kernel');
-    tree.doubtSpellings(parent);
-    const entry = tree.setEntry(parent, name, node, tree.promise(directoryOf(parent), sentAt, ttl), 'kernel');
-    entry.kernelUntil = performance.now() + LIMITS.watchedAgeMs;
-    tree.budget.charge(parent);
+  /** Undefined if the server has to be asked. */
+  lookup(place: Place): Entry | undefined {
+    const { tree, trust } = this;
+    const { parent, name } = place;
+    const directory = directoryOf(parent);
+    // A directory in constant use is never evicted, so its misses would pile up.
+    if (++directory.lookups % LOOKUPS_BETWEEN_PRUNING === 0)
+      for (const entry of directory.entries.values()) if (!entry.node) tree.remove(entry);
+    if (!trust.mayAnswerLookups(parent)) return undefined;
+    let entry = directory.entries.get(name);
+    if (!entry && !parent.ignoresCase && trust.isKnownAbsent(parent, name)) {
+      entry = tree.setEntry(place, undefined, 'kernel-knows');
+      trust.renewAbsence(entry);
+    }
+    if (!entry || !trust.isFreshName(entry)) return undefined;
+    this.budget.charge(parent);
     return entry;
   }
 
-  private recordRemoved(attr: Attr): void {
+  recordLookup(place: Place, { ttl, attr }: Reply<'lookup'>, sentAt: number): Entry {
+    const node = attr && this.tree.recordFile(attr, 'kernel-knows', sentAt);
+    this.trust.renewWatch(directoryOf(place.parent), sentAt, ttl);
+    const entry = this.tree.setSpelledEntry(place, node, 'kernel-knows');
+    if (entry.node !== node) throw new FsError('ELOOP');
+    this.budget.charge(place.parent);
+    return entry;
+  }
+
+  recordMade(place: Place, reply: Reply<'mknod'>, sentAt: number): Made {
+    const node = this.tree.recordFile(reply.attr, 'kernel-knows', sentAt);
+    return { node, entry: this.recordName(place, node, reply, sentAt) };
+  }
+
+  recordMadeUnnamed(attr: Attr, sentAt: number): Made {
+    return { node: this.tree.recordFile(attr, 'kernel-knows', sentAt) };
+  }
+
+  recordMadeDirectory(place: Place, reply: Reply<'mkdir'>, sentAt: number): Made {
+    const { trust } = this;
+    const made = this.recordMade(place, reply, sentAt);
+    const { directory } = made.node;
+    if (directory && reply.empty) {
+      trust.renewWatch(directory, sentAt, reply.attr.ttl);
+      trust.completeListing(directory, trust.startListing(directory));
+    }
+    return made;
+  }
+
+  recordRemoval(place: Place, reply: Reply<'unlink'>, sentAt: number): void {
+    this.recordLostName(reply.attr);
+    this.recordName(place, undefined, reply, sentAt);
+  }
+
+  recordRename(from: Place, to: Place, flags: number, reply: Reply<'rename'>, sentAt: number): void {
+    const { tree, trust } = this;
+    const { attr, displaced } = reply;
+    // Renaming one name of a file onto another of its names leaves both.
+    const bothStay = displaced !== undefined && (flags & RenameFlag.exchange || displaced.ino === attr.ino);
+    const moved = tree.recordFile(attr, 'kernel-knows', sentAt);
+    const atSource = bothStay ? tree.recordFile(displaced, 'kernel-knows', sentAt) : undefined;
+    if (displaced && !bothStay) this.recordLostName(displaced);
+    // The kernel moves the inodes that it believed to have these names, which are not always the ones moved.
+    const kernelErrs =
+      lastKnownAt(from) !== moved || (bothStay && (lastKnownAt(to) !== atSource || atSource === moved));
+
+    // A reference keeps each node alive while it is between names.
+    const moving = atSource ? [moved, atSource] : [moved];
+    for (const node of moving) tree.addKernelReference(node);
+    const newDirectory = { ttl: reply.newTtl, dirAttr: reply.newDirAttr };
+    this.recordName(to, undefined, newDirectory, sentAt);
+    const source = this.recordName(from, atSource, reply, sentAt);
+    const destination = this.recordName(to, moved, newDirectory, sentAt);
+    for (const node of moving) tree.dropKernelReferences(node, 1);
+
+    for (const entry of [source, destination]) {
+      if (kernelErrs) trust.forceKernelToDropName(entry, 'detach');
+      else if (entry.node && from.parent !== to.parent) trust.onKernelMovedName(entry);
+    }
+  }
+
+  /** The kernel answers ESTALE by looking the whole path up again, and that must reach the server. */
+  recordStalePath(node: Node): void {
+    if (node.lastParent) this.trust.markVolatile(node.lastParent);
+    this.trust.expireAttributes(node);
+    for (let step: Node | undefined = node; step; step = step.parent) {
+      for (const entry of step.entries) this.trust.expireName(entry);
+    }
+  }
+
+  /** A name that was thought absent turned out to be taken. */
+  recordTakenName({ parent }: Place): void {
+    this.trust.markVolatile(parent);
+  }
+
+  private recordName(place: Place, node: Node | undefined, news: DirectoryNews, sentAt: number): Entry {
+    const { tree, trust } = this;
+    const { parent } = place;
+    tree.recordAttributes(parent, news.dirAttr, 'kernel-knows', sentAt);
+    tree.invalidateSpellings(parent);
+    trust.renewWatch(directoryOf(parent), sentAt, news.ttl);
+    const entry = tree.setEntry(place, node, 'kernel-knows');
+    trust.assumeKernelHasName(entry);
+    this.budget.charge(parent);
+    return entry;
+  }
+
+  private recordLostName(attr: Attr): void {
     const node = this.tree.find(attr.ino);
     if (!node) return;
-    this.tree.refresh(node, attr, 0, 'kernel');
+    this.tree.recordAttributes(node, attr, 'kernel-knows');
     if (attr.nlink === 0) this.tree.retire(node);
-    // The watch that vouched for the attributes was on the name that has gone.
-    node.attrUntil = Math.min(node.attrUntil, performance.now() + LIMITS.unwatchedAgeMs);
-  }
-
-  private warnOfRemoval(place: Place): void {
-    const node = nodeAt(place);
-    if (node) this.beforeRemoval(node);
+    this.trust.shortenAttributes(node);
   }
 }
-
-export const nodeAt = ({ parent, name }: Place): Node | undefined =>
-  directoryOf(parent).entries.get(name)?.node;

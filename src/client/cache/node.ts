@@ -1,20 +1,33 @@
-// The cache's records. Times are by performance.now(); an `until` of 0 means not trusted.
+// The cache's records. Other folders may read them; only this one changes them.
+// The fields under "Trust" are for trust.ts alone, which explains them.
+import { FsError } from '../../protocol/errors';
 import { type Attr, AttrFlag, isDirectory } from '../../protocol/structs';
 
 export const ROOT_ID = 1;
 
-/** A name in a directory. */
-export interface Entry {
+/** A name in a directory, which need not exist. */
+export interface Place {
   readonly parent: Node;
   readonly name: string;
-  /** Undefined for a name known to be absent. */
+}
+
+/** What is known about a name. */
+export class Entry implements Place {
+  /** Undefined for a name that is known to be absent. */
   node: Node | undefined;
-  until: number;
-  kernelUntil: number;
-  /** The tree's clock when the server last spoke of the name. */
-  heardAt: number;
+  /** The tree's `sequence` when the server last spoke of the name. */
+  heardAt = 0;
   /** Where case is ignored: it may be another spelling of a name, so listings leave it out. */
-  unlisted?: boolean;
+  unlisted = false;
+
+  // Trust
+  freshUntil = 0;
+  kernelUntil = 0;
+
+  constructor(
+    readonly parent: Node,
+    readonly name: string,
+  ) {}
 }
 
 /** A name as a listing shows it. */
@@ -26,47 +39,40 @@ export interface ListedName {
 
 export class Directory {
   readonly entries = new Map<string, Entry>();
-  /** Listed names that the server could not describe. */
-  opaque: Map<string, ListedName> | undefined;
-  /** While this lasts, a name without an entry is absent. */
-  completeUntil = 0;
-  /** While this lasts, the server tells of changes here. */
-  watchedUntil = 0;
-  /** Counts the times that something here became unknown, which spoils a listing under way. */
-  doubts = 0;
-  /** Until then, lookups ask the server to hold on to what they find. */
-  contestedUntil = 0;
-  listing: Promise<void> | undefined;
-  /** Programs that are reading the directory or waiting to. It is not evicted under them. */
+  /** Listed names whose attributes the server could not read. */
+  undescribed: Map<string, ListedName> | undefined;
+  isBeingListed = false;
+  /** Programs that have the directory open. It is not evicted under them. */
   readers = 0;
-  /** Changes of attributes that have worked on files made here. New subdirectories share the set. */
-  provenChanges: Set<string> | undefined;
   lookups = 0;
-  recentLookups = 0;
-  lastLookupAt = 0;
+
+  // Trust
+  watchedUntil = 0;
+  completeUntil = 0;
+  volatileUntil = 0;
+  listingVersion = 0;
 }
 
 /** One file on the server, and one inode in the kernel, under however many names. */
 export class Node {
-  attrUntil = 0;
-  kernelAttrUntil = 0;
-  /** The kernel's references, which it gives back with FORGET. */
-  lookups = 0;
+  /** How often the kernel has been given the node, less what it has given back with FORGET. */
+  kernelReferences = 0;
   entries: Entry[] = [];
   /** Where the file was, even after it has lost its name. */
   lastParent: Node | undefined;
   readonly directory: Directory | undefined;
-
   /** The whole of a small file. */
   content: Buffer | undefined;
-  /** Rises whenever data read so far may be out of date. */
-  dataEpoch = 0;
-  /** When data read so far must go even if the attributes look the same. Undefined if none was read. */
-  dataUntil: number | undefined;
-  kernelPages: 'none' | 'valid' | 'stale' = 'none';
   openCount = 0;
-  /** Of those, the ones that can read or map the kernel's pages. */
+  /** Of the opens, those that can read or map the kernel's pages. */
   readerCount = 0;
+
+  // Trust
+  freshUntil = 0;
+  kernelUntil = 0;
+  dataUntil: number | undefined;
+  dataVersion = 0;
+  kernelPages: 'none' | 'valid' | 'stale' = 'none';
 
   constructor(
     readonly id: number,
@@ -101,15 +107,11 @@ export class Node {
   }
 }
 
-/** The caches that the kernel keeps above this one. */
-export interface KernelCache {
-  /** Names are being evicted faster than the kernel gives them back. */
-  readonly isFarBehind: boolean;
-  /** Whether a gentle drop works on directories too. */
-  readonly canExpire: boolean;
-  dropAttributes(node: Node, withPages: boolean): void;
-  /** `gently` only makes the kernel ask again, which does not disturb programs inside a directory. */
-  dropEntry(entry: Entry, gently: boolean): void;
-  /** Resolves once the drops asked for so far are done: all of them, or only those of attributes and pages. */
-  settled(what: 'all' | 'inodes'): Promise<void>;
+export function directoryOf({ directory }: Node): Directory {
+  if (!directory) throw new FsError('ENOTDIR');
+  return directory;
 }
+
+/** What the name led to when it was last heard of, however long ago. */
+export const lastKnownAt = ({ parent, name }: Place): Node | undefined =>
+  parent.directory?.entries.get(name)?.node;

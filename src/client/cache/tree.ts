@@ -1,45 +1,67 @@
-// The known part of the server's tree: which names lead to which nodes. Everything that the server
-// says goes through here in the order said, so the last word on a name is always the newest.
-import { FsError, ProtocolError } from '../../protocol/errors';
+// The known part of the server's tree: which names lead to which nodes, and when a node can go.
+import { ProtocolError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
-import { type Attr, FileType, isDirectory, typeOf } from '../../protocol/structs';
-import { Budget } from './budget';
-import { Inodes, type Source } from './inodes';
-import { type Directory, type Entry, type KernelCache, Node, ROOT_ID } from './node';
+import { type Attr, FileType, isDirectory, isValidName, typeOf } from '../../protocol/structs';
+import type { Budget } from './budget';
+import type { Inodes } from './inodes';
+import { Entry, Node, type Place, ROOT_ID, directoryOf } from './node';
+import type { KernelView, Trust } from './trust';
 
+/** Some file systems, such as exFAT, limit names to 255 characters rather than bytes. */
+const MAX_LISTED_NAME_BYTES = 4 * LIMITS.nameBytes;
 const FILE_TYPES = new Set<number>(Object.values(FileType).filter((type) => type !== FileType.mask));
 const NEVER = { seconds: 0n, nanoseconds: 0 };
 const UNKNOWN_ROOT: Attr = {
-  ...{ ino: 0n, generation: 0, mode: FileType.directory, flags: 0, nlink: 1, uid: 0, gid: 0, rdev: 0 },
-  ...{ size: 0, blocks: 0, atime: NEVER, mtime: NEVER, ctime: NEVER, link: '', ttl: 0 },
+  ino: 0n,
+  generation: 0,
+  mode: FileType.directory,
+  flags: 0,
+  nlink: 1,
+  uid: 0,
+  gid: 0,
+  rdev: 0,
+  size: 0,
+  blocks: 0,
+  atime: NEVER,
+  mtime: NEVER,
+  ctime: NEVER,
+  link: '',
+  ttl: 0,
   btime: undefined,
   accessAcl: undefined,
   defaultAcl: undefined,
 };
 
-const isSameFile = (a: Attr, b: Attr): boolean =>
+const describeOneFile = (a: Attr, b: Attr): boolean =>
   a.ino === b.ino && a.generation === b.generation && typeOf(a.mode) === typeOf(b.mode) && a.link === b.link;
+
+export function rejectImpossibleName(name: string): void {
+  if (!isValidName(name) || name.length > MAX_LISTED_NAME_BYTES)
+    throw new ProtocolError('a file has an impossible name');
+}
+
+function rejectImpossibleFile({ mode, link }: Attr): void {
+  if (!FILE_TYPES.has(typeOf(mode)) || link.length > LIMITS.linkBytes || link.includes('\0'))
+    throw new ProtocolError('a file has an impossible type or link');
+}
 
 export class Tree {
   readonly root = new Node(ROOT_ID, UNKNOWN_ROOT);
-  readonly budget: Budget;
-  readonly inodes: Inodes;
-  /** Orders what is heard about names against the start of a listing. */
-  clock = 0;
+  /** Rises with each word on a name, to order those against the start of a listing. */
+  sequence = 0;
   private readonly byIno = new Map<bigint, Node>();
   private readonly inKernel = new Map([[ROOT_ID, this.root]]);
   private nextId = ROOT_ID + 1;
 
   constructor(
-    readonly kernel: KernelCache,
-    cacheSize: number,
+    private readonly trust: Trust,
+    private readonly inodes: Inodes,
+    private readonly budget: Budget,
   ) {
-    this.budget = new Budget(cacheSize, (node) => this.evict(node));
-    this.inodes = new Inodes(kernel, this.budget);
-    this.root.lookups = 1;
+    this.root.kernelReferences = 1;
   }
 
-  byKernelId(id: number): Node | undefined {
+  findInKernel(id: number): Node | undefined {
     return this.inKernel.get(id);
   }
 
@@ -51,118 +73,98 @@ export class Tree {
     return new Set([...this.byIno.values(), ...this.inKernel.values()]);
   }
 
-  /** The node for these attributes, brought up to date. */
-  absorb(attr: Attr, since: number, source: Source): Node {
-    if (
-      !FILE_TYPES.has(typeOf(attr.mode)) ||
-      attr.link.length > LIMITS.linkBytes ||
-      attr.link.includes('\0')
-    ) {
-      throw new ProtocolError('a file has an impossible type or link');
-    }
-    attr.ttl = Math.min(attr.ttl, LIMITS.watchedAgeMs);
+  /** The node for these attributes, made or brought up to date. */
+  recordFile(attr: Attr, view: KernelView, sentAt?: number): Node {
+    rejectImpossibleFile(attr);
     let node = this.byIno.get(attr.ino);
-    if (!node || !isSameFile(node.attr, attr)) {
+    if (!node || !describeOneFile(node.attr, attr)) {
       node = new Node(this.nextId++, attr);
       this.byIno.set(attr.ino, node);
     }
-    this.inodes.update(node, attr, since, source);
+    this.inodes.update(node, attr, view, sentAt);
     return node;
   }
 
   /** For a reply about a known node. The root is whatever the server exports now. */
-  refresh(node: Node, attr: Attr, since: number, source: Source): void {
-    if (node === this.root && isDirectory(attr.mode) && !isSameFile(node.attr, attr)) {
+  recordAttributes(node: Node, attr: Attr, view: KernelView, sentAt?: number): void {
+    if (node === this.root && isDirectory(attr.mode) && !describeOneFile(node.attr, attr)) {
       this.byIno.delete(node.attr.ino);
       this.byIno.set(attr.ino, node);
     } else if (typeOf(attr.mode) !== typeOf(node.attr.mode) || attr.ino !== node.attr.ino) {
-      return this.inodes.doubt(node);
+      return this.inodes.invalidate(node);
     }
-    attr.ttl = Math.min(attr.ttl, LIMITS.watchedAgeMs);
-    this.inodes.update(node, attr, since, source);
+    this.inodes.update(node, attr, view, sentAt);
   }
 
-  /** Records the server's promise to tell of changes in the directory. Returns when it ends. */
-  promise(directory: Directory, since: number, ttl: number): number {
-    directory.watchedUntil = since + Math.min(ttl, LIMITS.watchedAgeMs);
-    return directory.watchedUntil;
-  }
-
-  setEntry(parent: Node, name: string, node: Node | undefined, until: number, source: Source): Entry {
+  /** The name leads to `node`, or to nothing. That holds for as long as its directory is watched. */
+  setEntry({ parent, name }: Place, node: Node | undefined, view: KernelView): Entry {
     const directory = directoryOf(parent);
     let entry = directory.entries.get(name);
     if (!entry) {
-      entry = { parent, name, node: undefined, until, kernelUntil: 0, heardAt: 0 };
+      entry = new Entry(parent, name);
       directory.entries.set(name, entry);
     }
-    entry.until = until;
-    entry.heardAt = ++this.clock;
-    if (entry.unlisted) entry.unlisted = false;
-    directory.opaque?.delete(name);
+    this.trust.renewName(entry);
+    entry.heardAt = ++this.sequence;
+    entry.unlisted = false;
+    directory.undescribed?.delete(name);
     if (entry.node === node) {
       // Of a file's names, the one confirmed last is the likeliest to lead to it.
       if (node && node.entries.length > 1)
         node.entries = [...node.entries.filter((other) => other !== entry), entry];
       return entry;
     }
-    if (source === 'server') this.dropFromKernel(entry, entry.node === undefined);
+    if (view === 'tell-kernel') this.trust.dropKernelName(entry, entry.node ? 'detach' : 'expire');
     const previous = this.unlink(entry);
     if (node) this.link(entry, node);
     if (previous) this.collect(previous);
     return entry;
   }
 
-  /** The name may lead elsewhere by now. */
-  doubt(entry: Entry): void {
-    entry.until = 0;
-    this.dropFromKernel(entry, entry.node === undefined || entry.node.directory !== undefined);
-  }
-
-  /** Where case is ignored, a change to one name is a change to each spelling of it. The kernel keeps none. */
-  doubtSpellings(dir: Node): void {
-    if (!dir.directory || !dir.ignoresCase) return;
-    this.doubtListing(dir.directory);
-    for (const entry of dir.directory.entries.values()) entry.until = 0;
-  }
-
   /** As `setEntry`, for a name that is spelled as a program spelled it, and perhaps not as it is stored. */
-  setSpelledEntry(parent: Node, name: string, node: Node | undefined, until: number, source: Source): Entry {
-    const known = directoryOf(parent).entries.get(name);
+  setSpelledEntry(place: Place, node: Node | undefined, view: KernelView): Entry {
+    const known = directoryOf(place.parent).entries.get(place.name);
     const isListed = known?.node !== undefined && !known.unlisted;
-    const entry = this.setEntry(parent, name, node, until, source);
-    if (parent.ignoresCase && !isListed) entry.unlisted = true;
+    const entry = this.setEntry(place, node, view);
+    if (place.parent.ignoresCase && !isListed) entry.unlisted = true;
     return entry;
   }
 
-  doubtListing(directory: Directory): void {
-    directory.completeUntil = 0;
-    directory.doubts++;
+  /** The name may lead elsewhere by now. */
+  invalidate(entry: Entry): void {
+    this.trust.expireName(entry);
+    this.trust.dropKernelName(entry, entry.node && !entry.node.directory ? 'detach' : 'expire');
+  }
+
+  /** Where case is ignored, a change to one name is a change to each spelling of it. The kernel keeps none. */
+  invalidateSpellings(dir: Node): void {
+    if (!dir.directory || !dir.ignoresCase) return;
+    this.trust.expireListing(dir.directory);
+    for (const entry of dir.directory.entries.values()) this.trust.expireName(entry);
   }
 
   remove(entry: Entry): void {
     // A reply may be about to hand it to the kernel, and no notice would find it there.
-    entry.until = 0;
-    this.dropFromKernel(entry, entry.node === undefined);
+    this.trust.expireName(entry);
+    this.trust.dropKernelName(entry, entry.node ? 'detach' : 'expire');
     directoryOf(entry.parent).entries.delete(entry.name);
     const node = this.unlink(entry);
     if (node) this.collect(node);
   }
 
-  /** The kernel has been given the node once more. */
-  lend(node: Node): void {
-    if (node.lookups++ === 0) this.inKernel.set(node.id, node);
+  addKernelReference(node: Node): void {
+    if (node.kernelReferences++ === 0) this.inKernel.set(node.id, node);
   }
 
-  forget(node: Node, lookups: number): void {
-    node.lookups -= lookups;
-    if (node.lookups > 0 || node === this.root) return;
+  dropKernelReferences(node: Node, count: number): void {
+    node.kernelReferences -= count;
+    if (node.kernelReferences > 0 || node === this.root) return;
     this.inKernel.delete(node.id);
-    node.kernelAttrUntil = 0;
-    node.kernelPages = 'none';
+    this.trust.onLeftKernel(node);
     for (const entry of node.entries) {
-      entry.kernelUntil = 0;
-      if (this.budget.holds(entry.parent) || directoryOf(entry.parent).readers > 0) continue;
-      this.doubtListing(directoryOf(entry.parent));
+      const directory = directoryOf(entry.parent);
+      if (this.budget.holds(entry.parent) || directory.readers > 0) continue;
+      this.trust.expireListing(directory);
       this.remove(entry);
     }
     this.collect(node);
@@ -173,15 +175,27 @@ export class Tree {
     if (this.byIno.get(node.attr.ino) === node) this.byIno.delete(node.attr.ino);
   }
 
-  /** Lets go of a node that nothing refers to. */
+  /** Lets go of the node if nothing refers to it. */
   collect(node: Node): void {
-    if (node.lookups > 0 || node.entries.length > 0 || node.openCount > 0) return;
+    if (node.kernelReferences > 0 || node.entries.length > 0 || node.openCount > 0) return;
     this.retire(node);
     this.budget.release(node);
     node.content = undefined;
     if (!node.directory) return;
-    this.doubtListing(node.directory);
+    this.trust.expireListing(node.directory);
     for (const entry of node.directory.entries.values()) this.remove(entry);
+  }
+
+  /** Names that the kernel holds stay until it forgets them, which dropping them there brings about. */
+  evict(dir: Node): void {
+    const directory = directoryOf(dir);
+    if (directory.readers > 0 || directory.isBeingListed) return;
+    this.trust.expireListing(directory);
+    for (const entry of directory.entries.values()) {
+      const child = entry.node;
+      if (!child || child.kernelReferences === 0) this.remove(entry);
+      else if (!child.directory && child.openCount === 0) this.trust.forceKernelToDropName(entry, 'detach');
+    }
   }
 
   private link(entry: Entry, node: Node): void {
@@ -191,7 +205,7 @@ export class Tree {
       const [elsewhere] = node.entries;
       if (elsewhere) {
         this.unlink(elsewhere);
-        this.dropFromKernel(elsewhere, true);
+        this.trust.dropKernelName(elsewhere, 'expire');
         this.leaveUnknown(elsewhere);
       }
     }
@@ -201,8 +215,8 @@ export class Tree {
   }
 
   private leaveUnknown(entry: Entry): void {
-    entry.until = 0;
-    this.doubtListing(directoryOf(entry.parent));
+    this.trust.expireName(entry);
+    this.trust.expireListing(directoryOf(entry.parent));
   }
 
   private unlink(entry: Entry): Node | undefined {
@@ -212,28 +226,4 @@ export class Tree {
     node.entries = node.entries.filter((other) => other !== entry);
     return node;
   }
-
-  private dropFromKernel(entry: Entry, gently: boolean): void {
-    if (entry.kernelUntil > performance.now()) this.kernel.dropEntry(entry, gently);
-    if (!gently) entry.kernelUntil = 0;
-  }
-
-  /** Names that the kernel holds stay until it forgets them, which dropping them there brings about. */
-  private evict(node: Node): void {
-    const directory = directoryOf(node);
-    if (directory.readers > 0 || directory.listing) return;
-    this.doubtListing(directory);
-    for (const entry of directory.entries.values()) {
-      const child = entry.node;
-      if (!child || child.lookups === 0) this.remove(entry);
-      else if (!child.directory && child.openCount === 0) this.kernel.dropEntry(entry, false);
-    }
-  }
 }
-
-export function directoryOf({ directory }: Node): Directory {
-  if (!directory) throw new FsError('ENOTDIR');
-  return directory;
-}
-
-export const provenChangesIn = (dir: Node): Set<string> => (directoryOf(dir).provenChanges ??= new Set());

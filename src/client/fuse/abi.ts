@@ -48,18 +48,6 @@ export const Opcode = {
 export const opcodes = (...names: (keyof typeof Opcode)[]): Set<number> =>
   new Set(names.map((name) => Opcode[name]));
 
-/** Requests on something already open, which may come from any process or from the kernel itself. */
-export const ON_OPEN_FILES = opcodes(
-  'read',
-  'write',
-  'flush',
-  'release',
-  'fsync',
-  'readdirplus',
-  'releasedir',
-  'fsyncdir',
-);
-
 /** libfuse's FUSE_CAP_* bits. */
 export const Capability = {
   asyncRead: 1 << 0,
@@ -91,13 +79,12 @@ export const OpenReplyFlag = { directIo: 1, keepCache: 2 } as const;
 export const WriteRequestFlag = { fromPageCache: 1, killPrivileges: 4 } as const;
 export const Notification = { invalidateInode: 2, invalidateEntry: 3 } as const;
 export const GETATTR_HAS_FH = 1;
+export const FSYNC_DATA_ONLY = 1;
 export const EXPIRE_ONLY = 1;
 export const FIRST_MINOR_WITH_EXPIRE_ONLY = 38;
 export const LOCK_IS_FLOCK = 1;
 export const LOCK_TYPES = ['read', 'write', 'unlock'] as const;
 export const REPLY_HEADER_BYTES = 16;
-export const ENTRY_REPLY_BYTES = 128;
-export const DIRENT_BYTES = 24;
 
 /** A string of bytes that ends in NUL. */
 const name: Codec<string> = {
@@ -155,7 +142,7 @@ export const requests = {
   transfer: struct(transfer),
   release: struct({ fh: count }),
   flush: struct({ fh: count, pad: count, lockOwner: u64 }),
-  fsync: struct({ fh: count, dataOnly: u32 }),
+  fsync: struct({ fh: count, flags: u32 }),
   setxattr: struct({ size: u32, flags: u32, name }),
   getxattr: struct({ size: u32, pad: u32, name }),
   lock: struct({ fh: count, owner: u64, ...fileLock, lockFlags: u32 }),

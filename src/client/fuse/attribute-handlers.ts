@@ -1,19 +1,11 @@
 // Kernel requests about attributes.
 import { rest, u32 } from '../../protocol/codec';
-import { FsError } from '../../protocol/errors';
-import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import type { NewTime } from '../../protocol/operations';
-import { ACCESS_ACL, AttrFlag, isAclName, isDirectory, isRegular } from '../../protocol/structs';
-import { KEEP_TIME } from '../cache/attributes';
-import type { Node } from '../cache/node';
-import type { FileSystem } from '../file-system';
+import { KEEP_TIME } from '../file-system';
 import { GETATTR_HAS_FH, SetattrValid, replies, requests } from './abi';
-import type { Handlers } from './context';
-import { dropPrivilegeBits, dropSetgidOfOutsider } from './privilege-bits';
-import type { KernelRequest } from './request';
-
-const SAME_OWNER = 2 ** 32 - 1;
+import { writeAttributes, writeStatx } from './encoding';
+import type { Handlers, KernelRequest } from './request';
 
 function newTime(given: number, now: number, seconds: bigint, nanoseconds: number): NewTime {
   if (!given) return KEEP_TIME;
@@ -29,103 +21,82 @@ function replyXattr(request: KernelRequest, size: number, value: Buffer): void {
   else request.reply(undefined, value);
 }
 
-async function freshenToShow(fs: FileSystem, request: KernelRequest, node: Node): Promise<void> {
-  // The kernel names a descriptor when it only wants the size, for a read.
-  const isForProgram = (request.read(u32) & GETATTR_HAS_FH) === 0;
-  if (isForProgram && fs.files.mayHideStores(node)) await fs.files.writeOutMappings(node);
-  await fs.attributes.freshen(node, true);
-}
+/** The kernel names a descriptor when it asks for itself. */
+const readAsker = (request: KernelRequest): 'program' | 'kernel' =>
+  request.read(u32) & GETATTR_HAS_FH ? 'kernel' : 'program';
 
 export const attributeHandlers: Handlers = {
-  async getattr({ fs, presenter }, request, node) {
-    await freshenToShow(fs, request, node);
-    request.reply((writer) => presenter.writeAttributes(writer, node, true));
-  },
+  getattr: (fs, request) =>
+    fs.attributes.get(request.inode, readAsker(request), (shown) =>
+      request.reply((writer) => writeAttributes(writer, shown)),
+    ),
 
-  async statx({ fs, presenter }, request, node) {
+  statx(fs, request) {
     // The kernel then asks no more, which saves a request for each file.
-    if (!fs.session.has(Feature.birthTimes)) return request.fail('ENOSYS');
-    await freshenToShow(fs, request, node);
-    request.reply((writer) => presenter.writeStatx(writer, node));
+    if (!fs.attributes.hasBirthTimes) return request.fail('ENOSYS');
+    return fs.attributes.get(request.inode, readAsker(request), (shown) =>
+      request.reply((writer) => writeStatx(writer, shown)),
+    );
   },
 
-  async setattr({ fs, files, presenter }, request, node) {
+  setattr(fs, request) {
     const { valid, fh, size, mode, uid, gid, ...times } = request.read(requests.setattr);
-    const { users, groups } = fs.ids;
-    fs.remote.checkWritable();
-    fs.hiddenOwners.onChown(node, {
+    const wanted = {
+      mode: valid & SetattrValid.mode ? mode & 0o7777 : undefined,
       uid: valid & SetattrValid.uid ? uid : undefined,
       gid: valid & SetattrValid.gid ? gid : undefined,
-    });
-    const changes = {
-      mode: valid & SetattrValid.mode ? mode & 0o7777 : undefined,
-      uid: valid & SetattrValid.uid ? users.replacing(node.attr.uid, uid) : undefined,
-      gid: valid & SetattrValid.gid ? groups.replacing(node.attr.gid, gid) : undefined,
       size: valid & SetattrValid.size ? size : undefined,
       atime: newTime(valid & SetattrValid.atime, valid & SetattrValid.atimeNow, times.atime, times.atimeNs),
       mtime: newTime(valid & SetattrValid.mtime, valid & SetattrValid.mtimeNow, times.mtime, times.mtimeNs),
     };
-    // chown(-1, -1) names nothing, yet moves the ctime.
-    if (valid === 0) changes.uid = SAME_OWNER;
-    const file = valid & SetattrValid.fh ? files.get(fh) : undefined;
-    await fs.attributes.change(node, changes, file);
-    // Before a write that should clear a bit which it leaves alone, the kernel sends a request that names nothing.
-    const clearsBits =
-      (valid & ~SetattrValid.fh) === 0 || valid & (SetattrValid.size | SetattrValid.uid | SetattrValid.gid);
-    // The reply shows the mode. Waiting for an invalidation would deadlock: a truncation holds up write-back.
-    if (clearsBits) await dropPrivilegeBits(fs, request, node, file);
-    // The kernel would keep this reply even over a newer invalidation.
-    request.reply((writer) => presenter.writeAttributes(writer, node, false));
+    const handle = valid & SetattrValid.fh ? fh : undefined;
+    return fs.attributes.set(request, request.inode, handle, wanted, (shown) =>
+      request.reply((writer) => writeAttributes(writer, shown)),
+    );
   },
 
-  readlink: (_context, request, node) => request.reply(undefined, Buffer.from(node.attr.link, 'latin1')),
+  readlink(fs, request) {
+    request.reply(undefined, Buffer.from(fs.attributes.readLink(request.inode), 'latin1'));
+  },
 
-  async access({ fs }, request, node) {
-    const wanted = request.read(u32) & (AttrFlag.read | AttrFlag.write | AttrFlag.execute);
-    if (wanted & AttrFlag.write && (isRegular(node.attr.mode) || isDirectory(node.attr.mode)))
-      fs.remote.checkWritable();
-    await fs.attributes.freshen(node, false);
-    if (node.attr.link === '' && wanted & ~node.attr.flags) throw new FsError('EACCES');
+  async access(fs, request) {
+    await fs.attributes.checkAccess(request.inode, request.read(u32));
     request.reply();
   },
 
-  async statfs({ fs }, request, node) {
-    const usage = await fs.usage(node);
-    const spare = { pad: 0, spare1: 0, spare2: 0, spare3: 0 };
+  async statfs(fs, request) {
+    const usage = await fs.attributes.diskUsage(request.inode);
     request.replyWith(replies.statfs, {
       ...usage,
       nameLength: LIMITS.nameBytes,
       fragmentSize: usage.blockSize,
-      ...spare,
+      pad: 0,
+      spare1: 0,
+      spare2: 0,
+      spare3: 0,
     });
   },
 
-  async getxattr({ fs }, request, node) {
+  async getxattr(fs, request) {
     const { size, name } = request.read(requests.getxattr);
-    if (fs.xattrs.isOffered(name)) return replyXattr(request, size, await fs.xattrs.get(node, name));
-    // A kernel that checks ACLs would take any other error for a refusal.
-    request.fail(isAclName(name) && fs.options.allowOther ? 'ENODATA' : 'ENOTSUP');
+    replyXattr(request, size, await fs.xattrs.get(request.inode, name));
   },
 
-  async listxattr({ fs }, request, node) {
+  async listxattr(fs, request) {
     const size = request.read(u32);
-    const names = await fs.xattrs.list(node);
+    const names = await fs.xattrs.list(request.inode);
     replyXattr(request, size, Buffer.from(names.map((name) => `${name}\0`).join(''), 'latin1'));
   },
 
-  async setxattr({ fs }, request, node) {
+  async setxattr(fs, request) {
     const { size, flags, name } = request.read(requests.setxattr);
-    await fs.xattrs.set(node, name, Buffer.from(request.read(rest).subarray(0, size)), flags);
-    if (name === ACCESS_ACL) {
-      await dropSetgidOfOutsider(fs, request, node);
-      // The kernel does not know that an ACL sets the mode too.
-      await fs.attributes.makeKernelAskAgain(node);
-    }
+    const value = Buffer.from(request.read(rest).subarray(0, size));
+    await fs.xattrs.set(request, request.inode, name, value, flags);
     request.reply();
   },
 
-  async removexattr({ fs }, request, node) {
-    await fs.xattrs.remove(node, request.read(requests.name));
+  async removexattr(fs, request) {
+    await fs.xattrs.remove(request.inode, request.read(requests.name));
     request.reply();
   },
 };

@@ -1,14 +1,18 @@
-// The mount's life in the kernel, through fuse-native.
+// This folder owns the kernel's side: mounting through fuse-native, and FUSE's messages. It only translates:
+// a request becomes one call of file-system.ts, and its result becomes the reply.
+//
+// The trade-off: requests are taken by inode, past libfuse's path layer. That keeps hard links and replaced
+// files right, and costs a patch to the addon and the kernel's layouts in abi.ts.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { Failure } from '../../platform/failure';
 import type { Log } from '../../platform/log';
 import { LIMITS } from '../../protocol/limits';
-import { endpointName } from '../../transport/dial';
+import type { Callers } from '../callers/callers';
 import type { FileSystem } from '../file-system';
 import { CHECK_ACLS, Capability } from './abi';
 import { type PatchedFuse, loadAddon } from './addon';
-import { Dispatcher } from './dispatcher';
+import { dispatch } from './dispatcher';
 import type { Notifier } from './notifier';
 import { KernelRequest } from './request';
 
@@ -16,22 +20,32 @@ const REQUEST_BUFFER_BYTES = LIMITS.dataBytes + 64 * 1024;
 const WANTED = Object.values(Capability).reduce((all, bit) => all | bit);
 const NOTIFIER_STOP_MS = 1000;
 
+export interface MountOptions {
+  mountPoint: string;
+  /** What the mount table shows as its source. */
+  source: string;
+  readOnly: boolean;
+  /** The kernel passes on the calls of all users. */
+  allowOther: boolean;
+  /** It checks modes and ACLs first. */
+  checksAccess: boolean;
+}
+
 export class KernelMount {
   private readonly fuse: PatchedFuse;
-  private readonly dispatcher: Dispatcher;
   private serving = false;
   private refusing = false;
 
   /** `onGone` runs when somebody else unmounts. */
   constructor(
-    fs: FileSystem,
+    options: MountOptions,
+    private readonly fs: FileSystem,
+    private readonly callers: Callers,
     private readonly notifier: Notifier,
     log: Log,
     private readonly onGone: () => void,
   ) {
-    const { options } = fs;
-    const wanted = WANTED | (options.allowOther ? CHECK_ACLS : 0);
-    this.dispatcher = new Dispatcher(fs, log);
+    const wanted = WANTED | (options.checksAccess ? CHECK_ACLS : 0);
     const Fuse = loadAddon();
     this.fuse = new Fuse(
       options.mountPoint,
@@ -44,11 +58,11 @@ export class KernelMount {
         },
       },
       {
-        fsname: endpointName(options),
+        fsname: options.source,
         subtype: 'netfs',
-        readOnly: !options.readWrite,
-        allowOther: options.allowOther || fs.soleUser !== undefined,
-        defaultPermissions: options.allowOther,
+        readOnly: options.readOnly,
+        allowOther: options.allowOther,
+        defaultPermissions: options.checksAccess,
         maxRead: LIMITS.dataBytes,
         maxConcurrency: 1,
         onError: (error) => log.debug(`fuse-native: ${String(error)}`),
@@ -67,7 +81,7 @@ export class KernelMount {
   /** Fails the calls that wait, and every later one. */
   refuseCalls(): void {
     this.refusing = true;
-    this.dispatcher.failWaiting();
+    this.callers.failWaiting();
   }
 
   async unmount(): Promise<void> {
@@ -85,7 +99,7 @@ export class KernelMount {
       if (length < 0) return this.onGone();
       const request = new KernelRequest(buffer.subarray(0, length), this.fuse);
       if (this.refusing) request.fail('EIO');
-      else this.dispatcher.dispatch(request);
+      else dispatch(this.fs, this.callers, request);
     });
     this.serving = errno === 0;
     return errno;

@@ -1,80 +1,54 @@
 // Kernel requests about names.
-import { FsError } from '../../protocol/errors';
-import { RenameFlag } from '../../protocol/structs';
-import type { Node } from '../cache/node';
-import { isStale } from '../remote';
 import { requests } from './abi';
-import type { Context, Handler, Handlers } from './context';
-import type { KernelRequest } from './request';
-
-const remove =
-  (operation: 'unlink' | 'rmdir'): Handler =>
-  async ({ fs }, request, parent) => {
-    const place = { parent, name: request.read(requests.name) };
-    fs.hiddenOwners.beforeRemoval(place);
-    await fs.names.remove(operation, place);
-    request.reply();
-  };
-
-async function rename(
-  context: Context,
-  request: KernelRequest,
-  parent: Node,
-  { newDir, name, newName, flags }: { newDir: number; name: string; newName: string; flags: number },
-): Promise<void> {
-  if (flags & ~(RenameFlag.noReplace | RenameFlag.exchange)) throw new FsError('EINVAL');
-  const { fs, presenter } = context;
-  const [from, to] = [
-    { parent, name },
-    { parent: context.node(newDir), name: newName },
-  ];
-  if (!(flags & RenameFlag.exchange)) await fs.hiddenOwners.beforeRename(from, to);
-  await fs.names.rename(from, to, flags);
-  request.reply();
-  if (from.parent === to.parent || fs.strict) return;
-  // The kernel has moved the name along with the time for which it may keep it.
-  for (const place of [from, to]) {
-    const entry = place.parent.directory?.entries.get(place.name);
-    if (entry?.node && !presenter.kernelMayKeep(entry))
-      fs.tree.kernel.dropEntry(entry, fs.tree.kernel.canExpire);
-  }
-}
+import type { Handlers } from './request';
 
 export const nameHandlers: Handlers = {
-  async lookup(context, request, parent) {
-    const entry = await context.fs.directories.lookup(parent, request.name ?? '').catch((error: unknown) => {
-      // Nothing is found in a directory that is known to have gone.
-      throw isStale(error) && parent.attr.nlink === 0 ? new FsError('ENOENT') : error;
-    });
-    context.replyEntry(request, { entry, node: entry.node });
-  },
+  lookup: (fs, request) => request.lookedUp && fs.names.lookup(request.lookedUp, request.replyWithName),
 
-  async mkdir(context, request, parent) {
+  mkdir(fs, request) {
     const { name, mode, umask } = request.read(requests.mkdir);
-    const creation = context.creation(request, mode & 0o7777, umask);
-    context.replyEntry(request, await context.fs.names.mkdir({ parent, name }, creation));
+    return fs.names.mkdir(
+      request,
+      request.child(name),
+      { mode: mode & 0o7777, umask },
+      request.replyWithName,
+    );
   },
 
-  async mknod(context, request, parent) {
+  mknod(fs, request) {
     const { name, mode, rdev, umask } = request.read(requests.mknod);
-    const creation = context.creation(request, mode, umask);
-    context.replyEntry(request, await context.fs.names.mknod({ parent, name }, rdev, creation));
+    return fs.names.mknod(request, request.child(name), { mode, umask }, rdev, request.replyWithName);
   },
 
-  async symlink(context, request, parent) {
+  symlink(fs, request) {
     const { name, link } = request.read(requests.symlink);
-    const { names, ids } = context.fs;
-    context.replyEntry(request, await names.symlink({ parent, name }, link, ids.ownerFor(request)));
+    return fs.names.symlink(request, request.child(name), link, request.replyWithName);
   },
 
-  async link(context, request, parent) {
+  link(fs, request) {
     const { id, name } = request.read(requests.link);
-    context.replyEntry(request, await context.fs.names.link({ parent, name }, context.node(id)));
+    return fs.names.link(request.child(name), id, request.replyWithName);
   },
 
-  unlink: remove('unlink'),
-  rmdir: remove('rmdir'),
-  rename: (context, request, parent) =>
-    rename(context, request, parent, { ...request.read(requests.rename), flags: 0 }),
-  rename2: (context, request, parent) => rename(context, request, parent, request.read(requests.rename2)),
+  async unlink(fs, request) {
+    await fs.names.unlink(request.child(request.read(requests.name)));
+    request.reply();
+  },
+
+  async rmdir(fs, request) {
+    await fs.names.rmdir(request.child(request.read(requests.name)));
+    request.reply();
+  },
+
+  async rename(fs, request) {
+    const { newDir, name, newName } = request.read(requests.rename);
+    await fs.names.rename(request.child(name), { directory: newDir, name: newName }, 0);
+    request.reply();
+  },
+
+  async rename2(fs, request) {
+    const { newDir, name, newName, flags } = request.read(requests.rename2);
+    await fs.names.rename(request.child(name), { directory: newDir, name: newName }, flags);
+    request.reply();
+  },
 };

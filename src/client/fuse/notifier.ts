@@ -2,7 +2,7 @@
 // call holds, so the messages are written from other threads, in two lanes that cannot block each other.
 import { constants } from 'node:os';
 import { type Codec, Writer } from '../../protocol/codec';
-import type { Entry, KernelCache, Node } from '../cache/node';
+import type { KernelCache, KernelInode, KernelName, KernelProgress } from '../kernel-cache';
 import { EXPIRE_ONLY, FIRST_MINOR_WITH_EXPIRE_ONLY, Notification, REPLY_HEADER_BYTES, replies } from './abi';
 import type { PatchedFuse } from './addon';
 
@@ -42,7 +42,7 @@ class Lane<Subject> {
     this.busy = true;
   }
 
-  async settled(): Promise<void> {
+  async whenDropped(): Promise<void> {
     if (this.busy) await new Promise<void>((resolve) => this.barriers.push(resolve));
   }
 
@@ -63,12 +63,12 @@ class Lane<Subject> {
   }
 }
 
-export class Notifier implements KernelCache {
+export class Notifier implements KernelCache, KernelProgress {
   private fuse: PatchedFuse | undefined;
   canExpire = false;
-  private readonly inodes = new Lane<Node>((drops, writer) => this.sendInodes(drops, writer));
-  private readonly entries = new Lane<Entry>((drops, writer) => this.sendEntries(drops, writer));
-  private readonly retries = new WeakMap<Node, number>();
+  private readonly inodes = new Lane<KernelInode>((drops, writer) => this.sendInodes(drops, writer));
+  private readonly entries = new Lane<KernelName>((drops, writer) => this.sendEntries(drops, writer));
+  private readonly retries = new WeakMap<KernelInode, number>();
 
   start(fuse: PatchedFuse, protocolMinor: number): void {
     this.fuse = fuse;
@@ -78,28 +78,34 @@ export class Notifier implements KernelCache {
   /** Resolves when no write to the device is under way or to come. */
   stop(): Promise<void> {
     this.fuse = undefined;
-    return this.settled('all');
+    return this.whenDropped('all');
   }
 
   get isFarBehind(): boolean {
     return this.entries.backlog > LONG_BACKLOG;
   }
 
-  dropAttributes(node: Node, withPages: boolean): void {
-    if (node.lookups > 0) this.inodes.add(node, withPages);
+  dropAttributes(inode: KernelInode): void {
+    if (inode.kernelReferences > 0) this.inodes.add(inode, false);
   }
 
-  dropEntry(entry: Entry, gently: boolean): void {
-    // An older kernel would cut off programs inside the directory; there it must run out by itself.
-    if (gently && !this.canExpire && entry.node?.directory) return;
-    if (entry.parent.lookups > 0) this.entries.add(entry, !gently);
+  dropPages(inode: KernelInode): void {
+    if (inode.kernelReferences > 0) this.inodes.add(inode, true);
   }
 
-  async settled(what: 'all' | 'inodes'): Promise<void> {
-    await Promise.all([this.inodes.settled(), what === 'all' && this.entries.settled()]);
+  expireName(name: KernelName): void {
+    if (name.parent.kernelReferences > 0) this.entries.add(name, false);
   }
 
-  private async sendInodes(drops: Drop<Node>[], writer: Writer): Promise<void> {
+  dropName(name: KernelName): void {
+    if (name.parent.kernelReferences > 0) this.entries.add(name, true);
+  }
+
+  async whenDropped(what: 'all' | 'inodes'): Promise<void> {
+    await Promise.all([this.inodes.whenDropped(), what === 'all' && this.entries.whenDropped()]);
+  }
+
+  private async sendInodes(drops: Drop<KernelInode>[], writer: Writer): Promise<void> {
     const sent = drops.map(([node, withPages]) => {
       const body = { id: node.id, offset: withPages ? 0n : NO_PAGES, length: 0 };
       return { node, at: append(writer, Notification.invalidateInode, replies.invalidateInode, body) };
@@ -113,11 +119,11 @@ export class Notifier implements KernelCache {
       }
       // The kernel may still be making the inode, from a reply that is now out of date.
       this.retries.set(node, retries + 1);
-      setTimeout(() => this.dropAttributes(node, false), RETRY_MS).unref();
+      setTimeout(() => this.dropAttributes(node), RETRY_MS).unref();
     }
   }
 
-  private async sendEntries(drops: Drop<Entry>[], writer: Writer): Promise<void> {
+  private async sendEntries(drops: Drop<KernelName>[], writer: Writer): Promise<void> {
     for (const [{ parent, name }, hard] of drops) {
       const body = { parentId: parent.id, nameLength: name.length, flags: hard ? 0 : EXPIRE_ONLY, name };
       append(writer, Notification.invalidateEntry, replies.invalidateEntry, body);

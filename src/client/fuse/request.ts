@@ -3,8 +3,15 @@ import { constants as fsConstants } from 'node:fs';
 import { constants } from 'node:os';
 import { type Codec, Reader, Writer, readUint53, writeUint53 } from '../../protocol/codec';
 import type { ErrorCode } from '../../protocol/errors';
+import type { CallKind, KernelCall } from '../callers/callers';
+import type { FileSystem, Name, ShownName } from '../file-system';
 import { Opcode, REPLY_HEADER_BYTES, opcodes, requests } from './abi';
 import type { PatchedFuse } from './addon';
+import { writeName } from './encoding';
+
+/** Reads the request, calls the file system, and replies. If it fails, its caller sends the error. */
+export type Handler = (fs: FileSystem, request: KernelRequest) => unknown;
+export type Handlers = Partial<Record<keyof typeof Opcode, Handler>>;
 
 const HEADER_BYTES = 40;
 const NO_DATA = Buffer.alloc(0);
@@ -28,25 +35,37 @@ const CHANGES = opcodes(
   'removexattr',
 );
 
+/** Any other is `by-path`. */
+const KINDS = new Map<number, CallKind>([
+  [Opcode.lookup, 'lookup'],
+  [Opcode.getattr, 'getattr'],
+  [Opcode.setlk, 'lock'],
+  [Opcode.setlkw, 'lock'],
+  [Opcode.read, 'read'],
+  [Opcode.flush, 'close'],
+  [Opcode.write, 'open-file'],
+  [Opcode.release, 'open-file'],
+  [Opcode.fsync, 'open-file'],
+  [Opcode.readdirplus, 'open-file'],
+  [Opcode.releasedir, 'open-file'],
+  [Opcode.fsyncdir, 'open-file'],
+]);
+
 const out = new Writer();
 
-export class KernelRequest {
+export class KernelRequest implements KernelCall {
   readonly opcode: number;
-  readonly unique: number;
-  readonly nodeId: number;
+  readonly kind: CallKind;
+  readonly id: number;
+  readonly inode: number;
   readonly uid: number;
   readonly gid: number;
-  /** The calling thread. */
   readonly pid: number;
-  /** What a lookup asks for. */
-  readonly name: string | undefined;
+  readonly lookedUp: Name | undefined;
   readonly changesFiles: boolean;
   interrupted = false;
-  /** Why the caller was answered before the work was done. */
-  abandoned: 'killed' | 'frozen' | undefined;
+  abandoned: KernelCall['abandoned'];
   answered = false;
-  /** The kernel took a successful reply. */
-  delivered = false;
   private readonly body: Reader;
 
   constructor(
@@ -54,8 +73,9 @@ export class KernelRequest {
     private readonly fuse: PatchedFuse,
   ) {
     this.opcode = message.readUInt32LE(4);
-    this.unique = readUint53(message, 8);
-    this.nodeId = readUint53(message, 16);
+    this.kind = KINDS.get(this.opcode) ?? 'by-path';
+    this.id = readUint53(message, 8);
+    this.inode = readUint53(message, 16);
     this.uid = message.readUInt32LE(24);
     this.gid = message.readUInt32LE(28);
     this.pid = message.readUInt32LE(32);
@@ -63,7 +83,7 @@ export class KernelRequest {
     this.changesFiles = CHANGES.has(this.opcode) || Boolean(truncates);
     this.body = new Reader(message);
     this.body.offset = HEADER_BYTES;
-    this.name = this.opcode === Opcode.lookup ? this.read(requests.name) : undefined;
+    this.lookedUp = this.opcode === Opcode.lookup ? this.child(this.read(requests.name)) : undefined;
   }
 
   /** The next request overwrites the buffer, so a handler reads all that it needs before it first waits. */
@@ -71,16 +91,24 @@ export class KernelRequest {
     return codec.read(this.body);
   }
 
+  /** A name in the directory that the request is about. */
+  child(name: string): Name {
+    return { directory: this.inode, name };
+  }
+
   /** False if the kernel did not take the reply, and so holds nothing that it mentions. */
   reply(fill?: (writer: Writer) => void, data: Buffer = NO_DATA): boolean {
     out.offset = REPLY_HEADER_BYTES;
     fill?.(out);
-    this.delivered = this.send(0, data);
-    return this.delivered;
+    return this.send(0, data);
   }
 
   replyWith<T>(codec: Codec<T>, value: T): boolean {
     return this.reply((writer) => codec.write(writer, value));
+  }
+
+  get replyWithName(): (shown: ShownName) => boolean {
+    return (shown) => this.reply((writer) => writeName(writer, shown));
   }
 
   fail(code: ErrorCode): void {
@@ -88,17 +116,12 @@ export class KernelRequest {
     this.send(-constants.errno[code], NO_DATA);
   }
 
-  abandon(why: 'killed' | 'frozen', code: ErrorCode): void {
-    if (!this.answered) this.abandoned = why;
-    this.fail(code);
-  }
-
   private send(error: number, data: Buffer): boolean {
     if (this.answered) return false;
     this.answered = true;
     out.buffer.writeUInt32LE(out.offset + data.length, 0);
     out.buffer.writeInt32LE(error, 4);
-    writeUint53(out.buffer, this.unique, 8);
+    writeUint53(out.buffer, this.id, 8);
     return this.fuse.reply(out.buffer, out.offset, data) === 0;
   }
 }

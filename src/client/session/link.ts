@@ -1,12 +1,12 @@
 // Keeps a connection to the server: heartbeats, acknowledgements, and dialling again after a cut.
-import { setTimeout as sleep } from 'node:timers/promises';
+import { type Clock, sleep } from '../../platform/clock';
 import type { Log } from '../../platform/log';
 import { ProtocolError } from '../../protocol/errors';
 import { type EncodedFrame, type Frame, HEADER_BYTES, decodeBody } from '../../protocol/frame';
 import { LIMITS } from '../../protocol/limits';
 import { CONTROL, FIRST_CONTROL_TYPE, type Welcome, encodeMessage } from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
-import { DialError, type Endpoint, dial, endpointName } from '../../transport/dial';
+import { DialError, type Endpoint, type Network, dial, endpointName } from '../../transport/dial';
 import { keepAlive } from '../../transport/heartbeat';
 
 const SILENT_AFTER_MS = 3 * LIMITS.heartbeatMs;
@@ -37,14 +37,17 @@ export class Link implements Receiver {
   private unacknowledgedFrames = 0;
   private retryMs = 0;
   private readonly silenceMs: number;
+  private readonly clock: Clock;
   private readonly ending = new AbortController();
 
   constructor(
     private readonly endpoint: Endpoint,
     timeoutMs: number,
     private readonly user: LinkUser,
+    private readonly network: Network,
     private readonly log: Log,
   ) {
+    this.clock = network.clock;
     this.silenceMs = Math.min(Math.max(timeoutMs / 3, 2000), 10_000);
   }
 
@@ -54,12 +57,12 @@ export class Link implements Receiver {
 
   /** True well before the connection is given up. */
   get isSilent(): boolean {
-    return !this.connection || performance.now() - this.connection.lastHeard > SILENT_AFTER_MS;
+    return !this.connection || this.clock.now() - this.connection.lastHeard > SILENT_AFTER_MS;
   }
 
   /** One attempt. */
   connect(timeoutMs: number, signal?: AbortSignal): Promise<void> {
-    return dial(this.endpoint, this.resumption, { timeoutMs, signal }, (connection, welcome) =>
+    return dial(this.network, this.endpoint, this.resumption, { timeoutMs, signal }, (connection, welcome) =>
       this.attach(connection, welcome),
     );
   }
@@ -69,7 +72,7 @@ export class Link implements Receiver {
     let lastReason = '';
     for (let timeoutMs = this.silenceMs; ; timeoutMs = Math.min(timeoutMs + 500, LIMITS.handshakeMs)) {
       if (this.retryMs > 0)
-        await sleep(this.retryMs * (0.75 + Math.random() / 4), undefined, { signal }).catch(() => undefined);
+        await sleep(this.clock, this.retryMs * (0.75 + this.network.random() / 4), signal);
       signal.throwIfAborted();
       this.retryMs = Math.max(this.retryMs * 1.5, FIRST_RETRY_MS);
       try {
@@ -131,7 +134,9 @@ export class Link implements Receiver {
         this.reconnects++;
         this.log.info(`reconnected to ${name}`);
       },
-      (error: Error) => this.ending.signal.aborted || this.log.error(`cannot reconnect: ${error.message}`),
+      (error: Error) => {
+        if (!this.ending.signal.aborted) this.log.error(`cannot reconnect: ${error.message}`);
+      },
     );
   }
 
@@ -144,7 +149,7 @@ export class Link implements Receiver {
     this.problem = null;
     this.baseRoundTripMs = 0;
     connection.deliverTo(this);
-    const beat = (): void => this.sendHeartbeat(Math.ceil(performance.now() * 1000));
+    const beat = (): void => this.sendHeartbeat(Math.ceil(this.clock.now() * 1000));
     keepAlive(connection, this.silenceMs, beat);
     beat();
     this.user.onConnected(welcome);
@@ -157,8 +162,11 @@ export class Link implements Receiver {
 
   private onHeartbeat(stamp: number): void {
     // The server's own beat comes only after a second, so the connection has lasted.
-    if (stamp === 0) return void (this.retryMs = 0);
-    this.roundTripMs = Math.max(performance.now() - stamp / 1000, 0.001);
+    if (stamp === 0) {
+      this.retryMs = 0;
+      return;
+    }
+    this.roundTripMs = Math.max(this.clock.now() - stamp / 1000, 0.001);
     this.baseRoundTripMs = Math.min(this.baseRoundTripMs || Infinity, this.roundTripMs);
   }
 }

@@ -1,4 +1,9 @@
-// Calls to the server, each done exactly once or failed: across cuts, restarts and timeouts.
+// This folder owns the conversation with the server. Each call is done exactly once or fails, across cuts,
+// restarts and timeouts, and replies and notices are passed up in the order in which they were sent.
+//
+// The trade-off: a cut is a pause, not an error. Both ends keep what they sent until the other has it,
+// and programs wait for up to `timeout`.
+import type { Clock, Timer } from '../../platform/clock';
 import type { Log } from '../../platform/log';
 import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
 import {
@@ -13,18 +18,12 @@ import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { type Change, NOTICES, type Welcome } from '../../protocol/messages';
 import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
-import type { Endpoint } from '../../transport/dial';
+import type { Endpoint, Network } from '../../transport/dial';
+import { Unreachable } from '../errors';
 import { Link, type LinkUser } from './link';
 import { Wakefulness } from './wakefulness';
 
 const TIMEOUT_CHECK_MS = 100;
-
-/** The server stayed away for longer than `timeout`. */
-export class Unreachable extends FsError {
-  constructor() {
-    super('EIO');
-  }
-}
 
 export interface SessionListener {
   /** Calls made here go before those that were waiting. */
@@ -64,22 +63,28 @@ export class Session implements LinkUser {
   requests = 0;
   /** Those that both ends have. */
   features = 0;
-  private readonly wakefulness = new Wakefulness();
+  /** Rises with each new session on the server. */
+  serial = 0;
+  private readonly clock: Clock;
+  private readonly wakefulness: Wakefulness;
   private readonly inFlight = new Map<number, Call>();
   private bytesInFlight = 0;
   private queued: Call[] = [];
   private nextId = 1;
   private bootId: string | undefined;
   private closing: { synced: boolean } | undefined;
-  private timeoutCheck: NodeJS.Timeout | undefined;
+  private timeoutCheck: Timer | undefined;
 
   constructor(
     endpoint: Endpoint,
     private readonly timeoutMs: number,
     private readonly listener: SessionListener,
+    network: Network,
     log: Log,
   ) {
-    this.link = new Link(endpoint, timeoutMs, this, log);
+    this.clock = network.clock;
+    this.wakefulness = new Wakefulness(network.clock);
+    this.link = new Link(endpoint, timeoutMs, this, network, log);
   }
 
   has(feature: number): boolean {
@@ -100,7 +105,7 @@ export class Session implements LinkUser {
         frame: encodeFrame(operation.code, 0, operation.request, request, status),
         options,
         repeatable: operation.effect(request) !== 'once',
-        madeAt: performance.now(),
+        madeAt: this.clock.now(),
         sentAt: 0,
         timedOut: false,
         succeed: (frame) => resolve(apply(decodeBody(operation.reply, frame, this.features), call.sentAt)),
@@ -126,14 +131,14 @@ export class Session implements LinkUser {
   }
 
   onConnected(welcome: Welcome): void {
-    clearInterval(this.timeoutCheck);
+    this.timeoutCheck?.close();
     if (welcome.resumed) this.queued.unshift(...this.takeBack(welcome.lastRequestId).filter(isStillWanted));
     else this.startOver(welcome);
     this.sendQueued();
   }
 
   onDisconnected(): void {
-    this.timeoutCheck = setInterval(() => this.failOverdueCalls(), TIMEOUT_CHECK_MS);
+    this.timeoutCheck = this.clock.setInterval(() => this.failOverdueCalls(), TIMEOUT_CHECK_MS);
     this.failOverdueCalls();
   }
 
@@ -168,6 +173,7 @@ export class Session implements LinkUser {
     const sent = new Set(this.takeBack(0));
     const earlier = [...sent, ...this.queued.splice(0)];
     const { closing, bootId } = this;
+    this.serial++;
     this.closing = undefined;
     this.bootId = welcome.bootId;
     this.features = welcome.features;
@@ -187,7 +193,7 @@ export class Session implements LinkUser {
       const call = this.queued[0];
       if (!call || this.bytesInFlight + call.frame.length > LIMITS.requestBytesInFlight) return;
       this.queued.shift();
-      call.sentAt = performance.now();
+      call.sentAt = this.clock.now();
       setFrameId(call.frame, this.nextId);
       this.inFlight.set(this.nextId++, call);
       this.bytesInFlight += call.frame.length;
@@ -196,7 +202,7 @@ export class Session implements LinkUser {
   }
 
   private failOverdueCalls(): void {
-    const cutoff = performance.now() - this.timeoutMs;
+    const cutoff = this.clock.now() - this.timeoutMs;
     // Time that this process slept through is no time in which the server failed to answer.
     if (this.link.lastHeard > cutoff || this.wakefulness.awakeSince > cutoff) return;
     for (const call of [...this.inFlight.values(), ...this.queued]) {

@@ -1,13 +1,16 @@
+import type { Clock } from '../../platform/clock';
+
 const TICK_MS = 1000;
 const ASLEEP_AFTER_MS = 3 * TICK_MS;
 
 /** Notices when this process has not been running: stopped, frozen, or in a paused virtual machine. */
 export class Wakefulness {
   private wokeAt = -Infinity;
-  private lastTick = performance.now();
+  private lastTick: number;
 
-  constructor() {
-    setInterval(() => this.tick(), TICK_MS).unref();
+  constructor(private readonly clock: Clock) {
+    this.lastTick = clock.now();
+    clock.setInterval(() => this.tick(), TICK_MS).unref();
   }
 
   get awakeSince(): number {
@@ -16,7 +19,7 @@ export class Wakefulness {
   }
 
   private tick(): void {
-    const now = performance.now();
+    const now = this.clock.now();
     if (now - this.lastTick > ASLEEP_AFTER_MS) this.wokeAt = now;
     this.lastTick = now;
   }

@@ -20,7 +20,7 @@ import { type Identity, identityKey, inoOnOtherDevice } from '../identity';
 import { type FileSystem, FileSystems } from './file-systems';
 
 /** Longer than the kernel keeps a mapped page dirty; until then, writes to it move no time. */
-const SETTLED_AFTER_SECONDS = 60;
+const TIMES_RELIABLE_AFTER_SECONDS = 60;
 const REMEMBERED_LINKS = 1024;
 const ACCESS_BITS = [AttrFlag.read, AttrFlag.write, AttrFlag.execute];
 
@@ -78,7 +78,7 @@ export class AttributeReader {
     return statAt(dir, name, false);
   }
 
-  /** `watchTtl` is what the watch on the file's directory promises, or 0 to promise nothing. */
+  /** `watchTtl` is for how long the watch on the file's directory tells of changes, or 0 without one. */
   describe(dir: number, name: string, watchTtl = 0, peeked = this.peek(dir, name)): Attr {
     const fileSystem = this.fileSystemOf(peeked);
     const remote = fileSystem.kind === 'remote';
@@ -133,11 +133,13 @@ export class AttributeReader {
   }
 
   private flagsOf(dir: number, name: string, stat: Stat, fileSystem: FileSystem): number {
-    const timesAreTrue = fileSystem.kind === 'local';
-    const settled = timesAreTrue && Date.now() / 1000 - Number(stat.ctime.seconds) > SETTLED_AFTER_SECONDS;
+    const ageSeconds = Date.now() / 1000 - Number(stat.ctime.seconds);
+    const reliable = fileSystem.kind === 'local' && ageSeconds > TIMES_RELIABLE_AFTER_SECONDS;
     const folds = isDirectory(stat.mode) && ignoresCase(dir, name, fileSystem);
     return (
-      this.accessTo(dir, name, stat) | (settled ? AttrFlag.settled : 0) | (folds ? AttrFlag.ignoresCase : 0)
+      this.accessTo(dir, name, stat) |
+      (reliable ? AttrFlag.timesReliable : 0) |
+      (folds ? AttrFlag.ignoresCase : 0)
     );
   }
 

@@ -1,4 +1,5 @@
 // What one job on a disk thread may touch. Descriptors taken through it are closed when the job ends.
+import type { Clock } from '../../platform/clock';
 import { type DirectoryEntry, O_PATH, close, openAt } from '../../platform/files';
 import { ALL_CHANGES, addWatch } from '../../platform/inotify';
 import { hasCode } from '../../platform/libc';
@@ -17,13 +18,15 @@ import { type Root, checkedName, childPath } from './root';
 export type Look<T> = () => T;
 
 /** Descriptors of the session that a job may use. The main thread keeps them open meanwhile. */
-export interface Loans {
+export interface SessionFiles {
   handles: Map<number, { fd: number; writable: boolean }>;
   /** Files kept since a lookup, by `identityKey`. */
   held?: Map<string, number>;
   /** The entries that a listing has read and not yet sent. */
   unsent?: DirectoryEntry[];
 }
+
+const NO_FILES: SessionFiles = { handles: new Map() };
 
 /** A descriptor that passes to the session. */
 export interface Kept extends Identity {
@@ -48,6 +51,7 @@ export interface Surroundings {
   root: Root;
   attributes: AttributeReader;
   inotifyFd: number | undefined;
+  clock: Clock;
 }
 
 /** A handler that gives no reply leaves the rest to the main thread. */
@@ -63,6 +67,7 @@ export interface WatchedDirectory {
 
 export class Scope {
   readonly attributes: AttributeReader;
+  readonly clock: Clock;
   findings: Findings = { watches: [] };
   /** Those of the session, for a job that answers a request. */
   features = 0;
@@ -73,8 +78,9 @@ export class Scope {
 
   constructor(
     private readonly surroundings: Surroundings,
-    readonly loans: Loans,
+    readonly sessionFiles: SessionFiles = NO_FILES,
   ) {
+    this.clock = surroundings.clock;
     this.attributes = surroundings.attributes;
   }
 
@@ -85,7 +91,7 @@ export class Scope {
   }
 
   handle(number: number): { fd: number; writable: boolean } {
-    const handle = this.loans.handles.get(number);
+    const handle = this.sessionFiles.handles.get(number);
     if (!handle) throw new FsError('EBADF');
     return handle;
   }
@@ -93,7 +99,7 @@ export class Scope {
   /** A descriptor for exactly the file that the client means, else ESTALE. */
   resolve(target: Target): number {
     if (target.handle !== 0) return this.handle(target.handle).fd;
-    const fd = this.atPath(target) ?? this.loans.held?.get(identityKey(target));
+    const fd = this.atPath(target) ?? this.sessionFiles.held?.get(identityKey(target));
     if (fd === undefined) throw new FsError('ESTALE');
     return fd;
   }

@@ -1,5 +1,6 @@
 // Turns inotify events into changes for clients. A change states what a name is now, not what
 // happened to it, so events merge freely and a client's listing stays complete.
+import type { Clock } from '../../platform/clock';
 import { InotifyMask } from '../../platform/inotify';
 import type { Change } from '../../protocol/messages';
 import { diskOf } from '../identity';
@@ -30,7 +31,10 @@ export class ChangeFeed {
   /** Directories that the disk is slow to answer for. Asking again would only pile up jobs. */
   private readonly overdue = new Set<Watch>();
 
-  constructor(private readonly exported: Pick<Export, 'watches' | 'run' | 'afterEarlierJobs'>) {}
+  constructor(
+    private readonly exported: Pick<Export, 'watches' | 'run' | 'afterEarlierJobs'>,
+    private readonly clock: Clock,
+  ) {}
 
   /** Sends the first change at once, and merges those that follow closely. */
   onEvents(): void {
@@ -38,9 +42,9 @@ export class ChangeFeed {
       void this.flush();
       this.exported.watches.inotify?.listenAgain();
     };
-    const wait = this.flushedAt + MIN_INTERVAL_MS - performance.now();
-    if (wait > 0) setTimeout(run, wait);
-    else setImmediate(run);
+    const wait = this.flushedAt + MIN_INTERVAL_MS - this.clock.now();
+    if (wait > 0) this.clock.setTimeout(run, wait);
+    else this.clock.setImmediate(run);
   }
 
   /** Settles once clients have been told of every change made so far. Undefined if they have been. */
@@ -50,7 +54,7 @@ export class ChangeFeed {
     if (pending.size > 0) {
       this.pending = new Map();
       this.pendingCount = 0;
-      this.flushedAt = performance.now();
+      this.flushedAt = this.clock.now();
     }
     for (const [number, names] of pending) {
       const told = this.publish(number, names).finally(() => this.underWay.delete(told));
@@ -127,9 +131,11 @@ export class ChangeFeed {
         resolve();
       };
       // After earlier jobs, which may have seen these names as they were.
-      const sendUnknown = (): void => void this.exported.afterEarlierJobs().then(() => send([]));
+      const sendUnknown = (): void => {
+        void this.exported.afterEarlierJobs().then(() => send([]));
+      };
       if (this.overdue.has(watch)) return sendUnknown();
-      const patience = setTimeout(() => {
+      const patience = this.clock.setTimeout(() => {
         this.overdue.add(watch);
         sendUnknown();
       }, PATIENCE_MS);
@@ -137,7 +143,7 @@ export class ChangeFeed {
         watch,
         names.map(([name]) => name),
       ).then((states) => {
-        clearTimeout(patience);
+        patience.close();
         this.overdue.delete(watch);
         send(states);
       });

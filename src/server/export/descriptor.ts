@@ -1,6 +1,6 @@
-import { close } from 'node:fs';
 import { type Identity, diskOf } from '../identity';
-import { inBackground } from './background';
+import type { BackgroundKind } from './background';
+import type { Machine } from './machine';
 
 /** An open file, counted so that its number is not reused while a thread still works on it. */
 export class Descriptor implements Identity {
@@ -10,11 +10,18 @@ export class Descriptor implements Identity {
   readonly disk: number;
   private users = 1;
 
-  constructor({ fd, ino, generation }: Identity & { fd: number }) {
+  constructor(
+    { fd, ino, generation }: Identity & { fd: number },
+    private readonly machine: Machine,
+  ) {
     this.fd = fd;
     this.ino = ino;
     this.generation = generation;
     this.disk = diskOf(ino);
+  }
+
+  inBackground<T>(kind: BackgroundKind, work: (calls: Machine['poolCalls']) => Promise<T>): Promise<T> {
+    return this.machine.inBackground(this.disk, kind, () => work(this.machine.poolCalls));
   }
 
   retain(): void {
@@ -24,6 +31,6 @@ export class Descriptor implements Identity {
   /** The last close may start the file's write-back, or free its blocks. It never rejects. */
   release(): Promise<unknown> | undefined {
     if (--this.users > 0) return undefined;
-    return inBackground(this.disk, 'close', () => new Promise((resolve) => close(this.fd, resolve)));
+    return this.inBackground('close', ({ close }) => close(this.fd).catch(() => undefined));
   }
 }

@@ -5,7 +5,7 @@ import { Worker } from 'node:worker_threads';
 import { At } from '../../platform/at-flags';
 import { O_PATH, mayAccess, pathOf } from '../../platform/files';
 import { toBytes } from '../../platform/libc';
-import type { Loans } from '../disk/scope';
+import type { SessionFiles } from '../disk/scope';
 import type { TaskName } from '../disk/tasks';
 import { type DiskSettings, type FromDisk, type Outcome, REVOKED, type ToDisk } from '../disk-messages';
 
@@ -22,7 +22,7 @@ export interface Party {
 export interface Job {
   task: TaskName;
   input: unknown;
-  loans: Loans | undefined;
+  sessionFiles: SessionFiles | undefined;
   party: Party;
   /** Once other jobs have passed it: the thread that holds it, and must look again. */
   home?: DiskThread;
@@ -82,8 +82,8 @@ export class DiskThread {
 
   send(job: Job): void {
     const number = this.answered + this.jobs.push(job);
-    const { task, input, loans } = job;
-    this.post(job.home ? { type: 'again', number } : { type: 'job', number, task, input, loans });
+    const { task, input, sessionFiles } = job;
+    this.post(job.home ? { type: 'again', number } : { type: 'job', number, task, input, sessionFiles });
   }
 
   /** Ends its turn. Returns the jobs that it has not started and now never will. */

@@ -1,12 +1,15 @@
-// The exported directory, as all sessions of one worker share it: the threads that touch the disk,
-// and the watches that tell of its changes. Nothing in this folder waits for a disk itself.
+// This folder owns the exported directory as all sessions of one worker share it: the threads that touch
+// the disk, and the watches that tell of its changes. Nothing in it waits for a disk itself.
+//
+// The trade-off: each job makes a trip to another thread, so that a slow disk stops nothing else.
 import type { Log } from '../../platform/log';
-import type { Loans } from '../disk/scope';
+import { FsError } from '../../protocol/errors';
+import type { SessionFiles } from '../disk/scope';
 import type { TaskInput, TaskName, TaskOutput } from '../disk/tasks';
 import type { DiskSettings, Outcome } from '../disk-messages';
 import { ChangeFeed } from './change-feed';
 import type { Job, Party } from './disk-thread';
-import { DiskThreads } from './disk-threads';
+import { type Disk, type Machine, realMachine } from './machine';
 import { OpenWitness } from './open-witness';
 import { Watches } from './watches';
 
@@ -18,11 +21,21 @@ export interface Result<T> extends Outcome {
   late: boolean;
 }
 
+export type Success<T> = Result<T> & { value: T };
+
+/** Throws the job's error, if it had one. */
+export function successOf<T>(result: Result<T>): Success<T> {
+  if (result.error) throw new FsError(result.error === 'gone' ? 'EIO' : result.error);
+  return result as Success<T>;
+}
+
 export class Export {
   readonly watches: Watches;
-  readonly changes = new ChangeFeed(this);
-  readonly witness = new OpenWitness();
-  readonly threads: DiskThreads;
+  readonly changes: ChangeFeed;
+  readonly witness: OpenWitness;
+  readonly disk: Disk;
+  /** By disk: until when its writes are taken to be throttled. */
+  readonly throttledUntil = new Map<number, number>();
 
   /** `onGone` runs when a job finds that the directory is no longer at its path. */
   constructor(
@@ -30,13 +43,17 @@ export class Export {
     public readWrite: boolean,
     private readonly log: Log,
     private readonly onGone: () => void,
+    readonly machine: Machine = realMachine,
   ) {
+    this.changes = new ChangeFeed(this, machine.clock);
+    this.witness = new OpenWitness(machine);
     this.watches = new Watches(
+      machine,
       log,
       () => this.changes.onEvents(),
       () => this.afterEarlierJobs(),
     );
-    this.threads = new DiskThreads({ ...place, inotifyFd: this.watches.inotify?.fd }, log);
+    this.disk = machine.startDisk({ ...place, inotifyFd: this.watches.inotify?.fd }, log);
   }
 
   /** Never rejects. What is sent to a client before the next real wait is in order with all else. */
@@ -44,13 +61,13 @@ export class Export {
     task: T,
     input: TaskInput<T>,
     party: Party,
-    loans?: Loans,
+    sessionFiles?: SessionFiles,
   ): Promise<Result<TaskOutput<T>>> {
     return new Promise((resolve) => {
       const job: Job = {
         task,
         input,
-        loans,
+        sessionFiles,
         party,
         finish: (outcome, late) => {
           if (outcome.fault) this.log.error(`a job on the disk failed unexpectedly: ${outcome.fault}`);
@@ -58,7 +75,7 @@ export class Export {
           resolve(Object.assign(outcome, { passed: job.home !== undefined, late }) as Result<TaskOutput<T>>);
         },
       };
-      this.threads.add(job);
+      this.disk.add(job);
     });
   }
 

@@ -1,5 +1,6 @@
 // Notices when anybody opens a file whose locks a sleeping client has let go.
-import { Inotify, InotifyMask } from '../../platform/inotify';
+import { type Inotify, InotifyMask } from '../../platform/inotify';
+import type { Machine } from './machine';
 
 /** Ends the watch, and says whether it is certain that nobody else has had the file open. */
 export type Verdict = () => boolean;
@@ -10,13 +11,15 @@ export class OpenWitness {
   private readonly quiet = new Map<number, boolean>();
   private overflows = 0;
 
+  constructor(private readonly machine: Machine) {}
+
   /** `addWatch` says too whether the file had no other opener once it was watched. */
   async watch(addWatch: (inotifyFd: number) => Promise<{ watch: number; alone: boolean }>): Promise<Verdict> {
     const { overflows } = this;
     let added;
     try {
       // Events are read when a client wakes. Until then the kernel keeps them, or notes their loss.
-      this.inotify ??= new Inotify(() => undefined);
+      this.inotify ??= this.machine.openInotify(() => undefined);
       added = await addWatch(this.inotify.fd);
     } catch {
       // The account has no inotify instance or watch left.

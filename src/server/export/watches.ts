@@ -1,10 +1,11 @@
 // Which directories are watched for whom. Telling a client something with a `ttl` takes a lease on
 // the watch, and leases run out by themselves, so clients never say what they have dropped.
-import { Inotify } from '../../platform/inotify';
+import type { Inotify } from '../../platform/inotify';
 import type { Log } from '../../platform/log';
 import { LIMITS } from '../../protocol/limits';
 import type { Change } from '../../protocol/messages';
 import type { Findings, WatchReport } from '../disk/scope';
+import type { Machine } from './machine';
 
 const LEASE_SLACK_MS = 5000;
 
@@ -27,22 +28,23 @@ export class Watches {
 
   /** `afterEarlierJobs` settles once every watch that has been added so far has been reported. */
   constructor(
+    private readonly machine: Machine,
     private readonly log: Log,
     onEvents: () => void,
     private readonly afterEarlierJobs: () => Promise<unknown>,
   ) {
     try {
-      this.inotify = new Inotify(onEvents);
+      this.inotify = machine.openInotify(onEvents);
     } catch {
       this.warnOfLimit('fs.inotify.max_user_instances');
     }
-    setInterval(() => void this.expireLeases(), LEASE_SLACK_MS).unref();
+    machine.clock.setInterval(() => void this.expireLeases(), LEASE_SLACK_MS).unref();
   }
 
   /** Takes over the watches that a job added. */
   lease({ watches, watchLimitReached }: Findings, subscribers: Subscriber[]): void {
     if (watchLimitReached) this.warnOfLimit('fs.inotify.max_user_watches');
-    const until = performance.now() + LIMITS.watchedAgeMs + LEASE_SLACK_MS;
+    const until = this.machine.clock.now() + LIMITS.watchedAgeMs + LEASE_SLACK_MS;
     for (const report of watches) {
       const watch = this.byNumber.get(report.number) ?? { ...report, leases: new Map<Subscriber, number>() };
       this.byNumber.set(report.number, watch);
@@ -61,7 +63,7 @@ export class Watches {
   }
 
   private async expireLeases(): Promise<void> {
-    const now = performance.now();
+    const now = this.machine.clock.now();
     const removed: number[] = [];
     for (const [number, { leases }] of this.byNumber) {
       for (const [subscriber, until] of leases) if (until < now) leases.delete(subscriber);
@@ -72,7 +74,7 @@ export class Watches {
       removed.push(number);
     }
     if (removed.length === 0) return;
-    // A job that was under way may have promised something on the strength of one of them.
+    // A job that was under way may have given out a `ttl` on the strength of one of them.
     await this.afterEarlierJobs();
     for (const number of removed) this.forget(number);
   }

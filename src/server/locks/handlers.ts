@@ -1,6 +1,6 @@
 // A waiter tries again on a timer. That costs a few milliseconds of delay, but holds no thread,
 // so any number can wait without starving other calls.
-import { setTimeout as sleep } from 'node:timers/promises';
+import { sleep } from '../../platform/clock';
 import { hasCode } from '../../platform/libc';
 import type { RangeLock } from '../../platform/locks';
 import { FsError } from '../../protocol/errors';
@@ -20,7 +20,8 @@ async function acquire(
   attempt: (file: LockedFile) => Promise<void>,
 ): Promise<Reply<'lock'>> {
   const { locks, exported } = call.session;
-  const deadline = performance.now() + Math.min(waitMs, LIMITS.lockWaitMs);
+  const { clock } = exported.machine;
+  const deadline = clock.now() + Math.min(waitMs, LIMITS.lockWaitMs);
   for (let pause = 1; ; pause = Math.min(pause * 2, MAX_PAUSE_MS)) {
     try {
       await locks.on(handle, (file) =>
@@ -28,10 +29,10 @@ async function acquire(
       );
       break;
     } catch (error) {
-      if (!hasCode(error, 'EAGAIN') || performance.now() >= deadline) throw error;
+      if (!hasCode(error, 'EAGAIN') || clock.now() >= deadline) throw error;
     }
     call.stepAside();
-    await sleep(pause);
+    await sleep(clock, pause);
   }
   // The new holder must see all that the last one did.
   await exported.changes.flush();

@@ -7,7 +7,7 @@ import { ACCESS_FLAGS, LOCK_TO_END, OpenFlag } from '../../protocol/structs';
 import type { KernelLocks } from '../disk/descriptor-tasks';
 import type { TaskInput, TaskName, TaskOutput } from '../disk/tasks';
 import { Descriptor } from '../export/descriptor';
-import type { Export, Result } from '../export/export';
+import { type Export, type Success, successOf } from '../export/export';
 import type { Handle } from '../session/handles';
 import { conflicts, uncovered, withLock } from './ranges';
 
@@ -138,17 +138,9 @@ export class LockedFile {
     this.flocks.clear();
   }
 
-  async run<T extends TaskName>(
-    task: T,
-    input: TaskInput<T>,
-  ): Promise<Result<TaskOutput<T>> & { value: TaskOutput<T> }> {
-    const result = await this.exported.run(task, input, {
-      asker: this.asker,
-      disk: this.disk,
-      changes: false,
-    });
-    if (result.error) throw new FsError(result.error === 'gone' ? 'EIO' : result.error);
-    return result as Result<TaskOutput<T>> & { value: TaskOutput<T> };
+  async run<T extends TaskName>(task: T, input: TaskInput<T>): Promise<Success<TaskOutput<T>>> {
+    const party = { asker: this.asker, disk: this.disk, changes: false };
+    return successOf(await this.exported.run(task, input, party));
   }
 
   private get descriptions(): Description[] {
@@ -173,7 +165,7 @@ export class LockedFile {
     const input = { fd: handle.fd, access: handle.access, wanted: wanted.map((access) => access | extra) };
     const { value: access, findings } = await this.run('describeForLocks', input);
     if (!findings.kept) throw new FsError('ENOLCK');
-    return { file: new Descriptor(findings.kept), access };
+    return { file: new Descriptor(findings.kept, this.exported.machine), access };
   }
 
   /** A read lock needs a description that can read, and a write lock one that can write. */

@@ -1,7 +1,7 @@
-// A session's locks. They live in the server's kernel, so they exclude other clients and local programs.
+// This folder owns a session's locks. They live in the server's kernel, so they exclude other clients and local programs.
 //
-// A client that stays away must not keep others out. Its locks are let go, and taken again when it
-// returns if it is certain that nobody held them meanwhile: that nobody else even had the file open.
+// The trade-off: a client that stays away must not keep others out, so its locks are let go. It gets them
+// back only if it is certain that nobody held them meanwhile: that nobody else even had the file open.
 import type { Export } from '../export/export';
 import type { Verdict } from '../export/open-witness';
 import { identityKey } from '../identity';

@@ -1,14 +1,14 @@
 // One request while it runs: the handles that it may use, and its way to the disk.
-import { setTimeout as sleep } from 'node:timers/promises';
+import { sleep } from '../../platform/clock';
 import { FsError } from '../../protocol/errors';
 import type { EncodedFrame } from '../../protocol/frame';
 import type { OperationName, Reply, Request } from '../../protocol/operations';
 import { ACCESS_FLAGS, type Attr, OpenFlag } from '../../protocol/structs';
 import type { Edit } from '../disk/edits';
-import type { Kept, Loans } from '../disk/scope';
+import type { Kept, SessionFiles } from '../disk/scope';
 import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../disk/tasks';
 import { Descriptor } from '../export/descriptor';
-import type { Export, Result } from '../export/export';
+import { type Export, type Result, type Success, successOf } from '../export/export';
 import type { Subscriber } from '../export/watches';
 import { diskOf, identityKey } from '../identity';
 import type { Locks } from '../locks/locks';
@@ -49,7 +49,7 @@ export class Call {
   /** The reply may be older than one sent before it, so the client must distrust its cache. */
   late = false;
   private readonly retained: Descriptor[] = [];
-  private readonly lent: Loans['handles'] = new Map();
+  private readonly usedHandles: SessionFiles['handles'] = new Map();
 
   constructor(
     readonly session: SessionState,
@@ -68,7 +68,7 @@ export class Call {
     if (!handle || right & ~handle.rights) throw new FsError('EBADF');
     if (handle.lost) throw new FsError('EIO');
     this.retain(handle);
-    this.lent.set(number, { fd: handle.fd, writable: (handle.rights & OpenFlag.write) !== 0 });
+    this.usedHandles.set(number, { fd: handle.fd, writable: (handle.rights & OpenFlag.write) !== 0 });
     return handle;
   }
 
@@ -101,10 +101,10 @@ export class Call {
   }
 
   /** Has a disk thread answer the request. */
-  async answerOnDisk(unsent?: Loans['unsent']): Promise<Answer> {
+  async answerOnDisk(unsent?: SessionFiles['unsent']): Promise<Answer> {
     const { name, frame, request } = this.incoming;
     const input = { name, id: frame.id, features: this.session.features, request } as DiskRequest;
-    const result = await this.run('answer', input, { ...this.loansForTargets(), unsent });
+    const result = await this.run('answer', input, { ...this.filesForTargets(), unsent });
     if (result.passed && this.incoming.changesFiles) this.retellNames(result);
     return Object.assign(result, {
       frame(): EncodedFrame {
@@ -133,17 +133,16 @@ export class Call {
   async run<T extends TaskName>(
     task: T,
     input: TaskInput<T>,
-    loans?: Loans,
-  ): Promise<Result<TaskOutput<T>> & { value: TaskOutput<T> }> {
+    sessionFiles?: SessionFiles,
+  ): Promise<Success<TaskOutput<T>>> {
     const { session, incoming } = this;
     const party = { asker: session, disk: diskOf(incoming.inos[0] ?? 0n), changes: incoming.changesFiles };
-    const result = await session.exported.run(task, input, party, loans);
+    const result = await session.exported.run(task, input, party, sessionFiles);
     if (result.findings.watches.length > 0 || result.findings.watchLimitReached)
       session.exported.watches.lease(result.findings, [session]);
     this.late ||= result.late;
     if (result.error === 'gone') throw new Withdrawn();
-    if (result.error) throw new FsError(result.error);
-    return result as Result<TaskOutput<T>> & { value: TaskOutput<T> };
+    return successOf(result);
   }
 
   /** An open fails with EAGAIN until the holder of a lease gives it up, or the kernel takes it away. */
@@ -154,7 +153,7 @@ export class Call {
       } catch (error) {
         if (!(error instanceof FsError) || error.code !== 'EAGAIN') throw error;
       }
-      await sleep(pause);
+      await sleep(this.session.exported.machine.clock, pause);
       if (this.session.isClosing) throw new Withdrawn();
       this.checkWriteSwitch();
     }
@@ -164,20 +163,20 @@ export class Call {
     if (this.incoming.changesFiles && !this.session.exported.readWrite) throw new FsError('EROFS');
   }
 
-  loansForTargets(): Loans {
-    let held: Loans['held'];
+  filesForTargets(): SessionFiles {
+    let held: SessionFiles['held'];
     for (const target of this.incoming.targets) {
       // A missing handle is refused by the job, which may find the file by its path first.
       if (this.session.handles.find(target.handle)) this.handle(target.handle);
       const file = this.session.heldFiles.find(target);
       if (file) (held ??= new Map()).set(identityKey(file), this.retain(file).fd);
     }
-    return { handles: this.lent, held };
+    return { handles: this.usedHandles, held };
   }
 
   /** Closes the descriptor when the request ends. */
   adopt(kept: Kept): Descriptor {
-    const file = new Descriptor(kept);
+    const file = new Descriptor(kept, this.session.exported.machine);
     this.retained.push(file);
     return file;
   }

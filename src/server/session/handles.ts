@@ -4,8 +4,8 @@ import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { ACCESS_FLAGS, OpenFlag } from '../../protocol/structs';
 import type { Kept } from '../disk/scope';
-import { inBackground } from '../export/background';
 import { Descriptor } from '../export/descriptor';
+import type { Machine } from '../export/machine';
 
 const WRITE_BACK_BYTES = 8 * 1024 * 1024;
 
@@ -30,8 +30,9 @@ export class Handle extends Descriptor {
     readonly number: number,
     kept: Kept,
     readonly flags: number,
+    machine: Machine,
   ) {
-    super(kept);
+    super(kept, machine);
     this.access = this.rights;
     this.appendOnly = kept.appendOnly === true;
   }
@@ -41,9 +42,9 @@ export class Handle extends Descriptor {
     return this.flags & ACCESS_FLAGS || OpenFlag.read;
   }
 
-  changeInBackground<T>(change: () => Promise<T>): Promise<T> {
+  changeInBackground<T>(change: (calls: Machine['poolCalls']) => Promise<T>): Promise<T> {
     this.retain();
-    const changed = inBackground(this.disk, 'write', change).finally(() => {
+    const changed = this.inBackground('write', change).finally(() => {
       this.changing.delete(changed);
       void this.release();
     });
@@ -66,6 +67,8 @@ export class Handle extends Descriptor {
 export class Handles {
   private readonly byNumber = new Map<number, Handle>();
 
+  constructor(private readonly machine: Machine) {}
+
   get size(): number {
     return this.byNumber.size;
   }
@@ -81,7 +84,7 @@ export class Handles {
   }
 
   add(number: number, kept: Kept, flags: number): Handle {
-    const handle = new Handle(number, kept, flags);
+    const handle = new Handle(number, kept, flags, this.machine);
     this.byNumber.set(number, handle);
     return handle;
   }

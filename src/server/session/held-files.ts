@@ -1,14 +1,18 @@
 // Files kept reachable for a moment after a lookup. Without this, a file that is replaced more
 // often than once a round trip could never be opened: each open would find a newer one.
+import type { Timer } from '../../platform/clock';
 import type { Kept } from '../disk/scope';
 import { Descriptor } from '../export/descriptor';
+import type { Machine } from '../export/machine';
 import { type Identity, identityKey } from '../identity';
 
 const HOLD_MS = 5000;
 const MAX_HELD = 64;
 
 export class HeldFiles {
-  private readonly held = new Map<string, { file: Descriptor; timer: NodeJS.Timeout }>();
+  private readonly held = new Map<string, { file: Descriptor; timer: Timer }>();
+
+  constructor(private readonly machine: Machine) {}
 
   /** Takes the descriptor over. */
   hold(kept: Kept): void {
@@ -16,7 +20,8 @@ export class HeldFiles {
     this.drop(key);
     const [oldest] = this.held.keys();
     if (oldest !== undefined && this.held.size >= MAX_HELD) this.drop(oldest);
-    this.held.set(key, { file: new Descriptor(kept), timer: setTimeout(() => this.drop(key), HOLD_MS) });
+    const timer = this.machine.clock.setTimeout(() => this.drop(key), HOLD_MS);
+    this.held.set(key, { file: new Descriptor(kept, this.machine), timer });
   }
 
   find(file: Identity): Descriptor | undefined {
@@ -30,7 +35,7 @@ export class HeldFiles {
   private drop(key: string): void {
     const entry = this.held.get(key);
     if (!entry) return;
-    clearTimeout(entry.timer);
+    entry.timer.close();
     void entry.file.release();
     this.held.delete(key);
   }

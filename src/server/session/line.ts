@@ -40,7 +40,7 @@ export class Line {
     );
     this.last = edited.catch(() => undefined);
     // Once the rest of the packet has joined it.
-    if (!this.busy) setImmediate(() => void this.run());
+    if (!this.busy) this.exported.machine.clock.setImmediate(() => void this.run());
     this.busy = true;
     return edited;
   }

@@ -87,7 +87,7 @@ export class RequestQueue {
       const next = request;
       const hasPlace = this.hasPlaceFor(next);
       if (hasPlace && !ahead.some((earlier) => next.mustWaitFor(earlier))) {
-        if (this.isHeld || this.running.size >= LIMITS.requestsInFlight || !this.executor.hasRoom()) return;
+        if (this.running.size >= LIMITS.requestsInFlight || !this.executor.hasRoom()) return;
         waiting.splice(at, 1);
         this.start(next);
       } else {

@@ -1,5 +1,7 @@
-// One client's session. It outlives its connection: with all that it holds for a grace time, and
-// then asleep, with its open files, for a day.
+// This folder owns one client's session: its requests, in order, and its handles. A session outlives its
+// connection: with all that it holds for a grace time, and then asleep, with its open files, for a day.
+//
+// The trade-off: a sleeping client finds its files as it left them, and a dead one keeps them open too.
 import { randomBytes } from 'node:crypto';
 import type { Log } from '../../platform/log';
 import { ProtocolError } from '../../protocol/errors';
@@ -38,8 +40,8 @@ export interface SessionHost {
 export class Session implements SessionState, Receiver {
   readonly token = randomBytes(32).toString('latin1');
   readonly exported: Export;
-  readonly handles = new Handles();
-  readonly heldFiles = new HeldFiles();
+  readonly handles: Handles;
+  readonly heldFiles: HeldFiles;
   readonly line: Line;
   readonly locks: Locks;
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
@@ -58,7 +60,10 @@ export class Session implements SessionState, Receiver {
     private readonly host: SessionHost,
     readonly features: number,
   ) {
+    const { machine } = host.exported;
     this.exported = host.exported;
+    this.handles = new Handles(machine);
+    this.heldFiles = new HeldFiles(machine);
     this.line = new Line(host.exported);
     this.locks = new Locks(host.exported, this.handles);
     this.requests = new RequestQueue({
@@ -66,7 +71,7 @@ export class Session implements SessionState, Receiver {
       execute: (request) => this.execute(new Call(this, request)),
       onProgress: () => this.applyBackpressure(),
     });
-    this.sleep = new Sleep(this.requests, this.locks, {
+    this.sleep = new Sleep(this.requests, this.locks, machine.clock, {
       onAsleep: () => this.onAsleep(),
       onLocksLost: (handles) => this.onLocksLost(handles),
       onExpired: () => this.expire(),
@@ -191,7 +196,10 @@ export class Session implements SessionState, Receiver {
   private async execute(call: Call): Promise<void> {
     const reply = await dispatch(call, this.host.log);
     // No later request may run either, or it would have passed this one.
-    if (!reply) return void this.requests.hold();
+    if (!reply) {
+      void this.requests.hold();
+      return;
+    }
     call.incoming.steppedAside = true;
     // A packet costs more than most requests do.
     this.send(reply, call.incoming.name === 'close' || this.requests.expectsReply);

@@ -1,4 +1,5 @@
 // What becomes of a session while its client is away, and when it returns.
+import type { Clock, Timer } from '../../platform/clock';
 import { LIMITS } from '../../protocol/limits';
 import type { Locks } from '../locks/locks';
 import type { RequestQueue } from './request-queue';
@@ -14,7 +15,7 @@ export interface SleepListener {
 export class Sleep {
   leftAt = 0;
   isAsleep = false;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
   /** Set from the end of the grace time to the client's return. Calling it ends the sleep. */
   private wake: (() => void) | undefined;
   private lastSleep: Promise<void> = Promise.resolve();
@@ -23,21 +24,22 @@ export class Sleep {
   constructor(
     private readonly requests: RequestQueue,
     private readonly locks: Locks,
+    private readonly clock: Clock,
     private readonly listener: SleepListener,
   ) {}
 
   onLeaving(): void {
-    this.leftAt = performance.now();
-    clearTimeout(this.timer);
-    this.timer = setTimeout(() => {
-      this.timer = setTimeout(() => this.listener.onExpired(), LIMITS.sleepMs - LIMITS.graceMs);
+    this.leftAt = this.clock.now();
+    this.timer?.close();
+    this.timer = this.clock.setTimeout(() => {
+      this.timer = this.clock.setTimeout(() => this.listener.onExpired(), LIMITS.sleepMs - LIMITS.graceMs);
       const woken = new Promise<void>((resolve) => (this.wake = resolve));
       this.lastSleep = this.lastSleep.then(() => this.sleepUntil(woken));
     }, LIMITS.graceMs);
   }
 
   onReturn(): void {
-    clearTimeout(this.timer);
+    this.timer?.close();
     this.wake?.();
     this.wake = undefined;
     this.isAsleep = false;

@@ -1,13 +1,10 @@
 // Requests about file data. Those that mostly wait for the disk run beside all others, on libuv's pool.
-import * as fs from 'node:fs';
-import { promisify } from 'node:util';
 import { allocate, borrow, copyRange } from '../../platform/files';
 import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Request } from '../../protocol/operations';
 import { AllocateFlag, type Attr, OpenFlag, type Target, WriteFlag } from '../../protocol/structs';
-import { inBackground } from '../export/background';
 import type { Descriptor } from '../export/descriptor';
 import type { Call, SessionHandlers } from './call';
 import type { Handle } from './handles';
@@ -16,25 +13,17 @@ const SLOW_WRITE_MS = 20;
 const SLOW_DISK_FOR_MS = 2000;
 const ALLOCATE_FLAGS = AllocateFlag.keepSize | AllocateFlag.punchHole | AllocateFlag.zeroRange;
 
-const read = promisify(fs.read);
-const write = promisify(fs.write);
-const fsync = promisify(fs.fsync);
-const fdatasync = promisify(fs.fdatasync);
-
-/** Writes normally end in the page cache. While the kernel throttles them, they leave the disk thread free. */
-const slowUntil = new Map<number, number>();
-
 function checkRange(offset: number, length: number): void {
   if (offset + length >= Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
 }
 
 /** The data is shorter than `length` only at the end of the file. */
-export function readFromDisk({ fd, disk }: Descriptor, offset: number, length: number): Promise<Buffer> {
-  return inBackground(disk, 'read', async () => {
+export function readFromDisk(file: Descriptor, offset: number, length: number): Promise<Buffer> {
+  return file.inBackground('read', async ({ read }) => {
     const data = takeBuffer(Math.min(length, Number.MAX_SAFE_INTEGER - offset));
     let filled = 0;
     while (filled < data.length) {
-      const { bytesRead } = await read(fd, data, filled, data.length - filled, offset + filled);
+      const { bytesRead } = await read(file.fd, data, filled, data.length - filled, offset + filled);
       if (bytesRead === 0) break;
       filled += bytesRead;
     }
@@ -46,8 +35,8 @@ export function readFromDisk({ fd, disk }: Descriptor, offset: number, length: n
   });
 }
 
-export const syncFile = ({ fd, disk }: Descriptor, dataOnly: boolean): Promise<void> =>
-  inBackground(disk, 'write', () => (dataOnly ? fdatasync(fd) : fsync(fd)));
+export const syncFile = (file: Descriptor, dataOnly: boolean): Promise<void> =>
+  file.inBackground('write', ({ fsync, fdatasync }) => (dataOnly ? fdatasync(file.fd) : fsync(file.fd)));
 
 async function forWriting(call: Call, number: number): Promise<Handle> {
   const handle = await call.openHandle(number, OpenFlag.write);
@@ -60,19 +49,20 @@ async function writeInBackground(
   handle: Handle,
   { data, offset }: Request<'write'>,
 ): Promise<{ attr: Attr; tookMs: number }> {
+  const { clock } = call.session.exported.machine;
   await call.session.line.end;
-  const startedAt = performance.now();
-  await handle.changeInBackground(async () => {
+  const startedAt = clock.now();
+  await handle.changeInBackground(async ({ write }) => {
     for (let done = 0; done < data.length;) {
       done += (await write(handle.fd, data, done, data.length - done, offset + done)).bytesWritten;
     }
   });
-  return { tookMs: performance.now() - startedAt, attr: await call.describe(handle) };
+  return { tookMs: clock.now() - startedAt, attr: await call.describe(handle) };
 }
 
 async function openToSync(call: Call, target: Target): Promise<Descriptor> {
   if (target.handle !== 0) return call.openHandle(target.handle);
-  const { kept } = (await call.whileLeased(() => call.run('openToSync', target, call.loansForTargets())))
+  const { kept } = (await call.whileLeased(() => call.run('openToSync', target, call.filesForTargets())))
     .findings;
   if (!kept) throw new FsError('EIO');
   return call.adopt(kept);
@@ -94,11 +84,13 @@ export const transfers: SessionHandlers<
     const appending = (request.flags & WriteFlag.append) !== 0;
     checkRange(offset, data.length);
     if (handle.appendOnly && !appending) throw new FsError('EPERM');
-    const isThrottled = !appending && performance.now() < (slowUntil.get(handle.disk) ?? 0);
+    // Writes normally end in the page cache. While the kernel throttles them, they leave the disk thread free.
+    const { throttledUntil, machine } = call.session.exported;
+    const isThrottled = !appending && machine.clock.now() < (throttledUntil.get(handle.disk) ?? 0);
     const { attr, tookMs } = await (isThrottled
       ? writeInBackground(call, handle, request)
       : call.edit({ fd: handle.fd, data: borrow(data), offset: appending ? undefined : offset }, handle));
-    if (tookMs > SLOW_WRITE_MS) slowUntil.set(handle.disk, performance.now() + SLOW_DISK_FOR_MS);
+    if (tookMs > SLOW_WRITE_MS) throttledUntil.set(handle.disk, machine.clock.now() + SLOW_DISK_FOR_MS);
     if (!appending) handle.noteWrite(offset, data.length);
     giveBack(data);
     return { attr };

@@ -65,14 +65,14 @@ function listPage(
   limit: number,
 ): Reply<'list'> {
   const dirAttr = scope.describe(fd, dir.ttl);
-  const endsAt = performance.now() + PAGE_MS;
+  const endsAt = scope.clock.now() + PAGE_MS;
   const entries: ListEntry[] = [];
   let used = 0;
   for (let bytes = 0; ; used++) {
     if (used === read.length) read.push(...readDirectory(fd));
     const next = read[used];
     const isFull = entries.length >= Math.min(limit, LIMITS.listEntries) || bytes >= PAGE_BYTES;
-    if (!next || isFull || (entries.length > 0 && performance.now() > endsAt)) break;
+    if (!next || isFull || (entries.length > 0 && scope.clock.now() > endsAt)) break;
     const entry = listEntry(scope, dir, next);
     if (!entry) continue;
     entries.push(entry);
@@ -113,7 +113,7 @@ export const browsing: Handlers<'lookup' | 'getattr' | 'list' | 'statfs'> = {
 
   list(scope, request) {
     const dir = scope.directory(request.resume ? { ...request.dir, handle: request.cursor } : request.dir);
-    const read = scope.loans.unsent ?? [];
+    const read = scope.sessionFiles.unsent ?? [];
     return () =>
       request.resume ? listPage(scope, dir, dir.fd, read, request.limit) : firstPage(scope, dir, request);
   },

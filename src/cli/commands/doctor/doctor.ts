@@ -1,0 +1,70 @@
+import { loadSettings, roleOfFile } from '../../../config/load';
+import { absolutePath, allConfigFiles, configDirectories } from '../../../config/locations';
+import type { Settings } from '../../../config/settings';
+import { quoteForShell } from '../../../config/shell-quote';
+import { Failure } from '../../../platform/failure';
+import { RELEASE } from '../../../platform/release';
+import { EXIT, print } from '../../run';
+import { findDeadMounts } from '../../status/mounts';
+import { collectReports, type Reports } from '../../status/reports';
+import { checkFuse, examineClient, examineConnection } from './client-checks';
+import { Examination } from './examination';
+import { examineServer } from './server-checks';
+
+export type DoctorFlags = Partial<Record<'server' | 'port' | 'keyFile', string>>;
+
+async function examineMachine(examination: Examination, reports: Reports): Promise<void> {
+  examination.section('This machine');
+  await examination.passes('version', () => {
+    if (parseInt(process.versions.node) < 20)
+      throw new Failure(`Node ${process.versions.node} is too old. Install 20 or later`);
+    return `NetFS ${RELEASE}, Node ${process.versions.node}, ${process.arch}`;
+  });
+  await examination.passes('FUSE', () => checkFuse(false));
+  for (const path of await findDeadMounts(reports.mounts)) {
+    examination.fail('mount', `${path} is dead. Mount again, or run: fusermount3 -u ${quoteForShell(path)}`);
+  }
+  for (const pid of reports.silentPids) {
+    examination.fail('process', `${pid} does not answer. If that lasts, restart it`);
+  }
+}
+
+async function examineFile(examination: Examination, file: string, reports: Reports): Promise<void> {
+  examination.section(file);
+  let settings: Settings<'server'> | Settings<'client'> | undefined;
+  await examination.passes('settings', () => {
+    const role = roleOfFile(file);
+    settings = loadSettings(role, { file, flags: {} });
+    return `valid, for a ${role}`;
+  });
+  if (!settings) return;
+  await ('root' in settings
+    ? examineServer(examination, settings, reports.servers)
+    : examineClient(examination, settings));
+}
+
+export async function runDoctor(names: string[], flags: DoctorFlags): Promise<number> {
+  // The connection checks never look at the mount point.
+  const connection =
+    Object.keys(flags).length > 0 &&
+    loadSettings('client', { file: undefined, flags: { ...flags, mountPoint: '/' } });
+  const files = names.length > 0 || connection ? names.map((name) => absolutePath(name)) : allConfigFiles();
+  const reports = await collectReports();
+  const examination = new Examination();
+
+  await examineMachine(examination, reports);
+  for (const file of files) await examineFile(examination, file, reports);
+  if (connection) {
+    examination.section(`Server ${connection.server}`);
+    await examineConnection(examination, connection);
+  } else if (files.length === 0) {
+    examination.note(
+      'settings',
+      `none in ${configDirectories().join(' or ')}. To try a server: netfs doctor --server=HOST`,
+    );
+  }
+
+  const { problems } = examination;
+  print(problems === 0 ? 'No problems found.' : `${problems} problem${problems === 1 ? '' : 's'} found.`);
+  return problems === 0 ? EXIT.success : EXIT.runtime;
+}

@@ -1,0 +1,74 @@
+// What running servers and clients say about themselves. Any local process can pose as one.
+import { z } from 'zod';
+import type { MountStatus } from '../../client/types';
+import { findStatusSockets, readStatus, type StatusSocket } from '../../platform/status-socket';
+import type { ServerStatus } from '../../server/types';
+
+const processReport = z.object({
+  pid: z.number(),
+  release: z.string(),
+  configFile: z.string().nullable(),
+  reloads: z.number(),
+  reloadError: z.string().nullable(),
+});
+
+export type ProcessReport = z.output<typeof processReport>;
+export type ServerReport = { role: 'server' } & ProcessReport & ServerStatus;
+export type MountReport = { role: 'client' } & ProcessReport & MountStatus;
+
+const link = { port: z.number(), readWrite: z.boolean(), encrypted: z.boolean() };
+const activity = { openFiles: z.number(), requests: z.number(), bytesIn: z.number(), bytesOut: z.number() };
+const hitCount = z.object({ hits: z.number(), misses: z.number() });
+
+const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role', [
+  processReport.extend({
+    role: z.literal('server'),
+    root: z.string(),
+    addresses: z.array(z.string()),
+    ...link,
+    user: z.string(),
+    // A process of an older release lacks these fields.
+    unavailable: z.string().nullable().default(null),
+    workers: z.array(z.number()),
+    clients: z.array(z.object({ address: z.string(), connected: z.boolean(), ...activity })),
+  }),
+  processReport.extend({
+    role: z.literal('client'),
+    mountPoint: z.string(),
+    server: z.string(),
+    ...link,
+    link: z.enum(['connected', 'reconnecting']),
+    linkProblem: z.string().nullable().default(null),
+    missingFeatures: z.array(z.string()).default([]),
+    roundTripMs: z.number(),
+    reconnects: z.number(),
+    ...activity,
+    cache: z.object({ bytes: z.number(), limit: z.number(), metadata: hitCount, data: hitCount }),
+  }),
+]);
+
+async function readReport(socket: StatusSocket): Promise<ServerReport | MountReport | undefined> {
+  return report.safeParse(await readStatus(socket)).data;
+}
+
+export async function reportOf(pid: number): Promise<ProcessReport | undefined> {
+  const socket = findStatusSockets().find((candidate) => candidate.pid === pid);
+  return socket && readReport(socket);
+}
+
+export interface Reports {
+  servers: ServerReport[];
+  mounts: MountReport[];
+  /** Processes that did not answer. */
+  silentPids: number[];
+}
+
+export async function collectReports(): Promise<Reports> {
+  const sockets = findStatusSockets();
+  const reports = await Promise.all(sockets.map(readReport));
+  return {
+    servers: reports.filter((entry) => entry?.role === 'server'),
+    mounts: reports.filter((entry) => entry?.role === 'client'),
+    silentPids: sockets.filter((_, index) => !reports[index]).map(({ pid }) => pid),
+  };
+}

@@ -1,0 +1,93 @@
+// Status in words, for systemd's status line and for `netfs status`.
+import type { HitCount, MountStatus } from '../../client/types';
+import type { ServerStatus, SessionStatus } from '../../server/types';
+import { endpointName } from '../../transport/dial';
+import type { MountReport, ProcessReport, ServerReport } from './reports';
+
+const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
+
+function size(bytes: number): string {
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), UNITS.length - 1);
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${UNITS[power]}`;
+}
+
+const count = (amount: number, noun: string) => `${amount} ${noun}${amount === 1 ? '' : 's'}`;
+const field = (label: string, text: string) => `  ${label.padEnd(9)}${text}`;
+
+const fieldIfAny = (label: string, text: string | null) => (text ? [field(label, text)] : []);
+
+export function mode({ readWrite, encrypted }: { readWrite: boolean; encrypted: boolean }): string {
+  return `${readWrite ? 'read-write' : 'read-only'}, ${encrypted ? 'encrypted' : 'not encrypted'}`;
+}
+
+function link(status: MountStatus): string {
+  return status.link === 'connected'
+    ? `connected, round trip ${status.roundTripMs.toFixed(1)} ms`
+    : status.link;
+}
+
+function traffic({ requests, bytesIn, bytesOut, openFiles }: SessionStatus | MountStatus): string {
+  return `${count(requests, 'request')}, ${size(bytesIn)} in, ${size(bytesOut)} out, ${count(openFiles, 'open file')}`;
+}
+
+function hitRate({ hits, misses }: HitCount): string {
+  const total = hits + misses;
+  return total === 0 ? 'not used yet' : `${Math.floor((100 * hits) / total)}% hits (${hits} of ${total})`;
+}
+
+function processFields({ pid, release, configFile, reloadError }: ProcessReport): string[] {
+  return [
+    field('process', `${pid}, NetFS ${release}${configFile === null ? '' : `, ${configFile}`}`),
+    ...fieldIfAny('reload', reloadError && `failed: ${reloadError}`),
+  ];
+}
+
+export function exportSummary(status: ServerStatus): string {
+  if (status.unavailable !== null) return `not serving on port ${status.port}: ${status.unavailable}`;
+  return `serving ${status.root} on port ${status.port} as user ${status.user}: ${mode(status)}`;
+}
+
+export function serverSummary(status: ServerStatus): string {
+  if (status.unavailable !== null) return exportSummary(status);
+  const clients = status.clients.filter((client) => client.connected);
+  return `${exportSummary(status)}, ${count(clients.length, 'client')}`;
+}
+
+export function mountSummary(status: MountStatus): string {
+  const problem = status.linkProblem === null ? '' : ` (${status.linkProblem})`;
+  return `mounted ${endpointName(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}${problem}`;
+}
+
+export function serverLines(report: ServerReport): string[] {
+  const addresses = report.addresses.map((server) => endpointName({ server, port: report.port }));
+  const clients = report.clients.map(
+    (client) => `${client.address}, ${client.connected ? 'connected' : 'away'}, ${traffic(client)}`,
+  );
+  return [
+    `Export ${report.root}`,
+    ...fieldIfAny('waiting', report.unavailable),
+    field('mode', `${mode(report)}, as user ${report.user}`),
+    field(
+      'listens',
+      `${addresses.join(', ') || `port ${report.port}`}, ${count(report.workers.length, 'worker')}`,
+    ),
+    ...(clients.length > 0 ? clients.map((text) => field('client', text)) : [field('clients', 'none')]),
+    ...processFields(report),
+  ];
+}
+
+export function mountLines(report: MountReport): string[] {
+  const { bytes, limit, metadata, data } = report.cache;
+  const lacking = report.missingFeatures.join(', ');
+  return [
+    `Mount ${report.mountPoint}`,
+    field('server', endpointName(report)),
+    field('mode', mode(report)),
+    field('link', `${link(report)}, ${count(report.reconnects, 'reconnect')}`),
+    ...fieldIfAny('cause', report.linkProblem),
+    ...fieldIfAny('lacks', lacking && `${lacking}: upgrade the server to get them`),
+    field('traffic', traffic(report)),
+    field('cache', `${size(bytes)} of ${size(limit)}; metadata ${hitRate(metadata)}; data ${hitRate(data)}`),
+    ...processFields(report),
+  ];
+}

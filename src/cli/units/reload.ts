@@ -1,0 +1,21 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Failure } from '../../platform/failure';
+import { EXIT } from '../run';
+import { reportOf } from '../status/reports';
+
+const POLL_MS = 20;
+const TIMEOUT_MS = 10_000;
+
+/** A bare SIGHUP would let `systemctl reload` return early, and succeed with a broken file. */
+export async function reloadAndWait(pid: number): Promise<number> {
+  const before = await reportOf(pid);
+  process.kill(pid, 'SIGHUP');
+  // Without a status socket the outcome shows only in the journal.
+  if (!before) return EXIT.success;
+  for (const deadline = performance.now() + TIMEOUT_MS; performance.now() < deadline; await sleep(POLL_MS)) {
+    const now = await reportOf(pid);
+    // The process has logged the reason itself.
+    if (now && now.reloads > before.reloads) return now.reloadError === null ? EXIT.success : EXIT.usage;
+  }
+  throw new Failure(`process ${pid} did not reload within ${TIMEOUT_MS / 1000} s. Restart the unit`);
+}

@@ -1,0 +1,99 @@
+// The cache owns what the client knows of the server's files, and alone decides how far that is trusted
+// (trust.ts). It does no I/O and never waits: the folders above ask it first, and give it each reply and
+// notice in the order of arrival, so the last word on a name is always the newest.
+//
+// The trade-off: it answers from memory on the strength of the server's notices. A change made elsewhere
+// is therefore missed while its notice is on the way, and for up to 30 s if none can be sent.
+import type { Clock } from '../../platform/clock';
+import type { Attr } from '../../protocol/structs';
+import type { KernelCache } from '../kernel-cache';
+import { Budget } from './budget';
+import { Inodes } from './inodes';
+import { KernelCopies } from './kernel-copies';
+import { Listings } from './listings';
+import { Names } from './names';
+import type { Node } from './node';
+import { Notices } from './notices';
+import { Tree } from './tree';
+import { type KernelView, Trust, type TrustPolicy } from './trust';
+
+export { ENTRY_BYTES } from './budget';
+export type { ListingProgress } from './listings';
+export type { Found, Made } from './names';
+export type { KernelView };
+export { type Entry, type ListedName, type Node, type Place, directoryOf, lastKnownAt } from './node';
+
+/** What others may ask of the rule. They cannot set anything in it. */
+export type TrustQuestions = Pick<
+  Trust,
+  | 'isStrict'
+  | 'hasFreshAttributes'
+  | 'mayShowAttributes'
+  | 'isComplete'
+  | 'mayAnswerListing'
+  | 'isVolatile'
+  | 'isKnownAbsent'
+  | 'versionOfData'
+  | 'kernelHasPages'
+>;
+
+export interface CacheOptions extends TrustPolicy {
+  limitBytes: number;
+  /** Called each time that some megabytes have been freed. */
+  onMuchFreed: () => void;
+}
+
+export class Cache {
+  readonly root: Node;
+  readonly trust: TrustQuestions;
+  readonly names: Names;
+  readonly listings: Listings;
+  readonly inodes: Omit<Inodes, 'update'>;
+  readonly notices: Notices;
+  readonly kernel: KernelCopies;
+  private readonly tree: Tree;
+  private readonly budget: Budget;
+
+  constructor(options: CacheOptions, clock: Clock, kernelCache: KernelCache) {
+    const trust = new Trust(clock, kernelCache, options);
+    const budget = new Budget(options.limitBytes, {
+      // Later, so that calls which have just been answered still find their entries.
+      onDirectoryEvicted: (dir) =>
+        clock.setImmediate(() => {
+          if (!budget.holds(dir)) tree.evict(dir);
+        }),
+      onMuchFreed: options.onMuchFreed,
+    });
+    const inodes = new Inodes(trust, budget);
+    const tree = new Tree(trust, inodes, budget);
+    this.root = tree.root;
+    this.trust = trust;
+    this.names = new Names(tree, trust, budget);
+    this.listings = new Listings(tree, trust, budget);
+    this.inodes = inodes;
+    this.notices = new Notices(tree, inodes, trust, budget);
+    this.kernel = new KernelCopies(tree, trust);
+    this.tree = tree;
+    this.budget = budget;
+  }
+
+  get usage(): { bytes: number; limit: number } {
+    return { bytes: this.budget.bytes, limit: this.budget.limit };
+  }
+
+  /** For any reply that carries a known file's attributes. With `sentAt`, their `ttl` counts. */
+  recordAttributes(node: Node, attr: Attr, view: KernelView, sentAt?: number): void {
+    this.tree.recordAttributes(node, attr, view, sentAt);
+  }
+
+  onFileOpened(node: Node, forReading: boolean): void {
+    node.openCount++;
+    if (forReading) node.readerCount++;
+  }
+
+  onFileClosed(node: Node, forReading: boolean): void {
+    node.openCount--;
+    if (forReading) node.readerCount--;
+    this.tree.collect(node);
+  }
+}

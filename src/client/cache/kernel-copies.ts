@@ -1,0 +1,65 @@
+// What the kernel is given of the cache, and for how long it may keep it.
+import { FsError } from '../../protocol/errors';
+import type { Entry, Node } from './node';
+import type { Tree } from './tree';
+import type { Trust } from './trust';
+
+export class KernelCopies {
+  constructor(
+    private readonly tree: Tree,
+    private readonly trust: Trust,
+  ) {}
+
+  find(id: number): Node | undefined {
+    return this.tree.findInKernel(id);
+  }
+
+  /** The node that the kernel knows by this number. */
+  node(id: number): Node {
+    const node = this.find(id);
+    if (!node) throw new FsError('ESTALE');
+    return node;
+  }
+
+  /** For each reply that names the node. */
+  addReference(node: Node): void {
+    this.tree.addKernelReference(node);
+  }
+
+  forget(id: number, references: number): void {
+    const node = this.find(id);
+    if (node) this.tree.dropKernelReferences(node, references);
+  }
+
+  /** Returns for how many milliseconds. */
+  grantName(entry: Entry): number {
+    return this.trust.grantNameToKernel(entry);
+  }
+
+  /** Returns for how many milliseconds. None while the size or blocks are about to change unseen. */
+  grantAttributes(node: Node, isBeingWritten: boolean): number {
+    return isBeingWritten ? 0 : this.trust.grantAttributesToKernel(node);
+  }
+
+  /** Whether the kernel may keep its pages as it opens the file. */
+  grantPages(node: Node): boolean {
+    return this.trust.grantPagesToKernel(node);
+  }
+
+  onPagesFilled(node: Node): void {
+    this.trust.onKernelPagesFilled(node);
+  }
+
+  dropAttributes(node: Node): void {
+    this.trust.dropKernelAttributes(node);
+  }
+
+  dropAllAttributes(): void {
+    for (const node of this.tree.allNodes()) this.trust.dropKernelAttributes(node);
+  }
+
+  /** Also makes the kernel write out the pages that were changed through a mapping. */
+  dropPages(node: Node): void {
+    this.trust.dropKernelPages(node);
+  }
+}

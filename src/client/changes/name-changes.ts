@@ -1,0 +1,110 @@
+// Making, moving and removing names. Each waits for the server, whose reply brings the cache up to date.
+import { FsError } from '../../protocol/errors';
+import { OpenFlag, type Owner, isRegular } from '../../protocol/structs';
+import { type Cache, type Made, type Node, type Place, lastKnownAt } from '../cache/cache';
+import type { OpenFile } from '../remote/open-file';
+import type { Remote } from '../remote/remote';
+import type { KnownSuccesses } from './known-successes';
+import type { Sender } from './sender';
+
+export interface Creation {
+  mode: number;
+  /** Before the caller's umask, if that took anything away. A default ACL overrides the umask. */
+  unmaskedMode: number | undefined;
+  owner: Owner | undefined;
+}
+
+export class NameChanges {
+  constructor(
+    private readonly cache: Cache,
+    private readonly remote: Remote,
+    private readonly sender: Sender,
+    private readonly successes: KnownSuccesses,
+  ) {}
+
+  create(place: Place, flags: number, creation: Creation): Promise<Made & { file: OpenFile }> {
+    const { names } = this.cache;
+    return this.remote.withNewHandle((handle) =>
+      this.sender.send(
+        'create',
+        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, handle, flags, ...creation }),
+        (reply, sentAt) => {
+          if (!isRegular(reply.attr.mode)) throw new FsError('EIO');
+          const made =
+            flags & OpenFlag.unnamed
+              ? names.recordMadeUnnamed(reply.attr, sentAt)
+              : names.recordMade(place, reply, sentAt);
+          const file = this.remote.files.add(made.node, flags, handle);
+          file.isNew = file.writable && reply.attr.size === 0;
+          return { ...made, file };
+        },
+      ),
+    );
+  }
+
+  mkdir(place: Place, creation: Creation): Promise<Made> {
+    return this.sender.send(
+      'mkdir',
+      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, ...creation }),
+      (reply, sentAt) => {
+        const made = this.cache.names.recordMadeDirectory(place, reply, sentAt);
+        this.successes.onDirectoryMade(made.node, place.parent);
+        return made;
+      },
+    );
+  }
+
+  mknod(place: Place, rdev: number, creation: Creation): Promise<Made> {
+    return this.sender.send(
+      'mknod',
+      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, rdev, ...creation }),
+      (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
+    );
+  }
+
+  symlink(place: Place, link: string, owner: Owner | undefined): Promise<Made> {
+    return this.sender.send(
+      'symlink',
+      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, link, owner }),
+      (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
+    );
+  }
+
+  link(place: Place, node: Node): Promise<Made> {
+    return this.sender.send(
+      'link',
+      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, target: targetOf(node) }),
+      (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
+    );
+  }
+
+  remove(operation: 'unlink' | 'rmdir', place: Place): Promise<void> {
+    this.keepOpenFilesAt(place);
+    return this.sender.send(
+      operation,
+      (targetOf) => ({ dir: targetOf(place.parent), name: place.name }),
+      (reply, sentAt) => this.cache.names.recordRemoval(place, reply, sentAt),
+    );
+  }
+
+  rename(from: Place, to: Place, flags: number): Promise<void> {
+    this.keepOpenFilesAt(to);
+    return this.sender.send(
+      'rename',
+      (targetOf) => ({
+        dir: targetOf(from.parent),
+        name: from.name,
+        newDir: targetOf(to.parent),
+        newName: to.name,
+        flags,
+      }),
+      (reply, sentAt) => this.cache.names.recordRename(from, to, flags, reply, sentAt),
+    );
+  }
+
+  /** The name is about to go, and may be the only way to open the file on the server. */
+  private keepOpenFilesAt(place: Place): void {
+    const node = lastKnownAt(place);
+    if (node) this.remote.ensureHandlesOf(node);
+  }
+}

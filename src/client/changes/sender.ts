@@ -1,0 +1,46 @@
+// Every request that changes the server's files, or waits for such changes, leaves through here. No other
+// code has a `Remote` that can send a change. Each is sent at once, in the order in which it was made.
+import { FsError } from '../../protocol/errors';
+import { type OperationName, type Request, operationNamed } from '../../protocol/operations';
+import type { OpenFile } from '../remote/open-file';
+import type { Apply, CallOptions, Remote, TargetOf } from '../remote/remote';
+
+export class Sender {
+  /** The server's switch and this mount's own, together. */
+  readWrite = false;
+
+  constructor(private readonly remote: Remote<OperationName>) {}
+
+  checkWritable(): void {
+    if (!this.readWrite) throw new FsError('EROFS');
+  }
+
+  send<N extends OperationName, T>(
+    name: N,
+    build: (targetOf: TargetOf) => Request<N>,
+    apply: Apply<N, T>,
+  ): Promise<T> {
+    return this.remote.call(name, (targetOf) => this.permitted(name, build(targetOf)), apply);
+  }
+
+  sendOnFile<N extends OperationName, T>(
+    file: OpenFile,
+    name: N,
+    build: (handle: number) => Request<N>,
+    apply: Apply<N, T>,
+    options?: CallOptions,
+  ): Promise<T> {
+    return this.remote.callOnFile(
+      file,
+      name,
+      (handle) => this.permitted(name, build(handle)),
+      apply,
+      options,
+    );
+  }
+
+  private permitted<N extends OperationName>(name: N, request: Request<N>): Request<N> {
+    if (!this.readWrite && operationNamed(name).effect(request) !== 'none') throw new FsError('EROFS');
+    return request;
+  }
+}

@@ -1,0 +1,263 @@
+// Changes to file data. Writes are sent at once and acknowledged before the server answers, up to a window.
+// The price is that an error arrives late: at a later write, and at every fsync and close of that descriptor.
+import { fromBytes } from '../../platform/libc';
+import type { Log } from '../../platform/log';
+import { copyOf, giveBack } from '../../protocol/buffer-pool';
+import { FsError } from '../../protocol/errors';
+import { Feature } from '../../protocol/features';
+import { LIMITS } from '../../protocol/limits';
+import { type Attr, OpenFlag, WriteFlag } from '../../protocol/structs';
+import type { Cache, Node } from '../cache/cache';
+import type { OpenFile } from '../remote/open-file';
+import type { Remote } from '../remote/remote';
+import type { Window } from '../remote/window';
+import { PendingWrites } from './pending-writes';
+import type { Sender } from './sender';
+
+const EXECUTE_BITS = 0o111;
+
+export interface WriteOptions {
+  append: boolean;
+  /** Wait for the server, so that the result is its own. */
+  waits: boolean;
+}
+
+export class Writer {
+  private readonly pending = new PendingWrites();
+  /** Open files that hold data which the server has not synced, with the number of their last write. */
+  private readonly unsynced = new Map<Node, number>();
+  private readonly toldOfLoss = new WeakSet<OpenFile>();
+  private writes = 0;
+  private pauses = 0;
+
+  constructor(
+    private readonly cache: Cache,
+    private readonly remote: Remote,
+    private readonly sender: Sender,
+    private readonly window: Window,
+    private readonly log: Log,
+  ) {}
+
+  get isIdle(): boolean {
+    return this.pending.nodes.length === 0;
+  }
+
+  isWriting(node: Node): boolean {
+    return this.pending.of(node) !== undefined;
+  }
+
+  /** The file's size, counting the writes under way. */
+  sizeOf(node: Node): number {
+    return Math.max(node.attr.size, this.pending.of(node)?.end ?? 0);
+  }
+
+  /** For any open that may write or truncate. */
+  open(node: Node, flags: number): Promise<OpenFile> {
+    const truncates = (flags & OpenFlag.truncate) !== 0;
+    if (truncates) this.onDataChanged(node);
+    return this.remote.withNewHandle((handle) =>
+      this.sender.send(
+        'open',
+        (targetOf) => ({ target: targetOf(node), handle, flags, readLength: 0 }),
+        ({ attr }) => {
+          const file = this.remote.files.add(node, flags, handle);
+          this.cache.recordAttributes(node, attr, truncates ? 'kernel-knows' : 'tell-kernel');
+          return file;
+        },
+      ),
+    );
+  }
+
+  /** `data` is copied before this returns its promise. */
+  async write(file: OpenFile, offset: number, data: Buffer, options: WriteOptions): Promise<void> {
+    this.sender.checkWritable();
+    if (file.failure) throw file.failure;
+    if (offset + data.length >= Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
+    if (file.lostWrite && !options.waits && !this.toldOfLoss.has(file)) {
+      this.toldOfLoss.add(file);
+      throw file.lostWrite;
+    }
+    this.onDataChanged(file.node);
+    this.cache.kernel.onPagesFilled(file.node);
+
+    const { append } = options;
+    const waits = options.waits || file.paused || file.lostWrite !== undefined;
+    // Small pieces keep a slow link busy and let other calls in between. An append must stay whole.
+    const pieceBytes = append
+      ? data.length
+      : Math.min(LIMITS.readBytes, 2 ** Math.floor(Math.log2(this.window.size / 2)));
+    const { pauses } = this;
+    const sent: Promise<void>[] = [];
+    for (let at = 0; at < data.length; at += pieceBytes) {
+      sent.push(this.sendPiece(file, offset + at, copyOf(data.subarray(at, at + pieceBytes)), append, waits));
+    }
+    await (waits ? Promise.all(sent) : this.window.room());
+    if (pauses === this.pauses) file.paused = false;
+  }
+
+  allocate(file: OpenFile, offset: number, length: number, flags: number): Promise<void> {
+    return this.sender.sendOnFile(
+      file,
+      'allocate',
+      (handle) => ({ handle, flags, offset, length }),
+      ({ attr }) => this.recordServerSideChange(file.node, attr),
+    );
+  }
+
+  /** Returns how many bytes it copied. */
+  async copy(
+    from: OpenFile,
+    fromOffset: number,
+    to: OpenFile,
+    offset: number,
+    wanted: number,
+  ): Promise<number> {
+    const length = Math.min(wanted, LIMITS.copyBytes);
+    await this.remote.ensureHandle(from);
+    return this.sender.sendOnFile(
+      to,
+      'copy',
+      (handle) => ({ from: from.handle, fromOffset, handle, offset, length }),
+      ({ copied, attr }) => {
+        this.recordServerSideChange(to.node, attr);
+        return Math.min(copied, length);
+      },
+    );
+  }
+
+  /** For any change to a file's data from this side. */
+  onDataChanged(node: Node): void {
+    this.cache.inodes.dropData(node, 'kernel-knows');
+    if (node.openCount > 0) this.unsynced.set(node, ++this.writes);
+  }
+
+  /** For another request that no program waits for. The descriptor reports its failure. */
+  countAsWrite(file: OpenFile, answered: Promise<void>): void {
+    this.track(file, 0, answered, false);
+  }
+
+  /** Resolves when the server has answered the writes made so far. */
+  async drain(node: Node): Promise<void> {
+    const pending = this.pending.of(node);
+    if (!pending) return;
+    this.remote.link.flush();
+    await pending.last;
+  }
+
+  async drainAll(): Promise<void> {
+    await Promise.all(this.pending.nodes.map((node) => this.drain(node)));
+  }
+
+  /** As `drain`, and reports a write of this descriptor that has failed. */
+  async flush(file: OpenFile): Promise<void> {
+    if (file.writable) await this.drain(file.node);
+    if (file.lostWrite) throw file.lostWrite;
+  }
+
+  /** As `flush`, and leaves a program fit to run on the server, which Linux refuses while it is open for writing. */
+  async flushForClose(file: OpenFile): Promise<void> {
+    const pausing = this.pauseIfProgram(file);
+    await this.flush(file);
+    // A change of mode may have been among the writes.
+    await (pausing ?? this.pauseIfProgram(file));
+  }
+
+  async sync(file: OpenFile, dataOnly: boolean): Promise<void> {
+    const { node } = file;
+    const lastWrite = this.unsynced.get(node);
+    const synced = this.sender.sendOnFile(
+      file,
+      'fsync',
+      (handle) => ({ target: this.remote.targetOf(node, handle), dataOnly }),
+      () => {
+        if (this.unsynced.get(node) === lastWrite) this.unsynced.delete(node);
+      },
+    );
+    await Promise.all([synced, this.drain(node)]);
+    if (file.lostWrite) throw file.lostWrite;
+  }
+
+  syncDirectory(dir: Node, dataOnly: boolean): Promise<void> {
+    return this.sender.send(
+      'fsync',
+      (targetOf) => ({ target: targetOf(dir), dataOnly }),
+      () => undefined,
+    );
+  }
+
+  onFileClosed(node: Node): void {
+    if (node.openCount === 0) this.unsynced.delete(node);
+  }
+
+  /** The server's machine has restarted, and may have lost whatever it had not synced. */
+  failUnsyncedWrites(): void {
+    for (const file of this.remote.files.all) {
+      if (!file.writable || !this.unsynced.has(file.node)) continue;
+      this.onWriteLost(file, new FsError('EIO'));
+      this.cache.inodes.dropData(file.node, 'tell-kernel');
+    }
+  }
+
+  private sendPiece(
+    file: OpenFile,
+    offset: number,
+    data: Buffer,
+    append: boolean,
+    waits: boolean,
+  ): Promise<void> {
+    const answered = this.sender.sendOnFile(
+      file,
+      'write',
+      (handle) => ({ handle, offset, flags: append ? WriteFlag.append : 0, data }),
+      ({ attr }) => {
+        giveBack(data);
+        this.cache.recordAttributes(file.node, attr, 'kernel-knows');
+      },
+      { canWait: !waits },
+    );
+    this.track(file, offset + data.length, answered, waits);
+    return this.window.track(data.length, answered);
+  }
+
+  private track(file: OpenFile, end: number, answered: Promise<void>, callerWaits: boolean): void {
+    const { inodes } = this.cache;
+    this.pending.add(file.node, end, answered, (error) => {
+      if (!callerWaits) this.onWriteLost(file, error as FsError);
+      // The kernel's pages and size show a write that never happened.
+      inodes.invalidate(file.node);
+      inodes.dropData(file.node, callerWaits ? 'kernel-knows' : 'tell-kernel');
+    });
+  }
+
+  /** Logged too, since many programs ignore the result of close. */
+  private onWriteLost(file: OpenFile, error: FsError): void {
+    if (file.lostWrite) return;
+    file.lostWrite = error;
+    const path = fromBytes(file.node.path ?? 'a removed file');
+    this.log.error(`a write to ${path} failed (${error.code}) after it was accepted: check that file`);
+  }
+
+  /** The server makes such a change in the background, so reads may have overtaken it. */
+  private recordServerSideChange(node: Node, attr: Attr): void {
+    this.onDataChanged(node);
+    this.cache.recordAttributes(node, attr, 'kernel-knows');
+  }
+
+  /** The descriptor may have copies, so the handle has to stay. */
+  private pauseIfProgram(file: OpenFile): Promise<void> | undefined {
+    const { remote } = this;
+    if (!file.writable || !(file.node.attr.mode & EXECUTE_BITS)) return undefined;
+    if (!remote.has(Feature.pauseWriting) || !remote.link.connected) return undefined;
+    file.paused = true;
+    this.pauses++;
+    return this.sender
+      .sendOnFile(
+        file,
+        'pauseWriting',
+        (handle) => ({ handle }),
+        () => undefined,
+        { independent: true },
+      )
+      .catch(() => undefined);
+  }
+}

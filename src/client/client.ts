@@ -1,0 +1,165 @@
+// Puts a client together, and passes the server's news to its parts. The kernel, the network and time all
+// come in from outside: mount.ts supplies the real ones, and test/simulation its own.
+import type { Log } from '../platform/log';
+import { returnFreeMemory } from '../platform/process';
+import { missingFeatures } from '../protocol/features';
+import { LIMITS } from '../protocol/limits';
+import type { Change, Welcome } from '../protocol/messages';
+import type { Owner } from '../protocol/structs';
+import type { Network } from '../transport/dial';
+import { Cache } from './cache/cache';
+import { Changes } from './changes/changes';
+import type { FileSystem } from './file-system';
+import type { KernelCache, KernelProgress } from './kernel-cache';
+import { IdMap, Operations } from './operations/operations';
+import { Reads } from './reads/reads';
+import { Remote } from './remote/remote';
+import { Session, type SessionListener } from './session/session';
+import type { ClientOptions, MountStatus } from './types';
+
+export interface Surroundings {
+  kernel: KernelCache & KernelProgress;
+  network: Network;
+  log: Log;
+  /** Whose files the server's own appear as. */
+  account: Owner;
+  /** Other users are turned away by this client, and not by the kernel. */
+  guardsEntrances: boolean;
+}
+
+export class Client implements SessionListener {
+  private readonly session: Session;
+  private readonly cache: Cache;
+  private readonly remote: Remote;
+  private readonly reads: Reads;
+  private readonly changes: Changes;
+  private readonly operations: Operations;
+  private readonly ids: IdMap;
+  private readonly log: Log;
+  private serverReadWrite: boolean | undefined;
+  private ownReadWrite: boolean;
+
+  constructor(
+    private readonly options: ClientOptions,
+    { kernel, network, log, account, guardsEntrances }: Surroundings,
+  ) {
+    const { clock } = network;
+    const strict = options.consistency === 'strict';
+    this.log = log;
+    this.ownReadWrite = options.readWrite;
+    this.ids = new IdMap(options, account);
+    this.session = new Session(options, options.timeout * 1000, this, network, log);
+    this.cache = new Cache(
+      { strict, guardsEntrances, limitBytes: options.cacheSize, onMuchFreed: returnFreeMemory },
+      clock,
+      kernel,
+    );
+    this.remote = new Remote(this.session, this.cache);
+    this.reads = new Reads(this.cache, this.remote, clock);
+    this.changes = new Changes(this.cache, this.remote, clock, log);
+    this.operations = new Operations({
+      cache: this.cache,
+      remote: this.remote,
+      reads: this.reads,
+      changes: this.changes,
+      ids: this.ids,
+      kernel,
+      clock,
+      kernelChecksAccess: options.allowOther,
+    });
+  }
+
+  get fileSystem(): FileSystem {
+    return this.operations;
+  }
+
+  get hasUnsentWrites(): boolean {
+    return !this.changes.data.isIdle;
+  }
+
+  /** Tries once, or with `patience` until the server answers or refuses. Ends with the root ready to show. */
+  async connect(patience?: { signal: AbortSignal }): Promise<void> {
+    const { link } = this.session;
+    const { root } = this.cache;
+    if (patience) await link.connectPatiently(patience.signal, (error) => error.refused);
+    else await link.connect(Math.min(Math.max(this.options.timeout * 1000, 2000), LIMITS.handshakeMs));
+    await Promise.all([
+      this.operations.attributes.refresh(root, 'kernel-knows'),
+      this.reads.metadata.diskUsage(root),
+    ]);
+  }
+
+  /** Pages that were changed through a mapping are only in the kernel. This has it send them. */
+  startWritingOutMappings(): void {
+    for (const { writable, node } of this.remote.files.all) if (writable) this.cache.kernel.dropPages(node);
+  }
+
+  /** Resolves when the server has answered every write so far. */
+  drainWrites(): Promise<void> {
+    return this.changes.data.drainAll();
+  }
+
+  disconnect(): Promise<void> {
+    return this.session.link.end();
+  }
+
+  setOwnReadWrite(readWrite: boolean): void {
+    this.ownReadWrite = readWrite;
+    this.changes.setReadWrite(readWrite && this.serverReadWrite === true);
+  }
+
+  status(): MountStatus {
+    const { server, port, mountPoint, key } = this.options;
+    const { link, requests, features } = this.session;
+    const { metadata, data } = this.reads.counts;
+    return {
+      server,
+      port,
+      mountPoint,
+      readWrite: this.changes.readWrite,
+      encrypted: key !== undefined,
+      link: link.connected ? 'connected' : 'reconnecting',
+      linkProblem: link.problem,
+      missingFeatures: missingFeatures(features),
+      roundTripMs: link.roundTripMs,
+      reconnects: link.reconnects,
+      requests,
+      ...link.traffic,
+      openFiles: this.remote.files.all.length,
+      cache: { ...this.cache.usage, metadata: { ...metadata }, data: { ...data } },
+    };
+  }
+
+  onNewSession(welcome: Welcome, mayHaveLostData: boolean): void {
+    if (this.serverReadWrite !== undefined)
+      this.log.info('the server no longer has the session; opening files again');
+    this.ids.setServer(welcome);
+    this.onMode(welcome.readWrite);
+    this.cache.notices.invalidateEverything();
+    this.operations.locks.loseAll();
+    if (mayHaveLostData) this.changes.data.failUnsyncedWrites();
+    this.remote.reopenAll();
+  }
+
+  onChanges(changes: Change[]): void {
+    for (const change of changes) this.cache.notices.apply(change);
+  }
+
+  onReset(): void {
+    this.cache.notices.invalidateEverything();
+  }
+
+  onLocksLost(handles: number[]): void {
+    this.log.warn(
+      'others may have held locks of this mount while it was away, so those descriptors now fail',
+    );
+    this.operations.locks.loseThrough(handles);
+  }
+
+  onMode(readWrite: boolean): void {
+    if (this.serverReadWrite === !readWrite)
+      this.log.info(`the server is now ${readWrite ? 'read-write' : 'read-only'}`);
+    this.serverReadWrite = readWrite;
+    this.setOwnReadWrite(this.ownReadWrite);
+  }
+}

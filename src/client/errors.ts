@@ -1,0 +1,18 @@
+import { FsError } from '../protocol/errors';
+
+/** The server stayed away for longer than `timeout`. */
+export class Unreachable extends FsError {
+  constructor() {
+    super('EIO');
+  }
+}
+
+/** The path or handle of a request no longer led to its file, and the server did nothing. */
+export const isStale = (error: unknown): boolean =>
+  error instanceof FsError && (error.code === 'ESTALE' || error.code === 'EBADF');
+
+/** Waits for work that somebody else asked for. Only a missing server is the waiter's failure too. */
+export const waitForOthers = (work: Promise<void>): Promise<void> =>
+  work.catch((error: unknown) => {
+    if (error instanceof Unreachable) throw error;
+  });

@@ -1,0 +1,33 @@
+// The kernel keeps names, attributes and pages above this client. This is how it is told to drop them.
+
+export interface KernelInode {
+  readonly id: number;
+  /** 0 if the kernel does not have the inode. */
+  readonly kernelReferences: number;
+}
+
+export interface KernelName {
+  readonly parent: KernelInode;
+  readonly name: string;
+}
+
+/** A drop is only queued. Drops of the same object merge while they wait. */
+export interface KernelCache {
+  /** Whether the kernel can ask about a name again without first detaching it. */
+  readonly canExpire: boolean;
+  dropAttributes(inode: KernelInode): void;
+  /** Drops the attributes too, and writes out pages that were changed through a mapping. */
+  dropPages(inode: KernelInode): void;
+  /** Detaches the name: programs inside such a directory lose their path. */
+  dropName(name: KernelName): void;
+  /** Makes the kernel ask again. Without `canExpire` it is `dropName`. */
+  expireName(name: KernelName): void;
+}
+
+/** For calls that must not return before the kernel has carried the drops out. */
+export interface KernelProgress {
+  /** Names are being evicted faster than the kernel gives them back. */
+  readonly isFarBehind: boolean;
+  /** Resolves once the drops queued so far are done: all of them, or those of attributes and pages. */
+  whenDropped(what: 'all' | 'inodes'): Promise<void>;
+}

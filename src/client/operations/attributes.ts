@@ -1,0 +1,107 @@
+// Reading and changing a file's attributes.
+import { FsError } from '../../protocol/errors';
+import { Feature } from '../../protocol/features';
+import type { Reply as ServerReply } from '../../protocol/operations';
+import { AttrFlag, isDirectory, isRegular } from '../../protocol/structs';
+import type { KernelView, Node } from '../cache/cache';
+import { isStale } from '../errors';
+import type { AttributeOperations, Caller, NewAttributes, Reply, ShownAttributes } from '../file-system';
+import type { OpenFile } from '../remote/open-file';
+import type { Context } from './context';
+import type { HandleTable } from './handle-table';
+import type { HiddenOwners } from './hidden-owners';
+import { mayHideStores, writeOutMappings } from './kernel-sync';
+import { dropPrivilegeBits } from './privilege-bits';
+import { showAttributes, showOnce } from './showing';
+
+const SAME_OWNER = 2 ** 32 - 1;
+const ACCESS_BITS = AttrFlag.read | AttrFlag.write | AttrFlag.execute;
+
+export class Attributes implements AttributeOperations {
+  constructor(
+    private readonly context: Context,
+    private readonly handles: HandleTable<OpenFile>,
+    private readonly hiddenOwners: HiddenOwners,
+  ) {}
+
+  get hasBirthTimes(): boolean {
+    return this.context.remote.has(Feature.birthTimes);
+  }
+
+  async get(inode: number, asker: 'program' | 'kernel', reply: Reply<ShownAttributes>): Promise<void> {
+    const { context } = this;
+    const node = context.cache.kernel.node(inode);
+    if (asker === 'program' && mayHideStores(context, node)) await writeOutMappings(context, node);
+    await this.refresh(node, 'kernel-knows');
+    reply(showAttributes(context, node));
+  }
+
+  async set(
+    caller: Caller,
+    inode: number,
+    handle: number | undefined,
+    wanted: NewAttributes,
+    reply: Reply<ShownAttributes>,
+  ): Promise<void> {
+    const { context } = this;
+    const { cache, changes, ids } = context;
+    const node = cache.kernel.node(inode);
+    const { mode, uid, gid, size, atime, mtime } = wanted;
+    changes.checkWritable();
+    this.hiddenOwners.onChown(node, wanted);
+    const onServer = {
+      ...wanted,
+      uid: uid === undefined ? undefined : ids.users.replacing(node.attr.uid, uid),
+      gid: gid === undefined ? undefined : ids.groups.replacing(node.attr.gid, gid),
+    };
+    const setsSizeOrOwner = size !== undefined || uid !== undefined || gid !== undefined;
+    const setsNothing =
+      !setsSizeOrOwner && mode === undefined && atime.set === 'keep' && mtime.set === 'keep';
+    // chown(-1, -1) names nothing, yet moves the ctime.
+    if (setsNothing && handle === undefined) onServer.uid = SAME_OWNER;
+    const file = handle === undefined ? undefined : this.handles.get(handle);
+    await changes.attributes.set(node, onServer, file);
+    // Before a write that should clear a bit which it leaves alone, the kernel sends a request that names nothing.
+    // The reply shows the mode. Waiting for an invalidation would deadlock: a truncation holds up write-back.
+    if (setsNothing || setsSizeOrOwner) await dropPrivilegeBits(context, caller, node, file);
+    // The kernel would keep this reply even over a newer invalidation.
+    reply(showOnce(context, node));
+  }
+
+  readLink(inode: number): string {
+    return this.context.cache.kernel.node(inode).attr.link;
+  }
+
+  async checkAccess(inode: number, wanted: number): Promise<void> {
+    const node = this.context.cache.kernel.node(inode);
+    if (wanted & AttrFlag.write && (isRegular(node.attr.mode) || isDirectory(node.attr.mode)))
+      this.context.changes.checkWritable();
+    await this.refresh(node, 'tell-kernel');
+    if (node.attr.link === '' && wanted & ACCESS_BITS & ~node.attr.flags) throw new FsError('EACCES');
+  }
+
+  async diskUsage(inode: number): Promise<ServerReply<'statfs'>> {
+    return this.context.reads.metadata.diskUsage(this.context.cache.kernel.node(inode));
+  }
+
+  /** Makes `node.attr` fit to show. */
+  async refresh(node: Node, view: KernelView): Promise<void> {
+    const { cache, changes, reads, remote } = this.context;
+    if (changes.data.isWriting(node)) await changes.data.drain(node);
+    const cached = cache.trust.mayShowAttributes(node, remote.link.connected);
+    reads.counts.metadata[cached ? 'hits' : 'misses']++;
+    if (!cached) {
+      const nameless = node.path === undefined;
+      try {
+        await reads.metadata.attributes(node, view);
+      } catch (error) {
+        // A removed file that is still in use keeps its last attributes.
+        const files = remote.files.of(node);
+        const inUse = nameless || files.some((file) => file.snapshot);
+        if (!isStale(error) || !inUse || files.some((file) => file.failure)) throw error;
+        cache.inodes.markRemoved(node);
+      }
+    }
+    cache.inodes.dropOldData(node);
+  }
+}

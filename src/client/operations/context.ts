@@ -1,0 +1,20 @@
+// What all operations work with.
+import type { Clock } from '../../platform/clock';
+import type { Cache } from '../cache/cache';
+import type { Changes } from '../changes/changes';
+import type { KernelProgress } from '../kernel-cache';
+import type { Reads } from '../reads/reads';
+import type { Remote } from '../remote/remote';
+import type { IdMap } from './id-map';
+
+export interface Context {
+  readonly cache: Cache;
+  readonly remote: Remote;
+  readonly reads: Reads;
+  readonly changes: Changes;
+  readonly ids: IdMap;
+  readonly kernel: KernelProgress;
+  readonly clock: Clock;
+  /** The kernel checks modes and ACLs before it passes a call on, as it does with `allowOther`. */
+  readonly kernelChecksAccess: boolean;
+}

@@ -1,0 +1,131 @@
+// Opening and closing files.
+import { FsError } from '../../protocol/errors';
+import { OpenFlag } from '../../protocol/structs';
+import type { Node } from '../cache/cache';
+import { waitForOthers } from '../errors';
+import type { Caller, FileOperations, Name, NewMode, Opened, Reply, ShownName } from '../file-system';
+import type { OpenFile } from '../remote/open-file';
+import { creationBy, placeOf } from './arguments';
+import type { Context } from './context';
+import type { HandleTable } from './handle-table';
+import type { HiddenOwners } from './hidden-owners';
+import { makeKernelAskAgain, mayHideStores } from './kernel-sync';
+import type { Locks } from './locks';
+import { dropPrivilegeBits } from './privilege-bits';
+import { showName, takeBack } from './showing';
+
+const onlyReads = (flags: number): boolean => (flags & ~OpenFlag.noAccessTime) === OpenFlag.read;
+
+export class Files implements FileOperations {
+  constructor(
+    private readonly context: Context,
+    private readonly handles: HandleTable<OpenFile>,
+    private readonly locks: Locks,
+    private readonly hiddenOwners: HiddenOwners,
+  ) {}
+
+  async open(caller: Caller, inode: number, flags: number, reply: Reply<Opened>): Promise<void> {
+    const { context } = this;
+    const { cache, changes, kernel } = context;
+    const node = cache.kernel.node(inode);
+    const shownBefore = node.attr;
+    cache.inodes.beforeOpen(node);
+    const file = await (onlyReads(flags) ? this.openToRead(node, flags) : changes.data.open(node, flags));
+    const handle = this.register(caller, file);
+    let taken = false;
+    try {
+      if (flags & OpenFlag.truncate) {
+        if (await dropPrivilegeBits(context, caller, node, file)) await makeKernelAskAgain(context, node);
+      } else if (mayHideStores(context, node)) {
+        await makeKernelAskAgain(context, node);
+      } else if (node.attr !== shownBefore) {
+        // The first read must not go by an old size.
+        await kernel.whenDropped('inodes');
+      }
+      taken = reply({ handle, pages: this.pagesAtOpen(file) });
+    } finally {
+      if (!taken) await this.release(handle);
+    }
+  }
+
+  async create(
+    caller: Caller,
+    name: Name,
+    flags: number,
+    mode: NewMode,
+    reply: Reply<Opened & { shown: ShownName }>,
+  ): Promise<void> {
+    const { context } = this;
+    const place = placeOf(context, name);
+    // When the kernel checks modes, it must also see a file that turns out to exist before it is opened.
+    const exclusive = context.kernelChecksAccess && !(flags & OpenFlag.unnamed) ? OpenFlag.exclusive : 0;
+    const made = await context.changes.names
+      .create(place, flags | exclusive, creationBy(context, caller, mode))
+      .catch((error: FsError) => {
+        if (flags & OpenFlag.exclusive || error.code !== 'EEXIST') throw error;
+        // This makes the kernel look the name up again, and open what it finds.
+        context.cache.names.recordTakenName(place);
+        throw new FsError('ESTALE');
+      });
+    const { file } = made;
+    if (file.isNew) this.hiddenOwners.onCreated(place, made.node);
+    const handle = this.register(caller, file);
+    const shown = showName(context, made);
+    if (reply({ handle, pages: file.bypassesPages ? 'bypass' : 'discard', shown })) return;
+    takeBack(context, shown);
+    await this.release(handle);
+  }
+
+  async flush(handle: number, lockOwner: bigint): Promise<void> {
+    const file = this.handles.get(handle);
+    await Promise.all([
+      this.context.changes.data.flushForClose(file),
+      this.locks.onClose(file.node, lockOwner),
+    ]);
+    if (file.isNew) await this.hiddenOwners.onClose(file);
+  }
+
+  async release(handle: number): Promise<void> {
+    const { changes, reads, remote } = this.context;
+    const file = this.handles.take(handle);
+    const { node } = file;
+    file.released = true;
+    reads.data.release(file);
+    // Until its writes are answered, a new session must open it again to repeat them.
+    if (file.writable && changes.data.isWriting(node)) await changes.data.drain(node);
+    if (file.handle !== 0) remote.closeHandle(file.handle, !file.hasLocked);
+    remote.files.delete(file);
+    changes.data.onFileClosed(node);
+    this.locks.onRelease(file);
+  }
+
+  private async openToRead(node: Node, flags: number): Promise<OpenFile> {
+    const { cache, reads } = this.context;
+    if (cache.trust.isStrict) return reads.data.openOnServer(node, flags);
+    const fetching = reads.data.fetchUnderWay(node);
+    const cached = fetching !== undefined || this.cachedContent(node) !== undefined;
+    reads.counts.data[cached || cache.trust.kernelHasPages(node) ? 'hits' : 'misses']++;
+    // The program's own request goes before any that fetch ahead.
+    const opening = cached ? undefined : reads.data.openOnServer(node, flags);
+    reads.prefetcher.onOpenToRead(node, cached);
+    if (opening) return opening;
+    if (fetching) await waitForOthers(fetching);
+    const content = this.cachedContent(node);
+    return content ? reads.data.openFromCache(node, flags, content) : reads.data.openOnServer(node, flags);
+  }
+
+  private cachedContent(node: Node): Buffer | undefined {
+    const { cache, changes } = this.context;
+    return cache.inodes.contentToOpen(node, changes.data.isWriting(node));
+  }
+
+  private pagesAtOpen(file: OpenFile): Opened['pages'] {
+    if (file.bypassesPages) return 'bypass';
+    return this.context.cache.kernel.grantPages(file.node) ? 'keep' : 'discard';
+  }
+
+  private register(caller: Caller, file: OpenFile): number {
+    file.opener = caller.pid;
+    return this.handles.add(file);
+  }
+}

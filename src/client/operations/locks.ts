@@ -1,0 +1,243 @@
+// Locks live in the server's kernel. This side remembers who holds any, to release them at close
+// and to fail their descriptors if the session is lost.
+import { sleep } from '../../platform/clock';
+import { FsError } from '../../protocol/errors';
+import type { LockType, Reply } from '../../protocol/operations';
+import { LOCK_TO_END } from '../../protocol/structs';
+import type { Node } from '../cache/cache';
+import { Unreachable } from '../errors';
+import type { Caller, Lock, LockOperations } from '../file-system';
+import type { OpenFile } from '../remote/open-file';
+import type { Context } from './context';
+import type { HandleTable } from './handle-table';
+import { writeOutMappings } from './kernel-sync';
+
+/** A waiter comes back this often to see whether its program was interrupted. */
+const WAIT_SLICE_MS = 100;
+/** Further waiters wait here, and leave the session's requests to other calls. */
+const MAX_WAITING_ON_SERVER = 128;
+
+type Range = Pick<Lock, 'start' | 'end'>;
+type RangeLock = Omit<Lock, 'pid'>;
+
+interface Holder {
+  /** Through which the last lock was taken. */
+  file: OpenFile;
+  allFiles: Set<OpenFile>;
+  pid: number;
+  ranges: Range[];
+}
+
+const UNLOCK_ALL: RangeLock = { type: 'unlock', start: 0n, end: LOCK_TO_END };
+
+const without = (ranges: Range[], cut: Range): Range[] =>
+  ranges.flatMap(({ start, end }) => [
+    ...(start < cut.start ? [{ start, end: end < cut.start ? end : cut.start - 1n }] : []),
+    ...(end > cut.end ? [{ start: start > cut.end ? start : cut.end + 1n, end }] : []),
+  ]);
+
+export class Locks implements LockOperations {
+  private readonly holders = new Map<Node, Map<bigint, Holder>>();
+  private readonly flocked = new Set<OpenFile>();
+  private waitingOnServer = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly handles: HandleTable<OpenFile>,
+  ) {}
+
+  async setRange(
+    caller: Caller,
+    handle: number,
+    owner: bigint,
+    { pid, ...lock }: Lock,
+    waits: boolean,
+  ): Promise<void> {
+    const file = this.handles.get(handle);
+    if (lock.type === 'unlock') await this.unlockRange(file, owner, lock);
+    else await this.lockRange(file, owner, pid, lock, waits ? caller : undefined);
+    // The caller was killed while it waited, and has closed its files already.
+    if (caller.abandoned === 'killed') await this.onClose(file.node, owner);
+  }
+
+  async testRange(handle: number, owner: bigint, { type, start, end }: Lock): Promise<Lock> {
+    const file = this.handles.get(handle);
+    return this.context.remote.callOnFile(
+      file,
+      'testLock',
+      (handle) => ({ handle, owner, type, start, end }),
+      ({ owner: holder, ...conflict }) => {
+        const pid = holder === undefined ? 0 : this.holders.get(file.node)?.get(holder)?.pid;
+        return { ...conflict, pid: pid ?? 0 };
+      },
+    );
+  }
+
+  async setWholeFile(caller: Caller, handle: number, type: LockType, waits: boolean): Promise<void> {
+    const file = this.handles.get(handle);
+    file.hasLocked = true;
+    if (this.flocked.has(file)) await writeOutMappings(this.context, file.node);
+    const unlock = (): Promise<unknown> =>
+      this.context.remote.callOnFile(
+        file,
+        'flock',
+        (handle) => ({ handle, type: 'unlock' as const, waitMs: 0 }),
+        () => undefined,
+        { bookkeeping: true },
+      );
+    if (type === 'unlock') {
+      if (this.flocked.has(file) || file.failure) await unlock().finally(() => this.flocked.delete(file));
+      return;
+    }
+    const granted = (reply: Reply<'flock'>): void => {
+      if (!file.released) this.flocked.add(file);
+      this.refresh(file.node, reply);
+    };
+    try {
+      await this.acquire(waits ? caller : undefined, (waitMs) =>
+        this.context.remote.callOnFile(file, 'flock', (handle) => ({ handle, type, waitMs }), granted),
+      );
+    } catch (error) {
+      // As on a local disk, a conversion that fails has given up the old lock.
+      this.flocked.delete(file);
+      if (error instanceof Unreachable) unlock().catch(() => undefined);
+      throw error;
+    }
+  }
+
+  /** Closing any descriptor of a file ends the closing process's locks on it. */
+  async onClose(node: Node, owner: bigint): Promise<void> {
+    const holder = this.holders.get(node)?.get(owner);
+    if (holder) await this.unlockRange(holder.file, owner, UNLOCK_ALL);
+  }
+
+  /** The server ends the locks of a handle as it closes it. */
+  onRelease(file: OpenFile): void {
+    this.flocked.delete(file);
+    for (const [owner, holder] of this.holders.get(file.node) ?? []) {
+      if (holder.file === file) this.forget(file.node, owner);
+    }
+  }
+
+  /** Taking them again would hide that someone else may have held them meanwhile. */
+  loseAll(): void {
+    this.lose([...this.holders.keys(), ...[...this.flocked].map(({ node }) => node)]);
+  }
+
+  /** The server names the handles that it knows to have held a lock. */
+  loseThrough(handles: number[]): void {
+    const lost = this.context.remote.files.all.filter(({ handle }) => handles.includes(handle));
+    this.lose(
+      lost.map(({ node }) => node),
+      lost,
+    );
+  }
+
+  private lose(nodes: Node[], known: OpenFile[] = []): void {
+    const holding = new Set(known);
+    for (const node of nodes) {
+      for (const { allFiles } of this.holders.get(node)?.values() ?? [])
+        allFiles.forEach((file) => holding.add(file));
+      for (const file of this.context.remote.files.of(node)) if (this.flocked.delete(file)) holding.add(file);
+      this.holders.delete(node);
+    }
+    for (const file of holding) {
+      this.context.remote.files.disable(file, new FsError('EIO'));
+      file.lostWrite ??= file.failure;
+    }
+  }
+
+  private async acquire(
+    waiter: Caller | undefined,
+    attempt: (waitMs: number) => Promise<void>,
+  ): Promise<void> {
+    for (;;) {
+      const onServer = waiter !== undefined && this.waitingOnServer < MAX_WAITING_ON_SERVER;
+      if (onServer) this.waitingOnServer++;
+      try {
+        await attempt(onServer ? WAIT_SLICE_MS : 0);
+        return await this.context.kernel.whenDropped('all');
+      } catch (error) {
+        if (!waiter || !(error instanceof FsError) || error.code !== 'EAGAIN') throw error;
+      } finally {
+        if (onServer) this.waitingOnServer--;
+      }
+      if (!onServer) await sleep(this.context.clock, WAIT_SLICE_MS);
+      if (waiter.interrupted) throw new FsError('EINTR');
+    }
+  }
+
+  /** The last holder may have written the file. */
+  private refresh(node: Node, { attr }: Reply<'lock'>): void {
+    const { cache } = this.context;
+    cache.recordAttributes(node, attr, 'tell-kernel');
+    cache.inodes.dropData(node, 'tell-kernel');
+  }
+
+  private async lockRange(
+    file: OpenFile,
+    owner: bigint,
+    pid: number,
+    lock: RangeLock,
+    waiter?: Caller,
+  ): Promise<void> {
+    const { node } = file;
+    file.hasLocked = true;
+    if (this.holders.get(node)?.has(owner)) await writeOutMappings(this.context, node);
+    const granted = (reply: Reply<'lock'>): void => {
+      if (file.released) return;
+      const holders = this.holders.get(node) ?? new Map<bigint, Holder>();
+      const allFiles = (holders.get(owner)?.allFiles ?? new Set<OpenFile>()).add(file);
+      const ranges = [...without(holders.get(owner)?.ranges ?? [], lock), lock];
+      this.holders.set(node, holders.set(owner, { file, allFiles, pid, ranges }));
+      this.refresh(node, reply);
+    };
+    try {
+      await this.acquire(waiter, (waitMs) =>
+        this.context.remote.callOnFile(
+          file,
+          'lock',
+          (handle) => ({ handle, owner, ...lock, waitMs }),
+          granted,
+        ),
+      );
+    } catch (error) {
+      // The server may have granted it all the same.
+      const mayLinger = error instanceof Unreachable && !this.holders.get(node)?.has(owner);
+      if (mayLinger) this.sendUnlock(file, owner, UNLOCK_ALL).catch(() => undefined);
+      throw error;
+    }
+  }
+
+  private async unlockRange(file: OpenFile, owner: bigint, lock: RangeLock): Promise<void> {
+    const { node } = file;
+    if (this.holders.get(node)?.has(owner)) await writeOutMappings(this.context, node);
+    if (file.failure) throw file.failure;
+    const holder = this.holders.get(node)?.get(owner);
+    if (!holder) return;
+    holder.ranges = without(holder.ranges, lock);
+    try {
+      await this.sendUnlock(holder.file, owner, holder.ranges.length === 0 ? UNLOCK_ALL : lock);
+    } finally {
+      // Not before: if the session is lost meanwhile, writes made under the lock must not be repeated without it.
+      if (this.holders.get(node)?.get(owner)?.ranges.length === 0) this.forget(node, owner);
+    }
+    await this.context.changes.data.flush(file);
+  }
+
+  private sendUnlock(file: OpenFile, owner: bigint, lock: RangeLock): Promise<void> {
+    return this.context.remote.callOnFile(
+      file,
+      'lock',
+      (handle) => ({ handle, owner, ...lock, waitMs: 0 }),
+      () => undefined,
+      { bookkeeping: true },
+    );
+  }
+
+  private forget(node: Node, owner: bigint): void {
+    const holders = this.holders.get(node);
+    holders?.delete(owner);
+    if (holders?.size === 0) this.holders.delete(node);
+  }
+}

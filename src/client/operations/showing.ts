@@ -1,0 +1,54 @@
+// Shows nodes to the kernel, with mapped ids and masked modes. Each function records that the kernel has
+// the result, so its caller must reply at once.
+import type { Found, Node } from '../cache/cache';
+import type { Reply, ShownAttributes, ShownName } from '../file-system';
+import type { Context } from './context';
+import { mayHideStores } from './kernel-sync';
+
+const WRITE_BITS = 0o222;
+
+/** The kernel may not keep these. */
+export function showOnce({ changes, ids }: Context, node: Node): ShownAttributes {
+  const { attr } = node;
+  return {
+    ino: attr.ino,
+    mode: changes.readWrite ? attr.mode : attr.mode & ~WRITE_BITS,
+    nlink: attr.nlink,
+    uid: ids.users.toClient(attr.uid),
+    gid: ids.groups.toClient(attr.gid),
+    rdev: attr.rdev,
+    // A smaller size would make the kernel cut off what has just been written.
+    size: changes.data.sizeOf(node),
+    blocks: attr.blocks,
+    atime: attr.atime,
+    mtime: attr.mtime,
+    ctime: attr.ctime,
+    btime: attr.btime,
+    keepMs: 0,
+  };
+}
+
+export function showAttributes(context: Context, node: Node): ShownAttributes {
+  const isBeingWritten = context.changes.data.isWriting(node) || mayHideStores(context, node);
+  const shown = showOnce(context, node);
+  shown.keepMs = context.cache.kernel.grantAttributes(node, isBeingWritten);
+  return shown;
+}
+
+/** If the kernel does not take the reply, call `takeBack`. */
+export function showName(context: Context, { entry, node = entry?.node }: Found): ShownName {
+  const { kernel } = context.cache;
+  const keepMs = entry && entry.node === node ? kernel.grantName(entry) : 0;
+  if (!node) return { file: undefined, keepMs };
+  kernel.addReference(node);
+  return { file: { inode: node.id, attributes: showAttributes(context, node) }, keepMs };
+}
+
+export function takeBack({ cache }: Context, { file }: ShownName): void {
+  if (file) cache.kernel.forget(file.inode, 1);
+}
+
+export function replyWithName(context: Context, found: Found, reply: Reply<ShownName>): void {
+  const shown = showName(context, found);
+  if (!reply(shown)) takeBack(context, shown);
+}

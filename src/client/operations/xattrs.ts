@@ -1,0 +1,104 @@
+// Extended attributes: `user.*`, and POSIX ACLs, which come with a file's other attributes.
+import { FsError } from '../../protocol/errors';
+import { Feature } from '../../protocol/features';
+import {
+  ACCESS_ACL,
+  type Attr,
+  AttrFlag,
+  DEFAULT_ACL,
+  XATTR_PREFIX,
+  isAclName,
+} from '../../protocol/structs';
+import type { Node } from '../cache/cache';
+import { NO_CHANGES } from '../changes/changes';
+import type { Caller, XattrOperations } from '../file-system';
+import { modeEqualTo, withMappedIds } from './acl';
+import type { Attributes } from './attributes';
+import type { Context } from './context';
+import { makeKernelAskAgain } from './kernel-sync';
+import { dropSetgidOfOutsider } from './privilege-bits';
+
+const SPECIAL_MODE_BITS = 0o7000;
+
+const aclNamesOf = ({ accessAcl, defaultAcl }: Attr): string[] => [
+  ...(accessAcl === '' ? [] : [ACCESS_ACL]),
+  ...(defaultAcl === '' ? [] : [DEFAULT_ACL]),
+];
+
+export class Xattrs implements XattrOperations {
+  constructor(
+    private readonly context: Context,
+    private readonly attributes: Attributes,
+  ) {}
+
+  async get(inode: number, name: string): Promise<Buffer> {
+    const { cache, reads, kernelChecksAccess } = this.context;
+    const node = cache.kernel.node(inode);
+    // A kernel that checks ACLs would take any other error for a refusal.
+    if (!this.isOffered(name))
+      throw new FsError(isAclName(name) && kernelChecksAccess ? 'ENODATA' : 'ENOTSUP');
+    if (isAclName(name)) return this.getAcl(node, name);
+    if (this.hasNoUserXattrs(node)) throw new FsError('ENODATA');
+    return reads.metadata.xattr(node, name);
+  }
+
+  async list(inode: number): Promise<string[]> {
+    const { cache, reads } = this.context;
+    const node = cache.kernel.node(inode);
+    const names = this.hasNoUserXattrs(node) ? aclNamesOf(node.attr) : await reads.metadata.xattrNames(node);
+    return names.filter((name) => this.isOffered(name) && !name.includes('\0'));
+  }
+
+  async set(caller: Caller, inode: number, name: string, value: Buffer, flags: number): Promise<void> {
+    const { context } = this;
+    const node = this.nodeToChange(inode, name);
+    if (isAclName(name) && value.length > 0) await this.setAcl(node, name, value, flags);
+    else await context.changes.attributes.setXattr(node, name, value, flags);
+    if (name !== ACCESS_ACL) return;
+    await dropSetgidOfOutsider(context, caller, node);
+    // The kernel does not know that an ACL sets the mode too.
+    await makeKernelAskAgain(context, node);
+  }
+
+  async remove(inode: number, name: string): Promise<void> {
+    await this.context.changes.attributes.removeXattr(this.nodeToChange(inode, name), name);
+  }
+
+  private async getAcl(node: Node, name: string): Promise<Buffer> {
+    const { reads, ids } = this.context;
+    await this.attributes.refresh(node, 'tell-kernel');
+    const known = name === ACCESS_ACL ? node.attr.accessAcl : node.attr.defaultAcl;
+    if (known === '') throw new FsError('ENODATA');
+    const acl = known === undefined ? await reads.metadata.xattr(node, name) : Buffer.from(known, 'latin1');
+    return withMappedIds(acl, (kind, id) => ids[kind].toClientInAcl(id));
+  }
+
+  private setAcl(node: Node, name: string, acl: Buffer, flags: number): Promise<void> {
+    const { cache, changes, ids } = this.context;
+    const hasNoAcl = cache.trust.hasFreshAttributes(node) && node.attr.accessAcl === '';
+    // cp -p and sed -i set every mode this way, and a change of mode need not wait for the server.
+    const mode = name === ACCESS_ACL && hasNoAcl ? modeEqualTo(acl) : undefined;
+    if (mode !== undefined)
+      return changes.attributes.set(node, {
+        ...NO_CHANGES,
+        mode: (node.attr.mode & SPECIAL_MODE_BITS) | mode,
+      });
+    const mapped = withMappedIds(acl, (kind, id) => ids[kind].toServerInAcl(id));
+    return changes.attributes.setXattr(node, name, mapped, flags);
+  }
+
+  private nodeToChange(inode: number, name: string): Node {
+    const node = this.context.cache.kernel.node(inode);
+    this.context.changes.checkWritable();
+    if (!this.isOffered(name)) throw new FsError('ENOTSUP');
+    return node;
+  }
+
+  private isOffered(name: string): boolean {
+    return name.startsWith(XATTR_PREFIX) || (isAclName(name) && this.context.remote.has(Feature.acls));
+  }
+
+  private hasNoUserXattrs(node: Node): boolean {
+    return this.context.cache.trust.hasFreshAttributes(node) && !(node.attr.flags & AttrFlag.hasXattrs);
+  }
+}

@@ -1,0 +1,40 @@
+// The directories that a walk may reach next, in depth-first order from where it is.
+import type { Node } from '../cache/cache';
+
+export class Frontier {
+  private readonly stack: Node[] = [];
+  private readonly reached = new WeakSet<Node>();
+  private readonly expanded = new WeakSet<Node>();
+
+  /** Puts `dir` next, and the directories above it, as far as `top`, last. */
+  moveTo(dir: Node, top: Node): void {
+    for (let above = dir; above !== top && above.parent;) {
+      above = above.parent;
+      if (!this.reached.has(above)) this.stack.unshift(above);
+      this.reached.add(above);
+    }
+    this.reached.add(dir);
+    this.push(dir);
+  }
+
+  push(dir: Node): void {
+    if (!this.expanded.has(dir)) this.stack.push(dir);
+  }
+
+  next(): Node | undefined {
+    let dir = this.stack.pop();
+    while (dir && this.expanded.has(dir)) dir = this.stack.pop();
+    return dir;
+  }
+
+  /** Replaces a listed directory by its subdirectories, once. */
+  expand(dir: Node, children: (Node | undefined)[]): void {
+    if (this.expanded.has(dir)) return;
+    this.expanded.add(dir);
+    for (const child of children.reverse()) {
+      if (!child?.directory) continue;
+      this.reached.add(child);
+      this.push(child);
+    }
+  }
+}

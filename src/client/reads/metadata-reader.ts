@@ -1,0 +1,62 @@
+// Questions to the server that take one request each.
+import type { Reply } from '../../protocol/operations';
+import type { Cache, Found, KernelView, Node, Place } from '../cache/cache';
+import type { Remote } from '../remote/remote';
+
+export class MetadataReader {
+  private lastUsage: Reply<'statfs'> | undefined;
+
+  constructor(
+    private readonly cache: Cache,
+    private readonly remote: Remote,
+  ) {}
+
+  lookup(place: Place): Promise<Found> {
+    // The server then keeps the file reachable for a while, even if its name passes to another.
+    const hold = this.cache.trust.isVolatile(place.parent);
+    return this.remote.call(
+      'lookup',
+      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, hold }),
+      (reply, sentAt) => {
+        const entry = this.cache.names.recordLookup(place, reply, sentAt);
+        // The kernel must get the file that is held, even if news of the next is right behind.
+        return hold && entry.node ? { node: entry.node } : { entry };
+      },
+    );
+  }
+
+  attributes(node: Node, view: KernelView): Promise<void> {
+    return this.remote.call(
+      'getattr',
+      (targetOf) => ({ target: targetOf(node) }),
+      ({ attr }, sentAt) => this.cache.recordAttributes(node, attr, view, sentAt),
+    );
+  }
+
+  xattr(node: Node, name: string): Promise<Buffer> {
+    return this.remote.call(
+      'getXattr',
+      (targetOf) => ({ target: targetOf(node), name }),
+      ({ value }) => value,
+    );
+  }
+
+  xattrNames(node: Node): Promise<string[]> {
+    return this.remote.call(
+      'listXattrs',
+      (targetOf) => ({ target: targetOf(node) }),
+      ({ names }) => names,
+    );
+  }
+
+  /** Without a server the last answer stands in, so that `df` and `umount` do not hang. */
+  async diskUsage(node: Node): Promise<Reply<'statfs'>> {
+    if (this.lastUsage && !this.remote.link.connected) return this.lastUsage;
+    const reachable = node.path === undefined ? this.cache.root : node;
+    return this.remote.call(
+      'statfs',
+      (targetOf) => ({ target: targetOf(reachable) }),
+      (usage) => (this.lastUsage = usage),
+    );
+  }
+}

@@ -1,0 +1,150 @@
+// Reads of one open file. The further a program reads in order, the further ahead is fetched.
+// Data is dropped once handed over, since the kernel's page cache then has it.
+import type { Clock, Timer } from '../../platform/clock';
+import { giveBack } from '../../protocol/buffer-pool';
+import { ProtocolError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import type { Cache } from '../cache/cache';
+import type { OpenFile } from '../remote/open-file';
+import type { Remote } from '../remote/remote';
+import type { Window } from '../remote/window';
+import type { HitCount } from '../types';
+
+const KiB = 1024;
+const START_AFTER_BYTES = 96 * KiB;
+const GROWTH = 8;
+const CHUNK_STEP_BYTES = 128 * KiB;
+const MAX_HELD_BYTES = 24 * 1024 * KiB;
+const IDLE_MS = 5000;
+
+/** What all the streams of a mount share. */
+export interface Downloads {
+  cache: Cache;
+  remote: Remote;
+  clock: Clock;
+  window: Window;
+  counts: HitCount;
+  heldBytes: number;
+}
+
+interface Chunk {
+  start: number;
+  end: number;
+  data: Promise<Buffer>;
+  /** The stream while it lists the chunk, and each read that needs it. */
+  users: number;
+}
+
+function release(chunk: Chunk): void {
+  if (--chunk.users === 0) chunk.data.then(giveBack, () => undefined);
+}
+
+export class ReadAhead {
+  /** Adjacent, in order. */
+  private chunks: Chunk[] = [];
+  /** Where the chunks end, or the last read did. */
+  private frontier = 0;
+  private readInOrder = 0;
+  /** That of the file's data when the chunks were asked for. Undefined once one has failed. */
+  private version: number | undefined;
+  private idle: Timer | undefined;
+
+  constructor(
+    private readonly file: OpenFile,
+    private readonly downloads: Downloads,
+  ) {
+    this.version = this.currentVersion;
+  }
+
+  /** The start of the file, which came with the open. */
+  seed(data: Buffer): void {
+    this.add(data.length, Promise.resolve(data));
+  }
+
+  /** The data is valid only during `deliver`. */
+  async read(offset: number, length: number, deliver: (data: Buffer) => void): Promise<void> {
+    const end = offset + length;
+    const inOrder = offset >= (this.chunks[0]?.start ?? this.frontier) && offset <= this.frontier;
+    this.readInOrder = inOrder ? this.readInOrder + length : 0;
+    if (!inOrder || this.version !== this.currentVersion) this.restartAt(offset);
+    this.downloads.counts[end > this.frontier ? 'misses' : 'hits']++;
+    while (end > this.frontier) this.fetch(Math.min(end - this.frontier, LIMITS.readBytes));
+    const needed = this.chunks.filter((chunk) => chunk.start < end && chunk.end > offset);
+    for (const chunk of needed) chunk.users++;
+    while (this.chunks[0] && this.chunks[0].end <= end) this.dropFirst();
+    this.fetchAhead(end);
+
+    const parts: Buffer[] = [];
+    for (const chunk of needed) {
+      const data = await chunk.data;
+      parts.push(data.subarray(Math.max(offset - chunk.start, 0), end - chunk.start));
+      if (chunk.start + data.length < chunk.end) break;
+    }
+    deliver(parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts));
+    needed.forEach(release);
+  }
+
+  close(): void {
+    this.idle?.close();
+    this.idle = undefined;
+    this.restartAt(this.chunks[0]?.start ?? this.frontier);
+  }
+
+  private get currentVersion(): number {
+    return this.downloads.cache.trust.versionOfData(this.file.node);
+  }
+
+  private fetchAhead(position: number): void {
+    if (this.readInOrder < START_AFTER_BYTES) return;
+    const { downloads } = this;
+    const distance = Math.min(this.readInOrder * GROWTH, downloads.window.size * 1.5);
+    const chunkBytes = Math.min(
+      Math.ceil(distance / 8 / CHUNK_STEP_BYTES) * CHUNK_STEP_BYTES,
+      LIMITS.readBytes,
+    );
+    // Up to a whole page, so that the kernel's last read is covered.
+    const fileEnd = Math.ceil(this.file.node.attr.size / (64 * KiB)) * 64 * KiB;
+    while (this.frontier < Math.min(position + distance, fileEnd)) {
+      if (!downloads.window.hasRoom || downloads.heldBytes > MAX_HELD_BYTES) return;
+      this.fetch(Math.min(chunkBytes, fileEnd - this.frontier));
+    }
+  }
+
+  private fetch(length: number): void {
+    const offset = this.frontier;
+    const transfer = this.downloads.remote.callOnFile(
+      this.file,
+      'read',
+      (handle) => ({ handle, offset, length }),
+      ({ data }) => {
+        if (data.length > length) throw new ProtocolError('a read returned more than was asked');
+        return data;
+      },
+      { independent: true },
+    );
+    this.add(length, this.downloads.window.track(length, transfer));
+    // A later read tries afresh, in place of finding this error.
+    transfer.catch(() => (this.version = undefined));
+  }
+
+  private add(length: number, data: Promise<Buffer>): void {
+    this.chunks.push({ start: this.frontier, end: this.frontier + length, data, users: 1 });
+    this.frontier += length;
+    this.downloads.heldBytes += length;
+    this.idle = this.idle?.refresh() ?? this.downloads.clock.setTimeout(() => this.close(), IDLE_MS).unref();
+  }
+
+  private dropFirst(): void {
+    const chunk = this.chunks.shift();
+    if (!chunk) return;
+    this.downloads.heldBytes -= chunk.end - chunk.start;
+    release(chunk);
+  }
+
+  private restartAt(offset: number): void {
+    while (this.chunks.length > 0) this.dropFirst();
+    if (this.version !== this.currentVersion) this.readInOrder = 0;
+    this.version = this.currentVersion;
+    this.frontier = offset;
+  }
+}

@@ -1,0 +1,50 @@
+// One open file description. A small cached file is opened without the server: its handle is made
+// only when something needs it, or when the file stays open long enough to be at risk of removal.
+import type { FsError } from '../../protocol/errors';
+import { ACCESS_FLAGS, OpenFlag } from '../../protocol/structs';
+import type { Node } from '../cache/cache';
+
+export class OpenFile {
+  /** The content at the time of an open without the server. It outlasts the cache, and the file's name. */
+  snapshot: { data: Buffer; version: number } | undefined;
+  /** Set while its handle is being made. */
+  opening: Promise<void> | undefined;
+  /** Set once the descriptor is of no more use: its file or its lock was lost with a session. */
+  failure: FsError | undefined;
+  /** An acknowledged write failed. Every later fsync and close says so. */
+  lostWrite: FsError | undefined;
+  /** This open made the file, to write it. */
+  isNew = false;
+  /** Someone may be waiting for its close. */
+  hasLocked = false;
+  /** The server has to open it again for the next write, which may fail. */
+  paused = false;
+  released = false;
+  /** The thread that opened it. */
+  opener = 0;
+
+  constructor(
+    readonly node: Node,
+    readonly flags: number,
+    /** The server's handle, or 0 while there is none. */
+    public handle: number,
+  ) {}
+
+  get readable(): boolean {
+    return (this.flags & OpenFlag.read) !== 0;
+  }
+
+  get writable(): boolean {
+    return (this.flags & OpenFlag.write) !== 0;
+  }
+
+  /** Only such a descriptor can store through a mapping. */
+  get canStore(): boolean {
+    return (this.flags & ACCESS_FLAGS) === ACCESS_FLAGS;
+  }
+
+  /** Only the server knows where an append lands, and the page cache would also split it. */
+  get bypassesPages(): boolean {
+    return (this.flags & OpenFlag.append) !== 0;
+  }
+}

@@ -1,0 +1,48 @@
+// The files that programs have open, by node.
+import type { FsError } from '../../protocol/errors';
+import { ACCESS_FLAGS, OpenFlag } from '../../protocol/structs';
+import type { Cache, Node } from '../cache/cache';
+import { OpenFile } from './open-file';
+
+/** What a later open of the same file, for the same descriptor, asks for again. */
+const LASTING_FLAGS = ACCESS_FLAGS | OpenFlag.noAccessTime | OpenFlag.append;
+
+export class OpenFiles {
+  private readonly byNode = new Map<Node, OpenFile[]>();
+
+  constructor(private readonly cache: Cache) {}
+
+  get all(): OpenFile[] {
+    return [...this.byNode.values()].flat();
+  }
+
+  of(node: Node): OpenFile[] {
+    return this.byNode.get(node) ?? [];
+  }
+
+  /** A handle that the server has for the node, or 0. */
+  handleOf(node: Node): number {
+    return this.byNode.get(node)?.find((file) => file.handle !== 0 && !file.failure)?.handle ?? 0;
+  }
+
+  add(node: Node, flags: number, handle: number): OpenFile {
+    const file = new OpenFile(node, flags & LASTING_FLAGS, handle);
+    this.byNode.set(node, [...this.of(node), file]);
+    this.cache.onFileOpened(node, file.readable);
+    return file;
+  }
+
+  delete(file: OpenFile): void {
+    const { node } = file;
+    const others = this.of(node).filter((other) => other !== file);
+    if (others.length > 0) this.byNode.set(node, others);
+    else this.byNode.delete(node);
+    this.cache.onFileClosed(node, file.readable);
+  }
+
+  /** From now on every call on the descriptor fails, reads of cached pages too. */
+  disable(file: OpenFile, failure: FsError): void {
+    file.failure = failure;
+    this.cache.inodes.dropData(file.node, 'tell-kernel');
+  }
+}

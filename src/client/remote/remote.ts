@@ -1,0 +1,170 @@
+// This folder owns how files are named to the server: by path and inode number, or by an open handle.
+// It is the only way to the session for the folders above.
+//
+// The trade-off: with paths, the server keeps nothing that a client cannot rebuild after a restart. But
+// a rename elsewhere can overtake a request, which must then be tried again under the new path.
+import { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import type { OperationName, QueryName, Request } from '../../protocol/operations';
+import { OpenFlag, type Target } from '../../protocol/structs';
+import type { Cache, Node } from '../cache/cache';
+import { Unreachable, isStale } from '../errors';
+import type { Link } from '../session/link';
+import type { Apply, CallOptions, Session } from '../session/session';
+import type { OpenFile } from './open-file';
+import { OpenFiles } from './open-files';
+
+export type { Apply, CallOptions };
+export type LinkState = Readonly<
+  Pick<Link, 'connected' | 'isSilent' | 'roundTripMs' | 'baseRoundTripMs' | 'flush'>
+>;
+export type TargetOf = (node: Node, handle?: number) => Target;
+
+const MAX_ATTEMPTS = 4;
+
+/** A plain `Remote` sends only queries. Changes take a `Remote<OperationName>`, which changes/sender.ts has. */
+export class Remote<Changes extends OperationName = never> {
+  readonly files: OpenFiles;
+  readonly link: LinkState;
+  private lastHandle = 0;
+
+  constructor(
+    private readonly session: Session,
+    private readonly cache: Cache,
+  ) {
+    this.files = new OpenFiles(cache);
+    this.link = session.link;
+  }
+
+  /** Whether both ends have the feature. */
+  has(feature: number): boolean {
+    return this.session.has(feature);
+  }
+
+  /** Names the node by an open handle if there is one, which survives renames and removal. */
+  targetOf(node: Node, handle = this.files.handleOf(node)): Target {
+    const { ino, generation } = node.attr;
+    if (node === this.cache.root) return { handle: 0, path: '', ino: 0n, generation: 0 };
+    const path = node.path ?? '';
+    if (path.length > LIMITS.pathBytes) throw new FsError('ENAMETOOLONG');
+    return { handle, path, ino, generation };
+  }
+
+  /** A request about nodes. `build` runs again if one of them was renamed on the way. */
+  async call<N extends QueryName | Changes, T>(
+    name: N,
+    build: (targetOf: TargetOf) => Request<N>,
+    apply: Apply<N, T>,
+    options: CallOptions = { independent: true },
+  ): Promise<T> {
+    for (let attempt = 1; ; attempt++) {
+      const named: [Node, Target][] = [];
+      const request = build((node, handle) => {
+        const target = this.targetOf(node, handle);
+        named.push([node, target]);
+        return target;
+      });
+      try {
+        return await this.session.call(name, request, apply, options);
+      } catch (error) {
+        if (!isStale(error)) throw error;
+      }
+      // The server did nothing. News of a rename or a restart comes before its refusal.
+      const renamed = named.some(([node, { path, handle }]) => handle !== 0 || (node.path ?? path) !== path);
+      if (renamed && attempt < MAX_ATTEMPTS) continue;
+      for (const [node] of named) this.cache.names.recordStalePath(node);
+      throw new FsError('ESTALE');
+    }
+  }
+
+  /** A request through the file's handle, which is made first if there is none. */
+  async callOnFile<N extends QueryName | Changes, T>(
+    file: OpenFile,
+    name: N,
+    build: (handle: number) => Request<N>,
+    apply: Apply<N, T>,
+    options?: CallOptions,
+  ): Promise<T> {
+    if (file.handle === 0 || file.failure) await this.ensureHandle(file);
+    try {
+      return await this.session.call(name, build(file.handle), apply, options);
+    } catch (error) {
+      throw isStale(error) ? (file.failure ?? new FsError('ESTALE')) : error;
+    }
+  }
+
+  newHandle(): number {
+    this.lastHandle = (this.lastHandle % 0xffffffff) + 1;
+    return this.lastHandle;
+  }
+
+  /** A call that failed here may yet have opened the handle there. */
+  async withNewHandle<T>(open: (handle: number) => Promise<T>): Promise<T> {
+    const handle = this.newHandle();
+    try {
+      return await open(handle);
+    } catch (error) {
+      this.closeHandle(handle);
+      throw error;
+    }
+  }
+
+  /** Sends its request before it returns, so that it precedes whatever the caller sends next. */
+  async ensureHandle(file: OpenFile): Promise<void> {
+    if (file.failure) throw file.failure;
+    if (file.handle !== 0) return;
+    file.opening ??= this.openLate(file).finally(() => (file.opening = undefined));
+    await file.opening;
+  }
+
+  /** Gives the node's descriptors their handles, while a name still leads to it. */
+  ensureHandlesOf(node: Node): void {
+    for (const file of this.files.of(node)) this.ensureHandle(file).catch(() => undefined);
+  }
+
+  /** Nobody waits for it: closing cannot fail, and a lost session has closed it already. */
+  closeHandle(handle: number, canWait = true): void {
+    this.session
+      .call('close', { handle }, () => undefined, { bookkeeping: true, independent: true, canWait })
+      .catch(() => undefined);
+  }
+
+  /** Opens each file again under its old handle, so that unanswered calls can be sent as they are. */
+  reopenAll(): void {
+    const { session, files } = this;
+    const { serial } = session;
+    for (const file of files.all) {
+      const { node, handle } = file;
+      if (handle === 0 || file.failure) continue;
+      const flags = file.flags | OpenFlag.reopen;
+      session
+        .call(
+          'open',
+          { target: this.targetOf(node, 0), handle, flags, readLength: 0 },
+          ({ attr }) => this.cache.recordAttributes(node, attr, 'tell-kernel'),
+          { bookkeeping: true },
+        )
+        .catch((error: FsError) => {
+          if (serial !== session.serial || error instanceof Unreachable) return;
+          files.disable(file, error.code === 'EROFS' ? error : new FsError('ESTALE'));
+        });
+    }
+  }
+
+  private async openLate(file: OpenFile): Promise<void> {
+    const handle = this.newHandle();
+    try {
+      await this.call(
+        'open',
+        (targetOf) => ({ target: targetOf(file.node), handle, flags: file.flags, readLength: 0 }),
+        () => {
+          if (!file.released) file.handle = handle;
+        },
+        // The program has been told that it is open, and may remove the file next.
+        { independent: false },
+      );
+    } finally {
+      if (file.handle === 0) this.closeHandle(handle);
+    }
+  }
+}

@@ -1,0 +1,52 @@
+// How many bytes may be on their way for no waiting program. Too few leave the link idle; too many
+// queue up in front of what a program does wait for. Twice the link's own capacity is the balance.
+import type { Clock } from '../../platform/clock';
+import type { LinkState } from './remote';
+
+const MIN_BYTES = 128 * 1024;
+const FIRST_BYTES = 512 * 1024;
+const MAX_BYTES = 8 * 1024 * 1024;
+/** Allows for the time that both ends spend on a request. */
+const WORK_MS = 2;
+
+export class Window {
+  size = FIRST_BYTES;
+  private inFlight = 0;
+  private delivered = 0;
+  private waiters: (() => void)[] = [];
+
+  constructor(
+    private readonly link: LinkState,
+    private readonly clock: Clock,
+  ) {}
+
+  get hasRoom(): boolean {
+    return this.inFlight < this.size;
+  }
+
+  async room(): Promise<void> {
+    if (!this.hasRoom) await new Promise<void>((resolve) => this.waiters.push(resolve));
+  }
+
+  track<T>(bytes: number, transfer: Promise<T>): Promise<T> {
+    const startedAt = this.clock.now();
+    const deliveredBefore = this.delivered;
+    this.inFlight += bytes;
+    const finish = (): void => {
+      this.inFlight -= bytes;
+      this.delivered += bytes;
+      this.adapt(this.delivered - deliveredBefore, this.clock.now() - startedAt);
+      if (this.hasRoom) for (const wake of this.waiters.splice(0)) wake();
+    };
+    transfer.then(finish, finish);
+    return transfer;
+  }
+
+  private adapt(bytes: number, tookMs: number): void {
+    const allowedMs = 2 * (this.link.baseRoundTripMs + WORK_MS);
+    const fitting = (bytes / tookMs) * allowedMs;
+    // A low rate without delay only means that little was asked for.
+    if (fitting > this.size) this.size = Math.min(fitting, MAX_BYTES);
+    else if (tookMs > allowedMs) this.size = Math.max(fitting, this.size * 0.8, MIN_BYTES);
+  }
+}
