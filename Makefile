@@ -8,13 +8,14 @@ SOURCES := $(shell find src -name '*.ts')
 # These keep every core busy, and would take `make test` past five minutes on a small machine.
 LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/races guards/fuzz guards/limits \
   guards/sessions mount/model mount/streaming mount/stress))
-TESTS = $(filter-out $(LOAD_TESTS) test/system/% test/soak/% test/compat/% test/lint/%,$(sort $(wildcard test/*/*.test.mjs)))
+TESTS = $(filter-out $(LOAD_TESTS) test/system/% test/soak/% test/compat/% test/lint/% test/simulation/%,\
+  $(sort $(wildcard test/*/*.test.mjs)))
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src systemd test bench -name '*.sh')
 NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
 NODE_TEST := node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test test-load soak test-compat test-system bench lint install uninstall clean
+.PHONY: all addons build-tools compiled demo test test-simulation test-load soak test-compat test-system bench lint install uninstall clean
 
 all: addons compiled
 
@@ -50,6 +51,9 @@ test: all
 	@$(NEED) test
 	$(NODE_TEST) --test-concurrency=2 $(TESTS)
 
+test-simulation: all
+	$(NODE_TEST) --test-concurrency=2 test/simulation/*.test.mjs
+
 test-load: all
 	@$(NEED) test
 	$(NODE_TEST) --test-concurrency=2 $(LOAD_TESTS)
@@ -68,7 +72,7 @@ test-system: all
 
 bench: all
 	@$(NEED) bench
-	node bench/run.mjs
+	node bench/run.mjs --targets
 
 lint: node_modules/.installed
 	@$(NEED) lint

@@ -79,7 +79,7 @@ const NO_IO = [
   ...forbid(':matches(:function[async=true], Identifier[name="Promise"])', 'The cache never waits.'),
 ];
 
-const TRUST_FIELD = '/Until$|^(dataVersion|listingVersion|kernelPages)$/';
+const TRUST_FIELD = '/Until$|^(dataVersion|listingVersion|kernelPages|kernelAgrees)$/';
 const NO_TRUST_FIELDS = forbid(
   `:matches(MemberExpression[property.name=${TRUST_FIELD}], Property[key.name=${TRUST_FIELD}])`,
   'Only cache/trust.ts reads or sets what is trusted. Add a method there.',

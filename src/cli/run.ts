@@ -1,3 +1,7 @@
+// This folder owns the commands: what they accept, print and exit with. Each program in bin/ runs through
+// this file.
+//
+// The trade-off: a failure that the user can mend is one line with its cure. Only a fault in NetFS shows a stack.
 import { ConfigError } from '../config/config-error';
 import { Failure } from '../platform/failure';
 import { journalLine, stderrIsJournal } from '../platform/journal';

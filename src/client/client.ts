@@ -63,7 +63,7 @@ export class Client implements SessionListener {
       reads: this.reads,
       changes: this.changes,
       ids: this.ids,
-      kernel,
+      drops: kernel,
       clock,
       kernelChecksAccess: options.allowOther,
     });

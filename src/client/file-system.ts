@@ -1,7 +1,8 @@
 // The one interface between the kernel's edge (fuse/, callers/) and the file system (operations/).
 // It deals in numbers and plain values: an inode number for each file that the kernel has been given,
 // and a handle for each open file or directory. A failure is an FsError.
-import type { LockType, NewTime, Reply as ServerReply } from '../protocol/operations';
+import type { ErrorCode } from '../protocol/errors';
+import type { LockType, NewTime, Reply } from '../protocol/operations';
 import type { Attr, Owner } from '../protocol/structs';
 
 export interface FileSystem {
@@ -21,7 +22,7 @@ export interface FileSystem {
  * For a result that the kernel keeps. It is sent in the same instant in which it is read from the cache,
  * so that no notice can come between. Returns false if the kernel did not take it, and so holds nothing.
  */
-export type Reply<T> = (result: T) => boolean;
+export type Replier<T> = (result: T) => boolean;
 
 /** The program that made a call. */
 export interface Caller extends Owner {
@@ -80,12 +81,12 @@ export interface HeldName {
 }
 
 export interface NameOperations {
-  lookup(name: Name, reply: Reply<ShownName>): Promise<void>;
+  lookup(name: Name, reply: Replier<ShownName>): Promise<void>;
   forget(inode: number, references: number): void;
-  mkdir(caller: Caller, name: Name, mode: NewMode, reply: Reply<ShownName>): Promise<void>;
-  mknod(caller: Caller, name: Name, mode: NewMode, rdev: number, reply: Reply<ShownName>): Promise<void>;
-  symlink(caller: Caller, name: Name, link: string, reply: Reply<ShownName>): Promise<void>;
-  link(name: Name, inode: number, reply: Reply<ShownName>): Promise<void>;
+  mkdir(caller: Caller, name: Name, mode: NewMode, reply: Replier<ShownName>): Promise<void>;
+  mknod(caller: Caller, name: Name, mode: NewMode, rdev: number, reply: Replier<ShownName>): Promise<void>;
+  symlink(caller: Caller, name: Name, link: string, reply: Replier<ShownName>): Promise<void>;
+  link(name: Name, inode: number, reply: Replier<ShownName>): Promise<void>;
   unlink(name: Name): Promise<void>;
   rmdir(name: Name): Promise<void>;
   /** With `RenameFlag` bits. */
@@ -93,7 +94,7 @@ export interface NameOperations {
   /** Undefined unless the kernel still has the file that the name led to. Asks nothing of the server. */
   held(name: Name): HeldName | undefined;
   /** Answers a lookup with the `held` file, and has the kernel ask again at its next step. */
-  repeatHeld(name: Name, reply: Reply<ShownName>): void;
+  repeatHeld(name: Name, reply: Replier<ShownName>): void;
 }
 
 export interface DirectoryEntry {
@@ -110,12 +111,12 @@ export interface DirectoryEntry {
 export interface DirectoryPage {
   /** Takes the room for an entry of this name. False if the page is full. */
   reserve(name: string): boolean;
-  reply: Reply<DirectoryEntry[]>;
+  reply: Replier<DirectoryEntry[]>;
 }
 
 export interface DirectoryOperations {
   /** Replies with a handle. */
-  open(inode: number, reply: Reply<number>): Promise<void>;
+  open(inode: number, reply: Replier<number>): Promise<void>;
   read(handle: number, offset: number, page: DirectoryPage): Promise<void>;
   sync(inode: number, dataOnly: boolean): Promise<void>;
   release(handle: number): void;
@@ -136,21 +137,23 @@ export const KEEP_TIME: NewTime = { set: 'keep', time: { seconds: 0n, nanosecond
 export interface AttributeOperations {
   readonly hasBirthTimes: boolean;
   /** The kernel itself asks only for the size, before a read. */
-  get(inode: number, asker: 'program' | 'kernel', reply: Reply<ShownAttributes>): Promise<void>;
+  get(inode: number, asker: 'program' | 'kernel', reply: Replier<ShownAttributes>): Promise<void>;
   set(
     caller: Caller,
     inode: number,
     handle: number | undefined,
     wanted: NewAttributes,
-    reply: Reply<ShownAttributes>,
+    reply: Replier<ShownAttributes>,
   ): Promise<void>;
   readLink(inode: number): string;
   /** With the bits of access(2). */
   checkAccess(inode: number, wanted: number): Promise<void>;
-  diskUsage(inode: number): Promise<ServerReply<'statfs'>>;
+  diskUsage(inode: number): Promise<Reply<'statfs'>>;
 }
 
 export interface XattrOperations {
+  /** Ask this before `get`. The kernel wants `security.capability` before each write, so a no must be cheap. */
+  refusalOf(name: string): ErrorCode | undefined;
   get(inode: number, name: string): Promise<Buffer>;
   list(inode: number): Promise<string[]>;
   /** With `XattrFlag` bits. */
@@ -166,13 +169,13 @@ export interface Opened {
 
 /** `flags` are `OpenFlag` bits. */
 export interface FileOperations {
-  open(caller: Caller, inode: number, flags: number, reply: Reply<Opened>): Promise<void>;
+  open(caller: Caller, inode: number, flags: number, reply: Replier<Opened>): Promise<void>;
   create(
     caller: Caller,
     name: Name,
     flags: number,
     mode: NewMode,
-    reply: Reply<Opened & { shown: ShownName }>,
+    reply: Replier<Opened & { shown: ShownName }>,
   ): Promise<void>;
   /** For each close(2). */
   flush(handle: number, lockOwner: bigint): Promise<void>;
@@ -198,7 +201,7 @@ export interface FilePosition {
 
 export interface DataOperations {
   /** The data is valid only during the reply. */
-  read(at: FilePosition, length: number, reply: Reply<Buffer>): Promise<void>;
+  read(at: FilePosition, length: number, reply: Replier<Buffer>): Promise<void>;
   /** `data` is copied before this returns its promise. */
   write(caller: Caller, at: FilePosition, data: Buffer, kind: WriteKind): Promise<void>;
   sync(handle: number, dataOnly: boolean): Promise<void>;

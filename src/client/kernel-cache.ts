@@ -14,14 +14,14 @@ export interface KernelName {
 /** A drop is only queued. Drops of the same object merge while they wait. */
 export interface KernelCache {
   /** Whether the kernel can ask about a name again without first detaching it. */
-  readonly canExpire: boolean;
+  readonly canRevalidate: boolean;
   dropAttributes(inode: KernelInode): void;
   /** Drops the attributes too, and writes out pages that were changed through a mapping. */
   dropPages(inode: KernelInode): void;
   /** Detaches the name: programs inside such a directory lose their path. */
   dropName(name: KernelName): void;
-  /** Makes the kernel ask again. Without `canExpire` it is `dropName`. */
-  expireName(name: KernelName): void;
+  /** Makes the kernel ask again. Without `canRevalidate` it is `dropName`. */
+  revalidateName(name: KernelName): void;
 }
 
 /** For calls that must not return before the kernel has carried the drops out. */

@@ -1,4 +1,7 @@
-// Every setting, once. TOML keys, flags, help and messages all derive from these two schemas.
+// This folder owns the settings: finding, reading and checking them. Each is declared once, here, and TOML
+// keys, flags, help and messages all derive from these two schemas.
+//
+// The trade-off: an unknown key stops the start, since a misspelt one could leave files unprotected.
 import { availableParallelism } from 'node:os';
 import { z } from 'zod';
 import * as values from './values';

@@ -1,4 +1,7 @@
-// Calls into the C library. A negative result becomes an error with the errno's name as its code.
+// This folder owns what Node lacks of Linux: system calls, /proc, systemd and logging. This file calls into
+// the C library, and turns a negative result into an error with the errno's name as its code.
+//
+// The trade-off: calls through koffi need no C of our own, but layouts and numbers are spelled out by hand.
 import { constants } from 'node:os';
 import koffi from 'koffi';
 

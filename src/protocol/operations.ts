@@ -1,4 +1,7 @@
-// The one table of operations. Codecs, types, dispatch and the read-only check derive from it.
+// This folder owns what travels between client and server, and does no I/O. This file is the one table of
+// operations: codecs, types, dispatch and the read-only check all derive from it.
+//
+// The trade-off: fields go by position, which is small and fast. So they can only ever be appended.
 import {
   type Codec,
   type Value,

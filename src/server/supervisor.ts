@@ -1,4 +1,7 @@
-// Accepts connections and hands each to a worker. It reads only their greeting, and does no file work.
+// This folder is the server. The supervisor accepts connections and hands each to a worker process. It
+// reads only their greeting, and does no file work.
+//
+// The trade-off: workers share nothing but the kernel, so each can fail alone, and each costs a Node process.
 import type { AddressInfo, Server, Socket } from 'node:net';
 import type { Log } from '../platform/log';
 import { type Greeting, type Verdict, encodeGreeting } from '../protocol/greeting';

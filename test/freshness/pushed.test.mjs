@@ -4,7 +4,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { eventually, mountClient, shell, suiteScope, within } from '../support/index.mjs';
-import { relayedMount } from '../support/relayed-mount.mjs';
+import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 import { CHANGES, MAKE_TREE, PROBES } from './changes.mjs';
 import { SOON, catchesUp, viewOf } from './views.mjs';
 
@@ -79,6 +79,22 @@ describe('pushed changes', () => {
       async () => assert.equal(await sys.getxattr(mounted('xattr/file'), 'user.note'), 'text'),
       SOON,
     );
+  });
+
+  test('a name that passes to another file while this mount is renaming it', async (t) => {
+    const { sys, relay, onDisk, mounted } = rig;
+    await cachedTree('rename');
+    assert.notEqual(await sys.readFile(mounted('rename/file')), 'newer');
+    await assert.rejects(sys.readFile(mounted('rename/moved')), { code: 'ENOENT' });
+    t.after(() => relay.resume());
+    relay.stall(['up']);
+    const renamed = sys.rename(mounted('rename/file'), mounted('rename/moved'));
+    assert.ok(await staysPending(renamed));
+    await shell('mv file backup; printf newer > file', { cwd: onDisk('rename') });
+    assert.ok(await staysPending(renamed));
+    relay.resume();
+    await renamed;
+    await eventually(async () => assert.equal(await sys.readFile(mounted('rename/moved')), 'newer'), SOON);
   });
 
   test('a working directory that is renamed on the server stays usable and fresh', async (t) => {

@@ -3,6 +3,8 @@ import assert from 'node:assert/strict';
 import { closeSync, futimesSync, linkSync, openSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { LIMITS } from '../../dist/protocol/limits.js';
 import { eventually, needsRoot, serveAndMount, shell, tempDir } from '../support/index.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
 import { CHANGES, MAKE_TREE, PROBES } from './changes.mjs';
@@ -73,6 +75,22 @@ describe('changes that inotify misses', { concurrency: 3 }, () => {
     await sys.store(mapping, 0, 'one');
     await eventually(async () => assert.equal(await sys.readFile(rig.mounted('file')), 'one'));
     await showsChanges(rig, () => sys.store(mapping, 0, 'two').then(() => sys.closeAll()));
+  });
+
+  test('the first read after the maximum age sees a write that moved no time', async (t) => {
+    const root = await rootWithTree(t);
+    // With a second name, the file's maximum age is a second.
+    linkSync(join(root, 'file'), join(tempDir(t), 'link'));
+    const { sys, onDisk, mounted } = await relayedMount(t, { root });
+    const mapping = await sys.mmap(await sys.open(onDisk('file'), 'O_RDWR'), 3);
+    await sys.store(mapping, 0, 'one');
+    const held = await sys.open(mounted('file'), 'O_RDONLY');
+    assert.equal(await sys.pread(held, 3, 0), 'one');
+    for (const text of ['two', 'six', 'ten']) {
+      await sys.store(mapping, 0, text);
+      await sleep(LIMITS.unwatchedAgeMs + 100);
+      assert.equal(await sys.pread(held, 3, 0), text);
+    }
   });
 
   test('an export on FUSE, changed from behind', async (t) => {

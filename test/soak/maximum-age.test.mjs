@@ -9,7 +9,7 @@ import { SOON } from '../freshness/views.mjs';
 import { defer, eventually, tempDir } from '../support/index.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
 
-const UNTIL_SETTLED_MS = 62_000;
+const UNTIL_TIMES_RELIABLE_MS = 62_000;
 const WITHIN_THE_AGE = { timeoutMs: LIMITS.watchedAgeMs + 5000, intervalMs: 250 };
 
 describe('the maximum age', { concurrency: true }, () => {
@@ -40,7 +40,7 @@ describe('the maximum age', { concurrency: true }, () => {
       utimesSync(onDisk('file'), 1e9, 1e9);
     };
     write('old');
-    await sleep(UNTIL_SETTLED_MS);
+    await sleep(UNTIL_TIMES_RELIABLE_MS);
     const held = await sys.open(mounted('file'), 'O_RDONLY');
     assert.equal(await sys.pread(held, 3, 0), 'old');
     await sleep(LIMITS.watchedAgeMs + 15_000);
@@ -54,7 +54,7 @@ describe('the maximum age', { concurrency: true }, () => {
     const { sys, onDisk, mounted } = await relayedMount(t, { root, files: { file: 'old' } });
     const mapping = await sys.mmap(await sys.open(onDisk('file'), 'O_RDWR'), 3);
     await sys.store(mapping, 0, 'one');
-    await sleep(UNTIL_SETTLED_MS);
+    await sleep(UNTIL_TIMES_RELIABLE_MS);
     assert.equal(await sys.readFile(mounted('file')), 'one');
     await sys.store(mapping, 0, 'two');
     await eventually(async () => assert.equal(await sys.readFile(mounted('file')), 'two'), WITHIN_THE_AGE);

@@ -1,4 +1,6 @@
-// Command lines. The flags for settings are made from the schemas.
+// This folder owns command lines, including the options that mount(8) passes.
+//
+// The trade-off: flags are made from the settings' schemas, so they all look alike and none can be missing.
 import { Command, CommanderError, Option } from 'commander';
 import type { SettingSources } from '../../config/load';
 import { absolutePath, configDirectories, findConfigFile } from '../../config/locations';

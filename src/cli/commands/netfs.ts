@@ -1,4 +1,6 @@
-// The `netfs` command. Each subcommand is loaded when it runs, so that a broken part spares the others.
+// This folder owns what each command does, one to a file. This one is `netfs` with its subcommands.
+//
+// The trade-off: each is loaded only when it runs, so that a broken part spares the others.
 import { Failure } from '../../platform/failure';
 import { createCommand } from '../arguments/arguments';
 import type { DoctorFlags } from './doctor/doctor';

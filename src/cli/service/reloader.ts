@@ -1,3 +1,6 @@
+// This folder owns the life of a lasting process: going to the background, signals and reloads.
+//
+// The trade-off: a reload applies only what can change under open files. The rest waits for a restart.
 import { isDeepStrictEqual } from 'node:util';
 import type { SettingSources } from '../../config/load';
 import type { LogLevel } from '../../platform/log';

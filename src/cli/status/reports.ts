@@ -1,4 +1,7 @@
-// What running servers and clients say about themselves. Any local process can pose as one.
+// This folder owns what running servers and clients say about themselves, and its wording.
+//
+// The trade-off: the sockets need no file or privilege, but any local process can pose as one of them.
+// So each report is checked.
 import { z } from 'zod';
 import type { MountStatus } from '../../client/types';
 import { findStatusSockets, readStatus, type StatusSocket } from '../../platform/status-socket';

@@ -1,4 +1,6 @@
-// How the client mounts when netfs-client.service runs it.
+// This folder owns what only the systemd units need. This file is how netfs-client.service mounts.
+//
+// The trade-off: a boot does not wait long for the server, so the mount may come late.
 import { mountClient } from '../../client/mount';
 import type { ClientOptions, RunningClient } from '../../client/types';
 import { Failure } from '../../platform/failure';

@@ -18,6 +18,7 @@ import { Tree } from './tree';
 import { type KernelView, Trust, type TrustPolicy } from './trust';
 
 export { ENTRY_BYTES } from './budget';
+export type { Snapshot } from './inodes';
 export type { ListingProgress } from './listings';
 export type { Found, Made } from './names';
 export type { KernelView };
@@ -33,7 +34,9 @@ export type TrustQuestions = Pick<
   | 'mayAnswerListing'
   | 'isVolatile'
   | 'isKnownAbsent'
+  | 'mayOpenDirectory'
   | 'versionOfData'
+  | 'isDataCurrent'
   | 'kernelHasPages'
 >;
 

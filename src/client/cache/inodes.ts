@@ -20,6 +20,12 @@ const sameStatus = (a: Attr, b: Attr): boolean =>
   a.defaultAcl === b.defaultAcl &&
   sameTime(a.atime, b.atime);
 
+/** The content that a descriptor was opened with. It outlasts the cache, and the file's name. */
+export interface Snapshot {
+  readonly data: Buffer;
+  readonly version: number;
+}
+
 export class Inodes {
   constructor(
     private readonly trust: Trust,
@@ -40,7 +46,7 @@ export class Inodes {
     if (old.flags & ~attr.flags & AttrFlag.execute) {
       // The kernel would go on finding names in a directory that may no longer be searched.
       for (const entry of node.directory?.entries.values() ?? [])
-        trust.forceKernelToDropName(entry, 'expire');
+        trust.forceKernelToDropName(entry, 'revalidate');
     }
   }
 
@@ -90,9 +96,16 @@ export class Inodes {
     this.budget.charge(node);
   }
 
-  /** Makes the content the last to be evicted. */
-  onContentUsed(node: Node): void {
+  /** For a descriptor that reads `data` until the file next changes. */
+  takeSnapshot(node: Node, data: Buffer): Snapshot {
     if (node.content) this.budget.charge(node);
+    return { data, version: this.trust.versionOfData(node) };
+  }
+
+  /** The whole file, if a read can be answered without the server. Either way the kernel gets pages. */
+  contentToRead(node: Node, snapshot: Snapshot | undefined): Buffer | undefined {
+    this.trust.onKernelPagesFilled(node);
+    return node.content ?? (this.trust.isDataCurrent(node, snapshot?.version) ? snapshot?.data : undefined);
   }
 
   private dropContent(node: Node): void {

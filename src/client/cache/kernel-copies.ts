@@ -32,13 +32,13 @@ export class KernelCopies {
   }
 
   /** Returns for how many milliseconds. */
-  grantName(entry: Entry): number {
-    return this.trust.grantNameToKernel(entry);
+  grantName(entry: Entry, isHeld: boolean): number {
+    return this.trust.grantNameToKernel(entry, isHeld);
   }
 
   /** Returns for how many milliseconds. None while the size or blocks are about to change unseen. */
-  grantAttributes(node: Node, isBeingWritten: boolean): number {
-    return isBeingWritten ? 0 : this.trust.grantAttributesToKernel(node);
+  grantAttributes(node: Node, isChanging: boolean): number {
+    return isChanging ? 0 : this.trust.grantAttributesToKernel(node);
   }
 
   /** Whether the kernel may keep its pages as it opens the file. */
@@ -46,7 +46,13 @@ export class KernelCopies {
     return this.trust.grantPagesToKernel(node);
   }
 
-  onPagesFilled(node: Node): void {
+  onSizeShown(node: Node, size: number): void {
+    node.kernelSize = size;
+  }
+
+  /** `end` is the offset after the last byte. */
+  onWritten(node: Node, end: number): void {
+    node.kernelSize = Math.max(node.kernelSize, end);
     this.trust.onKernelPagesFilled(node);
   }
 

@@ -78,7 +78,7 @@ export class Listings {
       if (entry.heardAt > startSequence) continue;
       const absent = !undescribed?.has(entry.name);
       if (absent && !entry.node && trust.kernelMayHaveName(entry)) {
-        trust.renewAbsence(entry, start);
+        trust.renewAbsenceByListing(entry, start);
       } else if (absent && dir.ignoresCase && entry.node?.kernelReferences) {
         // A program may be inside it, under another spelling.
         entry.unlisted = true;

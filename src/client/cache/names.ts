@@ -13,6 +13,8 @@ const LOOKUPS_BETWEEN_PRUNING = 16384;
 export interface Found {
   entry?: Entry;
   node?: Node;
+  /** The server is holding the file for a moment, and the name may have passed to another already. */
+  isHeld?: boolean;
 }
 
 /** The node is what was made, even if the name has changed again by the time the kernel is told. */
@@ -52,13 +54,14 @@ export class Names {
     return entry;
   }
 
-  recordLookup(place: Place, { ttl, attr }: Reply<'lookup'>, sentAt: number): Entry {
+  recordLookup(place: Place, { ttl, attr }: Reply<'lookup'>, sentAt: number, holds: boolean): Found {
     const node = attr && this.tree.recordFile(attr, 'kernel-knows', sentAt);
     this.trust.renewWatch(directoryOf(place.parent), sentAt, ttl);
     const entry = this.tree.setSpelledEntry(place, node, 'kernel-knows');
     if (entry.node !== node) throw new FsError('ELOOP');
     this.budget.charge(place.parent);
-    return entry;
+    // The kernel must get the file that is held, even if news of the next is right behind.
+    return holds && node ? { entry, node, isHeld: true } : { entry };
   }
 
   recordMade(place: Place, reply: Reply<'mknod'>, sentAt: number): Made {
@@ -95,8 +98,9 @@ export class Names {
     const atSource = bothStay ? tree.recordFile(displaced, 'kernel-knows', sentAt) : undefined;
     if (displaced && !bothStay) this.recordLostName(displaced);
     // The kernel moves the inodes that it believed to have these names, which are not always the ones moved.
-    const kernelErrs =
+    const kernelMovedAnother =
       lastKnownAt(from) !== moved || (bothStay && (lastKnownAt(to) !== atSource || atSource === moved));
+    const kernelMayHaveMovedAnother = !trust.kernelAgreesOn(from) || (bothStay && !trust.kernelAgreesOn(to));
 
     // A reference keeps each node alive while it is between names.
     const moving = atSource ? [moved, atSource] : [moved];
@@ -108,8 +112,9 @@ export class Names {
     for (const node of moving) tree.dropKernelReferences(node, 1);
 
     for (const entry of [source, destination]) {
-      if (kernelErrs) trust.forceKernelToDropName(entry, 'detach');
-      else if (entry.node && from.parent !== to.parent) trust.onKernelMovedName(entry);
+      if (kernelMovedAnother) trust.forceKernelToDropName(entry, 'detach');
+      else if (kernelMayHaveMovedAnother) trust.forceKernelToDropName(entry, 'revalidate');
+      if (entry.node && from.parent !== to.parent) trust.onKernelMovedName(entry);
     }
   }
 

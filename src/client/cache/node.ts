@@ -23,6 +23,7 @@ export class Entry implements Place {
   // Trust
   freshUntil = 0;
   kernelUntil = 0;
+  kernelAgrees = false;
 
   constructor(
     readonly parent: Node,
@@ -66,6 +67,8 @@ export class Node {
   openCount = 0;
   /** Of the opens, those that can read or map the kernel's pages. */
   readerCount = 0;
+  /** The size that the kernel was last shown, or has made by writing. */
+  kernelSize = 0;
 
   // Trust
   freshUntil = 0;

@@ -114,7 +114,7 @@ export class Tree {
         node.entries = [...node.entries.filter((other) => other !== entry), entry];
       return entry;
     }
-    if (view === 'tell-kernel') this.trust.dropKernelName(entry, entry.node ? 'detach' : 'expire');
+    if (view === 'tell-kernel') this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
     const previous = this.unlink(entry);
     if (node) this.link(entry, node);
     if (previous) this.collect(previous);
@@ -133,7 +133,7 @@ export class Tree {
   /** The name may lead elsewhere by now. */
   invalidate(entry: Entry): void {
     this.trust.expireName(entry);
-    this.trust.dropKernelName(entry, entry.node && !entry.node.directory ? 'detach' : 'expire');
+    this.trust.dropKernelName(entry, entry.node && !entry.node.directory ? 'detach' : 'revalidate');
   }
 
   /** Where case is ignored, a change to one name is a change to each spelling of it. The kernel keeps none. */
@@ -146,7 +146,7 @@ export class Tree {
   remove(entry: Entry): void {
     // A reply may be about to hand it to the kernel, and no notice would find it there.
     this.trust.expireName(entry);
-    this.trust.dropKernelName(entry, entry.node ? 'detach' : 'expire');
+    this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
     directoryOf(entry.parent).entries.delete(entry.name);
     const node = this.unlink(entry);
     if (node) this.collect(node);
@@ -205,7 +205,7 @@ export class Tree {
       const [elsewhere] = node.entries;
       if (elsewhere) {
         this.unlink(elsewhere);
-        this.trust.dropKernelName(elsewhere, 'expire');
+        this.trust.dropKernelName(elsewhere, 'revalidate');
         this.leaveUnknown(elsewhere);
       }
     }

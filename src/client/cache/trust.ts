@@ -13,7 +13,7 @@ import type { Clock } from '../../platform/clock';
 import { LIMITS } from '../../protocol/limits';
 import { AttrFlag, FileType, typeOf } from '../../protocol/structs';
 import type { KernelCache } from '../kernel-cache';
-import { type Directory, type Entry, type Node, ROOT_ID, directoryOf } from './node';
+import { type Directory, type Entry, type Node, type Place, ROOT_ID, directoryOf } from './node';
 
 const VOLATILE_MS = 2000;
 
@@ -34,6 +34,10 @@ export interface ListingStart {
 }
 
 const bounded = (ttl: number): number => Math.min(ttl, LIMITS.watchedAgeMs);
+
+/** A listing proves no name absent if one became unknown while it ran. */
+const isUnbroken = (directory: Directory, start: ListingStart): boolean =>
+  directory.listingVersion === start.listingVersion;
 
 export class Trust {
   constructor(
@@ -117,13 +121,18 @@ export class Trust {
     return !this.policy.strict && this.isComplete(dir);
   }
 
+  /** A refusal must be current, whereas a wrong yes is put right by the listing. */
+  mayOpenDirectory(dir: Node): boolean {
+    return (dir.attr.flags & AttrFlag.read) !== 0;
+  }
+
   startListing({ watchedUntil, listingVersion }: Directory): ListingStart {
     return { watchedUntil, listingVersion };
   }
 
-  /** A listing is as old as its first page, and worthless if a name became unknown while it ran. */
+  /** A listing is as old as its first page. */
   completeListing(directory: Directory, start: ListingStart): void {
-    if (directory.listingVersion === start.listingVersion) directory.completeUntil = start.watchedUntil;
+    if (isUnbroken(directory, start)) directory.completeUntil = start.watchedUntil;
   }
 
   expireListing(directory: Directory): void {
@@ -140,7 +149,8 @@ export class Trust {
     return directoryOf(dir).volatileUntil > this.clock.now();
   }
 
-  // Names, present or absent: `freshUntil` here, and `kernelUntil` in the kernel.
+  // Names, present or absent: `freshUntil` here, and `kernelUntil` in the kernel. `kernelAgrees` from when
+  // the kernel is shown the name until it has to be told of a change.
 
   mayAnswerLookups(dir: Node): boolean {
     return !this.policy.strict && !this.isVolatile(dir) && (dir.attr.flags & AttrFlag.execute) !== 0;
@@ -163,9 +173,14 @@ export class Trust {
     entry.freshUntil = directoryOf(entry.parent).watchedUntil;
   }
 
-  /** A listing lacks the name: the one that began at `start`, or else the last complete one. */
-  renewAbsence(entry: Entry, start?: ListingStart): void {
-    entry.freshUntil = start ? start.watchedUntil : directoryOf(entry.parent).completeUntil;
+  /** The last complete listing lacks the name. */
+  renewAbsence(entry: Entry): void {
+    entry.freshUntil = directoryOf(entry.parent).completeUntil;
+  }
+
+  /** The listing that began at `start` has ended without the name. */
+  renewAbsenceByListing(entry: Entry, start: ListingStart): void {
+    if (isUnbroken(directoryOf(entry.parent), start)) entry.freshUntil = start.watchedUntil;
   }
 
   expireName(entry: Entry): void {
@@ -173,22 +188,24 @@ export class Trust {
   }
 
   /** Whether the kernel may follow the name without asking. It asks nothing when it opens a FIFO or a socket. */
-  kernelMayKeep({ parent, node }: Entry): boolean {
+  private kernelMayKeep({ parent, node }: Entry): boolean {
     if (this.policy.strict || parent.ignoresCase) return false;
     if (!this.policy.guardsEntrances) return true;
     const type = node && typeOf(node.attr.mode);
     return parent.id !== ROOT_ID && type !== FileType.fifo && type !== FileType.socket;
   }
 
-  /** Returns for how many milliseconds. */
-  grantNameToKernel(entry: Entry): number {
-    if (!this.kernelMayKeep(entry)) return 0;
+  /** Returns for how many milliseconds: none for a file that the server only holds for a moment. */
+  grantNameToKernel(entry: Entry, isHeld: boolean): number {
+    entry.kernelAgrees = true;
+    if (isHeld || !this.kernelMayKeep(entry)) return 0;
     entry.kernelUntil = entry.freshUntil;
     return entry.freshUntil - this.clock.now();
   }
 
   /** The kernel changed the name itself, and may keep it for as long as it could keep any. */
   assumeKernelHasName(entry: Entry): void {
+    entry.kernelAgrees = true;
     entry.kernelUntil = this.clock.now() + LIMITS.watchedAgeMs;
   }
 
@@ -196,31 +213,42 @@ export class Trust {
     return entry.kernelUntil > this.clock.now();
   }
 
-  /** `expire` only makes the kernel ask again, which does not disturb programs inside a directory. */
-  dropKernelName(entry: Entry, how: 'expire' | 'detach'): void {
+  /** If not, a drop may be waiting for the directory's lock, and the kernel still has the older file. */
+  kernelAgreesOn({ parent, name }: Place): boolean {
+    return directoryOf(parent).entries.get(name)?.kernelAgrees === true;
+  }
+
+  /** `revalidate` only makes the kernel ask again, which does not disturb programs inside a directory. */
+  dropKernelName(entry: Entry, how: 'revalidate' | 'detach'): void {
+    entry.kernelAgrees = false;
     if (this.kernelMayHaveName(entry)) this.forceKernelToDropName(entry, how);
     if (how === 'detach') entry.kernelUntil = 0;
   }
 
   /** Whatever the kernel was granted. */
-  forceKernelToDropName(entry: Entry, how: 'expire' | 'detach'): void {
+  forceKernelToDropName(entry: Entry, how: 'revalidate' | 'detach'): void {
+    entry.kernelAgrees = false;
     if (how === 'detach') this.kernel.dropName(entry);
     // An older kernel would cut off programs inside the directory, so there the name runs out by itself.
-    else if (this.kernel.canExpire || !entry.node?.directory) this.kernel.expireName(entry);
+    else if (this.kernel.canRevalidate || !entry.node?.directory) this.kernel.revalidateName(entry);
   }
 
   /** The kernel has moved the name to another directory, along with the time for which it may keep it. */
   onKernelMovedName(entry: Entry): void {
     if (!this.policy.strict && !this.kernelMayKeep(entry))
-      this.forceKernelToDropName(entry, this.kernel.canExpire ? 'expire' : 'detach');
+      this.forceKernelToDropName(entry, this.kernel.canRevalidate ? 'revalidate' : 'detach');
   }
 
   // Data: what was read must go at `dataUntil` even if the attributes look the same (undefined if nothing
   // was read). `dataVersion` rises whenever it may be out of date. `kernelPages` is the kernel's copy.
 
-  /** Data that is asked for now is good for as long as this number stays the same. */
+  /** Note it when asking for data, and check it with `isDataCurrent` before using that data. */
   versionOfData(node: Node): number {
     return node.dataVersion;
+  }
+
+  isDataCurrent(node: Node, version: number | undefined): boolean {
+    return version === node.dataVersion;
   }
 
   mayOpenFromCache(node: Node): boolean {
@@ -248,10 +276,12 @@ export class Trust {
     if (node.dataUntil !== undefined && node.dataUntil !== Infinity) node.dataUntil = 0;
   }
 
-  /** Drops the data if its time is up, and says so. Without a name, it may be all that is left of the file. */
+  /** Drops the data if its time is up, and says so. */
   expireOldData(node: Node): boolean {
-    const { dataUntil } = node;
-    if (dataUntil === undefined || dataUntil > this.clock.now() || node.entries.length === 0) return false;
+    if (node.dataUntil === undefined || node.dataUntil > this.clock.now()) return false;
+    // Otherwise what was read may be all that is left of the file.
+    const isOnServer = node.entries.length > 0 || (this.hasFreshAttributes(node) && node.attr.nlink > 0);
+    if (!isOnServer) return false;
     this.expireData(node, 'tell-kernel');
     node.dataUntil = undefined;
     return true;

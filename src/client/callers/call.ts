@@ -1,5 +1,5 @@
 import type { ErrorCode } from '../../protocol/errors';
-import type { Caller, Name, Reply, ShownName } from '../file-system';
+import type { Caller, Name, Replier, ShownName } from '../file-system';
 
 /**
  * How the kernel treats a call. `read`, `close` and `open-file` (any other call on something already open)
@@ -20,6 +20,6 @@ export interface KernelCall extends Caller {
   readonly answered: boolean;
   interrupted: boolean;
   abandoned: Caller['abandoned'];
-  readonly replyWithName: Reply<ShownName>;
+  readonly replyWithName: Replier<ShownName>;
   fail(code: ErrorCode): void;
 }

@@ -62,7 +62,8 @@ export class Callers {
 
   private answerFailure(call: KernelCall, error: unknown): void {
     if (error instanceof Unreachable) return this.timeouts.giveUp(call);
-    if (!(error instanceof FsError)) this.log.error(`a call failed unexpectedly: ${(error as Error).stack}`);
+    if (!(error instanceof FsError))
+      this.log.error(`a ${call.kind} call failed unexpectedly: ${(error as Error).stack}`);
     // After ENOSYS the kernel would never make such a call again.
     call.fail(error instanceof FsError && error.code !== 'ENOSYS' ? error.code : 'EIO');
   }

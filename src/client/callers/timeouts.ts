@@ -39,7 +39,7 @@ export class Timeouts {
     for (const [caller, { at }] of this.recent) if (now - at > KERNEL_RETRY_MS) this.recent.delete(caller);
     const timeout = this.recent.get(pid);
     if (!timeout || this.fs.link.connected) return false;
-    // Not so for locks: an unlock has to be queued, or the lock would stay.
+    // A `lock` call always goes through: an unlock has to be queued, or the lock would stay.
     return RETRIED_BY_KERNEL.has(kind) || (timeout.nameStood && kind === 'by-path');
   }
 }

@@ -59,7 +59,7 @@ export class WaitingCalls {
     const byCaller = new Map<number, KernelCall[]>();
     for (const [call, checks] of this.waiting) {
       this.waiting.set(call, checks + 1);
-      // Nor does anything interrupt a core dump.
+      // The kernel sends no interrupt for some calls, nor for any call of a program that dumps core.
       const unannounced = NEVER_INTERRUPTED.has(call.kind) || this.link.isSilent;
       const suspect = call.interrupted || (checks > 0 && unannounced);
       if (!suspect || call.answered) continue;

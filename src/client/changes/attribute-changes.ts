@@ -31,6 +31,7 @@ export class AttributeChanges {
   /** `file` is the descriptor that the caller used, if any. */
   async set(node: Node, wanted: NewAttributes, file?: OpenFile): Promise<void> {
     if (file?.failure) throw file.failure;
+    this.sender.checkWritable();
     const truncates = wanted.size !== undefined;
     if (truncates) this.writer.onDataChanged(node);
     // Another descriptor's right to write is not this caller's.

@@ -1,5 +1,5 @@
-// Every request that changes the server's files, or waits for such changes, leaves through here. No other
-// code has a `Remote` that can send a change. Each is sent at once, in the order in which it was made.
+// Every request that changes the server's files, or waits for such changes, leaves through here. Each is
+// sent at once, in the order in which it was made. The linter gives no other file a `Remote` for changes.
 import { FsError } from '../../protocol/errors';
 import { type OperationName, type Request, operationNamed } from '../../protocol/operations';
 import type { OpenFile } from '../remote/open-file';

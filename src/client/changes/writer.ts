@@ -78,7 +78,7 @@ export class Writer {
       throw file.lostWrite;
     }
     this.onDataChanged(file.node);
-    this.cache.kernel.onPagesFilled(file.node);
+    this.cache.kernel.onWritten(file.node, offset + data.length);
 
     const { append } = options;
     const waits = options.waits || file.paused || file.lostWrite !== undefined;

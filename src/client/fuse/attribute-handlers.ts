@@ -79,7 +79,9 @@ export const attributeHandlers: Handlers = {
 
   async getxattr(fs, request) {
     const { size, name } = request.read(requests.getxattr);
-    replyXattr(request, size, await fs.xattrs.get(request.inode, name));
+    const refusal = fs.xattrs.refusalOf(name);
+    if (refusal) request.fail(refusal);
+    else replyXattr(request, size, await fs.xattrs.get(request.inode, name));
   },
 
   async listxattr(fs, request) {

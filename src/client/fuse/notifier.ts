@@ -65,14 +65,14 @@ class Lane<Subject> {
 
 export class Notifier implements KernelCache, KernelProgress {
   private fuse: PatchedFuse | undefined;
-  canExpire = false;
+  canRevalidate = false;
   private readonly inodes = new Lane<KernelInode>((drops, writer) => this.sendInodes(drops, writer));
   private readonly entries = new Lane<KernelName>((drops, writer) => this.sendEntries(drops, writer));
   private readonly retries = new WeakMap<KernelInode, number>();
 
   start(fuse: PatchedFuse, protocolMinor: number): void {
     this.fuse = fuse;
-    this.canExpire = protocolMinor >= FIRST_MINOR_WITH_EXPIRE_ONLY;
+    this.canRevalidate = protocolMinor >= FIRST_MINOR_WITH_EXPIRE_ONLY;
   }
 
   /** Resolves when no write to the device is under way or to come. */
@@ -93,7 +93,7 @@ export class Notifier implements KernelCache, KernelProgress {
     if (inode.kernelReferences > 0) this.inodes.add(inode, true);
   }
 
-  expireName(name: KernelName): void {
+  revalidateName(name: KernelName): void {
     if (name.parent.kernelReferences > 0) this.entries.add(name, false);
   }
 

@@ -1,18 +1,18 @@
 // Reading and changing a file's attributes.
 import { FsError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
-import type { Reply as ServerReply } from '../../protocol/operations';
+import type { Reply } from '../../protocol/operations';
 import { AttrFlag, isDirectory, isRegular } from '../../protocol/structs';
 import type { KernelView, Node } from '../cache/cache';
 import { isStale } from '../errors';
-import type { AttributeOperations, Caller, NewAttributes, Reply, ShownAttributes } from '../file-system';
+import type { AttributeOperations, Caller, NewAttributes, Replier, ShownAttributes } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
 import type { Context } from './context';
 import type { HandleTable } from './handle-table';
 import type { HiddenOwners } from './hidden-owners';
-import { mayHideStores, writeOutMappings } from './kernel-sync';
+import { mayHideMappedData, writeOutMappings } from './kernel-sync';
 import { dropPrivilegeBits } from './privilege-bits';
-import { showAttributes, showOnce } from './showing';
+import { showAttributes, showWithoutCaching } from './showing';
 
 const SAME_OWNER = 2 ** 32 - 1;
 const ACCESS_BITS = AttrFlag.read | AttrFlag.write | AttrFlag.execute;
@@ -28,11 +28,17 @@ export class Attributes implements AttributeOperations {
     return this.context.remote.has(Feature.birthTimes);
   }
 
-  async get(inode: number, asker: 'program' | 'kernel', reply: Reply<ShownAttributes>): Promise<void> {
+  async get(inode: number, asker: 'program' | 'kernel', reply: Replier<ShownAttributes>): Promise<void> {
     const { context } = this;
-    const node = context.cache.kernel.node(inode);
-    if (asker === 'program' && mayHideStores(context, node)) await writeOutMappings(context, node);
+    const { cache, drops } = context;
+    const node = cache.kernel.node(inode);
+    if (asker === 'program' && mayHideMappedData(context, node)) await writeOutMappings(context, node);
+    const version = cache.trust.versionOfData(node);
     await this.refresh(node, 'kernel-knows');
+    // A read may be waiting for this reply, and must not find the old pages. With a new size the kernel
+    // drops them itself, and after a drop of ours it would ignore the reply.
+    const mayReadOldPages = node.readerCount > 0 && !cache.trust.isDataCurrent(node, version);
+    if (mayReadOldPages && node.attr.size === node.kernelSize) await drops.whenDropped('inodes');
     reply(showAttributes(context, node));
   }
 
@@ -41,7 +47,7 @@ export class Attributes implements AttributeOperations {
     inode: number,
     handle: number | undefined,
     wanted: NewAttributes,
-    reply: Reply<ShownAttributes>,
+    reply: Replier<ShownAttributes>,
   ): Promise<void> {
     const { context } = this;
     const { cache, changes, ids } = context;
@@ -61,11 +67,11 @@ export class Attributes implements AttributeOperations {
     if (setsNothing && handle === undefined) onServer.uid = SAME_OWNER;
     const file = handle === undefined ? undefined : this.handles.get(handle);
     await changes.attributes.set(node, onServer, file);
-    // Before a write that should clear a bit which it leaves alone, the kernel sends a request that names nothing.
-    // The reply shows the mode. Waiting for an invalidation would deadlock: a truncation holds up write-back.
+    // A request that sets nothing is also how the kernel announces a write that must clear setuid or setgid.
+    // The kernel learns the new mode from the reply: a drop would wait for the truncation, and so for us.
     if (setsNothing || setsSizeOrOwner) await dropPrivilegeBits(context, caller, node, file);
-    // The kernel would keep this reply even over a newer invalidation.
-    reply(showOnce(context, node));
+    // The kernel would keep this reply even over a newer drop.
+    reply(showWithoutCaching(context, node));
   }
 
   readLink(inode: number): string {
@@ -80,7 +86,7 @@ export class Attributes implements AttributeOperations {
     if (node.attr.link === '' && wanted & ACCESS_BITS & ~node.attr.flags) throw new FsError('EACCES');
   }
 
-  async diskUsage(inode: number): Promise<ServerReply<'statfs'>> {
+  async diskUsage(inode: number): Promise<Reply<'statfs'>> {
     return this.context.reads.metadata.diskUsage(this.context.cache.kernel.node(inode));
   }
 

@@ -13,7 +13,7 @@ export interface Context {
   readonly reads: Reads;
   readonly changes: Changes;
   readonly ids: IdMap;
-  readonly kernel: KernelProgress;
+  readonly drops: KernelProgress;
   readonly clock: Clock;
   /** The kernel checks modes and ACLs before it passes a call on, as it does with `allowOther`. */
   readonly kernelChecksAccess: boolean;

@@ -1,5 +1,5 @@
 // Reading and writing open files.
-import type { Caller, DataOperations, FilePosition, Reply, WriteKind } from '../file-system';
+import type { Caller, DataOperations, FilePosition, Replier, WriteKind } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
 import type { Context } from './context';
 import type { HandleTable } from './handle-table';
@@ -12,7 +12,7 @@ export class FileData implements DataOperations {
     private readonly handles: HandleTable<OpenFile>,
   ) {}
 
-  async read({ handle, offset }: FilePosition, length: number, reply: Reply<Buffer>): Promise<void> {
+  async read({ handle, offset }: FilePosition, length: number, reply: Replier<Buffer>): Promise<void> {
     await this.context.reads.data.read(this.handles.get(handle), offset, length, reply);
   }
 

@@ -2,7 +2,7 @@
 import { FsError } from '../../protocol/errors';
 import { AttrFlag, FileType, typeOf } from '../../protocol/structs';
 import { type ListedName, type Node, directoryOf } from '../cache/cache';
-import type { DirectoryEntry, DirectoryOperations, DirectoryPage, Reply } from '../file-system';
+import type { DirectoryEntry, DirectoryOperations, DirectoryPage, Replier } from '../file-system';
 import type { Attributes } from './attributes';
 import type { Context } from './context';
 import { HandleTable } from './handle-table';
@@ -29,14 +29,13 @@ export class Directories implements DirectoryOperations {
     private readonly attributes: Attributes,
   ) {}
 
-  async open(inode: number, reply: Reply<number>): Promise<void> {
-    const { cache, kernel } = this.context;
+  async open(inode: number, reply: Replier<number>): Promise<void> {
+    const { cache, drops } = this.context;
     const dir = cache.kernel.node(inode);
     // This is the one step of a walk at which the kernel holds no lock that eviction needs.
-    if (kernel.isFarBehind) await kernel.whenDropped('all');
-    // A refusal must be current, whereas a wrong yes is put right by the listing.
-    if (!(dir.attr.flags & AttrFlag.read)) await this.attributes.refresh(dir, 'tell-kernel');
-    if (!(dir.attr.flags & AttrFlag.read)) throw new FsError('EACCES');
+    if (drops.isFarBehind) await drops.whenDropped('all');
+    if (!cache.trust.mayOpenDirectory(dir)) await this.attributes.refresh(dir, 'tell-kernel');
+    if (!cache.trust.mayOpenDirectory(dir)) throw new FsError('EACCES');
     cache.listings.onOpened(dir);
     const handle = this.handles.add({ dir, names: undefined });
     if (!reply(handle)) this.release(handle);

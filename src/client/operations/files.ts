@@ -3,13 +3,13 @@ import { FsError } from '../../protocol/errors';
 import { OpenFlag } from '../../protocol/structs';
 import type { Node } from '../cache/cache';
 import { waitForOthers } from '../errors';
-import type { Caller, FileOperations, Name, NewMode, Opened, Reply, ShownName } from '../file-system';
+import type { Caller, FileOperations, Name, NewMode, Opened, Replier, ShownName } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
 import { creationBy, placeOf } from './arguments';
 import type { Context } from './context';
 import type { HandleTable } from './handle-table';
 import type { HiddenOwners } from './hidden-owners';
-import { makeKernelAskAgain, mayHideStores } from './kernel-sync';
+import { makeKernelAskAgain, mayHideMappedData } from './kernel-sync';
 import type { Locks } from './locks';
 import { dropPrivilegeBits } from './privilege-bits';
 import { showName, takeBack } from './showing';
@@ -24,9 +24,9 @@ export class Files implements FileOperations {
     private readonly hiddenOwners: HiddenOwners,
   ) {}
 
-  async open(caller: Caller, inode: number, flags: number, reply: Reply<Opened>): Promise<void> {
+  async open(caller: Caller, inode: number, flags: number, reply: Replier<Opened>): Promise<void> {
     const { context } = this;
-    const { cache, changes, kernel } = context;
+    const { cache, changes, drops } = context;
     const node = cache.kernel.node(inode);
     const shownBefore = node.attr;
     cache.inodes.beforeOpen(node);
@@ -35,12 +35,13 @@ export class Files implements FileOperations {
     let taken = false;
     try {
       if (flags & OpenFlag.truncate) {
+        cache.kernel.onSizeShown(node, 0);
         if (await dropPrivilegeBits(context, caller, node, file)) await makeKernelAskAgain(context, node);
-      } else if (mayHideStores(context, node)) {
+      } else if (mayHideMappedData(context, node)) {
         await makeKernelAskAgain(context, node);
       } else if (node.attr !== shownBefore) {
         // The first read must not go by an old size.
-        await kernel.whenDropped('inodes');
+        await drops.whenDropped('inodes');
       }
       taken = reply({ handle, pages: this.pagesAtOpen(file) });
     } finally {
@@ -53,7 +54,7 @@ export class Files implements FileOperations {
     name: Name,
     flags: number,
     mode: NewMode,
-    reply: Reply<Opened & { shown: ShownName }>,
+    reply: Replier<Opened & { shown: ShownName }>,
   ): Promise<void> {
     const { context } = this;
     const place = placeOf(context, name);

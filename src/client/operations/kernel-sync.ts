@@ -3,23 +3,23 @@ import type { Node } from '../cache/cache';
 import type { Context } from './context';
 
 const mayBeMapped = ({ remote }: Context, node: Node): boolean =>
-  remote.files.of(node).some((file) => file.canStore);
+  remote.files.of(node).some((file) => file.canWriteThroughMapping);
 
 /** Sends the server what was stored through mappings, of which only the kernel knows. */
 export async function writeOutMappings(context: Context, node: Node): Promise<void> {
   if (!mayBeMapped(context, node)) return;
   context.cache.kernel.dropPages(node);
-  await context.kernel.whenDropped('inodes');
+  await context.drops.whenDropped('inodes');
 }
 
-/** Archivers take a file without blocks for one large hole, and do not read it. */
-export function mayHideStores(context: Context, node: Node): boolean {
+/** The file has no blocks yet, but a mapping may hold data for it. Archivers would take it for one large hole. */
+export function mayHideMappedData(context: Context, node: Node): boolean {
   const { blocks, size } = node.attr;
   return node.openCount > 0 && blocks === 0 && size > 0 && mayBeMapped(context, node);
 }
 
 /** Returns once the kernel has dropped the attributes, after a change that it knows nothing of. */
-export async function makeKernelAskAgain({ cache, kernel }: Context, node: Node): Promise<void> {
+export async function makeKernelAskAgain({ cache, drops }: Context, node: Node): Promise<void> {
   cache.kernel.dropAttributes(node);
-  await kernel.whenDropped('inodes');
+  await drops.whenDropped('inodes');
 }

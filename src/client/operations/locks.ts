@@ -65,7 +65,7 @@ export class Locks implements LockOperations {
     return this.context.remote.callOnFile(
       file,
       'testLock',
-      (handle) => ({ handle, owner, type, start, end }),
+      (onServer) => ({ handle: onServer, owner, type, start, end }),
       ({ owner: holder, ...conflict }) => {
         const pid = holder === undefined ? 0 : this.holders.get(file.node)?.get(holder)?.pid;
         return { ...conflict, pid: pid ?? 0 };
@@ -156,7 +156,7 @@ export class Locks implements LockOperations {
       if (onServer) this.waitingOnServer++;
       try {
         await attempt(onServer ? WAIT_SLICE_MS : 0);
-        return await this.context.kernel.whenDropped('all');
+        return await this.context.drops.whenDropped('all');
       } catch (error) {
         if (!waiter || !(error instanceof FsError) || error.code !== 'EAGAIN') throw error;
       } finally {

@@ -4,7 +4,7 @@ import { LIMITS } from '../../protocol/limits';
 import { RenameFlag } from '../../protocol/structs';
 import { type Found, type Node, type Place, lastKnownAt } from '../cache/cache';
 import { isStale, waitForOthers } from '../errors';
-import type { Caller, HeldName, Name, NameOperations, NewMode, Reply, ShownName } from '../file-system';
+import type { Caller, HeldName, Name, NameOperations, NewMode, Replier, ShownName } from '../file-system';
 import { isCheapToList } from '../reads/reads';
 import { creationBy, placeOf } from './arguments';
 import type { Context } from './context';
@@ -17,7 +17,7 @@ export class Names implements NameOperations {
     private readonly hiddenOwners: HiddenOwners,
   ) {}
 
-  async lookup(name: Name, reply: Reply<ShownName>): Promise<void> {
+  async lookup(name: Name, reply: Replier<ShownName>): Promise<void> {
     const place = placeOf(this.context, name);
     try {
       replyWithName(this.context, await this.find(place), reply);
@@ -31,7 +31,7 @@ export class Names implements NameOperations {
     this.context.cache.kernel.forget(inode, references);
   }
 
-  async mkdir(caller: Caller, name: Name, mode: NewMode, reply: Reply<ShownName>): Promise<void> {
+  async mkdir(caller: Caller, name: Name, mode: NewMode, reply: Replier<ShownName>): Promise<void> {
     const { context } = this;
     const made = await context.changes.names.mkdir(placeOf(context, name), creationBy(context, caller, mode));
     replyWithName(context, made, reply);
@@ -42,20 +42,20 @@ export class Names implements NameOperations {
     name: Name,
     mode: NewMode,
     rdev: number,
-    reply: Reply<ShownName>,
+    reply: Replier<ShownName>,
   ): Promise<void> {
     const { context } = this;
     const creation = creationBy(context, caller, mode);
     replyWithName(context, await context.changes.names.mknod(placeOf(context, name), rdev, creation), reply);
   }
 
-  async symlink(caller: Caller, name: Name, link: string, reply: Reply<ShownName>): Promise<void> {
+  async symlink(caller: Caller, name: Name, link: string, reply: Replier<ShownName>): Promise<void> {
     const { context } = this;
     const owner = context.ids.ownerFor(caller);
     replyWithName(context, await context.changes.names.symlink(placeOf(context, name), link, owner), reply);
   }
 
-  async link(name: Name, inode: number, reply: Reply<ShownName>): Promise<void> {
+  async link(name: Name, inode: number, reply: Replier<ShownName>): Promise<void> {
     const { context } = this;
     const node = context.cache.kernel.node(inode);
     replyWithName(context, await context.changes.names.link(placeOf(context, name), node), reply);
@@ -84,7 +84,7 @@ export class Names implements NameOperations {
     );
   }
 
-  repeatHeld(name: Name, reply: Reply<ShownName>): void {
+  repeatHeld(name: Name, reply: Replier<ShownName>): void {
     const node = this.heldNode(name);
     if (node) this.context.cache.inodes.expireAttributes(node);
     replyWithName(this.context, { node }, reply);
@@ -96,8 +96,8 @@ export class Names implements NameOperations {
     if (place.name.length > LIMITS.nameBytes) throw new FsError('ENAMETOOLONG');
     let entry = cache.names.lookup(place);
     reads.counts.metadata[entry ? 'hits' : 'misses']++;
-    const listing = reads.listings.underWay(parent);
-    if (!entry && listing && isCheapToList(parent)) {
+    const listing = entry ? undefined : reads.listings.underWay(parent);
+    if (listing && isCheapToList(parent)) {
       await waitForOthers(listing);
       entry = cache.names.lookup(place);
     }

@@ -1,15 +1,17 @@
 // Shows nodes to the kernel, with mapped ids and masked modes. Each function records that the kernel has
 // the result, so its caller must reply at once.
 import type { Found, Node } from '../cache/cache';
-import type { Reply, ShownAttributes, ShownName } from '../file-system';
+import type { Replier, ShownAttributes, ShownName } from '../file-system';
 import type { Context } from './context';
-import { mayHideStores } from './kernel-sync';
+import { mayHideMappedData } from './kernel-sync';
 
 const WRITE_BITS = 0o222;
 
-/** The kernel may not keep these. */
-export function showOnce({ changes, ids }: Context, node: Node): ShownAttributes {
+export function showWithoutCaching({ cache, changes, ids }: Context, node: Node): ShownAttributes {
   const { attr } = node;
+  // A smaller size would make the kernel cut off what has just been written.
+  const size = changes.data.sizeOf(node);
+  cache.kernel.onSizeShown(node, size);
   return {
     ino: attr.ino,
     mode: changes.readWrite ? attr.mode : attr.mode & ~WRITE_BITS,
@@ -17,8 +19,7 @@ export function showOnce({ changes, ids }: Context, node: Node): ShownAttributes
     uid: ids.users.toClient(attr.uid),
     gid: ids.groups.toClient(attr.gid),
     rdev: attr.rdev,
-    // A smaller size would make the kernel cut off what has just been written.
-    size: changes.data.sizeOf(node),
+    size,
     blocks: attr.blocks,
     atime: attr.atime,
     mtime: attr.mtime,
@@ -29,16 +30,16 @@ export function showOnce({ changes, ids }: Context, node: Node): ShownAttributes
 }
 
 export function showAttributes(context: Context, node: Node): ShownAttributes {
-  const isBeingWritten = context.changes.data.isWriting(node) || mayHideStores(context, node);
-  const shown = showOnce(context, node);
-  shown.keepMs = context.cache.kernel.grantAttributes(node, isBeingWritten);
+  const isChanging = context.changes.data.isWriting(node) || mayHideMappedData(context, node);
+  const shown = showWithoutCaching(context, node);
+  shown.keepMs = context.cache.kernel.grantAttributes(node, isChanging);
   return shown;
 }
 
 /** If the kernel does not take the reply, call `takeBack`. */
-export function showName(context: Context, { entry, node = entry?.node }: Found): ShownName {
+export function showName(context: Context, { entry, node = entry?.node, isHeld = false }: Found): ShownName {
   const { kernel } = context.cache;
-  const keepMs = entry && entry.node === node ? kernel.grantName(entry) : 0;
+  const keepMs = entry && entry.node === node ? kernel.grantName(entry, isHeld) : 0;
   if (!node) return { file: undefined, keepMs };
   kernel.addReference(node);
   return { file: { inode: node.id, attributes: showAttributes(context, node) }, keepMs };
@@ -48,7 +49,7 @@ export function takeBack({ cache }: Context, { file }: ShownName): void {
   if (file) cache.kernel.forget(file.inode, 1);
 }
 
-export function replyWithName(context: Context, found: Found, reply: Reply<ShownName>): void {
+export function replyWithName(context: Context, found: Found, reply: Replier<ShownName>): void {
   const shown = showName(context, found);
   if (!reply(shown)) takeBack(context, shown);
 }

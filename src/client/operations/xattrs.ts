@@ -1,5 +1,5 @@
 // Extended attributes: `user.*`, and POSIX ACLs, which come with a file's other attributes.
-import { FsError } from '../../protocol/errors';
+import { type ErrorCode, FsError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
 import {
   ACCESS_ACL,
@@ -31,12 +31,15 @@ export class Xattrs implements XattrOperations {
     private readonly attributes: Attributes,
   ) {}
 
+  refusalOf(name: string): ErrorCode | undefined {
+    if (this.isOffered(name)) return undefined;
+    // A kernel that checks ACLs would take any other error to deny access.
+    return isAclName(name) && this.context.kernelChecksAccess ? 'ENODATA' : 'ENOTSUP';
+  }
+
   async get(inode: number, name: string): Promise<Buffer> {
-    const { cache, reads, kernelChecksAccess } = this.context;
+    const { cache, reads } = this.context;
     const node = cache.kernel.node(inode);
-    // A kernel that checks ACLs would take any other error for a refusal.
-    if (!this.isOffered(name))
-      throw new FsError(isAclName(name) && kernelChecksAccess ? 'ENODATA' : 'ENOTSUP');
     if (isAclName(name)) return this.getAcl(node, name);
     if (this.hasNoUserXattrs(node)) throw new FsError('ENODATA');
     return reads.metadata.xattr(node, name);

@@ -17,11 +17,7 @@ export class MetadataReader {
     return this.remote.call(
       'lookup',
       (targetOf) => ({ dir: targetOf(place.parent), name: place.name, hold }),
-      (reply, sentAt) => {
-        const entry = this.cache.names.recordLookup(place, reply, sentAt);
-        // The kernel must get the file that is held, even if news of the next is right behind.
-        return hold && entry.node ? { node: entry.node } : { entry };
-      },
+      (reply, sentAt) => this.cache.names.recordLookup(place, reply, sentAt, hold),
     );
   }
 

@@ -53,7 +53,7 @@ export class ReadAhead {
     private readonly file: OpenFile,
     private readonly downloads: Downloads,
   ) {
-    this.version = this.currentVersion;
+    this.version = this.downloads.cache.trust.versionOfData(this.file.node);
   }
 
   /** The start of the file, which came with the open. */
@@ -66,7 +66,7 @@ export class ReadAhead {
     const end = offset + length;
     const inOrder = offset >= (this.chunks[0]?.start ?? this.frontier) && offset <= this.frontier;
     this.readInOrder = inOrder ? this.readInOrder + length : 0;
-    if (!inOrder || this.version !== this.currentVersion) this.restartAt(offset);
+    if (!inOrder || !this.isCurrent) this.restartAt(offset);
     this.downloads.counts[end > this.frontier ? 'misses' : 'hits']++;
     while (end > this.frontier) this.fetch(Math.min(end - this.frontier, LIMITS.readBytes));
     const needed = this.chunks.filter((chunk) => chunk.start < end && chunk.end > offset);
@@ -90,8 +90,8 @@ export class ReadAhead {
     this.restartAt(this.chunks[0]?.start ?? this.frontier);
   }
 
-  private get currentVersion(): number {
-    return this.downloads.cache.trust.versionOfData(this.file.node);
+  private get isCurrent(): boolean {
+    return this.downloads.cache.trust.isDataCurrent(this.file.node, this.version);
   }
 
   private fetchAhead(position: number): void {
@@ -143,8 +143,8 @@ export class ReadAhead {
 
   private restartAt(offset: number): void {
     while (this.chunks.length > 0) this.dropFirst();
-    if (this.version !== this.currentVersion) this.readInOrder = 0;
-    this.version = this.currentVersion;
+    if (!this.isCurrent) this.readInOrder = 0;
+    this.version = this.downloads.cache.trust.versionOfData(this.file.node);
     this.frontier = offset;
   }
 }

@@ -35,8 +35,7 @@ export class Reader {
   openFromCache(node: Node, flags: number, content: Buffer): OpenFile {
     const { cache, remote } = this;
     const file = remote.files.add(node, flags, 0);
-    file.snapshot = { data: content, version: cache.trust.versionOfData(node) };
-    cache.inodes.onContentUsed(node);
+    file.snapshot = cache.inodes.takeSnapshot(node, content);
     const timer = this.downloads.clock.setTimeout(() => remote.ensureHandlesOf(node), HANDLE_AFTER_MS);
     this.withoutHandle.set(file, timer);
     return file;
@@ -84,19 +83,17 @@ export class Reader {
   }
 
   async read(file: OpenFile, offset: number, length: number, deliver: (data: Buffer) => void): Promise<void> {
-    const { trust, kernel } = this.cache;
+    const { inodes } = this.cache;
     const { node, snapshot } = file;
     if (file.failure) throw file.failure;
-    kernel.onPagesFilled(node);
-    const content =
-      node.content ?? (snapshot?.version === trust.versionOfData(node) ? snapshot.data : undefined);
+    const content = inodes.contentToRead(node, snapshot);
     if (content) return deliver(content.subarray(offset, offset + length));
     try {
       await this.streamOf(file).read(offset, length, deliver);
     } catch (error) {
       // Removed before it got a handle: it keeps the content that it was opened with.
       if (!snapshot || file.handle !== 0 || !isStale(error)) throw error;
-      snapshot.version = trust.versionOfData(node);
+      file.snapshot = inodes.takeSnapshot(node, snapshot.data);
       deliver(snapshot.data.subarray(offset, offset + length));
     }
   }
@@ -128,7 +125,7 @@ export class Reader {
   private recordOpen(node: Node, { attr, data }: Reply<'open'>, version: number, file?: OpenFile): void {
     const { cache } = this;
     if (data.length > SMALL_FILE_BYTES) throw new ProtocolError('an open returned more than was asked');
-    const current = cache.trust.versionOfData(node) === version;
+    const current = cache.trust.isDataCurrent(node, version);
     cache.recordAttributes(node, attr, 'tell-kernel');
     const whole = data.length === attr.size;
     if (current && whole) cache.inodes.keepContent(node, data);

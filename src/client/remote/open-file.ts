@@ -2,11 +2,11 @@
 // only when something needs it, or when the file stays open long enough to be at risk of removal.
 import type { FsError } from '../../protocol/errors';
 import { ACCESS_FLAGS, OpenFlag } from '../../protocol/structs';
-import type { Node } from '../cache/cache';
+import type { Node, Snapshot } from '../cache/cache';
 
 export class OpenFile {
-  /** The content at the time of an open without the server. It outlasts the cache, and the file's name. */
-  snapshot: { data: Buffer; version: number } | undefined;
+  /** Set if it was opened without the server. */
+  snapshot: Snapshot | undefined;
   /** Set while its handle is being made. */
   opening: Promise<void> | undefined;
   /** Set once the descriptor is of no more use: its file or its lock was lost with a session. */
@@ -38,8 +38,7 @@ export class OpenFile {
     return (this.flags & OpenFlag.write) !== 0;
   }
 
-  /** Only such a descriptor can store through a mapping. */
-  get canStore(): boolean {
+  get canWriteThroughMapping(): boolean {
     return (this.flags & ACCESS_FLAGS) === ACCESS_FLAGS;
   }
 

@@ -22,8 +22,11 @@ export type TargetOf = (node: Node, handle?: number) => Target;
 
 const MAX_ATTEMPTS = 4;
 
-/** A plain `Remote` sends only queries. Changes take a `Remote<OperationName>`, which changes/sender.ts has. */
-export class Remote<Changes extends OperationName = never> {
+/**
+ * A plain `Remote` asks, locks and opens to read, and restores what was open in a lost session. Any other
+ * operation takes a `Remote<OperationName>`, which only changes/sender.ts has.
+ */
+export class Remote<Others extends OperationName = never> {
   readonly files: OpenFiles;
   readonly link: LinkState;
   private lastHandle = 0;
@@ -51,7 +54,7 @@ export class Remote<Changes extends OperationName = never> {
   }
 
   /** A request about nodes. `build` runs again if one of them was renamed on the way. */
-  async call<N extends QueryName | Changes, T>(
+  async call<N extends QueryName | Others, T>(
     name: N,
     build: (targetOf: TargetOf) => Request<N>,
     apply: Apply<N, T>,
@@ -78,7 +81,7 @@ export class Remote<Changes extends OperationName = never> {
   }
 
   /** A request through the file's handle, which is made first if there is none. */
-  async callOnFile<N extends QueryName | Changes, T>(
+  async callOnFile<N extends QueryName | Others, T>(
     file: OpenFile,
     name: N,
     build: (handle: number) => Request<N>,

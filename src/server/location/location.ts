@@ -1,5 +1,7 @@
-// The export is whatever is at its path now. This decides, from survey to survey, whether that can be
-// served and as whom. It errs towards serving nothing: a write under an absent disk is as good as lost.
+// This folder owns which directory is exported: whatever is at the path now. This file decides, from survey
+// to survey, whether that can be served and as whom.
+//
+// The trade-off: it errs towards serving nothing, since a write under an absent disk is as good as lost.
 import { isDeepStrictEqual } from 'node:util';
 import { type Account, callerAccount, findAccount } from '../../platform/accounts';
 import { isRoot } from '../../platform/credentials';

@@ -1,3 +1,6 @@
+// `netfs doctor`. This folder owns its checks, each of which names a cause and a cure.
+//
+// The trade-off: it really connects and really looks at the files, so it is slower than `netfs check`.
 import { loadSettings, roleOfFile } from '../../../config/load';
 import { absolutePath, allConfigFiles, configDirectories } from '../../../config/locations';
 import type { Settings } from '../../../config/settings';

@@ -1,0 +1,92 @@
+// The simulation is worth what it catches. Each test breaks one method of the client or the server, and
+// expects a schedule that fails for the right reason, and passes without the bug.
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { product } from './product.mjs';
+import { runSchedule } from './world.mjs';
+
+const { Client } = product('client/client');
+const { Notices } = product('client/cache/notices');
+const { Trust } = product('client/cache/trust');
+const { Writer } = product('client/changes/writer');
+const { Locks } = product('client/operations/locks');
+const { Remote } = product('client/remote/remote');
+const { Session } = product('client/session/session');
+const { Outbox } = product('server/session/outbox');
+
+const MAX_SCHEDULES = 3000;
+const STALE = /ms after it became/;
+const DIFFERS = /differs from a plain directory|left a state that never was|deep-equal/;
+
+const nothing = () => () => {};
+
+/** Each is a class, a method, what becomes of that method, and the failure to expect. */
+const BUGS = {
+  'the kernel is not told that a name changed': [Trust, 'dropKernelName', nothing, STALE],
+  'the kernel is not told that attributes changed': [Trust, 'dropKernelAttributes', nothing, STALE],
+  'the kernel keeps old pages at an open': [Trust, 'grantPagesToKernel', () => () => true, STALE],
+  'attributes are trusted for twice their ttl': [
+    Trust,
+    'renewAttributes',
+    () => (node, sentAt) => node.attr.ttl > 0 && (node.freshUntil = sentAt + 2 * node.attr.ttl),
+    STALE,
+  ],
+  'data never grows too old': [Trust, 'expireOldData', () => () => false, STALE],
+  'data that a change overtook is kept': [Trust, 'versionOfData', () => () => 0, STALE],
+  'a listing stays complete after a name became unknown': [Trust, 'expireListing', nothing, STALE],
+  'an edit that moves no time is ignored': [
+    Notices,
+    'apply',
+    (apply) =>
+      function (change) {
+        apply.call(this, { ...change, modified: false });
+      },
+    STALE,
+  ],
+  'an overflow of inotify is ignored': [Client, 'onReset', nothing, STALE],
+  'a lock leaves cached data in place': [Locks, 'refresh', nothing, STALE],
+  'close does not wait for writes': [Writer, 'flush', () => async () => {}, DIFFERS],
+  'a write leaves old content in the cache': [Writer, 'onDataChanged', nothing, DIFFERS],
+  'a lost write is not reported': [Writer, 'onWriteLost', nothing, DIFFERS],
+  'files are not opened again after a restart': [Remote, 'reopenAll', nothing, DIFFERS],
+  'an append is repeated after a kill of the server': [
+    Session,
+    'takeBack',
+    (takeBack) =>
+      function (lastReceived) {
+        return takeBack.call(this, lastReceived).map((call) => Object.assign(call, { repeatable: true }));
+      },
+    DIFFERS,
+  ],
+  'a closed file stays open on the server': [Remote, 'closeHandle', nothing, /the server has files open/],
+  'replies that a cut swallowed are not sent again': [
+    Outbox,
+    'add',
+    () =>
+      function () {
+        this.acknowledged++;
+        this.isPossible = () => true;
+        this.acknowledge = () => {};
+      },
+    /still waiting/,
+  ],
+};
+
+async function firstSeedFailing(expected) {
+  for (let seed = 1; seed <= MAX_SCHEDULES; seed++) {
+    const { failure } = await runSchedule(seed);
+    if (failure && expected.test(failure.message)) return seed;
+  }
+  return assert.fail(`none of ${MAX_SCHEDULES} schedules failed`);
+}
+
+for (const [bug, [{ prototype }, method, breakIt, expected]] of Object.entries(BUGS)) {
+  test(`it is caught when ${bug}`, async (t) => {
+    const intact = prototype[method];
+    assert.equal(typeof intact, 'function');
+    prototype[method] = breakIt(intact);
+    const seed = await firstSeedFailing(expected).finally(() => (prototype[method] = intact));
+    t.diagnostic(`by seed ${seed}`);
+    assert.equal((await runSchedule(seed)).failure, undefined);
+  });
+}

@@ -1,0 +1,143 @@
+// One run of the real server's worker, on a real directory. Its disk jobs are events of the schedule.
+import { closeSync, openSync, readSync, writeSync } from 'node:fs';
+import { ScheduledInotify } from './inotify.mjs';
+import { product } from './product.mjs';
+import { Lane } from './scheduler.mjs';
+
+const { At } = product('platform/at-flags');
+const { AttributeReader } = product('server/disk/attributes');
+const { act, outcomeOf } = product('server/disk/job');
+const { Root } = product('server/disk/root');
+const { Scope } = product('server/disk/scope');
+const { Export } = product('server/export/export');
+const { landmarkOf } = product('server/location/landmark');
+const { SessionTable } = product('server/session/session-table');
+const { answer } = product('transport/answer');
+const { readGreeting } = product('transport/greet');
+
+const GONE = { error: 'gone', findings: { watches: [] }, tookMs: 0 };
+/** Longer than the server spends on one page of a listing. */
+const SLOW_PAGE_MS = 100;
+
+const INSTANT_CALLS = {
+  read: async (...given) => ({ bytesRead: readSync(...given) }),
+  write: async (...given) => ({ bytesWritten: writeSync(...given) }),
+  fsync: async () => {},
+  fdatasync: async () => {},
+  close: async (fd) => closeSync(fd),
+};
+
+/** The file system's own times would differ from one replay to the next. */
+class SimulatedTimes extends AttributeReader {
+  history;
+
+  describe(...file) {
+    return this.history.withSimulatedTimes(super.describe(...file));
+  }
+}
+
+/** By device, since making one reads the mount table. */
+const attributeReaders = new Map();
+
+export class Server {
+  inotify;
+  #isKilled = false;
+  #sockets = [];
+
+  constructor(world, bootId) {
+    const { scheduler, network, exportPath, log } = world;
+    this.world = world;
+    const rootFd = openSync(exportPath, 'r');
+    const place = {
+      route: { from: At.workingDirectory, path: exportPath },
+      landmark: landmarkOf(rootFd, true),
+    };
+    closeSync(rootFd);
+    const machine = {
+      clock: scheduler.clock,
+      inBackground: (_disk, _kind, work) => this.#inBackground(work),
+      poolCalls: INSTANT_CALLS,
+      openInotify: (onEvents) => this.#openInotify(onEvents),
+      startDisk: (settings) => this.#startDisk(settings),
+    };
+    this.sessions = new SessionTable(new Export(place, true, log, () => {}, machine), 1, log);
+    this.sessions.bootId = bootId;
+    network.listener = (socket) => this.#accept(socket).catch(() => socket.destroy());
+  }
+
+  get openFiles() {
+    return this.sessions.all.reduce((sum, session) => sum + session.handles.size, 0);
+  }
+
+  async stop() {
+    this.world.network.listener = undefined;
+    this.isStopping = true;
+    const syncWithin = this.world.scheduler.sleep(2000);
+    await Promise.all(this.sessions.all.map((session) => session.closeForShutdown(syncWithin)));
+    this.kill();
+  }
+
+  /** No job starts and no byte leaves after this. Ending the sessions closes their descriptors. */
+  kill() {
+    if (this.#isKilled) return;
+    this.#isKilled = this.isStopping = true;
+    this.world.network.listener = undefined;
+    for (const socket of this.#sockets) socket.destroy();
+    for (const session of this.sessions.all) session.end();
+    this.inotify?.close();
+  }
+
+  async #accept(socket) {
+    this.#sockets.push(socket);
+    await readGreeting(socket);
+    await answer(socket, undefined, this.world.scheduler.clock, (connection, hello) =>
+      this.isStopping ? 'the server is stopping' : this.sessions.admit(connection, hello, 'the client'),
+    );
+  }
+
+  #delayMs() {
+    return this.world.random.fraction() * this.world.setup.diskMs;
+  }
+
+  #openInotify(onEvents) {
+    const { scheduler, setup } = this.world;
+    if (this.inotify || !setup.watches) throw new Error('no inotify instance is left');
+    this.inotify = new ScheduledInotify((run) => scheduler.after(this.#delayMs(), run), onEvents);
+    return this.inotify;
+  }
+
+  async #inBackground(work) {
+    await this.world.scheduler.sleep(this.#delayMs());
+    return work().finally(() => this.#isKilled || this.inotify?.collect());
+  }
+
+  #startDisk({ route, landmark, inotifyFd }) {
+    const { scheduler, random, setup } = this.world;
+    if (!attributeReaders.has(landmark.device))
+      attributeReaders.set(landmark.device, new SimulatedTimes(landmark.device));
+    const attributes = attributeReaders.get(landmark.device);
+    attributes.history = this.world.history;
+    // This clock cuts listings into several pages.
+    let diskTime = 0;
+    const clock = { now: () => (diskTime += setup.shortPages && random.chance(0.5) ? SLOW_PAGE_MS : 0) };
+    const surroundings = { root: new Root(route, landmark), attributes, inotifyFd, clock };
+    const [jobs, outcomes] = [new Lane(scheduler), new Lane(scheduler)];
+    const add = (job) =>
+      jobs.add(this.#delayMs(), () => {
+        const outcome = this.#isKilled ? GONE : this.#run(job, surroundings);
+        outcomes.add(this.#delayMs() / 4, () => job.finish({ ...outcome, tookMs: 0 }, false));
+      });
+    return { ready: Promise.resolve(), add };
+  }
+
+  #run({ task, input, sessionFiles, party }, surroundings) {
+    const scope = new Scope(surroundings, sessionFiles);
+    const look = act(scope, task, input);
+    if (party.changes) this.world.history.record('mount');
+    const outcome = outcomeOf(scope, look, 0);
+    scope.end();
+    for (const { number } of outcome.findings.watches) this.inotify.watches.add(number);
+    if (party.changes || task === 'reopenInPlace') this.inotify?.collect();
+    return outcome;
+  }
+}

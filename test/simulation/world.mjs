@@ -1,0 +1,209 @@
+// One schedule: a real client and a real server on a simulated kernel, link and clock, all from one seed.
+import assert from 'node:assert/strict';
+import { existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { seededRandom } from '../support/random.mjs';
+import { fillDirectory } from './choices.mjs';
+import { Faults } from './faults.mjs';
+import { Freshness } from './freshness.mjs';
+import { History } from './history.mjs';
+import { KernelCache } from './kernel-cache.mjs';
+import { MountCalls } from './mount-calls.mjs';
+import { Network } from './network.mjs';
+import { plainCalls } from './plain-calls.mjs';
+import { product } from './product.mjs';
+import { Scheduler } from './scheduler.mjs';
+import { Server } from './server.mjs';
+import { Sharer, changeElsewhere } from './sharing.mjs';
+import { SoleUser } from './sole-user.mjs';
+
+const { Client } = product('client/client');
+
+const SCRATCH = existsSync('/dev/shm') ? '/dev/shm' : tmpdir();
+const HUNG_AFTER_MS = 60 * 60_000;
+
+// As in a worker: the modes that a client sends are final.
+process.umask(0);
+
+function someSetup(random) {
+  const isLarge = random.chance(0.03);
+  return {
+    program: random.pick(['sole user', 'sharers']),
+    /** How many names files have, and the share of them in subdirectories. */
+    names: random.int(1, 3),
+    deepShare: random.pick([0, 0.5]),
+    /** The longest delays: of the link in one direction, of a job on the disk, and of a drop in the kernel. */
+    linkMs: random.pick([0.2, 5, 5, 40]),
+    diskMs: random.pick([0.1, 0.1, 4]),
+    dropMs: random.pick([0.1, 0.1, 8]),
+    longestPauseMs: random.pick([300, 300, 300, 2000, 2000, 20_000]),
+    longestOutageMs: random.pick([2000, 2000, 15_000, 100_000]),
+    faults: random.pick([0, 1, 2, 4]),
+    restarts: random.chance(0.4),
+    timeout: random.pick([30, 30, 30, 3]),
+    strict: random.chance(0.1),
+    cacheSize: random.chance(0.15) ? 12_000 : 2 ** 26,
+    watches: random.chance(0.9),
+    shortPages: random.chance(0.3),
+    /** Of the changes on the server: those through a mapping, and those at which inotify overflows. */
+    storeShare: random.pick([0, 0, 0.3]),
+    overflowShare: random.pick([0, 0, 0.3]),
+    /** The step of the file system's clock, and the age of the first files. */
+    tickMs: random.pick([1, 2000]),
+    ageMs: random.pick([0, 100_000]),
+    pageBytes: isLarge ? 64 * 1024 : 8,
+    maxPages: isLarge ? 6 : 3,
+  };
+}
+
+class World {
+  scheduler = new Scheduler();
+  lines = [];
+  /** See `pickWeighted`. */
+  biases = {};
+
+  constructor(seed) {
+    this.random = seededRandom(seed);
+    this.setup = someSetup(this.random);
+    this.directory = mkdtempSync(`${SCRATCH}/netfs-simulation-`);
+    this.exportPath = `${this.directory}/export`;
+    this.top = `${this.exportPath}/work`;
+    mkdirSync(this.top, { recursive: true });
+    this.network = new Network(this.scheduler, this.random, this.setup.linkMs);
+    this.history = new History(this, this.top);
+    this.freshness = new Freshness(this);
+    this.faults = new Faults(this);
+    this.kernel = new KernelCache(this);
+    const note = (message) => this.trace(`log: ${message}`);
+    this.log = { debug: note, info: note, warn: note, error: (message) => this.#onErrorLogged(message) };
+  }
+
+  trace(line) {
+    this.lines.push(`${this.scheduler.now.toFixed(2).padStart(10)} ${line}`);
+  }
+
+  async run() {
+    this.trace(JSON.stringify(this.setup));
+    const program = this.setup.program === 'sharers' ? this.#prepareSharers() : this.#prepareSoleUser();
+    this.server = new Server(this, 'boot 0');
+    await this.#mount();
+    this.faultsEnded = this.faults.run(this.setup.faults);
+    await Promise.all([this.faultsEnded, program()]);
+    await this.untilQuiet();
+    assert.equal(this.client.status().openFiles, 0, 'the client has files open that no program has');
+    assert.equal(this.server.openFiles, 0, 'the server has files open that no program has');
+  }
+
+  /** Until the faults are over and all that was under way has arrived. */
+  async untilQuiet() {
+    await this.faultsEnded;
+    while (!this.network.isUp || !this.client.fileSystem.link.connected) await this.scheduler.sleep(200);
+    await this.scheduler.sleep(20 * this.freshness.pushMs);
+  }
+
+  async end() {
+    this.isOver = true;
+    this.server?.kill();
+    // The server closes its files in events of the schedule.
+    await this.scheduler.runUntil(this.scheduler.sleep(100), HUNG_AFTER_MS).catch(() => {});
+    this.history.close();
+    rmSync(this.directory, { recursive: true });
+  }
+
+  async #mount() {
+    const { strict, timeout, cacheSize } = this.setup;
+    const options = {
+      server: 'simulated',
+      port: 1,
+      mountPoint: '/simulated',
+      readWrite: true,
+      idMap: 'identity',
+      uidMap: [],
+      gidMap: [],
+      allowOther: false,
+      consistency: strict ? 'strict' : 'cached',
+      timeout,
+      cacheSize,
+    };
+    const account = { uid: process.getuid(), gid: process.getgid() };
+    const log = { ...this.log, info: (message) => this.#onClientNews(message) };
+    const surroundings = {
+      kernel: this.kernel,
+      network: this.network.forClient,
+      log,
+      account,
+      guardsEntrances: false,
+    };
+    this.client = new Client(options, surroundings);
+    this.kernel.fs = this.client.fileSystem;
+    await this.client.connect();
+    this.freshness.onConnected();
+  }
+
+  #mountCalls() {
+    return new MountCalls(this.kernel, 'work', this.setup.pageBytes, (file) =>
+      this.freshness.startCall(file),
+    );
+  }
+
+  #prepareSoleUser() {
+    const plainTop = `${this.directory}/plain`;
+    mkdirSync(plainTop);
+    for (const top of [this.top, plainTop])
+      fillDirectory({ ...this, random: seededRandom(0) }, plainCalls(top));
+    return () => new SoleUser(this, this.#mountCalls(), this.top, plainTop).run(16);
+  }
+
+  #prepareSharers() {
+    const onServer = plainCalls(this.top);
+    fillDirectory(this, onServer);
+    if (this.random.chance(0.2)) onServer.link('/a', '/d/c');
+    this.history.record('setup');
+    return async () => {
+      const writer = new Sharer(this, this.#mountCalls(), 'writer', true);
+      const reader = new Sharer(this, this.#mountCalls(), 'reader', false);
+      if (this.random.chance(0.5)) await reader.walk();
+      await Promise.all([writer.run(4), reader.run(5), changeElsewhere(this, onServer, 5)]);
+      await this.untilQuiet();
+      if (this.setup.storeShare > 0 && this.random.chance(0.5)) await this.scheduler.sleep(30_000);
+      for (const sharer of [writer, reader]) await sharer.end();
+      await reader.revisit(this.kernel.knownPaths(this.kernel.root.names.get('work')?.inode));
+      await reader.walk();
+    };
+  }
+
+  #onClientNews(message) {
+    this.trace(`log: ${message}`);
+    if (!message.startsWith('reconnected')) return;
+    this.freshness.onConnected();
+    this.faults.onConnected();
+  }
+
+  #onErrorLogged(message) {
+    this.trace(`log: ${message}`);
+    const code = /failed \((\w+)\) after it was accepted/.exec(message)?.[1];
+    const isExplained = this.faults.explain(code) || (code === 'ESTALE' && this.faults.hasLostSession);
+    if (!isExplained && !this.isOver) this.scheduler.fail(new Error(`logged: ${message}`));
+  }
+}
+
+/** Returns what happened, line by line, and the `failure` if a check failed. */
+export async function runSchedule(seed) {
+  const world = new World(seed);
+  let failure;
+  try {
+    await world.scheduler.runUntil(world.run(), HUNG_AFTER_MS);
+  } catch (error) {
+    failure = error;
+  }
+  const lines = [...world.lines];
+  await world.end();
+  return { lines, failure };
+}
+
+export async function assertSchedulesPass(firstSeed, lastSeed) {
+  for (let seed = firstSeed; seed <= lastSeed; seed++) {
+    const { failure } = await runSchedule(seed);
+    if (failure) assert.fail(`${failure.message}\nReplay it with: node test/simulation/replay.mjs ${seed}`);
+  }
+}
