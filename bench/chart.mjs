@@ -13,9 +13,7 @@ const box = (x, y, width, height, fill) =>
 
 /** `series` holds one { title, results } for each link, with the same workloads in each. */
 export function drawChart(series) {
-  const values = series.flatMap(({ results }) =>
-    results.flatMap(({ ratio, target }) => [ratio, target ?? 1]),
-  );
+  const values = series.flatMap(({ results }) => results.map(({ ratio }) => ratio));
   const low = TICKS.findLast((tick) => tick <= Math.min(1, ...values)) ?? TICKS[0];
   const high = TICKS.find((tick) => tick >= Math.max(3, ...values)) ?? TICKS.at(-1);
   const x = (value) => LEFT + ((WIDTH - LEFT - RIGHT) * Math.log(value / low)) / Math.log(high / low);
@@ -34,24 +32,18 @@ export function drawChart(series) {
     text(LEFT - 10, TOP + row * groupHeight + (series.length * BAR) / 2 + 3, title, 'text-anchor="end"'),
   );
   const bars = series.flatMap(({ results }, index) =>
-    results.flatMap(({ ratio, target }, row) => {
+    results.flatMap(({ ratio }, row) => {
       const y = TOP + row * groupHeight + index * BAR;
       return [
         box(x(Math.min(1, ratio)), y, Math.abs(x(ratio) - x(1)), BAR - 2, COLOURS[index]),
-        ...(target ? [box(x(target) - 1, y - 1, 2, BAR, '#000')] : []),
-        text(x(Math.max(ratio, target ?? 1)) + 5, y + 10, multiple(ratio), 'font-size="11"'),
+        text(x(Math.max(ratio, 1)) + 5, y + 10, multiple(ratio), 'font-size="11"'),
       ];
     }),
   );
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${bottom + 24}" font-family="sans-serif" font-size="12" fill="#222">`,
     box(0, 0, WIDTH, bottom + 24, '#fff'),
-    text(
-      20,
-      26,
-      'Speed of NetFS as a multiple of sshfs (black marks are targets)',
-      'font-size="15" font-weight="bold"',
-    ),
+    text(20, 26, 'Speed of NetFS as a multiple of sshfs', 'font-size="15" font-weight="bold"'),
     ...[grid, legend, labels, bars].flat(),
     '</svg>\n',
   ].join('\n');

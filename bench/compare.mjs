@@ -37,7 +37,7 @@ export async function compare({ fixture, systems, workloads, runs }, linkName) {
   });
 }
 
-export function printComparison(linkName, results, { showCpu }) {
+export function printComparison(linkName, results, { showCpu, showTargets }) {
   const link = LINKS[linkName];
   const names = Object.keys(results[0].bySystem);
   const perSystem = (heading, cell) =>
@@ -64,5 +64,6 @@ export function printComparison(linkName, results, { showCpu }) {
     `${link.title} (large file: ${link.largeMiB} MiB)`,
     columns.map(([heading]) => heading),
     results.map((result) => columns.map(([, cell]) => cell(result))),
+    showTargets,
   );
 }

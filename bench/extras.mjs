@@ -26,7 +26,7 @@ async function inTurn(count, step) {
   return results;
 }
 
-async function mountTime({ systems, runs }) {
+async function mountTime({ systems, runs, showTargets }) {
   const rows = [];
   for (const system of systems) {
     const route = await connect(system, LINK);
@@ -35,10 +35,10 @@ async function mountTime({ systems, runs }) {
     rows.push([SYSTEMS[system.name].title, duration(ms), target]);
     await route.close();
   }
-  printTable(`Time to mount, ${LINK.title}`, ['system', 'time', 'target'], rows);
+  printTable(`Time to mount, ${LINK.title}`, ['system', 'time', 'target'], rows, showTargets);
 }
 
-async function scaling({ fixture, netfs, runs }) {
+async function scaling({ fixture, netfs, runs, showTargets }) {
   const plans = {
     '`ls -lR`': async (scale) => listTree(fixture, await fixture.copiesOfTree(scale)),
     'read every file': async (scale) => readTree(fixture, await fixture.copiesOfTree(scale)),
@@ -54,8 +54,13 @@ async function scaling({ fixture, netfs, runs }) {
     const tenfold = await measureCold(await planAt(10));
     const growth = tenfold.ms / once.ms;
     rows.push([
-      ...[title, duration(once.ms), duration(tenfold.ms), multiple(growth), verdict('10×', growth <= 10)],
-      ...[size(once.peakMemory), size(tenfold.peakMemory)],
+      title,
+      duration(once.ms),
+      duration(tenfold.ms),
+      multiple(growth),
+      verdict('10×', growth <= 10),
+      size(once.peakMemory),
+      size(tenfold.peakMemory),
       verdict(size(MEMORY_TARGET), tenfold.peakMemory <= MEMORY_TARGET),
     ]);
   }
@@ -64,6 +69,7 @@ async function scaling({ fixture, netfs, runs }) {
     `NetFS with ten times the files or bytes, ${LINK.title}`,
     ['work', 'time', 'time, tenfold', 'growth', 'target', 'peak client memory', 'memory, tenfold', 'target'],
     rows,
+    showTargets,
   );
 }
 
@@ -85,7 +91,7 @@ async function idle({ fixture, netfs }) {
   );
 }
 
-async function freshness({ fixture, netfs, runs }) {
+async function freshness({ fixture, netfs, runs, showTargets }) {
   const route = await connect(netfs, LINK);
   const reader = await netfs.mount(route.relay.port);
   const otherMount = await netfs.mount(route.relay.port);
@@ -112,6 +118,7 @@ async function freshness({ fixture, netfs, runs }) {
       const times = [medians(fromServer)[kind], medians(fromMount)[kind], slowest].map(duration);
       return [kind, ...times, verdict(duration(FRESHNESS_TARGET_MS), slowest <= FRESHNESS_TARGET_MS)];
     }),
+    showTargets,
   );
 }
 

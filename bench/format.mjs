@@ -10,7 +10,10 @@ export const multiple = (ratio) => `${threeDigits(ratio)}×`;
 
 export const verdict = (target, met) => `${target}: ${met ? 'met' : '**missed**'}`;
 
-export function printTable(title, header, rows) {
+/** Columns that are headed `target` show only with `showTargets`. */
+export function printTable(title, fullHeader, fullRows, showTargets) {
+  const isShown = (_, column) => showTargets || fullHeader[column] !== 'target';
+  const [header, ...rows] = [fullHeader, ...fullRows].map((row) => row.filter(isShown));
   const widths = header.map((_, column) =>
     Math.max(3, ...[header, ...rows].map((row) => row[column].length)),
   );

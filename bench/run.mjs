@@ -48,13 +48,13 @@ async function benchmark(options) {
   for (const name of options.systems) systems.push(await startSystem(name, fixture));
   const workloads = options.workloads.filter((name) => name in WORKLOADS);
   const netfs = systems.find((system) => system.name === 'netfs');
-  const context = { fixture, systems, netfs, workloads, runs: options.runs };
+  const context = { fixture, systems, netfs, workloads, runs: options.runs, showTargets: options.targets };
   await printSetting(fixture, options);
 
   const series = [];
   for (const link of workloads.length > 0 ? options.links : []) {
     const results = await compare(context, link);
-    printComparison(link, results, { showCpu: options.cpu });
+    printComparison(link, results, { showCpu: options.cpu, showTargets: options.targets });
     series.push({ title: LINKS[link].title, results });
   }
   if (options.chart) writeFileSync(options.chart, drawChart(series));
@@ -70,6 +70,7 @@ const options = program
   .addOption(someOf('workloads', { ...WORKLOADS, ...EXTRAS }))
   .addOption(someOf('systems', SYSTEMS))
   .option('--runs <count>', 'runs behind each median', positiveInteger, 3)
+  .option('--targets', 'add the figures that NetFS aims for, and whether it meets them')
   .option('--cpu', 'add the CPU time of client and server to the tables')
   .option('--chart <file>', 'write the ratios as an SVG chart')
   .parse()
