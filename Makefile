@@ -8,14 +8,15 @@ SOURCES := $(shell find src -name '*.ts')
 # These keep every core busy, and would take `make test` past five minutes on a small machine.
 LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/races guards/fuzz guards/limits \
   guards/sessions mount/model mount/streaming mount/stress))
-TESTS = $(filter-out $(LOAD_TESTS) test/system/% test/soak/% test/compat/% test/lint/% test/simulation/%,\
-  $(sort $(wildcard test/*/*.test.mjs)))
+tests-in = $(filter-out $(LOAD_TESTS),$(sort $(foreach folder,$(1),$(wildcard test/$(folder)/*.test.mjs))))
+FOLDERS_APART := compat faults lint simulation soak system
+TESTS = $(call tests-in,$(filter-out $(FOLDERS_APART),$(notdir $(wildcard test/*))))
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src systemd test bench -name '*.sh')
 NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
 NODE_TEST := node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test test-simulation test-load soak test-compat test-system bench lint install uninstall clean
+.PHONY: all addons build-tools compiled demo test test-faults test-simulation test-load soak test-compat test-system bench lint install uninstall clean
 
 all: addons compiled
 
@@ -50,6 +51,10 @@ demo: all
 test: all
 	@$(NEED) test
 	$(NODE_TEST) --test-concurrency=2 $(TESTS)
+
+test-faults: all
+	@$(NEED) test
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,faults)
 
 test-simulation: all
 	$(NODE_TEST) --test-concurrency=2 test/simulation/*.test.mjs

@@ -3,13 +3,12 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { FrameDecoder } from '../../dist/protocol/frame.js';
-import { GREETING_BYTES } from '../../dist/protocol/greeting.js';
 import { OPERATIONS } from '../../dist/protocol/operations.js';
 import { startSyscalls } from '../support/syscalls.mjs';
 import { mountClient, needsRoot, pollUntil, serveAndMount, startServer } from '../support/index.mjs';
 import { startMachine } from '../support/namespaces.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
+import { requestTap } from '../support/request-tap.mjs';
 
 test('close returns only once the server has the data', async (t) => {
   const { relay, mount, sys, onDisk, mounted } = await relayedMount(t);
@@ -27,16 +26,10 @@ test('close returns only once the server has the data', async (t) => {
 test("fsync reaches the server's own file system and waits for it", async (t) => {
   // The export is itself a mount, which makes a disk whose requests can be watched and held up.
   const requests = [];
-  const decoder = new FrameDecoder(Infinity, ({ type }) => {
+  const tap = requestTap(({ type }) => {
     requests.push(type);
     if (type === OPERATIONS.fsync.code) disk.relay.stall(['down']);
   });
-  let greetingLeft = GREETING_BYTES;
-  function tap(direction, chunk) {
-    if (direction !== 'up') return;
-    decoder.push(chunk.subarray(greetingLeft));
-    greetingLeft = Math.max(0, greetingLeft - chunk.length);
-  }
   const disk = await relayedMount(t, { link: { tap } });
   const { mount } = await serveAndMount(t, { root: disk.mount.path, readWrite: true });
   const sys = await startSyscalls(t, '/');

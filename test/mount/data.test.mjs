@@ -4,8 +4,6 @@ import { readFileSync, statSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, it } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { FrameDecoder } from '../../dist/protocol/frame.js';
-import { GREETING_BYTES } from '../../dist/protocol/greeting.js';
 import { OPERATIONS } from '../../dist/protocol/operations.js';
 import { mountExfat, mountExt4 } from '../support/disks.mjs';
 import { exists } from '../support/file-calls.mjs';
@@ -21,6 +19,7 @@ import {
   tempDir,
 } from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
+import { requestTap } from '../support/request-tap.mjs';
 
 const MIB = 2 ** 20;
 
@@ -29,13 +28,7 @@ describe('at a 40 ms round trip', () => {
   const requests = [];
   let rig, sys;
   before(async () => {
-    const decoder = new FrameDecoder(Infinity, ({ type }) => requests.push(type));
-    let greetingLeft = GREETING_BYTES;
-    function tap(direction, chunk) {
-      if (direction !== 'up') return;
-      decoder.push(chunk.subarray(greetingLeft));
-      greetingLeft = Math.max(0, greetingLeft - chunk.length);
-    }
+    const tap = requestTap(({ type }) => requests.push(type));
     rig = await relayedMount(scope, { link: { roundTripMs: 40, tap } });
     sys = await startSyscalls(scope, rig.mount.path);
   });

@@ -86,6 +86,8 @@ export class Freshness {
     // A rename moves the file that the kernel had under the name. Only afterwards can it be told otherwise.
     if (seen < 0 && fact.startsWith('name') && call.isKernelBehind) return;
     if (this.#lostNameWhileOpening(call, file)) return;
+    // A file that has just lost its only known name is taken to have no other.
+    if (fact === 'nlink' && value === 0 && file.lostNameAt >= call.pushedBefore) return;
     if (seen < 0) throw new Error(`${answer}, which was never so`);
     const missed = versions.slice(seen + 1).find((version) => this.#isDue(call, file, version));
     if (!missed) return;
@@ -103,7 +105,7 @@ export class Freshness {
     if (by === 'setup') return true;
     // Nothing watches a file without a name, and the server may no longer find it.
     if (file.isRemoved) return false;
-    if (at < call.currentAt || at < call.startedAt - MAX_AGE_MS) return true;
+    if (at < call.currentAt || (at < call.startedAt - MAX_AGE_MS && !call.wasOvertaken)) return true;
     if (by === 'mapping' || file.hardLinked === 'later') return false;
     if (file.hardLinked) return at < Math.min(call.pushedBefore, call.startedAt - UNWATCHED_AGE_MS);
     return at < call.pushedBefore || (by === 'mount' && at < call.acknowledgedBefore);

@@ -52,7 +52,9 @@ export class MountFile {
   async read() {
     const { inode, calls } = this;
     const sees = calls.startCall(this);
-    await calls.attributesOf(inode, () => {}, 'kernel');
+    const { size } = await calls.attributesOf(inode, () => {}, 'kernel');
+    // Linux ignores a reply that a drop has overtaken, and goes by the older size for this one read.
+    sees.wasOvertaken = size !== inode.size;
     const parts = [];
     for (let index = 0; ; index++) {
       const left = inode.size - index * calls.pageBytes;

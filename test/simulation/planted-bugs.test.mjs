@@ -15,12 +15,18 @@ const { Session } = product('client/session/session');
 const { Outbox } = product('server/session/outbox');
 
 const MAX_SCHEDULES = 3000;
-const STALE = /ms after it became/;
-const DIFFERS = /differs from a plain directory|left a state that never was|deep-equal/;
+// The failure to expect, and the kind of schedule to try. The rarer bugs get a narrower kind, to save time.
+const STALE = { failure: /ms after it became/, setup: { program: 'sharers' } };
+const DIFFERS = {
+  failure: /differs from a plain directory|left a state that never was|deep-equal/,
+  setup: { program: 'sole user' },
+};
+const onOneFile = (sign, setup) => ({ ...sign, setup: { ...sign.setup, names: 1, deepShare: 0, ...setup } });
+const AT_RESTARTS = onOneFile(DIFFERS, { faults: 4, restarts: true, biases: { kill: 9, write: 6 } });
 
 const nothing = () => () => {};
 
-/** Each is a class, a method, what becomes of that method, and the failure to expect. */
+/** Each is a class, a method, what becomes of that method, and how that shows. */
 const BUGS = {
   'the kernel is not told that a name changed': [Trust, 'dropKernelName', nothing, STALE],
   'the kernel is not told that attributes changed': [Trust, 'dropKernelAttributes', nothing, STALE],
@@ -32,7 +38,12 @@ const BUGS = {
     STALE,
   ],
   'data never grows too old': [Trust, 'expireOldData', () => () => false, STALE],
-  'data that a change overtook is kept': [Trust, 'versionOfData', () => () => 0, STALE],
+  'data that a change overtook is kept': [
+    Trust,
+    'isDataCurrent',
+    () => () => true,
+    onOneFile(STALE, { tickMs: 2000 }),
+  ],
   'a listing stays complete after a name became unknown': [Trust, 'expireListing', nothing, STALE],
   'an edit that moves no time is ignored': [
     Notices,
@@ -44,10 +55,20 @@ const BUGS = {
     STALE,
   ],
   'an overflow of inotify is ignored': [Client, 'onReset', nothing, STALE],
-  'a lock leaves cached data in place': [Locks, 'refresh', nothing, STALE],
+  'a lock leaves cached data in place': [
+    Locks,
+    'refresh',
+    nothing,
+    onOneFile(STALE, { watches: false, biases: { readLocked: 20, edit: 6 } }),
+  ],
   'close does not wait for writes': [Writer, 'flush', () => async () => {}, DIFFERS],
-  'a write leaves old content in the cache': [Writer, 'onDataChanged', nothing, DIFFERS],
-  'a lost write is not reported': [Writer, 'onWriteLost', nothing, DIFFERS],
+  'a write leaves old content in the cache': [
+    Writer,
+    'onDataChanged',
+    nothing,
+    onOneFile(DIFFERS, { watches: false, biases: { write: 3, read: 3 } }),
+  ],
+  'a lost write is not reported': [Writer, 'onWriteLost', nothing, AT_RESTARTS],
   'files are not opened again after a restart': [Remote, 'reopenAll', nothing, DIFFERS],
   'an append is repeated after a kill of the server': [
     Session,
@@ -56,9 +77,14 @@ const BUGS = {
       function (lastReceived) {
         return takeBack.call(this, lastReceived).map((call) => Object.assign(call, { repeatable: true }));
       },
-    DIFFERS,
+    AT_RESTARTS,
   ],
-  'a closed file stays open on the server': [Remote, 'closeHandle', nothing, /the server has files open/],
+  'a closed file stays open on the server': [
+    Remote,
+    'closeHandle',
+    nothing,
+    { failure: /the server has files open/ },
+  ],
   'replies that a cut swallowed are not sent again': [
     Outbox,
     'add',
@@ -68,25 +94,25 @@ const BUGS = {
         this.isPossible = () => true;
         this.acknowledge = () => {};
       },
-    /still waiting/,
+    { failure: /still waiting/ },
   ],
 };
 
-async function firstSeedFailing(expected) {
+async function firstSeedFailing({ failure: expected, setup }) {
   for (let seed = 1; seed <= MAX_SCHEDULES; seed++) {
-    const { failure } = await runSchedule(seed);
+    const { failure } = await runSchedule(seed, setup);
     if (failure && expected.test(failure.message)) return seed;
   }
   return assert.fail(`none of ${MAX_SCHEDULES} schedules failed`);
 }
 
-for (const [bug, [{ prototype }, method, breakIt, expected]] of Object.entries(BUGS)) {
+for (const [bug, [{ prototype }, method, breakIt, sign]] of Object.entries(BUGS)) {
   test(`it is caught when ${bug}`, async (t) => {
     const intact = prototype[method];
     assert.equal(typeof intact, 'function');
     prototype[method] = breakIt(intact);
-    const seed = await firstSeedFailing(expected).finally(() => (prototype[method] = intact));
+    const seed = await firstSeedFailing(sign).finally(() => (prototype[method] = intact));
     t.diagnostic(`by seed ${seed}`);
-    assert.equal((await runSchedule(seed)).failure, undefined);
+    assert.equal((await runSchedule(seed, sign.setup)).failure, undefined);
   });
 }

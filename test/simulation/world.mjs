@@ -59,12 +59,12 @@ function someSetup(random) {
 class World {
   scheduler = new Scheduler();
   lines = [];
-  /** See `pickWeighted`. */
-  biases = {};
 
-  constructor(seed) {
+  constructor(seed, { biases, ...fixed }) {
     this.random = seededRandom(seed);
-    this.setup = someSetup(this.random);
+    this.setup = { ...someSetup(this.random), ...fixed };
+    /** See `pickWeighted`. */
+    this.biases = { ...biases };
     this.directory = mkdtempSync(`${SCRATCH}/netfs-simulation-`);
     this.exportPath = `${this.directory}/export`;
     this.top = `${this.exportPath}/work`;
@@ -187,9 +187,9 @@ class World {
   }
 }
 
-/** Returns what happened, line by line, and the `failure` if a check failed. */
-export async function runSchedule(seed) {
-  const world = new World(seed);
+/** Returns what happened, line by line, and the `failure` if a check failed. `fixed` overrides the setup. */
+export async function runSchedule(seed, fixed = {}) {
+  const world = new World(seed, fixed);
   let failure;
   try {
     await world.scheduler.runUntil(world.run(), HUNG_AFTER_MS);

@@ -4,7 +4,7 @@ import { LIMITS } from '../../protocol/limits';
 import { type Attr, FileType, isDirectory, isValidName, typeOf } from '../../protocol/structs';
 import type { Budget } from './budget';
 import type { Inodes } from './inodes';
-import { Entry, Node, type Place, ROOT_ID, directoryOf } from './node';
+import { type Directory, Entry, Node, type Place, ROOT_ID, directoryOf } from './node';
 import type { KernelView, Trust } from './trust';
 
 /** Some file systems, such as exFAT, limit names to 255 characters rather than bytes. */
@@ -44,6 +44,9 @@ function rejectImpossibleFile({ mode, link }: Attr): void {
   if (!FILE_TYPES.has(typeOf(mode)) || link.length > LIMITS.linkBytes || link.includes('\0'))
     throw new ProtocolError('a file has an impossible type or link');
 }
+
+/** Its names must all stay: a program is reading them, or may yet wait for the listing under way. */
+const isInUse = ({ readers, isBeingListed }: Directory): boolean => readers > 0 || isBeingListed;
 
 export class Tree {
   readonly root = new Node(ROOT_ID, UNKNOWN_ROOT);
@@ -163,7 +166,7 @@ export class Tree {
     this.trust.onLeftKernel(node);
     for (const entry of node.entries) {
       const directory = directoryOf(entry.parent);
-      if (this.budget.holds(entry.parent) || directory.readers > 0) continue;
+      if (this.budget.holds(entry.parent) || isInUse(directory)) continue;
       this.trust.expireListing(directory);
       this.remove(entry);
     }
@@ -189,7 +192,7 @@ export class Tree {
   /** Names that the kernel holds stay until it forgets them, which dropping them there brings about. */
   evict(dir: Node): void {
     const directory = directoryOf(dir);
-    if (directory.readers > 0 || directory.isBeingListed) return;
+    if (isInUse(directory)) return;
     this.trust.expireListing(directory);
     for (const entry of directory.entries.values()) {
       const child = entry.node;
