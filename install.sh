@@ -134,6 +134,8 @@ uninstall_netfs() {
   fi
   rm -f /etc/systemd/system/*.wants/netfs-client*.service /etc/systemd/system/*.wants/netfs-server*.service
   sh src/setup/files.sh remove
+  rm -rf /var/cache/netfs/blocks-1
+  if [ -d /var/cache/netfs ]; then rmdir --ignore-fail-on-non-empty /var/cache/netfs; fi
   if systemd_is_running; then systemctl daemon-reload; fi
   echo "NetFS is removed. $CONFIG, the exported data and the netfs account remain."
 }

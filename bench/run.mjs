@@ -4,6 +4,7 @@ import { cpus, release } from 'node:os';
 import { InvalidArgumentError, Option, program } from 'commander';
 import { drawChart } from './chart.mjs';
 import { compare, printComparison } from './compare.mjs';
+import { DAY } from './day.mjs';
 import { EXTRAS } from './extras.mjs';
 import { createFixture } from './fixture.mjs';
 import { size } from './format.mjs';
@@ -11,6 +12,8 @@ import { LINKS } from './links.mjs';
 import { run, undoAll } from './programs.mjs';
 import { SYSTEMS, startSystem } from './systems.mjs';
 import { WORKLOADS } from './workloads.mjs';
+
+const REPORTS = { ...DAY, ...EXTRAS };
 
 function someOf(flag, table) {
   const known = Object.keys(table);
@@ -58,17 +61,19 @@ async function benchmark(options) {
     series.push({ title: LINKS[link].title, results });
   }
   if (options.chart) writeFileSync(options.chart, drawChart(series));
-  for (const [name, { report, needsNetfs }] of Object.entries(EXTRAS)) {
+  for (const [name, { report, needsNetfs }] of Object.entries(REPORTS)) {
     if (options.workloads.includes(name) && (netfs || !needsNetfs)) await report(context);
   }
 }
 
 const options = program
   .name('node bench/run.mjs')
-  .description(`Measures NetFS against sshfs. ${Object.keys(EXTRAS).join(', ')} always use the 10 ms link.`)
+  .description(
+    `Measures NetFS against sshfs. ${Object.keys(REPORTS).join(', ')} choose their own links and peers.`,
+  )
   .addOption(someOf('links', LINKS))
-  .addOption(someOf('workloads', { ...WORKLOADS, ...EXTRAS }))
-  .addOption(someOf('systems', SYSTEMS))
+  .addOption(someOf('workloads', { ...WORKLOADS, ...REPORTS }))
+  .addOption(someOf('systems', { netfs: SYSTEMS.netfs, sshfs: SYSTEMS.sshfs }))
   .option('--runs <count>', 'runs behind each median', positiveInteger, 3)
   .option('--targets', 'add the figures that NetFS aims for, and whether it meets them')
   .option('--cpu', 'add the CPU time of client and server to the tables')

@@ -1,4 +1,4 @@
-// The two file systems under comparison, each as a server to start and a command that mounts it.
+// The file systems under comparison, each as a server to start and a command that mounts it.
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { join } from 'node:path';
@@ -7,24 +7,24 @@ import { freePort, run, startDaemon, undoLater } from './programs.mjs';
 
 const netfsCommand = (name) => fileURLToPath(new URL(`../${name}`, import.meta.url));
 
-async function startNetfs({ scratch, exported }, port) {
-  const key = join(scratch, 'netfs.key');
+async function startNetfs({ scratch, exported }, port, flags = []) {
+  const key = join(scratch, `netfs-${port}.key`);
   await run(netfsCommand('netfs'), ['keygen', key]);
   const serverArgs = [exported, `${port}`, '--listen=127.0.0.1', '--read-write', `--key-file=${key}`];
   return {
     server: startDaemon(netfsCommand('netfs_server'), serverArgs),
     mountCommand: (relayPort, mountPoint) => [
       netfsCommand('netfs_client'),
-      ['--server=127.0.0.1', `--port=${relayPort}`, `--key-file=${key}`, mountPoint],
+      ['--server=127.0.0.1', `--port=${relayPort}`, `--key-file=${key}`, ...flags, mountPoint],
     ],
   };
 }
 
-async function startSshfs({ scratch, exported }, port) {
+async function startSshd({ scratch }, port) {
   const sshd = ['/usr/sbin/sshd', '/usr/bin/sshd'].find(existsSync);
   if (!sshd) throw new Error('the comparison needs sshfs and the OpenSSH server; or pass --systems=netfs');
   const [hostKey, userKey, knownHosts, config] = ['host', 'user', 'known', 'config'].map((name) =>
-    join(scratch, `ssh-${name}`),
+    join(scratch, `ssh-${port}-${name}`),
   );
   for (const key of [hostKey, userKey]) await run('ssh-keygen', ['-q', '-t', 'ed25519', '-N', '', '-f', key]);
   writeFileSync(knownHosts, `bench ${readFileSync(`${hostKey}.pub`)}`);
@@ -40,7 +40,13 @@ async function startSshfs({ scratch, exported }, port) {
   writeFileSync(config, settings.join('\n'));
   // Under root, sshd insists on the empty directory that its service unit would have made.
   if (process.getuid() === 0) mkdirSync('/run/sshd', { recursive: true });
+  return { server: startDaemon(sshd, ['-D', '-e', '-f', config]), userKey, knownHosts };
+}
+
+async function startSshfs(fixture, port, options = []) {
+  const { server, userKey, knownHosts } = await startSshd(fixture, port);
   const sshOptions = [
+    ...options,
     'Ciphers=aes128-gcm@openssh.com',
     `IdentityFile=${userKey}`,
     'IdentitiesOnly=yes',
@@ -48,9 +54,9 @@ async function startSshfs({ scratch, exported }, port) {
     'HostKeyAlias=bench',
     `UserKnownHostsFile=${knownHosts}`,
   ].join(',');
-  const remote = `${userInfo().username}@127.0.0.1:${exported}`;
+  const remote = `${userInfo().username}@127.0.0.1:${fixture.exported}`;
   return {
-    server: startDaemon(sshd, ['-D', '-e', '-f', config]),
+    server,
     mountCommand: (relayPort, mountPoint) => [
       'sshfs',
       [remote, mountPoint, '-F', '/dev/null', '-p', `${relayPort}`, '-o', sshOptions],
@@ -58,9 +64,45 @@ async function startSshfs({ scratch, exported }, port) {
   };
 }
 
+async function startRclone(fixture, port) {
+  const { server, userKey } = await startSshd(fixture, port);
+  const flags = [
+    '--config=/dev/null',
+    '--sftp-host=127.0.0.1',
+    `--sftp-user=${userInfo().username}`,
+    `--sftp-key-file=${userKey}`,
+    '--sftp-disable-hashcheck',
+    `--cache-dir=${join(fixture.scratch, 'rclone-cache')}`,
+    '--vfs-cache-mode=full',
+    '--vfs-write-back=100ms',
+    '--transfers=32',
+  ];
+  return {
+    server,
+    foreground: [],
+    mountCommand: (relayPort, mountPoint) => [
+      'rclone',
+      ['mount', `:sftp:${fixture.exported}`, mountPoint, `--sftp-port=${relayPort}`, ...flags],
+    ],
+  };
+}
+
+const TUNED = ['auto_cache', 'max_conns=4'];
+
 export const SYSTEMS = {
   netfs: { title: 'NetFS', start: startNetfs },
   sshfs: { title: 'sshfs', start: startSshfs },
+  'netfs-disk': {
+    title: 'NetFS, `cacheDir`',
+    start: (fixture, port) =>
+      startNetfs(fixture, port, [`--cache-dir=${join(fixture.scratch, 'netfs-cache')}`]),
+  },
+  'sshfs-tuned': { title: 'sshfs', start: (fixture, port) => startSshfs(fixture, port, TUNED) },
+  'sshfs-c': {
+    title: '`sshfs -C`',
+    start: (fixture, port) => startSshfs(fixture, port, [...TUNED, 'Compression=yes']),
+  },
+  rclone: { title: 'rclone', start: startRclone },
 };
 
 function isListening(port) {
@@ -72,7 +114,7 @@ const isMounted = (path) => readFileSync('/proc/self/mountinfo', 'utf8').include
 
 export async function startSystem(name, fixture) {
   const port = await freePort();
-  const { server, mountCommand } = await SYSTEMS[name].start(fixture, port);
+  const { server, mountCommand, foreground = ['-f'] } = await SYSTEMS[name].start(fixture, port);
   await server.waitUntil(() => isListening(port));
 
   function prepareMount(relayPort) {
@@ -90,7 +132,7 @@ export async function startSystem(name, fixture) {
     /** A new client process with empty caches, kept in the foreground so that its pid is known. */
     async mount(relayPort) {
       const { path, command, args, unmount } = prepareMount(relayPort);
-      const client = startDaemon(command, [...args, '-f']);
+      const client = startDaemon(command, [...args, ...foreground]);
       await client.waitUntil(() => isMounted(path));
       await run('stat', [path]);
       return { path, pid: client.pid, unmount: () => unmount().then(client.stop) };

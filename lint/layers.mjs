@@ -28,11 +28,12 @@ const INNER_FOLDERS = {
       'remote',
       'cache/cache',
     ],
-    reads: ['errors', 'types', 'remote', 'cache/cache'],
+    reads: ['errors', 'types', 'remote', 'cache/cache', 'disk-cache/disk-cache'],
     changes: ['file-system', 'errors', 'remote', 'cache/cache'],
     remote: ['errors', 'session', 'cache/cache'],
     session: ['errors'],
     cache: ['kernel-cache'],
+    'disk-cache': ['types'],
   },
   cli: {
     bin: ['run', 'commands', 'arguments', 'service', 'units'],
@@ -79,7 +80,8 @@ const NO_IO = [
   ...forbid(':matches(:function[async=true], Identifier[name="Promise"])', 'The cache never waits.'),
 ];
 
-const TRUST_FIELD = '/Until$|^(dataVersion|listingVersion|kernelPages|kernelAgrees)$/';
+const TRUST_FIELD =
+  '/Until$|^(dataVersion|listingVersion|kernelPages|kernelAgrees|isWatchLong|hadAllNames)$/';
 const NO_TRUST_FIELDS = forbid(
   `:matches(MemberExpression[property.name=${TRUST_FIELD}], Property[key.name=${TRUST_FIELD}])`,
   'Only cache/trust.ts reads or sets what is trusted. Add a method there.',

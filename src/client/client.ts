@@ -2,20 +2,22 @@
 // come in from outside: mount.ts supplies the real ones, and test/simulation its own.
 import type { Log } from '../platform/log';
 import { returnFreeMemory } from '../platform/process';
-import { missingFeatures } from '../protocol/features';
+import { Feature, featureNames } from '../protocol/features';
 import { LIMITS } from '../protocol/limits';
 import type { Change, Welcome } from '../protocol/messages';
 import type { Owner } from '../protocol/structs';
+import { featuresOnOffer } from '../transport/compression';
 import type { Network } from '../transport/dial';
 import { Cache } from './cache/cache';
 import { Changes } from './changes/changes';
+import type { BlockStore } from './disk-cache/disk-cache';
 import type { FileSystem } from './file-system';
 import type { KernelCache, KernelProgress } from './kernel-cache';
 import { IdMap, Operations } from './operations/operations';
 import { Reads } from './reads/reads';
 import { Remote } from './remote/remote';
 import { Session, type SessionListener } from './session/session';
-import type { ClientOptions, MountStatus } from './types';
+import type { ClientOptions, HitCount, MountStatus } from './types';
 
 export interface Surroundings {
   kernel: KernelCache & KernelProgress;
@@ -25,6 +27,7 @@ export interface Surroundings {
   account: Owner;
   /** Other users are turned away by this client, and not by the kernel. */
   guardsEntrances: boolean;
+  diskCache: BlockStore | undefined;
 }
 
 export class Client implements SessionListener {
@@ -41,21 +44,29 @@ export class Client implements SessionListener {
 
   constructor(
     private readonly options: ClientOptions,
-    { kernel, network, log, account, guardsEntrances }: Surroundings,
+    { kernel, network, log, account, guardsEntrances, diskCache }: Surroundings,
   ) {
     const { clock } = network;
     const strict = options.consistency === 'strict';
     this.log = log;
     this.ownReadWrite = options.readWrite;
     this.ids = new IdMap(options, account);
-    this.session = new Session(options, options.timeout * 1000, this, network, log);
+    const patience = { timeoutMs: options.timeout * 1000, goesOffline: options.offlineReads };
+    this.session = new Session(options, patience, this, network, log);
+    const { link } = this.session;
+    const isOffline = options.offlineReads ? () => link.isOffline : undefined;
     this.cache = new Cache(
-      { strict, guardsEntrances, limitBytes: options.cacheSize, onMuchFreed: returnFreeMemory },
+      { strict, guardsEntrances, isOffline, limitBytes: options.cacheSize, onMuchFreed: returnFreeMemory },
       clock,
       kernel,
     );
     this.remote = new Remote(this.session, this.cache);
-    this.reads = new Reads(this.cache, this.remote, clock);
+    this.reads = new Reads(
+      this.cache,
+      this.remote,
+      clock,
+      diskCache && { store: diskCache, source: options.server },
+    );
     this.changes = new Changes(this.cache, this.remote, clock, log);
     this.operations = new Operations({
       cache: this.cache,
@@ -108,8 +119,18 @@ export class Client implements SessionListener {
     this.changes.setReadWrite(readWrite && this.serverReadWrite === true);
   }
 
-  status(): MountStatus {
-    const { server, port, mountPoint, key } = this.options;
+  /** With `offlineReads`, while the server is away: the clock's time when it was last heard. */
+  get offlineSince(): number | undefined {
+    const { link } = this.session;
+    return link.isOffline ? link.lastHeard : undefined;
+  }
+
+  get diskCacheCounts(): HitCount {
+    return this.reads.stored?.counts ?? { hits: 0, misses: 0 };
+  }
+
+  status(): Omit<MountStatus, 'offlineSince' | 'diskCache'> {
+    const { server, port, mountPoint, key, compression } = this.options;
     const { link, requests, features } = this.session;
     const { metadata, data } = this.reads.counts;
     return {
@@ -118,9 +139,10 @@ export class Client implements SessionListener {
       mountPoint,
       readWrite: this.changes.readWrite,
       encrypted: key !== undefined,
+      compressed: this.session.has(Feature.compression),
       link: link.connected ? 'connected' : 'reconnecting',
       linkProblem: link.problem,
-      missingFeatures: missingFeatures(features),
+      missingFeatures: featureNames(featuresOnOffer(compression !== 'off') & ~features),
       roundTripMs: link.roundTripMs,
       reconnects: link.reconnects,
       requests,

@@ -4,6 +4,7 @@
 import type { ErrorCode } from '../protocol/errors';
 import type { LockType, NewTime, Reply } from '../protocol/operations';
 import type { Attr, Owner } from '../protocol/structs';
+import type { KernelPages } from './kernel-cache';
 
 export interface FileSystem {
   readonly names: NameOperations;
@@ -13,7 +14,7 @@ export interface FileSystem {
   readonly files: FileOperations;
   readonly data: DataOperations;
   readonly locks: LockOperations;
-  readonly link: { readonly connected: boolean; readonly isSilent: boolean };
+  readonly link: { readonly connected: boolean; readonly isSilent: boolean; readonly isOffline: boolean };
   /** Stops trusting anything that is cached, here and in the kernel. */
   invalidateEverything(): void;
 }
@@ -115,8 +116,7 @@ export interface DirectoryPage {
 }
 
 export interface DirectoryOperations {
-  /** Replies with a handle. */
-  open(inode: number, reply: Replier<number>): Promise<void>;
+  open(inode: number, reply: Replier<Opened>): Promise<void>;
   read(handle: number, offset: number, page: DirectoryPage): Promise<void>;
   sync(inode: number, dataOnly: boolean): Promise<void>;
   release(handle: number): void;
@@ -163,8 +163,7 @@ export interface XattrOperations {
 
 export interface Opened {
   handle: number;
-  /** `keep` or `discard` the pages that the kernel has, or `bypass` them for this descriptor. */
-  pages: 'keep' | 'discard' | 'bypass';
+  pages: KernelPages;
 }
 
 /** `flags` are `OpenFlag` bits. */

@@ -11,6 +11,9 @@ export interface KernelName {
   readonly name: string;
 }
 
+/** What the kernel does at an open: `keep` or `discard` the pages that it has, or `bypass` them for this descriptor. */
+export type KernelPages = 'keep' | 'discard' | 'bypass';
+
 /** A drop is only queued. Drops of the same object merge while they wait. */
 export interface KernelCache {
   /** Whether the kernel can ask about a name again without first detaching it. */

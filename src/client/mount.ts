@@ -2,21 +2,26 @@
 // A call goes one way down: fuse, callers, file-system.ts, operations, reads or changes, remote, session.
 //
 // The trade-off: an unmount waits only a few seconds for the server, and then reports what was left unsent.
+import { existsSync, realpathSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { setFlagsFromString } from 'node:v8';
 import { callerAccount, findAccount } from '../platform/accounts';
 import { Failure } from '../platform/failure';
 import type { Log } from '../platform/log';
+import { isWithin } from '../platform/mount-table';
+import { findZstd } from '../platform/zstd';
 import { FsError } from '../protocol/errors';
 import { DialError, endpointName, systemNetwork } from '../transport/dial';
 import { Callers } from './callers/callers';
 import { Client } from './client';
+import { DiskCache } from './disk-cache/disk-cache';
 import { fuseProblem } from './fuse/environment';
 import { startGuardian } from './fuse/guardian';
 import { KernelMount } from './fuse/kernel-mount';
 import { prepareMountPoint } from './fuse/mount-point';
 import { Notifier } from './fuse/notifier';
-import type { ClientOptions, RunningClient } from './types';
+import type { ClientOptions, MountStatus, RunningClient } from './types';
 
 const LAST_WRITES_MS = 3000;
 
@@ -30,19 +35,56 @@ async function connect(client: Client, server: string, patience?: { signal: Abor
   }
 }
 
-async function end(client: Client, kernelMount: KernelMount, notifier: Notifier): Promise<void> {
+async function end(
+  client: Client,
+  kernelMount: KernelMount,
+  notifier: Notifier,
+  diskCache: DiskCache | undefined,
+): Promise<void> {
   const deadline = sleep(LAST_WRITES_MS);
   client.startWritingOutMappings();
   await Promise.race([notifier.whenDropped('inodes'), deadline]);
   kernelMount.refuseCalls();
   await Promise.race([client.drainWrites(), deadline]);
   const unsent = client.hasUnsentWrites;
-  await Promise.all([kernelMount.unmount(), client.disconnect()]);
+  await Promise.all([
+    kernelMount.unmount(),
+    client.disconnect(),
+    Promise.race([diskCache?.flush(), deadline]),
+  ]);
   if (unsent) {
     throw new Failure(
       'unmounted while the server was away: files that were still open lack their last writes, so save them again',
     );
   }
+}
+
+function diskCacheFor(
+  { cacheDir, diskCacheSize, mountPoint }: ClientOptions,
+  log: Log,
+): DiskCache | undefined {
+  if (cacheDir === undefined) return undefined;
+  if (isWithin(realPathSoFar(cacheDir), mountPoint))
+    throw new Failure(
+      `cacheDir ${cacheDir} is inside the mount: choose a directory on a local disk`,
+      'usage',
+    );
+  return new DiskCache(cacheDir, diskCacheSize, log);
+}
+
+/** Follows the symlinks in as much of the path as exists. */
+function realPathSoFar(path: string): string {
+  return existsSync(path) ? realpathSync(path) : join(realPathSoFar(dirname(path)), basename(path));
+}
+
+function statusOf(client: Client, diskCache: DiskCache | undefined): MountStatus {
+  const { offlineSince } = client;
+  const awayMs = offlineSince === undefined ? undefined : systemNetwork.clock.now() - offlineSince;
+  return {
+    ...client.status(),
+    offlineSince: awayMs === undefined ? null : new Date(Date.now() - awayMs).toISOString(),
+    diskCache: diskCache ? { ...diskCache.status, ...client.diskCacheCounts } : null,
+  };
 }
 
 export async function mountClient(
@@ -55,6 +97,9 @@ export async function mountClient(
   const problem = fuseProblem(options.allowOther);
   if (problem) throw new Failure(problem);
 
+  if (options.compression === 'auto' && !findZstd())
+    log.warn('nothing is compressed, since libzstd is missing: install it, or set compression to "off"');
+
   // V8 would let the heap grow to several times the cache before it collects.
   setFlagsFromString('--heap-growing-percent=25');
   setFlagsFromString('--semi-space-growth-factor=1');
@@ -62,12 +107,14 @@ export async function mountClient(
   const source = endpointName(options);
   const guardsEntrances = !allowOther && process.getuid?.() === 0 && account.uid !== 0;
   const notifier = new Notifier();
+  const diskCache = diskCacheFor(options, log);
   const client = new Client(options, {
     kernel: notifier,
     network: systemNetwork,
     log,
     account,
     guardsEntrances,
+    diskCache,
   });
   const admission = { mountPoint, soleUser: guardsEntrances ? account.uid : undefined };
   const callers = new Callers(client.fileSystem, admission, systemNetwork.clock, log);
@@ -82,7 +129,7 @@ export async function mountClient(
   const stopping = new Promise<void>((resolve) => (stop = resolve));
   let kernelMount: KernelMount;
   try {
-    await connect(client, source, waitForServer);
+    await Promise.all([connect(client, source, waitForServer), diskCache?.open()]);
     kernelMount = new KernelMount(mountOptions, client.fileSystem, callers, notifier, log, stop);
     await kernelMount.mount();
   } catch (error) {
@@ -92,7 +139,7 @@ export async function mountClient(
   // Later, so that the caller does not wait for it.
   setImmediate(startGuardian, mountPoint, log);
   return {
-    status: () => client.status(),
+    status: () => statusOf(client, diskCache),
     setReadWrite(readWrite) {
       // The kernel's `ro` flag stays for the life of the mount.
       if (readWrite && !options.readWrite) return false;
@@ -100,6 +147,6 @@ export async function mountClient(
       return true;
     },
     stop,
-    ended: stopping.then(() => end(client, kernelMount, notifier)),
+    ended: stopping.then(() => end(client, kernelMount, notifier, diskCache)),
   };
 }

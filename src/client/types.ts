@@ -21,11 +21,24 @@ export interface ClientOptions {
   consistency: 'cached' | 'strict';
   /** Bytes. */
   cacheSize: number;
+  cacheDir: string | undefined;
+  /** Bytes. */
+  diskCacheSize: number;
+  offlineReads: boolean;
+  compression: 'auto' | 'off';
 }
 
 export interface HitCount {
   hits: number;
   misses: number;
+}
+
+export interface DiskCacheStatus extends HitCount {
+  directory: string;
+  bytes: number;
+  limit: number;
+  /** Why nothing is being stored. */
+  problem: string | null;
 }
 
 export interface MountStatus {
@@ -35,9 +48,13 @@ export interface MountStatus {
   /** The mode in force: the server's switch and this mount's own. */
   readWrite: boolean;
   encrypted: boolean;
+  /** Whether both ends compress where that is faster. */
+  compressed: boolean;
   link: 'connected' | 'reconnecting';
   /** Why it is reconnecting. */
   linkProblem: string | null;
+  /** With `offlineReads`, while the server is away: when it was last heard, in ISO 8601. */
+  offlineSince: string | null;
   /** What is off or slower because the server is an older release. */
   missingFeatures: string[];
   roundTripMs: number;
@@ -47,6 +64,7 @@ export interface MountStatus {
   bytesOut: number;
   openFiles: number;
   cache: { bytes: number; limit: number; metadata: HitCount; data: HitCount };
+  diskCache: DiskCacheStatus | null;
 }
 
 export interface RunningClient {

@@ -90,6 +90,18 @@ const clientSchema = z.strictObject({
     'strict asks the server at every open and lookup (default: cached)',
   ),
   cacheSize: defaulted(values.size, 128 * 1024 * 1024, 'memory for cached data (default: 128MiB)'),
+  cacheDir: optional(values.path('dir'), 'keep file data there, across mounts (default: none)'),
+  diskCacheSize: defaulted(values.size, 2 * 1024 ** 3, 'the most that cacheDir may hold (default: 2GiB)'),
+  compression: defaulted(
+    values.oneOf('auto', 'off'),
+    'auto',
+    'auto compresses where that is faster (the default)',
+  ),
+  offlineReads: defaulted(
+    values.onOff,
+    false,
+    'while the server is away, answer from the cache whatever its age',
+  ),
   logLevel,
 });
 

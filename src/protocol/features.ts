@@ -11,9 +11,12 @@ export const Feature = {
   pauseWriting: 32,
   /** The attribute flag `ignoresCase`. */
   caseFolding: 64,
+  /** `unless` in an open, and the operation `reread`. */
+  digests: 128,
+  compression: 256,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);
 
-export const missingFeatures = (features: number): string[] =>
-  Object.entries(Feature).flatMap(([name, bit]) => (features & bit ? [] : [name]));
+export const featureNames = (features: number): string[] =>
+  Object.entries(Feature).flatMap(([name, bit]) => (features & bit ? [name] : []));

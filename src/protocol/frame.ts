@@ -4,6 +4,8 @@ import { type Codec, Reader, Writer, readUint53, writeUint53 } from './codec';
 import { ProtocolError } from './errors';
 
 export const HEADER_BYTES = 16;
+/** Added to the type of a frame whose body is compressed. */
+export const COMPRESSED = 0x8000;
 
 /** `independent`: no program has been told that it is done, so it keeps its place only for its own files. */
 export const RequestFlag = { independent: 1 } as const;

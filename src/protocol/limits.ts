@@ -7,6 +7,8 @@ export const LIMITS = {
   dataBytes: MiB,
   readBytes: 256 * KiB,
   frameBytes: MiB + 128 * KiB,
+  /** A compressed body may stand for this many times its length. That bounds what one packet can unleash. */
+  expansion: 256,
   handshakeFrameBytes: 4 * KiB,
   nameBytes: 255,
   pathBytes: 32 * KiB,
@@ -44,4 +46,8 @@ export const LIMITS = {
   /** How long a client may trust what the server watches for it, and what it cannot watch. */
   watchedAgeMs: 30_000,
   unwatchedAgeMs: 1000,
+  /** Longer than the kernel keeps a mapped page dirty. Until then, writes to it move no time. */
+  timesReliableAfterMs: 60_000,
+  /** For how long after its last use a client keeps renewing what it has cached. */
+  renewalMs: 5 * 60_000,
 } as const;

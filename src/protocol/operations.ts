@@ -84,7 +84,7 @@ export const OPERATIONS = {
   open: operation(
     5,
     ({ flags }) => (flags & (OpenFlag.write | OpenFlag.truncate) ? 'rewrite' : 'none'),
-    { target, handle: u32, flags: u8, readLength: u32 },
+    { target, handle: u32, flags: u8, readLength: u32, unless: appended(bytes) },
     { attr, data: rest },
   ),
   create: operation(
@@ -165,6 +165,12 @@ export const OPERATIONS = {
   ),
   flock: operation(28, 'none', { handle: u32, type: lockType, waitMs: u16 }, { attr }),
   pauseWriting: operation(29, 'none', { handle: u32 }, {}),
+  reread: operation(
+    30,
+    'none',
+    { handle: u32, offset: count, length: u32, unless: bytes },
+    { same: bool, data: rest },
+  ),
 };
 
 export type OperationName = keyof typeof OPERATIONS;

@@ -31,6 +31,8 @@ export const AttrFlag = {
   timesReliable: 16,
   /** A directory in which a file may answer to other spellings of its name. */
   ignoresCase: 32,
+  /** In the reply to an open: the whole file has the digest in `unless`, so no data follows. */
+  sameData: 64,
 } as const;
 
 export const attr = struct({

@@ -37,6 +37,7 @@ test    setpriv                  util-linux          util-linux        util-linu
 test    /usr/share/zoneinfo/UTC  tzdata              tzdata            tzdata
 bench   git                      git                 git               git
 bench   sshfs                    sshfs               sshfs             fuse-sshfs
+bench   rclone                   rclone              rclone            rclone
 bench   sshd                     openssh-server      openssh           openssh-server
 lint    shellcheck               shellcheck          shellcheck        ShellCheck
 system  git                      git                 git               git

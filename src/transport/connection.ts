@@ -1,4 +1,4 @@
-// This folder owns the sockets: the handshake, TLS and heartbeats. This file carries frames over one.
+// This folder owns the sockets: the handshake, TLS, heartbeats and compression. This file carries frames.
 //
 // The trade-off: a small frame that nobody waits for is held for a moment, since a packet costs more than it does.
 import type { Socket } from 'node:net';
@@ -6,6 +6,7 @@ import type { Clock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
 import { type EncodedFrame, type Frame, FrameDecoder } from '../protocol/frame';
 import { LIMITS } from '../protocol/limits';
+import { Compression } from './compression';
 import { receive } from './receive';
 import { SendQueue } from './send-queue';
 
@@ -28,9 +29,10 @@ export class Connection {
   lastHeard: number;
   closed = false;
   private receiver: Receiver | undefined;
+  private compression: Compression | undefined;
   private readonly outgoing: SendQueue;
   private readonly decoder = new FrameDecoder(LIMITS.handshakeFrameBytes, (frame) => {
-    if (!this.closed) this.receiver?.onFrame(frame);
+    if (!this.closed) this.receiver?.onFrame(this.compression?.unpack(frame) ?? frame);
   });
 
   constructor(
@@ -49,7 +51,9 @@ export class Connection {
     this.receiver = { traffic: { bytesIn: 0, bytesOut: 0 }, onFrame, onClose };
   }
 
-  deliverTo(receiver: Receiver): void {
+  /** `features` are the session's. */
+  deliverTo(receiver: Receiver, features: number): void {
+    this.compression = Compression.ifAmong(features, this.clock);
     this.receiver = receiver;
     this.decoder.maxFrameBytes = LIMITS.frameBytes;
   }
@@ -60,8 +64,9 @@ export class Connection {
   }
 
   /** `canWait`: nobody waits for the answer yet, so it may share a packet with what follows. */
-  send({ head, tail, length }: EncodedFrame, canWait = false): void {
+  send(frame: EncodedFrame, canWait = false): void {
     if (this.closed) return;
+    const { head, tail, length } = this.compression?.pack(frame) ?? frame;
     if (this.receiver) this.receiver.traffic.bytesOut += length;
     this.outgoing.add(head, canWait);
     if (tail) this.outgoing.add(tail, canWait);

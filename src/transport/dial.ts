@@ -3,10 +3,10 @@ import { once } from 'node:events';
 import { type Socket, connect } from 'node:net';
 import { type Clock, systemClock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
-import { ALL_FEATURES } from '../protocol/features';
 import { type Frame, decodeBody } from '../protocol/frame';
 import { type Verdict, encodeGreeting } from '../protocol/greeting';
 import { CONTROL, PROTOCOL_VERSION, type Welcome, encodeMessage } from '../protocol/messages';
+import { featuresOnOffer } from './compression';
 import { Connection } from './connection';
 import { readGreeting } from './greet';
 
@@ -14,6 +14,7 @@ export interface Endpoint {
   server: string;
   port: number;
   key: Buffer | undefined;
+  compression?: 'auto' | 'off';
 }
 
 /** The outside world as a client meets it. */
@@ -129,8 +130,9 @@ export async function dial<T>(
       throw new DialError(`${endpointName(endpoint)} ${REFUSALS[verdict]}`, !passes);
     }
     const connection = new Connection(await encryptIfKeyed(socket, endpoint), network.clock);
+    const features = featuresOnOffer(endpoint.compression !== 'off');
     const versions = { minVersion: PROTOCOL_VERSION, maxVersion: PROTOCOL_VERSION };
-    connection.send(encodeMessage(CONTROL.hello, { ...versions, features: ALL_FEATURES, token, received }));
+    connection.send(encodeMessage(CONTROL.hello, { ...versions, features, token, received }));
     return await new Promise<T>((resolve, reject) => {
       connection.expectHandshake((frame) => {
         try {

@@ -38,6 +38,9 @@ test('the defaults are the documented ones', (t) => {
     timeout: 30,
     consistency: 'cached',
     cacheSize: 128 * 2 ** 20,
+    diskCacheSize: 2 ** 31,
+    compression: 'auto',
+    offlineReads: false,
     logLevel: 'info',
   });
 });

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
@@ -20,7 +21,7 @@ test('status shows an export, its client, the mount and its traffic', needsRoot,
   assert.deepEqual(await statusIn(world), { servers: [], mounts: [], deadMounts: [], silentPids: [] });
   const keyFile = await makeKey(t);
   const { server, mount } = await serveAndMount(t, { ...world, keyFile, readWrite: true, client: world });
-  writeFileSync(join(server.root, 'data'), Buffer.alloc(2 ** 20));
+  writeFileSync(join(server.root, 'data'), randomBytes(2 ** 20));
   await run('cksum', [join(mount.path, 'data')], world);
 
   const { servers, mounts } = await statusIn(world);

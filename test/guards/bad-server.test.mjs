@@ -108,7 +108,7 @@ describe('a server that lies', () => {
   before(async () => {
     server = await startServer(scope);
     liar = await startLyingServer(scope, server);
-    mount = await mountClient(scope, liar, { flags: ['--timeout=1'] });
+    mount = await mountClient(scope, liar, { flags: ['--timeout=1', '--compression=off'] });
     sys = await startSyscalls(scope, '/');
   });
 

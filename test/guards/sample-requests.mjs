@@ -51,6 +51,7 @@ export function sampleRequests(path) {
     testLock: lock,
     flock: { handle, type: 'read' },
     pauseWriting: { handle },
+    reread: { handle, length: 100, unless: 'digest' },
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

@@ -59,7 +59,7 @@ export const operations = {
     { ttl: u16, dirAttr: attr, done: bool, entries: list(entry) },
   ),
   statfs: operation({ target }, { blockSize: u32, ...usage }),
-  open: operation({ target, handle: u32, flags: u8, readLength: u32 }, { attr, data }),
+  open: operation({ target, handle: u32, flags: u8, readLength: u32, unless: bytes }, { attr, data }),
   create: operation({ ...place, handle: u32, flags: u8, mode: u16, owner, unmaskedMode: u16 }, named),
   read: operation({ handle: u32, offset: count, length: u32 }, { data }),
   write: operation({ handle: u32, offset: count, flags: u8, data }, { attr }),
@@ -90,6 +90,7 @@ export const operations = {
   testLock: operation({ handle: u32, owner: u64, ...range }, { ...range, owner: optional(u64) }),
   flock: operation({ handle: u32, type, waitMs: u16 }, { attr }),
   pauseWriting: operation({ handle: u32 }, {}),
+  reread: operation({ handle: u32, offset: count, length: u32, unless: bytes }, { same: bool, data }),
 };
 
 const state = fc.constantFrom('unknown', 'absent', 'present');

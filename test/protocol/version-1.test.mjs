@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
 import { ERROR_CODES, statusOf } from '../../dist/protocol/errors.js';
 import { Feature } from '../../dist/protocol/features.js';
-import { RequestFlag, decodeBody } from '../../dist/protocol/frame.js';
+import { COMPRESSED, RequestFlag, decodeBody } from '../../dist/protocol/frame.js';
 import { VERDICTS, decodeGreeting, encodeGreeting } from '../../dist/protocol/greeting.js';
 import * as structs from '../../dist/protocol/structs.js';
 import { kinds, toBytes, toFrames } from './frames.mjs';
@@ -89,6 +89,7 @@ test('flag values', () => {
     hasXattrs: 8,
     timesReliable: 16,
     ignoresCase: 32,
+    sameData: 64,
   });
   assert.deepEqual(Feature, {
     birthTimes: 1,
@@ -98,7 +99,10 @@ test('flag values', () => {
     openFlags: 16,
     pauseWriting: 32,
     caseFolding: 64,
+    digests: 128,
+    compression: 256,
   });
+  assert.equal(COMPRESSED, 0x8000);
   assert.deepEqual(RequestFlag, { independent: 1 });
   assert.deepEqual(structs.WriteFlag, { append: 1 });
   assert.deepEqual(structs.RenameFlag, { noReplace: 1, exchange: 2 });

@@ -38,12 +38,15 @@ export class MountCalls {
       const dir = await walk.existing(this.top + path);
       refuseIf(isSymlink(dir), 'ENOENT');
       refuseIf(!dir.isDirectory, 'ENOTDIR');
-      const handle = await replied(
+      const { handle, pages } = await replied(
         (reply) => this.fs.directories.open(dir.id, reply),
         (opened) => opened,
       );
       try {
-        const found = await this.#readDirectory(dir, handle);
+        if (pages !== 'keep') dir.pages.clear();
+        // Linux would also discard a kept listing for a new mtime, which the client must not count on.
+        const found = dir.pages.get('listing') ?? (await this.#readDirectory(dir, handle));
+        if (pages !== 'bypass') dir.pages.set('listing', found);
         walk.sees(dir, 'listing', found);
         return [...found.keys()].sort();
       } finally {

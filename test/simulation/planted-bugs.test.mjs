@@ -6,6 +6,8 @@ import { product } from './product.mjs';
 import { runSchedule } from './world.mjs';
 
 const { Client } = product('client/client');
+const { Contents } = product('client/cache/contents');
+const { StoredData } = product('client/reads/stored-data');
 const { Notices } = product('client/cache/notices');
 const { Trust } = product('client/cache/trust');
 const { Writer } = product('client/changes/writer');
@@ -54,6 +56,21 @@ const BUGS = {
       },
     STALE,
   ],
+  'the disk cache is believed whatever the times say': [
+    StoredData,
+    'isCurrent',
+    () => () => true,
+    onOneFile(STALE, { diskCache: true, cacheSize: 4000 }),
+  ],
+  'what this mount wrote is believed after others wrote too': [
+    Contents,
+    'setAside',
+    (setAside) =>
+      function (node, attr) {
+        if (!node.isContentWritten) setAside.call(this, node, attr);
+      },
+    onOneFile(STALE, {}),
+  ],
   'an overflow of inotify is ignored': [Client, 'onReset', nothing, STALE],
   'a lock leaves cached data in place': [
     Locks,
@@ -63,8 +80,8 @@ const BUGS = {
   ],
   'close does not wait for writes': [Writer, 'flush', () => async () => {}, DIFFERS],
   'a write leaves old content in the cache': [
-    Writer,
-    'onDataChanged',
+    Contents,
+    'recordWrite',
     nothing,
     onOneFile(DIFFERS, { watches: false, biases: { write: 3, read: 3 } }),
   ],
@@ -75,7 +92,7 @@ const BUGS = {
     'takeBack',
     (takeBack) =>
       function (lastReceived) {
-        return takeBack.call(this, lastReceived).map((call) => Object.assign(call, { repeatable: true }));
+        return takeBack.call(this, lastReceived).map((call) => Object.assign(call, { effect: 'rewrite' }));
       },
     AT_RESTARTS,
   ],

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { seededRandom } from '../support/random.mjs';
+import { BlockStore } from './block-store.mjs';
 import { fillDirectory } from './choices.mjs';
 import { Faults } from './faults.mjs';
 import { Freshness } from './freshness.mjs';
@@ -26,7 +27,7 @@ const HUNG_AFTER_MS = 60 * 60_000;
 process.umask(0);
 
 function someSetup(random) {
-  const isLarge = random.chance(0.03);
+  const isLarge = random.chance(0.06);
   return {
     program: random.pick(['sole user', 'sharers']),
     /** How many names files have, and the share of them in subdirectories. */
@@ -42,7 +43,8 @@ function someSetup(random) {
     restarts: random.chance(0.4),
     timeout: random.pick([30, 30, 30, 3]),
     strict: random.chance(0.1),
-    cacheSize: random.chance(0.15) ? 12_000 : 2 ** 26,
+    cacheSize: random.pick([4000, 12_000, 2 ** 26, 2 ** 26, 2 ** 26, 2 ** 26]),
+    diskCache: random.chance(0.4),
     watches: random.chance(0.9),
     shortPages: random.chance(0.3),
     /** Of the changes on the server: those through a mapping, and those at which inotify overflows. */
@@ -90,6 +92,8 @@ class World {
     this.faultsEnded = this.faults.run(this.setup.faults);
     await Promise.all([this.faultsEnded, program()]);
     await this.untilQuiet();
+    // Renewing opens listings for a moment.
+    for (let tries = 0; tries < 20 && this.server.openFiles > 0; tries++) await this.scheduler.sleep(300);
     assert.equal(this.client.status().openFiles, 0, 'the client has files open that no program has');
     assert.equal(this.server.openFiles, 0, 'the server has files open that no program has');
   }
@@ -124,6 +128,8 @@ class World {
       consistency: strict ? 'strict' : 'cached',
       timeout,
       cacheSize,
+      offlineReads: false,
+      compression: 'auto',
     };
     const account = { uid: process.getuid(), gid: process.getgid() };
     const log = { ...this.log, info: (message) => this.#onClientNews(message) };
@@ -133,6 +139,7 @@ class World {
       log,
       account,
       guardsEntrances: false,
+      diskCache: this.setup.diskCache ? new BlockStore(this) : undefined,
     };
     this.client = new Client(options, surroundings);
     this.kernel.fs = this.client.fileSystem;

@@ -17,14 +17,14 @@ export async function relayTo(scope, server, link = {}) {
 
 /**
  * `files` maps names to the text that they hold before the mount is made, `link` is for the relay
- * and `flags` for the client. Other options are the server's, which is writable by default.
+ * and `flags` and `clientEnv` for the client. Other options are the server's, which is writable by default.
  */
-export async function relayedMount(scope, { files = {}, link, flags, ...serverOptions } = {}) {
+export async function relayedMount(scope, { files = {}, link, flags, clientEnv, ...serverOptions } = {}) {
   const server = await startServer(scope, { readWrite: true, ...serverOptions });
   const onDisk = (name = '') => join(server.root, name);
   for (const [name, text] of Object.entries(files)) writeFileSync(onDisk(name), text);
   const relay = await relayTo(scope, server, link);
-  const mount = await mountClient(scope, relay, { keyFile: serverOptions.keyFile, flags });
+  const mount = await mountClient(scope, relay, { keyFile: serverOptions.keyFile, flags, env: clientEnv });
   const sys = await startSyscalls(scope, '/');
   // A test that fails during an outage must not leave its unmount waiting.
   defer(scope, () => relay.resume());

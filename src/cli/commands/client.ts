@@ -22,8 +22,8 @@ const NAME = 'netfs_client';
 const LAST_CHANCE_MS = 1000;
 const BACKGROUND_THREADS = 8;
 
-function clientOptions({ keyFile, logLevel, user, ...rest }: Settings<'client'>): ClientOptions {
-  return { ...rest, user, key: readKeyIfSet(keyFile) };
+function clientOptions({ keyFile, logLevel, user, cacheDir, ...rest }: Settings<'client'>): ClientOptions {
+  return { ...rest, user, cacheDir, key: readKeyIfSet(keyFile) };
 }
 
 function reloadTarget(

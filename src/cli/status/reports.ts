@@ -42,11 +42,17 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
     ...link,
     link: z.enum(['connected', 'reconnecting']),
     linkProblem: z.string().nullable().default(null),
+    compressed: z.boolean().default(false),
+    offlineSince: z.string().nullable().default(null),
     missingFeatures: z.array(z.string()).default([]),
     roundTripMs: z.number(),
     reconnects: z.number(),
     ...activity,
     cache: z.object({ bytes: z.number(), limit: z.number(), metadata: hitCount, data: hitCount }),
+    diskCache: hitCount
+      .extend({ directory: z.string(), bytes: z.number(), limit: z.number(), problem: z.string().nullable() })
+      .nullable()
+      .default(null),
   }),
 ]);
 

@@ -20,7 +20,13 @@ export function mode({ readWrite, encrypted }: { readWrite: boolean; encrypted: 
   return `${readWrite ? 'read-write' : 'read-only'}, ${encrypted ? 'encrypted' : 'not encrypted'}`;
 }
 
+function localTime(iso: string): string {
+  // Swedish has the order of ISO 8601.
+  return new Date(iso).toLocaleString('sv');
+}
+
 function link(status: MountStatus): string {
+  if (status.offlineSince !== null) return `offline since ${localTime(status.offlineSince)}`;
   return status.link === 'connected'
     ? `connected, round trip ${status.roundTripMs.toFixed(1)} ms`
     : status.link;
@@ -33,6 +39,15 @@ function traffic({ requests, bytesIn, bytesOut, openFiles }: SessionStatus | Mou
 function hitRate({ hits, misses }: HitCount): string {
   const total = hits + misses;
   return total === 0 ? 'not used yet' : `${Math.floor((100 * hits) / total)}% hits (${hits} of ${total})`;
+}
+
+function diskCacheFields({ diskCache }: MountStatus): string[] {
+  if (!diskCache) return [];
+  const { bytes, limit, directory, problem } = diskCache;
+  return [
+    field('on disk', `${size(bytes)} of ${size(limit)} in ${directory}; ${hitRate(diskCache)}`),
+    ...fieldIfAny('', problem),
+  ];
 }
 
 function processFields({ pid, release, configFile, reloadError }: ProcessReport): string[] {
@@ -82,12 +97,13 @@ export function mountLines(report: MountReport): string[] {
   return [
     `Mount ${report.mountPoint}`,
     field('server', endpointName(report)),
-    field('mode', mode(report)),
+    field('mode', `${mode(report)}${report.compressed ? ', compressed' : ''}`),
     field('link', `${link(report)}, ${count(report.reconnects, 'reconnect')}`),
     ...fieldIfAny('cause', report.linkProblem),
     ...fieldIfAny('lacks', lacking && `${lacking}: upgrade the server to get them`),
     field('traffic', traffic(report)),
     field('cache', `${size(bytes)} of ${size(limit)}; metadata ${hitRate(metadata)}; data ${hitRate(data)}`),
+    ...diskCacheFields(report),
     ...processFields(report),
   ];
 }

@@ -1,14 +1,21 @@
 // Holds listings and small files together within cacheSize, dropping the least recently used.
 import { LRUCache } from 'lru-cache';
-import type { Node } from './node';
+import { BLOCK_BYTES, type Node } from './node';
+import { PACKED_NAME_BYTES } from './packed-names';
 
 /** Measured: an entry, its node and attributes, and the collector's slack. */
 export const ENTRY_BYTES = 1280;
+const DIRECTORY_SHARE = 0.6;
+const LEAST_ENTRIES_PER_DIRECTORY = 8192;
 const CONTENT_OVERHEAD_BYTES = 1024;
 const MUCH_FREED_BYTES = 8 * 1024 * 1024;
 
-const weightOf = ({ directory, content }: Node): number =>
-  directory ? (directory.entries.size + 1) * ENTRY_BYTES : (content?.length ?? 0) + CONTENT_OVERHEAD_BYTES;
+function weightOf({ directory, content, unconfirmed, writtenBlocks }: Node): number {
+  if (directory)
+    return (directory.entries.size + 1) * ENTRY_BYTES + (directory.packed?.size ?? 0) * PACKED_NAME_BYTES;
+  const wholeBytes = (content ?? unconfirmed?.data)?.buffer.byteLength ?? 0;
+  return wholeBytes + (writtenBlocks?.size ?? 0) * BLOCK_BYTES + CONTENT_OVERHEAD_BYTES;
+}
 
 export interface BudgetListener {
   onDirectoryEvicted(dir: Node): void;
@@ -27,12 +34,22 @@ export class Budget {
       maxSize: Math.max(limit, 1),
       sizeCalculation: (weight) => Math.max(Math.min(weight, limit), 1),
       dispose: (weight, node, reason) => {
-        if (node.content || reason === 'evict') this.noteFreed(weight);
+        if (!node.directory || reason === 'evict') this.noteFreed(weight);
         if (reason !== 'evict') return;
-        node.content = undefined;
+        node.forgetData();
         if (node.directory) listener.onDirectoryEvicted(node);
       },
     });
+  }
+
+  /** The most entries that one directory may have. */
+  get entriesPerDirectory(): number {
+    return Math.max(Math.floor((DIRECTORY_SHARE * this.limit) / ENTRY_BYTES), LEAST_ENTRIES_PER_DIRECTORY);
+  }
+
+  /** A directory that is too large has half of those entries, and spends the rest of its share on these. */
+  get packedNamesPerDirectory(): number {
+    return (this.entriesPerDirectory / 2) * (ENTRY_BYTES / PACKED_NAME_BYTES);
   }
 
   get bytes(): number {

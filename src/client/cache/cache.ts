@@ -8,6 +8,7 @@ import type { Clock } from '../../platform/clock';
 import type { Attr } from '../../protocol/structs';
 import type { KernelCache } from '../kernel-cache';
 import { Budget } from './budget';
+import { Contents } from './contents';
 import { Inodes } from './inodes';
 import { KernelCopies } from './kernel-copies';
 import { Listings } from './listings';
@@ -16,18 +17,33 @@ import type { Node } from './node';
 import { Notices } from './notices';
 import { Tree } from './tree';
 import { type KernelView, Trust, type TrustPolicy } from './trust';
+import { WrittenBlocks } from './written-blocks';
 
 export { ENTRY_BYTES } from './budget';
-export type { Snapshot } from './inodes';
+export { SMALL_FILE_BYTES, type Snapshot } from './contents';
 export type { ListingProgress } from './listings';
 export type { Found, Made } from './names';
 export type { KernelView };
-export { type Entry, type ListedName, type Node, type Place, directoryOf, lastKnownAt } from './node';
+export {
+  BLOCK_BYTES,
+  DOTS,
+  type Entry,
+  type ListedName,
+  type Node,
+  type Place,
+  directoryOf,
+  lastKnownAt,
+} from './node';
 
 /** What others may ask of the rule. They cannot set anything in it. */
 export type TrustQuestions = Pick<
   Trust,
   | 'isStrict'
+  | 'isOffline'
+  | 'mayGoOffline'
+  | 'mayOpenFromCache'
+  | 'isListingDue'
+  | 'timesVouchForData'
   | 'hasFreshAttributes'
   | 'mayShowAttributes'
   | 'isComplete'
@@ -52,6 +68,8 @@ export class Cache {
   readonly names: Names;
   readonly listings: Listings;
   readonly inodes: Omit<Inodes, 'update'>;
+  readonly contents: Contents;
+  readonly writtenBlocks: Omit<WrittenBlocks, 'record'>;
   readonly notices: Notices;
   readonly kernel: KernelCopies;
   private readonly tree: Tree;
@@ -67,14 +85,18 @@ export class Cache {
         }),
       onMuchFreed: options.onMuchFreed,
     });
-    const inodes = new Inodes(trust, budget);
+    const writtenBlocks = new WrittenBlocks(budget);
+    const contents = new Contents(trust, budget, writtenBlocks);
+    const inodes = new Inodes(trust, contents);
     const tree = new Tree(trust, inodes, budget);
     this.root = tree.root;
     this.trust = trust;
     this.names = new Names(tree, trust, budget);
     this.listings = new Listings(tree, trust, budget);
     this.inodes = inodes;
-    this.notices = new Notices(tree, inodes, trust, budget);
+    this.contents = contents;
+    this.writtenBlocks = writtenBlocks;
+    this.notices = new Notices(tree, inodes, contents, trust);
     this.kernel = new KernelCopies(tree, trust);
     this.tree = tree;
     this.budget = budget;

@@ -1,5 +1,6 @@
 // What the kernel is given of the cache, and for how long it may keep it.
 import { FsError } from '../../protocol/errors';
+import type { KernelPages } from '../kernel-cache';
 import type { Entry, Node } from './node';
 import type { Tree } from './tree';
 import type { Trust } from './trust';
@@ -44,6 +45,19 @@ export class KernelCopies {
   /** Whether the kernel may keep its pages as it opens the file. */
   grantPages(node: Node): boolean {
     return this.trust.grantPagesToKernel(node);
+  }
+
+  /** As `grantPages`, for a directory. Unless it is `bypass`, call `onListingClosed` in the end. */
+  grantListing(dir: Node): KernelPages {
+    return this.trust.grantListingToKernel(dir);
+  }
+
+  onListingFilled(dir: Node): void {
+    this.trust.onKernelListingFilled(dir);
+  }
+
+  onListingClosed(dir: Node): void {
+    this.trust.onKernelListingClosed(dir);
   }
 
   onSizeShown(node: Node, size: number): void {

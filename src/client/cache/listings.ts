@@ -1,8 +1,9 @@
 // Whole directories: recording the pages of a listing, and giving the names to a program.
 import type { Reply } from '../../protocol/operations';
-import { typeOf } from '../../protocol/structs';
+import { isDirectory, typeOf } from '../../protocol/structs';
 import type { Budget } from './budget';
 import { type ListedName, type Node, directoryOf } from './node';
+import { PackedNames } from './packed-names';
 import { type Tree, rejectImpossibleName } from './tree';
 import type { ListingStart, Trust } from './trust';
 
@@ -10,6 +11,8 @@ import type { ListingStart, Trust } from './trust';
 export interface ListingProgress {
   readonly start: ListingStart;
   readonly startSequence: number;
+  /** Names that earlier listings gave without attributes, and this one has not come to. */
+  readonly unmentioned: Set<string>;
 }
 
 export class Listings {
@@ -29,8 +32,16 @@ export class Listings {
     if (--directory.readers === 0 && directory.entries.size > 0) this.budget.charge(dir);
   }
 
+  /** Whether the cache may hold a whole directory of this many names. */
+  hasRoomFor(entries: number): boolean {
+    return entries <= this.budget.entriesPerDirectory;
+  }
+
   onFetchStarted(dir: Node): void {
-    directoryOf(dir).isBeingListed = true;
+    const directory = directoryOf(dir);
+    directory.isBeingListed = true;
+    directory.isOversized = false;
+    directory.packed = undefined;
   }
 
   onFetchEnded(dir: Node): void {
@@ -43,14 +54,21 @@ export class Listings {
     const { tree, trust } = this;
     const directory = directoryOf(dir);
     trust.renewWatch(directory, sentAt, page.ttl);
-    const progress = earlier ?? { start: trust.startListing(directory), startSequence: tree.sequence };
-    if (!earlier) directory.undescribed = undefined;
+    const progress = earlier ?? {
+      start: trust.startListing(directory),
+      startSequence: tree.sequence,
+      unmentioned: new Set(directory.undescribed?.keys()),
+    };
     tree.recordAttributes(dir, page.dirAttr, 'tell-kernel', sentAt);
     for (const { name, ino, type, attr } of page.entries) {
       rejectImpossibleName(name);
+      progress.unmentioned.delete(name);
       const node = attr && tree.recordFile(attr, 'tell-kernel', sentAt);
       const entry = node && tree.setEntry({ parent: dir, name }, node, 'tell-kernel');
-      if (!entry?.node) (directory.undescribed ??= new Map()).set(name, { name, ino, type: typeOf(type) });
+      if (entry?.node) continue;
+      const position = directory.entries.get(name)?.position ?? ++directory.lastPosition;
+      (directory.undescribed ??= new Map()).set(name, { name, ino, type: typeOf(type), position });
+      trust.onNamesChanged(dir);
     }
     if (page.done) {
       this.removeUnmentioned(dir, progress);
@@ -59,21 +77,50 @@ export class Listings {
     return progress;
   }
 
+  /** For a directory that is too large to hold whole. Its names are known for a while, but never all of them. */
+  recordPassingPage(dir: Node, page: Reply<'list'>, sentAt: number): void {
+    const { tree } = this;
+    const directory = directoryOf(dir);
+    const packed = (directory.packed ??= new PackedNames());
+    this.trust.renewWatch(directory, sentAt, page.ttl);
+    this.trust.expireListing(directory);
+    tree.recordAttributes(dir, page.dirAttr, 'tell-kernel', sentAt);
+    for (const { name, attr } of page.entries) {
+      rejectImpossibleName(name);
+      packed.delete(name);
+      if (!attr) continue;
+      const entry = directory.entries.get(name);
+      if (entry?.node?.kernelReferences === 0 && !entry.node.directory) tree.remove(entry);
+      // Only notices about this very name could tell of a change to such a file.
+      const standsAlone = attr.nlink === 1 && !isDirectory(attr.mode) && !dir.ignoresCase;
+      if (standsAlone && !directory.entries.has(name) && !tree.find(attr.ino)) packed.add(name, attr, sentAt);
+      else tree.setEntry({ parent: dir, name }, tree.recordFile(attr, 'tell-kernel', sentAt), 'tell-kernel');
+    }
+    packed.keepLatest(this.budget.packedNamesPerDirectory);
+    tree.onGrown(dir);
+  }
+
+  /** Puts it, and the directories above it, last in line for eviction. */
+  onUsed(dir: Node): void {
+    for (let step: Node | undefined = dir; step; step = step.parent) this.budget.charge(step);
+  }
+
   /** The names as they were last heard of. */
   namesIn(dir: Node): ListedName[] {
     const { entries, undescribed } = directoryOf(dir);
-    for (let step: Node | undefined = dir; step; step = step.parent) this.budget.charge(step);
+    this.onUsed(dir);
     const names = [...(undescribed?.values() ?? [])];
-    for (const { name, node, unlisted } of entries.values()) {
-      if (node && !unlisted) names.push({ name, ino: node.attr.ino, type: typeOf(node.attr.mode) });
+    for (const { name, node, unlisted, position } of entries.values()) {
+      if (node && !unlisted) names.push({ name, ino: node.attr.ino, type: typeOf(node.attr.mode), position });
     }
-    return names;
+    return names.sort((a, b) => a.position - b.position);
   }
 
   /** What neither the listing nor a later change mentioned is absent. */
-  private removeUnmentioned(dir: Node, { start, startSequence }: ListingProgress): void {
+  private removeUnmentioned(dir: Node, { start, startSequence, unmentioned }: ListingProgress): void {
     const { tree, trust } = this;
     const { entries, undescribed } = directoryOf(dir);
+    for (const name of unmentioned) undescribed?.delete(name);
     for (const entry of entries.values()) {
       if (entry.heardAt > startSequence) continue;
       const absent = !undescribed?.has(entry.name);

@@ -44,7 +44,7 @@ export class Names {
     if (++directory.lookups % LOOKUPS_BETWEEN_PRUNING === 0)
       for (const entry of directory.entries.values()) if (!entry.node) tree.remove(entry);
     if (!trust.mayAnswerLookups(parent)) return undefined;
-    let entry = directory.entries.get(name);
+    let entry = this.unpack(place) ?? directory.entries.get(name);
     if (!entry && !parent.ignoresCase && trust.isKnownAbsent(parent, name)) {
       entry = tree.setEntry(place, undefined, 'kernel-knows');
       trust.renewAbsence(entry);
@@ -59,7 +59,7 @@ export class Names {
     this.trust.renewWatch(directoryOf(place.parent), sentAt, ttl);
     const entry = this.tree.setSpelledEntry(place, node, 'kernel-knows');
     if (entry.node !== node) throw new FsError('ELOOP');
-    this.budget.charge(place.parent);
+    this.tree.onGrown(place.parent, entry);
     // The kernel must get the file that is held, even if news of the next is right behind.
     return holds && node ? { entry, node, isHeld: true } : { entry };
   }
@@ -132,6 +132,22 @@ export class Names {
     this.trust.markVolatile(parent);
   }
 
+  private unpack(place: Place): Entry | undefined {
+    const { tree } = this;
+    const found = directoryOf(place.parent).packed?.take(place.name);
+    // What is known of the file under another name is newer.
+    if (!found || !this.trust.isFreshAnswer(found.sentAt, found.attr.ttl) || tree.find(found.attr.ino))
+      return undefined;
+    const entry = tree.setEntry(
+      place,
+      tree.recordFile(found.attr, 'tell-kernel', found.sentAt),
+      'tell-kernel',
+    );
+    this.trust.limitNameToItsFile(entry);
+    tree.onGrown(place.parent, entry);
+    return entry;
+  }
+
   private recordName(place: Place, node: Node | undefined, news: DirectoryNews, sentAt: number): Entry {
     const { tree, trust } = this;
     const { parent } = place;
@@ -140,7 +156,7 @@ export class Names {
     trust.renewWatch(directoryOf(parent), sentAt, news.ttl);
     const entry = tree.setEntry(place, node, 'kernel-knows');
     trust.assumeKernelHasName(entry);
-    this.budget.charge(parent);
+    tree.onGrown(parent, entry);
     return entry;
   }
 

@@ -2,8 +2,11 @@
 // The fields under "Trust" are for trust.ts alone, which explains them.
 import { FsError } from '../../protocol/errors';
 import { type Attr, AttrFlag, isDirectory } from '../../protocol/structs';
+import type { PackedNames } from './packed-names';
 
 export const ROOT_ID = 1;
+/** A large file is cached in blocks of this size, and a small one whole. */
+export const BLOCK_BYTES = 128 * 1024;
 
 /** A name in a directory, which need not exist. */
 export interface Place {
@@ -28,6 +31,7 @@ export class Entry implements Place {
   constructor(
     readonly parent: Node,
     readonly name: string,
+    readonly position: number,
   ) {}
 }
 
@@ -36,6 +40,22 @@ export interface ListedName {
   name: string;
   ino: bigint;
   type: number;
+  /** Listings go by rising position. A name keeps its own, so a reader can go on after it whatever changes. */
+  position: number;
+}
+
+/** `.` and `..` come first. */
+export const DOTS = 2;
+
+/** The copy of a listing in the kernel's pages. */
+export interface KernelListing {
+  /** Open descriptors that read and fill it. */
+  readers: number;
+  /** Until when a later open may keep it. */
+  until: number;
+  isFilled: boolean;
+  /** A name has changed since the first of those descriptors was opened. */
+  isOvertaken: boolean;
 }
 
 export class Directory {
@@ -46,12 +66,27 @@ export class Directory {
   /** Programs that have the directory open. It is not evicted under them. */
   readers = 0;
   lookups = 0;
+  /** It has more names than the cache may hold of one directory, so only the latest are kept. */
+  isOversized = false;
+  packed: PackedNames | undefined;
+  /** The number of entries after it was last trimmed. */
+  trimmedSize = 0;
+  lastPosition = DOTS;
 
   // Trust
   watchedUntil = 0;
   completeUntil = 0;
   volatileUntil = 0;
   listingVersion = 0;
+  isWatchLong = false;
+  hadAllNames = false;
+  kernelListing: KernelListing | undefined;
+}
+
+export interface Unconfirmed {
+  data: Buffer;
+  /** The attributes that went with it. Undefined if this mount has written to it since. */
+  attr: Attr | undefined;
 }
 
 /** One file on the server, and one inode in the kernel, under however many names. */
@@ -64,6 +99,12 @@ export class Node {
   readonly directory: Directory | undefined;
   /** The whole of a small file. */
   content: Buffer | undefined;
+  /** This mount has written to `content` since the server last confirmed it. */
+  isContentWritten = false;
+  /** What was its content, until that came into question. The server can confirm it by its digest. */
+  unconfirmed: Unconfirmed | undefined;
+  /** Of a large file, by their index. */
+  writtenBlocks: Map<number, Buffer> | undefined;
   openCount = 0;
   /** Of the opens, those that can read or map the kernel's pages. */
   readerCount = 0;
@@ -102,6 +143,10 @@ export class Node {
   /** Whether a file in this directory may answer to other spellings of its name. */
   get ignoresCase(): boolean {
     return (this.attr.flags & AttrFlag.ignoresCase) !== 0;
+  }
+
+  forgetData(): void {
+    this.content = this.unconfirmed = this.writtenBlocks = undefined;
   }
 
   contains(other: Node): boolean {

@@ -1,7 +1,7 @@
 // Applies what the server reports unasked. A notice says what a name is now, not what happened to it.
 import type { Change } from '../../protocol/messages';
 import { isRegular } from '../../protocol/structs';
-import type { Budget } from './budget';
+import type { Contents } from './contents';
 import type { Inodes } from './inodes';
 import { type Node, directoryOf } from './node';
 import { type Tree, rejectImpossibleName } from './tree';
@@ -11,8 +11,8 @@ export class Notices {
   constructor(
     private readonly tree: Tree,
     private readonly inodes: Inodes,
+    private readonly contents: Contents,
     private readonly trust: Trust,
-    private readonly budget: Budget,
   ) {}
 
   apply(change: Change): void {
@@ -30,7 +30,7 @@ export class Notices {
     if (before && before !== node) this.inodes.invalidate(before);
     const written = change.state === 'unknown' ? before : node;
     if (change.modified && written && isRegular(written.attr.mode))
-      this.inodes.dropData(written, 'tell-kernel');
+      this.contents.drop(written, 'tell-kernel');
   }
 
   /** After missed changes or a new session. Data stays if the file's times can still vouch for it. */
@@ -38,8 +38,8 @@ export class Notices {
     for (const node of this.tree.allNodes()) {
       this.inodes.invalidate(node);
       if (!node.directory) continue;
-      this.trust.expireListing(node.directory);
       this.trust.endWatch(node.directory);
+      node.directory.packed = undefined;
       for (const entry of node.directory.entries.values()) this.tree.invalidate(entry);
     }
   }
@@ -61,6 +61,7 @@ export class Notices {
     const { tree, trust } = this;
     const directory = directoryOf(parent);
     const entry = directory.entries.get(name);
+    directory.packed?.delete(name);
     if (state === 'absent') {
       directory.undescribed?.delete(name);
       if (entry) tree.setEntry(entry, undefined, 'tell-kernel');
@@ -74,11 +75,14 @@ export class Notices {
     }
     // A known file that moved here is followed, so that its path stays right.
     const matters = entry || trust.isComplete(parent) || directory.isBeingListed || tree.find(attr.ino);
-    if (!matters) return undefined;
+    if (!matters) {
+      trust.expireListing(directory);
+      return undefined;
+    }
     const node = tree.recordFile(attr, 'tell-kernel');
     trust.renewAttributesFromNotice(node, directory);
     tree.setSpelledEntry({ parent, name }, node, 'tell-kernel');
-    this.budget.charge(parent);
+    tree.onGrown(parent);
     return node;
   }
 }

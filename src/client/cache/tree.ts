@@ -9,6 +9,8 @@ import type { KernelView, Trust } from './trust';
 
 /** Some file systems, such as exFAT, limit names to 255 characters rather than bytes. */
 const MAX_LISTED_NAME_BYTES = 4 * LIMITS.nameBytes;
+/** An oversized directory is trimmed each time that it has grown by this many names. */
+const TRIM_STEP = LIMITS.listEntries;
 const FILE_TYPES = new Set<number>(Object.values(FileType).filter((type) => type !== FileType.mask));
 const NEVER = { seconds: 0n, nanoseconds: 0 };
 const UNKNOWN_ROOT: Attr = {
@@ -104,13 +106,14 @@ export class Tree {
     const directory = directoryOf(parent);
     let entry = directory.entries.get(name);
     if (!entry) {
-      entry = new Entry(parent, name);
+      entry = new Entry(parent, name, directory.undescribed?.get(name)?.position ?? ++directory.lastPosition);
       directory.entries.set(name, entry);
     }
     this.trust.renewName(entry);
     entry.heardAt = ++this.sequence;
     entry.unlisted = false;
     directory.undescribed?.delete(name);
+    directory.packed?.delete(name);
     if (entry.node === node) {
       // Of a file's names, the one confirmed last is the likeliest to lead to it.
       if (node && node.entries.length > 1)
@@ -166,7 +169,7 @@ export class Tree {
     this.trust.onLeftKernel(node);
     for (const entry of node.entries) {
       const directory = directoryOf(entry.parent);
-      if (this.budget.holds(entry.parent) || isInUse(directory)) continue;
+      if (!directory.isOversized && (this.budget.holds(entry.parent) || isInUse(directory))) continue;
       this.trust.expireListing(directory);
       this.remove(entry);
     }
@@ -183,9 +186,10 @@ export class Tree {
     if (node.kernelReferences > 0 || node.entries.length > 0 || node.openCount > 0) return;
     this.retire(node);
     this.budget.release(node);
-    node.content = undefined;
+    node.forgetData();
     if (!node.directory) return;
     this.trust.expireListing(node.directory);
+    node.directory.packed = undefined;
     for (const entry of node.directory.entries.values()) this.remove(entry);
   }
 
@@ -194,11 +198,33 @@ export class Tree {
     const directory = directoryOf(dir);
     if (isInUse(directory)) return;
     this.trust.expireListing(directory);
-    for (const entry of directory.entries.values()) {
-      const child = entry.node;
-      if (!child || child.kernelReferences === 0) this.remove(entry);
-      else if (!child.directory && child.openCount === 0) this.trust.forceKernelToDropName(entry, 'detach');
+    directory.packed = undefined;
+    for (const entry of directory.entries.values()) this.evictEntry(entry);
+  }
+
+  /** Marks the directory as just used, and evicts its oldest names but `wanted` if it has grown too large. */
+  onGrown(dir: Node, wanted?: Entry): void {
+    const directory = directoryOf(dir);
+    const { entries } = directory;
+    const most = this.budget.entriesPerDirectory / (directory.isOversized ? 2 : 1);
+    directory.trimmedSize = Math.min(directory.trimmedSize, entries.size);
+    if (entries.size > Math.max(most, directory.trimmedSize) + TRIM_STEP && !directory.isBeingListed) {
+      directory.isOversized = true;
+      this.trust.expireListing(directory);
+      let excess = entries.size - this.budget.entriesPerDirectory / 2;
+      for (const entry of entries.values()) {
+        if (excess-- <= 0) break;
+        if (entry !== wanted) this.evictEntry(entry);
+      }
+      directory.trimmedSize = entries.size;
     }
+    this.budget.charge(dir);
+  }
+
+  private evictEntry(entry: Entry): void {
+    const child = entry.node;
+    if (!child || child.kernelReferences === 0) this.remove(entry);
+    else if (!child.directory && child.openCount === 0) this.trust.forceKernelToDropName(entry, 'detach');
   }
 
   private link(entry: Entry, node: Node): void {
@@ -212,6 +238,9 @@ export class Tree {
         this.leaveUnknown(elsewhere);
       }
     }
+    this.trust.onNamesChanged(entry.parent);
+    // Its `..` changes.
+    if (node.directory) this.trust.onNamesChanged(node);
     entry.node = node;
     node.lastParent = entry.parent;
     node.entries = node.entries.length === 0 ? [entry] : [...node.entries, entry];
@@ -225,6 +254,7 @@ export class Tree {
   private unlink(entry: Entry): Node | undefined {
     const { node } = entry;
     if (!node) return undefined;
+    this.trust.onNamesChanged(entry.parent);
     entry.node = undefined;
     node.entries = node.entries.filter((other) => other !== entry);
     return node;

@@ -8,20 +8,27 @@
 // 3. Data is as good as the attributes that it was read under. It outlasts their `ttl` only if any
 //    change would show in the file's times, and then the next attributes vouch for it.
 //
+// 4. With `offlineReads` and the server away, the last thing heard is used whatever its age. The kernel
+//    gets no more time for it, so the rules above apply again as soon as the server is back.
+//
 // A deadline is a time on the clock, and 0 means "not at all".
 import type { Clock } from '../../platform/clock';
 import { LIMITS } from '../../protocol/limits';
 import { AttrFlag, FileType, typeOf } from '../../protocol/structs';
-import type { KernelCache } from '../kernel-cache';
+import type { KernelCache, KernelPages } from '../kernel-cache';
 import { type Directory, type Entry, type Node, type Place, ROOT_ID, directoryOf } from './node';
 
 const VOLATILE_MS = 2000;
+/** What is in use is renewed once this share of its time is left. */
+const RENEWAL_SHARE = 1 / 3;
 
 export interface TrustPolicy {
   /** Every lookup, listing and open goes to the server. */
   strict: boolean;
   /** Every way into the mount must reach this client, which turns other users away. */
   guardsEntrances: boolean;
+  /** With `offlineReads`: says whether the server is away. */
+  isOffline: (() => boolean) | undefined;
 }
 
 /** Whether the kernel learns of a change from the reply to its own request, or has to be told. */
@@ -35,6 +42,10 @@ export interface ListingStart {
 
 const bounded = (ttl: number): number => Math.min(ttl, LIMITS.watchedAgeMs);
 
+/** For data that is read now. A recent file can change without its times. */
+const deadlineOfData = (node: Node): number =>
+  node.attr.flags & AttrFlag.timesReliable ? Infinity : node.freshUntil;
+
 /** A listing proves no name absent if one became unknown while it ran. */
 const isUnbroken = (directory: Directory, start: ListingStart): boolean =>
   directory.listingVersion === start.listingVersion;
@@ -47,13 +58,26 @@ export class Trust {
   ) {}
 
   get isStrict(): boolean {
-    return this.policy.strict;
+    return this.policy.strict && !this.isOffline;
+  }
+
+  get isOffline(): boolean {
+    return this.policy.isOffline?.() ?? false;
+  }
+
+  get mayGoOffline(): boolean {
+    return this.policy.isOffline !== undefined;
   }
 
   // Attributes: `freshUntil` here, and `kernelUntil` in the kernel.
 
   hasFreshAttributes(node: Node): boolean {
-    return node.freshUntil > this.clock.now();
+    return node.freshUntil > this.clock.now() || (this.isOffline && node.attr.ino !== 0n);
+  }
+
+  /** For an answer that was put aside, and that no notice has overtaken since. */
+  isFreshAnswer(sentAt: number, ttl: number): boolean {
+    return sentAt + bounded(ttl) > this.clock.now() || this.isOffline;
   }
 
   /** Unmounting looks at the root, and must work without a server. */
@@ -99,6 +123,7 @@ export class Trust {
   onLeftKernel(node: Node): void {
     node.kernelUntil = 0;
     node.kernelPages = 'none';
+    if (node.directory?.kernelListing) node.directory.kernelListing.until = 0;
     for (const entry of node.entries) entry.kernelUntil = 0;
   }
 
@@ -107,18 +132,28 @@ export class Trust {
 
   renewWatch(directory: Directory, sentAt: number, ttl: number): void {
     directory.watchedUntil = sentAt + bounded(ttl);
+    directory.isWatchLong = ttl > LIMITS.unwatchedAgeMs;
   }
 
+  /** Notices may have been missed. The names stay as they were last heard of. */
   endWatch(directory: Directory): void {
-    directory.watchedUntil = 0;
+    directory.watchedUntil = directory.completeUntil = 0;
+    directory.listingVersion++;
+  }
+
+  /** Where the server cannot watch, a listing would run out again at once. */
+  isListingDue(dir: Node): boolean {
+    const { completeUntil, isWatchLong } = directoryOf(dir);
+    return isWatchLong && completeUntil - this.clock.now() < RENEWAL_SHARE * LIMITS.watchedAgeMs;
   }
 
   isComplete(dir: Node): boolean {
-    return directoryOf(dir).completeUntil > this.clock.now();
+    const { completeUntil, hadAllNames } = directoryOf(dir);
+    return completeUntil > this.clock.now() || (hadAllNames && this.isOffline);
   }
 
   mayAnswerListing(dir: Node): boolean {
-    return !this.policy.strict && this.isComplete(dir);
+    return !this.isStrict && this.isComplete(dir);
   }
 
   /** A refusal must be current, whereas a wrong yes is put right by the listing. */
@@ -132,11 +167,14 @@ export class Trust {
 
   /** A listing is as old as its first page. */
   completeListing(directory: Directory, start: ListingStart): void {
-    if (isUnbroken(directory, start)) directory.completeUntil = start.watchedUntil;
+    if (!isUnbroken(directory, start)) return;
+    directory.completeUntil = start.watchedUntil;
+    directory.hadAllNames = true;
   }
 
   expireListing(directory: Directory): void {
     directory.completeUntil = 0;
+    directory.hadAllNames = false;
     directory.listingVersion++;
   }
 
@@ -149,15 +187,53 @@ export class Trust {
     return directoryOf(dir).volatileUntil > this.clock.now();
   }
 
+  // The kernel's copy of a listing. It goes when the names that came with it run out there, so that the next
+  // listing renews them all at once.
+
+  /** For the reply to an open. Unless it is `bypass`, call `onKernelListingClosed` in the end. */
+  grantListingToKernel(dir: Node): KernelPages {
+    const directory = directoryOf(dir);
+    const isPlain = !directory.undescribed?.size && !dir.ignoresCase && !this.isOffline;
+    if (!isPlain || !this.mayAnswerListing(dir)) return 'bypass';
+    const copy = (directory.kernelListing ??= { readers: 0, until: 0, isFilled: false, isOvertaken: false });
+    // An earlier descriptor could still put the old names there.
+    if (copy.readers > 0 && copy.isOvertaken) return 'bypass';
+    copy.readers++;
+    copy.isOvertaken = false;
+    return copy.until > this.clock.now() ? 'keep' : 'discard';
+  }
+
+  onKernelListingFilled(dir: Node): void {
+    const { kernelListing: copy, completeUntil } = directoryOf(dir);
+    if (!copy) return;
+    copy.isFilled = true;
+    copy.until = copy.isOvertaken ? 0 : completeUntil;
+  }
+
+  onKernelListingClosed(dir: Node): void {
+    const copy = directoryOf(dir).kernelListing;
+    if (copy) copy.readers--;
+  }
+
+  onNamesChanged(dir: Node): void {
+    const copy = directoryOf(dir).kernelListing;
+    if (!copy) return;
+    if (copy.isFilled && copy.readers > 0) this.dropKernelPages(dir);
+    copy.isFilled = false;
+    copy.isOvertaken = true;
+    copy.until = 0;
+  }
+
   // Names, present or absent: `freshUntil` here, and `kernelUntil` in the kernel. `kernelAgrees` from when
   // the kernel is shown the name until it has to be told of a change.
 
   mayAnswerLookups(dir: Node): boolean {
-    return !this.policy.strict && !this.isVolatile(dir) && (dir.attr.flags & AttrFlag.execute) !== 0;
+    if (!(dir.attr.flags & AttrFlag.execute)) return false;
+    return (!this.policy.strict && !this.isVolatile(dir)) || this.isOffline;
   }
 
   isFreshName(entry: Entry): boolean {
-    return entry.freshUntil > this.clock.now();
+    return entry.freshUntil > this.clock.now() || this.isOffline;
   }
 
   /** By the last word on the name, or else by a complete listing. */
@@ -171,6 +247,11 @@ export class Trust {
   /** The server has just spoken of the name. */
   renewName(entry: Entry): void {
     entry.freshUntil = directoryOf(entry.parent).watchedUntil;
+  }
+
+  /** For a name that came with its file's attributes, some time ago. */
+  limitNameToItsFile(entry: Entry): void {
+    entry.freshUntil = Math.min(entry.freshUntil, entry.node?.freshUntil ?? 0);
   }
 
   /** The last complete listing lacks the name. */
@@ -259,16 +340,45 @@ export class Trust {
     return node.kernelPages === 'valid';
   }
 
-  /** Call it whenever data is kept here. A recent file can change without its times. */
-  onDataKept(node: Node): void {
-    const until = node.attr.flags & AttrFlag.timesReliable ? Infinity : node.freshUntil;
+  isDataTooOld(node: Node): boolean {
+    return node.dataUntil !== undefined && node.dataUntil <= this.clock.now() && !this.isOffline;
+  }
+
+  /** Whether the server's confirmation would give the file's data much more time. */
+  isDataDue(node: Node): boolean {
+    const from = Math.max(node.content ? (node.dataUntil ?? 0) : 0, this.clock.now());
+    return node.freshUntil - from > RENEWAL_SHARE * LIMITS.watchedAgeMs;
+  }
+
+  /** Whether data that was stored under the same size and times may be used without asking the server. */
+  timesVouchForData(node: Node): boolean {
+    return (node.attr.flags & AttrFlag.timesReliable) !== 0 && this.hasFreshAttributes(node);
+  }
+
+  /** The server has just sent or confirmed the whole file. `isUnchanged`: it is the content that was here. */
+  onContentFetched(node: Node, isUnchanged: boolean): void {
+    if (!isUnchanged) node.dataVersion++;
+    // The file's age starts again, so pages that may differ cannot stay.
+    const pagesMatch = node.kernelPages === 'valid' && (isUnchanged || node.dataUntil === Infinity);
+    if (node.kernelPages !== 'none' && !pagesMatch) {
+      if (node.readerCount > 0) this.dropKernelPages(node);
+      else node.kernelPages = 'stale';
+    }
+    node.dataUntil = deadlineOfData(node);
+  }
+
+  /** This mount's write moves the file's times, and could hide that another's has moved them too. */
+  onContentWritten(node: Node): void {
+    const until = Math.min(node.dataUntil ?? Infinity, node.freshUntil);
+    this.expireData(node, 'kernel-knows');
     node.dataUntil = Math.min(node.dataUntil ?? Infinity, until);
   }
 
   /** Call it whenever the kernel reads or writes pages. */
   onKernelPagesFilled(node: Node): void {
     if (node.kernelPages === 'none') node.kernelPages = 'valid';
-    this.onDataKept(node);
+    // What is read offline is only the last that was heard.
+    node.dataUntil = this.isOffline ? 0 : Math.min(node.dataUntil ?? Infinity, deadlineOfData(node));
   }
 
   /** Changes may have been missed, so only data that the file's times can vouch for may stay. */
@@ -278,7 +388,7 @@ export class Trust {
 
   /** Drops the data if its time is up, and says so. */
   expireOldData(node: Node): boolean {
-    if (node.dataUntil === undefined || node.dataUntil > this.clock.now()) return false;
+    if (!this.isDataTooOld(node)) return false;
     // Otherwise what was read may be all that is left of the file.
     const isOnServer = node.entries.length > 0 || (this.hasFreshAttributes(node) && node.attr.nlink > 0);
     if (!isOnServer) return false;

@@ -70,12 +70,13 @@ export class AttributeChanges {
 
   /** It travels like a write, and close reports any error. */
   private setWithoutWaiting(file: OpenFile, wanted: NewAttributes): void {
+    this.sender.checkOnline();
     const answered = this.sender.sendOnFile(
       file,
       'setattr',
       (handle) => ({ target: this.remote.targetOf(file.node, handle), ...wanted }),
       this.recorderFor(file.node),
-      { canWait: true },
+      { canWait: true, accepted: true },
     );
     this.writer.countAsWrite(file, answered);
   }

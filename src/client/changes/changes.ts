@@ -32,8 +32,8 @@ export class Changes {
     const sender = new Sender(remote);
     const successes = new KnownSuccesses();
     this.sender = sender;
-    this.names = new NameChanges(cache, remote, sender, successes);
     this.data = new Writer(cache, remote, sender, new Window(remote.link, clock), log);
+    this.names = new NameChanges(cache, remote, sender, this.data, successes);
     this.attributes = new AttributeChanges(cache, remote, sender, this.data, successes);
   }
 

@@ -6,6 +6,7 @@ import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
 import type { KnownSuccesses } from './known-successes';
 import type { Sender } from './sender';
+import type { Writer } from './writer';
 
 export interface Creation {
   mode: number;
@@ -19,6 +20,7 @@ export class NameChanges {
     private readonly cache: Cache,
     private readonly remote: Remote,
     private readonly sender: Sender,
+    private readonly writer: Writer,
     private readonly successes: KnownSuccesses,
   ) {}
 
@@ -36,6 +38,7 @@ export class NameChanges {
               : names.recordMade(place, reply, sentAt);
           const file = this.remote.files.add(made.node, flags, handle);
           file.isNew = file.writable && reply.attr.size === 0;
+          if (file.isNew) this.writer.onEmptied(made.node);
           return { ...made, file };
         },
       ),

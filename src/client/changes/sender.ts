@@ -2,6 +2,7 @@
 // sent at once, in the order in which it was made. The linter gives no other file a `Remote` for changes.
 import { FsError } from '../../protocol/errors';
 import { type OperationName, type Request, operationNamed } from '../../protocol/operations';
+import { Unreachable } from '../errors';
 import type { OpenFile } from '../remote/open-file';
 import type { Apply, CallOptions, Remote, TargetOf } from '../remote/remote';
 
@@ -13,6 +14,11 @@ export class Sender {
 
   checkWritable(): void {
     if (!this.readWrite) throw new FsError('EROFS');
+  }
+
+  /** For a change that would be acknowledged before the server has it. */
+  checkOnline(): void {
+    if (this.remote.link.isOffline) throw new Unreachable();
   }
 
   send<N extends OperationName, T>(

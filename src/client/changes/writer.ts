@@ -18,8 +18,8 @@ const EXECUTE_BITS = 0o111;
 
 export interface WriteOptions {
   append: boolean;
-  /** Wait for the server, so that the result is its own. */
-  waits: boolean;
+  /** The kernel is writing out a mapping's pages. It does not hold the program up, and never tries again. */
+  fromMapping: boolean;
 }
 
 export class Writer {
@@ -58,10 +58,11 @@ export class Writer {
     return this.remote.withNewHandle((handle) =>
       this.sender.send(
         'open',
-        (targetOf) => ({ target: targetOf(node), handle, flags, readLength: 0 }),
+        (targetOf) => ({ target: targetOf(node), handle, flags, readLength: 0, unless: undefined }),
         ({ attr }) => {
           const file = this.remote.files.add(node, flags, handle);
           this.cache.recordAttributes(node, attr, truncates ? 'kernel-knows' : 'tell-kernel');
+          if (truncates) this.onEmptied(node);
           return file;
         },
       ),
@@ -71,17 +72,19 @@ export class Writer {
   /** `data` is copied before this returns its promise. */
   async write(file: OpenFile, offset: number, data: Buffer, options: WriteOptions): Promise<void> {
     this.sender.checkWritable();
+    if (!options.fromMapping) this.sender.checkOnline();
     if (file.failure) throw file.failure;
     if (offset + data.length >= Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
-    if (file.lostWrite && !options.waits && !this.toldOfLoss.has(file)) {
+    if (file.lostWrite && !options.fromMapping && !this.toldOfLoss.has(file)) {
       this.toldOfLoss.add(file);
       throw file.lostWrite;
     }
-    this.onDataChanged(file.node);
+    this.cache.contents.recordWrite(file.node, offset, data, options.append);
+    this.markUnsynced(file.node);
     this.cache.kernel.onWritten(file.node, offset + data.length);
 
     const { append } = options;
-    const waits = options.waits || file.paused || file.lostWrite !== undefined;
+    const waits = options.fromMapping || file.paused || file.lostWrite !== undefined;
     // Small pieces keep a slow link busy and let other calls in between. An append must stay whole.
     const pieceBytes = append
       ? data.length
@@ -127,8 +130,13 @@ export class Writer {
 
   /** For any change to a file's data from this side. */
   onDataChanged(node: Node): void {
-    this.cache.inodes.dropData(node, 'kernel-knows');
-    if (node.openCount > 0) this.unsynced.set(node, ++this.writes);
+    this.cache.contents.drop(node, 'kernel-knows');
+    this.markUnsynced(node);
+  }
+
+  /** For a reply which says that this mount has made the file, or cut it to nothing. */
+  onEmptied(node: Node): void {
+    if (node.attr.size === 0 && !this.isWriting(node)) this.cache.contents.recordEmptied(node);
   }
 
   /** For another request that no program waits for. The descriptor reports its failure. */
@@ -194,8 +202,12 @@ export class Writer {
     for (const file of this.remote.files.all) {
       if (!file.writable || !this.unsynced.has(file.node)) continue;
       this.onWriteLost(file, new FsError('EIO'));
-      this.cache.inodes.dropData(file.node, 'tell-kernel');
+      this.cache.contents.drop(file.node, 'tell-kernel');
     }
+  }
+
+  private markUnsynced(node: Node): void {
+    if (node.openCount > 0) this.unsynced.set(node, ++this.writes);
   }
 
   private sendPiece(
@@ -211,21 +223,21 @@ export class Writer {
       (handle) => ({ handle, offset, flags: append ? WriteFlag.append : 0, data }),
       ({ attr }) => {
         giveBack(data);
-        this.cache.recordAttributes(file.node, attr, 'kernel-knows');
+        this.cache.inodes.recordWriteReply(file.node, attr);
       },
-      { canWait: !waits },
+      { canWait: !waits, accepted: true },
     );
     this.track(file, offset + data.length, answered, waits);
     return this.window.track(data.length, answered);
   }
 
   private track(file: OpenFile, end: number, answered: Promise<void>, callerWaits: boolean): void {
-    const { inodes } = this.cache;
+    const { inodes, contents } = this.cache;
     this.pending.add(file.node, end, answered, (error) => {
       if (!callerWaits) this.onWriteLost(file, error as FsError);
       // The kernel's pages and size show a write that never happened.
       inodes.invalidate(file.node);
-      inodes.dropData(file.node, callerWaits ? 'kernel-knows' : 'tell-kernel');
+      contents.drop(file.node, callerWaits ? 'kernel-knows' : 'tell-kernel');
     });
   }
 

@@ -75,7 +75,7 @@ export const SetattrValid = {
   atimeNow: 128,
   mtimeNow: 256,
 } as const;
-export const OpenReplyFlag = { directIo: 1, keepCache: 2 } as const;
+export const OpenReplyFlag = { directIo: 1, keepCache: 2, cacheDirectory: 8 } as const;
 export const WriteRequestFlag = { fromPageCache: 1, killPrivileges: 4 } as const;
 export const Notification = { invalidateInode: 2, invalidateEntry: 3 } as const;
 export const GETATTR_HAS_FH = 1;

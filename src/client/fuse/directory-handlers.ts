@@ -1,11 +1,16 @@
 // Kernel requests about open directories.
-import { FSYNC_DATA_ONLY, replies, requests } from './abi';
+import { FSYNC_DATA_ONLY, OpenReplyFlag, replies, requests } from './abi';
 import { directoryEntryBytes, writeDirectoryEntry } from './encoding';
 import type { Handlers } from './request';
 
+const { cacheDirectory, keepCache } = OpenReplyFlag;
+const PAGE_FLAGS = { keep: cacheDirectory | keepCache, discard: cacheDirectory, bypass: 0 };
+
 export const directoryHandlers: Handlers = {
   opendir: (fs, request) =>
-    fs.directories.open(request.inode, (fh) => request.replyWith(replies.open, { fh, flags: 0, pad: 0 })),
+    fs.directories.open(request.inode, ({ handle, pages }) =>
+      request.replyWith(replies.open, { fh: handle, flags: PAGE_FLAGS[pages], pad: 0 }),
+    ),
 
   readdirplus(fs, request) {
     const { fh, offset, size } = request.read(requests.transfer);

@@ -4,13 +4,14 @@ import { Feature } from '../../protocol/features';
 import type { Reply } from '../../protocol/operations';
 import { AttrFlag, isDirectory, isRegular } from '../../protocol/structs';
 import type { KernelView, Node } from '../cache/cache';
-import { isStale } from '../errors';
+import { Unreachable, isStale } from '../errors';
 import type { AttributeOperations, Caller, NewAttributes, Replier, ShownAttributes } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
 import type { Context } from './context';
 import type { HandleTable } from './handle-table';
 import type { HiddenOwners } from './hidden-owners';
 import { mayHideMappedData, writeOutMappings } from './kernel-sync';
+import { untilOffline } from './offline';
 import { dropPrivilegeBits } from './privilege-bits';
 import { showAttributes, showWithoutCaching } from './showing';
 
@@ -34,7 +35,8 @@ export class Attributes implements AttributeOperations {
     const node = cache.kernel.node(inode);
     if (asker === 'program' && mayHideMappedData(context, node)) await writeOutMappings(context, node);
     const version = cache.trust.versionOfData(node);
-    await this.refresh(node, 'kernel-knows');
+    // The size counts the writes under way, so a read need not wait for them.
+    await this.refresh(node, 'kernel-knows', asker === 'program');
     // A read may be waiting for this reply, and must not find the old pages. With a new size the kernel
     // drops them itself, and after a drop of ours it would ignore the reply.
     const mayReadOldPages = node.readerCount > 0 && !cache.trust.isDataCurrent(node, version);
@@ -91,9 +93,10 @@ export class Attributes implements AttributeOperations {
   }
 
   /** Makes `node.attr` fit to show. */
-  async refresh(node: Node, view: KernelView): Promise<void> {
+  async refresh(node: Node, view: KernelView, waitsForWrites = true): Promise<void> {
     const { cache, changes, reads, remote } = this.context;
-    if (changes.data.isWriting(node)) await changes.data.drain(node);
+    if (waitsForWrites && changes.data.isWriting(node))
+      await untilOffline(this.context, changes.data.drain(node));
     const cached = cache.trust.mayShowAttributes(node, remote.link.connected);
     reads.counts.metadata[cached ? 'hits' : 'misses']++;
     if (!cached) {
@@ -101,6 +104,7 @@ export class Attributes implements AttributeOperations {
       try {
         await reads.metadata.attributes(node, view);
       } catch (error) {
+        if (error instanceof Unreachable && cache.trust.isOffline) return;
         // A removed file that is still in use keeps its last attributes.
         const files = remote.files.of(node);
         const inUse = nameless || files.some((file) => file.snapshot);
@@ -108,6 +112,6 @@ export class Attributes implements AttributeOperations {
         cache.inodes.markRemoved(node);
       }
     }
-    cache.inodes.dropOldData(node);
+    cache.contents.dropIfOld(node);
   }
 }

@@ -25,11 +25,12 @@ export class FileData implements DataOperations {
     const { context } = this;
     const { fromMapping } = kind;
     const file = this.handles.get(handle);
-    // The kernel does not wait for the pages of a mapping, and reports their errors itself.
-    await context.changes.data.write(file, offset, data, {
+    const written = context.changes.data.write(file, offset, data, {
       append: kind.append && !fromMapping,
-      waits: fromMapping,
+      fromMapping,
     });
+    context.reads.stored?.onWritten(file.node, offset, data);
+    await written;
     if (kind.dropsPrivileges && (await dropPrivilegeBits(context, caller, file.node, file)))
       await makeKernelAskAgain(context, file.node);
     // The kernel syncs after writes through its cache, but not after those that bypass it.

@@ -11,6 +11,7 @@ import type { HandleTable } from './handle-table';
 import type { HiddenOwners } from './hidden-owners';
 import { makeKernelAskAgain, mayHideMappedData } from './kernel-sync';
 import type { Locks } from './locks';
+import { orFromCache } from './offline';
 import { dropPrivilegeBits } from './privilege-bits';
 import { showName, takeBack } from './showing';
 
@@ -26,11 +27,12 @@ export class Files implements FileOperations {
 
   async open(caller: Caller, inode: number, flags: number, reply: Replier<Opened>): Promise<void> {
     const { context } = this;
-    const { cache, changes, drops } = context;
+    const { cache, drops } = context;
     const node = cache.kernel.node(inode);
     const shownBefore = node.attr;
-    cache.inodes.beforeOpen(node);
-    const file = await (onlyReads(flags) ? this.openToRead(node, flags) : changes.data.open(node, flags));
+    const file = await (onlyReads(flags)
+      ? orFromCache(context, () => this.openToRead(node, flags))
+      : this.openToChange(node, flags));
     const handle = this.register(caller, file);
     let taken = false;
     try {
@@ -94,6 +96,7 @@ export class Files implements FileOperations {
     reads.data.release(file);
     // Until its writes are answered, a new session must open it again to repeat them.
     if (file.writable && changes.data.isWriting(node)) await changes.data.drain(node);
+    if (file.writable) reads.stored?.onClosedAfterWriting(node);
     if (file.handle !== 0) remote.closeHandle(file.handle, !file.hasLocked);
     remote.files.delete(file);
     changes.data.onFileClosed(node);
@@ -102,22 +105,43 @@ export class Files implements FileOperations {
 
   private async openToRead(node: Node, flags: number): Promise<OpenFile> {
     const { cache, reads } = this.context;
-    if (cache.trust.isStrict) return reads.data.openOnServer(node, flags);
-    const fetching = reads.data.fetchUnderWay(node);
+    const { trust, contents } = cache;
+    const { opener, data } = reads;
+    const isOnDisk = !trust.isStrict && opener.isOnDisk(node);
+    const fetching = isOnDisk ? opener.fetchWhole(node) : opener.fetchUnderWay(node);
+    // A fetch under way may yet confirm data that has grown old.
+    if (!fetching || trust.isStrict) contents.beforeOpen(node);
+    if (trust.isStrict) return data.openOnServer(node, flags);
     const cached = fetching !== undefined || this.cachedContent(node) !== undefined;
-    reads.counts.data[cached || cache.trust.kernelHasPages(node) ? 'hits' : 'misses']++;
+    reads.counts.data[cached || trust.kernelHasPages(node) ? 'hits' : 'misses']++;
     // The program's own request goes before any that fetch ahead.
-    const opening = cached ? undefined : reads.data.openOnServer(node, flags);
-    reads.prefetcher.onOpenToRead(node, cached);
+    const opening = cached ? undefined : this.openWithoutContent(node, flags);
+    reads.onOpenToRead(node, cached && !isOnDisk);
     if (opening) return opening;
-    if (fetching) await waitForOthers(fetching);
+    if (fetching) {
+      await waitForOthers(fetching);
+      contents.beforeOpen(node);
+    }
     const content = this.cachedContent(node);
-    return content ? reads.data.openFromCache(node, flags, content) : reads.data.openOnServer(node, flags);
+    return content ? data.openFromCache(node, flags, content) : this.openWithoutContent(node, flags);
+  }
+
+  private async openWithoutContent(node: Node, flags: number): Promise<OpenFile> {
+    const { cache, reads } = this.context;
+    const { trust } = cache;
+    const mayHaveData = trust.isOffline && (trust.kernelHasPages(node) || reads.stored?.has(node, 0));
+    if (mayHaveData && trust.mayOpenFromCache(node)) return reads.data.openFromCache(node, flags, undefined);
+    return reads.data.openOnServer(node, flags);
+  }
+
+  private openToChange(node: Node, flags: number): Promise<OpenFile> {
+    this.context.cache.contents.beforeOpen(node);
+    return this.context.changes.data.open(node, flags);
   }
 
   private cachedContent(node: Node): Buffer | undefined {
     const { cache, changes } = this.context;
-    return cache.inodes.contentToOpen(node, changes.data.isWriting(node));
+    return cache.contents.toOpen(node, changes.data.isWriting(node));
   }
 
   private pagesAtOpen(file: OpenFile): Opened['pages'] {

@@ -86,7 +86,10 @@ export class Locks implements LockOperations {
         { bookkeeping: true },
       );
     if (type === 'unlock') {
-      if (this.flocked.has(file) || file.failure) await unlock().finally(() => this.flocked.delete(file));
+      if (this.flocked.has(file) || file.failure)
+        await unlock()
+          .finally(() => this.drain(file.node))
+          .finally(() => this.flocked.delete(file));
       return;
     }
     const granted = (reply: Reply<'flock'>): void => {
@@ -171,7 +174,7 @@ export class Locks implements LockOperations {
   private refresh(node: Node, { attr }: Reply<'lock'>): void {
     const { cache } = this.context;
     cache.recordAttributes(node, attr, 'tell-kernel');
-    cache.inodes.dropData(node, 'tell-kernel');
+    cache.contents.drop(node, 'tell-kernel');
   }
 
   private async lockRange(
@@ -220,9 +223,15 @@ export class Locks implements LockOperations {
       await this.sendUnlock(holder.file, owner, holder.ranges.length === 0 ? UNLOCK_ALL : lock);
     } finally {
       // Not before: if the session is lost meanwhile, writes made under the lock must not be repeated without it.
+      await this.drain(node);
       if (this.holders.get(node)?.get(owner)?.ranges.length === 0) this.forget(node, owner);
     }
     await this.context.changes.data.flush(file);
+  }
+
+  /** Offline, an unlock fails while the writes before it still wait. */
+  private async drain(node: Node): Promise<void> {
+    if (this.context.cache.trust.isOffline) await this.context.changes.data.drain(node);
   }
 
   private sendUnlock(file: OpenFile, owner: bigint, lock: RangeLock): Promise<void> {

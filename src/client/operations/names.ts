@@ -9,6 +9,7 @@ import { isCheapToList } from '../reads/reads';
 import { creationBy, placeOf } from './arguments';
 import type { Context } from './context';
 import type { HiddenOwners } from './hidden-owners';
+import { orFromCache } from './offline';
 import { replyWithName } from './showing';
 
 export class Names implements NameOperations {
@@ -20,7 +21,7 @@ export class Names implements NameOperations {
   async lookup(name: Name, reply: Replier<ShownName>): Promise<void> {
     const place = placeOf(this.context, name);
     try {
-      replyWithName(this.context, await this.find(place), reply);
+      replyWithName(this.context, await orFromCache(this.context, () => this.find(place)), reply);
     } catch (error) {
       // Nothing is found in a directory that is known to have gone.
       throw isStale(error) && place.parent.attr.nlink === 0 ? new FsError('ENOENT') : error;
@@ -103,7 +104,7 @@ export class Names implements NameOperations {
     }
     // The program's own request goes before any that fetch ahead.
     const found = entry ? { entry } : reads.metadata.lookup(place);
-    if (!cache.trust.isStrict) reads.prefetcher.onLookup(parent, entry !== undefined);
+    reads.onLookup(parent, entry !== undefined);
     return found;
   }
 

@@ -1,21 +1,26 @@
 // Fetches a directory's listing into the cache, page by page, once for all who want it.
-import { FsError, ProtocolError } from '../../protocol/errors';
+import { ProtocolError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
 import { AttrFlag } from '../../protocol/structs';
 import { type Cache, type ListingProgress, type Node, directoryOf } from '../cache/cache';
 import { isStale } from '../errors';
 import type { Remote } from '../remote/remote';
+import { DirectoryStream } from './directory-stream';
 
 const FIRST_PAGE_ENTRIES = 1024;
 /** Larger directories are listed only for a program that reads them. */
 const CHEAP_TO_LIST_BYTES = 128 * 1024;
 const UNASKED_ENTRIES = FIRST_PAGE_ENTRIES + LIMITS.listEntries;
-const MAX_ENTRIES = 4_000_000;
+/** A directory's size gives a low guess at the number of its names. */
+const BYTES_PER_NAME = 64;
 const MAX_RESTARTS = 8;
 
 export const isCheapToList = ({ attr }: Node): boolean =>
   attr.size <= CHEAP_TO_LIST_BYTES && (attr.flags & AttrFlag.read) !== 0;
+
+/** The directory has to be read through a `DirectoryStream`. */
+export class TooLargeToHold extends Error {}
 
 interface Attempt {
   /** Undefined until the first page has come. */
@@ -50,6 +55,16 @@ export class Lister {
     return listing;
   }
 
+  /** Whether trying to `list` it would only waste time. */
+  looksTooLarge(dir: Node): boolean {
+    if (isCheapToList(dir)) return false;
+    return directoryOf(dir).isOversized || !this.cache.listings.hasRoomFor(dir.attr.size / BYTES_PER_NAME);
+  }
+
+  stream(dir: Node): DirectoryStream {
+    return new DirectoryStream(dir, this.cache, this.remote);
+  }
+
   /** As `list`, for a listing that nobody needs yet. Whoever comes to need it hears of any error. */
   listAhead(dir: Node): Promise<void> {
     return this.list(dir).catch(() => undefined);
@@ -78,7 +93,7 @@ export class Lister {
     };
     try {
       while (!attempt.done && (attempt.entries < UNASKED_ENTRIES || directory.readers > 0)) {
-        if (attempt.entries > MAX_ENTRIES) throw new FsError('EOVERFLOW');
+        if (!this.cache.listings.hasRoomFor(attempt.entries)) throw new TooLargeToHold();
         const resume = attempt.progress !== undefined;
         const limit = resume ? LIMITS.listEntries : FIRST_PAGE_ENTRIES;
         await this.remote.call(

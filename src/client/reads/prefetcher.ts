@@ -1,12 +1,19 @@
 // Fetches listings and small files ahead of a walk. It trades some wasted bytes for round trips,
 // within three bounds: the walk's credit, the link's window, and a share of the cache.
 import type { Clock } from '../../platform/clock';
-import { type Cache, ENTRY_BYTES, type Entry, type Node, directoryOf } from '../cache/cache';
+import {
+  type Cache,
+  ENTRY_BYTES,
+  type Entry,
+  type Node,
+  SMALL_FILE_BYTES,
+  directoryOf,
+} from '../cache/cache';
 import type { LinkState } from '../remote/remote';
 import type { Window } from '../remote/window';
 import { Frontier } from './frontier';
 import { type Lister, isCheapToList } from './lister';
-import { type Reader, SMALL_FILE_BYTES, isSmallFile } from './reader';
+import { type Opener, isSmallFile } from './opener';
 import { FILE_COST_BYTES, Walk } from './walk';
 
 const MAX_IN_FLIGHT = 192;
@@ -53,7 +60,7 @@ export class Prefetcher {
   constructor(
     private readonly cache: Cache,
     private readonly lister: Lister,
-    private readonly reader: Reader,
+    private readonly opener: Opener,
     private readonly link: LinkState,
     private readonly window: Window,
     private readonly clock: Clock,
@@ -202,11 +209,11 @@ export class Prefetcher {
 
   private fetch(plan: Plan, file: Node | undefined): void {
     if (!file || !isSmallFile(file) || file.attr.size === 0) return;
-    if (file.content || file.openCount > 0 || this.reader.fetchUnderWay(file)) return;
+    if (this.cache.contents.isUsable(file) || file.openCount > 0 || this.opener.fetchUnderWay(file)) return;
     const { size } = file.attr;
     plan.walk.byteCredit -= size + FILE_COST_BYTES;
     plan.count(file, size + ENTRY_BYTES);
-    this.track(size, this.reader.fetchAhead(file));
+    this.track(size, this.opener.fetchWhole(file));
   }
 
   private track(bytes: number, transfer: Promise<void>): void {

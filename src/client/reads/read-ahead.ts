@@ -2,13 +2,12 @@
 // Data is dropped once handed over, since the kernel's page cache then has it.
 import type { Clock, Timer } from '../../platform/clock';
 import { giveBack } from '../../protocol/buffer-pool';
-import { ProtocolError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Cache } from '../cache/cache';
 import type { OpenFile } from '../remote/open-file';
-import type { Remote } from '../remote/remote';
 import type { Window } from '../remote/window';
 import type { HitCount } from '../types';
+import type { Ranges } from './ranges';
 
 const KiB = 1024;
 const START_AFTER_BYTES = 96 * KiB;
@@ -20,7 +19,7 @@ const IDLE_MS = 5000;
 /** What all the streams of a mount share. */
 export interface Downloads {
   cache: Cache;
-  remote: Remote;
+  ranges: Ranges;
   clock: Clock;
   window: Window;
   counts: HitCount;
@@ -110,18 +109,12 @@ export class ReadAhead {
     }
   }
 
-  private fetch(length: number): void {
+  private fetch(wanted: number): void {
+    const { ranges } = this.downloads;
     const offset = this.frontier;
-    const transfer = this.downloads.remote.callOnFile(
-      this.file,
-      'read',
-      (handle) => ({ handle, offset, length }),
-      ({ data }) => {
-        if (data.length > length) throw new ProtocolError('a read returned more than was asked');
-        return data;
-      },
-      { independent: true },
-    );
+    const inOrder = offset === 0 || this.readInOrder >= START_AFTER_BYTES;
+    const length = ranges.lengthFrom(this.file.node, offset, wanted, inOrder);
+    const transfer = ranges.fetch(this.file, offset, length);
     this.add(length, this.downloads.window.track(length, transfer));
     // A later read tries afresh, in place of finding this error.
     transfer.catch(() => (this.version = undefined));

@@ -3,16 +3,22 @@
 //
 // The trade-off: fetching ahead spends bytes that may never be used, to save round trips.
 import type { Clock } from '../../platform/clock';
-import type { Cache } from '../cache/cache';
+import type { Cache, Node } from '../cache/cache';
+import type { BlockStore } from '../disk-cache/disk-cache';
 import type { Remote } from '../remote/remote';
 import { Window } from '../remote/window';
 import type { HitCount } from '../types';
 import { Lister } from './lister';
 import { MetadataReader } from './metadata-reader';
+import { Opener } from './opener';
 import { Prefetcher } from './prefetcher';
+import { Ranges } from './ranges';
 import { Reader } from './reader';
+import { Renewer } from './renewer';
+import { StoredData } from './stored-data';
 
-export { isCheapToList } from './lister';
+export type { DirectoryStream } from './directory-stream';
+export { TooLargeToHold, isCheapToList } from './lister';
 
 export class Reads {
   readonly counts: Record<'metadata' | 'data', HitCount> = {
@@ -21,14 +27,52 @@ export class Reads {
   };
   readonly metadata: MetadataReader;
   readonly listings: Lister;
+  readonly opener: Opener;
   readonly data: Reader;
-  readonly prefetcher: Prefetcher;
+  readonly stored: StoredData | undefined;
+  private readonly prefetcher: Prefetcher;
+  private readonly renewer: Renewer;
 
-  constructor(cache: Cache, remote: Remote, clock: Clock) {
+  constructor(
+    private readonly cache: Cache,
+    remote: Remote,
+    clock: Clock,
+    disk?: { store: BlockStore; source: string },
+  ) {
     const window = new Window(remote.link, clock);
     this.metadata = new MetadataReader(cache, remote);
     this.listings = new Lister(cache, remote);
-    this.data = new Reader({ cache, remote, clock, window, counts: this.counts.data, heldBytes: 0 });
-    this.prefetcher = new Prefetcher(cache, this.listings, this.data, remote.link, window, clock);
+    this.stored = disk && new StoredData(disk.store, disk.source, cache, remote);
+    this.opener = new Opener(cache, remote, this.stored);
+    const ranges = new Ranges(cache, remote, this.stored);
+    this.data = new Reader(remote, this.opener, {
+      cache,
+      ranges,
+      clock,
+      window,
+      counts: this.counts.data,
+      heldBytes: 0,
+    });
+    this.prefetcher = new Prefetcher(cache, this.listings, this.opener, remote.link, window, clock);
+    this.renewer = new Renewer(cache, remote, this.listings, this.opener, clock);
+  }
+
+  // These three follow what programs do. Call each after making the program's own request.
+
+  onLookup(dir: Node, cached: boolean): void {
+    if (this.cache.trust.isStrict) return;
+    this.prefetcher.onLookup(dir, cached);
+    this.renewer.onUsed(dir);
+  }
+
+  onListing(dir: Node): void {
+    if (this.cache.trust.isStrict) return;
+    this.prefetcher.onListing(dir);
+    this.renewer.onUsed(dir);
+  }
+
+  onOpenToRead(file: Node, cached: boolean): void {
+    this.prefetcher.onOpenToRead(file, cached);
+    if (file.parent) this.renewer.onUsed(file.parent);
   }
 }

@@ -43,6 +43,6 @@ export class OpenFiles {
   /** From now on every call on the descriptor fails, reads of cached pages too. */
   disable(file: OpenFile, failure: FsError): void {
     file.failure = failure;
-    this.cache.inodes.dropData(file.node, 'tell-kernel');
+    this.cache.contents.drop(file.node, 'tell-kernel');
   }
 }

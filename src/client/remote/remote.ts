@@ -16,7 +16,7 @@ import { OpenFiles } from './open-files';
 
 export type { Apply, CallOptions };
 export type LinkState = Readonly<
-  Pick<Link, 'connected' | 'isSilent' | 'roundTripMs' | 'baseRoundTripMs' | 'flush'>
+  Pick<Link, 'connected' | 'isSilent' | 'isOffline' | 'roundTripMs' | 'baseRoundTripMs' | 'flush'>
 >;
 export type TargetOf = (node: Node, handle?: number) => Target;
 
@@ -97,6 +97,8 @@ export class Remote<Others extends OperationName = never> {
   }
 
   newHandle(): number {
+    // Its close would be kept for the server's return, however many there are.
+    if (this.link.isOffline) throw new Unreachable();
     this.lastHandle = (this.lastHandle % 0xffffffff) + 1;
     return this.lastHandle;
   }
@@ -143,7 +145,7 @@ export class Remote<Others extends OperationName = never> {
       session
         .call(
           'open',
-          { target: this.targetOf(node, 0), handle, flags, readLength: 0 },
+          { target: this.targetOf(node, 0), handle, flags, readLength: 0, unless: undefined },
           ({ attr }) => this.cache.recordAttributes(node, attr, 'tell-kernel'),
           { bookkeeping: true },
         )
@@ -159,7 +161,13 @@ export class Remote<Others extends OperationName = never> {
     try {
       await this.call(
         'open',
-        (targetOf) => ({ target: targetOf(file.node), handle, flags: file.flags, readLength: 0 }),
+        (targetOf) => ({
+          target: targetOf(file.node),
+          handle,
+          flags: file.flags,
+          readLength: 0,
+          unless: undefined,
+        }),
         () => {
           if (!file.released) file.handle = handle;
         },

@@ -14,6 +14,16 @@ const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 2000;
 const LAST_RETRY_IF_REFUSED_MS = 10_000;
 
+/** With `offlineReads`, a server that has not been heard for this long counts as away. */
+const OFFLINE_AFTER_MS = 2 * LIMITS.heartbeatMs;
+
+export interface Patience {
+  /** How long a call waits for a server that is away. */
+  timeoutMs: number;
+  /** With `offlineReads`: the cache stands in for such a server, and other calls do not wait for it. */
+  goesOffline: boolean;
+}
+
 export interface LinkUser {
   onConnected(welcome: Welcome): void;
   /** A reply or a notice. */
@@ -36,19 +46,21 @@ export class Link implements Receiver {
   private unacknowledgedBytes = 0;
   private unacknowledgedFrames = 0;
   private retryMs = 0;
+  private offlineAt = Infinity;
   private readonly silenceMs: number;
   private readonly clock: Clock;
   private readonly ending = new AbortController();
 
   constructor(
     private readonly endpoint: Endpoint,
-    timeoutMs: number,
+    private readonly patience: Patience,
     private readonly user: LinkUser,
     private readonly network: Network,
     private readonly log: Log,
   ) {
     this.clock = network.clock;
-    this.silenceMs = Math.min(Math.max(timeoutMs / 3, 2000), 10_000);
+    const longest = patience.goesOffline ? SILENT_AFTER_MS : 10_000;
+    this.silenceMs = Math.min(Math.max(patience.timeoutMs / 3, 2000), longest);
   }
 
   get connected(): boolean {
@@ -58,6 +70,11 @@ export class Link implements Receiver {
   /** True well before the connection is given up. */
   get isSilent(): boolean {
     return !this.connection || this.clock.now() - this.connection.lastHeard > SILENT_AFTER_MS;
+  }
+
+  /** A short cut is still only a pause. */
+  get isOffline(): boolean {
+    return this.patience.goesOffline && !this.connection && this.clock.now() > this.offlineAt;
   }
 
   /** One attempt. */
@@ -120,6 +137,7 @@ export class Link implements Receiver {
     const broken = reason instanceof ProtocolError;
     if (!broken) this.lastHeard = this.connection?.lastHeard ?? 0;
     this.connection = undefined;
+    this.offlineAt = this.lastHeard + OFFLINE_AFTER_MS;
     if (broken) this.resumption.token = '';
     if (this.ending.signal.aborted) return;
     const name = endpointName(this.endpoint);
@@ -148,7 +166,7 @@ export class Link implements Receiver {
     this.connection = connection;
     this.problem = null;
     this.baseRoundTripMs = 0;
-    connection.deliverTo(this);
+    connection.deliverTo(this, welcome.features);
     const beat = (): void => this.sendHeartbeat(Math.ceil(this.clock.now() * 1000));
     keepAlive(connection, this.silenceMs, beat);
     beat();

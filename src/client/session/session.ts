@@ -17,10 +17,16 @@ import {
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { type Change, NOTICES, type Welcome } from '../../protocol/messages';
-import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
+import {
+  type Effect,
+  type OperationName,
+  type Reply,
+  type Request,
+  operationNamed,
+} from '../../protocol/operations';
 import type { Endpoint, Network } from '../../transport/dial';
 import { Unreachable } from '../errors';
-import { Link, type LinkUser } from './link';
+import { Link, type LinkUser, type Patience } from './link';
 import { Wakefulness } from './wakefulness';
 
 const TIMEOUT_CHECK_MS = 100;
@@ -40,6 +46,8 @@ export type Apply<N extends OperationName, T> = (reply: Reply<N>, sentAt: number
 export interface CallOptions {
   /** It keeps handles and locks in step: it stays queued after a timeout, and ends with its session. */
   bookkeeping?: boolean;
+  /** Its data is nowhere else, so it waits for up to `timeout` even while the mount is offline. */
+  accepted?: boolean;
   /** No program waits for it yet. */
   canWait?: boolean;
   /** No program has been told that it is done, so a slow disk need not hold up other files for it. */
@@ -50,7 +58,7 @@ interface Call {
   code: number;
   frame: EncodedFrame;
   options: CallOptions;
-  repeatable: boolean;
+  effect: Effect;
   madeAt: number;
   sentAt: number;
   timedOut: boolean;
@@ -77,14 +85,14 @@ export class Session implements LinkUser {
 
   constructor(
     endpoint: Endpoint,
-    private readonly timeoutMs: number,
+    private readonly patience: Patience,
     private readonly listener: SessionListener,
     network: Network,
     log: Log,
   ) {
     this.clock = network.clock;
     this.wakefulness = new Wakefulness(network.clock);
-    this.link = new Link(endpoint, timeoutMs, this, network, log);
+    this.link = new Link(endpoint, patience, this, network, log);
   }
 
   has(feature: number): boolean {
@@ -97,6 +105,8 @@ export class Session implements LinkUser {
     apply: Apply<N, T>,
     options: CallOptions = {},
   ): Promise<T> {
+    if (this.link.isOffline && !options.bookkeeping && !options.accepted)
+      return Promise.reject(new Unreachable());
     const operation = operationNamed(name);
     const status = options.independent && this.has(Feature.overtaking) ? RequestFlag.independent : 0;
     return new Promise<T>((resolve, reject) => {
@@ -104,7 +114,7 @@ export class Session implements LinkUser {
         code: operation.code,
         frame: encodeFrame(operation.code, 0, operation.request, request, status),
         options,
-        repeatable: operation.effect(request) !== 'once',
+        effect: operation.effect(request),
         madeAt: this.clock.now(),
         sentAt: 0,
         timedOut: false,
@@ -182,7 +192,7 @@ export class Session implements LinkUser {
       bootId !== undefined && bootId !== welcome.bootId && !closing?.synced,
     );
     for (const call of earlier) {
-      const outcomeUnknown = sent.has(call) && !call.repeatable && !closing;
+      const outcomeUnknown = sent.has(call) && call.effect === 'once' && !closing;
       if (outcomeUnknown || call.options.bookkeeping) call.fail(new FsError('EIO'));
       else if (!call.timedOut) this.queued.push(call);
     }
@@ -202,11 +212,14 @@ export class Session implements LinkUser {
   }
 
   private failOverdueCalls(): void {
-    const cutoff = this.clock.now() - this.timeoutMs;
+    const cutoff = this.clock.now() - this.patience.timeoutMs;
     // Time that this process slept through is no time in which the server failed to answer.
-    if (this.link.lastHeard > cutoff || this.wakefulness.awakeSince > cutoff) return;
+    const isOverdue = this.link.lastHeard <= cutoff && this.wakefulness.awakeSince <= cutoff;
+    const { isOffline } = this.link;
+    if (!isOverdue && !isOffline) return;
     for (const call of [...this.inFlight.values(), ...this.queued]) {
-      if (call.timedOut || call.madeAt > cutoff) continue;
+      const fails = (isOverdue && call.madeAt <= cutoff) || (isOffline && losesNothingByFailing(call));
+      if (call.timedOut || !fails) continue;
       call.timedOut = true;
       call.fail(new Unreachable());
     }
@@ -215,3 +228,7 @@ export class Session implements LinkUser {
 }
 
 const isStillWanted = (call: Call): boolean => !call.timedOut || call.options.bookkeeping === true;
+
+/** Not a write that has been acknowledged, nor a change that the server may have made. */
+const losesNothingByFailing = ({ effect, sentAt, options }: Call): boolean =>
+  effect === 'none' || (sentAt === 0 && !options.accepted);

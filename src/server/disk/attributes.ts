@@ -19,8 +19,6 @@ import {
 import { type Identity, identityKey, inoOnOtherDevice } from '../identity';
 import { type FileSystem, FileSystems } from './file-systems';
 
-/** Longer than the kernel keeps a mapped page dirty; until then, writes to it move no time. */
-const TIMES_RELIABLE_AFTER_SECONDS = 60;
 const REMEMBERED_LINKS = 1024;
 const ACCESS_BITS = [AttrFlag.read, AttrFlag.write, AttrFlag.execute];
 
@@ -133,8 +131,8 @@ export class AttributeReader {
   }
 
   private flagsOf(dir: number, name: string, stat: Stat, fileSystem: FileSystem): number {
-    const ageSeconds = Date.now() / 1000 - Number(stat.ctime.seconds);
-    const reliable = fileSystem.kind === 'local' && ageSeconds > TIMES_RELIABLE_AFTER_SECONDS;
+    const ageMs = Date.now() - 1000 * Number(stat.ctime.seconds);
+    const reliable = fileSystem.kind === 'local' && ageMs > LIMITS.timesReliableAfterMs;
     const folds = isDirectory(stat.mode) && ignoresCase(dir, name, fileSystem);
     return (
       this.accessTo(dir, name, stat) |

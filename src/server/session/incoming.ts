@@ -13,6 +13,7 @@ const LOOKS = new Set<OperationName>([
   'statfs',
   'open',
   'read',
+  'reread',
   'seek',
   'getXattr',
   'listXattrs',
@@ -83,6 +84,10 @@ export class Incoming {
     return inos;
   }
 
+  get isRead(): boolean {
+    return this.name === 'read' || this.name === 'reread';
+  }
+
   get mayJoinLine(): boolean {
     const { size, target } = this.request;
     const isEdit =
@@ -93,7 +98,7 @@ export class Incoming {
   mustWaitFor(earlier: Incoming): boolean {
     if (earlier.steppedAside || (earlier.inLine && this.mayJoinLine)) return false;
     // A read may be waiting for a place among those on a slow disk, and anything may pass it.
-    const isRead = earlier.name === 'read';
+    const { isRead } = earlier;
     if (!isRead && !earlier.independent && !(this.independent && this.isLook)) return true;
     const opensOrCloses = ON_HANDLES.has(this.name ?? 'close') || ON_HANDLES.has(earlier.name ?? 'close');
     if (opensOrCloses && overlap(this.handleNumbers, earlier.handleNumbers)) return true;

@@ -2,6 +2,7 @@
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { OpenFlag } from '../../protocol/structs';
+import { openReply } from '../open-reply';
 import type { Answer, SessionHandlers } from './call';
 import { readFromDisk } from './transfers';
 
@@ -28,7 +29,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'create' | 'p
     }
   },
 
-  async open(call, { handle, flags, readLength }) {
+  async open(call, { handle, flags, readLength, unless }) {
     const { handles } = call.session;
     if (handle !== 0) handles.checkFree(handle);
     if (readLength > LIMITS.readBytes) throw new FsError('EINVAL');
@@ -41,7 +42,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'create' | 'p
     if (answer.value) return answer.frame();
     call.stepAside();
     const data = await readFromDisk(file, 0, readLength);
-    return { attr: await call.describe(file), data };
+    return openReply(await call.describe(file), data, unless);
   },
 
   async create(call, { handle, flags }) {

@@ -17,7 +17,7 @@ export interface Executor {
   onProgress(): void;
 }
 
-const laneOf = ({ name, inos }: Incoming): number => 2 * diskOf(inos[0] ?? 0n) + (name === 'read' ? 1 : 0);
+const laneOf = ({ isRead, inos }: Incoming): number => 2 * diskOf(inos[0] ?? 0n) + (isRead ? 1 : 0);
 
 export class RequestQueue {
   lastId = 0;
@@ -71,7 +71,7 @@ export class RequestQueue {
   get expectsReply(): boolean {
     const isNext = (other: Incoming): boolean => !other.steppedAside && other.name !== 'close';
     for (const other of this.running.keys()) if (isNext(other)) return true;
-    return this.waiting.some((other) => isNext(other) && other.name !== 'read');
+    return this.waiting.some((other) => isNext(other) && !other.isRead);
   }
 
   letGo(): void {
@@ -99,14 +99,12 @@ export class RequestQueue {
 
   private hasPlaceFor(request: Incoming): boolean {
     if (!request.isLook) return true;
-    return (
-      (this.looksByLane.get(laneOf(request)) ?? 0) < (request.name === 'read' ? MAX_READS : MAX_OTHER_LOOKS)
-    );
+    return (this.looksByLane.get(laneOf(request)) ?? 0) < (request.isRead ? MAX_READS : MAX_OTHER_LOOKS);
   }
 
   private start(request: Incoming): void {
     const lane = request.isLook ? laneOf(request) : undefined;
-    const reserved = request.name === 'read' ? Math.min(request.request.length ?? 0, LIMITS.readBytes) : 0;
+    const reserved = request.isRead ? Math.min(request.request.length ?? 0, LIMITS.readBytes) : 0;
     const count = (change: number): void => {
       this.reservedBytes += change * reserved;
       if (lane !== undefined) this.looksByLane.set(lane, (this.looksByLane.get(lane) ?? 0) + change);

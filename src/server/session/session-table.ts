@@ -3,9 +3,9 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { Log } from '../../platform/log';
 import { RELEASE } from '../../platform/release';
-import { ALL_FEATURES } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { CONTROL, type Hello, PROTOCOL_VERSION, encodeMessage } from '../../protocol/messages';
+import { featuresOnOffer } from '../../transport/compression';
 import type { Connection } from '../../transport/connection';
 import type { Export } from '../export/export';
 import { Session, type SessionHost } from './session';
@@ -31,6 +31,7 @@ function limitOfSleepingFiles(): number {
 
 export class SessionTable implements SessionHost {
   private readonly sessions = new Map<string, Session>();
+  private readonly features = featuresOnOffer();
   private readonly bootId = readBootId();
   private readonly maxSleepingFiles = limitOfSleepingFiles();
   private bufferedBytes = 0;
@@ -54,7 +55,7 @@ export class SessionTable implements SessionHost {
     if (!resumed) known?.end();
     if (!resumed && !this.makeRoom())
       return `it has its limit of ${LIMITS.sessions} sessions for each worker`;
-    const session = resumed ? known : new Session(this, hello.features & ALL_FEATURES);
+    const session = resumed ? known : new Session(this, hello.features & this.features);
     this.sessions.set(keyOf(session.token), session);
     connection.send(
       encodeMessage(CONTROL.welcome, {

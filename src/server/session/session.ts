@@ -88,7 +88,7 @@ export class Session implements SessionState, Receiver {
     this.sleep.onReturn();
     this.connection = connection;
     this.address = address;
-    connection.deliverTo(this);
+    connection.deliverTo(this, this.features);
     this.outbox.acknowledge(received);
     for (const frame of this.outbox.frames) connection.send(frame);
     keepAlive(connection, LIMITS.serverSilenceMs, () => {

@@ -1,6 +1,7 @@
 // Requests about file data. Those that mostly wait for the disk run beside all others, on libuv's pool.
 import { allocate, borrow, copyRange } from '../../platform/files';
 import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
+import { digestOf } from '../../protocol/digest';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Request } from '../../protocol/operations';
@@ -38,6 +39,13 @@ export function readFromDisk(file: Descriptor, offset: number, length: number): 
 export const syncFile = (file: Descriptor, dataOnly: boolean): Promise<void> =>
   file.inBackground('write', ({ fsync, fdatasync }) => (dataOnly ? fdatasync(file.fd) : fsync(file.fd)));
 
+async function readThroughHandle(call: Call, { handle, offset, length }: Request<'read'>): Promise<Buffer> {
+  const file = await call.openHandle(handle, OpenFlag.read);
+  if (length > LIMITS.readBytes) throw new FsError('EINVAL');
+  call.stepAside();
+  return readFromDisk(file, offset, length);
+}
+
 async function forWriting(call: Call, number: number): Promise<Handle> {
   const handle = await call.openHandle(number, OpenFlag.write);
   handle.written = true;
@@ -69,13 +77,15 @@ async function openToSync(call: Call, target: Target): Promise<Descriptor> {
 }
 
 export const transfers: SessionHandlers<
-  'read' | 'write' | 'fsync' | 'setattr' | 'allocate' | 'seek' | 'copy'
+  'read' | 'reread' | 'write' | 'fsync' | 'setattr' | 'allocate' | 'seek' | 'copy'
 > = {
-  async read(call, { handle, offset, length }) {
-    const file = await call.openHandle(handle, OpenFlag.read);
-    if (length > LIMITS.readBytes) throw new FsError('EINVAL');
-    call.stepAside();
-    return { data: await readFromDisk(file, offset, length) };
+  read: async (call, range) => ({ data: await readThroughHandle(call, range) }),
+
+  async reread(call, { unless, ...range }) {
+    const data = await readThroughHandle(call, range);
+    if (digestOf(data) !== unless) return { same: false, data };
+    giveBack(data);
+    return { same: true, data: Buffer.alloc(0) };
   },
 
   async write(call, request) {

@@ -2,13 +2,14 @@
 import { readIfCached, seek } from '../../../platform/files';
 import { LIMITS } from '../../../protocol/limits';
 import { OpenFlag } from '../../../protocol/structs';
+import { openReply } from '../../open-reply';
 import { openRegular } from '../open-file';
 import type { Handlers } from '../scope';
 
 const firstBytes = Buffer.allocUnsafeSlow(LIMITS.readBytes);
 
 export const contents: Handlers<'open' | 'seek'> = {
-  open(scope, { target, handle, flags, readLength }) {
+  open(scope, { target, handle, flags, readLength, unless }) {
     const found = scope.resolve(target);
     // Without a handle, this is fetching ahead, which no program has asked for.
     const opened = openRegular(found, handle === 0 ? flags | OpenFlag.noAccessTime : flags);
@@ -21,7 +22,7 @@ export const contents: Handlers<'open' | 'seek'> = {
       const isWhole = isCached && length === Math.min(readLength, attr.size);
       if (handle !== 0 || !isWhole)
         scope.findings.kept = { ...opened, ino: attr.ino, generation: attr.generation };
-      return isWhole ? { attr, data } : undefined;
+      return isWhole ? openReply(attr, data, unless) : undefined;
     };
   },
 

@@ -1,0 +1,203 @@
+// A working day against the peers at their best, with a local disk as the limit.
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { BULK_MIB, C_FILES, HEADERS, createDayFiles } from './day-fixture.mjs';
+import { duration, multiple, printTable, progress, size, verdict } from './format.mjs';
+import { LINKS } from './links.mjs';
+import { connect, median } from './measure.mjs';
+import { shell, timeScript } from './programs.mjs';
+import { SYSTEMS, startSystem } from './systems.mjs';
+
+const PAUSE_MS = 120_000;
+const WARM_RUNS = 5;
+const ARRIVAL_LIMIT_MS = 120_000;
+
+/** Each is a script for the mount, and one that passes on the server once the result is there. */
+const changes = (local) => ({
+  '`tar x`': [`tar -xf ${local}/headers.tar --no-same-owner`, `diff -r ${local}/headers headers`],
+  '`git clone`': [`git clone -q --no-local ${local}/origin clone`, `diff -r -x .git ${local}/headers clone`],
+  '`git checkout`': [
+    'git -C clone checkout -q -f other',
+    `test "$(grep -rlF --exclude-dir=.git '/* changed */' clone | wc -l)" = ${HEADERS / 2}`,
+  ],
+  '`npm ci`': [
+    'cd npm; npm ci --offline --no-audit --no-fund --loglevel=error',
+    `diff -r -x .package-lock.json ${local}/installed/node_modules npm/node_modules`,
+  ],
+  '`make`': ['make -s -C c 2>&1', `test -s c/program -a "$(ls c/*.o | wc -l)" = ${C_FILES}`],
+  '`rm -rf`': ['rm -rf headers', 'test ! -e headers'],
+});
+
+const LOOKS = {
+  'read a tree': 'find tree -type f -exec cksum {} + | sort',
+  '`git status`': 'git -C repository --no-optional-locks status --porcelain; echo end',
+};
+
+/** One system's own directory in the export, and mounts of it over one link. */
+async function seatOf({ fixture, local }, system, linkName) {
+  const name = `day-${system?.name ?? 'local'}-${linkName}`;
+  const onServer = join(fixture.exported, name);
+  const route = system && (await connect(system, LINKS[linkName]));
+  mkdirSync(onServer);
+  let mount;
+  const bytes = async () => {
+    const { bytesUp = 0, bytesDown = 0 } = (await route?.relay.counts()) ?? {};
+    return bytesUp + bytesDown;
+  };
+  return {
+    title: system ? SYSTEMS[system.name].title : 'local disk',
+    fill: (script) => shell(`cd "$1"; ${script}`, onServer, local),
+    async remount() {
+      await mount?.unmount();
+      mount = await system?.mount(route.relay.port);
+    },
+    async close() {
+      await mount?.unmount();
+      await route?.close();
+    },
+    /** A script that only reads must print what it prints on the server. */
+    async look(script) {
+      const before = await bytes();
+      const { ms, output } = await timeScript(script, mount ? join(mount.path, name) : onServer);
+      const used = (await bytes()) - before;
+      if (output !== (await timeScript(script, onServer)).output)
+        throw new Error(`${script} is wrong on ${name}`);
+      return { ms, bytes: used };
+    },
+    /** Timed until the server has the result. */
+    async change([script, hasArrived]) {
+      const { ms } = await timeScript(script, mount ? join(mount.path, name) : onServer);
+      const endedAt = performance.now();
+      for (let waited = 0; waited < ARRIVAL_LIMIT_MS; waited = performance.now() - endedAt) {
+        if (
+          await shell(`cd "$1"; ${hasArrived}`, onServer).then(
+            () => true,
+            () => false,
+          )
+        )
+          return { ms: ms + waited };
+        await sleep(50);
+      }
+      throw new Error(`the result of ${script} never reached ${name}`);
+    },
+  };
+}
+
+async function withSeats(context, names, linkName, work) {
+  const seats = [];
+  for (const name of names) {
+    if (name !== 'local') context.started[name] ??= await startSystem(name, context.fixture);
+    seats.push(await seatOf(context, context.started[name], linkName));
+  }
+  /** Measures one row, system by system. */
+  async function row(title, measure) {
+    const results = [];
+    for (const seat of seats) {
+      progress(`${title}: ${seat.title}`);
+      results.push(await measure(seat));
+    }
+    progress('');
+    return { title, results };
+  }
+  await work(seats, row);
+  for (const seat of seats) await seat.close();
+}
+
+/** A row's `target` is `[text, isMet]`. */
+function print({ showTargets }, title, seats, rows, cell = ({ ms }) => duration(ms)) {
+  const header = ['work', ...seats.map((seat) => seat.title), 'target'];
+  const lines = rows.map((row) => [
+    row.title,
+    ...row.results.map(cell),
+    row.target ? verdict(...row.target) : '',
+  ]);
+  printTable(title, header, lines, showTargets);
+}
+
+const timesOf = ({ results }) => results.map(({ ms }) => ms);
+
+const workingDay = (context) =>
+  withSeats(context, ['local', 'netfs', 'rclone', 'sshfs-tuned'], '10ms', async (seats, row) => {
+    for (const seat of seats) {
+      await seat.fill('cp -r "$2/c" "$2/npm" .; cp -a "$2/headers" tree; cp -a "$2/origin" repository');
+      await seat.fill('git -C repository status');
+      await seat.remount();
+    }
+    const rows = [];
+    for (const [title, scripts] of Object.entries(changes(context.local)))
+      rows.push(await row(title, (seat) => seat.change(scripts)));
+    const make = rows.find(({ title }) => title === '`make`');
+    const [, own, , sshfs] = timesOf(make);
+    make.target = [`3× sshfs, is ${multiple(sshfs / own)}`, sshfs / own >= 3];
+    print(context, `A working day, ${LINKS['10ms'].title}`, seats, rows);
+    await pauses(context, seats, row);
+  });
+
+async function pauses(context, seats, row) {
+  async function warmly(seat, script) {
+    await seat.look(script);
+    const times = [];
+    // A peer that takes seconds each time shows that in one run.
+    while (times.length < WARM_RUNS && !(times[0] > 1000)) times.push((await seat.look(script)).ms);
+    return { ms: median(times) };
+  }
+  const [warm, paused] = [[], []];
+  for (const [title, script] of Object.entries(LOOKS))
+    warm.push(await row(`${title}, warm`, (seat) => warmly(seat, script)));
+  progress('a pause');
+  await sleep(PAUSE_MS);
+  for (const [title, script] of Object.entries(LOOKS))
+    paused.push(await row(`${title}, after ${duration(PAUSE_MS)}`, (seat) => seat.look(script)));
+  for (const [index, each] of warm.entries()) {
+    const [local, own] = timesOf(each);
+    const later = timesOf(paused[index])[1];
+    each.target = [`3× local, is ${multiple(own / local)}`, own <= 3 * local];
+    paused[index].target = [`1.5× warm, is ${multiple(later / own)}`, later <= 1.5 * own];
+  }
+  print(context, `Pauses, ${LINKS['10ms'].title}`, seats, [...warm, ...paused]);
+}
+
+const bulkData = (context) =>
+  withSeats(
+    context,
+    ['netfs', 'netfs-disk', 'rclone', 'sshfs-tuned', 'sshfs-c'],
+    '50mbit',
+    async (seats, row) => {
+      for (const seat of seats) await seat.fill('cp "$2/text" "$2/noise" .');
+      const rows = [];
+      for (const [file, kind] of Object.entries({ text: 'text', noise: 'random data' })) {
+        const source = join(context.local, file);
+        const read = (seat) => seat.remount().then(() => seat.look(`cksum ${file}`));
+        const write = (seat) => seat.change([`cat ${source} > ${file}.copy`, `cmp ${source} ${file}.copy`]);
+        for (const each of [await row(`read ${kind}`, read), await row(`write ${kind}`, write)]) {
+          const [own, , , plain, compressing] = timesOf(each);
+          const [peer, title, least] = file === 'text' ? [compressing, 'sshfs -C', 1.2] : [plain, 'sshfs', 1];
+          rows.push({
+            ...each,
+            target: [`${least}× ${title}, is ${multiple(peer / own)}`, peer / own >= least],
+          });
+        }
+      }
+      const again = await row('read it after a remount', (seat) =>
+        seat.remount().then(() => seat.look('cksum noise')),
+      );
+      const share = (100 * again.results[1].bytes) / (BULK_MIB * 2 ** 20);
+      again.target = [`2% of the bytes, is ${share.toFixed(2)}%`, share < 2];
+      const cell = ({ ms, bytes }, column, results) =>
+        results === again.results ? `${duration(ms)}, ${size(bytes)}` : duration(ms);
+      print(context, `${BULK_MIB} MiB at ${LINKS['50mbit'].title}`, seats, [...rows, again], cell);
+    },
+  );
+
+let dayFiles;
+
+const withDayFiles = (report) => async (context) => {
+  dayFiles ??= { local: await createDayFiles(context.fixture), started: { netfs: context.netfs } };
+  await report({ ...context, ...dayFiles });
+};
+
+export const DAY = {
+  day: { report: withDayFiles(workingDay), needsNetfs: true },
+  bulk: { report: withDayFiles(bulkData), needsNetfs: true },
+};

@@ -1,0 +1,38 @@
+// One block as it is stored: a header line, and then the data.
+//
+//     netfs-block-1 STAMP DIGEST CHECK
+//
+// DIGEST is the data's SHA-256, and CHECK that of the block's key with STAMP and DIGEST.
+import { digestOf } from '../../protocol/digest';
+
+const VERSION = 'netfs-block-1';
+
+export interface Block {
+  data: Buffer;
+  /** Stands for the size and times of the file that the data came from. Without spaces. */
+  stamp: string;
+}
+
+export interface StoredBlock extends Block {
+  digest: string;
+}
+
+const hex = (bytes: string): string => Buffer.from(bytes, 'latin1').toString('hex');
+
+function headerOf(key: string, stamp: string, digest: string): string {
+  const check = digestOf(Buffer.from(`${key} ${stamp} ${hex(digest)}`));
+  return `${VERSION} ${stamp} ${hex(digest)} ${hex(check)}`;
+}
+
+export const encodeRecord = (key: string, { data, stamp }: Block): Buffer =>
+  Buffer.concat([Buffer.from(`${headerOf(key, stamp, digestOf(data))}\n`), data]);
+
+/** Undefined if it is damaged, cut short, another key's or of another version. */
+export function decodeRecord(key: string, record: Buffer): StoredBlock | undefined {
+  const end = record.indexOf('\n');
+  const header = record.toString('latin1', 0, Math.max(end, 0));
+  const [, stamp = ''] = header.split(' ');
+  const data = record.subarray(end + 1);
+  const digest = digestOf(data);
+  return header === headerOf(key, stamp, digest) ? { data, stamp, digest } : undefined;
+}

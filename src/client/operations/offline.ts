@@ -1,0 +1,22 @@
+// What `offlineReads` does to calls that are waiting when the server goes away.
+import { sleep } from '../../platform/clock';
+import { Unreachable } from '../errors';
+import type { Context } from './context';
+
+const CHECK_MS = 100;
+
+/** Waits for `work` only as long as the mount is online. */
+export async function untilOffline({ cache, clock }: Context, work: Promise<void>): Promise<void> {
+  if (!cache.trust.mayGoOffline) return work;
+  const done = work.then(() => true);
+  while (!cache.trust.isOffline) if (await Promise.race([done, sleep(clock, CHECK_MS)])) return;
+}
+
+/** A call that was waiting for the server when the mount went offline gets a second try, from the cache. */
+export function orFromCache<T>({ cache }: Context, attempt: () => Promise<T>): Promise<T> {
+  if (!cache.trust.mayGoOffline) return attempt();
+  return attempt().catch((error: unknown) => {
+    if (error instanceof Unreachable && cache.trust.isOffline) return attempt();
+    throw error;
+  });
+}

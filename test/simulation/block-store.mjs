@@ -1,0 +1,29 @@
+// A disk cache that is slow, and loses blocks. It is the `BlockStore` of client/disk-cache.
+import { product } from './product.mjs';
+
+const { digestOf } = product('protocol/digest');
+
+export class BlockStore {
+  #blocks = new Map();
+
+  constructor(world) {
+    this.world = world;
+  }
+
+  has(key) {
+    return this.#blocks.has(key);
+  }
+
+  async load(key) {
+    const { scheduler, random, setup } = this.world;
+    const block = this.#blocks.get(key);
+    await scheduler.sleep(random.fraction() * setup.diskMs);
+    if (random.chance(0.9)) return block && { ...block, data: Buffer.from(block.data) };
+    this.#blocks.delete(key);
+    return undefined;
+  }
+
+  store(key, { data, stamp }) {
+    this.#blocks.set(key, { data: Buffer.from(data), stamp, digest: digestOf(data) });
+  }
+}
