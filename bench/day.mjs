@@ -1,5 +1,5 @@
 // A working day against the peers at their best, with a local disk as the limit.
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BULK_MIB, C_FILES, HEADERS, createDayFiles } from './day-fixture.mjs';
@@ -39,6 +39,7 @@ async function seatOf({ fixture, local }, system, linkName) {
   const name = `day-${system?.name ?? 'local'}-${linkName}`;
   const onServer = join(fixture.exported, name);
   const route = system && (await connect(system, LINKS[linkName]));
+  rmSync(onServer, { recursive: true, force: true });
   mkdirSync(onServer);
   let mount;
   const bytes = async () => {
@@ -120,8 +121,7 @@ const timesOf = ({ results }) => results.map(({ ms }) => ms);
 const workingDay = (context) =>
   withSeats(context, ['local', 'netfs', 'rclone', 'sshfs-tuned'], '10ms', async (seats, row) => {
     for (const seat of seats) {
-      await seat.fill('cp -r "$2/c" "$2/npm" .; cp -a "$2/headers" tree; cp -a "$2/origin" repository');
-      await seat.fill('git -C repository status');
+      await seat.fill('cp -r "$2/c" "$2/npm" .');
       await seat.remount();
     }
     const rows = [];
@@ -131,32 +131,36 @@ const workingDay = (context) =>
     const [, own, , sshfs] = timesOf(make);
     make.target = [`3× sshfs, is ${multiple(sshfs / own)}`, sshfs / own >= 3];
     print(context, `A working day, ${LINKS['10ms'].title}`, seats, rows);
-    await pauses(context, seats, row);
   });
 
-async function pauses(context, seats, row) {
-  async function warmly(seat, script) {
-    await seat.look(script);
-    const times = [];
-    // A peer that takes seconds each time shows that in one run.
-    while (times.length < WARM_RUNS && !(times[0] > 1000)) times.push((await seat.look(script)).ms);
-    return { ms: median(times) };
-  }
-  const [warm, paused] = [[], []];
-  for (const [title, script] of Object.entries(LOOKS))
-    warm.push(await row(`${title}, warm`, (seat) => warmly(seat, script)));
-  progress('a pause');
-  await sleep(PAUSE_MS);
-  for (const [title, script] of Object.entries(LOOKS))
-    paused.push(await row(`${title}, after ${duration(PAUSE_MS)}`, (seat) => seat.look(script)));
-  for (const [index, each] of warm.entries()) {
-    const [local, own] = timesOf(each);
-    const later = timesOf(paused[index])[1];
-    each.target = [`3× local, is ${multiple(own / local)}`, own <= 3 * local];
-    paused[index].target = [`1.5× warm, is ${multiple(later / own)}`, later <= 1.5 * own];
-  }
-  print(context, `Pauses, ${LINKS['10ms'].title}`, seats, [...warm, ...paused]);
-}
+const pauses = (context) =>
+  withSeats(context, ['local', 'netfs', 'rclone', 'sshfs-tuned'], '10ms', async (seats, row) => {
+    for (const seat of seats) {
+      await seat.fill('cp -a "$2/headers" tree; cp -a "$2/origin" repository; git -C repository status');
+      await seat.remount();
+    }
+    async function warmly(seat, script) {
+      await seat.look(script);
+      const times = [];
+      // A peer that takes seconds each time shows that in one run.
+      while (times.length < WARM_RUNS && !(times[0] > 1000)) times.push((await seat.look(script)).ms);
+      return { ms: median(times) };
+    }
+    const [warm, paused] = [[], []];
+    for (const [title, script] of Object.entries(LOOKS))
+      warm.push(await row(`${title}, warm`, (seat) => warmly(seat, script)));
+    progress('a pause');
+    await sleep(PAUSE_MS);
+    for (const [title, script] of Object.entries(LOOKS))
+      paused.push(await row(`${title}, after ${duration(PAUSE_MS)}`, (seat) => seat.look(script)));
+    for (const [index, each] of warm.entries()) {
+      const [local, own] = timesOf(each);
+      const later = timesOf(paused[index])[1];
+      each.target = [`3× local, is ${multiple(own / local)}`, own <= 3 * local];
+      paused[index].target = [`1.5× warm, is ${multiple(later / own)}`, later <= 1.5 * own];
+    }
+    print(context, `Pauses, ${LINKS['10ms'].title}`, seats, [...warm, ...paused]);
+  });
 
 const bulkData = (context) =>
   withSeats(
@@ -199,5 +203,6 @@ const withDayFiles = (report) => async (context) => {
 
 export const DAY = {
   day: { report: withDayFiles(workingDay), needsNetfs: true },
+  pauses: { report: withDayFiles(pauses), needsNetfs: true },
   bulk: { report: withDayFiles(bulkData), needsNetfs: true },
 };

@@ -88,5 +88,9 @@ export const WORKLOADS = {
     targets: targets(1.5, 1),
     plan: (fixture, link) => writeLarge(fixture, link.largeMiB),
   },
-  random: { title: `${RANDOM_READS} random 4 KiB reads`, targets: { '50mbit': 1 }, plan: randomReads },
+  random: {
+    title: `${RANDOM_READS} random 4 KiB reads`,
+    targets: { '0ms': 1, '50mbit': 1 },
+    plan: randomReads,
+  },
 };

@@ -6,8 +6,8 @@ import type { LinkState } from './remote';
 const MIN_BYTES = 128 * 1024;
 const FIRST_BYTES = 512 * 1024;
 const MAX_BYTES = 8 * 1024 * 1024;
-/** Allows for the time that both ends spend on a request. */
-const WORK_MS = 2;
+/** Allows for the time that both ends spend on a request, compression included. */
+const WORK_MS = 5;
 
 export class Window {
   size = FIRST_BYTES;
