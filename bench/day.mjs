@@ -29,6 +29,15 @@ const changes = (local) => ({
   '`rm -rf`': ['rm -rf headers', 'test ! -e headers'],
 });
 
+const WRITE_BACK_TARGETS = {
+  '`tar x`': 5,
+  '`git clone`': 4,
+  '`git checkout`': 15,
+  '`npm ci`': 2,
+  '`make`': 1.5,
+  '`rm -rf`': 12,
+};
+
 const LOOKS = {
   'read a tree': 'find tree -type f -exec cksum {} + | sort',
   '`git status`': 'git -C repository --no-optional-locks status --porcelain; echo end',
@@ -78,7 +87,7 @@ async function seatOf({ fixture, local }, system, linkName) {
           )
         )
           return { ms: ms + waited };
-        await sleep(50);
+        await sleep(5);
       }
       throw new Error(`the result of ${script} never reached ${name}`);
     },
@@ -105,13 +114,13 @@ async function withSeats(context, names, linkName, work) {
   for (const seat of seats) await seat.close();
 }
 
-/** A row's `target` is `[text, isMet]`. */
+/** A row's `target`, or each of its `targets`, is `[text, isMet]`. */
 function print({ showTargets }, title, seats, rows, cell = ({ ms }) => duration(ms)) {
   const header = ['work', ...seats.map((seat) => seat.title), 'target'];
   const lines = rows.map((row) => [
     row.title,
     ...row.results.map(cell),
-    row.target ? verdict(...row.target) : '',
+    (row.targets ?? (row.target ? [row.target] : [])).map((target) => verdict(...target)).join('; '),
   ]);
   printTable(title, header, lines, showTargets);
 }
@@ -119,18 +128,52 @@ function print({ showTargets }, title, seats, rows, cell = ({ ms }) => duration(
 const timesOf = ({ results }) => results.map(({ ms }) => ms);
 
 const workingDay = (context) =>
-  withSeats(context, ['local', 'netfs', 'rclone', 'sshfs-tuned'], '10ms', async (seats, row) => {
-    for (const seat of seats) {
-      await seat.fill('cp -r "$2/c" "$2/npm" .');
-      await seat.remount();
-    }
+  withSeats(
+    context,
+    ['local', 'netfs', 'netfs-write-back', 'rclone', 'sshfs-tuned'],
+    '10ms',
+    async (seats, row) => {
+      for (const seat of seats) {
+        await seat.fill('cp -r "$2/c" "$2/npm" .');
+        await seat.remount();
+      }
+      const rows = [];
+      for (const [title, scripts] of Object.entries(changes(context.local)))
+        rows.push(await row(title, (seat) => seat.change(scripts)));
+      for (const each of rows) {
+        const [, own, writingBack, rclone, sshfs] = timesOf(each);
+        const [least, is] = [WRITE_BACK_TARGETS[each.title], Math.min(rclone, sshfs) / writingBack];
+        each.targets = [[`write-back ${least}× the faster peer, is ${multiple(is)}`, is >= least]];
+        if (each.title === '`make`')
+          each.targets.push([`3× sshfs, is ${multiple(sshfs / own)}`, sshfs / own >= 3]);
+      }
+      print(context, `A working day, ${LINKS['10ms'].title}`, seats, rows);
+    },
+  );
+
+const manyChanges = (context) =>
+  withSeats(context, ['local', 'netfs-write-back'], '10ms', async (seats, row) => {
+    const { local } = context;
     const rows = [];
-    for (const [title, scripts] of Object.entries(changes(context.local)))
-      rows.push(await row(title, (seat) => seat.change(scripts)));
-    const make = rows.find(({ title }) => title === '`make`');
-    const [, own, , sshfs] = timesOf(make);
-    make.target = [`3× sshfs, is ${multiple(sshfs / own)}`, sshfs / own >= 3];
-    print(context, `A working day, ${LINKS['10ms'].title}`, seats, rows);
+    for (const copies of [1, 10]) {
+      const each = (script) => `for n in $(seq ${copies}); do ${script}; done`;
+      const unpack = [
+        each(`mkdir $n; tar -C $n -xf ${local}/headers.tar --no-same-owner`),
+        `test "$(find -type f | wc -l)" = ${copies * HEADERS}; diff -r ${local}/headers ${copies}/headers`,
+      ];
+      for (const seat of seats) await seat.remount();
+      rows.push(await row(`\`tar x\`, ${copies * HEADERS} files`, (seat) => seat.change(unpack)));
+      rows.push(
+        await row(`\`rm -rf\`, ${copies * HEADERS} files`, (seat) =>
+          seat.change(['rm -rf *', 'test -z "$(ls)"']),
+        ),
+      );
+    }
+    for (const [index, each] of rows.slice(2).entries()) {
+      const growth = timesOf(each)[1] / timesOf(rows[index])[1];
+      each.target = [`10× the time, is ${multiple(growth)}`, growth <= 10];
+    }
+    print(context, `Ten times the changes, ${LINKS['10ms'].title}`, seats, rows);
   });
 
 const pauses = (context) =>
@@ -203,6 +246,7 @@ const withDayFiles = (report) => async (context) => {
 
 export const DAY = {
   day: { report: withDayFiles(workingDay), needsNetfs: true },
+  many: { report: withDayFiles(manyChanges), needsNetfs: true },
   pauses: { report: withDayFiles(pauses), needsNetfs: true },
   bulk: { report: withDayFiles(bulkData), needsNetfs: true },
 };

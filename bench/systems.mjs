@@ -8,6 +8,7 @@ import { freePort, run, startDaemon, undoLater } from './programs.mjs';
 const netfsCommand = (name) => fileURLToPath(new URL(`../${name}`, import.meta.url));
 
 async function startNetfs({ scratch, exported }, port, flags = []) {
+  process.env.XDG_STATE_HOME = join(scratch, 'state');
   const key = join(scratch, `netfs-${port}.key`);
   await run(netfsCommand('netfs'), ['keygen', key]);
   const serverArgs = [exported, `${port}`, '--listen=127.0.0.1', '--read-write', `--key-file=${key}`];
@@ -96,6 +97,10 @@ export const SYSTEMS = {
     title: 'NetFS, `cacheDir`',
     start: (fixture, port) =>
       startNetfs(fixture, port, [`--cache-dir=${join(fixture.scratch, 'netfs-cache')}`]),
+  },
+  'netfs-write-back': {
+    title: 'NetFS, `writeBack`',
+    start: (fixture, port) => startNetfs(fixture, port, ['--write-back']),
   },
   'sshfs-tuned': { title: 'sshfs', start: (fixture, port) => startSshfs(fixture, port, TUNED) },
   'sshfs-c': {

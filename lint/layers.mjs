@@ -29,11 +29,12 @@ const INNER_FOLDERS = {
       'cache/cache',
     ],
     reads: ['errors', 'types', 'remote', 'cache/cache', 'disk-cache/disk-cache'],
-    changes: ['file-system', 'errors', 'remote', 'cache/cache'],
+    changes: ['file-system', 'errors', 'types', 'remote', 'cache/cache', 'journal/journal'],
     remote: ['errors', 'session', 'cache/cache'],
     session: ['errors'],
     cache: ['kernel-cache'],
     'disk-cache': ['types'],
+    journal: [],
   },
   cli: {
     bin: ['run', 'commands', 'arguments', 'service', 'units'],
@@ -81,7 +82,7 @@ const NO_IO = [
 ];
 
 const TRUST_FIELD =
-  '/Until$|^(dataVersion|listingVersion|kernelPages|kernelAgrees|isWatchLong|hadAllNames)$/';
+  '/Until$|^(dataVersion|blocksVersion|listingVersion|kernelPages|kernelAgrees|isWatchLong|hadAllNames)$/';
 const NO_TRUST_FIELDS = forbid(
   `:matches(MemberExpression[property.name=${TRUST_FIELD}], Property[key.name=${TRUST_FIELD}])`,
   'Only cache/trust.ts reads or sets what is trusted. Add a method there.',
@@ -114,7 +115,7 @@ function importRules(top, inner, depth) {
 
 function clientRules(path, inner) {
   const isTrust = path === 'client/cache/trust.ts';
-  const meetsTheSystem = inner === 'fuse' || path === 'client/mount.ts' || path === 'client/probe.ts';
+  const meetsTheSystem = inner === 'fuse' || /^client\/(mount|ending|probe)\.ts$/.test(path);
   return [
     ...(meetsTheSystem ? [] : NO_OWN_TIME_OR_LINK),
     ...(inner === 'cache' ? NO_IO : []),

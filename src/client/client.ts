@@ -12,6 +12,7 @@ import { Cache } from './cache/cache';
 import { Changes } from './changes/changes';
 import type { BlockStore } from './disk-cache/disk-cache';
 import type { FileSystem } from './file-system';
+import type { State } from './journal/journal';
 import type { KernelCache, KernelProgress } from './kernel-cache';
 import { IdMap, Operations } from './operations/operations';
 import { Reads } from './reads/reads';
@@ -28,6 +29,7 @@ export interface Surroundings {
   /** Other users are turned away by this client, and not by the kernel. */
   guardsEntrances: boolean;
   diskCache: BlockStore | undefined;
+  state: State;
 }
 
 export class Client implements SessionListener {
@@ -39,16 +41,19 @@ export class Client implements SessionListener {
   private readonly operations: Operations;
   private readonly ids: IdMap;
   private readonly log: Log;
+  private readonly state: State;
   private serverReadWrite: boolean | undefined;
   private ownReadWrite: boolean;
+  private delivered = 0;
 
   constructor(
     private readonly options: ClientOptions,
-    { kernel, network, log, account, guardsEntrances, diskCache }: Surroundings,
+    { kernel, network, log, account, guardsEntrances, diskCache, state }: Surroundings,
   ) {
     const { clock } = network;
     const strict = options.consistency === 'strict';
     this.log = log;
+    this.state = state;
     this.ownReadWrite = options.readWrite;
     this.ids = new IdMap(options, account);
     const patience = { timeoutMs: options.timeout * 1000, goesOffline: options.offlineReads };
@@ -98,6 +103,28 @@ export class Client implements SessionListener {
       this.operations.attributes.refresh(root, 'kernel-knows'),
       this.reads.metadata.diskUsage(root),
     ]);
+    const { server, port, mountPoint, writeBack, readWrite } = this.options;
+    const { ino, generation, btime } = root.attr;
+    const origin = {
+      server,
+      port,
+      mountPoint,
+      root: [ino, generation, btime?.seconds, btime?.nanoseconds].join(':'),
+    };
+    await this.changes.startWith(this.state, origin, writeBack && readWrite);
+    await this.operations.attributes.refresh(root, 'kernel-knows');
+  }
+
+  /** The changes that were accepted, and that the server has not answered. */
+  get backlog(): number {
+    return this.changes.turns.writeBack?.backlog.length ?? 0;
+  }
+
+  /** Returns how many changes were refused that `netfs sync` has not reported. */
+  async endJournal(deadline: Promise<unknown>): Promise<number> {
+    const { writeBack, refusals } = this.changes.turns;
+    await writeBack?.end(deadline);
+    return refusals?.unreported ?? 0;
   }
 
   /** Pages that were changed through a mapping are only in the kernel. This has it send them. */
@@ -130,7 +157,7 @@ export class Client implements SessionListener {
   }
 
   status(): Omit<MountStatus, 'offlineSince' | 'diskCache'> {
-    const { server, port, mountPoint, key, compression } = this.options;
+    const { server, port, mountPoint, key, compression, writeBack } = this.options;
     const { link, requests, features } = this.session;
     const { metadata, data } = this.reads.counts;
     return {
@@ -142,13 +169,16 @@ export class Client implements SessionListener {
       compressed: this.session.has(Feature.compression),
       link: link.connected ? 'connected' : 'reconnecting',
       linkProblem: link.problem,
-      missingFeatures: featureNames(featuresOnOffer(compression !== 'off') & ~features),
+      missingFeatures: featureNames(
+        featuresOnOffer(compression !== 'off') & ~features & ~(writeBack ? 0 : Feature.writeBack),
+      ),
       roundTripMs: link.roundTripMs,
       reconnects: link.reconnects,
       requests,
       ...link.traffic,
       openFiles: this.remote.files.all.length,
       cache: { ...this.cache.usage, metadata: { ...metadata }, data: { ...data } },
+      writeBack: this.writeBackStatus(),
     };
   }
 
@@ -161,6 +191,7 @@ export class Client implements SessionListener {
     this.operations.locks.loseAll();
     if (mayHaveLostData) this.changes.data.failUnsyncedWrites();
     this.remote.reopenAll();
+    this.changes.onNewSession(welcome);
   }
 
   onChanges(changes: Change[]): void {
@@ -183,5 +214,23 @@ export class Client implements SessionListener {
       this.log.info(`the server is now ${readWrite ? 'read-write' : 'read-only'}`);
     this.serverReadWrite = readWrite;
     this.setOwnReadWrite(this.ownReadWrite);
+  }
+
+  private writeBackStatus(): MountStatus['writeBack'] {
+    const { writeBack, refusals } = this.changes.turns;
+    if (!refusals) return null;
+    const { length: changes = 0, bytes = 0, settled = 0 } = writeBack?.backlog ?? {};
+    if (writeBack?.hasReportedAll) this.delivered = settled;
+    const { delivered } = this;
+    const { count: refused, unreported, latest } = refusals;
+    return {
+      stateDir: this.state.path,
+      changes,
+      bytes,
+      delivered,
+      refused,
+      unreported,
+      refusals: [...latest],
+    };
   }
 }

@@ -154,7 +154,7 @@ export interface AttributeOperations {
 export interface XattrOperations {
   /** Ask this before `get`. The kernel wants `security.capability` before each write, so a no must be cheap. */
   refusalOf(name: string): ErrorCode | undefined;
-  get(inode: number, name: string): Promise<Buffer>;
+  get(caller: Caller, inode: number, name: string): Promise<Buffer>;
   list(inode: number): Promise<string[]>;
   /** With `XattrFlag` bits. */
   set(caller: Caller, inode: number, name: string, value: Buffer, flags: number): Promise<void>;

@@ -1,10 +1,9 @@
 // This folder is the client, and this file runs one on the real kernel, network and clock.
 // A call goes one way down: fuse, callers, file-system.ts, operations, reads or changes, remote, session.
 //
-// The trade-off: an unmount waits only a few seconds for the server, and then reports what was left unsent.
+// The trade-off: a stop waits only a few seconds for a server that is away, and then reports what was left unsent.
 import { existsSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { setFlagsFromString } from 'node:v8';
 import { callerAccount, findAccount } from '../platform/accounts';
 import { Failure } from '../platform/failure';
@@ -16,14 +15,14 @@ import { DialError, endpointName, systemNetwork } from '../transport/dial';
 import { Callers } from './callers/callers';
 import { Client } from './client';
 import { DiskCache } from './disk-cache/disk-cache';
+import { endMount } from './ending';
 import { fuseProblem } from './fuse/environment';
 import { startGuardian } from './fuse/guardian';
 import { KernelMount } from './fuse/kernel-mount';
 import { prepareMountPoint } from './fuse/mount-point';
 import { Notifier } from './fuse/notifier';
+import { StateDirectory } from './journal/state-directory';
 import type { ClientOptions, MountStatus, RunningClient } from './types';
-
-const LAST_WRITES_MS = 3000;
 
 async function connect(client: Client, server: string, patience?: { signal: AbortSignal }): Promise<void> {
   try {
@@ -35,41 +34,10 @@ async function connect(client: Client, server: string, patience?: { signal: Abor
   }
 }
 
-async function end(
-  client: Client,
-  kernelMount: KernelMount,
-  notifier: Notifier,
-  diskCache: DiskCache | undefined,
-): Promise<void> {
-  const deadline = sleep(LAST_WRITES_MS);
-  client.startWritingOutMappings();
-  await Promise.race([notifier.whenDropped('inodes'), deadline]);
-  kernelMount.refuseCalls();
-  await Promise.race([client.drainWrites(), deadline]);
-  const unsent = client.hasUnsentWrites;
-  await Promise.all([
-    kernelMount.unmount(),
-    client.disconnect(),
-    Promise.race([diskCache?.flush(), deadline]),
-  ]);
-  if (unsent) {
-    throw new Failure(
-      'unmounted while the server was away: files that were still open lack their last writes, so save them again',
-    );
-  }
-}
-
-function diskCacheFor(
-  { cacheDir, diskCacheSize, mountPoint }: ClientOptions,
-  log: Log,
-): DiskCache | undefined {
-  if (cacheDir === undefined) return undefined;
-  if (isWithin(realPathSoFar(cacheDir), mountPoint))
-    throw new Failure(
-      `cacheDir ${cacheDir} is inside the mount: choose a directory on a local disk`,
-      'usage',
-    );
-  return new DiskCache(cacheDir, diskCacheSize, log);
+function checkOutsideMount(options: ClientOptions, key: 'cacheDir' | 'stateDir'): void {
+  const path = options[key];
+  if (path !== undefined && isWithin(realPathSoFar(path), options.mountPoint))
+    throw new Failure(`${key} ${path} is inside the mount: choose a directory on a local disk`, 'usage');
 }
 
 /** Follows the symlinks in as much of the path as exists. */
@@ -107,7 +75,11 @@ export async function mountClient(
   const source = endpointName(options);
   const guardsEntrances = !allowOther && process.getuid?.() === 0 && account.uid !== 0;
   const notifier = new Notifier();
-  const diskCache = diskCacheFor(options, log);
+  checkOutsideMount(options, 'cacheDir');
+  if (options.writeBack) checkOutsideMount(options, 'stateDir');
+  const { cacheDir, diskCacheSize } = options;
+  const diskCache = cacheDir === undefined ? undefined : new DiskCache(cacheDir, diskCacheSize, log);
+  const state = new StateDirectory(options.stateDir, account, log);
   const client = new Client(options, {
     kernel: notifier,
     network: systemNetwork,
@@ -115,6 +87,7 @@ export async function mountClient(
     account,
     guardsEntrances,
     diskCache,
+    state,
   });
   const admission = { mountPoint, soleUser: guardsEntrances ? account.uid : undefined };
   const callers = new Callers(client.fileSystem, admission, systemNetwork.clock, log);
@@ -125,12 +98,13 @@ export async function mountClient(
     allowOther: allowOther || guardsEntrances,
     checksAccess: allowOther,
   };
-  let stop = (): void => undefined;
-  const stopping = new Promise<void>((resolve) => (stop = resolve));
+  let onGone = (): void => undefined;
+  let isStopped = false;
+  const stopping = new Promise<void>((resolve) => (onGone = resolve));
   let kernelMount: KernelMount;
   try {
     await Promise.all([connect(client, source, waitForServer), diskCache?.open()]);
-    kernelMount = new KernelMount(mountOptions, client.fileSystem, callers, notifier, log, stop);
+    kernelMount = new KernelMount(mountOptions, client.fileSystem, callers, notifier, log, onGone);
     await kernelMount.mount();
   } catch (error) {
     await client.disconnect();
@@ -146,7 +120,12 @@ export async function mountClient(
       client.setOwnReadWrite(readWrite);
       return true;
     },
-    stop,
-    ended: stopping.then(() => end(client, kernelMount, notifier, diskCache)),
+    stop() {
+      isStopped = true;
+      onGone();
+    },
+    ended: stopping.then(() =>
+      endMount({ client, kernelMount, notifier, diskCache }, () => (isStopped ? 0 : options.timeout * 1000)),
+    ),
   };
 }

@@ -1,3 +1,6 @@
+/** Reading this extended attribute waits for all changes, and gives the refused ones as JSON. For `netfs sync`. */
+export const SYNC_XATTR = 'system.netfs.sync';
+
 export interface IdPair {
   server: number;
   client: number;
@@ -26,6 +29,8 @@ export interface ClientOptions {
   diskCacheSize: number;
   offlineReads: boolean;
   compression: 'auto' | 'off';
+  writeBack: boolean;
+  stateDir: string;
 }
 
 export interface HitCount {
@@ -39,6 +44,31 @@ export interface DiskCacheStatus extends HitCount {
   limit: number;
   /** Why nothing is being stored. */
   problem: string | null;
+}
+
+/** A change that was accepted, and that the server did not take. */
+export interface Refusal {
+  /** From the export's root. */
+  path: string;
+  /** ECANCELED if it needed an earlier change that was refused. */
+  error: string;
+  /** The plain file that has its data, if it had any. */
+  keptAs: string | null;
+  message: string;
+}
+
+export interface WriteBackStatus {
+  stateDir: string;
+  /** The backlog. */
+  changes: number;
+  bytes: number;
+  /** The changes that the server has answered, as far as any refusal among them is listed. */
+  delivered: number;
+  refused: number;
+  /** Of those, the ones since the last `netfs sync`. */
+  unreported: number;
+  /** The latest of them. */
+  refusals: Refusal[];
 }
 
 export interface MountStatus {
@@ -65,6 +95,7 @@ export interface MountStatus {
   openFiles: number;
   cache: { bytes: number; limit: number; metadata: HitCount; data: HitCount };
   diskCache: DiskCacheStatus | null;
+  writeBack: WriteBackStatus | null;
 }
 
 export interface RunningClient {
@@ -73,6 +104,6 @@ export interface RunningClient {
   setReadWrite(readWrite: boolean): boolean;
   /** Unmounts, within a few seconds even if the server is away. */
   stop(): void;
-  /** Settles once unmounted, by anyone. Rejects with a Failure if written data was left unsent. */
+  /** Settles once unmounted, by anyone. Rejects with a Failure if written data was left unsent or refused. */
   ended: Promise<void>;
 }

@@ -48,6 +48,10 @@ export function loadSettings<R extends Role>(role: R, { file, flags }: SettingSo
     }
   }
   if (!result.success) throw new ConfigError(...mistakes);
+  if (settings.writeBack === true && settings.consistency === 'strict')
+    throw new ConfigError(
+      `${file === undefined ? '' : `${file}: `}writeBack cannot keep what consistency = "strict" promises: choose one of them`,
+    );
   return settings as Settings<R>;
 }
 

@@ -26,6 +26,14 @@ export function configDirectories(): string[] {
   return [join(isAbsolute(configHome) ? configHome : absolutePath('~/.config'), 'netfs'), '/etc/netfs'];
 }
 
+/** For what must outlast the process: its systemd unit's directory, or else its user's. */
+export function defaultStateDirectory(): string {
+  const [ofUnit = ''] = (process.env.STATE_DIRECTORY ?? '').split(':');
+  const stateHome = process.env.XDG_STATE_HOME ?? '';
+  if (isAbsolute(ofUnit)) return ofUnit;
+  return join(isAbsolute(stateHome) ? stateHome : absolutePath('~/.local/state'), 'netfs');
+}
+
 export function findConfigFile(name: string): string | undefined {
   return configDirectories()
     .map((directory) => join(directory, name))

@@ -102,6 +102,11 @@ const clientSchema = z.strictObject({
     false,
     'while the server is away, answer from the cache whatever its age',
   ),
+  writeBack: defaulted(values.onOff, false, 'let changes return before the server has answered'),
+  stateDir: optional(
+    values.path('dir'),
+    'for the write-back journal and rescued files (default: ~/.local/state/netfs)',
+  ),
   logLevel,
 });
 

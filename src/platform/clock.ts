@@ -12,13 +12,21 @@ export interface Timer {
 export interface Clock {
   /** Milliseconds since some start. It never goes back. */
   now(): number;
+  /** Milliseconds since 1970. It runs on through a suspend, and may jump. */
+  wallMs(): number;
   setTimeout(run: () => void, ms: number): Timer;
   setInterval(run: () => void, ms: number): Timer;
   /** Runs later in this turn of the event loop. */
   setImmediate(run: () => void): void;
 }
 
-export const systemClock: Clock = { now: () => performance.now(), setTimeout, setInterval, setImmediate };
+export const systemClock: Clock = {
+  now: () => performance.now(),
+  wallMs: Date.now,
+  setTimeout,
+  setInterval,
+  setImmediate,
+};
 
 /** Ends early, without an error, if `signal` aborts. */
 export function sleep(clock: Clock, ms: number, signal?: AbortSignal): Promise<void> {

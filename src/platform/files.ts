@@ -34,6 +34,7 @@ const c = {
   fchownat: bind('int fchownat(int, const void*, uint, uint, int)'),
   utimensat: bind('int utimensat(int, const void*, const void*, int)'),
   faccessat: bind('int faccessat(int, const void*, int, int)'),
+  fstatvfs: bind('int fstatvfs(int, void*)'),
   truncate: bind('int truncate(const void*, int64_t)'),
   getdents64: bind('long syscall(long, long, void*, long)'),
   lseek: bind('int64_t lseek(int, int64_t, int)'),
@@ -125,6 +126,16 @@ export const mayAccess = (dir: number, name: string, mode: number): boolean =>
   (name === ''
     ? c.faccessat.unchecked(At.workingDirectory, cString(pathOf(dir)), mode, 0)
     : c.faccessat.unchecked(dir, cString(name), mode, At.noFollow)) === 0;
+
+const diskFacts = Buffer.alloc(128);
+/** Where `f_flag` is in a 64-bit `struct statvfs`. */
+const MOUNT_FLAGS_AT = 72;
+const ST_RDONLY = 1;
+
+export function isOnReadOnlyDisk(fd: number): boolean {
+  c.fstatvfs(fd, diskFacts);
+  return (diskFacts.readUInt32LE(MOUNT_FLAGS_AT) & ST_RDONLY) !== 0;
+}
 
 export function truncate(fd: number, size: number): void {
   c.truncate(cString(pathOf(fd)), size);

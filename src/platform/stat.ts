@@ -4,6 +4,8 @@ import { bind, cString } from './libc';
 import { STATX_BASIC_STATS, STATX_BTIME } from './statx-mask';
 
 const MAX_HANDLE_BYTES = 128;
+/** STATX_ATTR_IMMUTABLE, STATX_ATTR_APPEND and STATX_ATTR_VERITY. */
+const PROTECTING_ATTRIBUTES = 0x10 | 0x20 | 0x100000;
 
 const statx = bind('int statx(int, const void*, int, uint, void*)');
 const nameToHandleAt = bind('int name_to_handle_at(int, const void*, void*, void*, int)');
@@ -26,6 +28,8 @@ export interface Stat {
   atime: Timespec;
   mtime: Timespec;
   ctime: Timespec;
+  /** It is immutable, append-only or sealed by fs-verity. */
+  isProtected: boolean;
   /** Undefined where the file system keeps none. */
   btime: Timespec | undefined;
 }
@@ -60,6 +64,7 @@ export function statAt(dir: number, name: string, sync = true): Stat {
     atime: timespec(64),
     mtime: timespec(112),
     ctime: timespec(96),
+    isProtected: (u32(8) & PROTECTING_ATTRIBUTES) !== 0,
     btime: u32(0) & STATX_BTIME ? timespec(80) : undefined,
   };
 }

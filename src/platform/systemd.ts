@@ -3,6 +3,7 @@ import { printable } from './printable';
 
 type Notify = (state: string) => void;
 
+const MORE_TIME_MS = 10_000;
 const STATUS_INTERVAL_MS = 2000;
 
 function loadNotify(log: Log): Notify {
@@ -54,9 +55,14 @@ export class ServiceManager {
     this.notify('READY=1');
   }
 
-  stopping(): void {
+  /** For as long as `isAtWork`, systemd waits beyond its own time limit. */
+  stopping(isAtWork = (): boolean => false): void {
     this.isStopping = true;
     clearTimeout(this.nextReport);
     this.notify?.('STOPPING=1\nSTATUS=stopping');
+    const askForTime = (): void => {
+      if (isAtWork()) this.notify?.(`EXTEND_TIMEOUT_USEC=${MORE_TIME_MS * 1000}`);
+    };
+    setInterval(askForTime, MORE_TIME_MS / 10).unref();
   }
 }

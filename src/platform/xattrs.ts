@@ -14,6 +14,12 @@ const scratch = Buffer.alloc(64 * 1024);
 export const getXattr = (path: string, name: string): Buffer =>
   Buffer.from(scratch.subarray(0, c.get(cString(path), cString(name), scratch, scratch.length)));
 
+/** For a call that may wait. */
+export async function getXattrInBackground(path: string, name: string): Promise<Buffer> {
+  const value = Buffer.alloc(scratch.length);
+  return value.subarray(0, await c.get.inBackground(cString(path), cString(name), value, value.length));
+}
+
 export const setXattr = (path: string, name: string, value: Buffer, flags: number): void =>
   void c.set(cString(path), cString(name), value.length > 0 ? value : scratch, value.length, flags);
 

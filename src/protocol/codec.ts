@@ -146,6 +146,16 @@ export const bytes = lengthPrefixed('latin1');
 /** A message for people. */
 export const text = lengthPrefixed('utf8');
 
+/** Data in the middle of a message. What is read is a part of the reader's buffer. */
+export const blob: Codec<Buffer> = {
+  write(writer, value) {
+    u32.write(writer, value.length);
+    const at = writer.take(value.length);
+    if (value.length > 0) writer.buffer.set(value, at);
+  },
+  read: (reader) => reader.buffer.subarray(reader.take(u32.read(reader)), reader.offset),
+};
+
 /** The rest of the frame. Only as the last field. */
 export const rest: Codec<Buffer> = {
   write(writer, value) {

@@ -14,6 +14,8 @@ export const Feature = {
   /** `unless` in an open, and the operation `reread`. */
   digests: 128,
   compression: 256,
+  /** The operations `deliver`, `endJournal` and `room`, and the attribute flag `predictable`. */
+  writeBack: 512,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);

@@ -48,6 +48,13 @@ export const LIMITS = {
   unwatchedAgeMs: 1000,
   /** Longer than the kernel keeps a mapped page dirty. Until then, writes to it move no time. */
   timesReliableAfterMs: 60_000,
+  /** Write-back: the steps in one request, those whose receipts the server keeps, and journals that it knows. */
+  stepsPerRequest: 64,
+  unsettledSteps: 4096,
+  journals: 4096,
+  /** What a client accepts while the server is away. */
+  backlogSteps: 50_000,
+  backlogBytes: 512 * MiB,
   /** For how long after its last use a client keeps renewing what it has cached. */
   renewalMs: 5 * 60_000,
 } as const;

@@ -20,6 +20,7 @@ import {
   u64,
   u8,
 } from './codec';
+import { receipt, step } from './steps';
 import { OpenFlag, WriteFlag, attr, owner, target } from './structs';
 
 /** `rewrite` changes something but may be done twice; `once` must never be. */
@@ -58,6 +59,14 @@ const listEntry = struct({ name: bytes, ino: u64, type: u16, attr: optional(attr
 const newTime = struct({ set: oneOf('keep', 'now', 'given'), time });
 const lockType = oneOf('unlock', 'read', 'write');
 const lockRange = { type: lockType, start: u64, end: u64 };
+const usage = {
+  blockSize: u32,
+  blocks: count,
+  blocksFree: count,
+  blocksAvailable: count,
+  files: count,
+  filesFree: count,
+};
 
 export const OPERATIONS = {
   lookup: operation(1, 'none', { ...inDirectory, hold: bool }, { ttl: u16, attr: optional(attr) }),
@@ -68,19 +77,7 @@ export const OPERATIONS = {
     { dir: target, cursor: u32, resume: bool, limit: u16, ahead: appended(bool) },
     { ttl: u16, dirAttr: attr, done: bool, entries: list(listEntry) },
   ),
-  statfs: operation(
-    4,
-    'none',
-    { target },
-    {
-      blockSize: u32,
-      blocks: count,
-      blocksFree: count,
-      blocksAvailable: count,
-      files: count,
-      filesFree: count,
-    },
-  ),
+  statfs: operation(4, 'none', { target }, usage),
   open: operation(
     5,
     ({ flags }) => (flags & (OpenFlag.write | OpenFlag.truncate) ? 'rewrite' : 'none'),
@@ -171,6 +168,14 @@ export const OPERATIONS = {
     { handle: u32, offset: count, length: u32, unless: bytes },
     { same: bool, data: rest },
   ),
+  deliver: operation(
+    31,
+    'rewrite',
+    { journal: bytes, first: count, settled: count, steps: list(step) },
+    { receipts: list(receipt), files: list(attr) },
+  ),
+  endJournal: operation(32, 'rewrite', { journal: bytes }, {}),
+  room: operation(33, 'none', { target }, { ...usage, isReadOnly: bool, timeMs: count }),
 };
 
 export type OperationName = keyof typeof OPERATIONS;

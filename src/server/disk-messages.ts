@@ -15,6 +15,8 @@ export interface DiskSettings {
   route: Route;
   landmark: Landmark;
   inotifyFd: number | undefined;
+  /** The directory for the receipts of write-back, if there is one. */
+  receiptsFd: number | undefined;
 }
 
 export type ToDisk =

@@ -1,4 +1,4 @@
-// How the server tells files and disks apart.
+// How the server tells files apart.
 
 export interface Identity {
   ino: bigint;
@@ -9,18 +9,3 @@ export const identityKey = ({ ino, generation }: Identity): string => `${ino}.${
 
 export const hasSameIdentity = (a: Identity, b: Identity): boolean =>
   a.ino === b.ino && a.generation === b.generation;
-
-const PACKED = 1n << 52n;
-const HASHED = 1n << 63n;
-
-/** For a file on another file system than the root's, whose files keep their numbers. */
-export function inoOnOtherDevice(device: number, ino: bigint): bigint {
-  if (device < 2 ** 20 && ino < 2n ** 32n) return PACKED | (BigInt(device) << 32n) | ino;
-  return BigInt.asUintN(64, ino ^ (BigInt(device) * 0x9e3779b97f4a7c15n)) | HASHED;
-}
-
-/** A number for the disk that an exported inode is on. All disks with hashed inode numbers share one. */
-export function diskOf(ino: bigint): number {
-  if (ino >= HASHED) return -1;
-  return ino >> 52n === 1n ? Number((ino - PACKED) >> 32n) : 0;
-}

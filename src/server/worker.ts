@@ -10,6 +10,7 @@ import { HandshakeGate } from '../transport/handshake-gate';
 import { KeyMismatch } from '../transport/tls';
 import { Export } from './export/export';
 import { findRoute } from './location/landmark';
+import { openReceiptsDirectory } from './receipts-directory';
 import { SessionTable } from './session/session-table';
 import type { FromWorker, ToWorker, WorkerSettings } from './worker-messages';
 
@@ -34,11 +35,12 @@ class Worker {
   private stopping = false;
 
   constructor({ root, landmark, readWrite, key, account }: WorkerSettings, route: number) {
+    const receiptsFd = openReceiptsDirectory(account);
     const way = findRoute(root, () => account && dropRoot(account, false));
     // The client's umask is already in the modes that it sends.
     process.umask(0);
     this.key = key === undefined ? undefined : Buffer.from(key, 'hex');
-    const exported = new Export({ route: way, landmark }, readWrite, log, () => {
+    const exported = new Export({ route: way, landmark, receiptsFd }, readWrite, log, () => {
       if (!this.stopping) report({ type: 'gone' });
       this.stop();
     });

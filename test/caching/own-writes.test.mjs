@@ -47,6 +47,7 @@ describe('written data', () => {
 
   test('is read back by a linker without reads from the server', async () => {
     writeFileSync(rig.onDisk('main.c'), 'int main(void) { return 7; }');
+    await eventually(() => rig.sys.stat(rig.mounted('main.c')));
     rig.requests.length = 0;
     await shell('gcc -o program main.c', { cwd: rig.mounted() });
     const reads = rig.requests.filter((name) => name === 'read').length;

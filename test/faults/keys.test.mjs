@@ -118,6 +118,7 @@ describe('keys', { concurrency: 2 }, () => {
       keyFile: await makeKey(t),
       files: { file: text },
       link: { tap },
+      flags: ['--compression=off'],
     });
     alter = true;
     assert.ok((await sys.readFile(mounted('file'))) === text);

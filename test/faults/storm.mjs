@@ -19,7 +19,7 @@ async function cutAfterStall({ relay, random }, direction) {
 }
 
 /** `weight` is how often a fault comes in one shuffled round. Only one that `kills` excuses an EIO. */
-const FAULTS = {
+export const FAULTS = {
   cut: { weight: 3, inflict: ({ relay }) => relay.cut() },
   'lost replies': { weight: 3, inflict: (rig) => cutAfterStall(rig, 'down') },
   'lost requests': { weight: 2, inflict: (rig) => cutAfterStall(rig, 'up') },
@@ -78,9 +78,9 @@ const FAULTS = {
   'server restarted': { weight: 1, inflict: ({ server }) => server.stop().then(() => server.start()) },
 };
 
-function* shuffledRounds(random) {
+export function* shuffledRounds(random, faults = FAULTS) {
   for (;;) {
-    const round = Object.entries(FAULTS).flatMap(([name, { weight }]) => Array(weight).fill(name));
+    const round = Object.entries(faults).flatMap(([name, { weight }]) => Array(weight).fill(name));
     while (round.length > 0) yield round.splice(random.int(0, round.length - 1), 1)[0];
   }
 }

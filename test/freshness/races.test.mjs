@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { mkdirSync, readFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { COMPRESSED } from '../../dist/protocol/frame.js';
 import { OPERATION_NAMES } from '../../dist/protocol/operations.js';
 import { eventually, pollUntil, seedOr, seededRandom, shell, start, tempDir } from '../support/index.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
@@ -11,7 +12,7 @@ import { CHANGES, MAKE_TREE, PROBES } from './changes.mjs';
 import { CHURN, version } from './churn.mjs';
 import { SOON, catchesUp, viewOf } from './views.mjs';
 
-const isReply = (chunk) => OPERATION_NAMES.has(chunk.readUInt16LE(4));
+const isReply = (chunk) => OPERATION_NAMES.has(chunk.readUInt16LE(4) & ~COMPRESSED);
 
 /** An export with one tree for each kind of change, and a function that makes all the changes. */
 async function treesToChange(t) {

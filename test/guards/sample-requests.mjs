@@ -7,6 +7,8 @@ import { at } from '../support/raw-client.mjs';
 /** The handle that `openSampleFile` opens, and one that is free. */
 export const [OPEN, FREE] = [1, 2];
 
+const JOURNAL = 'sixteen bytes id';
+
 /** Makes what the samples expect, in the directory `dir` beneath the working directory of `sys`. */
 export async function makeSampleFiles(sys, dir) {
   await sys.mkdir(dir, 0o755);
@@ -52,6 +54,9 @@ export function sampleRequests(path) {
     flock: { handle, type: 'read' },
     pauseWriting: { handle },
     reread: { handle, length: 100, unless: 'digest' },
+    deliver: { journal: JOURNAL, first: 1, steps: [] },
+    endJournal: { journal: JOURNAL },
+    room: { target },
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

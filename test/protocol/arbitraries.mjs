@@ -48,6 +48,23 @@ const named = { ttl: u16, dirAttr: attr, attr };
 const entry = record({ name: bytes, ino: u64, type: u16, attr: optional(attr) });
 const usage = { blocks: count, blocksFree: count, blocksAvailable: count, files: count, filesFree: count };
 const newAttributes = { mode: optional(u16), uid: optional(u32), gid: optional(u32), size: optional(count) };
+const version = { ino: u64, generation: u32, size: count, mtime: time };
+const expected = record({ after: count, ...version });
+const stepPlace = record({ path: bytes, dir: expected, name: bytes });
+const step = record({
+  kind: fc.constantFrom(...'create mkdir symlink link rename unlink rmdir write append setattr'.split(' ')),
+  at: stepPlace,
+  file: optional(expected),
+  to: optional(stepPlace),
+  replaced: optional(expected),
+  ...newAttributes,
+  atime: optional(time),
+  mtime: optional(time),
+  offset: count,
+  data,
+});
+const outcome = fc.constantFrom('done', 'refused', 'withheld');
+const receipt = record({ outcome, error: u16, repeated: bool, ttl: u16, left: record(version) });
 
 const operation = (request, reply) => ({ request: record(request), reply: record(reply) });
 
@@ -91,6 +108,12 @@ export const operations = {
   flock: operation({ handle: u32, type, waitMs: u16 }, { attr }),
   pauseWriting: operation({ handle: u32 }, {}),
   reread: operation({ handle: u32, offset: count, length: u32, unless: bytes }, { same: bool, data }),
+  deliver: operation(
+    { journal: bytes, first: count, settled: count, steps: list(step) },
+    { receipts: list(receipt), files: list(attr) },
+  ),
+  endJournal: operation({ journal: bytes }, {}),
+  room: operation({ target }, { blockSize: u32, ...usage, isReadOnly: bool, timeMs: count }),
 };
 
 const state = fc.constantFrom('unknown', 'absent', 'present');

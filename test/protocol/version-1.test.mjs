@@ -90,6 +90,7 @@ test('flag values', () => {
     timesReliable: 16,
     ignoresCase: 32,
     sameData: 64,
+    predictable: 128,
   });
   assert.deepEqual(Feature, {
     birthTimes: 1,
@@ -101,6 +102,7 @@ test('flag values', () => {
     caseFolding: 64,
     digests: 128,
     compression: 256,
+    writeBack: 512,
   });
   assert.equal(COMPRESSED, 0x8000);
   assert.deepEqual(RequestFlag, { independent: 1 });

@@ -11,6 +11,7 @@ export class Faults {
   /** Locks are lost, and open files that have lost their name are out of reach. */
   hasLostSession = false;
   #boots = 0;
+  #lastRestart = Promise.resolve();
   #downSince;
 
   constructor(world) {
@@ -35,9 +36,9 @@ export class Faults {
       await pickWeighted(world, {
         reset: [5, () => this.#cut(downMs, true)],
         silence: [1, () => this.#cut(downMs, false)],
-        restart: [setup.restarts ? 3 : 0, () => this.#restart(downMs, 'stopped')],
-        kill: [setup.restarts ? 3 : 0, () => this.#restart(downMs, 'killed')],
-        reboot: [setup.restarts ? 1 : 0, () => this.#restart(downMs, 'rebooted')],
+        restart: [setup.restarts ? 3 : 0, () => this.restart(downMs, 'stopped')],
+        kill: [setup.restarts ? 3 : 0, () => this.restart(downMs, 'killed')],
+        reboot: [setup.restarts ? 1 : 0, () => this.restart(downMs, 'rebooted')],
         memory: [2, () => this.#shortenMemory()],
       });
     }
@@ -57,7 +58,12 @@ export class Faults {
     return world.scheduler.sleep(downMs);
   }
 
-  async #restart(downMs, how) {
+  /** One at a time. */
+  restart(downMs, how) {
+    return (this.#lastRestart = this.#lastRestart.then(() => this.#restartNow(downMs, how)));
+  }
+
+  async #restartNow(downMs, how) {
     const { world } = this;
     // The notice of a clean stop reaches only a client that is connected.
     this.#mayLoseCalls ||= how !== 'stopped' || this.#downSince !== undefined;

@@ -18,6 +18,7 @@ export class Scheduler {
   /** The `Clock` of platform/clock.ts. */
   clock = {
     now: () => this.now,
+    wallMs: () => 1e9 + this.now,
     setTimeout: (run, ms) => this.#timer(run, ms, false),
     setInterval: (run, ms) => this.#timer(run, ms, true),
     setImmediate: (run) => this.after(0, run),

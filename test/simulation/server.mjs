@@ -19,6 +19,8 @@ const GONE = { error: 'gone', findings: { watches: [] }, tookMs: 0 };
 /** Longer than the server spends on one page of a listing. */
 const SLOW_PAGE_MS = 100;
 
+const REAL_TIMES_FROM = 10n ** 9n;
+
 const INSTANT_CALLS = {
   read: async (...given) => ({ bytesRead: readSync(...given) }),
   write: async (...given) => ({ bytesWritten: writeSync(...given) }),
@@ -29,10 +31,18 @@ const INSTANT_CALLS = {
 
 /** The file system's own times would differ from one replay to the next. */
 class SimulatedTimes extends AttributeReader {
-  history;
+  world;
+
+  /** With write-back a file's mtime matters, and all but the real clock's are the same in every replay. */
+  peek(...file) {
+    const stat = super.peek(...file);
+    return stat.mtime.seconds < REAL_TIMES_FROM ? stat : { ...stat, mtime: { seconds: 0n, nanoseconds: 0 } };
+  }
 
   describe(...file) {
-    return this.history.withSimulatedTimes(super.describe(...file));
+    const attr = super.describe(...file);
+    const simulated = this.world.history.withSimulatedTimes(attr);
+    return this.world.setup.writeBack ? { ...simulated, mtime: attr.mtime } : simulated;
   }
 }
 
@@ -51,6 +61,7 @@ export class Server {
     const place = {
       route: { from: At.workingDirectory, path: exportPath },
       landmark: landmarkOf(rootFd, true),
+      receiptsFd: world.receiptsFd,
     };
     closeSync(rootFd);
     const machine = {
@@ -111,16 +122,19 @@ export class Server {
     return work().finally(() => this.#isKilled || this.inotify?.collect());
   }
 
-  #startDisk({ route, landmark, inotifyFd }) {
+  #startDisk({ route, landmark, inotifyFd, receiptsFd }) {
     const { scheduler, random, setup } = this.world;
     if (!attributeReaders.has(landmark.device))
       attributeReaders.set(landmark.device, new SimulatedTimes(landmark.device));
     const attributes = attributeReaders.get(landmark.device);
-    attributes.history = this.world.history;
+    attributes.world = this.world;
     // This clock cuts listings into several pages.
     let diskTime = 0;
-    const clock = { now: () => (diskTime += setup.shortPages && random.chance(0.5) ? SLOW_PAGE_MS : 0) };
-    const surroundings = { root: new Root(route, landmark), attributes, inotifyFd, clock };
+    const clock = {
+      now: () => (diskTime += setup.shortPages && random.chance(0.5) ? SLOW_PAGE_MS : 0),
+      wallMs: () => scheduler.clock.wallMs() + this.world.serverAheadMs,
+    };
+    const surroundings = { root: new Root(route, landmark), attributes, inotifyFd, receiptsFd, clock };
     const [jobs, outcomes] = [new Lane(scheduler), new Lane(scheduler)];
     const add = (job) =>
       jobs.add(this.#delayMs(), () => {
@@ -132,7 +146,10 @@ export class Server {
 
   #run({ task, input, sessionFiles, party }, surroundings) {
     const scope = new Scope(surroundings, sessionFiles);
+    this.world.isDelivering = input?.name === 'deliver';
     const look = act(scope, task, input);
+    this.world.isDelivering = false;
+    if (party.changes) this.world.onJobDone?.();
     if (party.changes) this.world.history.record('mount');
     const outcome = outcomeOf(scope, look, 0);
     scope.end();

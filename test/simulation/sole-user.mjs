@@ -21,24 +21,39 @@ export class SoleUser {
   #open = [];
   #opens = 0;
   /** After an error that a fault explains, the directories may differ, and the program ends. */
-  #hasFailed = false;
+  hasFailed = false;
   /** Whether a name went while a file was open. */
   #hasRemoved = false;
 
-  constructor(world, mount, exportTop, plainTop) {
-    Object.assign(this, { world, exportTop, plainTop });
+  /** Makes the call that is under way on the plain directory. */
+  #onPlain;
+
+  constructor(world, mount, exportTop, plainTop, onPlainChanged) {
+    Object.assign(this, { world, exportTop, plainTop, onPlainChanged });
     this.calls = { name: '', mount, plain: plainCalls(plainTop) };
   }
 
   async run(steps) {
-    const { scheduler, random } = this.world;
-    for (let step = 0; step < steps && !this.#hasFailed; step++) {
+    await this.makeCalls(steps);
+    // Whatever has been closed is on the server.
+    if (!this.hasFailed) assert.deepEqual(contentsOf(this.exportTop), contentsOf(this.plainTop));
+  }
+
+  async makeCalls(steps) {
+    const { lifetime, random } = this.world;
+    for (let step = 0; step < steps && !this.hasFailed; step++) {
       await (this.#open.length > 0 && random.chance(0.6) ? this.#useFile() : this.#usePath());
-      if (random.chance(0.15)) await scheduler.sleep(somePause(this.world));
+      if (random.chance(0.15)) await lifetime.sleep(somePause(this.world));
     }
     while (this.#open.length > 0) await this.#close(this.#open[0]);
-    // Whatever has been closed is on the server.
-    if (!this.#hasFailed) assert.deepEqual(contentsOf(this.exportTop), contentsOf(this.plainTop));
+  }
+
+  /** Its client has been killed. The call that was under way is made on the plain directory. */
+  abandon() {
+    this.isAbandoned = true;
+    void this.#onPlain?.();
+    this.onPlainChanged();
+    for (const { plain } of this.#open.splice(0)) plain.close();
   }
 
   #usePath() {
@@ -105,13 +120,17 @@ export class SoleUser {
     const { world } = this;
     const text = `${name}${call}(${given.map((each) => (Buffer.isBuffer(each) ? `${each.length} bytes` : each))})`;
     this.#hasRemoved ||= this.#open.length > 0 && (call === 'unlink' || call === 'rename');
+    this.#onPlain = () => outcomeOf(() => plain[call](...given));
     const actual = await outcomeOf(() => mount[call](...given));
+    if (this.isAbandoned) await new Promise(() => {});
     world.trace(`sole user: ${text} ${actual.error ?? 'ok'}`);
     const isExplained = this.#isExplained(actual.error, name !== '');
     const before = isExplained && contentsOf(this.plainTop);
-    const expected = await outcomeOf(() => plain[call](...given));
-    if (this.#hasFailed || isDeepStrictEqual(actual, expected)) return;
-    this.#hasFailed = true;
+    const expected = await this.#onPlain();
+    this.#onPlain = undefined;
+    this.onPlainChanged?.();
+    if (this.hasFailed || isDeepStrictEqual(actual, expected)) return;
+    this.hasFailed = true;
     const lostWrites = (await this.#closeAll()) || (isExplained && name !== '');
     // A write that was accepted and then lost shows before its error does. It must not go unreported.
     if (!isExplained && !lostWrites)
@@ -139,6 +158,7 @@ export class SoleUser {
   /** A change that failed with the server was made or not, and all earlier ones stand. */
   async #checkAllOrNothing(text, before) {
     await this.world.untilQuiet();
+    if (this.isAbandoned) return;
     const onServer = contentsOf(this.exportTop);
     if (!isDeepStrictEqual(onServer, before))
       assert.deepEqual(

@@ -1,6 +1,6 @@
 // One schedule: a real client and a real server on a simulated kernel, link and clock, all from one seed.
 import assert from 'node:assert/strict';
-import { existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
+import { closeSync, existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { seededRandom } from '../support/random.mjs';
 import { BlockStore } from './block-store.mjs';
@@ -9,6 +9,7 @@ import { Faults } from './faults.mjs';
 import { Freshness } from './freshness.mjs';
 import { History } from './history.mjs';
 import { KernelCache } from './kernel-cache.mjs';
+import { Lifetime } from './lifetime.mjs';
 import { MountCalls } from './mount-calls.mjs';
 import { Network } from './network.mjs';
 import { plainCalls } from './plain-calls.mjs';
@@ -58,7 +59,7 @@ function someSetup(random) {
   };
 }
 
-class World {
+export class World {
   scheduler = new Scheduler();
   lines = [];
 
@@ -75,9 +76,10 @@ class World {
     this.history = new History(this, this.top);
     this.freshness = new Freshness(this);
     this.faults = new Faults(this);
-    this.kernel = new KernelCache(this);
+    /** Without write-back, a client looks there only for earlier journals. */
+    this.state = { claimJournals: () => [], isInUseFor: () => false };
     const note = (message) => this.trace(`log: ${message}`);
-    this.log = { debug: note, info: note, warn: note, error: (message) => this.#onErrorLogged(message) };
+    this.log = { debug: note, info: note, warn: note, error: (message) => this.onErrorLogged(message) };
   }
 
   trace(line) {
@@ -86,16 +88,18 @@ class World {
 
   async run() {
     this.trace(JSON.stringify(this.setup));
-    const program = this.setup.program === 'sharers' ? this.#prepareSharers() : this.#prepareSoleUser();
+    const program = this.prepareProgram();
     this.server = new Server(this, 'boot 0');
-    await this.#mount();
+    await this.mount();
     this.faultsEnded = this.faults.run(this.setup.faults);
     await Promise.all([this.faultsEnded, program()]);
     await this.untilQuiet();
     // Renewing opens listings for a moment.
     for (let tries = 0; tries < 20 && this.server.openFiles > 0; tries++) await this.scheduler.sleep(300);
     assert.equal(this.client.status().openFiles, 0, 'the client has files open that no program has');
-    assert.equal(this.server.openFiles, 0, 'the server has files open that no program has');
+    // A killed client's session keeps its files.
+    if (!this.hasKilledClient)
+      assert.equal(this.server.openFiles, 0, 'the server has files open that no program has');
   }
 
   /** Until the faults are over and all that was under way has arrived. */
@@ -111,11 +115,18 @@ class World {
     // The server closes its files in events of the schedule.
     await this.scheduler.runUntil(this.scheduler.sleep(100), HUNG_AFTER_MS).catch(() => {});
     this.history.close();
+    if (this.receiptsFd) closeSync(this.receiptsFd);
     rmSync(this.directory, { recursive: true });
   }
 
-  async #mount() {
-    const { strict, timeout, cacheSize } = this.setup;
+  prepareProgram() {
+    return this.setup.program === 'sharers' ? this.#prepareSharers() : this.#prepareSoleUser();
+  }
+
+  async mount() {
+    this.kernel = new KernelCache(this);
+    this.lifetime = new Lifetime(this);
+    const { strict, timeout, cacheSize, writeBack = false } = this.setup;
     const options = {
       server: 'simulated',
       port: 1,
@@ -130,12 +141,14 @@ class World {
       cacheSize,
       offlineReads: false,
       compression: 'auto',
+      writeBack,
     };
     const account = { uid: process.getuid(), gid: process.getgid() };
     const log = { ...this.log, info: (message) => this.#onClientNews(message) };
     const surroundings = {
       kernel: this.kernel,
-      network: this.network.forClient,
+      network: this.lifetime.network,
+      state: this.state,
       log,
       account,
       guardsEntrances: false,
@@ -147,9 +160,9 @@ class World {
     this.freshness.onConnected();
   }
 
-  #mountCalls() {
+  mountCalls() {
     return new MountCalls(this.kernel, 'work', this.setup.pageBytes, (file) =>
-      this.freshness.startCall(file),
+      this.setup.writeBack ? () => {} : this.freshness.startCall(file),
     );
   }
 
@@ -158,7 +171,7 @@ class World {
     mkdirSync(plainTop);
     for (const top of [this.top, plainTop])
       fillDirectory({ ...this, random: seededRandom(0) }, plainCalls(top));
-    return () => new SoleUser(this, this.#mountCalls(), this.top, plainTop).run(16);
+    return () => new SoleUser(this, this.mountCalls(), this.top, plainTop).run(16);
   }
 
   #prepareSharers() {
@@ -167,8 +180,8 @@ class World {
     if (this.random.chance(0.2)) onServer.link('/a', '/d/c');
     this.history.record('setup');
     return async () => {
-      const writer = new Sharer(this, this.#mountCalls(), 'writer', true);
-      const reader = new Sharer(this, this.#mountCalls(), 'reader', false);
+      const writer = new Sharer(this, this.mountCalls(), 'writer', true);
+      const reader = new Sharer(this, this.mountCalls(), 'reader', false);
       if (this.random.chance(0.5)) await reader.walk();
       await Promise.all([writer.run(4), reader.run(5), changeElsewhere(this, onServer, 5)]);
       await this.untilQuiet();
@@ -186,7 +199,7 @@ class World {
     this.faults.onConnected();
   }
 
-  #onErrorLogged(message) {
+  onErrorLogged(message) {
     this.trace(`log: ${message}`);
     const code = /failed \((\w+)\) after it was accepted/.exec(message)?.[1];
     const isExplained = this.faults.explain(code) || (code === 'ESTALE' && this.faults.hasLostSession);
@@ -195,8 +208,8 @@ class World {
 }
 
 /** Returns what happened, line by line, and the `failure` if a check failed. `fixed` overrides the setup. */
-export async function runSchedule(seed, fixed = {}) {
-  const world = new World(seed, fixed);
+export async function runSchedule(seed, fixed = {}, Kind = World) {
+  const world = new Kind(seed, fixed);
   let failure;
   try {
     await world.scheduler.runUntil(world.run(), HUNG_AFTER_MS);
@@ -208,9 +221,10 @@ export async function runSchedule(seed, fixed = {}) {
   return { lines, failure };
 }
 
-export async function assertSchedulesPass(firstSeed, lastSeed) {
+export async function assertSchedulesPass(firstSeed, lastSeed, Kind = World) {
+  const replay = `node test/simulation/replay.mjs${Kind === World ? '' : ' --write-back'}`;
   for (let seed = firstSeed; seed <= lastSeed; seed++) {
-    const { failure } = await runSchedule(seed);
-    if (failure) assert.fail(`${failure.message}\nReplay it with: node test/simulation/replay.mjs ${seed}`);
+    const { failure } = await runSchedule(seed, {}, Kind);
+    if (failure) assert.fail(`${failure.message}\nReplay it with: ${replay} ${seed}`);
   }
 }

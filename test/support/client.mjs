@@ -6,6 +6,9 @@ import { run, start } from './process.mjs';
 import { startServer } from './server.mjs';
 import { tempDir } from './temp-dir.mjs';
 
+/** `make test-write-back` runs other tests once more with this set. */
+export const writesBack = process.env.NETFS_TEST_WRITE_BACK === '1';
+
 /**
  * Mounts `server`, or anything else with a `port` such as a relay, with a foreground client.
  * Gives `{ path, pid, process, unmount() }`. Other options (`uid`, `prefix`, `env`) go to start().
@@ -21,6 +24,7 @@ export async function mountClient(scope, server, options = {}) {
     ...processOptions
   } = options;
   const args = [`--server=${host}`, `--port=${port}`, '-f', path, ...flags];
+  if (writesBack && !flags.includes('--consistency=strict')) args.push('--write-back');
   if (keyFile) args.push(`--key-file=${keyFile}`);
 
   const client = start(scope, command, args, processOptions);

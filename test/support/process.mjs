@@ -1,11 +1,24 @@
 // Child processes with time limits. Work on a mount belongs in a child: a stuck call then fails one
 // test, where in this process it would stop the cleanup too.
 import { spawn } from 'node:child_process';
+import { chmodSync, mkdirSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { defer, onEarlyExit } from './cleanup.mjs';
 import { within } from './poll.mjs';
 
 /** Options for test() and describe(): skips, with the reason, for anyone but root. */
 export const needsRoot = { skip: process.getuid() !== 0 && 'needs root' };
+
+const stateHomes = join(tmpdir(), `netfs-test-state-${process.pid}`);
+process.once('exit', () => rmSync(stateHomes, { recursive: true, force: true }));
+
+/** Journals and receipts must not land in a real home directory. */
+function stateHomeOf(uid = process.getuid()) {
+  mkdirSync(stateHomes, { recursive: true });
+  chmodSync(stateHomes, 0o1777);
+  return join(stateHomes, `${uid}`);
+}
 
 function commandLine(command, args, { prefix = [], uid, gid = uid, cwd }) {
   return [
@@ -34,7 +47,10 @@ class Child {
 
   constructor(command, args, options) {
     const [program, ...rest] = commandLine(command, args, options);
-    const child = spawn(program, rest, { detached: true, env: { ...process.env, ...options.env } });
+    const child = spawn(program, rest, {
+      detached: true,
+      env: { ...process.env, XDG_STATE_HOME: stateHomeOf(options.uid), ...options.env },
+    });
     this.name = [command, ...args].join(' ');
     this.pid = child.pid;
     this.stdin = child.stdin.on('error', () => {});

@@ -3,6 +3,7 @@ import { mountClient } from '../../client/mount';
 import type { ClientOptions, RunningClient } from '../../client/types';
 import { readKeyIfSet } from '../../config/key-file';
 import type { SettingSources } from '../../config/load';
+import { defaultStateDirectory } from '../../config/locations';
 import type { Settings } from '../../config/settings';
 import { Failure } from '../../platform/failure';
 import { createLogger, type Logger } from '../../platform/logger';
@@ -22,8 +23,21 @@ const NAME = 'netfs_client';
 const LAST_CHANCE_MS = 1000;
 const BACKGROUND_THREADS = 8;
 
-function clientOptions({ keyFile, logLevel, user, cacheDir, ...rest }: Settings<'client'>): ClientOptions {
-  return { ...rest, user, cacheDir, key: readKeyIfSet(keyFile) };
+function clientOptions({
+  keyFile,
+  logLevel,
+  user,
+  cacheDir,
+  stateDir,
+  ...rest
+}: Settings<'client'>): ClientOptions {
+  return {
+    ...rest,
+    user,
+    cacheDir,
+    stateDir: stateDir ?? defaultStateDirectory(),
+    key: readKeyIfSet(keyFile),
+  };
 }
 
 function reloadTarget(
@@ -75,7 +89,7 @@ export async function runClient(
   signals.onReload(() => reloader.reload());
   serveStatus((): MountReport => ({ role: 'client', ...reloader.report(), ...client.status() }), log);
   void signals.stopped.then(() => {
-    systemd.stopping();
+    systemd.stopping(() => Boolean(client.status().writeBack?.changes));
     client.stop();
   });
   if (releaseParent && !signals.stop.aborted) {

@@ -11,6 +11,7 @@ Examples:
   netfs keygen ~/netfs.key
   netfs check /etc/netfs/server.toml
   netfs status --json
+  netfs sync /mnt/pi
   netfs doctor --server=pi.local --key-file ~/netfs.key
 
 netfs_server exports a directory, and netfs_client mounts it. Each has its own --help.`;
@@ -42,6 +43,12 @@ export async function runTool(args: string[]): Promise<number> {
       outcome = (require('./status') as typeof import('./status')).showStatus(json);
     });
   program
+    .command('sync [mountpoints...]')
+    .description('wait until the server has every change (default: of all mounts)')
+    .action((mountPoints: string[]) => {
+      outcome = (require('./sync') as typeof import('./sync')).syncMounts(mountPoints);
+    });
+  program
     .command('doctor [files...]')
     .description('say what is missing and how to mend it')
     .option('--server <host>', 'try this server in place of the settings files')
@@ -52,7 +59,7 @@ export async function runTool(args: string[]): Promise<number> {
     });
 
   if (args.length === 0) {
-    throw new Failure('name a command: keygen, check, status or doctor. See netfs --help', 'usage');
+    throw new Failure('name a command: keygen, check, status, sync or doctor. See netfs --help', 'usage');
   }
   program.parse(args, { from: 'user' });
   return await Promise.resolve(outcome);

@@ -22,6 +22,17 @@ export type MountReport = { role: 'client' } & ProcessReport & MountStatus;
 const link = { port: z.number(), readWrite: z.boolean(), encrypted: z.boolean() };
 const activity = { openFiles: z.number(), requests: z.number(), bytesIn: z.number(), bytesOut: z.number() };
 const hitCount = z.object({ hits: z.number(), misses: z.number() });
+const writeBack = z.object({
+  stateDir: z.string(),
+  changes: z.number(),
+  bytes: z.number(),
+  delivered: z.number(),
+  refused: z.number(),
+  unreported: z.number(),
+  refusals: z.array(
+    z.object({ path: z.string(), error: z.string(), keptAs: z.string().nullable(), message: z.string() }),
+  ),
+});
 
 const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role', [
   processReport.extend({
@@ -53,6 +64,7 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
       .extend({ directory: z.string(), bytes: z.number(), limit: z.number(), problem: z.string().nullable() })
       .nullable()
       .default(null),
+    writeBack: writeBack.nullable().default(null),
   }),
 ]);
 

@@ -1,5 +1,5 @@
 // Status in words, for systemd's status line and for `netfs status`.
-import type { HitCount, MountStatus } from '../../client/types';
+import type { HitCount, MountStatus, WriteBackStatus } from '../../client/types';
 import type { ServerStatus, SessionStatus } from '../../server/types';
 import { endpointName } from '../../transport/dial';
 import type { MountReport, ProcessReport, ServerReport } from './reports';
@@ -47,6 +47,23 @@ function diskCacheFields({ diskCache }: MountStatus): string[] {
   return [
     field('on disk', `${size(bytes)} of ${size(limit)} in ${directory}; ${hitRate(diskCache)}`),
     ...fieldIfAny('', problem),
+  ];
+}
+
+export function backlogText({ changes, bytes }: WriteBackStatus): string {
+  return changes === 0
+    ? 'the server has every change'
+    : `${count(changes, 'change')} (${size(bytes)}) still to deliver`;
+}
+
+function writeBackFields({ writeBack }: MountStatus): string[] {
+  if (!writeBack) return [];
+  const { refused, refusals } = writeBack;
+  const unlisted = refused - refusals.length;
+  return [
+    field('backlog', backlogText(writeBack)),
+    ...(unlisted > 0 ? [field('refused', `${count(unlisted, 'earlier change')}: see the log`)] : []),
+    ...refusals.map(({ message }) => field('refused', message)),
   ];
 }
 
@@ -104,6 +121,7 @@ export function mountLines(report: MountReport): string[] {
     field('traffic', traffic(report)),
     field('cache', `${size(bytes)} of ${size(limit)}; metadata ${hitRate(metadata)}; data ${hitRate(data)}`),
     ...diskCacheFields(report),
+    ...writeBackFields(report),
     ...processFields(report),
   ];
 }

@@ -15,6 +15,7 @@ import { Listings } from './listings';
 import { Names } from './names';
 import type { Node } from './node';
 import { Notices } from './notices';
+import { Predictions } from './predictions';
 import { Tree } from './tree';
 import { type KernelView, Trust, type TrustPolicy } from './trust';
 import { WrittenBlocks } from './written-blocks';
@@ -23,6 +24,8 @@ export { ENTRY_BYTES } from './budget';
 export { SMALL_FILE_BYTES, type Snapshot } from './contents';
 export type { ListingProgress } from './listings';
 export type { Found, Made } from './names';
+export type { Change, Prediction } from './predictions';
+export { asShown } from './shown';
 export type { KernelView };
 export {
   BLOCK_BYTES,
@@ -50,6 +53,12 @@ export type TrustQuestions = Pick<
   | 'mayAnswerListing'
   | 'isVolatile'
   | 'isKnownAbsent'
+  | 'areBlocksCurrent'
+  | 'isFreshName'
+  | 'isFreshlyAbsent'
+  | 'isBusy'
+  | 'isChangedHere'
+  | 'isWrittenByOthers'
   | 'mayOpenDirectory'
   | 'versionOfData'
   | 'isDataCurrent'
@@ -71,6 +80,7 @@ export class Cache {
   readonly contents: Contents;
   readonly writtenBlocks: Omit<WrittenBlocks, 'record'>;
   readonly notices: Notices;
+  readonly predictions: Predictions;
   readonly kernel: KernelCopies;
   private readonly tree: Tree;
   private readonly budget: Budget;
@@ -97,6 +107,7 @@ export class Cache {
     this.contents = contents;
     this.writtenBlocks = writtenBlocks;
     this.notices = new Notices(tree, inodes, contents, trust);
+    this.predictions = new Predictions(tree, trust, inodes, contents, this.notices);
     this.kernel = new KernelCopies(tree, trust);
     this.tree = tree;
     this.budget = budget;

@@ -69,7 +69,9 @@ export class Contents {
 
   /** Whether it is worth asking the server to confirm the file's data before a program wants it. */
   isDue(node: Node): boolean {
-    return (node.content ?? this.likelyContent(node)) !== undefined && this.trust.isDataDue(node);
+    return (
+      node.wasRead && (node.content ?? this.likelyContent(node)) !== undefined && this.trust.isDataDue(node)
+    );
   }
 
   isWrittenButUnconfirmed({ unconfirmed, attr }: Node): boolean {
@@ -95,12 +97,14 @@ export class Contents {
 
   /** For a descriptor that reads `data` until the file next changes. */
   takeSnapshot(node: Node, data: Buffer): Snapshot {
+    node.wasRead = true;
     if (node.content) this.budget.charge(node);
     return { data, version: this.trust.versionOfData(node) };
   }
 
   /** The whole file, if a read can be answered without the server. Either way the kernel gets pages. */
   toRead(node: Node, snapshot: Snapshot | undefined): Buffer | undefined {
+    node.wasRead = true;
     this.trust.onKernelPagesFilled(node);
     const isSnapshotCurrent = this.trust.isDataCurrent(node, snapshot?.version);
     return this.answerFor(node) ?? (isSnapshotCurrent ? snapshot?.data : undefined);
@@ -130,14 +134,17 @@ export class Contents {
     this.keep(node, EMPTY, true);
   }
 
-  /** A write has left for the server. Only the server knows where an append lands, so that is a guess. */
-  recordWrite(node: Node, offset: number, data: Buffer, isAppend: boolean): void {
+  /**
+   * A write has left for the server. Only the server knows where an append lands, so that is a guess.
+   * `staysKnown`: it is a step on a file whose cached data needs no confirmation.
+   */
+  recordWrite(node: Node, offset: number, data: Buffer, isAppend: boolean, staysKnown = false): void {
     const before = this.candidateOf(node);
     if (!before || offset + data.length > SMALL_FILE_BYTES) {
       this.forget(node);
       if (before) this.blocks.record(node, 0, before);
       this.blocks.record(node, offset, data);
-      return this.drop(node, 'kernel-knows');
+      return staysKnown ? this.trust.onBlocksPredicted(node) : this.drop(node, 'kernel-knows');
     }
     const after = withWrite(before, offset, data);
     if (node.content && !isAppend) {
@@ -147,6 +154,24 @@ export class Contents {
     this.drop(node, 'kernel-knows');
     node.unconfirmed = { data: after, attr: undefined };
     this.budget.charge(node);
+  }
+
+  /** This mount has cut or extended the file. */
+  recordResize(node: Node, size: number): void {
+    const { content } = node;
+    if (size === 0) return this.recordEmptied(node);
+    if (!content || size > SMALL_FILE_BYTES) return this.drop(node, 'kernel-knows');
+    // A copy, since descriptors may be holding the old content.
+    const resized = Buffer.allocUnsafeSlow(size).fill(0);
+    content.copy(resized);
+    this.trust.onContentWritten(node);
+    this.keep(node, resized, true);
+  }
+
+  /** The server does not have what this mount wrote. */
+  discard(node: Node): void {
+    this.forget(node);
+    this.drop(node, 'tell-kernel');
   }
 
   forget(node: Node): void {

@@ -1,5 +1,5 @@
 // Attributes of files, and what a change in them means for cached data and for the kernel's copies.
-import { sameTime } from '../../protocol/codec';
+import { type Time, sameTime } from '../../protocol/codec';
 import { type Attr, AttrFlag, isRegular } from '../../protocol/structs';
 import { type Contents, sameVersion } from './contents';
 import type { Node } from './node';
@@ -15,7 +15,19 @@ const sameStatus = (a: Attr, b: Attr): boolean =>
   a.defaultAcl === b.defaultAcl &&
   sameTime(a.atime, b.atime);
 
+const isAfter = (a: Time, b: Time): boolean =>
+  a.seconds === b.seconds ? a.nanoseconds > b.nanoseconds : a.seconds > b.seconds;
+
+/** For the server's first word after a prediction. Only the server sets a ctime, or a directory's size and mtime. */
+function isAsPredicted({ shown, attr, directory }: Node, predicted: Attr): boolean {
+  if (!shown?.times || shown.times.realCtime) return false;
+  return directory !== undefined || (attr.size === predicted.size && sameTime(attr.mtime, predicted.mtime));
+}
+
 export class Inodes {
+  /** The latest ctime that the server has given. */
+  latestChange: Time = { seconds: 0n, nanoseconds: 0 };
+
   constructor(
     private readonly trust: Trust,
     private readonly contents: Contents,
@@ -24,19 +36,28 @@ export class Inodes {
   /** With `sentAt`, when the request left, the attributes' `ttl` counts. */
   update(node: Node, attr: Attr, view: KernelView, sentAt?: number): void {
     const { trust } = this;
+    if (isAfter(attr.ctime, this.latestChange)) this.latestChange = attr.ctime;
+    if (node.pendingStep !== 0) return;
     const old = node.attr;
     node.attr = attr;
     if (sentAt !== undefined) trust.renewAttributes(node, sentAt);
-    const rewritten = !sameVersion(old, attr);
+    const rewritten = !sameVersion(old, attr) && !isAsPredicted(node, old);
+    const times = node.shown?.times;
+    if (node.shown && rewritten) node.shown.times = undefined;
+    else if (times) times.realCtime = attr.ctime;
     // The kernel drops its pages for a new size or mtime, but not for a new ctime alone.
     const kernelNotices = old.size !== attr.size || !sameTime(old.mtime, attr.mtime);
     if (rewritten && isRegular(attr.mode))
       this.contents.drop(node, kernelNotices ? view : 'tell-kernel', old);
     if (view === 'tell-kernel' && (rewritten || !sameStatus(old, attr))) trust.dropKernelAttributes(node);
-    if (old.flags & ~attr.flags & AttrFlag.execute) {
+    this.onAccessChanged(node, old);
+  }
+
+  onAccessChanged(node: Node, old: Attr): void {
+    if (old.flags & ~node.attr.flags & AttrFlag.execute) {
       // The kernel would go on finding names in a directory that may no longer be searched.
       for (const entry of node.directory?.entries.values() ?? [])
-        trust.forceKernelToDropName(entry, 'revalidate');
+        this.trust.forceKernelToDropName(entry, 'revalidate');
     }
   }
 

@@ -2,7 +2,7 @@
 import type { Reply } from '../../protocol/operations';
 import { isDirectory, typeOf } from '../../protocol/structs';
 import type { Budget } from './budget';
-import { type ListedName, type Node, directoryOf } from './node';
+import { type ListedName, type Node, directoryOf, isPredicted } from './node';
 import { PackedNames } from './packed-names';
 import { type Tree, rejectImpossibleName } from './tree';
 import type { ListingStart, Trust } from './trust';
@@ -63,6 +63,7 @@ export class Listings {
     for (const { name, ino, type, attr } of page.entries) {
       rejectImpossibleName(name);
       progress.unmentioned.delete(name);
+      if (isPredicted({ parent: dir, name })) continue;
       const node = attr && tree.recordFile(attr, 'tell-kernel', sentAt);
       const entry = node && tree.setEntry({ parent: dir, name }, node, 'tell-kernel');
       if (entry?.node) continue;
@@ -88,7 +89,7 @@ export class Listings {
     for (const { name, attr } of page.entries) {
       rejectImpossibleName(name);
       packed.delete(name);
-      if (!attr) continue;
+      if (!attr || isPredicted({ parent: dir, name })) continue;
       const entry = directory.entries.get(name);
       if (entry?.node?.kernelReferences === 0 && !entry.node.directory) tree.remove(entry);
       // Only notices about this very name could tell of a change to such a file.
@@ -111,7 +112,7 @@ export class Listings {
     this.onUsed(dir);
     const names = [...(undescribed?.values() ?? [])];
     for (const { name, node, unlisted, position } of entries.values()) {
-      if (node && !unlisted) names.push({ name, ino: node.attr.ino, type: typeOf(node.attr.mode), position });
+      if (node && !unlisted) names.push({ name, ino: node.shownIno, type: typeOf(node.attr.mode), position });
     }
     return names.sort((a, b) => a.position - b.position);
   }
@@ -122,7 +123,7 @@ export class Listings {
     const { entries, undescribed } = directoryOf(dir);
     for (const name of unmentioned) undescribed?.delete(name);
     for (const entry of entries.values()) {
-      if (entry.heardAt > startSequence) continue;
+      if (entry.heardAt > startSequence || entry.pendingStep !== 0) continue;
       const absent = !undescribed?.has(entry.name);
       if (absent && !entry.node && trust.kernelMayHaveName(entry)) {
         trust.renewAbsenceByListing(entry, start);

@@ -3,7 +3,7 @@ import { FsError } from '../../protocol/errors';
 import type { Reply } from '../../protocol/operations';
 import { type Attr, RenameFlag } from '../../protocol/structs';
 import type { Budget } from './budget';
-import { type Entry, type Node, type Place, directoryOf, lastKnownAt } from './node';
+import { type Entry, type Node, type Place, directoryOf, isPredicted, lastKnownAt } from './node';
 import type { Tree } from './tree';
 import type { Trust } from './trust';
 
@@ -55,6 +55,7 @@ export class Names {
   }
 
   recordLookup(place: Place, { ttl, attr }: Reply<'lookup'>, sentAt: number, holds: boolean): Found {
+    if (isPredicted(place)) return { entry: directoryOf(place.parent).entries.get(place.name) };
     const node = attr && this.tree.recordFile(attr, 'kernel-knows', sentAt);
     this.trust.renewWatch(directoryOf(place.parent), sentAt, ttl);
     const entry = this.tree.setSpelledEntry(place, node, 'kernel-knows');
@@ -77,6 +78,7 @@ export class Names {
     const { trust } = this;
     const made = this.recordMade(place, reply, sentAt);
     const { directory } = made.node;
+    trust.onChangedHere(made.node);
     if (directory && reply.empty) {
       trust.renewWatch(directory, sentAt, reply.attr.ttl);
       trust.completeListing(directory, trust.startListing(directory));
@@ -156,6 +158,7 @@ export class Names {
     trust.renewWatch(directoryOf(parent), sentAt, news.ttl);
     const entry = tree.setEntry(place, node, 'kernel-knows');
     trust.assumeKernelHasName(entry);
+    trust.onNameChangedHere(entry);
     tree.onGrown(parent, entry);
     return entry;
   }

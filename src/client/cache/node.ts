@@ -3,6 +3,7 @@
 import { FsError } from '../../protocol/errors';
 import { type Attr, AttrFlag, isDirectory } from '../../protocol/structs';
 import type { PackedNames } from './packed-names';
+import type { Shown } from './shown';
 
 export const ROOT_ID = 1;
 /** A large file is cached in blocks of this size, and a small one whole. */
@@ -22,11 +23,14 @@ export class Entry implements Place {
   heardAt = 0;
   /** Where case is ignored: it may be another spelling of a name, so listings leave it out. */
   unlisted = false;
+  /** With write-back: the last unanswered step that changes it, or 0. */
+  pendingStep = 0;
 
   // Trust
   freshUntil = 0;
   kernelUntil = 0;
   kernelAgrees = false;
+  changedHereUntil = 0;
 
   constructor(
     readonly parent: Node,
@@ -77,6 +81,8 @@ export class Directory {
   watchedUntil = 0;
   completeUntil = 0;
   volatileUntil = 0;
+  busyUntil = 0;
+  changedHereUntil = 0;
   listingVersion = 0;
   isWatchLong = false;
   hadAllNames = false;
@@ -108,14 +114,29 @@ export class Node {
   openCount = 0;
   /** Of the opens, those that can read or map the kernel's pages. */
   readerCount = 0;
+  wasRead = false;
   /** The size that the kernel was last shown, or has made by writing. */
   kernelSize = 0;
+
+  // Write-back. Each of these four is the number of the last such step that is unanswered, or 0.
+  /** It changes the attributes, which are only predicted until then. */
+  pendingStep = 0;
+  /** It is about this file itself, and not about a name in this directory. */
+  ownStep = 0;
+  /** It gives the file a name, or takes one away. */
+  namingStep = 0;
+  makingStep = 0;
+  /** The server will not have what was predicted. */
+  isMispredicted = false;
+  shown: Shown | undefined;
 
   // Trust
   freshUntil = 0;
   kernelUntil = 0;
   dataUntil: number | undefined;
   dataVersion = 0;
+  blocksVersion: number | undefined;
+  sharedUntil = 0;
   kernelPages: 'none' | 'valid' | 'stale' = 'none';
 
   constructor(
@@ -140,6 +161,11 @@ export class Node {
     return names.reverse().join('/');
   }
 
+  /** The inode number that programs see. */
+  get shownIno(): bigint {
+    return this.shown?.made?.ino ?? this.attr.ino;
+  }
+
   /** Whether a file in this directory may answer to other spellings of its name. */
   get ignoresCase(): boolean {
     return (this.attr.flags & AttrFlag.ignoresCase) !== 0;
@@ -159,6 +185,10 @@ export function directoryOf({ directory }: Node): Directory {
   if (!directory) throw new FsError('ENOTDIR');
   return directory;
 }
+
+/** What the server says of the name is older than what this mount has done to it. */
+export const isPredicted = ({ parent, name }: Place): boolean =>
+  parent.pendingStep !== 0 && (parent.directory?.entries.get(name)?.pendingStep ?? 0) !== 0;
 
 /** What the name led to when it was last heard of, however long ago. */
 export const lastKnownAt = ({ parent, name }: Place): Node | undefined =>

@@ -1,9 +1,9 @@
 // Applies what the server reports unasked. A notice says what a name is now, not what happened to it.
 import type { Change } from '../../protocol/messages';
 import { isRegular } from '../../protocol/structs';
-import type { Contents } from './contents';
+import { type Contents, sameVersion } from './contents';
 import type { Inodes } from './inodes';
-import { type Node, directoryOf } from './node';
+import { type Entry, type Node, directoryOf, isPredicted } from './node';
 import { type Tree, rejectImpossibleName } from './tree';
 import type { Trust } from './trust';
 
@@ -22,15 +22,23 @@ export class Notices {
       return;
     }
     rejectImpossibleName(change.name);
-    const before = parent?.directory?.entries.get(change.name)?.node;
+    if (parent && isPredicted({ parent, name: change.name })) return;
+    const entry = parent?.directory?.entries.get(change.name);
+    const before = entry?.node;
+    const isEcho = this.isEcho(entry, change);
+    if (parent?.directory && !isEcho && change.state !== 'unknown')
+      this.onForeignChange(parent, before, change);
     const after = parent?.directory && this.applyToName(parent, change);
     // The file may be known under another name even if this one is not.
     const node = after ?? this.applyToFile(change);
     // It may have gone where nothing watches it.
     if (before && before !== node) this.inodes.invalidate(before);
     const written = change.state === 'unknown' ? before : node;
-    if (change.modified && written && isRegular(written.attr.mode))
-      this.contents.drop(written, 'tell-kernel');
+    if (!change.modified || !written || !isRegular(written.attr.mode)) return;
+    const isKnown = written.content ? written.isContentWritten : this.trust.areBlocksCurrent(written);
+    // A write by anybody else would have replaced the mtime that this mount has set.
+    const isOwnWrite = written.pendingStep !== 0 || (isEcho && isKnown && written.shown?.times);
+    if (!isOwnWrite) this.contents.drop(written, 'tell-kernel');
   }
 
   /** After missed changes or a new session. Data stays if the file's times can still vouch for it. */
@@ -42,6 +50,27 @@ export class Notices {
       node.directory.packed = undefined;
       for (const entry of node.directory.entries.values()) this.tree.invalidate(entry);
     }
+  }
+
+  /** Whether it may be no more than the news of what this mount has done. */
+  private isEcho(entry: Entry | undefined, { attr }: Change): boolean {
+    const node = entry?.node;
+    if (!node || !attr) return entry !== undefined && !node && !attr && this.trust.isNameChangedHere(entry);
+    if (node.attr.ino !== attr.ino) return false;
+    return node.pendingStep !== 0 || node.openCount > node.readerCount || sameVersion(node.attr, attr);
+  }
+
+  private onForeignChange(dir: Node, before: Node | undefined, { attr, modified }: Change): void {
+    this.trust.markBusy(dir);
+    if (before && before.attr.ino === attr?.ino) {
+      if (modified) this.trust.onWrittenByOthers(before);
+      return;
+    }
+    // The directory's own times must show it.
+    if (dir.pendingStep !== 0) dir.isMispredicted = true;
+    if (!dir.shown?.times) return;
+    dir.shown.times = undefined;
+    this.trust.dropKernelAttributes(dir);
   }
 
   private applyToDirectory(dir: Node, { attr }: Change): void {

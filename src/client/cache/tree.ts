@@ -2,15 +2,17 @@
 import { ProtocolError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { type Attr, FileType, isDirectory, isValidName, typeOf } from '../../protocol/structs';
-import type { Budget } from './budget';
+import { type Budget, ENTRY_BYTES } from './budget';
 import type { Inodes } from './inodes';
 import { type Directory, Entry, Node, type Place, ROOT_ID, directoryOf } from './node';
+import { ShownTable } from './shown';
 import type { KernelView, Trust } from './trust';
 
 /** Some file systems, such as exFAT, limit names to 255 characters rather than bytes. */
 const MAX_LISTED_NAME_BYTES = 4 * LIMITS.nameBytes;
 /** An oversized directory is trimmed each time that it has grown by this many names. */
 const TRIM_STEP = LIMITS.listEntries;
+const LEAST_SHOWN_FILES = 10_000;
 const FILE_TYPES = new Set<number>(Object.values(FileType).filter((type) => type !== FileType.mask));
 const NEVER = { seconds: 0n, nanoseconds: 0 };
 const UNKNOWN_ROOT: Attr = {
@@ -54,6 +56,7 @@ export class Tree {
   readonly root = new Node(ROOT_ID, UNKNOWN_ROOT);
   /** Rises with each word on a name, to order those against the start of a listing. */
   sequence = 0;
+  readonly shown: ShownTable;
   private readonly byIno = new Map<bigint, Node>();
   private readonly inKernel = new Map([[ROOT_ID, this.root]]);
   private nextId = ROOT_ID + 1;
@@ -64,6 +67,7 @@ export class Tree {
     private readonly budget: Budget,
   ) {
     this.root.kernelReferences = 1;
+    this.shown = new ShownTable(Math.max(budget.limit / ENTRY_BYTES, LEAST_SHOWN_FILES));
   }
 
   findInKernel(id: number): Node | undefined {
@@ -84,10 +88,26 @@ export class Tree {
     let node = this.byIno.get(attr.ino);
     if (!node || !describeOneFile(node.attr, attr)) {
       node = new Node(this.nextId++, attr);
+      node.shown = this.shown.find(attr);
       this.byIno.set(attr.ino, node);
     }
     this.inodes.update(node, attr, view, sentAt);
     return node;
+  }
+
+  /** For a file that the server has yet to make. */
+  predictFile(attr: Attr): Node {
+    const node = new Node(this.nextId++, attr);
+    node.shown = { generation: 0, made: { ino: attr.ino, btime: attr.btime }, times: undefined };
+    this.byIno.set(attr.ino, node);
+    return node;
+  }
+
+  /** The server has made it. */
+  identify(node: Node, { ino, generation }: Pick<Attr, 'ino' | 'generation'>): void {
+    this.retire(node);
+    node.attr = { ...node.attr, ino, generation };
+    this.byIno.set(ino, node);
   }
 
   /** For a reply about a known node. The root is whatever the server exports now. */
@@ -150,6 +170,7 @@ export class Tree {
   }
 
   remove(entry: Entry): void {
+    if (entry.pendingStep !== 0) return;
     // A reply may be about to hand it to the kernel, and no notice would find it there.
     this.trust.expireName(entry);
     this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
@@ -183,7 +204,8 @@ export class Tree {
 
   /** Lets go of the node if nothing refers to it. */
   collect(node: Node): void {
-    if (node.kernelReferences > 0 || node.entries.length > 0 || node.openCount > 0) return;
+    if (node.kernelReferences > 0 || node.entries.length > 0 || node.openCount > 0 || node.pendingStep !== 0)
+      return;
     this.retire(node);
     this.budget.release(node);
     node.forgetData();
@@ -196,7 +218,7 @@ export class Tree {
   /** Names that the kernel holds stay until it forgets them, which dropping them there brings about. */
   evict(dir: Node): void {
     const directory = directoryOf(dir);
-    if (isInUse(directory)) return;
+    if (isInUse(directory) || dir.pendingStep !== 0) return;
     this.trust.expireListing(directory);
     directory.packed = undefined;
     for (const entry of directory.entries.values()) this.evictEntry(entry);
@@ -223,6 +245,7 @@ export class Tree {
 
   private evictEntry(entry: Entry): void {
     const child = entry.node;
+    if (child?.pendingStep) return;
     if (!child || child.kernelReferences === 0) this.remove(entry);
     else if (!child.directory && child.openCount === 0) this.trust.forceKernelToDropName(entry, 'detach');
   }

@@ -7,9 +7,10 @@
 //    kernel is told, if it may still have it.
 // 3. Data is as good as the attributes that it was read under. It outlasts their `ttl` only if any
 //    change would show in the file's times, and then the next attributes vouch for it.
-//
 // 4. With `offlineReads` and the server away, the last thing heard is used whatever its age. The kernel
 //    gets no more time for it, so the rules above apply again as soon as the server is back.
+// 5. With write-back, what this mount has changed holds until the server has answered. After that the rules
+//    above apply.
 //
 // A deadline is a time on the clock, and 0 means "not at all".
 import type { Clock } from '../../platform/clock';
@@ -19,6 +20,11 @@ import type { KernelCache, KernelPages } from '../kernel-cache';
 import { type Directory, type Entry, type Node, type Place, ROOT_ID, directoryOf } from './node';
 
 const VOLATILE_MS = 2000;
+/** For how long a directory counts as one that others are changing, or that this mount is. */
+const LATELY_MS = 5000;
+/** A file that others write twice within this time counts as shared for as long. */
+const SHARED_MS = 1000;
+const SAME_WRITE_MS = 30;
 /** What is in use is renewed once this share of its time is left. */
 const RENEWAL_SHARE = 1 / 3;
 
@@ -72,6 +78,7 @@ export class Trust {
   // Attributes: `freshUntil` here, and `kernelUntil` in the kernel.
 
   hasFreshAttributes(node: Node): boolean {
+    if (node.pendingStep !== 0) return true;
     return node.freshUntil > this.clock.now() || (this.isOffline && node.attr.ino !== 0n);
   }
 
@@ -149,7 +156,7 @@ export class Trust {
 
   isComplete(dir: Node): boolean {
     const { completeUntil, hadAllNames } = directoryOf(dir);
-    return completeUntil > this.clock.now() || (hadAllNames && this.isOffline);
+    return completeUntil > this.clock.now() || (hadAllNames && (dir.makingStep !== 0 || this.isOffline));
   }
 
   mayAnswerListing(dir: Node): boolean {
@@ -233,7 +240,12 @@ export class Trust {
   }
 
   isFreshName(entry: Entry): boolean {
-    return entry.freshUntil > this.clock.now() || this.isOffline;
+    return (
+      entry.freshUntil > this.clock.now() ||
+      entry.pendingStep !== 0 ||
+      entry.parent.makingStep !== 0 ||
+      this.isOffline
+    );
   }
 
   /** By the last word on the name, or else by a complete listing. */
@@ -241,7 +253,12 @@ export class Trust {
     const { entries, undescribed } = directoryOf(dir);
     const entry = entries.get(name);
     if (entry?.node || undescribed?.has(name)) return false;
-    return entry ? entry.freshUntil > 0 : this.isComplete(dir);
+    return entry ? entry.freshUntil > 0 || entry.pendingStep !== 0 : this.isComplete(dir);
+  }
+
+  isFreshlyAbsent({ parent, name }: Place): boolean {
+    const entry = directoryOf(parent).entries.get(name);
+    return entry ? !entry.node && this.isFreshName(entry) : this.isKnownAbsent(parent, name);
   }
 
   /** The server has just spoken of the name. */
@@ -320,6 +337,75 @@ export class Trust {
       this.forceKernelToDropName(entry, this.kernel.canRevalidate ? 'revalidate' : 'detach');
   }
 
+  // Write-back. Others have lately changed a directory until `busyUntil`, and this mount until `changedHereUntil`.
+  // `sharedUntil` is when the last write by others ends its term, and is negative unless it followed another.
+
+  /** Nobody else can know of it yet, so it is as good as its directory. */
+  onFilePredicted(node: Node, parent: Node): void {
+    const { watchedUntil, isWatchLong } = directoryOf(parent);
+    node.freshUntil = watchedUntil;
+    this.onChangedHere(node);
+    if (node.directory)
+      Object.assign(node.directory, {
+        watchedUntil,
+        completeUntil: watchedUntil,
+        isWatchLong,
+        hadAllNames: true,
+      });
+  }
+
+  /** `ttl` is 0 unless the server has watched the new directory since it was empty. */
+  onDirectoryMade(dir: Node, sentAt: number, ttl: number): void {
+    const directory = directoryOf(dir);
+    this.renewWatch(directory, sentAt, ttl);
+    if (ttl > 0 && directory.hadAllNames) directory.completeUntil = directory.watchedUntil;
+    else this.expireListing(directory);
+    dir.freshUntil = directory.watchedUntil;
+    for (const entry of directory.entries.values()) {
+      this.renewName(entry);
+      if (ttl <= LIMITS.unwatchedAgeMs) this.dropKernelName(entry, 'revalidate');
+    }
+  }
+
+  onNameChangedHere(entry: Entry): void {
+    this.renewName(entry);
+    this.onChangedHere(entry.parent);
+    entry.changedHereUntil = this.clock.now() + LATELY_MS;
+  }
+
+  onChangedHere({ directory }: Node): void {
+    if (directory) directory.changedHereUntil = this.clock.now() + LATELY_MS;
+  }
+
+  isChangedHere(dir: Node): boolean {
+    return directoryOf(dir).changedHereUntil > this.clock.now();
+  }
+
+  isNameChangedHere(entry: Entry): boolean {
+    return entry.changedHereUntil > this.clock.now();
+  }
+
+  markBusy(dir: Node, forMs = LATELY_MS): void {
+    const directory = directoryOf(dir);
+    directory.busyUntil = Math.max(directory.busyUntil, this.clock.now() + forMs);
+  }
+
+  isBusy(dir: Node): boolean {
+    return directoryOf(dir).busyUntil > this.clock.now();
+  }
+
+  onWrittenByOthers(node: Node): void {
+    const until = this.clock.now() + SHARED_MS;
+    const sinceLastMs = until - Math.abs(node.sharedUntil);
+    const followsAnother = node.sharedUntil !== 0 && sinceLastMs < SHARED_MS;
+    if (!followsAnother) node.sharedUntil = -until;
+    else if (sinceLastMs > SAME_WRITE_MS) node.sharedUntil = until;
+  }
+
+  isWrittenByOthers(node: Node): boolean {
+    return node.sharedUntil > this.clock.now();
+  }
+
   // Data: what was read must go at `dataUntil` even if the attributes look the same (undefined if nothing
   // was read). `dataVersion` rises whenever it may be out of date. `kernelPages` is the kernel's copy.
 
@@ -341,7 +427,12 @@ export class Trust {
   }
 
   isDataTooOld(node: Node): boolean {
-    return node.dataUntil !== undefined && node.dataUntil <= this.clock.now() && !this.isOffline;
+    return (
+      node.dataUntil !== undefined &&
+      node.dataUntil <= this.clock.now() &&
+      node.pendingStep === 0 &&
+      !this.isOffline
+    );
   }
 
   /** Whether the server's confirmation would give the file's data much more time. */
@@ -372,6 +463,17 @@ export class Trust {
     const until = Math.min(node.dataUntil ?? Infinity, node.freshUntil);
     this.expireData(node, 'kernel-knows');
     node.dataUntil = Math.min(node.dataUntil ?? Infinity, until);
+  }
+
+  /** For a step, which the server does only if nobody else has written. `blocksVersion` is of that data. */
+  onBlocksPredicted(node: Node): void {
+    this.onContentWritten(node);
+    node.blocksVersion = node.dataVersion;
+  }
+
+  /** Whether the blocks that this mount has written need no confirmation. */
+  areBlocksCurrent(node: Node): boolean {
+    return node.blocksVersion === node.dataVersion && !this.isDataTooOld(node);
   }
 
   /** Call it whenever the kernel reads or writes pages. */
@@ -419,7 +521,7 @@ export class Trust {
   grantPagesToKernel(node: Node): boolean {
     if (node.kernelPages !== 'stale') return true;
     node.kernelPages = 'none';
-    if (!node.content) node.dataUntil = undefined;
+    if (!node.content && node.blocksVersion !== node.dataVersion) node.dataUntil = undefined;
     return false;
   }
 }

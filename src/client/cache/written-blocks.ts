@@ -1,5 +1,5 @@
-// What this mount has written to a large file, block by block. A block answers nothing by itself: its digest
-// is offered to the server, which then sends the data only if somebody else has changed it.
+// What this mount has written to a large file, block by block. Unless write-back vouches for it, a block
+// answers nothing by itself: its digest is offered to the server, which sends the data only if it differs.
 import type { Budget } from './budget';
 import { BLOCK_BYTES, type Node } from './node';
 

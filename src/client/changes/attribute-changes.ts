@@ -6,6 +6,7 @@ import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
 import type { KnownSuccesses } from './known-successes';
 import type { Sender } from './sender';
+import type { Turns } from './turns';
 import type { Writer } from './writer';
 
 export const NO_CHANGES: NewAttributes = {
@@ -17,13 +18,15 @@ export const NO_CHANGES: NewAttributes = {
   mtime: KEEP_TIME,
 };
 
-const isBeingCreated = (file: OpenFile): boolean => file.isNew && !file.failure && !file.released;
+const isBeingCreated = (file: OpenFile): boolean =>
+  file.isNew && file.handle !== 0 && !file.failure && !file.released;
 
 export class AttributeChanges {
   constructor(
     private readonly cache: Cache,
     private readonly remote: Remote,
     private readonly sender: Sender,
+    private readonly turns: Turns,
     private readonly writer: Writer,
     private readonly successes: KnownSuccesses,
   ) {}
@@ -32,8 +35,35 @@ export class AttributeChanges {
   async set(node: Node, wanted: NewAttributes, file?: OpenFile): Promise<void> {
     if (file?.failure) throw file.failure;
     this.sender.checkWritable();
+    const { turns } = this;
+    await (turns.early?.set(node, wanted, file !== undefined) ??
+      turns.inTurn([node], () => this.setOnServer(node, wanted, file)));
+  }
+
+  setXattr(node: Node, name: string, value: Buffer, flags: number): Promise<void> {
+    return this.turns.inTurn([node], () =>
+      this.sender.send(
+        'setXattr',
+        (targetOf) => ({ target: targetOf(node), name, flags, value }),
+        this.recorderFor(node),
+      ),
+    );
+  }
+
+  removeXattr(node: Node, name: string): Promise<void> {
+    return this.turns.inTurn([node], () =>
+      this.sender.send(
+        'removeXattr',
+        (targetOf) => ({ target: targetOf(node), name }),
+        this.recorderFor(node),
+      ),
+    );
+  }
+
+  private async setOnServer(node: Node, wanted: NewAttributes, file: OpenFile | undefined): Promise<void> {
     const truncates = wanted.size !== undefined;
     if (truncates) this.writer.onDataChanged(node);
+    if (file?.handle === 0 && file.writable) await this.remote.ensureHandle(file);
     // Another descriptor's right to write is not this caller's.
     const handle = file?.handle ?? (truncates && node.path !== undefined ? 0 : undefined);
     // A descriptor opened from the cache keeps its right to read.
@@ -50,22 +80,6 @@ export class AttributeChanges {
     attempt?.onSuccess();
     // Until then, the size of those writes would be shown.
     if (truncates) await this.writer.drain(node);
-  }
-
-  setXattr(node: Node, name: string, value: Buffer, flags: number): Promise<void> {
-    return this.sender.send(
-      'setXattr',
-      (targetOf) => ({ target: targetOf(node), name, flags, value }),
-      this.recorderFor(node),
-    );
-  }
-
-  removeXattr(node: Node, name: string): Promise<void> {
-    return this.sender.send(
-      'removeXattr',
-      (targetOf) => ({ target: targetOf(node), name }),
-      this.recorderFor(node),
-    );
   }
 
   /** It travels like a write, and close reports any error. */

@@ -1,11 +1,14 @@
-// Making, moving and removing names. Each waits for the server, whose reply brings the cache up to date.
+// Making, moving and removing names. Unless write-back takes it, each waits for the server, whose reply
+// brings the cache up to date.
 import { FsError } from '../../protocol/errors';
+import { looksLikeLock } from '../../protocol/steps';
 import { OpenFlag, type Owner, isRegular } from '../../protocol/structs';
 import { type Cache, type Made, type Node, type Place, lastKnownAt } from '../cache/cache';
 import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
 import type { KnownSuccesses } from './known-successes';
 import type { Sender } from './sender';
+import type { Turns } from './turns';
 import type { Writer } from './writer';
 
 export interface Creation {
@@ -15,17 +18,119 @@ export interface Creation {
   owner: Owner | undefined;
 }
 
+const filesAt = (...places: Place[]): Node[] => places.flatMap((place) => lastKnownAt(place) ?? []);
+
 export class NameChanges {
   constructor(
     private readonly cache: Cache,
     private readonly remote: Remote,
     private readonly sender: Sender,
+    private readonly turns: Turns,
     private readonly writer: Writer,
     private readonly successes: KnownSuccesses,
   ) {}
 
-  create(place: Place, flags: number, creation: Creation): Promise<Made & { file: OpenFile }> {
+  /** `flags` may have `exclusive` where the program's own, `isExclusive`, did not. */
+  create(
+    place: Place,
+    flags: number,
+    creation: Creation,
+    isExclusive: boolean,
+  ): Promise<Made & { file: OpenFile }> {
+    const { turns } = this;
+    return (
+      turns.early?.create(place, flags, creation, isExclusive) ??
+      turns.inTurn([], () => this.createOnServer(place, flags, creation))
+    );
+  }
+
+  mkdir(place: Place, creation: Creation): Promise<Made> {
+    const onServer = (): Promise<Made> =>
+      this.sender.send(
+        'mkdir',
+        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, ...creation }),
+        (reply, sentAt) => {
+          const made = this.cache.names.recordMadeDirectory(place, reply, sentAt);
+          this.successes.onDirectoryMade(made.node, place.parent);
+          return made;
+        },
+      );
+    return this.turns.early?.mkdir(place, creation) ?? this.turns.inTurn([], onServer);
+  }
+
+  mknod(place: Place, rdev: number, creation: Creation): Promise<Made> {
+    return this.turns.inTurn([], () =>
+      this.sender.send(
+        'mknod',
+        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, rdev, ...creation }),
+        (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
+      ),
+    );
+  }
+
+  symlink(place: Place, link: string, owner: Owner | undefined): Promise<Made> {
+    const onServer = (): Promise<Made> =>
+      this.sender.send(
+        'symlink',
+        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, link, owner }),
+        (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
+      );
+    return this.turns.early?.symlink(place, link, owner) ?? this.turns.inTurn([], onServer);
+  }
+
+  async link(place: Place, node: Node): Promise<Made> {
+    const onServer = (): Promise<Made> => {
+      this.checkComplete(node);
+      return this.sender.send(
+        'link',
+        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, target: targetOf(node) }),
+        (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
+      );
+    };
+    this.checkComplete(node);
+    return this.turns.early?.link(place, node) ?? this.turns.inTurn([node], onServer);
+  }
+
+  remove(operation: 'unlink' | 'rmdir', place: Place): Promise<void> {
+    const onServer = (): Promise<void> => {
+      this.keepOpenFilesAt(place);
+      return this.sender.send(
+        operation,
+        (targetOf) => ({ dir: targetOf(place.parent), name: place.name }),
+        (reply, sentAt) => this.cache.names.recordRemoval(place, reply, sentAt),
+      );
+    };
+    return this.turns.early?.remove(operation, place) ?? this.turns.inTurn(filesAt(place), onServer);
+  }
+
+  async rename(from: Place, to: Place, flags: number): Promise<void> {
+    const moved = lastKnownAt(from);
+    const onServer = (): Promise<void> => {
+      this.checkComplete(moved);
+      this.keepOpenFilesAt(to);
+      return this.sender.send(
+        'rename',
+        (targetOf) => ({
+          dir: targetOf(from.parent),
+          name: from.name,
+          newDir: targetOf(to.parent),
+          newName: to.name,
+          flags,
+        }),
+        (reply, sentAt) => this.cache.names.recordRename(from, to, flags, reply, sentAt),
+      );
+    };
+    this.checkComplete(moved);
+    return this.turns.early?.rename(from, to, flags) ?? this.turns.inTurn(filesAt(from, to), onServer);
+  }
+
+  private createOnServer(
+    place: Place,
+    flags: number,
+    creation: Creation,
+  ): Promise<Made & { file: OpenFile }> {
     const { names } = this.cache;
+    if (looksLikeLock(place.name)) this.turns.writeBack?.checkMayPublish();
     return this.remote.withNewHandle((handle) =>
       this.sender.send(
         'create',
@@ -45,64 +150,8 @@ export class NameChanges {
     );
   }
 
-  mkdir(place: Place, creation: Creation): Promise<Made> {
-    return this.sender.send(
-      'mkdir',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, ...creation }),
-      (reply, sentAt) => {
-        const made = this.cache.names.recordMadeDirectory(place, reply, sentAt);
-        this.successes.onDirectoryMade(made.node, place.parent);
-        return made;
-      },
-    );
-  }
-
-  mknod(place: Place, rdev: number, creation: Creation): Promise<Made> {
-    return this.sender.send(
-      'mknod',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, rdev, ...creation }),
-      (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
-    );
-  }
-
-  symlink(place: Place, link: string, owner: Owner | undefined): Promise<Made> {
-    return this.sender.send(
-      'symlink',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, link, owner }),
-      (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
-    );
-  }
-
-  link(place: Place, node: Node): Promise<Made> {
-    return this.sender.send(
-      'link',
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name, target: targetOf(node) }),
-      (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
-    );
-  }
-
-  remove(operation: 'unlink' | 'rmdir', place: Place): Promise<void> {
-    this.keepOpenFilesAt(place);
-    return this.sender.send(
-      operation,
-      (targetOf) => ({ dir: targetOf(place.parent), name: place.name }),
-      (reply, sentAt) => this.cache.names.recordRemoval(place, reply, sentAt),
-    );
-  }
-
-  rename(from: Place, to: Place, flags: number): Promise<void> {
-    this.keepOpenFilesAt(to);
-    return this.sender.send(
-      'rename',
-      (targetOf) => ({
-        dir: targetOf(from.parent),
-        name: from.name,
-        newDir: targetOf(to.parent),
-        newName: to.name,
-        flags,
-      }),
-      (reply, sentAt) => this.cache.names.recordRename(from, to, flags, reply, sentAt),
-    );
+  private checkComplete(node: Node | undefined): void {
+    if (node) this.turns.writeBack?.checkComplete(node);
   }
 
   /** The name is about to go, and may be the only way to open the file on the server. */

@@ -12,6 +12,10 @@ interface Pending {
 export class PendingWrites {
   private readonly byNode = new Map<Node, Pending>();
 
+  get isEmpty(): boolean {
+    return this.byNode.size === 0;
+  }
+
   get nodes(): Node[] {
     return [...this.byNode.keys()];
   }

@@ -2,6 +2,7 @@
 // sent at once, in the order in which it was made. The linter gives no other file a `Remote` for changes.
 import { FsError } from '../../protocol/errors';
 import { type OperationName, type Request, operationNamed } from '../../protocol/operations';
+import type { Node } from '../cache/cache';
 import { Unreachable } from '../errors';
 import type { OpenFile } from '../remote/open-file';
 import type { Apply, CallOptions, Remote, TargetOf } from '../remote/remote';
@@ -9,6 +10,9 @@ import type { Apply, CallOptions, Remote, TargetOf } from '../remote/remote';
 export class Sender {
   /** The server's switch and this mount's own, together. */
   readWrite = false;
+
+  /** With write-back: files that a change is waiting on the server for, with the number of such changes. */
+  private readonly changing = new Map<Node, number>();
 
   constructor(private readonly remote: Remote<OperationName>) {}
 
@@ -19,6 +23,39 @@ export class Sender {
   /** For a change that would be acknowledged before the server has it. */
   checkOnline(): void {
     if (this.remote.link.isOffline) throw new Unreachable();
+  }
+
+  /** Whether such a change is under way for the node, or for a directory above it. */
+  isChanging(node: Node): boolean {
+    if (this.changing.size === 0) return false;
+    for (let above: Node | undefined = node; above; above = above.parent)
+      if (this.changing.has(above)) return true;
+    return false;
+  }
+
+  /** No step on these files is accepted until `work` has ended. */
+  async whileChanging<T>(nodes: Node[], work: () => Promise<T>): Promise<T> {
+    const { changing } = this;
+    for (const node of nodes) changing.set(node, (changing.get(node) ?? 0) + 1);
+    try {
+      return await work();
+    } finally {
+      for (const node of nodes) {
+        const others = (changing.get(node) ?? 1) - 1;
+        if (others > 0) changing.set(node, others);
+        else changing.delete(node);
+      }
+    }
+  }
+
+  /** Steps have been accepted already, so they go whatever this mount's own switch says by now. */
+  deliver(request: Request<'deliver'>, apply: Apply<'deliver', void>): Promise<void> {
+    return this.remote.callPatiently('deliver', request, apply);
+  }
+
+  /** If it fails, the server only keeps a small file for longer. */
+  endJournal(journal: string): Promise<void> {
+    return this.remote.callPatiently('endJournal', { journal }, () => undefined).catch(() => undefined);
   }
 
   send<N extends OperationName, T>(

@@ -81,7 +81,7 @@ export const attributeHandlers: Handlers = {
     const { size, name } = request.read(requests.getxattr);
     const refusal = fs.xattrs.refusalOf(name);
     if (refusal) request.fail(refusal);
-    else replyXattr(request, size, await fs.xattrs.get(request.inode, name));
+    else replyXattr(request, size, await fs.xattrs.get(request, request.inode, name));
   },
 
   async listxattr(fs, request) {

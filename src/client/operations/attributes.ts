@@ -89,7 +89,11 @@ export class Attributes implements AttributeOperations {
   }
 
   async diskUsage(inode: number): Promise<Reply<'statfs'>> {
-    return this.context.reads.metadata.diskUsage(this.context.cache.kernel.node(inode));
+    const { cache, changes, reads } = this.context;
+    const node = cache.kernel.node(inode);
+    // `rm -r` asks, and with write-back it must not wait for the server.
+    const dir = node.directory ? node : node.parent;
+    return (dir && changes.turns.writeBack?.server.usageAfterBacklog(dir)) ?? reads.metadata.diskUsage(node);
   }
 
   /** Makes `node.attr` fit to show. */

@@ -21,8 +21,8 @@ interface OpenDirectory {
 }
 
 const dotsOf = (dir: Node): ListedName[] => [
-  { name: '.', ino: dir.attr.ino, type: FileType.directory, position: 1 },
-  { name: '..', ino: (dir.parent ?? dir).attr.ino, type: FileType.directory, position: DOTS },
+  { name: '.', ino: dir.shownIno, type: FileType.directory, position: 1 },
+  { name: '..', ino: (dir.parent ?? dir).shownIno, type: FileType.directory, position: DOTS },
 ];
 
 /** By bisection, since a large directory takes thousands of reads. */
@@ -52,6 +52,7 @@ export class Directories implements DirectoryOperations {
     if (!cache.trust.mayOpenDirectory(dir)) await this.attributes.refresh(dir, 'tell-kernel');
     if (!cache.trust.mayOpenDirectory(dir)) throw new FsError('EACCES');
     cache.listings.onOpened(dir);
+    this.context.changes.onUsed(dir);
     const pages = cache.kernel.grantListing(dir);
     const handle = this.handles.add({ dir, usesPages: pages !== 'bypass', names: undefined });
     if (!reply({ handle, pages })) return this.release(handle);
@@ -75,7 +76,7 @@ export class Directories implements DirectoryOperations {
 
   async sync(inode: number, dataOnly: boolean): Promise<void> {
     const dir = this.context.cache.kernel.node(inode);
-    if (dir.attr.nlink > 0) await this.context.changes.data.syncDirectory(dir, dataOnly);
+    await this.context.changes.data.syncDirectory(dir, dataOnly);
   }
 
   release(handle: number): void {
@@ -96,7 +97,10 @@ export class Directories implements DirectoryOperations {
     } catch (error) {
       if (!(error instanceof TooLargeToHold)) throw error;
     }
-    if (!open.names) open.stream = reads.listings.stream(dir);
+    if (open.names) return;
+    // Only the server's own listing is read, so that must have this mount's changes.
+    await this.context.remote.untilAnswered(dir.pendingStep);
+    open.stream = reads.listings.stream(dir);
   }
 
   /** The kernel gets only the names, or it would keep every one of the files in memory here. */
@@ -143,7 +147,7 @@ export class Directories implements DirectoryOperations {
       if (!page.reserve(name)) break;
       entries.push({
         name,
-        ino: node?.attr.ino ?? listed.ino,
+        ino: node?.shownIno ?? listed.ino,
         type: node ? typeOf(node.attr.mode) : listed.type,
         nextOffset: listed.position,
         shown: showName(context, searchable && node ? { entry } : {}),

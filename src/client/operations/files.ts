@@ -15,6 +15,9 @@ import { orFromCache } from './offline';
 import { dropPrivilegeBits } from './privilege-bits';
 import { showName, takeBack } from './showing';
 
+/** With write-back, a file that was opened without the server gets a handle if it stays open for this long. */
+const WRITER_HANDLE_AFTER_MS = 200;
+
 const onlyReads = (flags: number): boolean => (flags & ~OpenFlag.noAccessTime) === OpenFlag.read;
 
 export class Files implements FileOperations {
@@ -63,7 +66,7 @@ export class Files implements FileOperations {
     // When the kernel checks modes, it must also see a file that turns out to exist before it is opened.
     const exclusive = context.kernelChecksAccess && !(flags & OpenFlag.unnamed) ? OpenFlag.exclusive : 0;
     const made = await context.changes.names
-      .create(place, flags | exclusive, creationBy(context, caller, mode))
+      .create(place, flags | exclusive, creationBy(context, caller, mode), (flags & OpenFlag.exclusive) !== 0)
       .catch((error: FsError) => {
         if (flags & OpenFlag.exclusive || error.code !== 'EEXIST') throw error;
         // This makes the kernel look the name up again, and open what it finds.
@@ -96,11 +99,19 @@ export class Files implements FileOperations {
     reads.data.release(file);
     // Until its writes are answered, a new session must open it again to repeat them.
     if (file.writable && changes.data.isWriting(node)) await changes.data.drain(node);
-    if (file.writable) reads.stored?.onClosedAfterWriting(node);
+    // Closing its handle ends its locks.
+    if (file.hasLocked) await changes.turns.writeBack?.untilAnswered(undefined, true);
+    if (file.writable && reads.stored) void this.storeOnceAnswered(node);
     if (file.handle !== 0) remote.closeHandle(file.handle, !file.hasLocked);
     remote.files.delete(file);
     changes.data.onFileClosed(node);
     this.locks.onRelease(file);
+  }
+
+  private async storeOnceAnswered(node: Node): Promise<void> {
+    const { changes, reads } = this.context;
+    if (node.makingStep !== 0) await changes.turns.writeBack?.untilAnswered(node.makingStep, true);
+    reads.stored?.onClosedAfterWriting(node);
   }
 
   private async openToRead(node: Node, flags: number): Promise<OpenFile> {
@@ -151,6 +162,8 @@ export class Files implements FileOperations {
 
   private register(caller: Caller, file: OpenFile): number {
     file.opener = caller.pid;
+    if (file.writable && file.handle === 0)
+      this.context.reads.data.getHandleAfter(file, WRITER_HANDLE_AFTER_MS);
     return this.handles.add(file);
   }
 }

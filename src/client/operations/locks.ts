@@ -78,12 +78,14 @@ export class Locks implements LockOperations {
     file.hasLocked = true;
     if (this.flocked.has(file)) await writeOutMappings(this.context, file.node);
     const unlock = (): Promise<unknown> =>
-      this.context.remote.callOnFile(
-        file,
-        'flock',
-        (handle) => ({ handle, type: 'unlock' as const, waitMs: 0 }),
-        () => undefined,
-        { bookkeeping: true },
+      this.context.changes.turns.afterBacklog(() =>
+        this.context.remote.callOnFile(
+          file,
+          'flock',
+          (handle) => ({ handle, type: 'unlock' as const, waitMs: 0 }),
+          () => undefined,
+          { bookkeeping: true },
+        ),
       );
     if (type === 'unlock') {
       if (this.flocked.has(file) || file.failure)
@@ -154,6 +156,7 @@ export class Locks implements LockOperations {
     waiter: Caller | undefined,
     attempt: (waitMs: number) => Promise<void>,
   ): Promise<void> {
+    if (this.context.changes.turns.hasBacklog) await this.context.changes.turns.catchUp();
     for (;;) {
       const onServer = waiter !== undefined && this.waitingOnServer < MAX_WAITING_ON_SERVER;
       if (onServer) this.waitingOnServer++;
@@ -235,12 +238,15 @@ export class Locks implements LockOperations {
   }
 
   private sendUnlock(file: OpenFile, owner: bigint, lock: RangeLock): Promise<void> {
-    return this.context.remote.callOnFile(
-      file,
-      'lock',
-      (handle) => ({ handle, owner, ...lock, waitMs: 0 }),
-      () => undefined,
-      { bookkeeping: true },
+    const { changes, remote } = this.context;
+    return changes.turns.afterBacklog(() =>
+      remote.callOnFile(
+        file,
+        'lock',
+        (handle) => ({ handle, owner, ...lock, waitMs: 0 }),
+        () => undefined,
+        { bookkeeping: true },
+      ),
     );
   }
 

@@ -95,6 +95,7 @@ export class Names implements NameOperations {
     const { cache, reads } = this.context;
     const { parent } = place;
     if (place.name.length > LIMITS.nameBytes) throw new FsError('ENAMETOOLONG');
+    this.context.changes.onUsed(parent);
     let entry = cache.names.lookup(place);
     reads.counts.metadata[entry ? 'hits' : 'misses']++;
     const listing = entry ? undefined : reads.listings.underWay(parent);

@@ -1,6 +1,6 @@
 // Shows nodes to the kernel, with mapped ids and masked modes. Each function records that the kernel has
 // the result, so its caller must reply at once.
-import type { Found, Node } from '../cache/cache';
+import { type Found, type Node, asShown } from '../cache/cache';
 import type { Replier, ShownAttributes, ShownName } from '../file-system';
 import type { Context } from './context';
 import { mayHideMappedData } from './kernel-sync';
@@ -8,9 +8,9 @@ import { mayHideMappedData } from './kernel-sync';
 const WRITE_BITS = 0o222;
 
 export function showWithoutCaching({ cache, changes, ids }: Context, node: Node): ShownAttributes {
-  const { attr } = node;
+  const attr = asShown(node.attr, node.shown);
   // A smaller size would make the kernel cut off what has just been written.
-  const size = changes.data.sizeOf(node);
+  const size = node.directory ? attr.size : changes.data.sizeOf(node);
   cache.kernel.onSizeShown(node, size);
   return {
     ino: attr.ino,

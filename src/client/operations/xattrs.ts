@@ -12,12 +12,14 @@ import {
 import type { Node } from '../cache/cache';
 import { NO_CHANGES } from '../changes/changes';
 import type { Caller, XattrOperations } from '../file-system';
+import { SYNC_XATTR } from '../types';
 import { modeEqualTo, withMappedIds } from './acl';
 import type { Attributes } from './attributes';
 import type { Context } from './context';
 import { makeKernelAskAgain } from './kernel-sync';
 import { dropSetgidOfOutsider } from './privilege-bits';
 
+const MAX_VALUE_BYTES = 64 * 1024;
 const SPECIAL_MODE_BITS = 0o7000;
 
 const aclNamesOf = ({ accessAcl, defaultAcl }: Attr): string[] => [
@@ -32,14 +34,15 @@ export class Xattrs implements XattrOperations {
   ) {}
 
   refusalOf(name: string): ErrorCode | undefined {
-    if (this.isOffered(name)) return undefined;
+    if (this.isOffered(name) || name === SYNC_XATTR) return undefined;
     // A kernel that checks ACLs would take any other error to deny access.
     return isAclName(name) && this.context.kernelChecksAccess ? 'ENODATA' : 'ENOTSUP';
   }
 
-  async get(inode: number, name: string): Promise<Buffer> {
+  async get(caller: Caller, inode: number, name: string): Promise<Buffer> {
     const { cache, reads } = this.context;
     const node = cache.kernel.node(inode);
+    if (name === SYNC_XATTR) return this.syncMount(caller);
     if (isAclName(name)) return this.getAcl(node, name);
     if (this.hasNoUserXattrs(node)) throw new FsError('ENODATA');
     return reads.metadata.xattr(node, name);
@@ -65,6 +68,18 @@ export class Xattrs implements XattrOperations {
 
   async remove(inode: number, name: string): Promise<void> {
     await this.context.changes.attributes.removeXattr(this.nodeToChange(inode, name), name);
+  }
+
+  private async syncMount(caller: Caller): Promise<Buffer> {
+    const { changes } = this.context;
+    await changes.turns.untilReported();
+    await changes.data.drainAll();
+    if (caller.abandoned) throw new FsError('EINTR');
+    const { count, refusals } = changes.turns.takeRefusals();
+    const listed = refusals.map(({ message }) => ({ message }));
+    const encode = (): Buffer => Buffer.from(JSON.stringify({ count, refusals: listed }));
+    while (encode().length > MAX_VALUE_BYTES) listed.shift();
+    return encode();
   }
 
   private async getAcl(node: Node, name: string): Promise<Buffer> {

@@ -43,6 +43,13 @@ export class Ranges {
     const { stored } = this;
     const index = Math.floor(offset / BLOCK_BYTES);
     const written = this.remote.has(Feature.digests) && this.cache.writtenBlocks.find(file.node, index);
+    const end = Math.min(offset + length, file.node.attr.size);
+    if (
+      written &&
+      this.cache.trust.areBlocksCurrent(file.node) &&
+      index * BLOCK_BYTES + written.length >= end
+    )
+      return Promise.resolve(Buffer.from(rangeOfBlock(written, offset, length)));
     if (written && !this.cache.trust.isOffline) {
       // A copy, since later writes change the block in place.
       const data = Buffer.from(written);

@@ -69,14 +69,8 @@ export class Reader {
     );
   }
 
-  release(file: OpenFile): void {
-    this.withoutHandle.get(file)?.close();
-    this.withoutHandle.delete(file);
-    this.streams.get(file)?.close();
-    this.streams.delete(file);
-  }
-
-  private getHandleAfter(file: OpenFile, delayMs: number): void {
+  /** A handle keeps the file usable if it is removed elsewhere. */
+  getHandleAfter(file: OpenFile, delayMs: number): void {
     const retryIfAway = (error: unknown): void => {
       if (error instanceof Unreachable && !file.released) this.getHandleAfter(file, HANDLE_RETRY_MS);
     };
@@ -84,6 +78,13 @@ export class Reader {
       this.remote.ensureHandle(file).catch(retryIfAway);
     };
     this.withoutHandle.set(file, this.downloads.clock.setTimeout(getHandle, delayMs));
+  }
+
+  release(file: OpenFile): void {
+    this.withoutHandle.get(file)?.close();
+    this.withoutHandle.delete(file);
+    this.streams.get(file)?.close();
+    this.streams.delete(file);
   }
 
   private streamOf(file: OpenFile): ReadAhead {

@@ -3,7 +3,7 @@
 import { digestOf } from '../../protocol/digest';
 import { Feature } from '../../protocol/features';
 import type { Attr } from '../../protocol/structs';
-import { BLOCK_BYTES, type Cache, type Node } from '../cache/cache';
+import { BLOCK_BYTES, type Cache, type Node, SMALL_FILE_BYTES } from '../cache/cache';
 import type { BlockStore, StoredBlock } from '../disk-cache/disk-cache';
 import type { Remote } from '../remote/remote';
 import type { HitCount } from '../types';
@@ -47,7 +47,8 @@ export class StoredData {
   }
 
   keep(node: Node, part: Part, data: Buffer, stamp: string): void {
-    if (data.length > 0) this.store.store(this.keyOf(node, part), { data, stamp });
+    // A file that the server has yet to make has no key.
+    if (data.length > 0 && node.makingStep === 0) this.store.store(this.keyOf(node, part), { data, stamp });
   }
 
   /** Stores the blocks that the write fills, or completes in memory. */
@@ -66,9 +67,10 @@ export class StoredData {
   onClosedAfterWriting(node: Node): void {
     const whole = this.cache.contents.writtenContentOf(node);
     if (whole) return this.keep(node, 'whole', whole, WRITTEN);
-    for (const index of [0, 1, Math.floor(node.attr.size / BLOCK_BYTES)]) {
-      const block = this.cache.writtenBlocks.find(node, index);
-      if (block) this.keep(node, index, block, WRITTEN);
+    const last = Math.floor(node.attr.size / BLOCK_BYTES);
+    for (const [index, block] of node.writtenBlocks ?? []) {
+      const wasSmall = index * BLOCK_BYTES < SMALL_FILE_BYTES;
+      if (wasSmall || index === last || !this.has(node, index)) this.keep(node, index, block, WRITTEN);
     }
   }
 
@@ -85,6 +87,7 @@ export class StoredData {
 
   /** Then the attributes may not show the latest write yet. */
   private mayBeWritten(node: Node): boolean {
+    if (node.pendingStep !== 0) return true;
     return node.openCount > 0 && this.remote.files.of(node).some((file) => file.writable);
   }
 

@@ -22,6 +22,16 @@ export type TargetOf = (node: Node, handle?: number) => Target;
 
 const MAX_ATTEMPTS = 4;
 
+/** With write-back: the last such step on the node or on a directory above it, or 0. */
+function lastStepOnPath(node: Node, kind: 'ownStep' | 'namingStep'): number {
+  let last = 0;
+  for (let above: Node | undefined = node; above; above = above.parent) last = Math.max(last, above[kind]);
+  return last;
+}
+
+/** A file may have been made, or have become read-only, since it was opened for writing. */
+const flagsToOpenAgain = (file: OpenFile): number => file.flags | (file.writable ? OpenFlag.reopen : 0);
+
 /**
  * A plain `Remote` asks, locks and opens to read, and restores what was open in a lost session. Any other
  * operation takes a `Remote<OperationName>`, which only changes/sender.ts has.
@@ -29,6 +39,8 @@ const MAX_ATTEMPTS = 4;
 export class Remote<Others extends OperationName = never> {
   readonly files: OpenFiles;
   readonly link: LinkState;
+  /** With write-back: waits for the server to answer a step. Undefined if it has. */
+  untilAnswered: (step: number) => Promise<void> | undefined = () => undefined;
   private lastHandle = 0;
 
   constructor(
@@ -42,6 +54,10 @@ export class Remote<Others extends OperationName = never> {
   /** Whether both ends have the feature. */
   has(feature: number): boolean {
     return this.session.has(feature);
+  }
+
+  hasWaitedInVain(since: number): boolean {
+    return this.link.isOffline || this.session.isOverdue(since);
   }
 
   /** Names the node by an open handle if there is one, which survives renames and removal. */
@@ -60,13 +76,23 @@ export class Remote<Others extends OperationName = never> {
     apply: Apply<N, T>,
     options: CallOptions = { independent: true },
   ): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
+    // The server must have what was done to the files before the call, and their names as they are at the end.
+    let awaited: 'ownStep' | 'namingStep' = 'ownStep';
+    for (let attempt = 1; ;) {
       const named: [Node, Target][] = [];
       const request = build((node, handle) => {
         const target = this.targetOf(node, handle);
         named.push([node, target]);
         return target;
       });
+      const pending = this.untilAnswered(
+        Math.max(0, ...named.map(([node]) => lastStepOnPath(node, awaited))),
+      );
+      awaited = 'namingStep';
+      if (pending) {
+        await pending;
+        continue;
+      }
       try {
         return await this.session.call(name, request, apply, options);
       } catch (error) {
@@ -74,7 +100,7 @@ export class Remote<Others extends OperationName = never> {
       }
       // The server did nothing. News of a rename or a restart comes before its refusal.
       const renamed = named.some(([node, { path, handle }]) => handle !== 0 || (node.path ?? path) !== path);
-      if (renamed && attempt < MAX_ATTEMPTS) continue;
+      if (renamed && attempt++ < MAX_ATTEMPTS) continue;
       for (const [node] of named) this.cache.names.recordStalePath(node);
       throw new FsError('ESTALE');
     }
@@ -88,10 +114,14 @@ export class Remote<Others extends OperationName = never> {
     apply: Apply<N, T>,
     options?: CallOptions,
   ): Promise<T> {
+    if (file.node.ownStep !== 0 && !options?.bookkeeping) await this.untilAnswered(file.node.ownStep);
     if (file.handle === 0 || file.failure) await this.ensureHandle(file);
+    const { handle } = file;
     try {
-      return await this.session.call(name, build(file.handle), apply, options);
+      return await this.session.call(name, build(handle), apply, options);
     } catch (error) {
+      // A new session has left it to be opened later.
+      if (isStale(error) && file.handle !== handle) return this.callOnFile(file, name, build, apply, options);
       throw isStale(error) ? (file.failure ?? new FsError('ESTALE')) : error;
     }
   }
@@ -127,6 +157,15 @@ export class Remote<Others extends OperationName = never> {
     for (const file of this.files.of(node)) this.ensureHandle(file).catch(() => undefined);
   }
 
+  /** For a request that names no node. */
+  callPatiently<N extends QueryName | Others, T>(
+    name: N,
+    request: Request<N>,
+    apply: Apply<N, T>,
+  ): Promise<T> {
+    return this.session.call(name, request, apply, { patient: true });
+  }
+
   /** Nobody waits for it: closing cannot fail, and a lost session has closed it already. */
   closeHandle(handle: number, canWait = true): void {
     this.session
@@ -141,6 +180,12 @@ export class Remote<Others extends OperationName = never> {
     for (const file of files.all) {
       const { node, handle } = file;
       if (handle === 0 || file.failure) continue;
+      // With write-back, the server may not have its path yet.
+      if (lastStepOnPath(node, 'namingStep') !== 0) {
+        file.handle = 0;
+        this.ensureHandle(file).catch(() => undefined);
+        continue;
+      }
       const flags = file.flags | OpenFlag.reopen;
       session
         .call(
@@ -164,7 +209,7 @@ export class Remote<Others extends OperationName = never> {
         (targetOf) => ({
           target: targetOf(file.node),
           handle,
-          flags: file.flags,
+          flags: flagsToOpenAgain(file),
           readLength: 0,
           unless: undefined,
         }),

@@ -46,6 +46,8 @@ export type Apply<N extends OperationName, T> = (reply: Reply<N>, sentAt: number
 export interface CallOptions {
   /** It keeps handles and locks in step: it stays queued after a timeout, and ends with its session. */
   bookkeeping?: boolean;
+  /** It never times out, and ends with its session. */
+  patient?: boolean;
   /** Its data is nowhere else, so it waits for up to `timeout` even while the mount is offline. */
   accepted?: boolean;
   /** No program waits for it yet. */
@@ -105,7 +107,7 @@ export class Session implements LinkUser {
     apply: Apply<N, T>,
     options: CallOptions = {},
   ): Promise<T> {
-    if (this.link.isOffline && !options.bookkeeping && !options.accepted)
+    if (this.link.isOffline && !options.bookkeeping && !options.accepted && !options.patient)
       return Promise.reject(new Unreachable());
     const operation = operationNamed(name);
     const status = options.independent && this.has(Feature.overtaking) ? RequestFlag.independent : 0;
@@ -125,6 +127,14 @@ export class Session implements LinkUser {
       this.queued.push(call);
       this.sendQueued();
     });
+  }
+
+  /** Whether a call that was made at that time has waited for the server for long enough. */
+  isOverdue(madeAt: number): boolean {
+    const cutoff = this.clock.now() - this.patience.timeoutMs;
+    if (this.link.connected || madeAt > cutoff) return false;
+    // Time that this process slept through is no time in which the server failed to answer.
+    return this.link.lastHeard <= cutoff && this.wakefulness.awakeSince <= cutoff;
   }
 
   onFrame(frame: Frame): void {
@@ -193,7 +203,7 @@ export class Session implements LinkUser {
     );
     for (const call of earlier) {
       const outcomeUnknown = sent.has(call) && call.effect === 'once' && !closing;
-      if (outcomeUnknown || call.options.bookkeeping) call.fail(new FsError('EIO'));
+      if (outcomeUnknown || call.options.bookkeeping || call.options.patient) call.fail(new FsError('EIO'));
       else if (!call.timedOut) this.queued.push(call);
     }
   }
@@ -212,14 +222,11 @@ export class Session implements LinkUser {
   }
 
   private failOverdueCalls(): void {
-    const cutoff = this.clock.now() - this.patience.timeoutMs;
-    // Time that this process slept through is no time in which the server failed to answer.
-    const isOverdue = this.link.lastHeard <= cutoff && this.wakefulness.awakeSince <= cutoff;
     const { isOffline } = this.link;
-    if (!isOverdue && !isOffline) return;
+    if (!isOffline && !this.isOverdue(-Infinity)) return;
     for (const call of [...this.inFlight.values(), ...this.queued]) {
-      const fails = (isOverdue && call.madeAt <= cutoff) || (isOffline && losesNothingByFailing(call));
-      if (call.timedOut || !fails) continue;
+      const fails = this.isOverdue(call.madeAt) || (isOffline && losesNothingByFailing(call));
+      if (call.timedOut || call.options.patient || !fails) continue;
       call.timedOut = true;
       call.fail(new Unreachable());
     }

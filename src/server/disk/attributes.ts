@@ -16,7 +16,8 @@ import {
   isDirectory,
   typeOf,
 } from '../../protocol/structs';
-import { type Identity, identityKey, inoOnOtherDevice } from '../identity';
+import { inoOnOtherDevice } from '../../protocol/inode-numbers';
+import { type Identity, identityKey } from '../identity';
 import { type FileSystem, FileSystems } from './file-systems';
 
 const REMEMBERED_LINKS = 1024;
@@ -134,7 +135,9 @@ export class AttributeReader {
     const ageMs = Date.now() - 1000 * Number(stat.ctime.seconds);
     const reliable = fileSystem.kind === 'local' && ageMs > LIMITS.timesReliableAfterMs;
     const folds = isDirectory(stat.mode) && ignoresCase(dir, name, fileSystem);
+    const isOrdinary = fileSystem.ignoresCase !== 'perhaps' && !folds && !stat.isProtected;
     return (
+      (isOrdinary ? AttrFlag.predictable : 0) |
       this.accessTo(dir, name, stat) |
       (reliable ? AttrFlag.timesReliable : 0) |
       (folds ? AttrFlag.ignoresCase : 0)

@@ -51,6 +51,7 @@ export interface Surroundings {
   root: Root;
   attributes: AttributeReader;
   inotifyFd: number | undefined;
+  receiptsFd: number | undefined;
   clock: Clock;
 }
 
@@ -94,6 +95,11 @@ export class Scope {
     const handle = this.sessionFiles.handles.get(number);
     if (!handle) throw new FsError('EBADF');
     return handle;
+  }
+
+  receiptsDirectory(): number {
+    if (this.surroundings.receiptsFd === undefined) throw new FsError('ENOSYS');
+    return this.surroundings.receiptsFd;
   }
 
   /** A descriptor for exactly the file that the client means, else ESTALE. */

@@ -8,11 +8,12 @@ import { descriptorTasks } from './descriptor-tasks';
 import { edit } from './edits';
 import { browsing } from './handlers/browsing';
 import { contents } from './handlers/contents';
+import { delivery } from './handlers/delivery';
 import { metadata } from './handlers/metadata';
 import { naming } from './handlers/naming';
 import type { Handlers, Look, Scope, WatchedDirectory } from './scope';
 
-const ALL_HANDLERS = { ...browsing, ...contents, ...metadata, ...naming };
+const ALL_HANDLERS = { ...browsing, ...contents, ...delivery, ...metadata, ...naming };
 export type DiskOperation = keyof typeof ALL_HANDLERS;
 const HANDLERS: Handlers<DiskOperation> = ALL_HANDLERS;
 

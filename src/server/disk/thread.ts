@@ -16,6 +16,7 @@ const surroundings = {
   root: new Root(settings.route, settings.landmark),
   attributes: new AttributeReader(settings.landmark.device),
   inotifyFd: settings.inotifyFd,
+  receiptsFd: settings.receiptsFd,
   clock: systemClock,
 };
 

@@ -3,7 +3,7 @@
 import type { Clock } from '../../platform/clock';
 import { InotifyMask } from '../../platform/inotify';
 import type { Change } from '../../protocol/messages';
-import { diskOf } from '../identity';
+import { diskOf } from '../../protocol/inode-numbers';
 import type { Export } from './export';
 import type { Watch } from './watches';
 

@@ -1,4 +1,5 @@
-import { type Identity, diskOf } from '../identity';
+import { diskOf } from '../../protocol/inode-numbers';
+import { type Identity } from '../identity';
 import type { BackgroundKind } from './background';
 import type { Machine } from './machine';
 

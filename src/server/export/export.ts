@@ -34,6 +34,7 @@ export class Export {
   readonly changes: ChangeFeed;
   readonly witness: OpenWitness;
   readonly disk: Disk;
+  readonly keepsReceipts: boolean;
   /** By disk: until when its writes are taken to be throttled. */
   readonly throttledUntil = new Map<number, number>();
 
@@ -45,6 +46,7 @@ export class Export {
     private readonly onGone: () => void,
     readonly machine: Machine = realMachine,
   ) {
+    this.keepsReceipts = place.receiptsFd !== undefined;
     this.changes = new ChangeFeed(this, machine.clock);
     this.witness = new OpenWitness(machine);
     this.watches = new Watches(

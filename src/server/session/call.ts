@@ -10,7 +10,8 @@ import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../disk/tasks
 import { Descriptor } from '../export/descriptor';
 import { type Export, type Result, type Success, successOf } from '../export/export';
 import type { Subscriber } from '../export/watches';
-import { diskOf, identityKey } from '../identity';
+import { diskOf } from '../../protocol/inode-numbers';
+import { identityKey } from '../identity';
 import type { Locks } from '../locks/locks';
 import type { Handle, Handles } from './handles';
 import type { HeldFiles } from './held-files';

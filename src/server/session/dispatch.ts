@@ -4,6 +4,7 @@ import type { Log } from '../../platform/log';
 import { FsError, errorCodeOf, statusOf } from '../../protocol/errors';
 import { type EncodedFrame, encodeFrame } from '../../protocol/frame';
 import { type OperationName, type Request, empty, operationNamed } from '../../protocol/operations';
+import { looksLikeLock } from '../../protocol/steps';
 import { locking } from '../locks/handlers';
 import { type Call, type SessionHandlers, Withdrawn } from './call';
 import { opening } from './opening';
@@ -33,10 +34,24 @@ const HANDLERS: SessionHandlers<OperationName> = {
   listXattrs: onDisk,
   setXattr: onDisk,
   removeXattr: onDisk,
+  endJournal: onDisk,
+  room: onDisk,
+
+  async deliver(call) {
+    const answer = await call.answerOnDisk();
+    // The client ignores news of a name while a step on it is unanswered, and such news may have passed this.
+    call.late ||= answer.passed;
+    return answer.frame();
+  },
 };
+
+const MAY_TAKE_LOCK = new Set<OperationName>(['create', 'mkdir', 'link', 'symlink']);
 
 async function run<N extends OperationName>(name: N, call: Call): Promise<EncodedFrame> {
   const { frame, request } = call.incoming;
+  // Whoever takes a lock file must see what its last holder has changed.
+  if (MAY_TAKE_LOCK.has(name) && looksLikeLock(request.name ?? ''))
+    await call.session.exported.changes.flush();
   call.checkWriteSwitch();
   const reply = await HANDLERS[name](call, request as Request<N>);
   if ('head' in reply) return reply;

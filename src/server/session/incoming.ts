@@ -11,6 +11,7 @@ const LOOKS = new Set<OperationName>([
   'getattr',
   'list',
   'statfs',
+  'room',
   'open',
   'read',
   'reread',
@@ -33,6 +34,7 @@ interface CommonFields {
   newName?: string;
   length?: number;
   size?: number;
+  journal?: string;
 }
 
 const overlap = <T>(a: T[], b: T[]): boolean => a.some((item) => b.includes(item));

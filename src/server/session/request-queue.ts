@@ -1,7 +1,7 @@
 // Starts a session's requests in the order sent, except where incoming.ts lets one pass another.
 import { ProtocolError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
-import { diskOf } from '../identity';
+import { diskOf } from '../../protocol/inode-numbers';
 import type { Incoming } from './incoming';
 
 /** Looks under way on one disk. Their replies may be large, and are not yet in the reply window. */

@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { Log } from '../../platform/log';
 import { RELEASE } from '../../platform/release';
+import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { CONTROL, type Hello, PROTOCOL_VERSION, encodeMessage } from '../../protocol/messages';
 import { featuresOnOffer } from '../../transport/compression';
@@ -31,7 +32,7 @@ function limitOfSleepingFiles(): number {
 
 export class SessionTable implements SessionHost {
   private readonly sessions = new Map<string, Session>();
-  private readonly features = featuresOnOffer();
+  private readonly features: number;
   private readonly bootId = readBootId();
   private readonly maxSleepingFiles = limitOfSleepingFiles();
   private bufferedBytes = 0;
@@ -40,7 +41,9 @@ export class SessionTable implements SessionHost {
     readonly exported: Export,
     private readonly route: number,
     readonly log: Log,
-  ) {}
+  ) {
+    this.features = featuresOnOffer() & ~(exported.keepsReceipts ? 0 : Feature.writeBack);
+  }
 
   get all(): Session[] {
     return [...this.sessions.values()];

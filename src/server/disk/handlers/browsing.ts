@@ -91,6 +91,19 @@ function firstPage(scope: Scope, dir: WatchedDirectory, { limit, ahead }: Reques
   return page;
 }
 
+export function usageOf(fd: number): Reply<'statfs'> {
+  const { bsize, blocks, bfree, bavail, files, ffree } = statfsSync(pathOf(fd));
+  const count = (value: number): number => Math.min(Math.max(value, 0), Number.MAX_SAFE_INTEGER);
+  return {
+    blockSize: bsize,
+    blocks: count(blocks),
+    blocksFree: count(bfree),
+    blocksAvailable: count(bavail),
+    files: count(files),
+    filesFree: count(ffree),
+  };
+}
+
 export const browsing: Handlers<'lookup' | 'getattr' | 'list' | 'statfs'> = {
   lookup(scope, { dir: target, name, hold }) {
     const dir = scope.directory(target);
@@ -119,15 +132,7 @@ export const browsing: Handlers<'lookup' | 'getattr' | 'list' | 'statfs'> = {
   },
 
   statfs(scope, { target }) {
-    const { bsize, blocks, bfree, bavail, files, ffree } = statfsSync(pathOf(scope.resolve(target)));
-    const count = (value: number): number => Math.min(Math.max(value, 0), Number.MAX_SAFE_INTEGER);
-    return () => ({
-      blockSize: bsize,
-      blocks: count(blocks),
-      blocksFree: count(bfree),
-      blocksAvailable: count(bavail),
-      files: count(files),
-      filesFree: count(ffree),
-    });
+    const usage = usageOf(scope.resolve(target));
+    return () => usage;
   },
 };

@@ -35,7 +35,7 @@ const SLOW_TO_FREE_BYTES = 16 * 1024 * 1024;
 type Named = Reply<'mknod'>;
 
 /** Only a root server can give a file away; any other owns what it makes. */
-const asOwner = <T>(owner: Owner | undefined, create: () => T): T =>
+export const asOwner = <T>(owner: Owner | undefined, create: () => T): T =>
   owner && (owner.uid !== 0 || owner.gid !== process.getegid?.()) && isRoot()
     ? creatingAs(owner.uid, owner.gid, create)
     : create();
@@ -87,7 +87,7 @@ function remove(scope: Scope, request: Request<'unlink'>, directory: boolean): L
 }
 
 /** Checked once the new directory is watched, since somebody may have been quicker than the watch. */
-function isEmpty(scope: Scope, dir: number): boolean {
+export function isEmpty(scope: Scope, dir: number): boolean {
   try {
     const fd = scope.own(reopenQuietly(dir, constants.O_RDONLY | constants.O_DIRECTORY));
     return (

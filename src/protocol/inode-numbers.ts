@@ -1,0 +1,16 @@
+// An export may span several disks. Their inode numbers are kept apart, in a way that shows the disk.
+
+const PACKED = 1n << 52n;
+const HASHED = 1n << 63n;
+
+/** For a file on another file system than the root's, whose files keep their numbers. */
+export function inoOnOtherDevice(device: number, ino: bigint): bigint {
+  if (device < 2 ** 20 && ino < 2n ** 32n) return PACKED | (BigInt(device) << 32n) | ino;
+  return BigInt.asUintN(64, ino ^ (BigInt(device) * 0x9e3779b97f4a7c15n)) | HASHED;
+}
+
+/** A number for the disk that an exported inode is on. All disks with hashed inode numbers share one. */
+export function diskOf(ino: bigint): number {
+  if (ino >= HASHED) return -1;
+  return ino >> 52n === 1n ? Number((ino - PACKED) >> 32n) : 0;
+}

@@ -1,0 +1,91 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { product } from './product.mjs';
+import { assertSchedulesPass, runSchedule } from './world.mjs';
+import { WriteBackWorld } from './write-back/world.mjs';
+
+const { Journal } = product('client/journal/journal');
+const { Turns } = product('client/changes/turns');
+const { Refusals } = product('client/changes/write-back/refusals');
+const { Predictions } = product('client/cache/predictions');
+const { Receipts } = product('server/disk/receipts');
+const stepFiles = product('server/disk/step-files');
+
+const run = (seed, fixed = {}) => runSchedule(seed, fixed, WriteBackWorld);
+
+test('2,000 schedules with write-back lose, repeat, reorder and overwrite nothing', () =>
+  assertSchedulesPass(1, 2000, WriteBackWorld));
+
+test('a seed gives the same schedule each time', async () => {
+  for (let seed = 1; seed <= 100; seed++) assert.deepEqual((await run(seed)).lines, (await run(seed)).lines);
+});
+
+const SOLE = { program: 'sole writer' };
+const RIVALS = { program: 'rivals' };
+
+/** Each is an object, its method, what becomes of that, the kind of schedule to try, and the failure to expect. */
+const BUGS = {
+  'the journal is not read back': [Journal.prototype, 'records', () => () => [], SOLE, /after the kill/],
+  'the server forgets that it has begun a step': [
+    Receipts.prototype,
+    'slotFor',
+    (intact) =>
+      function (number) {
+        const slot = intact.call(this, number);
+        return slot.hasEnded ? slot : { ...slot, number: 0 };
+      },
+    { ...SOLE, serverKills: 3 },
+    /the server did not|never was|deep-equal/,
+  ],
+  'a change that waits for the server passes the backlog': [
+    Turns.prototype,
+    'catchUp',
+    () => () => {},
+    SOLE,
+    /never was|differs|did not/,
+  ],
+  "the server does not look for others' changes": [
+    stepFiles,
+    'isUnchanged',
+    () => () => true,
+    RIVALS,
+    /unseen/,
+  ],
+  'refused data is not rescued': [
+    Refusals.prototype,
+    'add',
+    () => () => {},
+    { ...RIVALS, clientKills: 0 },
+    /is lost/,
+  ],
+  'a refusal leaves its prediction in the cache': [
+    Predictions.prototype,
+    'settle',
+    (intact) =>
+      function (answers, ...others) {
+        const taken = answers.map((answer) => ({
+          ...answer,
+          receipt: { ...answer.receipt, outcome: 'done' },
+        }));
+        intact.call(this, taken, ...others);
+      },
+    RIVALS,
+    /stale/,
+  ],
+};
+
+for (const [bug, [owner, method, breakIt, setup, expected]] of Object.entries(BUGS)) {
+  test(`it is caught when ${bug}`, async (t) => {
+    const intact = owner[method];
+    owner[method] = breakIt(intact);
+    let seed = 1;
+    try {
+      while (seed <= 3000 && !expected.test((await run(seed, setup)).failure?.message)) seed++;
+    } finally {
+      owner[method] = intact;
+    }
+    assert.ok(seed <= 3000, 'no schedule failed');
+    t.diagnostic(`by seed ${seed}`);
+    assert.equal((await run(seed, setup)).failure, undefined);
+  });
+}

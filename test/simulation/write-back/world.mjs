@@ -1,0 +1,165 @@
+// A schedule with write-back on. Beside the usual faults, the client is killed at any moment, and the server
+// between any two system calls of a step.
+import assert from 'node:assert/strict';
+import { mkdirSync, openSync } from 'node:fs';
+import { pickWeighted, someMoment } from '../choices.mjs';
+import { product } from '../product.mjs';
+import { World } from '../world.mjs';
+import { probes } from './probes.mjs';
+import { Rivals } from './rivals.mjs';
+import { SoleWriter } from './sole-writer.mjs';
+
+const { StateDirectory } = product('client/journal/state-directory');
+
+/** The real journal. Rescued files stay in memory, since the real calls would end outside the schedule. */
+class State extends StateDirectory {
+  rescuedTexts = [];
+  files = new Set();
+
+  constructor(world) {
+    super(`${world.directory}/state`, { uid: process.getuid(), gid: process.getgid() }, world.log);
+    this.world = world;
+  }
+
+  claimJournals(isWanted) {
+    return super.claimJournals(isWanted).map((journal) => this.#track(journal));
+  }
+
+  startJournal(header) {
+    return this.#track(super.startJournal(header));
+  }
+
+  /** A killed process closes the files that it still has. */
+  #track(journal) {
+    const { files } = journal;
+    this.files.add(files);
+    for (const end of ['close', 'remove', 'setAside']) {
+      const original = files[end];
+      files[end] = () => this.files.delete(files) && original();
+    }
+    return journal;
+  }
+
+  async rescue(path, parts) {
+    let data = Buffer.alloc(0);
+    for (const { offset, data: part } of parts) {
+      data = Buffer.concat([data], part ? Math.max(data.length, offset + part.length) : offset);
+      part?.copy(data, offset);
+    }
+    await this.world.lifetime.sleep(this.world.random.fraction() * 5);
+    this.rescuedTexts.push(data.toString('latin1'));
+    return `rescued/${path}`;
+  }
+}
+
+export class WriteBackWorld extends World {
+  isDelivering = false;
+  #pointsToKill = Infinity;
+  #onServerDied;
+
+  constructor(seed, fixed) {
+    super(seed, { strict: false, pageBytes: 8, maxPages: 3, ...fixed, writeBack: true });
+    const { random } = this;
+    this.setup.program = fixed.program ?? random.pick(['sole writer', 'rivals']);
+    this.setup.clientKills ??= random.pick([0, 1, 2]);
+    this.setup.serverKills ??= random.pick([0, 0, 1, 3]);
+    this.serverAheadMs = random.pick([0, 3_600_000, -3_600_000]);
+    mkdirSync(`${this.directory}/receipts`);
+    this.receiptsFd = openSync(`${this.directory}/receipts`, 'r');
+    this.state = new State(this);
+    probes.world = this;
+  }
+
+  prepareProgram() {
+    this.program = new (this.setup.program === 'rivals' ? Rivals : SoleWriter)(this);
+    return async () => {
+      const kills = this.#killServerInSteps();
+      for (let left = this.setup.clientKills; left >= 0; left--) {
+        const killed = left > 0 ? [someMoment(this, 6).then(() => 'killed')] : [];
+        if ((await Promise.race([this.program.run(), ...killed])) !== 'killed' && left > 0) await killed[0];
+        if (left > 0) await this.#restartClient();
+      }
+      this.#pointsToKill = Infinity;
+      this.isEnding = true;
+      this.#onServerDied?.(false);
+      await kills;
+      await this.untilQuiet();
+      await this.program.check();
+    };
+  }
+
+  async untilQuiet() {
+    do await super.untilQuiet();
+    while (this.client.backlog > 0);
+  }
+
+  async end() {
+    probes.world = undefined;
+    this.killClient();
+    await super.end();
+  }
+
+  onAccepted(journal, queued, data) {
+    const { kind, at, to } = queued.step;
+    this.trace(`step ${queued.number}: ${kind} ${at.path}/${at.name}${to ? ` ${to.path}/${to.name}` : ''}`);
+    this.program.onAccepted?.(journal, queued, data);
+  }
+
+  onStepEnding(journal, number) {
+    this.program.onServerChanged({ journal, number });
+  }
+
+  onJobDone() {
+    this.program?.onServerChanged();
+  }
+
+  /** From the point of the kill, nothing more of that job reaches the disk. */
+  mayKillServer() {
+    if (--this.#pointsToKill > 0) return;
+    if (this.#pointsToKill === 0) {
+      this.server.kill();
+      this.#onServerDied(true);
+    }
+    throw Object.assign(new Error('killed'), { code: 'EIO' });
+  }
+
+  onErrorLogged(message) {
+    if (!this.program.onErrorLogged(message)) return super.onErrorLogged(message);
+    this.trace(`log: ${message}`);
+  }
+
+  killClient() {
+    this.lifetime?.end();
+    for (const files of [...this.state.files]) files.close();
+  }
+
+  async #killServerInSteps() {
+    for (let left = this.setup.serverKills; left > 0 && !this.isEnding; left--) {
+      this.#pointsToKill = this.random.int(1, 12);
+      const hasDied = await new Promise((resolve) => (this.#onServerDied = resolve));
+      this.#pointsToKill = Infinity;
+      if (hasDied) await this.faults.restart(this.random.fraction() * 300, 'killed');
+    }
+  }
+
+  async #restartClient() {
+    this.trace('fault: the client is killed');
+    this.program.onClientKilled();
+    this.hasKilledClient = true;
+    for (let tries = 0; ; tries++) {
+      assert.ok(tries < 1000, 'the client never starts');
+      this.killClient();
+      await this.scheduler.sleep(this.random.fraction() * (tries > 0 ? 2000 : this.setup.linkMs));
+      const mounted = this.mount().then(
+        () => true,
+        (error) => this.trace(`the mount failed: ${error.message}`),
+      );
+      const interrupted = pickWeighted(this, {
+        'no second kill': [4, () => []],
+        'a kill during recovery': [tries === 0 ? 1 : 0, () => [someMoment(this, 5)]],
+      });
+      if ((await Promise.race([mounted, ...interrupted])) === true) break;
+    }
+    await this.program.onRecovered();
+  }
+}
