@@ -9,7 +9,7 @@ SOURCES := $(shell find src -name '*.ts')
 LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/races guards/fuzz guards/limits \
   guards/sessions mount/model mount/streaming mount/stress))
 tests-in = $(filter-out $(LOAD_TESTS),$(sort $(foreach folder,$(1),$(wildcard test/$(folder)/*.test.mjs))))
-AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/,$(addsuffix .test.mjs,posix programs model)) $(call tests-in,faults)
+AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/,$(addsuffix .test.mjs,posix programs model)) $(filter-out %/keys.test.mjs,$(call tests-in,faults))
 FOLDERS_APART := compat faults lint simulation soak system write-back
 TESTS = $(call tests-in,$(filter-out $(FOLDERS_APART),$(notdir $(wildcard test/*))))
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src systemd test bench -name '*.sh')

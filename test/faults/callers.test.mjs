@@ -18,6 +18,8 @@ import {
   startServer,
   startSyscalls,
   tempDir,
+  withoutWriteBack,
+  delivered,
 } from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 
@@ -50,6 +52,7 @@ describe("the client's event loop", { concurrency: true }, () => {
     test(`goes on while an exec closes a written file, at ${roundTripMs} ms`, async (t) => {
       const { mount, onDisk } = await relayedMount(t, { link: { roundTripMs } });
       await run('python3', ['-ISc', WRITE_THEN_SPAWN], { cwd: mount.path, env: { TURNS: turns } });
+      await delivered(mount);
       assert.equal(readFileSync(onDisk('file'), 'utf8'), 'data');
     });
   }
@@ -122,7 +125,7 @@ describe('while the server is away', { concurrency: true }, () => {
   });
 
   test('a signal that the program handles or ignores does not break the wait', async (t) => {
-    const { relay, mounted, onDisk } = await relayedMount(t);
+    const { relay, mount, mounted, onDisk } = await relayedMount(t);
     relay.stall();
     const script = 'trap : QUIT; trap "" INT; echo ready; echo text > "$0"';
     const program = start(t, 'bash', ['-c', script, mounted('file')], withoutCore);
@@ -132,6 +135,7 @@ describe('while the server is away', { concurrency: true }, () => {
     assert.ok(await staysPending(program.exited, 1500));
     relay.resume();
     assert.equal((await program.waitForExit()).status, 0);
+    await delivered(mount);
     assert.equal(readFileSync(onDisk('file'), 'utf8'), 'text\n');
   });
 
@@ -169,16 +173,20 @@ describe('while the server is away', { concurrency: true }, () => {
     assert.ok(reader.stdout === `open\n${LARGE}`);
   });
 
-  test('a waiting change can be frozen, and is not repeated', needsRoot, async (t) => {
-    const { relay, mounted } = await relayedMount(t, { files: { file: '' } });
-    const freezer = makeFreezer(t);
-    await run('stat', [mounted('file')]);
-    relay.stall();
-    const program = start(t, 'chmod', ['600', mounted('file')], freezer);
-    assert.ok(await staysPending(program.exited));
-    await freezer.freeze();
-    freezer.thaw();
-    assert.equal((await program.closed).status, 1);
-    assert.match(program.stderr, /Input\/output error/);
-  });
+  test(
+    'a waiting change can be frozen, and is not repeated',
+    { skip: needsRoot.skip || withoutWriteBack.skip },
+    async (t) => {
+      const { relay, mounted } = await relayedMount(t, { files: { file: '' } });
+      const freezer = makeFreezer(t);
+      await run('stat', [mounted('file')]);
+      relay.stall();
+      const program = start(t, 'chmod', ['600', mounted('file')], freezer);
+      assert.ok(await staysPending(program.exited));
+      await freezer.freeze();
+      freezer.thaw();
+      assert.equal((await program.closed).status, 1);
+      assert.match(program.stderr, /Input\/output error/);
+    },
+  );
 });

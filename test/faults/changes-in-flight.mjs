@@ -1,7 +1,7 @@
 // Changes that must not happen twice, for tests that lose their reply.
 import { existsSync, lstatSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { appendFile } from '../support/file-calls.mjs';
-import { pollUntil } from '../support/index.mjs';
+import { pollUntil, delivered } from '../support/index.mjs';
 
 const isThere = (path) => lstatSync(path, { throwIfNoEntry: false }) !== undefined;
 
@@ -39,7 +39,7 @@ export function replyCatcher() {
   let onReply;
   return {
     tap: (direction) => direction === 'down' && onReply?.(),
-    async catchReply({ relay, sys, onDisk, mounted }, name) {
+    async catchReply({ relay, mount, sys, onDisk, mounted }, name) {
       const { make, isDone } = UNREPEATABLE[name];
       let caught = false;
       // Lookups and opens on the way must pass, so the stall starts at the first reply after the change.
@@ -48,7 +48,7 @@ export function replyCatcher() {
         relay.stall(['down']);
         [caught, onReply] = [true, undefined];
       };
-      const outcome = make(sys, mounted(name));
+      const outcome = make(sys, mounted(name)).then(() => delivered(mount));
       outcome.catch(() => {});
       await pollUntil(`the server to ${name}`, () => caught);
       return { outcome };

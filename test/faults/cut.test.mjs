@@ -6,7 +6,16 @@ import { before, describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startSyscalls } from '../support/syscalls.mjs';
 import { TRY_LOCK, exists } from '../support/file-calls.mjs';
-import { eventually, makeKey, pollUntil, run, seededRandom, suiteScope, tempDir } from '../support/index.mjs';
+import {
+  eventually,
+  makeKey,
+  pollUntil,
+  run,
+  seededRandom,
+  suiteScope,
+  tempDir,
+  delivered,
+} from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 import { UNREPEATABLE, replyCatcher } from './changes-in-flight.mjs';
 
@@ -35,7 +44,10 @@ describe('a cut connection', () => {
     const { relay, sys, onDisk, mounted } = rig;
     const fd = await sys.open(mounted('resent'), 'O_WRONLY|O_CREAT|O_APPEND');
     relay.stall(['up']);
-    const appended = sys.write(fd, 'once').then(() => sys.close(fd));
+    const appended = sys
+      .write(fd, 'once')
+      .then(() => sys.close(fd))
+      .then(() => delivered(rig.mount));
     assert.ok(await staysPending(appended, 100));
     relay.cut();
     relay.resume();

@@ -5,12 +5,19 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { OPERATIONS } from '../../dist/protocol/operations.js';
 import { startSyscalls } from '../support/syscalls.mjs';
-import { mountClient, needsRoot, pollUntil, serveAndMount, startServer } from '../support/index.mjs';
+import {
+  mountClient,
+  needsRoot,
+  pollUntil,
+  serveAndMount,
+  startServer,
+  withoutWriteBack,
+} from '../support/index.mjs';
 import { startMachine } from '../support/namespaces.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 import { requestTap } from '../support/request-tap.mjs';
 
-test('close returns only once the server has the data', async (t) => {
+test('close returns only once the server has the data', withoutWriteBack, async (t) => {
   const { relay, mount, sys, onDisk, mounted } = await relayedMount(t);
   const fd = await sys.open(mounted('file'), 'O_WRONLY|O_CREAT');
   relay.stall(['up']);
@@ -62,6 +69,7 @@ test('after a power cut, an open file with data that was never synced says so', 
   await server.start();
   await assert.rejects(sys.fsync(fds.unsynced), { code: 'EIO' });
   await sys.write(fds.synced, ' and more');
+  await sys.fsync(fds.synced);
   await sys.close(fds.synced);
   assert.equal(readFileSync(join(server.root, 'synced'), 'utf8'), 'text and more');
 });

@@ -63,7 +63,7 @@ describe('two network namespaces', { ...needsRoot, concurrency: true }, () => {
     const source = join(tempDir(t), 'source');
     writeFileSync(source, seededRandom(1).bytes(8 << 20));
     // The writer stops half way until it is told to go on, so the partition falls inside the copy.
-    const script = `{ head -c 4M ${source}; read -r _; tail -c 4M ${source}; } > ${mount.path}/copy`;
+    const script = `{ head -c 4M ${source}; read -r _; tail -c 4M ${source}; } > ${mount.path}/copy; sync ${mount.path}`;
     const copy = start(t, 'bash', ['-ec', script], { prefix: machines.client.prefix });
     await pollUntil('the copy to start', () => statSync(join(server.root, 'copy')).size > 0);
 

@@ -6,7 +6,15 @@ import { describe, test } from 'node:test';
 import { LIMITS } from '../../dist/protocol/limits.js';
 import { startSyscalls } from '../support/syscalls.mjs';
 import { TRY_LOCK, exists } from '../support/file-calls.mjs';
-import { mountClient, pollUntil, run, seededRandom, tempDir, within } from '../support/index.mjs';
+import {
+  mountClient,
+  pollUntil,
+  run,
+  seededRandom,
+  tempDir,
+  within,
+  withoutWriteBack,
+} from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 import { UNREPEATABLE, replyCatcher } from './changes-in-flight.mjs';
 
@@ -79,25 +87,29 @@ describe('a lost session', { concurrency: 2 }, () => {
     });
   }
 
-  test('a change whose outcome died with the worker is EIO, and is not repeated', async (t) => {
-    const root = tempDir(t);
-    for (const [name, { prepare }] of Object.entries(UNREPEATABLE)) prepare?.(join(root, name));
-    const { tap, catchReply } = replyCatcher();
-    const rig = await relayedMount(t, { root, link: { tap } });
-    for (const name of ['mkdir', 'rename', 'append']) {
-      const { outcome } = await catchReply(rig, name);
-      killWorkers(rig.server);
-      rig.relay.cut();
-      rig.relay.resume();
-      await assert.rejects(within(LIMITS.handshakeMs / 2, 'a new worker', outcome), { code: 'EIO' }, name);
-      assert.ok(UNREPEATABLE[name].isDone(rig.onDisk(name)), name);
-    }
-    assert.ok(await exists(rig.sys, rig.mounted('mkdir')));
-    assert.ok(!(await exists(rig.sys, rig.mounted('rename'))));
-    assert.equal(await rig.sys.readFile(rig.mounted('append')), 'first;second;');
-  });
+  test(
+    'a change whose outcome died with the worker is EIO, and is not repeated',
+    withoutWriteBack,
+    async (t) => {
+      const root = tempDir(t);
+      for (const [name, { prepare }] of Object.entries(UNREPEATABLE)) prepare?.(join(root, name));
+      const { tap, catchReply } = replyCatcher();
+      const rig = await relayedMount(t, { root, link: { tap } });
+      for (const name of ['mkdir', 'rename', 'append']) {
+        const { outcome } = await catchReply(rig, name);
+        killWorkers(rig.server);
+        rig.relay.cut();
+        rig.relay.resume();
+        await assert.rejects(within(LIMITS.handshakeMs / 2, 'a new worker', outcome), { code: 'EIO' }, name);
+        assert.ok(UNREPEATABLE[name].isDone(rig.onDisk(name)), name);
+      }
+      assert.ok(await exists(rig.sys, rig.mounted('mkdir')));
+      assert.ok(!(await exists(rig.sys, rig.mounted('rename'))));
+      assert.equal(await rig.sys.readFile(rig.mounted('append')), 'first;second;');
+    },
+  );
 
-  test('so is a create that its own mode would refuse a second time', async (t) => {
+  test('so is a create that its own mode would refuse a second time', withoutWriteBack, async (t) => {
     const { server, relay, sys, onDisk, mounted } = await relayedMount(t);
     await assert.rejects(sys.lstat(mounted('file')), { code: 'ENOENT' });
     relay.stall(['down']);
@@ -110,22 +122,26 @@ describe('a lost session', { concurrency: 2 }, () => {
     await assert.rejects(created, { code: 'EIO' });
   });
 
-  test('a change of mode that travelled like a write, and failed, is reported by close', async (t) => {
-    const { server, relay, sys, onDisk, mounted } = await relayedMount(t);
-    const createFile = (name) => sys.open(mounted(name), 'O_WRONLY|O_CREAT|O_EXCL', 0o600);
-    await createFile('first');
-    await sys.chmod(mounted('first'), 0o644);
-    const fd = await createFile('second');
-    relay.stall(['up']);
-    await sys.chmod(mounted('second'), 0o644);
-    unlinkSync(onDisk('second'));
-    killWorkers(server);
-    relay.cut();
-    relay.resume();
-    await assert.rejects(sys.close(fd), { code: 'ESTALE' });
-  });
+  test(
+    'a change of mode that travelled like a write, and failed, is reported by close',
+    withoutWriteBack,
+    async (t) => {
+      const { server, relay, sys, onDisk, mounted } = await relayedMount(t);
+      const createFile = (name) => sys.open(mounted(name), 'O_WRONLY|O_CREAT|O_EXCL', 0o600);
+      await createFile('first');
+      await sys.chmod(mounted('first'), 0o644);
+      const fd = await createFile('second');
+      relay.stall(['up']);
+      await sys.chmod(mounted('second'), 0o644);
+      unlinkSync(onDisk('second'));
+      killWorkers(server);
+      relay.cut();
+      relay.resume();
+      await assert.rejects(sys.close(fd), { code: 'ESTALE' });
+    },
+  );
 
-  test('a change made while the server is down waits for it', async (t) => {
+  test('a change made while the server is down waits for it', withoutWriteBack, async (t) => {
     const { server, sys, onDisk, mounted } = await relayedMount(t, { files: { log: 'first;' } });
     const fd = await sys.open(mounted('log'), 'O_WRONLY|O_CREAT|O_APPEND');
     await server.stop();

@@ -5,7 +5,16 @@ import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startSyscalls } from '../support/syscalls.mjs';
 import { TRY_LOCK } from '../support/file-calls.mjs';
-import { eventually, mountAt, needsRoot, pollUntil, run, within } from '../support/index.mjs';
+import {
+  eventually,
+  mountAt,
+  needsRoot,
+  pollUntil,
+  run,
+  within,
+  withoutWriteBack,
+  delivered,
+} from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 
 describe('a silent link', { concurrency: true }, () => {
@@ -40,10 +49,11 @@ describe('a silent link', { concurrency: true }, () => {
     await eventually(() => sys.writeFile(mounted('healed'), 'yes'));
     await sys.pwrite(fd, 'more', 4);
     await sys.close(fd);
+    await delivered(rig.mount);
     assert.equal(readFileSync(onDisk('held'), 'utf8'), 'textmore');
   });
 
-  test('a change that failed before it was sent does not happen later', async (t) => {
+  test('a change that failed before it was sent does not happen later', withoutWriteBack, async (t) => {
     const { relay, sys, onDisk, mounted } = await relayedMount(t, { flags: ['--timeout=2'] });
     await sys.listdir(mounted());
     relay.refuse();
@@ -55,7 +65,7 @@ describe('a silent link', { concurrency: true }, () => {
     assert.ok(!existsSync(onDisk('given-up')));
   });
 
-  test('data that cannot be delivered is an error by the time of close', async (t) => {
+  test('data that cannot be delivered is an error by the time of close', withoutWriteBack, async (t) => {
     const { relay, sys, mounted } = await relayedMount(t, { flags: ['--timeout=2'] });
     const fd = await sys.open(mounted('file'), 'O_WRONLY|O_CREAT');
     relay.stall();
@@ -72,7 +82,7 @@ describe('a silent link', { concurrency: true }, () => {
     assert.equal(mountAt(mount.path), undefined);
   });
 
-  test('SIGTERM unmounts meanwhile, and frees a program that is waiting', async (t) => {
+  test('SIGTERM unmounts meanwhile, and frees a program that is waiting', withoutWriteBack, async (t) => {
     const { relay, mount, sys, mounted } = await relayedMount(t);
     await sys.listdir(mounted());
     relay.stall();
@@ -102,19 +112,23 @@ describe('a silent link', { concurrency: true }, () => {
     assert.equal(readFileSync(onDisk('file'), 'utf8'), '');
   });
 
-  test('a client killed under a waiting call and a notification frees them both', needsRoot, async (t) => {
-    const { relay, mount, sys, onDisk, mounted } = await relayedMount(t, { files: { file: 'text' } });
-    await sys.lstat(mounted('file'));
-    await assert.rejects(sys.lstat(mounted('new')), { code: 'ENOENT' });
-    relay.stall(['up']);
-    const holdsTheDirectory = sys.mkdir(mounted('new'), 0o755);
-    assert.ok(await staysPending(holdsTheDirectory));
-    unlinkSync(onDisk('file'));
-    await sleep(200);
-    mount.process.signal('SIGKILL');
-    await assert.rejects(within(5000, 'mkdir', holdsTheDirectory), { code: 'ECONNABORTED' });
-    await pollUntil('the client to end', () => !mount.process.running);
-  });
+  test(
+    'a client killed under a waiting call and a notification frees them both',
+    { skip: needsRoot.skip || withoutWriteBack.skip },
+    async (t) => {
+      const { relay, mount, sys, onDisk, mounted } = await relayedMount(t, { files: { file: 'text' } });
+      await sys.lstat(mounted('file'));
+      await assert.rejects(sys.lstat(mounted('new')), { code: 'ENOENT' });
+      relay.stall(['up']);
+      const holdsTheDirectory = sys.mkdir(mounted('new'), 0o755);
+      assert.ok(await staysPending(holdsTheDirectory));
+      unlinkSync(onDisk('file'));
+      await sleep(200);
+      mount.process.signal('SIGKILL');
+      await assert.rejects(within(5000, 'mkdir', holdsTheDirectory), { code: 'ECONNABORTED' });
+      await pollUntil('the client to end', () => !mount.process.running);
+    },
+  );
 
   test('a client that slept past its own timeout wakes up with its lock', async (t) => {
     const { mount, sys, onDisk, mounted } = await relayedMount(t, { flags: ['--timeout=2'] });

@@ -7,7 +7,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { ALL_FEATURES } from '../../dist/protocol/features.js';
 import { OpenFlag } from '../../dist/protocol/structs.js';
 import { TRY_LOCK } from '../support/file-calls.mjs';
-import { eventually, fails, pollUntil, startServer, startSyscalls, withLimits } from '../support/index.mjs';
+import {
+  eventually,
+  fails,
+  pollUntil,
+  startServer,
+  startSyscalls,
+  withLimits,
+  withoutWriteBack,
+  statusOf,
+} from '../support/index.mjs';
 import { at, connectRaw } from '../support/raw-client.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
 import { assertProgramsSurvive, putToSleep } from './sleeper.mjs';
@@ -96,7 +105,7 @@ describe('a client that sleeps', { concurrency: true }, () => {
     });
   });
 
-  test('the time it slept does not count towards the timeout of a write', async (t) => {
+  test('the time it slept does not count towards the timeout of a write', withoutWriteBack, async (t) => {
     const rig = await sleepyMount(t, { flags: ['--timeout=3'] });
     const fd = await rig.sys.open(rig.mounted('file'), 'O_WRONLY|O_CREAT');
     const wake = await rig.sleep(() => rig.sys.write(fd, 'text'));
@@ -112,6 +121,7 @@ describe('a client that sleeps', { concurrency: true }, () => {
       files: { file: '' },
     });
     const fd = await sys.open(mounted('file'), 'O_WRONLY');
+    await eventually(async () => assert.equal((await statusOf(server)).clients[0].openFiles, 1));
     unlinkSync(onDisk('file'));
     const wake = await sleep();
     await pollUntil('the session to end', () => server.output.includes('did not come back'));

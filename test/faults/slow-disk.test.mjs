@@ -17,6 +17,7 @@ import {
   startSyscalls,
   statusOf,
   tempDir,
+  withoutWriteBack,
 } from '../support/index.mjs';
 import { staysPending } from '../support/relayed-mount.mjs';
 
@@ -53,7 +54,7 @@ async function twoMounts(t, root) {
 }
 
 describe('a slow disk', { concurrency: true }, () => {
-  test('a truncate and an open wait for a lease', async (t) => {
+  test('a truncate and an open wait for a lease', withoutWriteBack, async (t) => {
     const root = tempDir(t);
     for (const name of ['cut', 'read']) writeFileSync(join(root, name), 'contents');
     const { first, waiter, local, assertOthersAreServed } = await twoMounts(t, root);
@@ -68,7 +69,7 @@ describe('a slow disk', { concurrency: true }, () => {
     assert.equal(readFileSync(join(root, 'cut'), 'utf8'), 'con');
   });
 
-  test("a killed program's truncation cannot land on what is written next", async (t) => {
+  test("a killed program's truncation cannot land on what is written next", withoutWriteBack, async (t) => {
     const root = tempDir(t);
     writeFileSync(join(root, 'file'), 'old');
     const { first, waiter, local } = await twoMounts(t, root);
@@ -84,38 +85,46 @@ describe('a slow disk', { concurrency: true }, () => {
     assert.equal(readFileSync(join(root, 'file'), 'utf8'), 'new');
   });
 
-  test('changes wait for a frozen disk, which can still be read', needsRoot, async (t) => {
-    const root = tempDir(t);
-    const disk = await mountExt4(t, join(root, 'disk'));
-    await shell('mkdir d{1..8}; echo -n text > file', { cwd: join(root, 'disk') });
-    const { first, second, assertOthersAreServed } = await twoMounts(t, root);
-    await disk.freeze(t);
-    // More than can be stuck at once.
-    const makers = [1, 2, 3, 4, 5, 6, 7, 8].map((n) =>
-      start(t, 'mkdir', [join((n % 2 ? first : second).path, `disk/d${n}/new`)]),
-    );
-    await assertOthersAreServed(...makers.map(({ exited }) => exited));
-    assert.equal(await shell('cat disk/file', { cwd: first.path }), 'text');
-    await disk.thaw();
-    for (const maker of makers) assert.equal((await maker.waitForExit()).status, 0);
-    assert.equal(await shell('ls -d disk/d*/new | wc -l', { cwd: first.path }), '8\n');
-  });
+  test(
+    'changes wait for a frozen disk, which can still be read',
+    { skip: needsRoot.skip || withoutWriteBack.skip },
+    async (t) => {
+      const root = tempDir(t);
+      const disk = await mountExt4(t, join(root, 'disk'));
+      await shell('mkdir d{1..8}; echo -n text > file', { cwd: join(root, 'disk') });
+      const { first, second, assertOthersAreServed } = await twoMounts(t, root);
+      await disk.freeze(t);
+      // More than can be stuck at once.
+      const makers = [1, 2, 3, 4, 5, 6, 7, 8].map((n) =>
+        start(t, 'mkdir', [join((n % 2 ? first : second).path, `disk/d${n}/new`)]),
+      );
+      await assertOthersAreServed(...makers.map(({ exited }) => exited));
+      assert.equal(await shell('cat disk/file', { cwd: first.path }), 'text');
+      await disk.thaw();
+      for (const maker of makers) assert.equal((await maker.waitForExit()).status, 0);
+      assert.equal(await shell('ls -d disk/d*/new | wc -l', { cwd: first.path }), '8\n');
+    },
+  );
 
-  test('writes to a frozen disk are kept, in order', needsRoot, async (t) => {
-    const root = tempDir(t);
-    const disk = await mountExt4(t, join(root, 'disk'));
-    const { waiter, neighbour, other } = await twoMounts(t, root);
-    const fd = await waiter.open('disk/log', 'O_WRONLY|O_CREAT|O_APPEND');
-    await disk.freeze(t);
-    for (const text of ['a', 'b', 'c']) await waiter.write(fd, text);
-    const closing = waiter.close(fd);
-    await other.writeFile('theirs', 'text');
-    await eventually(async () => assert.equal(await neighbour.readFile('theirs'), 'text'));
-    assert.ok(await staysPending(closing, LONG_MS));
-    await disk.thaw();
-    await closing;
-    assert.equal(readFileSync(join(root, 'disk/log'), 'utf8'), 'abc');
-  });
+  test(
+    'writes to a frozen disk are kept, in order',
+    { skip: needsRoot.skip || withoutWriteBack.skip },
+    async (t) => {
+      const root = tempDir(t);
+      const disk = await mountExt4(t, join(root, 'disk'));
+      const { waiter, neighbour, other } = await twoMounts(t, root);
+      const fd = await waiter.open('disk/log', 'O_WRONLY|O_CREAT|O_APPEND');
+      await disk.freeze(t);
+      for (const text of ['a', 'b', 'c']) await waiter.write(fd, text);
+      const closing = waiter.close(fd);
+      await other.writeFile('theirs', 'text');
+      await eventually(async () => assert.equal(await neighbour.readFile('theirs'), 'text'));
+      assert.ok(await staysPending(closing, LONG_MS));
+      await disk.thaw();
+      await closing;
+      assert.equal(readFileSync(join(root, 'disk/log'), 'utf8'), 'abc');
+    },
+  );
 
   test('lookups, listings and reads wait for a disk that hangs', needsRoot, async (t) => {
     const root = tempDir(t);

@@ -1,4 +1,5 @@
 // Views of a tree, as given by the snapshot call, that leave out what two trees need not share.
+import { writesBack } from '../support/client.mjs';
 
 /** The tree without the named attributes. */
 export function without(tree, ...unwanted) {
@@ -18,4 +19,11 @@ export function withNamedInodes(tree) {
 }
 
 /** What a mount must show exactly as the server's disk has it. The disk allocates blocks when it likes. */
-export const asServed = (tree) => without(withNamedInodes(tree), 'atime', 'blocks');
+export function asServed(tree) {
+  const served = without(withNamedInodes(tree), 'atime', 'blocks');
+  if (!writesBack) return served;
+  // With write-back, a mount goes on showing its own guess at what only the server can set.
+  for (const entry of Object.values(served))
+    if (entry.type === 'directory') entry.mtime = entry.size = undefined;
+  return without(served, 'ctime');
+}

@@ -1,5 +1,5 @@
 import { defer } from './cleanup.mjs';
-import { clientCommand } from './commands.mjs';
+import { clientCommand, toolCommand } from './commands.mjs';
 import { forceUnmountBeneath, mountAt } from './mount-table.mjs';
 import { pollUntil } from './poll.mjs';
 import { run, start } from './process.mjs';
@@ -8,6 +8,14 @@ import { tempDir } from './temp-dir.mjs';
 
 /** `make test-write-back` runs other tests once more with this set. */
 export const writesBack = process.env.NETFS_TEST_WRITE_BACK === '1';
+
+/** Options for a test of what only holds while each change waits for the server. */
+export const withoutWriteBack = { skip: writesBack && 'with write-back the call returns early' };
+
+/** Resolves when the server has what the mount's programs were told is done. */
+export async function delivered(mount, options) {
+  if (writesBack) await run(toolCommand, ['sync', mount.path], options);
+}
 
 /**
  * Mounts `server`, or anything else with a `port` such as a relay, with a foreground client.

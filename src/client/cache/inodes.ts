@@ -43,7 +43,8 @@ export class Inodes {
     if (sentAt !== undefined) trust.renewAttributes(node, sentAt);
     const rewritten = !sameVersion(old, attr) && !isAsPredicted(node, old);
     const times = node.shown?.times;
-    if (node.shown && rewritten) node.shown.times = undefined;
+    const hasMoved = rewritten || (times?.realCtime && !sameTime(times.realCtime, attr.ctime));
+    if (node.shown && hasMoved) node.shown.times = undefined;
     else if (times) times.realCtime = attr.ctime;
     // The kernel drops its pages for a new size or mtime, but not for a new ctime alone.
     const kernelNotices = old.size !== attr.size || !sameTime(old.mtime, attr.mtime);
@@ -84,6 +85,7 @@ export class Inodes {
    * A larger file than the content means that somebody else has written.
    */
   recordWriteReply(node: Node, attr: Attr): void {
+    if (node.shown) node.shown.times = undefined;
     const isExplained = node.content && node.isContentWritten && attr.size <= node.content.length;
     if (isExplained) node.attr = { ...node.attr, size: attr.size, mtime: attr.mtime, ctime: attr.ctime };
     else if (node.content) this.contents.drop(node, 'kernel-knows');

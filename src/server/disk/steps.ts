@@ -77,6 +77,8 @@ function make(attempt: Attempt, create: (dir: number) => void, isIt: (file: Step
   attempt.begin(NO_FILE);
   if (!earlier) asOwner(uid === undefined ? undefined : { uid, gid: required(gid) }, () => create(dir));
   const { fd } = required(files.at(at));
+  // A symlink's target is read once and remembered. Reading it later would move the access time.
+  if (step.kind === 'symlink') attempt.scope.describe(fd);
   setTimesOf(fd, step);
   return done(attempt, fd);
 }

@@ -8,6 +8,7 @@ import {
   seededRandom,
   startServer,
   startSyscalls,
+  writesBack,
 } from '../../support/index.mjs';
 import { asServed } from '../trees.mjs';
 import { namesWithin, randomOperation } from './operations.mjs';
@@ -31,12 +32,12 @@ async function work(sys, random, { steps, allowedErrors }) {
       if (call === 'close') openFiles.splice(openFiles.indexOf(args[0]), 1);
     } catch (error) {
       assert.ok(
-        call !== 'close' && allowedErrors.includes(error.code),
+        (call !== 'close' || allowedErrors.includes('EIO')) && allowedErrors.includes(error.code),
         `${formatCall(operation)}: ${error.message}`,
       );
     }
   }
-  await sys.closeAll();
+  await sys.closeAll().catch((error) => assert.ok(allowedErrors.includes('EIO'), error));
 }
 
 async function viewOf(sys) {
@@ -56,7 +57,9 @@ export async function runRace(scope, { seed, rounds, steps, mounts, serverWriter
   const processes = await Promise.all(homes.map((place) => startSyscalls(scope, place)));
   const disk = await startSyscalls(scope, server.root);
   // A directory can be moved elsewhere while a call is on its way through it.
-  const allowedErrors = places.length > 1 ? [...DISK_ERRORS, 'ESTALE'] : DISK_ERRORS;
+  // With write-back, a change that loses a race is refused, and some later call reports that.
+  const raceErrors = writesBack ? ['ESTALE', 'EIO'] : ['ESTALE'];
+  const allowedErrors = places.length > 1 ? [...DISK_ERRORS, ...raceErrors] : DISK_ERRORS;
 
   for (let round = 0; round < rounds; round++) {
     await Promise.all(
