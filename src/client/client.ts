@@ -8,7 +8,7 @@ import type { Change, Welcome } from '../protocol/messages';
 import type { Owner } from '../protocol/structs';
 import { featuresOnOffer } from '../transport/compression';
 import type { Network } from '../transport/dial';
-import { Cache } from './cache/cache';
+import { Cache, type Node } from './cache/cache';
 import { Changes } from './changes/changes';
 import type { BlockStore } from './disk-cache/disk-cache';
 import type { FileSystem } from './file-system';
@@ -195,7 +195,8 @@ export class Client implements SessionListener {
   }
 
   onChanges(changes: Change[]): void {
-    for (const change of changes) this.cache.notices.apply(change);
+    const isWriting = (node: Node): boolean => this.changes.data.isWriting(node);
+    for (const change of changes) this.cache.notices.apply(change, isWriting);
   }
 
   onReset(): void {

@@ -18,6 +18,7 @@ import {
   shell,
   start,
   startSyscalls,
+  statusOf,
   suiteScope,
   tempDir,
   withLimits,
@@ -45,7 +46,7 @@ function settingsFrom(release, role, dir, settings) {
   return file;
 }
 
-async function startPair(t, release, { serverSide, clientSide, env }) {
+async function startPair(t, release, { serverSide, clientSide, env, flags = [] }) {
   const [dir, root, path, port] = [tempDir(t), tempDir(t), tempDir(t), await freePort()];
   const shared = { keyFile: join(dir, 'key'), user: process.getuid() };
   await run(release.tool, ['keygen', shared.keyFile]);
@@ -71,7 +72,7 @@ async function startPair(t, release, { serverSide, clientSide, env }) {
     mountPoint: path,
   });
   await run(CURRENT.tool, ['check', serverFile, clientFile]);
-  const client = start(t, clientSide.client, ['-f', `--config=${clientFile}`]);
+  const client = start(t, clientSide.client, ['-f', `--config=${clientFile}`, ...flags]);
   defer(t, () => client.stop().finally(() => forceUnmountBeneath(path)));
   await pollUntil('the mount', () => mountAt(path) && client.output.includes('mounted '), {
     timeoutMs: 20_000,
@@ -139,6 +140,25 @@ for (const commit of RELEASES) {
         assert.equal(now[1].missingFeatures.includes('acls'), role === 'server' && commit === RELEASES[0]);
       });
     }
+
+    test('its server works with every newer setting of the client, and status says what it lacks', async (t) => {
+      const flags = [
+        '--write-back',
+        `--state-dir=${tempDir(t)}`,
+        `--cache-dir=${tempDir(t)}`,
+        '--offline-reads',
+      ];
+      const { root, path, mount } = await startPair(t, release, {
+        serverSide: release,
+        clientSide: CURRENT,
+        flags,
+      });
+      await shell(WORK, { cwd: path, timeoutMs: 120_000 });
+      await run('diff', ['-r', '--no-dereference', root, path]);
+      await run(CURRENT.tool, ['sync', path]);
+      const { missingFeatures, writeBack } = await statusOf(mount.process);
+      assert.deepEqual([missingFeatures.includes('writeBack'), writeBack.delivered], [true, 0]);
+    });
 
     test('its client keeps a removed file through a sleep, and learns of a lost lock', async (t) => {
       const env = withLimits({ graceMs: 300 });

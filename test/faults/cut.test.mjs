@@ -118,6 +118,7 @@ describe('a cut connection', () => {
       relay.cut();
     }
     await copy;
+    await delivered(rig.mount);
     assert.ok(readFileSync(onDisk('copy')).equals(data));
   });
 
@@ -128,6 +129,7 @@ describe('a cut connection', () => {
     t.after(() => relay.split());
     relay.cut();
     await sys.writeFile(mounted('pieces'), 'in pieces');
+    await delivered(rig.mount);
     assert.equal(readFileSync(onDisk('pieces'), 'utf8'), 'in pieces');
   });
 

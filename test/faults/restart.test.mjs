@@ -7,6 +7,7 @@ import { LIMITS } from '../../dist/protocol/limits.js';
 import { startSyscalls } from '../support/syscalls.mjs';
 import { TRY_LOCK, exists } from '../support/file-calls.mjs';
 import {
+  delivered,
   mountClient,
   pollUntil,
   run,
@@ -32,7 +33,7 @@ describe('a lost session', { concurrency: 2 }, () => {
       const data = seededRandom(1).bytes(32 << 20);
       const names = ['kept', 'moved', 'replaced', 'recreated', 'flock', 'fcntl'];
       const files = { source: data, ...Object.fromEntries(names.map((name) => [name, 'old'])) };
-      const { server, relay, sys, onDisk, mounted } = await relayedMount(t, { files });
+      const { server, relay, mount, sys, onDisk, mounted } = await relayedMount(t, { files });
       const fds = {};
       for (const name of names) fds[name] = await sys.open(mounted(name), 'O_RDWR');
       await TRY_LOCK.flock(sys, fds.flock);
@@ -55,6 +56,7 @@ describe('a lost session', { concurrency: 2 }, () => {
 
       await t.test('a copy in progress finishes intact', async () => {
         await copy;
+        await delivered(mount);
         assert.ok(readFileSync(onDisk('copy')).equals(data));
       });
 

@@ -104,8 +104,9 @@ describe('a silent link', { concurrency: true }, () => {
   });
 
   test('a killed writer does not wait for its last writes', async (t) => {
-    const { relay, sys, onDisk, mounted } = await relayedMount(t);
+    const { relay, mount, sys, onDisk, mounted } = await relayedMount(t);
     const fd = await sys.open(mounted('file'), 'O_WRONLY|O_CREAT');
+    await delivered(mount);
     relay.stall();
     await sys.write(fd, 'unsent');
     await within(5000, 'the writer to end', sys.kill());

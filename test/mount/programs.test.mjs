@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { describe, before, it } from 'node:test';
 import { join } from 'node:path';
 import {
+  delivered,
   hasAttributes,
   serveAndMount,
   shell,
@@ -31,7 +32,8 @@ describe('programs on a mount', () => {
     const env = { ...GIT_ENVIRONMENT, LOCAL: tempDir(t), TZ: 'UTC' };
     await shell(`mkdir ${name}`, { cwd: mount.path });
     const shellIn = (top) => (script) => shell(script, { cwd: join(top, name), env, timeoutMs: 60_000 });
-    return { onMount: shellIn(mount.path), onServer: shellIn(server.root) };
+    const onServer = (script) => delivered(mount).then(() => shellIn(server.root)(script));
+    return { onMount: shellIn(mount.path), onServer };
   }
 
   it('touch -m alone stores the time given, whatever the century', async (t) => {
@@ -53,6 +55,7 @@ describe('programs on a mount', () => {
       cp -p "$LOCAL/unpacked" copied
       tar -C "$LOCAL" --format=posix -c unpacked | tar x`);
     const expected = { mtime: 1_000_000_000_123_456_789n, mode: 0o444, size: 3_000_000 };
+    await delivered(mount);
     for (const top of [mount.path, server.root]) {
       const sys = await startSyscalls(t, join(top, 'copies'));
       for (const name of ['copied', 'unpacked']) await hasAttributes(sys, name, expected);

@@ -3,9 +3,13 @@ import assert from 'node:assert/strict';
 import { appendFileSync, readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
+import { mountTmpfs } from '../support/disks.mjs';
 import {
   clientCommand,
   eventually,
+  mountAt,
+  needsRoot,
+  pollUntil,
   run,
   start,
   startServer,
@@ -86,6 +90,33 @@ describe('the journal', { concurrency: 2 }, () => {
     assert.equal((await unmounted).status, 0);
     assert.equal(await rig.onServer(RESULT[0]), RESULT[1]);
     assert.deepEqual(journalsOf(rig), []);
+  });
+
+  test('is waited for by netfs sync after an unmount', async (t) => {
+    const rig = await writingBack(t);
+    await rig.withoutServer(CHANGES);
+    rig.relay.refuse();
+    rig.relay.cut();
+    const unmounted = rig.mount.unmount();
+    await pollUntil('the unmount', () => !mountAt(rig.mount.path));
+    const sync = start(t, toolCommand, ['sync', rig.mount.path]);
+    await pollUntil('netfs sync to say that it waits', () => sync.output.includes('still waiting'));
+    rig.relay.resume();
+    assert.equal((await sync.waitForExit()).status, 0);
+    assert.equal(await rig.onServer(RESULT[0]), RESULT[1]);
+    await unmounted;
+  });
+
+  test('on a full disk makes changes wait for the server, and loses none', needsRoot, async (t) => {
+    const small = tempDir(t);
+    await mountTmpfs(small, 'size=256k');
+    const rig = await writingBack(t, '', { stateDir: join(small, 'state') });
+    const work = 'for n in 1 2 3 4; do seq 100000 > new; mv new $n; done';
+    await rig.onMount(`${work}; ${CHANGES}`);
+    assert.equal((await rig.sync()).status, 0);
+    assert.match(rig.mount.process.output, /cannot write the journal \(ENOSPC\).*make room in stateDir/);
+    assert.equal(await rig.onServer('for n in 1 2 3 4; do seq 100000 | cmp - $n; done'), '');
+    assert.equal(await rig.onServer(RESULT[0]), RESULT[1]);
   });
 
   test('stays if the client is stopped while the server is away, and never goes to another export', async (t) => {

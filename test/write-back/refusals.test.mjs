@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { mountTmpfs } from '../support/disks.mjs';
-import { account, eventually, needsRoot, run, tempDir, toolCommand } from '../support/index.mjs';
+import { account, eventually, needsRoot, pollUntil, run, tempDir, toolCommand } from '../support/index.mjs';
 import { LIST, writingBack } from './rig.mjs';
 
 async function assertMountShowsServer(rig) {
@@ -46,6 +46,19 @@ describe('a refused change', { concurrency: 2 }, () => {
     assert.equal((await rig.sync()).status, 0);
   });
 
+  test('that was to move a file aside keeps its program from writing over that file', async (t) => {
+    const rig = await writingBack(t, 'echo old > file');
+    await rig.withoutServer('mv file file.old');
+    await rig.onServer('echo theirs > file');
+    rig.relay.resume();
+    await pollUntil('the refusal', () => rig.mount.process.output.includes('ESTALE'));
+    for (const next of ['echo new > file', 'truncate -s 0 file', 'rm file', 'touch other; mv other file'])
+      await assert.rejects(rig.onMount(next), /Input\/output error/);
+    assert.equal(await rig.onServer('cat file'), 'theirs\n');
+    assert.equal((await rig.sync()).status, 1);
+    await rig.onMount('echo new > file');
+  });
+
   test('is reported by one fsync, by netfs sync all the same, and by its own descriptor for good', async (t) => {
     const rig = await writingBack(t, 'touch file other');
     const { sys, mounted } = rig;
@@ -82,6 +95,18 @@ describe('a refused change', { concurrency: 2 }, () => {
     await assertMountShowsServer(rig);
     await rig.onMount('rm filler; seq 30000 > new; mv new target; sync .');
     assert.equal(readFileSync(rig.onDisk('target'), 'utf8'), whole);
+  });
+
+  test('on a full disk stops git at its next lock file', needsRoot, async (t) => {
+    const root = tempDir(t);
+    await mountTmpfs(root, 'size=8m');
+    const rig = await writingBack(t, '', { root });
+    await rig.withoutServer('seq 30000 > object');
+    await rig.onServer('head -c $((8 * 1024 * 1024 - 140000)) /dev/zero > filler');
+    rig.relay.resume();
+    const locking = rig.sys.open(rig.mounted('main.lock'), 'O_WRONLY|O_CREAT|O_EXCL');
+    await assert.rejects(locking, { code: 'ENOSPC' });
+    assert.doesNotMatch(await rig.onServer('ls'), /lock/);
   });
 
   test('after the switch was turned off is rescued, and later ones fail at once', async (t) => {

@@ -25,8 +25,8 @@ const ENVIRONMENT = {
 };
 
 /** A mount with write-back of what `script` makes, all of which the mount has seen and read. */
-export async function writingBack(t, script = '', { root = tempDir(t), flags = [], ...options } = {}) {
-  const stateDir = join(tempDir(t), 'state');
+export async function writingBack(t, script = '', given = {}) {
+  const { root = tempDir(t), stateDir = join(tempDir(t), 'state'), flags = [], ...options } = given;
   const allFlags = ['--write-back', `--state-dir=${stateDir}`, ...flags];
   // A directory that somebody has only just changed counts as busy.
   await shell(`${script}\nfind -type d -exec touch -d '1 hour ago' {} +`, { cwd: root, env: ENVIRONMENT });

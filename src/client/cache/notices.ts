@@ -15,7 +15,8 @@ export class Notices {
     private readonly trust: Trust,
   ) {}
 
-  apply(change: Change): void {
+  /** `isWriting` says whether a write through a handle is unanswered. */
+  apply(change: Change, isWriting: (node: Node) => boolean): void {
     const parent = this.tree.find(change.dirIno);
     if (change.name === '') {
       if (parent) this.applyToDirectory(parent, change);
@@ -25,7 +26,7 @@ export class Notices {
     if (parent && isPredicted({ parent, name: change.name })) return;
     const entry = parent?.directory?.entries.get(change.name);
     const before = entry?.node;
-    const isEcho = this.isEcho(entry, change);
+    const isEcho = this.isEcho(entry, change, isWriting);
     if (parent?.directory && !isEcho && change.state !== 'unknown')
       this.onForeignChange(parent, before, change);
     const after = parent?.directory && this.applyToName(parent, change);
@@ -53,11 +54,12 @@ export class Notices {
   }
 
   /** Whether it may be no more than the news of what this mount has done. */
-  private isEcho(entry: Entry | undefined, { attr }: Change): boolean {
+  private isEcho(entry: Entry | undefined, { attr }: Change, isWriting: (node: Node) => boolean): boolean {
     const node = entry?.node;
     if (!node || !attr) return entry !== undefined && !node && !attr && this.trust.isNameChangedHere(entry);
     if (node.attr.ino !== attr.ino) return false;
-    return node.pendingStep !== 0 || node.openCount > node.readerCount || sameVersion(node.attr, attr);
+    if (node.pendingStep !== 0 || sameVersion(node.attr, attr)) return true;
+    return isWriting(node) && !this.trust.isWrittenByOthers(node);
   }
 
   private onForeignChange(dir: Node, before: Node | undefined, { attr, modified }: Change): void {

@@ -35,9 +35,12 @@ export class AttributeChanges {
   async set(node: Node, wanted: NewAttributes, file?: OpenFile): Promise<void> {
     if (file?.failure) throw file.failure;
     this.sender.checkWritable();
-    const { turns } = this;
-    await (turns.early?.set(node, wanted, file !== undefined) ??
-      turns.inTurn([node], () => this.setOnServer(node, wanted, file)));
+    await this.turns.overwriting(
+      wanted.size === undefined ? [] : node.entries,
+      [node],
+      (early) => early.set(node, wanted, file !== undefined),
+      () => this.setOnServer(node, wanted, file),
+    );
   }
 
   setXattr(node: Node, name: string, value: Buffer, flags: number): Promise<void> {

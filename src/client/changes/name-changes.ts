@@ -37,10 +37,11 @@ export class NameChanges {
     creation: Creation,
     isExclusive: boolean,
   ): Promise<Made & { file: OpenFile }> {
-    const { turns } = this;
-    return (
-      turns.early?.create(place, flags, creation, isExclusive) ??
-      turns.inTurn([], () => this.createOnServer(place, flags, creation))
+    return this.turns.overwriting(
+      [place],
+      [],
+      (early) => early.create(place, flags, creation, isExclusive),
+      () => this.createOnServer(place, flags, creation),
     );
   }
 
@@ -100,7 +101,12 @@ export class NameChanges {
         (reply, sentAt) => this.cache.names.recordRemoval(place, reply, sentAt),
       );
     };
-    return this.turns.early?.remove(operation, place) ?? this.turns.inTurn(filesAt(place), onServer);
+    return this.turns.overwriting(
+      [place],
+      filesAt(place),
+      (early) => early.remove(operation, place),
+      onServer,
+    );
   }
 
   async rename(from: Place, to: Place, flags: number): Promise<void> {
@@ -121,7 +127,12 @@ export class NameChanges {
       );
     };
     this.checkComplete(moved);
-    return this.turns.early?.rename(from, to, flags) ?? this.turns.inTurn(filesAt(from, to), onServer);
+    return this.turns.overwriting(
+      [from, to],
+      filesAt(from, to),
+      (early) => early.rename(from, to, flags),
+      onServer,
+    );
   }
 
   private createOnServer(
@@ -130,7 +141,7 @@ export class NameChanges {
     creation: Creation,
   ): Promise<Made & { file: OpenFile }> {
     const { names } = this.cache;
-    if (looksLikeLock(place.name)) this.turns.writeBack?.checkMayPublish();
+    if (looksLikeLock(place.name)) this.turns.writeBack?.fallout.checkMayPublish();
     return this.remote.withNewHandle((handle) =>
       this.sender.send(
         'create',
@@ -151,7 +162,7 @@ export class NameChanges {
   }
 
   private checkComplete(node: Node | undefined): void {
-    if (node) this.turns.writeBack?.checkComplete(node);
+    if (node) this.turns.writeBack?.fallout.checkComplete(node);
   }
 
   /** The name is about to go, and may be the only way to open the file on the server. */

@@ -1,6 +1,6 @@
 // Keeps changes in order when some return early and others wait for the server. Without write-back, each
 // method here does nothing of its own.
-import type { Node } from '../cache/cache';
+import type { Node, Place } from '../cache/cache';
 import type { Refusal } from '../types';
 import type { PendingWrites } from './pending-writes';
 import type { Sender } from './sender';
@@ -42,6 +42,23 @@ export class Turns {
     return this.sender.whileChanging(changed, () => this.catchUp()?.then(start) ?? start());
   }
 
+  /** For a change that may destroy what is at those places: early if it can be, and else in its turn. */
+  async overwriting<T>(
+    places: Place[],
+    changed: Node[],
+    tryEarly: (early: EarlyChanges) => Promise<T> | undefined,
+    onServer: () => Promise<T>,
+  ): Promise<T> {
+    const { early, writeBack } = this;
+    writeBack?.fallout.checkMayOverwrite(places);
+    const inTurn = (): Promise<T> => {
+      // A step that it has waited for may have been refused.
+      writeBack?.fallout.checkMayOverwrite(places);
+      return onServer();
+    };
+    return (early && tryEarly(early)) ?? this.inTurn(changed, inTurn);
+  }
+
   /** For giving up a lock. It is done after all earlier steps even if its caller cannot wait that long. */
   async afterBacklog<T>(work: () => Promise<T>): Promise<T> {
     const done = this.writeBack?.untilAnswered(undefined, true)?.then(work);
@@ -70,6 +87,7 @@ export class Turns {
 
   /** Those since the last call. */
   takeRefusals(): { count: number; refusals: Refusal[] } {
+    this.writeBack?.fallout.onReported();
     return this.refusals?.takeForSync() ?? { count: 0, refusals: [] };
   }
 }

@@ -55,8 +55,11 @@ export class Writer {
 
   /** For any open that may write or truncate. */
   open(node: Node, flags: number): Promise<OpenFile> {
-    return (
-      this.turns.early?.open(node, flags) ?? this.turns.inTurn([node], () => this.openOnServer(node, flags))
+    return this.turns.overwriting(
+      node.entries,
+      [node],
+      (early) => early.open(node, flags),
+      () => this.openOnServer(node, flags),
     );
   }
 
@@ -126,7 +129,7 @@ export class Writer {
 
   /** For a reply which says that this mount has made the file, or cut it to nothing. */
   onEmptied(node: Node): void {
-    this.turns.writeBack?.onStartingAfresh(node);
+    this.turns.writeBack?.fallout.onStartingAfresh(node);
     if (node.attr.size === 0 && !this.isWriting(node)) this.cache.contents.recordEmptied(node);
   }
 

@@ -73,6 +73,10 @@ export class Reads {
 
   onOpenToRead(file: Node, cached: boolean): void {
     this.prefetcher.onOpenToRead(file, cached);
+    this.keepFresh(file);
+  }
+
+  keepFresh(file: Node): void {
     if (file.parent) this.renewer.onUsed(file.parent);
   }
 }

@@ -144,17 +144,22 @@ export class Remote<Others extends OperationName = never> {
     }
   }
 
-  /** Sends its request before it returns, so that it precedes whatever the caller sends next. */
+  /** Unless steps are unanswered, its request precedes whatever the caller sends next. */
   async ensureHandle(file: OpenFile): Promise<void> {
+    // It is not yet `opening` meanwhile, so a change that has waited for the same steps can still send it first.
+    const pending = file.handle === 0 && this.untilAnswered(lastStepOnPath(file.node, 'ownStep'));
+    if (pending) await pending;
     if (file.failure) throw file.failure;
     if (file.handle !== 0) return;
     file.opening ??= this.openLate(file).finally(() => (file.opening = undefined));
     await file.opening;
   }
 
-  /** Gives the node's descriptors their handles, while a name still leads to it. */
+  /** Gives their handles to the descriptors of the node and all below it, while a name still leads there. */
   ensureHandlesOf(node: Node): void {
-    for (const file of this.files.of(node)) this.ensureHandle(file).catch(() => undefined);
+    const { files } = this;
+    const affected = node.directory ? files.all.filter((file) => node.contains(file.node)) : files.of(node);
+    for (const file of affected) this.ensureHandle(file).catch(() => undefined);
   }
 
   /** For a request that names no node. */

@@ -13,7 +13,7 @@ import type { Backlog, Settled } from './backlog';
 
 const REQUEST_BYTES = 192 * 1024;
 /** While a request is under way, steps gather for this long. A request costs more than most steps do. */
-const GATHER_MS = 2;
+const GATHER_MS = 5;
 const RETRY_MS = 25;
 
 export interface Route {

@@ -56,6 +56,7 @@ export class History {
   add({ kind, at, to, size, offset }: Step, record: Extent): void {
     this.path = pathOf(kind === 'rename' && to ? to : at);
     this.unsettled++;
+    if (size === 0) this.forgetWhile(() => true);
     if (kind === 'create' || size === 0) this.isWhole = true;
     if (kind === 'write' || size !== undefined) this.hasOnlyAppends = false;
     if (kind === 'write' || kind === 'append') this.addPiece({ offset, isWrite: true, record });

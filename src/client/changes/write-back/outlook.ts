@@ -21,6 +21,7 @@ import { type ServerState, diskOfNode } from './server-state';
 
 const STICKY = 0o1000;
 const OWNER_READ = 0o400;
+const OWNER_EXECUTE = 0o100;
 const EXECUTE_BITS = 0o111;
 const MAY_CHANGE_NAMES = AttrFlag.write | AttrFlag.execute;
 /** Every file system that counts as predictable allows more than these. */
@@ -33,6 +34,11 @@ export const MAX_LINK_BYTES = 1000;
 const JUST_CHANGED_MS = 1000;
 
 const isSymlink = ({ attr }: Node): boolean => typeOf(attr.mode) === FileType.symlink;
+
+function canBeSearchedFor(node: Node): boolean {
+  for (let dir = node.parent; dir; dir = dir.parent) if (!(dir.attr.flags & AttrFlag.execute)) return false;
+  return true;
+}
 
 export class Outlook {
   /** The account that the server accesses files as. */
@@ -119,8 +125,9 @@ export class Outlook {
     if (mode !== undefined) {
       const keepsSetgid = isRoot || !(mode & SETGID) || attr.gid === this.account.gid;
       if (isSymlink(node) || attr.accessAcl !== '' || !keepsSetgid || mode & SETUID) return false;
-      // A descriptor that was opened without the server would lose its right to read.
+      // A descriptor that was opened without the server would lose its right to read, or its way there.
       if (!(mode & OWNER_READ) && node.openCount > 0) return false;
+      if (!(mode & OWNER_EXECUTE) && node.directory) return false;
     }
     if (size === undefined) return true;
     return this.mayWrite(node, size, 0) && (hasDescriptor || this.mayOpenToWrite(node, OpenFlag.write));
@@ -130,10 +137,14 @@ export class Outlook {
     return this.account.uid === 0 || attr.uid === this.account.uid;
   }
 
-  /** It has a name, and nobody here holds a lock on it, waits for a change to it or shares it with others. */
+  /** A step can reach it by name, and nobody here holds a lock on it, waits for a change to it or shares it with others. */
   private isLeftAlone(node: Node): boolean {
     if (node.path === undefined || node.path.length > MAX_PATH_BYTES || !node.parent) return false;
-    if (this.sender.isChanging(node) || this.cache.trust.isWrittenByOthers(node)) return false;
+    const { trust } = this.cache;
+    // It may have moved unheard of, which only a handle would follow.
+    if (!trust.hasFreshAttributes(node) && !this.remote.link.isSilent) return false;
+    if (!canBeSearchedFor(node) || this.sender.isChanging(node) || trust.isWrittenByOthers(node))
+      return false;
     return node.openCount === 0 || !this.remote.files.of(node).some((file) => file.hasLocked || file.failure);
   }
 

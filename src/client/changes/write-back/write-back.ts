@@ -5,7 +5,6 @@
 // its program, so the data is rescued and the refusal is reported to whoever syncs next.
 import type { Timer } from '../../../platform/clock';
 import type { Log } from '../../../platform/log';
-import type { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
 import { LIMITS } from '../../../protocol/limits';
 import { type Step, haltsLaterSteps } from '../../../protocol/steps';
@@ -16,6 +15,7 @@ import type { Remote } from '../../remote/remote';
 import { Backlog, type Settled } from './backlog';
 import { Courier, type Route } from './courier';
 import { EarlyChanges } from './early-changes';
+import { Fallout } from './fallout';
 import type { Cause, History } from './history';
 import { Outlook } from './outlook';
 import { Progress } from './progress';
@@ -25,25 +25,20 @@ import { ServerState } from './server-state';
 const TIDY_EVERY_MS = 1000;
 /** On a working link, the backlog may hold this much beyond what is on its way. */
 const SLACK_BYTES = 128 * 1024;
-/** For this long after a conflict, the program that lost it may still be at work on the file. */
-const AFTER_CONFLICT_MS = 5000;
-const AFTER_HALT_MS = 5000;
 
 export class WriteBack {
   readonly changes: EarlyChanges;
   readonly server: ServerState;
   readonly backlog: Backlog;
+  readonly fallout: Fallout;
   private readonly outlook: Outlook;
   private readonly courier: Courier;
   private readonly progress: Progress;
   private readonly predictions = new Map<number, Prediction>();
   private readonly histories = new WeakMap<Node, History>();
-  /** By inode number: files that lack a write, and until when they must not be given another name. */
-  private readonly incomplete = new Map<bigint, { error: FsError; endsAt: number }>();
   private readonly tidying: Timer;
   /** Files with a refused step, whose later steps are still unanswered. */
   private readonly failing = new Set<History>();
-  private lastHalt: { error: FsError; at: number } | undefined;
   private hasEnded = false;
   private pacedBytes = 0;
   private problem: string | undefined;
@@ -58,6 +53,7 @@ export class WriteBack {
   ) {
     const { clock, sender } = route;
     this.backlog = new Backlog(journal);
+    this.fallout = new Fallout(clock);
     this.courier = new Courier(this.backlog, route, (...answer) => this.onSettled(...answer));
     this.progress = new Progress(remote, clock);
     this.server = new ServerState(cache, remote, this.backlog, clock);
@@ -106,7 +102,7 @@ export class WriteBack {
     const prediction = predict({ step: queued.number, time });
     this.predictions.set(queued.number, prediction);
     this.histories.set(prediction.subject, queued.history);
-    if (step.size === 0) this.incomplete.delete(prediction.subject.attr.ino);
+    if (step.size === 0) this.fallout.onStartingAfresh(prediction.subject);
     this.courier.onStepAdded();
     return prediction;
   }
@@ -144,15 +140,6 @@ export class WriteBack {
     if (this.failing.size > 0) await this.progress.until(() => this.failing.size === 0);
   }
 
-  /**
-   * A program that takes a lock file is about to publish its work, as git does with a ref. Just after a halt that
-   * work may be missing, and this is the last chance to tell the program.
-   */
-  checkMayPublish(): void {
-    const { lastHalt } = this;
-    if (lastHalt && this.route.clock.now() - lastHalt.at < AFTER_HALT_MS) throw lastHalt.error;
-  }
-
   /** Then a write waits for the server, so that ENOSPC comes at once. */
   isNearlyFull({ lastParent }: Node, bytes: number): boolean {
     return (
@@ -162,24 +149,12 @@ export class WriteBack {
     );
   }
 
-  /** Throws if the file lacks data that a program has written, so that it replaces no good one. */
-  checkComplete({ attr }: Node): void {
-    const lack = this.incomplete.get(attr.ino);
-    if (lack && lack.endsAt > this.route.clock.now()) throw lack.error;
-    this.incomplete.delete(attr.ino);
-  }
-
   /** The file is closed, or is being changed past the journal. */
   endHistoryOf(node: Node): void {
     const history = this.histories.get(node);
     if (!history || history.unsettled > 0) return;
     this.histories.delete(node);
     this.backlog.forget(history);
-  }
-
-  /** Its inode number may pass to another file, or it has been emptied. */
-  onStartingAfresh({ attr }: Node): void {
-    this.incomplete.delete(attr.ino);
   }
 
   /** Removes the journal at both ends, unless it still holds something. The server's part ends at `deadline`. */
@@ -204,8 +179,8 @@ export class WriteBack {
     for (const [index, { prediction, receipt }] of answers.entries()) {
       const { step, history } = settled[index] as Settled;
       const { subject } = prediction;
-      if (receipt.outcome === 'done' && !step.file) this.onStartingAfresh(subject);
-      if (receipt.outcome !== 'done' && history.cause) this.onFailed(subject, step, history.cause);
+      if (receipt.outcome === 'done' && !step.file) this.fallout.onStartingAfresh(subject);
+      if (receipt.outcome !== 'done' && history.cause) this.onFailed(prediction, step, history.cause);
       if (history.cause) this.failing.add(history);
       if (history.unsettled === 0) this.failing.delete(history);
       if (history.unsettled > 0 || this.histories.get(subject) !== history) continue;
@@ -219,19 +194,16 @@ export class WriteBack {
     this.progress.wake();
   }
 
-  private onFailed(node: Node, { kind, size }: Step, cause: Cause): void {
+  private onFailed({ subject: node, entries }: Prediction, { kind, size }: Step, cause: Cause): void {
     const error = errorOf(cause);
     const isHalt = cause.haltedBy !== undefined || (cause.code !== undefined && haltsLaterSteps(cause.code));
     if (isHalt) {
       this.server.forgetRoom();
-      this.lastHalt = { error, at: this.route.clock.now() };
+      this.fallout.onHalted(error);
     }
     const isData = kind === 'write' || kind === 'append' || size !== undefined;
-    if (isData)
-      this.incomplete.set(node.attr.ino, {
-        error,
-        endsAt: isHalt ? Infinity : this.route.clock.now() + AFTER_CONFLICT_MS,
-      });
+    if (isData) this.fallout.onWriteFailed(node, error, isHalt);
+    this.fallout.onNamingFailed(entries, error);
     for (const file of this.remote.files.of(node)) {
       if (!file.writable) continue;
       file.lostWrite ??= error;
@@ -240,6 +212,7 @@ export class WriteBack {
   }
 
   private tidy(): void {
+    this.fallout.tidy();
     try {
       this.backlog.journal.tidy();
     } catch (error) {

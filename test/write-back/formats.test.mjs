@@ -1,0 +1,57 @@
+// Pins netfs-journal-1 and netfs-receipts-1. Users have such files, so never record them anew.
+//
+// The recording is of a mount that was killed. Its steps 1 and 2 were refused and rescued, 3 and 4 were done,
+// and the rest were never sent. The receipts are cut short after the last slot in use.
+import assert from 'node:assert/strict';
+import { chmodSync, closeSync, cpSync, openSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { Backlog } from '../../dist/client/changes/write-back/backlog.js';
+import { StateDirectory } from '../../dist/client/journal/state-directory.js';
+import { statusOf } from '../../dist/protocol/errors.js';
+import { Receipts } from '../../dist/server/disk/receipts.js';
+import { defer, tempDir } from '../support/index.mjs';
+
+const ID = Buffer.from('00f37add4c97e85d0603d647ab2871eb', 'hex').toString('latin1');
+
+function copyOfRecording(t) {
+  const dir = tempDir(t);
+  cpSync(new URL('recorded', import.meta.url), dir, { recursive: true });
+  chmodSync(join(dir, 'journals'), 0o700);
+  return dir;
+}
+
+test('a recorded journal gives the changes that it had not delivered', (t) => {
+  const state = new StateDirectory(copyOfRecording(t), { uid: 0, gid: 0 }, { error: assert.fail });
+  const [journal] = state.claimJournals(() => true);
+  defer(t, () => journal.files.close());
+  const backlog = Backlog.readFrom(journal);
+  assert.deepEqual([journal.id, journal.header.server, journal.isDamaged], [ID, '127.0.0.1', false]);
+  const steps = Array.from({ length: backlog.length }, (_, index) => {
+    const { number, step, record } = backlog.at(backlog.settled + 1 + index);
+    return [number, step.kind, step.at.name, step.to?.name, step.mode, journal.read(record).toString()];
+  });
+  assert.deepEqual(steps, [
+    [5, 'write', 'edited', undefined, undefined, 'O'],
+    [6, 'append', 'log', undefined, undefined, 'line\n'],
+    [7, 'create', 'new', undefined, 0o644, ''],
+    [8, 'write', 'new', undefined, undefined, 'text\n'],
+    [9, 'rename', 'new', 'named', undefined, ''],
+    [10, 'setattr', 'named', undefined, 0o600, ''],
+    [11, 'unlink', 'open', undefined, undefined, ''],
+  ]);
+});
+
+test('recorded receipts say what became of each change', (t) => {
+  const own = (fd) => {
+    defer(t, () => closeSync(fd));
+    return fd;
+  };
+  const directory = own(openSync(join(copyOfRecording(t), 'receipts'), 'r'));
+  const receipts = Receipts.take({ receiptsDirectory: () => directory, own }, ID);
+  const [refused, withheld, made, written, unsent] = [1, 2, 3, 4, 5].map((n) => receipts.ended(n)?.receipt);
+  assert.deepEqual([refused.outcome, refused.error], ['refused', statusOf('EEXIST')]);
+  assert.deepEqual([withheld.outcome, made.outcome, written.outcome], ['withheld', 'done', 'done']);
+  assert.deepEqual([made.left.size, written.left.size, written.left.ino], [0, 6, made.left.ino]);
+  assert.equal(unsent, undefined);
+});
