@@ -43,7 +43,8 @@ describe('a listing that the kernel keeps', () => {
     truncateSync(log);
     for (const name of await rig.sys.listdir(dir)) await rig.sys.lstat(join(dir, name));
     await rig.sys.stat(dir);
-    await eventually(() => assert.equal(readFileSync(log, 'utf8'), 'opendir\nreleasedir\n'));
+    // The kernel sends a release in the background, so the one before may have come late.
+    await eventually(() => assert.match(readFileSync(log, 'utf8'), /^(releasedir\n)?opendir\nreleasedir\n$/));
   });
 
   test('shows a change that leaves the time of the directory as it was', async () => {

@@ -41,6 +41,7 @@ test('the defaults are the documented ones', (t) => {
     diskCacheSize: 2 ** 31,
     compression: 'auto',
     offlineReads: false,
+    writeBack: false,
     logLevel: 'info',
   });
 });

@@ -1,16 +1,19 @@
 // The server refuses every change by itself. What counts as one is found by trying each request on a
 // writable export, so a wrong entry in the table of operations cannot excuse itself.
 import assert from 'node:assert/strict';
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { test } from 'node:test';
 import { OPERATIONS } from '../../dist/protocol/operations.js';
 import { OpenFlag, WriteFlag } from '../../dist/protocol/structs.js';
-import { pollUntil, startServer } from '../support/index.mjs';
+import { pollUntil, startServer, tempDir } from '../support/index.mjs';
 import { at, blankRequest, connectRaw, held } from '../support/raw-client.mjs';
 import { startSyscalls } from '../support/syscalls.mjs';
 import {
   FREE,
   OPEN,
+  journalOf,
   makeSampleFiles,
   openSampleFile,
   outcomeOf,
@@ -32,17 +35,22 @@ const CASES = [
 ];
 
 test('once the switch is off, every change is EROFS, even through a handle opened before', async (t) => {
-  const server = await startServer(t, { config: { readWrite: true } });
+  const stateHome = tempDir(t);
+  const server = await startServer(t, { config: { readWrite: true }, env: { XDG_STATE_HOME: stateHome } });
   const sys = await startSyscalls(t, server.root);
+  const receipts = join(stateHome, `netfs/receipts-${process.getuid()}`);
+  const wholeStateOf = async (dir) => [await stateOf(sys, dir), readdirSync(receipts)];
   async function prepare(dir, [, name, fields]) {
     await makeSampleFiles(sys, dir);
     const client = await connectRaw(t, server);
     await openSampleFile(client, dir);
-    const request = { ...blankRequest(name), ...sampleRequests(dir)[name], ...fields };
+    await client.call('deliver', { journal: journalOf(dir), first: 1 });
+    const { attr } = await client.call('getattr', { target: at(dir) });
+    const request = { ...blankRequest(name), ...sampleRequests(dir, attr)[name], ...fields };
     return async () => {
-      const before = await stateOf(sys, dir);
+      const before = await wholeStateOf(dir);
       const outcome = await outcomeOf(client.call(name, request));
-      const changed = !isDeepStrictEqual(await stateOf(sys, dir), before);
+      const changed = !isDeepStrictEqual(await wholeStateOf(dir), before);
       return { outcome, changed, declared: OPERATIONS[name].effect(request) !== 'none' };
     };
   }

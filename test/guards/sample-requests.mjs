@@ -7,7 +7,20 @@ import { at } from '../support/raw-client.mjs';
 /** The handle that `openSampleFile` opens, and one that is free. */
 export const [OPEN, FREE] = [1, 2];
 
-const JOURNAL = 'sixteen bytes id';
+/** Each directory has a journal of its own. */
+export const journalOf = (dir) => dir.padStart(16).slice(-16);
+
+const mkdirStep = (path, { ino, generation }) => ({
+  kind: 'mkdir',
+  at: {
+    path,
+    dir: { after: 0, ino, generation, size: 0, mtime: { seconds: 0n, nanoseconds: 0 } },
+    name: 'new',
+  },
+  mode: 0o755,
+  offset: 0,
+  data: Buffer.alloc(0),
+});
 
 /** Makes what the samples expect, in the directory `dir` beneath the working directory of `sys`. */
 export async function makeSampleFiles(sys, dir) {
@@ -20,7 +33,8 @@ export async function makeSampleFiles(sys, dir) {
 export const openSampleFile = (client, dir) =>
   client.call('open', { target: at(`${dir}/file`), handle: OPEN, flags: OpenFlag.read | OpenFlag.write });
 
-export function sampleRequests(path) {
+/** A step is withheld unless it has its directory's `identity`. */
+export function sampleRequests(path, identity = at(path)) {
   const [dir, target, handle] = [at(path), at(`${path}/file`), OPEN];
   const lock = { handle, type: 'read', end: LOCK_TO_END };
   const samples = {
@@ -54,8 +68,8 @@ export function sampleRequests(path) {
     flock: { handle, type: 'read' },
     pauseWriting: { handle },
     reread: { handle, length: 100, unless: 'digest' },
-    deliver: { journal: JOURNAL, first: 1, steps: [] },
-    endJournal: { journal: JOURNAL },
+    deliver: { journal: journalOf(path), first: 1, steps: [mkdirStep(path, identity)] },
+    endJournal: { journal: journalOf(path) },
     room: { target },
   };
   assert.deepEqual(
