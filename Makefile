@@ -10,14 +10,14 @@ LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/race
   guards/sessions mount/model mount/streaming mount/stress))
 tests-in = $(filter-out $(LOAD_TESTS),$(sort $(foreach folder,$(1),$(wildcard test/$(folder)/*.test.mjs))))
 AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/,$(addsuffix .test.mjs,posix programs model)) $(filter-out %/keys.test.mjs,$(call tests-in,faults))
-FOLDERS_APART := caching compat faults lint simulation soak system write-back
+FOLDERS_APART := caching compat faults lint simulation soak system watch write-back
 TESTS = $(call tests-in,$(filter-out $(FOLDERS_APART),$(notdir $(wildcard test/*))))
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src systemd test bench -name '*.sh')
 NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
 NODE_TEST := node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test test-caching test-faults test-write-back test-simulation test-load soak test-compat test-system bench lint install uninstall clean
+.PHONY: all addons build-tools compiled demo test test-caching test-faults test-write-back test-watch test-simulation test-load soak test-compat test-system bench lint install uninstall clean
 
 all: addons compiled
 
@@ -65,6 +65,10 @@ test-write-back: all
 	@$(NEED) test
 	$(NODE_TEST) --test-concurrency=2 $(call tests-in,write-back)
 	NETFS_TEST_WRITE_BACK=1 $(NODE_TEST) --test-concurrency=2 $(AGAIN_WITH_WRITE_BACK)
+
+test-watch: all
+	@$(NEED) test
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,watch)
 
 test-simulation: all
 	$(NODE_TEST) --test-concurrency=2 test/simulation/*.test.mjs

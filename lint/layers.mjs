@@ -16,7 +16,7 @@ const TOP_FOLDERS = {
 /** The same for the folders of these two, from the top down. A path to a file allows only that file. */
 const INNER_FOLDERS = {
   client: {
-    fuse: ['callers/callers', 'file-system', 'kernel-cache'],
+    fuse: ['callers/callers', 'acting', 'file-system', 'kernel-cache'],
     callers: ['file-system', 'errors'],
     operations: [
       'file-system',
@@ -28,6 +28,17 @@ const INNER_FOLDERS = {
       'remote',
       'cache/cache',
     ],
+    watch: [
+      'acting',
+      'file-system',
+      'kernel-cache',
+      'errors',
+      'types',
+      'reads/reads',
+      'remote/remote',
+      'cache/cache',
+    ],
+    'watch-helper': ['acting'],
     reads: ['errors', 'types', 'remote', 'cache/cache', 'disk-cache/disk-cache'],
     changes: ['file-system', 'errors', 'types', 'remote', 'cache/cache', 'journal/journal'],
     remote: ['errors', 'session', 'cache/cache'],

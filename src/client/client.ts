@@ -2,12 +2,13 @@
 // come in from outside: mount.ts supplies the real ones, and test/simulation its own.
 import type { Log } from '../platform/log';
 import { returnFreeMemory } from '../platform/process';
+import type { Event } from '../protocol/events';
 import { Feature, featureNames } from '../protocol/features';
 import { LIMITS } from '../protocol/limits';
 import type { Change, Welcome } from '../protocol/messages';
 import type { Owner } from '../protocol/structs';
-import { featuresOnOffer } from '../transport/compression';
-import type { Network } from '../transport/dial';
+import { type Network, featuresWantedBy } from '../transport/dial';
+import type { Helper, Stage } from './acting';
 import { Cache, type Node } from './cache/cache';
 import { Changes } from './changes/changes';
 import type { BlockStore } from './disk-cache/disk-cache';
@@ -18,7 +19,8 @@ import { IdMap, Operations } from './operations/operations';
 import { Reads } from './reads/reads';
 import { Remote } from './remote/remote';
 import { Session, type SessionListener } from './session/session';
-import type { ClientOptions, HitCount, MountStatus } from './types';
+import type { ClientOptions, HitCount, MountStatus, WatchStatus } from './types';
+import { WatchEvents } from './watch/watch';
 
 export interface Surroundings {
   kernel: KernelCache & KernelProgress;
@@ -30,6 +32,8 @@ export interface Surroundings {
   guardsEntrances: boolean;
   diskCache: BlockStore | undefined;
   state: State;
+  /** Undefined if watchers are not told of changes. */
+  helper: Helper | undefined;
 }
 
 export class Client implements SessionListener {
@@ -39,6 +43,7 @@ export class Client implements SessionListener {
   private readonly reads: Reads;
   private readonly changes: Changes;
   private readonly operations: Operations;
+  private readonly watch: WatchEvents | undefined;
   private readonly ids: IdMap;
   private readonly log: Log;
   private readonly state: State;
@@ -48,7 +53,7 @@ export class Client implements SessionListener {
 
   constructor(
     private readonly options: ClientOptions,
-    { kernel, network, log, account, guardsEntrances, diskCache, state }: Surroundings,
+    { kernel, network, log, account, guardsEntrances, diskCache, state, helper }: Surroundings,
   ) {
     const { clock } = network;
     const strict = options.consistency === 'strict';
@@ -57,7 +62,13 @@ export class Client implements SessionListener {
     this.ownReadWrite = options.readWrite;
     this.ids = new IdMap(options, account);
     const patience = { timeoutMs: options.timeout * 1000, goesOffline: options.offlineReads };
-    this.session = new Session(options, patience, this, network, log);
+    this.session = new Session(
+      { ...options, watchEvents: helper !== undefined },
+      patience,
+      this,
+      network,
+      log,
+    );
     const { link } = this.session;
     const isOffline = options.offlineReads ? () => link.isOffline : undefined;
     this.cache = new Cache(
@@ -83,10 +94,31 @@ export class Client implements SessionListener {
       clock,
       kernelChecksAccess: options.allowOther,
     });
+    this.watch =
+      helper &&
+      new WatchEvents({
+        cache: this.cache,
+        remote: this.remote,
+        reads: this.reads,
+        kernel,
+        helper,
+        clock,
+        log,
+        show: (node) => this.operations.showOnce(node),
+        isChanging: (node) => this.changes.isUnderWay(node),
+      });
   }
 
   get fileSystem(): FileSystem {
     return this.operations;
+  }
+
+  get stage(): Stage | undefined {
+    return this.watch?.stage;
+  }
+
+  get watchStatus(): WatchStatus | undefined {
+    return this.watch?.status;
   }
 
   get hasUnsentWrites(): boolean {
@@ -156,8 +188,8 @@ export class Client implements SessionListener {
     return this.reads.stored?.counts ?? { hits: 0, misses: 0 };
   }
 
-  status(): Omit<MountStatus, 'offlineSince' | 'diskCache'> {
-    const { server, port, mountPoint, key, compression, writeBack } = this.options;
+  status(): Omit<MountStatus, 'offlineSince' | 'diskCache' | 'watchEvents'> {
+    const { server, port, mountPoint, key, writeBack } = this.options;
     const { link, requests, features } = this.session;
     const { metadata, data } = this.reads.counts;
     return {
@@ -170,7 +202,7 @@ export class Client implements SessionListener {
       link: link.connected ? 'connected' : 'reconnecting',
       linkProblem: link.problem,
       missingFeatures: featureNames(
-        featuresOnOffer(compression !== 'off') & ~features & ~(writeBack ? 0 : Feature.writeBack),
+        featuresWantedBy(this.options) & ~features & ~(writeBack ? 0 : Feature.writeBack),
       ),
       roundTripMs: link.roundTripMs,
       reconnects: link.reconnects,
@@ -187,7 +219,7 @@ export class Client implements SessionListener {
       this.log.info('the server no longer has the session; opening files again');
     this.ids.setServer(welcome);
     this.onMode(welcome.readWrite);
-    this.cache.notices.invalidateEverything();
+    this.onReset();
     this.operations.locks.loseAll();
     if (mayHaveLostData) this.changes.data.failUnsyncedWrites();
     this.remote.reopenAll();
@@ -196,11 +228,19 @@ export class Client implements SessionListener {
 
   onChanges(changes: Change[]): void {
     const isWriting = (node: Node): boolean => this.changes.data.isWriting(node);
-    for (const change of changes) this.cache.notices.apply(change, isWriting);
+    for (const change of changes) {
+      this.cache.notices.apply(change, isWriting);
+      this.watch?.onChange(change);
+    }
+  }
+
+  onEvents(events: Event[]): void {
+    this.watch?.onEvents(events);
   }
 
   onReset(): void {
     this.cache.notices.invalidateEverything();
+    this.watch?.onMissedChanges();
   }
 
   onLocksLost(handles: number[]): void {

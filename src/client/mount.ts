@@ -19,10 +19,11 @@ import { endMount } from './ending';
 import { fuseProblem } from './fuse/environment';
 import { startGuardian } from './fuse/guardian';
 import { KernelMount } from './fuse/kernel-mount';
-import { prepareMountPoint } from './fuse/mount-point';
+import { netfsMountAt, prepareMountPoint } from './fuse/mount-point';
 import { Notifier } from './fuse/notifier';
 import { StateDirectory } from './journal/state-directory';
-import type { ClientOptions, MountStatus, RunningClient } from './types';
+import type { ClientOptions, MountStatus, RunningClient, WatchStatus } from './types';
+import { HelperProcess } from './watch-helper/helper-process';
 
 async function connect(client: Client, server: string, patience?: { signal: AbortSignal }): Promise<void> {
   try {
@@ -45,13 +46,26 @@ function realPathSoFar(path: string): string {
   return existsSync(path) ? realpathSync(path) : join(realPathSoFar(dirname(path)), basename(path));
 }
 
-function statusOf(client: Client, diskCache: DiskCache | undefined): MountStatus {
+/** The kernel refuses some of the helper's calls by itself. */
+function watchStatusOf({ watchStatus }: Client, options: ClientOptions): WatchStatus | null {
+  if (!options.watchEvents) return null;
+  if (!watchStatus) {
+    const problem = "they need this mount's own readWrite: turn it on, and rely on the server's switch";
+    return { problem, watched: 0, polled: 0, told: 0, failed: 0 };
+  }
+  const isChecked = options.allowOther && process.geteuid?.() !== 0;
+  const partial = 'with allowOther, only changes that you could make here are told: mount as root';
+  return { ...watchStatus, problem: watchStatus.problem ?? (isChecked ? partial : null) };
+}
+
+function statusOf(client: Client, options: ClientOptions, diskCache: DiskCache | undefined): MountStatus {
   const { offlineSince } = client;
   const awayMs = offlineSince === undefined ? undefined : systemNetwork.clock.now() - offlineSince;
   return {
     ...client.status(),
     offlineSince: awayMs === undefined ? null : new Date(Date.now() - awayMs).toISOString(),
     diskCache: diskCache ? { ...diskCache.status, ...client.diskCacheCounts } : null,
+    watchEvents: watchStatusOf(client, options),
   };
 }
 
@@ -80,6 +94,7 @@ export async function mountClient(
   const { cacheDir, diskCacheSize } = options;
   const diskCache = cacheDir === undefined ? undefined : new DiskCache(cacheDir, diskCacheSize, log);
   const state = new StateDirectory(options.stateDir, account, log);
+  const helper = options.watchEvents && options.readWrite ? new HelperProcess() : undefined;
   const client = new Client(options, {
     kernel: notifier,
     network: systemNetwork,
@@ -88,6 +103,7 @@ export async function mountClient(
     guardsEntrances,
     diskCache,
     state,
+    helper,
   });
   const admission = { mountPoint, soleUser: guardsEntrances ? account.uid : undefined };
   const callers = new Callers(client.fileSystem, admission, systemNetwork.clock, log);
@@ -104,16 +120,19 @@ export async function mountClient(
   let kernelMount: KernelMount;
   try {
     await Promise.all([connect(client, source, waitForServer), diskCache?.open()]);
-    kernelMount = new KernelMount(mountOptions, client.fileSystem, callers, notifier, log, onGone);
+    const servers = { fs: client.fileSystem, callers, stage: client.stage };
+    kernelMount = new KernelMount(mountOptions, servers, notifier, log, onGone);
     await kernelMount.mount();
   } catch (error) {
     await client.disconnect();
     throw error;
   }
+  helper?.onMounted(mountPoint, netfsMountAt(mountPoint)?.minor ?? 0);
+  void stopping.then(() => helper?.stop());
   // Later, so that the caller does not wait for it.
   setImmediate(startGuardian, mountPoint, log);
   return {
-    status: () => statusOf(client, diskCache),
+    status: () => statusOf(client, options, diskCache),
     setReadWrite(readWrite) {
       // The kernel's `ro` flag stays for the life of the mount.
       if (readWrite && !options.readWrite) return false;

@@ -31,6 +31,7 @@ export interface ClientOptions {
   compression: 'auto' | 'off';
   writeBack: boolean;
   stateDir: string;
+  watchEvents: boolean;
 }
 
 export interface HitCount {
@@ -71,6 +72,18 @@ export interface WriteBackStatus {
   refusals: Refusal[];
 }
 
+export interface WatchStatus {
+  /** Why watchers hear of no changes, or not of all. */
+  problem: string | null;
+  /** The files and directories that have a watch. */
+  watched: number;
+  /** The directories that are listed again and again, since the server cannot report their changes. */
+  polled: number;
+  /** The changes that were told, and those that could not be. */
+  told: number;
+  failed: number;
+}
+
 export interface MountStatus {
   server: string;
   port: number;
@@ -96,6 +109,7 @@ export interface MountStatus {
   cache: { bytes: number; limit: number; metadata: HitCount; data: HitCount };
   diskCache: DiskCacheStatus | null;
   writeBack: WriteBackStatus | null;
+  watchEvents: WatchStatus | null;
 }
 
 export interface RunningClient {

@@ -107,6 +107,7 @@ const clientSchema = z.strictObject({
     values.path('dir'),
     'for the write-back journal and rescued files (default: ~/.local/state/netfs)',
   ),
+  watchEvents: defaulted(values.onOff, true, 'raise inotify events for changes made elsewhere (the default)'),
   logLevel,
 });
 

@@ -7,6 +7,7 @@ import { SystemCall } from './system-calls';
 export const O_PATH = 0o10000000;
 export const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
 const O_CLOEXEC = 0o2000000;
+const RESOLVE_NO_XDEV = 1;
 const RESOLVE_NO_SYMLINKS = 4;
 const RESOLVE_BENEATH = 8;
 const RWF_NOWAIT = 8;
@@ -60,13 +61,18 @@ export const openAt = (dir: number, name: string, flags: number, mode = 0): numb
 export const reopen = (fd: number, flags: number): number =>
   c.openat(At.workingDirectory, cString(pathOf(fd)), flags | O_CLOEXEC | constants.O_NONBLOCK, 0);
 
-const openHow = Buffer.alloc(24);
-openHow.writeUInt32LE(O_PATH | O_CLOEXEC | constants.O_NOFOLLOW, 0);
-openHow.writeUInt32LE(RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS, 16);
+function openerBeneath(rules: number): (dir: number, path: string) => number {
+  const how = Buffer.alloc(24);
+  how.writeUInt32LE(O_PATH | O_CLOEXEC | constants.O_NOFOLLOW, 0);
+  how.writeUInt32LE(RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS | rules, 16);
+  return (dir, path) => c.openat2(SystemCall.openat2, dir, cString(path), how, how.length);
+}
 
 /** An O_PATH descriptor for `path` below `dir`, following no symlink. Needs Linux 5.6. */
-export const openBeneath = (dir: number, path: string): number =>
-  c.openat2(SystemCall.openat2, dir, cString(path), openHow, openHow.length);
+export const openBeneath = openerBeneath(0);
+
+/** As `openBeneath`, and never onto another mount. */
+export const openOnSameMount = openerBeneath(RESOLVE_NO_XDEV);
 
 export function close(fd: number): void {
   c.close.unchecked(fd);

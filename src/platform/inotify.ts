@@ -15,6 +15,7 @@ export const InotifyMask = {
   unmount: 0x2000,
   overflow: 0x4000,
   ignored: 0x8000,
+  isDirectory: 0x40000000,
 } as const;
 
 export const ALL_CHANGES = 0x3ce;
@@ -46,14 +47,14 @@ export class Inotify {
   }
 
   /** Hands over the queued events. The rounds are bounded, yet cover a full queue of long names. */
-  drain(onEvent: (watch: number, mask: number, name: string) => void): void {
+  drain(onEvent: (watch: number, mask: number, name: string, cookie: number) => void): void {
     const { buffer } = this;
     for (let round = 0; round < 128; round++) {
       const length = c.read.unchecked(this.fd, buffer, buffer.length);
       for (let at = 0; at < length;) {
         const nameBytes = buffer.readUInt32LE(at + 12);
         const name = nameBytes === 0 ? '' : buffer.toString('latin1', at + 16, buffer.indexOf(0, at + 16));
-        onEvent(buffer.readInt32LE(at), buffer.readUInt32LE(at + 4), name);
+        onEvent(buffer.readInt32LE(at), buffer.readUInt32LE(at + 4), name, buffer.readUInt32LE(at + 8));
         at += 16 + nameBytes;
       }
       if (length < buffer.length / 2) return;

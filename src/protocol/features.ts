@@ -16,6 +16,8 @@ export const Feature = {
   compression: 256,
   /** The operations `deliver`, `endJournal` and `room`, and the attribute flag `predictable`. */
   writeBack: 512,
+  /** The `events` notice, and the operation `pin`. */
+  watchEvents: 1024,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);

@@ -14,6 +14,7 @@ import {
   u32,
   u64,
 } from './codec';
+import { event } from './events';
 import { type EncodedFrame, encodeFrame } from './frame';
 import { attr } from './structs';
 
@@ -50,6 +51,8 @@ export const NOTICES = {
   closing: message(0x103, struct({ synced: bool })),
   /** Others may have held these handles' locks while the client was away. The handles can only be closed. */
   locksLost: message(0x104, struct({ handles: list(u32) })),
+  /** They follow the changes to the same names. */
+  events: message(0x105, struct({ events: list(event) })),
 };
 
 /** Types from here on belong to one connection, and are not counted. */

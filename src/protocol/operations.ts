@@ -20,6 +20,7 @@ import {
   u64,
   u8,
 } from './codec';
+import { identity } from './identity';
 import { receipt, step } from './steps';
 import { OpenFlag, WriteFlag, attr, owner, target } from './structs';
 
@@ -176,6 +177,7 @@ export const OPERATIONS = {
   ),
   endJournal: operation(32, 'rewrite', { journal: bytes }, {}),
   room: operation(33, 'none', { target }, { ...usage, isReadOnly: bool, timeMs: count }),
+  pin: operation(34, 'none', { dirs: list(identity), keep: bool }, { watched: list(bool) }),
 };
 
 export type OperationName = keyof typeof OPERATIONS;

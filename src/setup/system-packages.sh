@@ -25,6 +25,9 @@ test    setfacl                  acl                 acl               acl
 test    mkfs.exfat               exfatprogs          exfatprogs        exfatprogs
 test    mount.exfat-fuse         exfat-fuse          exfat-utils       -
 test    mkfs.ext4                e2fsprogs           e2fsprogs         e2fsprogs
+test    bindfs                   bindfs              -                 bindfs
+test    inotifywait              inotify-tools       inotify-tools     inotify-tools
+test    gio                      libglib2.0-bin      glib2             glib2
 test    strace                   strace              strace            strace
 test    gcc                      gcc                 gcc               gcc
 test    ar                       binutils            binutils          binutils

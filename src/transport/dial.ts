@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { type Socket, connect } from 'node:net';
 import { type Clock, systemClock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
+import { Feature } from '../protocol/features';
 import { type Frame, decodeBody } from '../protocol/frame';
 import { type Verdict, encodeGreeting } from '../protocol/greeting';
 import { CONTROL, PROTOCOL_VERSION, type Welcome, encodeMessage } from '../protocol/messages';
@@ -15,7 +16,11 @@ export interface Endpoint {
   port: number;
   key: Buffer | undefined;
   compression?: 'auto' | 'off';
+  watchEvents?: boolean;
 }
+
+export const featuresWantedBy = ({ compression, watchEvents }: Endpoint): number =>
+  featuresOnOffer(compression !== 'off') & ~(watchEvents ? 0 : Feature.watchEvents);
 
 /** The outside world as a client meets it. */
 export interface Network {
@@ -130,7 +135,7 @@ export async function dial<T>(
       throw new DialError(`${endpointName(endpoint)} ${REFUSALS[verdict]}`, !passes);
     }
     const connection = new Connection(await encryptIfKeyed(socket, endpoint), network.clock);
-    const features = featuresOnOffer(endpoint.compression !== 'off');
+    const features = featuresWantedBy(endpoint);
     const versions = { minVersion: PROTOCOL_VERSION, maxVersion: PROTOCOL_VERSION };
     connection.send(encodeMessage(CONTROL.hello, { ...versions, features, token, received }));
     return await new Promise<T>((resolve, reject) => {

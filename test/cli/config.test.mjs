@@ -42,6 +42,7 @@ test('the defaults are the documented ones', (t) => {
     compression: 'auto',
     offlineReads: false,
     writeBack: false,
+    watchEvents: true,
     logLevel: 'info',
   });
 });

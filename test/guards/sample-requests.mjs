@@ -71,6 +71,7 @@ export function sampleRequests(path, identity = at(path)) {
     deliver: { journal: journalOf(path), first: 1, steps: [mkdirStep(path, identity)] },
     endJournal: { journal: journalOf(path) },
     room: { target },
+    pin: { dirs: [identity], keep: true },
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

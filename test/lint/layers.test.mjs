@@ -20,6 +20,8 @@ const BREACHES = [
   ['client/operations/names.ts', "import 'fuse-native';", /knows FUSE/],
   ['client/operations/names.ts', "import '../../server/worker';", /may not import server/],
   ['client/reads/lister.ts', "import '../changes/changes';", /reads\/ may import only/],
+  ['client/watch/stage.ts', "import '../changes/changes';", /watch\/ may import only/],
+  ['client/watch/stage.ts', "import '../journal/journal';", /watch\/ may import only/],
   ['client/cache/tree.ts', "import '../remote/remote';", /cache\/ may import only/],
   ['client/cache/tree.ts', "import 'node:fs';", /no I\/O/],
   ['client/cache/tree.ts', "import '../../platform/process';", /no I\/O/],

@@ -68,6 +68,8 @@ const receipt = record({ outcome, error: u16, repeated: bool, ttl: u16, left: re
 
 const operation = (request, reply) => ({ request: record(request), reply: record(reply) });
 
+const identity = record({ ino: u64, generation: u32 });
+
 export const operations = {
   lookup: operation({ ...place, hold: bool }, { ttl: u16, attr: optional(attr) }),
   getattr: operation({ target }, { attr }),
@@ -114,9 +116,19 @@ export const operations = {
   ),
   endJournal: operation({ journal: bytes }, {}),
   room: operation({ target }, { blockSize: u32, ...usage, isReadOnly: bool, timeMs: count }),
+  pin: operation({ dirs: list(identity), keep: bool }, { watched: list(bool) }),
 };
 
 const state = fc.constantFrom('unknown', 'absent', 'present');
+const kind = fc.constantFrom(
+  'created',
+  'modified',
+  'closed',
+  'attributes',
+  'deleted',
+  'movedFrom',
+  'movedTo',
+);
 
 export const messages = {
   changes: record({
@@ -126,6 +138,9 @@ export const messages = {
   mode: record({ readWrite: bool }),
   closing: record({ synced: bool }),
   locksLost: record({ handles: list(u32) }),
+  events: record({
+    events: list(record({ dir: identity, name: bytes, kind, isDirectory: bool, cookie: u32 })),
+  }),
   hello: record({ minVersion: u16, maxVersion: u16, features: u32, token: bytes, received: count }),
   welcome: record({
     version: u16,

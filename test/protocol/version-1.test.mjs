@@ -103,6 +103,7 @@ test('flag values', () => {
     digests: 128,
     compression: 256,
     writeBack: 512,
+    watchEvents: 1024,
   });
   assert.equal(COMPRESSED, 0x8000);
   assert.deepEqual(RequestFlag, { independent: 1 });

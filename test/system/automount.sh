@@ -15,7 +15,7 @@ soon() {
 
 systemctl start netfs-server
 
-echo '127.0.0.1:5555 /mnt/auto netfs keyFile=/etc/netfs/key,user=alice,_netdev,nofail,x-systemd.automount 0 0' >>/etc/fstab
+echo '127.0.0.1:5555 /mnt/auto netfs keyFile=/etc/netfs/key,user=alice,_netdev,nofail,x-systemd.automount,x-systemd.mount-timeout=300 0 0' >>/etc/fstab
 systemctl daemon-reload
 systemctl start mnt-auto.automount
 test "$(mounts)" = 0

@@ -65,6 +65,16 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
       .nullable()
       .default(null),
     writeBack: writeBack.nullable().default(null),
+    watchEvents: z
+      .object({
+        problem: z.string().nullable(),
+        watched: z.number(),
+        polled: z.number(),
+        told: z.number(),
+        failed: z.number(),
+      })
+      .nullable()
+      .default(null),
   }),
 ]);
 

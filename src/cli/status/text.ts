@@ -67,6 +67,20 @@ function writeBackFields({ writeBack }: MountStatus): string[] {
   ];
 }
 
+function watchFields({ watchEvents }: MountStatus): string[] {
+  if (!watchEvents) return [];
+  const { problem, watched, polled, told, failed } = watchEvents;
+  const polling = `the server cannot report changes in ${polled} of the directories, so events there come late`;
+  return [
+    field(
+      'events',
+      `${count(watched, 'file')} watched, ${count(told, 'change')} told${failed > 0 ? `, ${failed} not` : ''}`,
+    ),
+    ...fieldIfAny('', problem),
+    ...fieldIfAny('', polled > 0 ? polling : null),
+  ];
+}
+
 function processFields({ pid, release, configFile, reloadError }: ProcessReport): string[] {
   return [
     field('process', `${pid}, NetFS ${release}${configFile === null ? '' : `, ${configFile}`}`),
@@ -122,6 +136,7 @@ export function mountLines(report: MountReport): string[] {
     field('cache', `${size(bytes)} of ${size(limit)}; metadata ${hitRate(metadata)}; data ${hitRate(data)}`),
     ...diskCacheFields(report),
     ...writeBackFields(report),
+    ...watchFields(report),
     ...processFields(report),
   ];
 }

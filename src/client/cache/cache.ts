@@ -5,6 +5,7 @@
 // The trade-off: it answers from memory on the strength of the server's notices. A change made elsewhere
 // is therefore missed while its notice is on the way, and for up to 30 s if none can be sent.
 import type { Clock } from '../../platform/clock';
+import type { Identity } from '../../protocol/identity';
 import type { Attr } from '../../protocol/structs';
 import type { KernelCache } from '../kernel-cache';
 import { Budget } from './budget';
@@ -13,8 +14,9 @@ import { Inodes } from './inodes';
 import { KernelCopies } from './kernel-copies';
 import { Listings } from './listings';
 import { Names } from './names';
-import type { Node } from './node';
+import type { Node, Place } from './node';
 import { Notices } from './notices';
+import { onChangedHere } from './origins';
 import { Predictions } from './predictions';
 import { Tree } from './tree';
 import { type KernelView, Trust, type TrustPolicy } from './trust';
@@ -24,6 +26,7 @@ export { ENTRY_BYTES } from './budget';
 export { SMALL_FILE_BYTES, type Snapshot } from './contents';
 export type { ListingProgress } from './listings';
 export type { Found, Made } from './names';
+export { isOwnName, isOwnVersion } from './origins';
 export type { Change, Prediction } from './predictions';
 export { asShown } from './shown';
 export type { KernelView };
@@ -50,6 +53,8 @@ export type TrustQuestions = Pick<
   | 'hasFreshAttributes'
   | 'mayShowAttributes'
   | 'isComplete'
+  | 'hasHadAllNames'
+  | 'isWatchedByServer'
   | 'mayAnswerListing'
   | 'isVolatile'
   | 'isKnownAbsent'
@@ -120,6 +125,22 @@ export class Cache {
   /** For any reply that carries a known file's attributes. With `sentAt`, their `ttl` counts. */
   recordAttributes(node: Node, attr: Attr, view: KernelView, sentAt?: number): void {
     this.tree.recordAttributes(node, attr, view, sentAt);
+  }
+
+  /** As `recordAttributes`, for the reply to a change by this mount. */
+  recordOwnChange(node: Node, attr: Attr, view: KernelView = 'kernel-knows'): void {
+    this.recordAttributes(node, attr, view);
+    onChangedHere(node);
+  }
+
+  directoryWith({ ino, generation }: Identity): Node | undefined {
+    const node = this.tree.find(ino);
+    return node?.directory && node.attr.generation === generation ? node : undefined;
+  }
+
+  /** The listener runs whenever a name stops leading to a node, for whatever reason. */
+  onNameLost(listener: (place: Place, node: Node) => void): void {
+    this.tree.onNameLost = listener;
   }
 
   onFileOpened(node: Node, forReading: boolean): void {

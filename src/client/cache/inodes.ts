@@ -3,6 +3,7 @@ import { type Time, sameTime } from '../../protocol/codec';
 import { type Attr, AttrFlag, isRegular } from '../../protocol/structs';
 import { type Contents, sameVersion } from './contents';
 import type { Node } from './node';
+import { onChangedHere } from './origins';
 import type { KernelView, Trust } from './trust';
 
 // Two changes within one tick of the server's clock leave the same ctime.
@@ -91,5 +92,6 @@ export class Inodes {
     else if (node.content) this.contents.drop(node, 'kernel-knows');
     if (attr.ino === node.attr.ino && isRegular(attr.mode)) this.update(node, attr, 'kernel-knows');
     else this.invalidate(node);
+    onChangedHere(node);
   }
 }

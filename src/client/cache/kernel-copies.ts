@@ -11,6 +11,11 @@ export class KernelCopies {
     private readonly trust: Trust,
   ) {}
 
+  /** Later nodes have higher numbers. */
+  get newestId(): number {
+    return this.tree.newestId;
+  }
+
   find(id: number): Node | undefined {
     return this.tree.findInKernel(id);
   }
@@ -30,6 +35,11 @@ export class KernelCopies {
   forget(id: number, references: number): void {
     const node = this.find(id);
     if (node) this.tree.dropKernelReferences(node, references);
+  }
+
+  /** The kernel lets nothing more be done in it. Should the directory turn up again, it gets another node. */
+  onTakenForRemoved(dir: Node): void {
+    this.tree.retire(dir);
   }
 
   /** Returns for how many milliseconds. */

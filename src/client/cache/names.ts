@@ -4,6 +4,7 @@ import type { Reply } from '../../protocol/operations';
 import { type Attr, RenameFlag } from '../../protocol/structs';
 import type { Budget } from './budget';
 import { type Entry, type Node, type Place, directoryOf, isPredicted, lastKnownAt } from './node';
+import { onChangedHere } from './origins';
 import type { Tree } from './tree';
 import type { Trust } from './trust';
 
@@ -156,17 +157,14 @@ export class Names {
     tree.recordAttributes(parent, news.dirAttr, 'kernel-knows', sentAt);
     tree.invalidateSpellings(parent);
     trust.renewWatch(directoryOf(parent), sentAt, news.ttl);
-    const entry = tree.setEntry(place, node, 'kernel-knows');
-    trust.assumeKernelHasName(entry);
-    trust.onNameChangedHere(entry);
-    tree.onGrown(parent, entry);
-    return entry;
+    return tree.setOwnEntry(place, node);
   }
 
   private recordLostName(attr: Attr): void {
     const node = this.tree.find(attr.ino);
     if (!node) return;
     this.tree.recordAttributes(node, attr, 'kernel-knows');
+    onChangedHere(node);
     if (attr.nlink === 0) this.tree.retire(node);
     this.trust.shortenAttributes(node);
   }

@@ -25,6 +25,10 @@ export class Entry implements Place {
   unlisted = false;
   /** With write-back: the last unanswered step that changes it, or 0. */
   pendingStep = 0;
+  /** It leads where it does because of a change by this mount. */
+  isOwn = false;
+  /** The server has said that it may have changed, and not to what. */
+  isInDoubt = false;
 
   // Trust
   freshUntil = 0;
@@ -117,6 +121,8 @@ export class Node {
   wasRead = false;
   /** The size that the kernel was last shown, or has made by writing. */
   kernelSize = 0;
+  /** The attributes after this mount's last change to the file. */
+  ownVersion: Attr | undefined;
 
   // Write-back. Each of these four is the number of the last such step that is unanswered, or 0.
   /** It changes the attributes, which are only predicted until then. */

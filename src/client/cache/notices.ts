@@ -101,7 +101,9 @@ export class Notices {
     }
     if (state === 'unknown' || !attr) {
       trust.expireListing(directory);
-      if (entry) tree.invalidate(entry);
+      if (!entry) return undefined;
+      tree.invalidate(entry);
+      entry.isInDoubt = true;
       return undefined;
     }
     // A known file that moved here is followed, so that its path stays right.

@@ -17,6 +17,7 @@ import type { Contents } from './contents';
 import type { Inodes } from './inodes';
 import { type Entry, type Node, type Place } from './node';
 import type { Notices } from './notices';
+import { onChangedHere } from './origins';
 import { asShown } from './shown';
 import type { Tree } from './tree';
 import type { Trust } from './trust';
@@ -196,7 +197,8 @@ export class Predictions {
     const { tree } = this;
     const { mtime, ctime, size, nlink, generation } = node.attr;
     const isDescribed = real?.generation === generation;
-    const wasRight = !node.isMispredicted && (isDescribed || !node.directory);
+    const { isMispredicted } = node;
+    const wasRight = !isMispredicted && (isDescribed || !node.directory);
     node.pendingStep = 0;
     node.isMispredicted = false;
     node.shown ??= { generation, made: undefined, times: undefined };
@@ -204,6 +206,7 @@ export class Predictions {
     if (!wasRight && !node.directory) this.contents.discard(node);
     if (isDescribed) this.inodes.update(node, real, 'tell-kernel');
     else if (nlink > 0) this.inodes.invalidate(node);
+    if (!isMispredicted) onChangedHere(node);
     if (!wasRight) this.trust.dropKernelAttributes(node);
     if (wasRight && node.attr.nlink === 0) tree.retire(node);
     if (node.attr.nlink > 0) tree.shown.keep(node.attr, node.shown);
@@ -242,11 +245,8 @@ export class Predictions {
     const { nlink } = parent.attr;
     // Some file systems do not count subdirectories, and then always say 1.
     this.predict(change, parent, { mtime: change.time, nlink: nlink > 1 ? nlink + subdirectories : nlink });
-    const entry = this.tree.setEntry(place, node, 'kernel-knows');
+    const entry = this.tree.setOwnEntry(place, node);
     entry.pendingStep = change.step;
-    this.trust.assumeKernelHasName(entry);
-    this.trust.onNameChangedHere(entry);
-    this.tree.onGrown(parent, entry);
     return entry;
   }
 }

@@ -5,6 +5,7 @@ import { type Attr, FileType, isDirectory, isValidName, typeOf } from '../../pro
 import { type Budget, ENTRY_BYTES } from './budget';
 import type { Inodes } from './inodes';
 import { type Directory, Entry, Node, type Place, ROOT_ID, directoryOf } from './node';
+import { onChangedHere } from './origins';
 import { ShownTable } from './shown';
 import type { KernelView, Trust } from './trust';
 
@@ -57,6 +58,7 @@ export class Tree {
   /** Rises with each word on a name, to order those against the start of a listing. */
   sequence = 0;
   readonly shown: ShownTable;
+  onNameLost: ((place: Place, node: Node) => void) | undefined;
   private readonly byIno = new Map<bigint, Node>();
   private readonly inKernel = new Map([[ROOT_ID, this.root]]);
   private nextId = ROOT_ID + 1;
@@ -68,6 +70,10 @@ export class Tree {
   ) {
     this.root.kernelReferences = 1;
     this.shown = new ShownTable(Math.max(budget.limit / ENTRY_BYTES, LEAST_SHOWN_FILES));
+  }
+
+  get newestId(): number {
+    return this.nextId - 1;
   }
 
   findInKernel(id: number): Node | undefined {
@@ -131,7 +137,7 @@ export class Tree {
     }
     this.trust.renewName(entry);
     entry.heardAt = ++this.sequence;
-    entry.unlisted = false;
+    entry.unlisted = entry.isInDoubt = false;
     directory.undescribed?.delete(name);
     directory.packed?.delete(name);
     if (entry.node === node) {
@@ -141,9 +147,22 @@ export class Tree {
       return entry;
     }
     if (view === 'tell-kernel') this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
+    entry.isOwn = false;
     const previous = this.unlink(entry);
     if (node) this.link(entry, node);
     if (previous) this.collect(previous);
+    return entry;
+  }
+
+  /** As `setEntry`, after a change by this mount, of which the kernel knows. */
+  setOwnEntry(place: Place, node: Node | undefined): Entry {
+    const entry = this.setEntry(place, node, 'kernel-knows');
+    entry.isOwn = true;
+    onChangedHere(place.parent);
+    if (node) onChangedHere(node);
+    this.trust.assumeKernelHasName(entry);
+    this.trust.onNameChangedHere(entry);
+    this.onGrown(place.parent, entry);
     return entry;
   }
 
@@ -278,6 +297,7 @@ export class Tree {
     const { node } = entry;
     if (!node) return undefined;
     this.trust.onNamesChanged(entry.parent);
+    this.onNameLost?.(entry, node);
     entry.node = undefined;
     node.entries = node.entries.filter((other) => other !== entry);
     return node;

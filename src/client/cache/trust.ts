@@ -159,6 +159,16 @@ export class Trust {
     return completeUntil > this.clock.now() || (hadAllNames && (dir.makingStep !== 0 || this.isOffline));
   }
 
+  /** Whether its entries are all of its names, as they were last heard of. */
+  hasHadAllNames(dir: Node): boolean {
+    return directoryOf(dir).hadAllNames;
+  }
+
+  /** Whether the server hears of each change in it. */
+  isWatchedByServer(dir: Node): boolean {
+    return directoryOf(dir).isWatchLong;
+  }
+
   mayAnswerListing(dir: Node): boolean {
     return !this.isStrict && this.isComplete(dir);
   }

@@ -99,6 +99,6 @@ export class AttributeChanges {
   }
 
   private recorderFor(node: Node): (reply: { attr: Attr }) => void {
-    return ({ attr }) => this.cache.recordAttributes(node, attr, 'kernel-knows');
+    return ({ attr }) => this.cache.recordOwnChange(node, attr);
   }
 }

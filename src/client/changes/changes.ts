@@ -79,6 +79,11 @@ export class Changes {
     this.turns.writeBack?.server.onUsed(dir);
   }
 
+  /** Whether a change to the file has left, and is unanswered. */
+  isUnderWay(node: Node): boolean {
+    return this.data.isWriting(node) || this.sender.isChangingItself(node);
+  }
+
   get readWrite(): boolean {
     return this.sender.readWrite;
   }

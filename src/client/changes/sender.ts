@@ -11,7 +11,7 @@ export class Sender {
   /** The server's switch and this mount's own, together. */
   readWrite = false;
 
-  /** With write-back: files that a change is waiting on the server for, with the number of such changes. */
+  /** Files that a change is waiting on the server for, with the number of such changes. */
   private readonly changing = new Map<Node, number>();
 
   constructor(private readonly remote: Remote<OperationName>) {}
@@ -23,6 +23,10 @@ export class Sender {
   /** For a change that would be acknowledged before the server has it. */
   checkOnline(): void {
     if (this.remote.link.isOffline) throw new Unreachable();
+  }
+
+  isChangingItself(node: Node): boolean {
+    return this.changing.has(node);
   }
 
   /** Whether such a change is under way for the node, or for a directory above it. */

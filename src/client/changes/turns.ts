@@ -1,5 +1,5 @@
 // Keeps changes in order when some return early and others wait for the server. Without write-back, each
-// method here does nothing of its own.
+// method here only does its work at once.
 import type { Node, Place } from '../cache/cache';
 import type { Refusal } from '../types';
 import type { PendingWrites } from './pending-writes';
@@ -34,7 +34,7 @@ export class Turns {
   /** For a change that waits for the server. It starts after all earlier steps, at once if there are none. */
   inTurn<T>(changed: Node[], work: () => Promise<T>): Promise<T> {
     const { writeBack } = this;
-    if (!writeBack) return work();
+    if (!writeBack) return this.sender.whileChanging(changed, work);
     const start = (): Promise<T> => {
       for (const node of changed) writeBack.endHistoryOf(node);
       return work();

@@ -202,7 +202,7 @@ export class Writer {
         (targetOf) => ({ target: targetOf(node), handle, flags, readLength: 0, unless: undefined }),
         ({ attr }) => {
           const file = this.remote.files.add(node, flags, handle);
-          this.cache.recordAttributes(node, attr, truncates ? 'kernel-knows' : 'tell-kernel');
+          this.cache.recordOwnChange(node, attr, truncates ? 'kernel-knows' : 'tell-kernel');
           if (truncates) this.onEmptied(node);
           return file;
         },
@@ -314,7 +314,7 @@ export class Writer {
   /** The server makes such a change in the background, so reads may have overtaken it. */
   private recordServerSideChange(node: Node, attr: Attr): void {
     this.onDataChanged(node);
-    this.cache.recordAttributes(node, attr, 'kernel-knows');
+    this.cache.recordOwnChange(node, attr);
   }
 
   /** The descriptor may have copies, so the handle has to stay. */

@@ -48,6 +48,9 @@ export const Opcode = {
 export const opcodes = (...names: (keyof typeof Opcode)[]): Set<number> =>
   new Set(names.map((name) => Opcode[name]));
 
+export const byOpcode = <T>(table: Partial<Record<keyof typeof Opcode, T>>): Map<number, T> =>
+  new Map(Object.entries(table).map(([name, value]) => [Opcode[name as keyof typeof Opcode], value]));
+
 /** libfuse's FUSE_CAP_* bits. */
 export const Capability = {
   asyncRead: 1 << 0,

@@ -1,24 +1,31 @@
 // Routes each of the kernel's requests to the handler that translates it.
 import { count } from '../../protocol/codec';
+import type { Stage } from '../acting';
 import type { Callers } from '../callers/callers';
 import type { FileSystem } from '../file-system';
-import { Opcode, requests } from './abi';
+import { Opcode, byOpcode, requests } from './abi';
 import { attributeHandlers } from './attribute-handlers';
 import { directoryHandlers } from './directory-handlers';
 import { fileHandlers } from './file-handlers';
 import { lockHandlers } from './lock-handlers';
 import { nameHandlers } from './name-handlers';
 import type { Handler, KernelRequest } from './request';
+import { answerFromStage, isForStage } from './stage-handlers';
 
-const HANDLERS = new Map<number, Handler>(
-  Object.entries({
-    ...nameHandlers,
-    ...directoryHandlers,
-    ...attributeHandlers,
-    ...fileHandlers,
-    ...lockHandlers,
-  }).map(([name, handler]) => [Opcode[name as keyof typeof Opcode], handler]),
-);
+const HANDLERS = byOpcode<Handler>({
+  ...nameHandlers,
+  ...directoryHandlers,
+  ...attributeHandlers,
+  ...fileHandlers,
+  ...lockHandlers,
+});
+
+/** Where requests go. Without `watchEvents` there is no stage. */
+export interface Servers {
+  fs: FileSystem;
+  callers: Callers;
+  stage: Stage | undefined;
+}
 
 function forgetBatch(fs: FileSystem, request: KernelRequest): void {
   for (let left = request.read(requests.batchForget).total; left > 0; left--) {
@@ -27,11 +34,16 @@ function forgetBatch(fs: FileSystem, request: KernelRequest): void {
   }
 }
 
-export function dispatch(fs: FileSystem, callers: Callers, request: KernelRequest): void {
+export function dispatch({ fs, callers, stage }: Servers, request: KernelRequest): void {
   // These three take no reply.
   if (request.opcode === Opcode.forget) return fs.names.forget(request.inode, request.read(count));
   if (request.opcode === Opcode.batchForget) return forgetBatch(fs, request);
   if (request.opcode === Opcode.interrupt) return callers.interrupt(request.read(count));
+  if (stage && isForStage(stage, request)) {
+    void answerFromStage(stage, request);
+    return;
+  }
+  stage?.onProgramCall();
   const handler = HANDLERS.get(request.opcode);
   if (handler) void callers.serve(request, () => handler(fs, request));
   else request.fail('ENOSYS');

@@ -8,11 +8,9 @@ import { promisify } from 'node:util';
 import { Failure } from '../../platform/failure';
 import type { Log } from '../../platform/log';
 import { LIMITS } from '../../protocol/limits';
-import type { Callers } from '../callers/callers';
-import type { FileSystem } from '../file-system';
 import { CHECK_ACLS, Capability } from './abi';
 import { type PatchedFuse, loadAddon } from './addon';
-import { dispatch } from './dispatcher';
+import { type Servers, dispatch } from './dispatcher';
 import type { Notifier } from './notifier';
 import { KernelRequest } from './request';
 
@@ -39,8 +37,7 @@ export class KernelMount {
   /** `onGone` runs when somebody else unmounts. */
   constructor(
     options: MountOptions,
-    private readonly fs: FileSystem,
-    private readonly callers: Callers,
+    private readonly servers: Servers,
     private readonly notifier: Notifier,
     log: Log,
     private readonly onGone: () => void,
@@ -81,7 +78,7 @@ export class KernelMount {
   /** Fails the calls that wait, and every later one. */
   refuseCalls(): void {
     this.refusing = true;
-    this.callers.failWaiting();
+    this.servers.callers.failWaiting();
   }
 
   async unmount(): Promise<void> {
@@ -99,7 +96,7 @@ export class KernelMount {
       if (length < 0) return this.onGone();
       const request = new KernelRequest(buffer.subarray(0, length), this.fuse);
       if (this.refusing) request.fail('EIO');
-      else dispatch(this.fs, this.callers, request);
+      else dispatch(this.servers, request);
     });
     this.serving = errno === 0;
     return errno;

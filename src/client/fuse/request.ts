@@ -91,6 +91,12 @@ export class KernelRequest implements KernelCall {
     return codec.read(this.body);
   }
 
+  peek<T>(codec: Codec<T>): T {
+    const value = this.read(codec);
+    this.body.offset = HEADER_BYTES;
+    return value;
+  }
+
   /** A name in the directory that the request is about. */
   child(name: string): Name {
     return { directory: this.inode, name };

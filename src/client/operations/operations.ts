@@ -3,7 +3,8 @@
 //
 // The trade-off: where behaving as a local disk does costs a wait, for earlier writes or for the kernel
 // to drop its pages, the call waits.
-import type { FileSystem } from '../file-system';
+import type { Node } from '../cache/cache';
+import type { FileSystem, ShownAttributes } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
 import { Attributes } from './attributes';
 import type { Context } from './context';
@@ -14,6 +15,7 @@ import { HandleTable } from './handle-table';
 import { HiddenOwners } from './hidden-owners';
 import { Locks } from './locks';
 import { Names } from './names';
+import { showWithoutCaching } from './showing';
 import { Xattrs } from './xattrs';
 
 export { IdMap } from './id-map';
@@ -39,6 +41,11 @@ export class Operations implements FileSystem {
     this.files = new Files(context, handles, this.locks, hiddenOwners);
     this.data = new FileData(context, handles);
     this.link = context.remote.link;
+  }
+
+  /** The file as programs see it, for an answer that the kernel may not keep. */
+  showOnce(node: Node): ShownAttributes {
+    return showWithoutCaching(this.context, node);
   }
 
   invalidateEverything(): void {

@@ -18,6 +18,7 @@ import { Renewer } from './renewer';
 import { StoredData } from './stored-data';
 
 export type { DirectoryStream } from './directory-stream';
+export { forEachFew } from './few-at-a-time';
 export { TooLargeToHold, isCheapToList } from './lister';
 
 export class Reads {

@@ -6,6 +6,7 @@ import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { type Cache, ENTRY_BYTES, type Node, directoryOf } from '../cache/cache';
 import type { Remote } from '../remote/remote';
+import { forEachFew } from './few-at-a-time';
 import { type Lister, isCheapToList } from './lister';
 import type { Opener } from './opener';
 
@@ -17,16 +18,6 @@ const MAX_ENTRIES = 10_000;
 const MAX_DIRECTORIES = 1000;
 const FILES_PER_ROUND = 500;
 const BYTES_PER_ROUND = 8 * 1024 * 1024;
-const IN_FLIGHT = 16;
-
-/** Works on a few items at a time. */
-async function forEach<T>(items: T[], work: (item: T) => Promise<void>): Promise<void> {
-  const left = items.values();
-  const workThrough = async (): Promise<void> => {
-    for (const item of left) await work(item);
-  };
-  await Promise.all(Array.from({ length: Math.min(IN_FLIGHT, items.length) }, workThrough));
-}
 
 export class Renewer {
   /** With the `activeMs` of their last use. */
@@ -93,14 +84,14 @@ export class Renewer {
 
   private async renew(dirs: Node[]): Promise<void> {
     const { trust, contents } = this.cache;
-    await forEach(dirs, async (dir) => {
+    await forEachFew(dirs, async (dir) => {
       if (!trust.isListingDue(dir) || !this.remote.link.connected) return;
       await this.lister.listAhead(dir);
       // It has gone, or is too large to list whole.
       if (!trust.isComplete(dir) && this.remote.link.connected) this.used.delete(dir);
     });
     if (!this.remote.has(Feature.digests)) return;
-    await forEach(this.filesDueIn(dirs), async (file) => {
+    await forEachFew(this.filesDueIn(dirs), async (file) => {
       if (!contents.isDue(file) || !this.remote.link.connected) return;
       await this.opener.fetchWhole(file).catch(() => {
         if (this.remote.link.connected) contents.forget(file);

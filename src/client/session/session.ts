@@ -14,6 +14,7 @@ import {
   encodeFrame,
   setFrameId,
 } from '../../protocol/frame';
+import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { type Change, NOTICES, type Welcome } from '../../protocol/messages';
@@ -35,6 +36,7 @@ export interface SessionListener {
   /** Calls made here go before those that were waiting. */
   onNewSession(welcome: Welcome, mayHaveLostData: boolean): void;
   onChanges(changes: Change[]): void;
+  onEvents(events: Event[]): void;
   onReset(): void;
   onMode(readWrite: boolean): void;
   onLocksLost(handles: number[]): void;
@@ -142,6 +144,8 @@ export class Session implements LinkUser {
     if (frame.id !== 0) this.onReply(frame);
     else if (frame.type === NOTICES.changes.type)
       listener.onChanges(decodeBody(NOTICES.changes.body, frame, this.features).changes);
+    else if (frame.type === NOTICES.events.type)
+      listener.onEvents(decodeBody(NOTICES.events.body, frame).events);
     else if (frame.type === NOTICES.reset.type) listener.onReset();
     else if (frame.type === NOTICES.mode.type)
       listener.onMode(decodeBody(NOTICES.mode.body, frame).readWrite);

@@ -17,7 +17,7 @@ import {
   typeOf,
 } from '../../protocol/structs';
 import { inoOnOtherDevice } from '../../protocol/inode-numbers';
-import { type Identity, identityKey } from '../identity';
+import { type Identity, identityKey } from '../../protocol/identity';
 import { type FileSystem, FileSystems } from './file-systems';
 
 const REMEMBERED_LINKS = 1024;

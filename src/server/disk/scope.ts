@@ -7,7 +7,7 @@ import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { OperationName, Reply, Request } from '../../protocol/operations';
 import { type Attr, type Target, isDirectory } from '../../protocol/structs';
-import { type Identity, hasSameIdentity, identityKey } from '../identity';
+import { type Identity, hasSameIdentity, identityKey } from '../../protocol/identity';
 import type { AttributeReader, IdentifiedFile } from './attributes';
 import { type Root, checkedName, childPath } from './root';
 

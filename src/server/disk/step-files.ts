@@ -4,7 +4,7 @@ import { sameTime } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import type { Expected, FileVersion, StepPlace } from '../../protocol/steps';
 import { type Attr, OpenFlag, isRegular } from '../../protocol/structs';
-import { hasSameIdentity, identityKey } from '../identity';
+import { hasSameIdentity, identityKey } from '../../protocol/identity';
 import { openRegular } from './open-file';
 import { checkedName } from './root';
 import type { Scope } from './scope';

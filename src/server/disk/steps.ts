@@ -19,7 +19,7 @@ import { FsError } from '../../protocol/errors';
 import type { NewTime } from '../../protocol/operations';
 import { type FileVersion, NO_FILE, type Step, type StepPlace, UNSEEN_TIME } from '../../protocol/steps';
 import { FileType, OpenFlag, RenameFlag, isRegular, typeOf } from '../../protocol/structs';
-import { hasSameIdentity } from '../identity';
+import { hasSameIdentity } from '../../protocol/identity';
 import { changeStatus } from './handlers/metadata';
 import { asOwner, isEmpty } from './handlers/naming';
 import { checkedName, childPath } from './root';

@@ -4,11 +4,13 @@ import type { Clock } from '../../platform/clock';
 import { InotifyMask } from '../../platform/inotify';
 import type { Change } from '../../protocol/messages';
 import { diskOf } from '../../protocol/inode-numbers';
+import { EventLog } from './event-log';
 import type { Export } from './export';
 import type { Watch } from './watches';
 
 const MIN_INTERVAL_MS = 10;
 const MAX_PENDING = 16384;
+const MAX_EVENTS = 4 * MAX_PENDING;
 /** Even with the longest names and link targets, this many fit in a frame. */
 const CHANGES_PER_NOTICE = 200;
 /** If the disk has not said by then what the names are, clients hear only that they have changed. */
@@ -30,6 +32,7 @@ export class ChangeFeed {
   private readonly underWay = new Set<Promise<void>>();
   /** Directories that the disk is slow to answer for. Asking again would only pile up jobs. */
   private readonly overdue = new Set<Watch>();
+  private readonly events = new EventLog((number) => this.exported.watches.byNumber.get(number));
 
   constructor(
     private readonly exported: Pick<Export, 'watches' | 'run' | 'afterEarlierJobs'>,
@@ -60,8 +63,10 @@ export class ChangeFeed {
       const told = this.publish(number, names).finally(() => this.underWay.delete(told));
       this.underWay.add(told);
     }
+    const allTold = this.underWay.size > 0 ? Promise.all(this.underWay) : undefined;
+    if (allTold) this.events.sendAfter(allTold);
     for (const number of ended) this.exported.watches.onEnded(number);
-    return this.underWay.size > 0 ? Promise.all(this.underWay) : undefined;
+    return allTold;
   }
 
   /** Has the name told at the next flush. */
@@ -75,6 +80,7 @@ export class ChangeFeed {
   /** For changes that cannot be told name by name. */
   resetClients(): void {
     this.pending.clear();
+    this.events.clear();
     this.pendingCount = 0;
     this.tellOfMissedChanges();
     // A job under way may have looked before those changes.
@@ -92,11 +98,13 @@ export class ChangeFeed {
   private collect(): number[] {
     const ended: number[] = [];
     let overflowed = false;
-    this.exported.watches.inotify?.drain((number, mask, name) => {
-      overflowed ||= (mask & MISSED) !== 0 || this.pendingCount > MAX_PENDING;
+    this.exported.watches.inotify?.drain((number, mask, name, cookie) => {
+      overflowed ||=
+        (mask & MISSED) !== 0 || this.pendingCount > MAX_PENDING || this.events.length > MAX_EVENTS;
       if (mask & InotifyMask.ignored) ended.push(number);
       if (overflowed || (mask & InotifyMask.ignored && !this.exported.watches.byNumber.has(number))) return;
       this.note(number, name, (mask & WRITTEN) !== 0);
+      this.events.add(number, mask, name, cookie);
       if (mask & LISTING_CHANGED) this.note(number, '', false);
     });
     if (overflowed) this.resetClients();

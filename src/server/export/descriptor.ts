@@ -1,5 +1,5 @@
 import { diskOf } from '../../protocol/inode-numbers';
-import { type Identity } from '../identity';
+import { type Identity } from '../../protocol/identity';
 import type { BackgroundKind } from './background';
 import type { Machine } from './machine';
 

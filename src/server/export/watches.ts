@@ -1,7 +1,10 @@
 // Which directories are watched for whom. Telling a client something with a `ttl` takes a lease on
 // the watch, and leases run out by themselves, so clients never say what they have dropped.
+// A client pins a lease for as long as a file watcher on its mount needs it.
 import type { Inotify } from '../../platform/inotify';
 import type { Log } from '../../platform/log';
+import type { Event } from '../../protocol/events';
+import { type Identity, identityKey } from '../../protocol/identity';
 import { LIMITS } from '../../protocol/limits';
 import type { Change } from '../../protocol/messages';
 import type { Findings, WatchReport } from '../disk/scope';
@@ -10,12 +13,15 @@ import type { Machine } from './machine';
 const LEASE_SLACK_MS = 5000;
 
 export interface Subscriber {
+  readonly wantsEvents: boolean;
   tell(changes: Change[]): void;
+  tellEvents(events: Event[]): void;
   tellOfMissedChanges(): void;
 }
 
 /** Its `path` is where a client last found the directory. */
 export interface Watch extends WatchReport {
+  /** When each ends. One that is pinned never does. */
   leases: Map<Subscriber, number>;
 }
 
@@ -44,13 +50,23 @@ export class Watches {
   /** Takes over the watches that a job added. */
   lease({ watches, watchLimitReached }: Findings, subscribers: Subscriber[]): void {
     if (watchLimitReached) this.warnOfLimit('fs.inotify.max_user_watches');
-    const until = this.machine.clock.now() + LIMITS.watchedAgeMs + LEASE_SLACK_MS;
+    const until = this.endOfNewLease();
     for (const report of watches) {
       const watch = this.byNumber.get(report.number) ?? { ...report, leases: new Map<Subscriber, number>() };
       this.byNumber.set(report.number, watch);
       watch.path = report.path;
-      for (const subscriber of subscribers) watch.leases.set(subscriber, until);
+      for (const subscriber of subscribers)
+        if (watch.leases.get(subscriber) !== Infinity) watch.leases.set(subscriber, until);
     }
+  }
+
+  /** Says for each directory whether the subscriber has a lease on it. It does not touch the disk. */
+  pin(subscriber: Subscriber, dirs: Identity[], keep: boolean): boolean[] {
+    const leased = new Map<string, Watch>();
+    for (const watch of this.byNumber.values())
+      if (watch.leases.has(subscriber)) leased.set(identityKey(watch), watch);
+    const until = keep ? Infinity : this.endOfNewLease();
+    return dirs.map((dir) => leased.get(identityKey(dir))?.leases.set(subscriber, until) !== undefined);
   }
 
   /** The kernel has ended the watch. */
@@ -60,6 +76,10 @@ export class Watches {
 
   unsubscribe(subscriber: Subscriber): void {
     for (const { leases } of this.byNumber.values()) leases.delete(subscriber);
+  }
+
+  private endOfNewLease(): number {
+    return this.machine.clock.now() + LIMITS.watchedAgeMs + LEASE_SLACK_MS;
   }
 
   private async expireLeases(): Promise<void> {

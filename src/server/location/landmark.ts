@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 import { At } from '../../platform/at-flags';
 import { O_PATH, close, mayAccess, openAt } from '../../platform/files';
 import { generationAt, statAt } from '../../platform/stat';
-import { identityKey } from '../identity';
+import { identityKey } from '../../protocol/identity';
 
 /** Tells the exported directory from another at the same path. */
 export interface Landmark {

@@ -4,7 +4,7 @@
 // back only if it is certain that nobody held them meanwhile: that nobody else even had the file open.
 import type { Export } from '../export/export';
 import type { Verdict } from '../export/open-witness';
-import { identityKey } from '../identity';
+import { identityKey } from '../../protocol/identity';
 import type { Handle, Handles } from '../session/handles';
 import { LockedFile } from './locked-file';
 

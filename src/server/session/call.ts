@@ -11,7 +11,7 @@ import { Descriptor } from '../export/descriptor';
 import { type Export, type Result, type Success, successOf } from '../export/export';
 import type { Subscriber } from '../export/watches';
 import { diskOf } from '../../protocol/inode-numbers';
-import { identityKey } from '../identity';
+import { identityKey } from '../../protocol/identity';
 import type { Locks } from '../locks/locks';
 import type { Handle, Handles } from './handles';
 import type { HeldFiles } from './held-files';

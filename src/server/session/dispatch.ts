@@ -37,6 +37,9 @@ const HANDLERS: SessionHandlers<OperationName> = {
   endJournal: onDisk,
   room: onDisk,
 
+  pin: ({ session }, { dirs, keep }) =>
+    Promise.resolve({ watched: session.exported.watches.pin(session, dirs, keep) }),
+
   async deliver(call) {
     const answer = await call.answerOnDisk();
     // The client ignores news of a name while a step on it is unanswered, and such news may have passed this.

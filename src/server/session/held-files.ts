@@ -4,7 +4,7 @@ import type { Timer } from '../../platform/clock';
 import type { Kept } from '../disk/scope';
 import { Descriptor } from '../export/descriptor';
 import type { Machine } from '../export/machine';
-import { type Identity, identityKey } from '../identity';
+import { type Identity, identityKey } from '../../protocol/identity';
 
 const HOLD_MS = 5000;
 const MAX_HELD = 64;

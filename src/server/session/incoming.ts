@@ -12,6 +12,7 @@ const LOOKS = new Set<OperationName>([
   'list',
   'statfs',
   'room',
+  'pin',
   'open',
   'read',
   'reread',
@@ -35,6 +36,7 @@ interface CommonFields {
   length?: number;
   size?: number;
   journal?: string;
+  keep?: boolean;
 }
 
 const overlap = <T>(a: T[], b: T[]): boolean => a.some((item) => b.includes(item));

@@ -5,10 +5,18 @@
 import { randomBytes } from 'node:crypto';
 import type { Log } from '../../platform/log';
 import { ProtocolError } from '../../protocol/errors';
+import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { type EncodedFrame, type Frame, decodeBody } from '../../protocol/frame';
 import { LIMITS } from '../../protocol/limits';
-import { CONTROL, type Change, FIRST_CONTROL_TYPE, NOTICES, encodeMessage } from '../../protocol/messages';
+import {
+  CONTROL,
+  type Change,
+  FIRST_CONTROL_TYPE,
+  type Message,
+  NOTICES,
+  encodeMessage,
+} from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
 import { keepAlive } from '../../transport/heartbeat';
 import type { Export } from '../export/export';
@@ -124,10 +132,16 @@ export class Session implements SessionState, Receiver {
     this.sleep.onLeaving();
   }
 
+  get wantsEvents(): boolean {
+    return (this.features & Feature.watchEvents) !== 0;
+  }
+
   tell(changes: Change[]): void {
-    if (this.hasRoom(2) && !this.missedChanges)
-      this.send(encodeMessage(NOTICES.changes, { changes }, this.features));
-    else this.missedChanges = true;
+    this.tellIfRoom(NOTICES.changes, { changes });
+  }
+
+  tellEvents(events: Event[]): void {
+    this.tellIfRoom(NOTICES.events, { events });
   }
 
   tellOfMissedChanges(): void {
@@ -233,6 +247,11 @@ export class Session implements SessionState, Receiver {
   expire(): void {
     this.host.log.info(`${this.address} did not come back, so its files and locks are released`);
     this.end();
+  }
+
+  private tellIfRoom<T>(notice: Message<T>, body: T): void {
+    if (this.hasRoom(2) && !this.missedChanges) this.send(encodeMessage(notice, body, this.features));
+    else this.missedChanges = true;
   }
 
   private send(frame: EncodedFrame, canWait = false): void {

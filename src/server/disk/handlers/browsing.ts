@@ -5,7 +5,7 @@ import { hasCode } from '../../../platform/libc';
 import { LIMITS } from '../../../protocol/limits';
 import type { ListEntry, Reply, Request } from '../../../protocol/operations';
 import { type Attr, type Target, isDirectory, typeOf } from '../../../protocol/structs';
-import { hasSameIdentity } from '../../identity';
+import { hasSameIdentity } from '../../../protocol/identity';
 import { reopenQuietly } from '../open-file';
 import { RootGone, checkedName } from '../root';
 import type { Handlers, Scope, WatchedDirectory } from '../scope';

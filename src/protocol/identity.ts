@@ -1,9 +1,8 @@
-// How the server tells files apart.
+// How files are told apart.
+import { type Value, struct, u32, u64 } from './codec';
 
-export interface Identity {
-  ino: bigint;
-  generation: number;
-}
+export const identity = struct({ ino: u64, generation: u32 });
+export type Identity = Value<typeof identity>;
 
 export const identityKey = ({ ino, generation }: Identity): string => `${ino}.${generation}`;
 

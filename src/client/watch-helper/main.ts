@@ -1,0 +1,19 @@
+// The helper's process. It ends when its client does, since nothing else keeps it alive.
+import { findWatchedInodes } from './find-watches';
+import type { Answer, Order } from './orders';
+import { followCues } from './perform';
+
+function carryOut(order: Order): Answer {
+  const before = process.cpuUsage();
+  try {
+    if (order.task === 'perform') followCues(order);
+    const inodes = order.task === 'findWatches' ? findWatchedInodes(order.device) : [];
+    const { user, system } = process.cpuUsage(before);
+    return { inodes, processorMs: (user + system) / 1000 };
+  } catch (error) {
+    return { problem: (error as Error).message };
+  }
+}
+
+process.title = 'netfs: watch events';
+process.on('message', (order: Order) => process.send?.(carryOut(order), () => undefined));

@@ -1,0 +1,15 @@
+// What passes between the client and its helper. Each order gets one answer.
+import type { Search } from '../acting';
+
+export interface Setting {
+  mountPoint: string;
+  /** The mount's minor device number. Its major one is 0. */
+  device: number;
+  password: string;
+}
+
+export interface Order extends Setting {
+  task: 'findWatches' | 'perform';
+}
+
+export type Answer = Search | { problem: string };

@@ -1,0 +1,42 @@
+// Which file has lately left which name. By the time that a removal or a move is told, the cache has moved on,
+// but a watch on the file itself must still hear of it.
+import type { Clock } from '../../platform/clock';
+import { type Node, type Place, lastKnownAt } from '../cache/cache';
+import { keyOf } from './act';
+
+const KEEP_MS = 30_000;
+const MOST = 16384;
+
+export class Departures {
+  private readonly byPlace = new Map<string, { node: Node; at: number }>();
+  private readonly lastPlaces = new WeakMap<Node, Place>();
+
+  constructor(private readonly clock: Clock) {}
+
+  add(place: Place, node: Node): void {
+    // Nobody can be watching a file that the kernel does not have.
+    if (node.kernelReferences === 0) return;
+    if (this.byPlace.size < MOST) this.byPlace.set(keyOf(place), { node, at: this.clock.now() });
+    if (node.directory) this.lastPlaces.set(node, place);
+  }
+
+  from(place: Place): Node | undefined {
+    return this.byPlace.get(keyOf(place))?.node;
+  }
+
+  take(place: Place): Node | undefined {
+    const node = this.from(place);
+    this.byPlace.delete(keyOf(place));
+    return node;
+  }
+
+  /** Where the directory is, or else where it was, unless another has that name by now. */
+  placeOf(dir: Node): Place | undefined {
+    const last = this.lastPlaces.get(dir);
+    return dir.entries.at(-1) ?? (last && !lastKnownAt(last) ? last : undefined);
+  }
+
+  forgetOld(): void {
+    for (const [key, { at }] of this.byPlace) if (this.clock.now() - at > KEEP_MS) this.byPlace.delete(key);
+  }
+}

@@ -1,0 +1,218 @@
+// The directories whose changes concern a watcher: those that are watched, and those that a watched file is in.
+// The server is asked to go on watching each, which costs it no disk access. Where it cannot, they are polled.
+import type { Clock, Timer } from '../../platform/clock';
+import { Feature } from '../../protocol/features';
+import { type Identity, identityKey } from '../../protocol/identity';
+import type { Change } from '../../protocol/messages';
+import type { Cache, Node } from '../cache/cache';
+import { Unreachable } from '../errors';
+import { type Reads, forEachFew } from '../reads/reads';
+import type { Remote } from '../remote/remote';
+import { type Difference, Snapshot } from './snapshot';
+
+const MOST_NAMES = 150_000;
+const SOON_MS = 10;
+const POLL_MS = 1000;
+const POLLS_PER_ROUND = 100;
+const PINS_PER_REQUEST = 16384;
+
+interface Follow {
+  /** Undefined until it has been listed, and if it is too large. */
+  snapshot: Snapshot | undefined;
+  hasBeenTried: boolean;
+  isPinned: boolean;
+}
+
+export interface FollowedListener {
+  /** Then differences wait, so that they merge. */
+  isBusy(): boolean;
+  onDifferences(differences: Difference[]): void;
+  /** Something in it may have changed, and there is no telling what. */
+  onUnknownChanges(dir: Node): void;
+}
+
+const depthOf = ({ path }: Node): number =>
+  (path === undefined ? Infinity : path && path.split('/').length) || 0;
+
+export class Followed {
+  private readonly follows = new Map<Node, Follow>();
+  private byIno = new Map<bigint, Node>();
+  private byIdentity = new Map<string, Node>();
+  /** To be listed, and compared with their snapshots. */
+  private readonly due = new Set<Node>();
+  private readonly polled = new Set<Node>();
+  private timer: { timer: Timer; isSoon: boolean } | undefined;
+  private isWorking = false;
+  private room = MOST_NAMES;
+
+  constructor(
+    private readonly cache: Cache,
+    private readonly remote: Remote,
+    private readonly reads: Reads,
+    private readonly clock: Clock,
+    private readonly listener: FollowedListener,
+  ) {}
+
+  get polledCount(): number {
+    return this.polled.size;
+  }
+
+  /** Also one that has been removed, and whose inode number has passed to another. */
+  find(identity: Identity): Node | undefined {
+    return this.byIdentity.get(identityKey(identity));
+  }
+
+  follow(watched: ReadonlySet<Node>): void {
+    const wanted = new Set<Node>();
+    for (const node of watched) {
+      if (node.directory) wanted.add(node);
+      for (const { parent } of node.entries) wanted.add(parent);
+    }
+    const ended = [...this.follows.keys()].filter((dir) => !wanted.has(dir));
+    for (const dir of ended) for (const set of [this.follows, this.due, this.polled]) set.delete(dir);
+    void this.pin(ended, false);
+    for (const dir of wanted) {
+      if (this.follows.has(dir)) continue;
+      this.follows.set(dir, { snapshot: undefined, hasBeenTried: false, isPinned: false });
+      this.markDue(dir);
+    }
+    this.byIno = new Map([...wanted].map((dir) => [dir.attr.ino, dir]));
+    this.byIdentity = new Map([...wanted].map((dir) => [identityKey(dir.attr), dir]));
+  }
+
+  onChange(change: Change): void {
+    const dir = this.byIno.get(change.dirIno);
+    if (!dir) return;
+    if (this.remote.has(Feature.watchEvents)) this.follows.get(dir)?.snapshot?.onChange(change);
+    else this.markDue(dir);
+  }
+
+  /** False if the event is not to be told, since a comparison will find the change. */
+  onEvent(dir: Node, name: string): boolean {
+    const follow = this.follows.get(dir);
+    if (!follow) return !this.listener.isBusy();
+    if (this.listener.isBusy()) this.markDue(dir);
+    else follow.snapshot?.onTold(name);
+    return !this.listener.isBusy();
+  }
+
+  onMissedChanges(): void {
+    for (const [dir, follow] of this.follows) {
+      follow.isPinned = false;
+      this.markDue(dir);
+    }
+  }
+
+  private markDue(dir: Node): void {
+    this.due.add(dir);
+    this.plan(true);
+  }
+
+  private plan(isSoon: boolean): void {
+    if (this.isWorking || (this.timer && (this.timer.isSoon || !isSoon))) return;
+    this.timer?.timer.close();
+    this.timer = {
+      isSoon,
+      timer: this.clock.setTimeout(() => void this.work(), isSoon ? SOON_MS : POLL_MS).unref(),
+    };
+  }
+
+  private async work(): Promise<void> {
+    const isPoll = this.timer?.isSoon === false;
+    this.timer = undefined;
+    const mayWork = this.remote.link.connected && !this.listener.isBusy();
+    if (mayWork) {
+      this.isWorking = true;
+      const dirs = new Set([...this.due, ...(isPoll ? [...this.polled].slice(0, POLLS_PER_ROUND) : [])]);
+      this.due.clear();
+      await this.refresh([...dirs]);
+      this.isWorking = false;
+    }
+    if (this.due.size + this.polled.size > 0) this.plan(mayWork && this.due.size > 0);
+  }
+
+  private async refresh(dirs: Node[]): Promise<void> {
+    const differences: Difference[][] = [];
+    const levels = new Map<number, Node[]>();
+    for (const dir of dirs) {
+      const level = levels.get(depthOf(dir)) ?? [];
+      levels.set(depthOf(dir), level);
+      level.push(dir);
+    }
+    this.room = MOST_NAMES;
+    for (const { snapshot } of this.follows.values()) this.room -= snapshot?.size ?? 0;
+    // A directory may have moved, which only the listing of the one above shows.
+    for (const [, level] of [...levels].sort(([a], [b]) => a - b)) {
+      await forEachFew(level, async (dir) => {
+        differences.push(await this.compare(dir));
+      });
+      await this.keepWatching(level);
+    }
+    this.listener.onDifferences(differences.flat());
+  }
+
+  private async compare(dir: Node): Promise<Difference[]> {
+    const { listings, trust } = this.cache;
+    const follow = this.follows.get(dir);
+    if (!follow) return [];
+    if (dir.path === undefined) return follow.snapshot?.empty() ?? [];
+    // As for a program that reads it: it is listed whole, and not evicted meanwhile.
+    listings.onOpened(dir);
+    try {
+      if (this.reads.listings.looksTooLarge(dir)) await this.reads.metadata.attributes(dir, 'tell-kernel');
+      else if (!trust.isComplete(dir) || !trust.isWatchedByServer(dir)) await this.reads.listings.list(dir);
+      return this.takeListing(dir, follow);
+    } catch (error) {
+      if (error instanceof Unreachable) this.due.add(dir);
+      return [];
+    } finally {
+      listings.onClosed(dir);
+    }
+  }
+
+  private takeListing(dir: Node, follow: Follow): Difference[] {
+    const { snapshot, hasBeenTried } = follow;
+    const isTooLarge = this.reads.listings.looksTooLarge(dir);
+    if (!isTooLarge && !this.cache.trust.hasHadAllNames(dir)) {
+      // News overtook the listing.
+      this.due.add(dir);
+      return [];
+    }
+    follow.hasBeenTried = true;
+    if (snapshot && !isTooLarge) return snapshot.update();
+    if (hasBeenTried) this.listener.onUnknownChanges(dir);
+    follow.snapshot = !isTooLarge && this.room > 0 ? new Snapshot(dir) : undefined;
+    this.room -= follow.snapshot?.update().length ?? 0;
+    return [];
+  }
+
+  private async keepWatching(dirs: Node[]): Promise<void> {
+    await this.pin(
+      dirs.filter((dir) => this.follows.get(dir)?.isPinned === false),
+      true,
+    );
+    for (const dir of dirs) {
+      const follow = this.follows.get(dir);
+      const isPushed = follow?.isPinned && this.cache.trust.isWatchedByServer(dir);
+      // Adding it again puts it last in line.
+      this.polled.delete(dir);
+      if (follow?.snapshot && !isPushed && dir.path !== undefined) this.polled.add(dir);
+    }
+  }
+
+  private async pin(all: Node[], keep: boolean): Promise<void> {
+    for (let at = 0; at < all.length && this.remote.has(Feature.watchEvents); at += PINS_PER_REQUEST) {
+      const dirs = all.slice(at, at + PINS_PER_REQUEST);
+      const record = ({ watched }: { watched: boolean[] }): void => {
+        for (const [index, dir] of dirs.entries()) {
+          const follow = this.follows.get(dir);
+          if (follow) follow.isPinned = keep && watched[index] === true;
+        }
+      };
+      // It fails only with its session, and the next one starts all over.
+      await this.remote
+        .callPatiently('pin', { dirs: dirs.map(({ attr }) => attr), keep }, record)
+        .catch(() => undefined);
+    }
+  }
+}

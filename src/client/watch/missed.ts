@@ -1,0 +1,70 @@
+// Turns the differences that were found into acts that would have led there.
+import { hasSameIdentity, identityKey } from '../../protocol/identity';
+import { isRegular } from '../../protocol/structs';
+import { type Node, isOwnName, lastKnownAt } from '../cache/cache';
+import type { Act } from './act';
+import type { Departures } from './departures';
+import type { Difference, Seen } from './snapshot';
+
+function changesInPlace({ at, node: subject }: Difference, before: Seen, after: Seen): Act[] {
+  const about = { at, subject, isDirectory: after.isDirectory };
+  const isWritten = before.size !== after.size || before.modifiedAt !== after.modifiedAt;
+  if (!isWritten || !subject || !isRegular(subject.attr.mode)) return [{ kind: 'attributes', ...about }];
+  return [
+    { kind: 'modified', ...about },
+    { kind: 'closed', ...about },
+  ];
+}
+
+function creation({ at, node: subject }: Difference, { isDirectory, size }: Seen): Act[] {
+  const isFile = subject !== undefined && isRegular(subject.attr.mode);
+  const kinds = [
+    'created',
+    ...(isFile && size > 0 ? (['modified'] as const) : []),
+    ...(isFile ? (['closed'] as const) : []),
+  ] as const;
+  return kinds.map((kind) => ({ kind, at, subject, isDirectory }));
+}
+
+/** `differences` go from the top of the tree down. */
+export function actsFor(
+  differences: Difference[],
+  departures: Departures,
+  isOwnFile: (node: Node) => boolean,
+): Act[] {
+  const [moves, removals, others]: [Act[], Act[], Act[]] = [[], [], []];
+  const newNames = new Map(
+    differences.flatMap((each) => (each.after && !each.before ? [[identityKey(each.after), each]] : [])),
+  );
+  const moved = new Set<Difference>();
+  const isSameFile = ({ before, after }: Difference): boolean =>
+    Boolean(before && after && hasSameIdentity(before, after));
+
+  for (const difference of differences) {
+    const { at, before } = difference;
+    if (!before || isSameFile(difference) || isOwnName(at)) continue;
+    const { isDirectory } = before;
+    const left = departures.take(at) ?? lastKnownAt(at);
+    const subject = left && hasSameIdentity(left.attr, before) ? left : undefined;
+    const arrival = newNames.get(identityKey(before));
+    if (!arrival?.after || moved.has(arrival)) {
+      removals.push({ kind: 'deleted', at, isDirectory, subject });
+      continue;
+    }
+    moved.add(arrival);
+    moves.push({ kind: 'moved', at, to: arrival.at, isDirectory, subject, replaced: undefined });
+    // The move itself has changed its status.
+    moves.push(...changesInPlace(arrival, before, arrival.after).filter(({ kind }) => kind !== 'attributes'));
+  }
+
+  for (const difference of differences) {
+    const { at, before, after, node } = difference;
+    if (!after || !node || moved.has(difference)) continue;
+    const isNew = !isSameFile(difference);
+    if (isNew && !isOwnName(at)) others.push(...creation(difference, after));
+    else if (!isOwnFile(node))
+      others.push(...changesInPlace(difference, before ?? { ...after, size: 0 }, after));
+  }
+  // What was in a directory goes before the directory does.
+  return [...moves, ...removals.reverse(), ...others];
+}

@@ -1,0 +1,65 @@
+// Turns the server's events into acts. It leaves out this mount's own changes, and finds the file that each is about.
+import type { Event } from '../../protocol/events';
+import { type Cache, type Node, type Place, isOwnName, lastKnownAt } from '../cache/cache';
+import type { Act } from './act';
+import type { Departures } from './departures';
+
+export class Translator {
+  constructor(
+    private readonly cache: Cache,
+    private readonly departures: Departures,
+    private readonly isOwnFile: (node: Node) => boolean,
+  ) {}
+
+  /** Each event comes with its directory, if the mount knows that. */
+  actsOf(events: { event: Event; dir: Node | undefined }[]): Act[] {
+    const placed = events.map(({ event, dir }) => ({ ...event, place: dir && this.placeOf(dir, event) }));
+    const arrivals = new Map(placed.filter(({ kind }) => kind === 'movedTo').map((to) => [to.cookie, to]));
+    const sources = new Set(placed.filter(({ kind }) => kind === 'movedFrom').map(({ cookie }) => cookie));
+    return placed.flatMap(({ kind, place, isDirectory, cookie }) => {
+      if (kind === 'movedFrom') return this.move(place, arrivals.get(cookie)?.place, isDirectory) ?? [];
+      if (kind === 'movedTo')
+        return sources.has(cookie) ? [] : (this.move(undefined, place, isDirectory) ?? []);
+      return (place && this.change(kind, place, isDirectory)) ?? [];
+    });
+  }
+
+  private placeOf(dir: Node, { name, kind }: Event): Place | undefined {
+    if (name !== '') return { parent: dir, name };
+    if (kind !== 'attributes') return undefined;
+    return dir === this.cache.root ? { parent: dir, name: '.' } : dir.entries.at(-1);
+  }
+
+  private change(kind: Exclude<Act['kind'], 'moved'>, at: Place, isDirectory: boolean): Act | undefined {
+    const present = at.name === '.' ? at.parent : lastKnownAt(at);
+    if (kind === 'deleted') {
+      const subject = this.leaving(at);
+      return isOwnName(at) ? undefined : { kind, at, isDirectory, subject };
+    }
+    const isOwn = kind === 'created' || !present ? isOwnName(at) : this.isOwnFile(present);
+    return isOwn ? undefined : { kind, at, isDirectory, subject: present ?? this.departures.from(at) };
+  }
+
+  private move(from: Place | undefined, onto: Place | undefined, isDirectory: boolean): Act | undefined {
+    const subject = from && this.leaving(from);
+    const replaced = onto && this.departures.take(onto);
+    // It has moved on already, and a later event will say where.
+    if (onto && subject && lastKnownAt(onto) !== subject) this.departures.add(onto, subject);
+    const [at, to] = [from, onto].map((place) => (place && !isOwnName(place) ? place : undefined));
+    if (!at && !to) return undefined;
+    return {
+      kind: 'moved',
+      at,
+      to,
+      isDirectory,
+      subject,
+      replaced: replaced === subject ? undefined : replaced,
+    };
+  }
+
+  /** Where the server could not say what became of the name, the cache still has the file that left. */
+  private leaving(place: Place): Node | undefined {
+    const entry = place.parent.directory?.entries.get(place.name);
+    return this.departures.take(place) ?? (entry?.isInDoubt ? entry.node : undefined);
+  }
+}

@@ -1,0 +1,136 @@
+// This folder owns `watchEvents`: which changes made elsewhere are told to the file watchers on this mount, and how
+// each is acted out (acting.ts). It can read from the server, and has no way to change anything there.
+//
+// The trade-off: nothing is acted out unless somebody is watching, and finding that out takes a search of /proc.
+// So a mount without watchers pays little, and a new watcher's first event may come later than the rest.
+import { type Clock, sleep } from '../../platform/clock';
+import type { Log } from '../../platform/log';
+import { ProtocolError } from '../../protocol/errors';
+import type { Event } from '../../protocol/events';
+import type { Change } from '../../protocol/messages';
+import { isValidName } from '../../protocol/structs';
+import type { Helper } from '../acting';
+import { type Cache, type Node, isOwnVersion } from '../cache/cache';
+import type { ShownAttributes } from '../file-system';
+import type { KernelCache, KernelProgress } from '../kernel-cache';
+import type { Reads } from '../reads/reads';
+import type { Remote } from '../remote/remote';
+import type { WatchStatus } from '../types';
+import type { Act } from './act';
+import { Departures } from './departures';
+import { Followed } from './followed';
+import { actsFor } from './missed';
+import { ActingStage } from './stage';
+import { Translator } from './translator';
+import { Watchers } from './watchers';
+
+const FIRST_RETRY_MS = 50;
+const LAST_RETRY_MS = 10_000;
+
+export interface WatchContext {
+  cache: Cache;
+  remote: Remote;
+  reads: Reads;
+  kernel: KernelCache & KernelProgress;
+  helper: Helper;
+  clock: Clock;
+  log: Log;
+  show: (node: Node) => ShownAttributes;
+  /** Whether a change to the file's data has left this mount and is unanswered. */
+  isChanging: (node: Node) => boolean;
+}
+
+export class WatchEvents {
+  readonly stage: ActingStage;
+  private readonly watchers: Watchers;
+  private readonly followed: Followed;
+  private readonly translator: Translator;
+  private isPerforming = false;
+  private problem: string | null = null;
+
+  constructor(private readonly context: WatchContext) {
+    const { cache, remote, reads, helper, clock } = context;
+    const departures = new Departures(clock);
+    const isOwnFile = (node: Node): boolean => isOwnVersion(node) || context.isChanging(node);
+    cache.onNameLost((place, node) => departures.add(place, node));
+    this.translator = new Translator(cache, departures, isOwnFile);
+    this.watchers = new Watchers(cache, helper, clock, {
+      onFound: (watched) => {
+        if (!this.isPerforming) this.problem = null;
+        departures.forgetOld();
+        this.followed.follow(watched);
+      },
+      onAudience: (act) => this.play(act),
+      onProblem: (problem) => this.onProblem(problem),
+    });
+    this.followed = new Followed(cache, remote, reads, clock, {
+      isBusy: () => this.stage.queue.isFull,
+      onDifferences: (differences) => this.offer(actsFor(differences, departures, isOwnFile)),
+      onUnknownChanges: (dir) => {
+        const at = dir.entries.at(-1) ?? { parent: dir, name: '.' };
+        this.offer([{ kind: 'attributes', at, isDirectory: true, subject: dir }]);
+      },
+    });
+    this.stage = new ActingStage({
+      ...context,
+      departures,
+      isWatched: (node) => this.watchers.has(node),
+      onProgramCall: () => this.watchers.onProgramCall(),
+    });
+  }
+
+  get status(): WatchStatus {
+    const { problem, watchers, followed, stage } = this;
+    return { problem, watched: watchers.count, polled: followed.polledCount, ...stage.counts };
+  }
+
+  onChange(change: Change): void {
+    this.followed.onChange(change);
+  }
+
+  onEvents(events: Event[]): void {
+    const { cache } = this.context;
+    const placed = events.map((event) => {
+      if (event.name !== '' && !isValidName(event.name))
+        throw new ProtocolError('an event has an impossible name');
+      const dir = this.followed.find(event.dir) ?? cache.directoryWith(event.dir);
+      return { event, dir: dir && this.followed.onEvent(dir, event.name) ? dir : undefined };
+    });
+    this.offer(this.translator.actsOf(placed));
+  }
+
+  onMissedChanges(): void {
+    this.followed.onMissedChanges();
+  }
+
+  private offer(acts: Act[]): void {
+    for (const act of acts) this.watchers.offer(act);
+  }
+
+  private play(act: Act): void {
+    this.stage.queue.add(act);
+    if (!this.isPerforming) void this.perform();
+  }
+
+  private async perform(): Promise<void> {
+    const { helper, clock } = this.context;
+    this.isPerforming = true;
+    for (let retryMs = FIRST_RETRY_MS; this.stage.hasWork && helper.isWanted;) {
+      try {
+        await helper.perform();
+        this.problem = null;
+      } catch (error) {
+        this.onProblem((error as Error).message);
+        await sleep(clock, retryMs);
+        retryMs = Math.min(2 * retryMs, LAST_RETRY_MS);
+      }
+    }
+    this.isPerforming = false;
+  }
+
+  private onProblem(problem: string): void {
+    if (problem !== this.problem && this.context.helper.isWanted)
+      this.context.log.warn(`file watchers are not being told of changes: ${problem}`);
+    this.problem = problem;
+  }
+}

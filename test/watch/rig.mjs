@@ -1,0 +1,81 @@
+import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
+import { eventually, pollUntil, shell, start, statusOf, tempDir } from '../support/index.mjs';
+import { relayedMount } from '../support/relayed-mount.mjs';
+
+const EVENTS = 'create,modify,close_write,attrib,delete,move,move_self,delete_self';
+
+/** Runs inotifywait in `cwd`. `events()` gives lines such as "CREATE ./file", with repeats in a row merged. */
+export async function inotifywait(t, cwd, args, options) {
+  const flags = ['-m', '-e', EVENTS, '--format=%e %w%f'];
+  const watcher = start(t, 'inotifywait', [...flags, ...args], { cwd, ...options });
+  await pollUntil('the watches', () => watcher.stderr.includes('established'));
+  const lines = () => watcher.stdout.replaceAll(',CLOSE ', ' ').split('\n').slice(0, -1);
+  return Object.assign(watcher, {
+    events: () => lines().filter((line, at, all) => line !== all[at - 1]),
+  });
+}
+
+export const watchStatus = async (mount) => (await statusOf(mount)).watchEvents;
+
+export async function untilWatched(mount, count = 1) {
+  await eventually(async () => assert.ok((await watchStatus(mount)).watched >= count));
+}
+
+/** A mount of what `script` makes, over a link with a 10 ms round trip. */
+export async function watchedMount(t, script = '', options = {}) {
+  const root = options.root ?? tempDir(t);
+  const env = { OUTSIDE: tempDir(t) };
+  const onServer = (commands) => shell(commands, { cwd: root, env, timeoutMs: 120_000 });
+  await onServer(script);
+  const rig = await relayedMount(t, { link: { roundTripMs: 10 }, ...options, root });
+  return Object.assign(rig, {
+    onServer,
+    onMount: (commands) => shell(commands, { cwd: rig.mount.path }),
+    async watch(args) {
+      const watcher = await inotifywait(t, rig.mount.path, args);
+      await untilWatched(rig.mount);
+      // Its directories are listed as soon as it has been found.
+      await statusOf(rig.mount);
+      return watcher;
+    },
+    helperPid() {
+      const { pid } = rig.mount;
+      const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').split(' ').filter(Boolean);
+      return Number(
+        children.find((child) => readFileSync(`/proc/${child}/cmdline`, 'utf8').includes('watch')),
+      );
+    },
+  });
+}
+
+/** IN_DELETE_SELF comes once the file is no longer in use, and so has no fixed place among the others. */
+function comparable(watcher) {
+  const isLast = (line) => line.startsWith('DELETE_SELF');
+  return [watcher.events().filter((line) => !isLast(line)), watcher.events().filter(isLast).sort()];
+}
+
+/** After each step, the mount's watcher must have heard just what the same watcher on the server has. */
+export async function assertSameEvents(t, rig, args, steps, run = rig.onServer) {
+  const [local, remote] = [await inotifywait(t, rig.server.root, args), await rig.watch(args)];
+  for (const step of steps) {
+    const before = local.events().length;
+    await run(step);
+    await pollUntil(`an event for ${step}`, () => local.events().length > before);
+    await eventually(() => assert.deepEqual(comparable(remote), comparable(local), step));
+    // For a recursive watcher to add a new directory.
+    if (step.includes('mkdir')) await statusOf(rig.mount);
+  }
+  return { local, remote };
+}
+
+export async function assertHears(watcher, expected, options) {
+  await eventually(
+    () =>
+      assert.deepEqual(
+        expected.filter((line) => !watcher.events().includes(line)),
+        [],
+      ),
+    options,
+  );
+}
