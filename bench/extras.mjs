@@ -9,6 +9,7 @@ import { connect, measure, median, medians } from './measure.mjs';
 import { run, timeScript } from './programs.mjs';
 import { SYSTEMS } from './systems.mjs';
 import { cpuMs } from './cpu-time.mjs';
+import { watchers } from './watchers.mjs';
 import { listTree, readLarge, readTree, writeLarge } from './workloads.mjs';
 
 const LINK = LINKS['10ms'];
@@ -127,4 +128,5 @@ export const EXTRAS = {
   scaling: { report: scaling, needsNetfs: true },
   idle: { report: idle, needsNetfs: true },
   freshness: { report: freshness, needsNetfs: true },
+  watchers: { report: watchers, needsNetfs: true },
 };

@@ -41,6 +41,7 @@ test    /usr/share/zoneinfo/UTC  tzdata              tzdata            tzdata
 bench   git                      git                 git               git
 bench   sshfs                    sshfs               sshfs             fuse-sshfs
 bench   rclone                   rclone              rclone            rclone
+bench   inotifywait              inotify-tools       inotify-tools     inotify-tools
 bench   sshd                     openssh-server      openssh           openssh-server
 lint    shellcheck               shellcheck          shellcheck        ShellCheck
 system  git                      git                 git               git

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { chownSync, mkdirSync, statSync } from 'node:fs';
+import { chownSync, mkdirSync, statSync, unlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import {
@@ -51,7 +51,7 @@ async function desktopOf(t, user) {
   };
 }
 
-test('an ordinary user serves, mounts, writes and unmounts', needsRoot, async (t) => {
+test('an ordinary user serves, mounts, writes, watches and unmounts', needsRoot, async (t) => {
   const user = account('nobody');
   const home = tempDir(t);
   const [root, path] = ['export', 'mount'].map((name) => join(home, name));
@@ -76,6 +76,10 @@ test('an ordinary user serves, mounts, writes and unmounts', needsRoot, async (t
   const output = await shell('echo data > file; cat file; stat -c %u:%g file', { cwd: path, ...asUser });
   assert.equal(output, `data\n${user.uid}:${user.gid}\n`);
   assert.equal(statSync(join(root, 'file')).uid, user.uid);
+  const watcher = start(t, 'inotifywait', ['-e', 'delete', path], asUser);
+  await pollUntil('the watch', () => watcher.stderr.includes('established'));
+  unlinkSync(join(root, 'file'));
+  await pollUntil('the event', () => watcher.stdout.includes('DELETE file'));
   assert.equal((await mount.unmount()).status, 0);
 
   assert.equal((await (await mountAsUser()).process.stop('SIGINT')).status, 0);

@@ -1,4 +1,5 @@
 // Reading and changing a file's attributes.
+import { sleep } from '../../platform/clock';
 import { FsError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
 import type { Reply } from '../../protocol/operations';
@@ -15,6 +16,8 @@ import { untilOffline } from './offline';
 import { dropPrivilegeBits } from './privilege-bits';
 import { showAttributes, showWithoutCaching } from './showing';
 
+/** Bounded, since a drop may be waiting for a lock that this very program holds. */
+const LONGEST_HOLD_MS = 100;
 const SAME_OWNER = 2 ** 32 - 1;
 const ACCESS_BITS = AttrFlag.read | AttrFlag.write | AttrFlag.execute;
 
@@ -33,6 +36,9 @@ export class Attributes implements AttributeOperations {
     const { context } = this;
     const { cache, drops } = context;
     const node = cache.kernel.node(inode);
+    // A walk of one huge directory must not take names faster than the kernel gives them back.
+    if (asker === 'program' && drops.isFarBehind && !node.directory)
+      await Promise.race([drops.whenDropped('all'), sleep(context.clock, LONGEST_HOLD_MS)]);
     if (asker === 'program' && mayHideMappedData(context, node)) await writeOutMappings(context, node);
     const version = cache.trust.versionOfData(node);
     // The size counts the writes under way, so a read need not wait for them.

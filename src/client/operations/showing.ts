@@ -32,7 +32,9 @@ export function showWithoutCaching({ cache, changes, ids }: Context, node: Node)
 export function showAttributes(context: Context, node: Node): ShownAttributes {
   const isChanging = context.changes.data.isWriting(node) || mayHideMappedData(context, node);
   const shown = showWithoutCaching(context, node);
-  shown.keepMs = context.cache.kernel.grantAttributes(node, isChanging);
+  // The kernel then asks again without its directory's lock, where `Attributes.get` can hold the program back.
+  const isHeldBack = context.drops.isFarBehind && !node.directory;
+  shown.keepMs = context.cache.kernel.grantAttributes(node, isChanging || isHeldBack);
   return shown;
 }
 
