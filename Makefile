@@ -2,6 +2,8 @@ PREFIX ?= /usr/local
 DESTDIR ?=
 # npm would take these as its own, and look for its settings there.
 unexport PREFIX DESTDIR
+# Where the system's Node is too old or missing, build-tools puts one there.
+export PATH := $(CURDIR)/.node/bin:$(PATH)
 
 COMMANDS := netfs netfs_client netfs_server
 SOURCES := $(shell find src -name '*.ts')
@@ -12,22 +14,20 @@ tests-in = $(filter-out $(LOAD_TESTS),$(sort $(foreach folder,$(1),$(wildcard te
 AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/,$(addsuffix .test.mjs,posix programs model)) $(filter-out %/keys.test.mjs,$(call tests-in,faults))
 FOLDERS_APART := caching compat faults lint simulation soak system watch write-back
 TESTS = $(call tests-in,$(filter-out $(FOLDERS_APART),$(notdir $(wildcard test/*))))
-SHELL_SCRIPTS = $(wildcard install.sh .ci/run) $(shell find src systemd test bench -name '*.sh')
+SHELL_SCRIPTS = $(wildcard install.sh .ci/run etc/completion/*.bash packaging/arch/PKGBUILD packaging/arch/*.install) \
+  $(shell find src systemd test bench packaging/debian -name '*.sh')
 NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
 NODE_TEST := node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test test-caching test-faults test-write-back test-watch test-simulation test-load soak test-compat test-system bench lint install uninstall clean
+.PHONY: all addons build-tools compiled demo test test-caching test-faults test-write-back test-watch test-simulation test-load soak test-compat test-system bench lint deb install uninstall clean
 
 all: addons compiled
 
 compiled: $(COMMANDS) dist/.compiled
 
 build-tools:
-	@node -e 'process.exit(parseInt(process.versions.node) < 20 ? 1 : 0)' 2>/dev/null || \
-	  { echo 'netfs: Node 20 or later is needed. Install it and try again.' >&2; exit 1; }
-	@node -p process.arch | grep -qxE 'x64|arm64' || \
-	  { echo 'netfs: a 64-bit system is needed (x86-64 or arm64, such as 64-bit Raspberry Pi OS).' >&2; exit 1; }
+	@sh src/setup/ensure-node.sh
 	@$(NEED) build
 
 # The install scripts would only compile fuse-native without its patch.
@@ -42,8 +42,8 @@ dist/.compiled: $(SOURCES) tsconfig.json node_modules/.installed
 	$(BIN)/tsc --incremental --tsBuildInfoFile dist/.tsbuildinfo
 	@touch $@
 
-$(COMMANDS):
-	@printf '%s\n' '#!/usr/bin/env node' "require('./dist/cli/bin/$@.js');" > $@
+$(COMMANDS): src/setup/launcher.sh $(wildcard .node/version) | build-tools
+	@sh src/setup/launcher.sh $@ > $@
 	@chmod 755 $@
 
 demo: all
@@ -85,7 +85,7 @@ test-compat: all
 	@$(NEED) test
 	$(NODE_TEST) test/compat/*.test.mjs
 
-test-system: all
+test-system: all deb
 	@$(NEED) system
 	$(NODE_TEST) --test-concurrency=1 test/system/*.test.mjs
 
@@ -102,6 +102,11 @@ lint: node_modules/.installed
 	$(BIN)/prettier --check .
 	shellcheck $(SHELL_SCRIPTS)
 
+deb: compiled
+	@$(NEED) deb
+	sh packaging/debian/build.sh amd64
+	sh packaging/debian/build.sh arm64
+
 install: all
 	@DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' sh src/setup/files.sh install
 
@@ -109,4 +114,4 @@ uninstall:
 	@DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' sh src/setup/files.sh remove
 
 clean:
-	rm -rf dist $(COMMANDS)
+	rm -rf dist build $(COMMANDS) netfs_*.deb

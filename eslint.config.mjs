@@ -8,7 +8,7 @@ import { layers } from './lint/layers.mjs';
 const source = join(import.meta.dirname, 'src');
 
 export default typescript.config(
-  { ignores: ['dist/'] },
+  { ignores: ['.node/', 'build/', 'packaging/', 'dist/'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error', 'prefer-const': 'error' } },
   {

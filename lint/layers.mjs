@@ -7,7 +7,7 @@ const TOP_FOLDERS = {
   protocol: [],
   transport: ['protocol', 'platform'],
   platform: [],
-  config: [],
+  config: ['platform'],
   server: FOUNDATIONS,
   client: FOUNDATIONS,
   cli: [...FOUNDATIONS, 'server', 'client'],

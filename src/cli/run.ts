@@ -6,6 +6,7 @@ import { ConfigError } from '../config/config-error';
 import { Failure } from '../platform/failure';
 import { journalLine, stderrIsJournal } from '../platform/journal';
 import { printable } from '../platform/printable';
+import { tellSystemdOfFailure } from '../platform/systemd';
 
 export const EXIT = { success: 0, runtime: 1, usage: 2 } as const;
 export type ExitStatus = (typeof EXIT)[keyof typeof EXIT];
@@ -46,6 +47,7 @@ export function runCommand(command: string, main: () => number | Promise<number>
   const fail = (error: unknown) => {
     if (reportFatal) reportFatal(explain(error));
     else printError(command, explain(error));
+    tellSystemdOfFailure(explain(error));
     process.exit(exitStatusOf(error));
   };
   // A reader that has gone away, such as `head` or a closed terminal, is no reason to stop.

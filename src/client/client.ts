@@ -1,13 +1,15 @@
 // Puts a client together, and passes the server's news to its parts. The kernel, the network and time all
 // come in from outside: mount.ts supplies the real ones, and test/simulation its own.
+import { toBytes } from '../platform/libc';
 import type { Log } from '../platform/log';
 import { returnFreeMemory } from '../platform/process';
+import { FsError } from '../protocol/errors';
 import type { Event } from '../protocol/events';
 import { Feature, featureNames } from '../protocol/features';
 import { LIMITS } from '../protocol/limits';
 import type { Change, Welcome } from '../protocol/messages';
 import type { Owner } from '../protocol/structs';
-import { type Network, featuresWantedBy } from '../transport/dial';
+import { type DialError, type Network, featuresWantedBy } from '../transport/dial';
 import type { Helper, Stage } from './acting';
 import { Cache, type Node } from './cache/cache';
 import { Changes } from './changes/changes';
@@ -19,7 +21,7 @@ import { IdMap, Operations } from './operations/operations';
 import { Reads } from './reads/reads';
 import { Remote } from './remote/remote';
 import { Session, type SessionListener } from './session/session';
-import type { ClientOptions, HitCount, MountStatus, WatchStatus } from './types';
+import type { ClientOptions, HitCount, MountStatus, Waiting, WatchStatus } from './types';
 import { WatchEvents } from './watch/watch';
 
 export interface Surroundings {
@@ -76,7 +78,7 @@ export class Client implements SessionListener {
       clock,
       kernel,
     );
-    this.remote = new Remote(this.session, this.cache);
+    this.remote = new Remote(this.session, this.cache, toBytes(options.path));
     this.reads = new Reads(
       this.cache,
       this.remote,
@@ -93,6 +95,7 @@ export class Client implements SessionListener {
       drops: kernel,
       clock,
       kernelChecksAccess: options.allowOther,
+      linksStayIn: options.containSymlinks ? toBytes(options.mountPoint) : undefined,
     });
     this.watch =
       helper &&
@@ -126,15 +129,20 @@ export class Client implements SessionListener {
   }
 
   /** Tries once, or with `patience` until the server answers or refuses. Ends with the root ready to show. */
-  async connect(patience?: { signal: AbortSignal }): Promise<void> {
+  async connect(patience?: Waiting): Promise<void> {
     const { link } = this.session;
     const { root } = this.cache;
-    if (patience) await link.connectPatiently(patience.signal, (error) => error.refused);
+    const isFinal = ({ message, refused }: DialError): boolean => {
+      if (!refused) patience?.onProblem(message);
+      return refused;
+    };
+    if (patience) await link.connectPatiently(patience.signal, isFinal);
     else await link.connect(Math.min(Math.max(this.options.timeout * 1000, 2000), LIMITS.handshakeMs));
     await Promise.all([
       this.operations.attributes.refresh(root, 'kernel-knows'),
       this.reads.metadata.diskUsage(root),
     ]);
+    if (root.attr.ino === 0n) throw new FsError('ENOTDIR');
     const { server, port, mountPoint, writeBack, readWrite } = this.options;
     const { ino, generation, btime } = root.attr;
     const origin = {
@@ -188,13 +196,14 @@ export class Client implements SessionListener {
     return this.reads.stored?.counts ?? { hits: 0, misses: 0 };
   }
 
-  status(): Omit<MountStatus, 'offlineSince' | 'diskCache' | 'watchEvents'> {
-    const { server, port, mountPoint, key, writeBack } = this.options;
+  status(): Omit<MountStatus, 'offlineSince' | 'diskCache' | 'watchEvents' | 'hidesFiles'> {
+    const { server, port, path, mountPoint, key, writeBack } = this.options;
     const { link, requests, features } = this.session;
     const { metadata, data } = this.reads.counts;
     return {
       server,
       port,
+      path,
       mountPoint,
       readWrite: this.changes.readWrite,
       encrypted: key !== undefined,
@@ -231,6 +240,7 @@ export class Client implements SessionListener {
     for (const change of changes) {
       this.cache.notices.apply(change, isWriting);
       this.watch?.onChange(change);
+      if (this.mayReplaceRoot(change)) this.onReset();
     }
   }
 
@@ -255,6 +265,13 @@ export class Client implements SessionListener {
       this.log.info(`the server is now ${readWrite ? 'read-write' : 'read-only'}`);
     this.serverReadWrite = readWrite;
     this.setOwnReadWrite(this.ownReadWrite);
+  }
+
+  /** With `path`, the mount's root is whichever directory is there now. */
+  private mayReplaceRoot({ dirIno, name, attr }: Change): boolean {
+    const { rootPath } = this.remote;
+    const isItsName = name !== '' && (rootPath === name || rootPath.endsWith(`/${name}`));
+    return isItsName && attr?.ino !== this.cache.root.attr.ino && !this.cache.knows(dirIno);
   }
 
   private writeBackStatus(): MountStatus['writeBack'] {

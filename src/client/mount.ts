@@ -2,7 +2,7 @@
 // A call goes one way down: fuse, callers, file-system.ts, operations, reads or changes, remote, session.
 //
 // The trade-off: a stop waits only a few seconds for a server that is away, and then reports what was left unsent.
-import { existsSync, realpathSync } from 'node:fs';
+import { constants, existsSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { setFlagsFromString } from 'node:v8';
 import { callerAccount, findAccount } from '../platform/accounts';
@@ -11,27 +11,32 @@ import type { Log } from '../platform/log';
 import { isWithin } from '../platform/mount-table';
 import { findZstd } from '../platform/zstd';
 import { FsError } from '../protocol/errors';
-import { DialError, endpointName, systemNetwork } from '../transport/dial';
+import { DialError, endpointName, sourceName, systemNetwork } from '../transport/dial';
 import { Callers } from './callers/callers';
 import { Client } from './client';
 import { DiskCache } from './disk-cache/disk-cache';
 import { endMount } from './ending';
-import { fuseProblem } from './fuse/environment';
+import { fuseProblem, isAccessible } from './fuse/environment';
 import { startGuardian } from './fuse/guardian';
 import { KernelMount } from './fuse/kernel-mount';
-import { netfsMountAt, prepareMountPoint } from './fuse/mount-point';
+import { holdsFiles, netfsMountAt, prepareMountPoint } from './fuse/mount-point';
 import { Notifier } from './fuse/notifier';
 import { StateDirectory } from './journal/state-directory';
-import type { ClientOptions, MountStatus, RunningClient, WatchStatus } from './types';
+import type { ClientOptions, MountStatus, RunningClient, Waiting, WatchStatus } from './types';
 import { HelperProcess } from './watch-helper/helper-process';
 
-async function connect(client: Client, server: string, patience?: { signal: AbortSignal }): Promise<void> {
+async function connect(client: Client, options: ClientOptions, patience?: Waiting): Promise<void> {
   try {
     await client.connect(patience);
   } catch (error) {
     if (error instanceof DialError) throw new Failure(error.message);
     if (!(error instanceof FsError)) throw error;
-    throw new Failure(`${server} cannot show its directory (${error.code}): see the server's log`);
+    const [server, { path }, { code }] = [endpointName(options), options, error];
+    if (path === '' || code === 'EIO')
+      throw new Failure(`${server} cannot show its directory (${code}): see the server's log`);
+    throw new Failure(
+      `${server} has no directory ${path} in its export (${code}): give the path from the export's root, without symlinks`,
+    );
   }
 }
 
@@ -58,7 +63,11 @@ function watchStatusOf({ watchStatus }: Client, options: ClientOptions): WatchSt
   return { ...watchStatus, problem: watchStatus.problem ?? (isChecked ? partial : null) };
 }
 
-function statusOf(client: Client, options: ClientOptions, diskCache: DiskCache | undefined): MountStatus {
+function statusOf(
+  client: Client,
+  options: ClientOptions,
+  diskCache: DiskCache | undefined,
+): Omit<MountStatus, 'hidesFiles'> {
   const { offlineSince } = client;
   const awayMs = offlineSince === undefined ? undefined : systemNetwork.clock.now() - offlineSince;
   return {
@@ -72,7 +81,7 @@ function statusOf(client: Client, options: ClientOptions, diskCache: DiskCache |
 export async function mountClient(
   given: ClientOptions,
   log: Log,
-  waitForServer?: { signal: AbortSignal },
+  waitForServer?: Waiting,
 ): Promise<RunningClient> {
   const account = given.user === undefined ? callerAccount() : findAccount(given.user);
   const options = { ...given, mountPoint: await prepareMountPoint(given.mountPoint) };
@@ -86,7 +95,8 @@ export async function mountClient(
   setFlagsFromString('--heap-growing-percent=25');
   setFlagsFromString('--semi-space-growth-factor=1');
   const { mountPoint, allowOther } = options;
-  const source = endpointName(options);
+  const hidesFiles = isAccessible(mountPoint, constants.R_OK) && holdsFiles(mountPoint);
+  if (hidesFiles) log.warn(`${mountPoint} holds files of its own, which are hidden until you unmount`);
   const guardsEntrances = !allowOther && process.getuid?.() === 0 && account.uid !== 0;
   const notifier = new Notifier();
   checkOutsideMount(options, 'cacheDir');
@@ -109,17 +119,19 @@ export async function mountClient(
   const callers = new Callers(client.fileSystem, admission, systemNetwork.clock, log);
   const mountOptions = {
     mountPoint,
-    source,
+    // The addon takes no comma, space or the like in an option.
+    source: /^[\w./-]*$/.test(options.path) ? sourceName(options) : endpointName(options),
     readOnly: !options.readWrite,
     allowOther: allowOther || guardsEntrances,
     checksAccess: allowOther,
+    checksLinks: options.containSymlinks,
   };
   let onGone = (): void => undefined;
   let isStopped = false;
   const stopping = new Promise<void>((resolve) => (onGone = resolve));
   let kernelMount: KernelMount;
   try {
-    await Promise.all([connect(client, source, waitForServer), diskCache?.open()]);
+    await Promise.all([connect(client, options, waitForServer), diskCache?.open()]);
     const servers = { fs: client.fileSystem, callers, stage: client.stage };
     kernelMount = new KernelMount(mountOptions, servers, notifier, log, onGone);
     await kernelMount.mount();
@@ -132,7 +144,7 @@ export async function mountClient(
   // Later, so that the caller does not wait for it.
   setImmediate(startGuardian, mountPoint, log);
   return {
-    status: () => statusOf(client, options, diskCache),
+    status: () => ({ ...statusOf(client, options, diskCache), hidesFiles }),
     setReadWrite(readWrite) {
       // The kernel's `ro` flag stays for the life of the mount.
       if (readWrite && !options.readWrite) return false;

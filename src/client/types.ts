@@ -10,7 +10,10 @@ export interface IdPair {
 export interface ClientOptions {
   server: string;
   port: number;
+  /** From the export's root, which is the empty path. */
+  path: string;
   mountPoint: string;
+  containSymlinks: boolean;
   readWrite: boolean;
   /** Name or number. Undefined means the caller. */
   user: string | number | undefined;
@@ -87,7 +90,10 @@ export interface WatchStatus {
 export interface MountStatus {
   server: string;
   port: number;
+  path: string;
   mountPoint: string;
+  /** The mount point held files of its own. */
+  hidesFiles: boolean;
   /** The mode in force: the server's switch and this mount's own. */
   readWrite: boolean;
   encrypted: boolean;
@@ -110,6 +116,12 @@ export interface MountStatus {
   diskCache: DiskCacheStatus | null;
   writeBack: WriteBackStatus | null;
   watchEvents: WatchStatus | null;
+}
+
+/** For a mount that waits for a server which is down. */
+export interface Waiting {
+  signal: AbortSignal;
+  onProblem(problem: string): void;
 }
 
 export interface RunningClient {

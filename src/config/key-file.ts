@@ -10,8 +10,8 @@ const KEY_BYTES = 32;
 const LARGEST_FILE = 1024;
 
 /** Throws the errors of `fs`. Never replaces a file or follows a symlink. */
-export function writeNewKey(file: string): void {
-  const line = `netfs-key-${VERSION} ${randomBytes(KEY_BYTES).toString('hex')}\n`;
+export function writeNewKey(file: string, key: Buffer = randomBytes(KEY_BYTES)): void {
+  const line = `netfs-key-${VERSION} ${key.toString('hex')}\n`;
   writeFileSync(file, line, { flag: 'wx', mode: 0o600, flush: true });
 }
 

@@ -12,18 +12,20 @@ function whenKnown(directory: () => string): string {
   }
 }
 
+export const SYSTEM_SETTINGS = '/etc/netfs';
+
 const STARTING_DIRECTORY = whenKnown(() => process.cwd());
 
+export const startsAtHome = (path: string): boolean => path === '~' || path.startsWith('~/');
+
 /** Expands `~/`, which no shell does in a file or after `--flag=`. */
-export function absolutePath(path: string, base = STARTING_DIRECTORY): string {
-  return path === '~' || path.startsWith('~/')
-    ? resolve(whenKnown(homedir), `.${path.slice(1)}`)
-    : resolve(base, path);
+export function absolutePath(path: string, base = STARTING_DIRECTORY, home?: string): string {
+  return startsAtHome(path) ? resolve(home ?? whenKnown(homedir), `.${path.slice(1)}`) : resolve(base, path);
 }
 
 export function configDirectories(): string[] {
   const configHome = process.env.XDG_CONFIG_HOME ?? '';
-  return [join(isAbsolute(configHome) ? configHome : absolutePath('~/.config'), 'netfs'), '/etc/netfs'];
+  return [join(isAbsolute(configHome) ? configHome : absolutePath('~/.config'), 'netfs'), SYSTEM_SETTINGS];
 }
 
 /** For what must outlast the process: its systemd unit's directory, or else its user's. */
@@ -40,15 +42,15 @@ export function findConfigFile(name: string): string | undefined {
     .find((file) => existsSync(file));
 }
 
-export function allConfigFiles(): string[] {
-  return configDirectories()
-    .filter((directory) => existsSync(directory))
-    .flatMap((directory) => {
-      try {
-        const names = readdirSync(directory).filter((name) => name.endsWith('.toml'));
-        return names.sort().map((name) => join(directory, name));
-      } catch (error) {
-        throw cannotRead(directory, error);
-      }
-    });
+export function tomlFilesIn(directory: string): string[] {
+  try {
+    const names = existsSync(directory)
+      ? readdirSync(directory).filter((name) => name.endsWith('.toml'))
+      : [];
+    return names.sort().map((name) => join(directory, name));
+  } catch (error) {
+    throw cannotRead(directory, error);
+  }
 }
+
+export const allConfigFiles = (): string[] => configDirectories().flatMap(tomlFilesIn);

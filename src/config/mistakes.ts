@@ -27,7 +27,8 @@ export function unknownKey(role: Role, file: string, key: string, value: unknown
   const otherRole = role === 'server' ? 'client' : 'server';
   const suggestion = keys.find((known) => known === SYNONYMS[key.toLowerCase()]) ?? nearest(key, keys);
   let advice = `The keys are ${keys.join(', ')}`;
-  if (settingsOf(otherRole).has(key)) advice = `It is a setting of the ${otherRole}, not of the ${role}`;
+  if (settingsOf(otherRole).has(key) && !keys.includes(SYNONYMS[key] ?? ''))
+    advice = `It is a setting of the ${otherRole}, not of the ${role}`;
   else if (suggestion) advice = `Did you mean "${suggestion}"?`;
   return `${file}: unknown key ${shown(key)}. ${advice}`;
 }

@@ -72,6 +72,7 @@ const clientSchema = z.strictObject({
   server: required(values.host, "the server's name or address"),
   port,
   mountPoint: required(values.path('dir'), 'the directory to mount on'),
+  path: optional(values.subdirectory, "mount this directory of the export (default: the export's root)"),
   readWrite: defaulted(values.onOff, true, "follow the server's write switch (the default)"),
   user: optional(values.account, "local account that the server's account appears as (default: yours)"),
   idMap: defaulted(
@@ -83,6 +84,7 @@ const clientSchema = z.strictObject({
   gidMap: defaulted(values.idPairs, [], 'one more pair of group ids; may repeat'),
   keyFile,
   allowOther: defaulted(values.onOff, false, 'let other local users in, with the kernel checking modes'),
+  containSymlinks: defaulted(values.onOff, false, 'refuse to follow a link that leads out of the mount'),
   timeout: defaulted(values.seconds, 30, 'how long a call waits for an unreachable server (default: 30)'),
   consistency: defaulted(
     values.oneOf('cached', 'strict'),

@@ -58,11 +58,33 @@ export function path(placeholder: string) {
   return kind('path', placeholder, 'a path', z.string().regex(/^[^\0]+$/));
 }
 
+const withoutIdleSteps = (text: string) =>
+  text
+    .split('/')
+    .filter((name) => name !== '' && name !== '.')
+    .join('/');
+
+export const subdirectory = kind(
+  'single',
+  'subdir',
+  'a path inside the export, without ".."',
+  z
+    .string()
+    .regex(/^[^\0]{0,2000}$/)
+    .transform(withoutIdleSteps)
+    .refine((text) => !text.split('/').includes('..')),
+);
+
 const withoutBrackets = (text: string) => text.replace(/^\[(.*)\]$/, '$1');
 const isHost = (text: string) => isIP(text) !== 0 || /^[\p{L}\p{N}_][\p{L}\p{N}_.-]*$/u.test(text);
 const hostSchema = fromText(withoutBrackets, z.string().refine(isHost));
 
-export const host = kind('single', 'host', 'a host name or IP address, without a port', hostSchema);
+export const host = kind(
+  'single',
+  'host',
+  'a host name or IP address, such as "pi.local" or "pi.local:5555"',
+  hostSchema,
+);
 
 export const hosts = kind(
   'list',

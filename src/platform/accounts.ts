@@ -6,9 +6,17 @@ export interface Account {
   name: string;
   uid: number;
   gid: number;
+  home?: string;
 }
 
-const passwd = koffi.struct({ name: 'const char*', password: 'const char*', uid: 'uint', gid: 'uint' });
+const passwd = koffi.struct({
+  name: 'const char*',
+  password: 'const char*',
+  uid: 'uint',
+  gid: 'uint',
+  comment: 'const char*',
+  home: 'const char*',
+});
 const libc = koffi.load(null);
 const byName = libc.func('void* getpwnam(const char*)');
 const byNumber = libc.func('void* getpwuid(uint)');
@@ -21,8 +29,8 @@ export function findAccount(user: string | number, fallbackGid?: number): Accoun
   const numeric = /^\d+$/.test(String(user)) && Number(user) < 2 ** 32 - 1;
   const entry: unknown = numeric ? byNumber(Number(user)) : byName(String(user));
   if (entry) {
-    const { name, uid, gid } = koffi.decode(entry, passwd) as Account;
-    return { name, uid, gid };
+    const { name, uid, gid, home } = koffi.decode(entry, passwd) as Account;
+    return { name, uid, gid, home };
   }
   if (numeric) return { name: String(user), uid: Number(user), gid: fallbackGid ?? Number(user) };
   throw new Failure(

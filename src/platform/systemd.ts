@@ -6,12 +6,12 @@ type Notify = (state: string) => void;
 const MORE_TIME_MS = 10_000;
 const STATUS_INTERVAL_MS = 2000;
 
-function loadNotify(log: Log): Notify {
+function loadNotify(warn: Log['warn']): Notify {
   try {
     return (require('sd-notify') as { sendState: Notify }).sendState;
   } catch {
     // sd-notify is compiled for one major version of Node, and a system upgrade must not stop the units.
-    log.warn('sd-notify does not load in this Node, so libsystemd is called directly. Install NetFS again');
+    warn('sd-notify does not load in this Node, so libsystemd is called directly. Install NetFS again');
     const libsystemd = (require('koffi') as typeof import('koffi')).load('libsystemd.so.0');
     const sdNotify = libsystemd.func('int sd_notify(int, const char *)');
     return (state) => {
@@ -20,14 +20,20 @@ function loadNotify(log: Log): Notify {
   }
 }
 
+/** For a process that is about to end. `systemctl status` and `netfs status` show it afterwards. */
+export function tellSystemdOfFailure(cause: string): void {
+  if (process.env.NOTIFY_SOCKET) loadNotify(() => undefined)(`STATUS=failed: ${printable(cause)}`);
+}
+
 /** Keeps systemd informed about a `Type=notify` service. Does nothing elsewhere. */
 export class ServiceManager {
   private readonly notify: Notify | undefined;
   private nextReport: NodeJS.Timeout | undefined;
   private isStopping = false;
+  private describe: (() => string | Promise<string>) | undefined;
 
   constructor(private readonly log: Log) {
-    if (process.env.NOTIFY_SOCKET) this.notify = loadNotify(log);
+    if (process.env.NOTIFY_SOCKET) this.notify = loadNotify(log.warn);
   }
 
   setStatus(text: string): void {
@@ -36,14 +42,17 @@ export class ServiceManager {
 
   /**
    * Reports readiness, then keeps the status line current. The watchdog is fed only when `describe`
-   * answers, so it starves if that hangs or the event loop does.
+   * answers, so it starves if that hangs or the event loop does. A second call only replaces `describe`.
    */
   async ready(describe: () => string | Promise<string>): Promise<void> {
+    const isReady = this.describe !== undefined;
+    this.describe = describe;
     if (!this.notify) return;
+    if (isReady) return this.setStatus(await describe());
     const watchdogMs = Number(process.env.WATCHDOG_USEC) / 1000 || Infinity;
     const report = async () => {
       try {
-        const text = await describe();
+        const text = await (this.describe ?? describe)();
         if (!this.isStopping) this.notify?.(`STATUS=${printable(text)}\nWATCHDOG=1`);
       } catch (error) {
         this.log.warn(`cannot tell systemd the status: ${String(error)}`);

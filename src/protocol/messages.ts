@@ -94,7 +94,11 @@ export const CONTROL = {
   heartbeat: message(0x203, struct({ received: count, stamp: count })),
   /** The client ends its session. */
   goodbye: message(0x204, struct({})),
+  /** In place of `hello`, from a client whose key is an invitation. The answer is `joined` or `refusal`. */
+  join: message(0x205, struct({ hostName: text })),
+  joined: message(0x206, struct({ key: bytes, device: text, hostName: text })),
 };
 
 export type Hello = Value<typeof CONTROL.hello.body>;
+export type Joined = Value<typeof CONTROL.joined.body>;
 export type Welcome = Value<typeof CONTROL.welcome.body>;

@@ -6,6 +6,7 @@ import { asRoot, changeAccount, isRoot } from '../platform/credentials';
 import { Failure } from '../platform/failure';
 import { fromBytes } from '../platform/libc';
 import type { Log } from '../platform/log';
+import { Registry } from './devices/registry';
 import { type Absence, Location, type Place, isSamePlace } from './location/location';
 import type { ServerOptions } from './types';
 import { type WorkerHost, WorkerProcess } from './worker-process';
@@ -21,6 +22,7 @@ export class Crew {
   root: string;
   user = '';
   unavailable: string | null = null;
+  readonly devices: Registry | undefined;
   private readonly location: Location;
   private readonly startedAsRoot = isRoot();
   private readonly leaving = new Set<Promise<unknown>>();
@@ -32,9 +34,17 @@ export class Crew {
     private readonly options: () => ServerOptions,
     private readonly log: Log,
   ) {
-    const { root, user } = options();
+    const { root, user, key, deviceDirectory } = options();
     this.root = root;
     this.location = new Location(root, user);
+    if (!key || deviceDirectory === undefined) return;
+    this.devices = new Registry(deviceDirectory, {
+      log,
+      withStartingRights: (work) => this.withStartingRights(work),
+      onChanged: (passes) => this.workers.forEach((worker) => worker.send({ type: 'passes', passes })),
+    });
+    // By a timer of its own, since a look at the export may wait for its disk.
+    setInterval(() => this.devices?.refresh(), LOOK_EVERY_MS).unref();
   }
 
   /** Throws a Failure unless the export is there or may come with a disk. */
@@ -136,6 +146,7 @@ export class Crew {
   private hostAt({ realPath, landmark, account }: Place): WorkerHost {
     return {
       log: this.log,
+      devices: this.devices,
       settings: () => {
         const { readWrite, key } = this.options();
         const dropsRoot = this.startedAsRoot && account.uid !== 0;
@@ -144,6 +155,7 @@ export class Crew {
           landmark,
           readWrite,
           key: key?.toString('hex'),
+          passes: this.devices?.passes ?? [],
           account: dropsRoot ? account : undefined,
         };
       },

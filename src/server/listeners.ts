@@ -27,6 +27,22 @@ function explain({ code }: NodeJS.ErrnoException, host: string | undefined, port
   );
 }
 
+/** Tries the port, and gives it up again. */
+export async function listenProblem(
+  host: string | undefined,
+  port: number,
+): Promise<NodeJS.ErrnoException | undefined> {
+  const trial = createServer().listen({ port, host });
+  try {
+    await once(trial, 'listening');
+    return undefined;
+  } catch (error) {
+    return error as NodeJS.ErrnoException;
+  } finally {
+    trial.close();
+  }
+}
+
 /** No addresses means all, IPv4 and IPv6. */
 export async function listen(
   addresses: string[],

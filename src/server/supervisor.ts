@@ -119,7 +119,11 @@ class Supervisor implements RunningServer {
       );
     }
     const verdict = this.judge(address, greeting);
-    if (verdict === 'accepted') return this.crew.workerFor(greeting.route)?.hand(socket, address);
+    if (verdict === 'accepted') {
+      // Its invitation may have been made a moment ago.
+      this.crew.devices?.refresh();
+      return this.crew.workerFor(greeting.route)?.hand(socket, address);
+    }
     // The log has said once why nothing is served.
     if (verdict !== 'no-export') this.log.warn(`refused ${address}: ${REFUSALS[verdict]}`);
     socket.end(encodeGreeting({ encrypted: this.options.key !== undefined, verdict, route: 0 }), () =>

@@ -8,6 +8,8 @@ export interface ServerOptions {
   /** Name or number. Undefined means the caller or, under root, the owner of `root`. */
   user: string | number | undefined;
   key: Buffer | undefined;
+  /** Undefined without a settings file. */
+  deviceDirectory: string | undefined;
   /** Addresses and CIDR ranges. Undefined means anyone with a key, private networks without. */
   allow: string[] | undefined;
   insecure: boolean;
@@ -16,12 +18,17 @@ export interface ServerOptions {
 
 export interface SessionStatus {
   address: string;
+  /** Null for a client with the shared key, or none. */
+  device: string | null;
   connected: boolean;
   openFiles: number;
   requests: number;
   bytesIn: number;
   bytesOut: number;
 }
+
+export const clientName = ({ address, device }: Pick<SessionStatus, 'address' | 'device'>): string =>
+  device === null ? address : `${device} (${address})`;
 
 export interface ServerStatus {
   root: string;

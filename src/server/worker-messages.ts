@@ -1,6 +1,7 @@
 // What the supervisor and its workers say to each other.
 import type { Account } from '../platform/accounts';
 import type { LogLevel } from '../platform/log';
+import type { Pass } from './devices/store';
 import type { Landmark } from './location/landmark';
 import type { SessionStatus } from './types';
 
@@ -11,14 +12,20 @@ export interface WorkerSettings {
   readWrite: boolean;
   /** In hex. It travels here because any user can read a command line. */
   key: string | undefined;
+  passes: Pass[];
   /** Whom a worker that starts as root becomes. */
   account: Account | undefined;
 }
+
+/** The key is in hex. */
+export type Redemption = { name: string; key: string } | { refusal: string };
 
 export type ToWorker =
   | { type: 'start'; settings: WorkerSettings; route: number }
   | { type: 'connection'; address: string }
   | { type: 'mode'; readWrite: boolean }
+  | { type: 'passes'; passes: Pass[] }
+  | { type: 'redeemed'; redemption: Redemption }
   | { type: 'expel'; addresses: string[] }
   /** A disk has come or gone below the root. */
   | { type: 'disksChanged' }
@@ -30,6 +37,8 @@ export type FromWorker =
   | { type: 'taken' }
   /** The root is no longer at its path, and the worker is stopping. */
   | { type: 'gone' }
+  | { type: 'redeem'; id: string; hostName: string; address: string }
+  | { type: 'seen'; id: string; address: string }
   | { type: 'failed'; reason: string }
   | { type: 'log'; level: LogLevel; message: string }
   | { type: 'status'; sessions: SessionStatus[] };

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { Failure } from '../platform/failure';
 import type { Log } from '../platform/log';
 import { LIMITS } from '../protocol/limits';
+import type { Registry } from './devices/registry';
 import { BACKGROUND_THREADS } from './export/background';
 import type { SessionStatus } from './types';
 import type { FromWorker, ToWorker, WorkerSettings } from './worker-messages';
@@ -18,6 +19,7 @@ const RETRY_START_MS = 1000;
 
 export interface WorkerHost {
   readonly log: Log;
+  readonly devices: Registry | undefined;
   settings(): WorkerSettings;
   withStartingRights<T>(work: () => T): T;
   onRootGone(): void;
@@ -68,6 +70,8 @@ export class WorkerProcess {
         else if (message.type === 'status') this.onStatus(message.sessions);
         else if (message.type === 'taken') this.handed.shift()?.destroy();
         else if (message.type === 'gone') this.onRootGone();
+        else if (message.type === 'redeem') this.redeem(child, message);
+        else if (message.type === 'seen') this.host.devices?.noteSeen(message.id, message.address);
         else {
           ready = true;
           resolve();
@@ -131,6 +135,16 @@ export class WorkerProcess {
   /** The supervisor may have become another account since it started the worker. */
   private kill(child: ChildProcess | undefined): void {
     this.host.withStartingRights(() => child?.kill('SIGKILL'));
+  }
+
+  private redeem(
+    child: ChildProcess,
+    { id, hostName, address }: Extract<FromWorker, { type: 'redeem' }>,
+  ): void {
+    const redemption = this.host.devices?.redeem(id, hostName, address) ?? {
+      refusal: 'it takes no invitations',
+    };
+    child.send({ type: 'redeemed', redemption } satisfies ToWorker, () => undefined);
   }
 
   private onRootGone(): void {

@@ -8,6 +8,7 @@ import type { Log, LogLevel } from '../platform/log';
 import { answer } from '../transport/answer';
 import { HandshakeGate } from '../transport/handshake-gate';
 import { KeyMismatch } from '../transport/tls';
+import { Doorkeeper } from './devices/doorkeeper';
 import { Export } from './export/export';
 import { findRoute } from './location/landmark';
 import { openReceiptsDirectory } from './receipts-directory';
@@ -30,21 +31,26 @@ function exit(): void {
 
 class Worker {
   private readonly sessions: SessionTable;
-  private readonly key: Buffer | undefined;
+  private readonly doorkeeper: Doorkeeper;
   private readonly gate = new HandshakeGate();
   private stopping = false;
 
-  constructor({ root, landmark, readWrite, key, account }: WorkerSettings, route: number) {
+  constructor({ root, landmark, readWrite, key, passes, account }: WorkerSettings, route: number) {
     const receiptsFd = openReceiptsDirectory(account);
     const way = findRoute(root, () => account && dropRoot(account, false));
     // The client's umask is already in the modes that it sends.
     process.umask(0);
-    this.key = key === undefined ? undefined : Buffer.from(key, 'hex');
     const exported = new Export({ route: way, landmark, receiptsFd }, readWrite, log, () => {
       if (!this.stopping) report({ type: 'gone' });
       this.stop();
     });
     this.sessions = new SessionTable(exported, route, log);
+    this.doorkeeper = new Doorkeeper(
+      key === undefined ? undefined : Buffer.from(key, 'hex'),
+      this.sessions,
+      report,
+    );
+    this.doorkeeper.setPasses(passes);
   }
 
   get ready(): Promise<unknown> {
@@ -60,6 +66,10 @@ class Worker {
     } else if (message.type === 'mode') {
       sessions.exported.readWrite = message.readWrite;
       for (const session of sessions.all) session.tellMode();
+    } else if (message.type === 'passes') {
+      this.doorkeeper.setPasses(message.passes);
+    } else if (message.type === 'redeemed') {
+      this.doorkeeper.onRedeemed(message.redemption);
     } else if (message.type === 'expel') {
       for (const session of sessions.all) if (message.addresses.includes(session.address)) session.end();
     } else if (message.type === 'status') {
@@ -81,13 +91,13 @@ class Worker {
 
   private async accept(socket: Socket, address: string): Promise<void> {
     try {
-      await this.gate.pass(socket, () =>
-        answer(socket, this.key, systemClock, (connection, hello) =>
-          this.stopping ? 'the server is stopping' : this.sessions.admit(connection, hello, address),
-        ),
+      const host = this.doorkeeper.hostFor(address, () =>
+        this.stopping ? 'the server is stopping' : undefined,
       );
+      await this.gate.pass(socket, () => answer(socket, systemClock, host));
     } catch (error) {
-      const mismatch = "its key differs from the server's: copy the server's key file to that client";
+      const mismatch =
+        "its key differs from the server's: invite that client, or copy the server's key file to it";
       log.warn(`refused ${address}: ${error instanceof KeyMismatch ? mismatch : (error as Error).message}`);
     }
   }

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Lays out or removes the installed files under $DESTDIR$PREFIX, from a built checkout.
-# Usage: files.sh install|remove
+# Usage: files.sh install|install-program|remove
+# install-program leaves out the settings. NETFS_NODE names a Node to install with them, in place of the one that runs here.
 set -eu
 umask 022
 cd "$(dirname "$0")/../.."
@@ -10,6 +11,7 @@ prefix=${PREFIX:-/usr/local}
 prefix=${prefix%/}
 home=$prefix/lib/netfs
 units=$prefix/lib/systemd/system
+bash_completions=$prefix/share/bash-completion/completions
 commands='netfs netfs_client netfs_server'
 
 case $prefix in
@@ -32,17 +34,21 @@ is_system_wide() { [ -n "$destdir" ] || [ "$(id -u)" = 0 ]; }
 
 copy_program() {
   target=$1
-  # The packages that the commands need, less type declarations and the binaries for other systems.
+  # The packages that the commands need, less their sources, documents and binaries for other systems.
   modules=$(node -p "Object.entries(require('./package-lock.json').packages)
-    .filter(([path, { dev }]) => path && !dev && fs.existsSync(path)).map(([path]) => path).join(' ')")
+    .filter(([path, { dev, devOptional }]) => path && !dev && !devOptional && fs.existsSync(path))
+    .map(([path]) => path).join(' ')")
   # shellcheck disable=SC2086 # One word for each package.
-  tar -c --exclude=prebuilds --exclude=obj.target --exclude='*.map' --exclude='*.d.ts' --exclude='*.d.cts' \
-    --exclude='dist/.*' package.json LICENSE dist $modules | tar -x -C "$target" --no-same-owner
+  tar -c --exclude-from=src/setup/unshipped.txt package.json LICENSE dist etc/*.toml src/setup/configure.sh $modules |
+    tar -x -C "$target" --no-same-owner
+  find "$target" -type d -empty -delete
   chmod -R u=rwX,go=rX "$target"
 
   # Units and mount(8) have no useful PATH, and a Node in someone's home may go away.
-  node=$(node -p process.execPath)
-  case $node in
+  node=${NETFS_NODE:-$(node -p process.execPath)}
+  is_ours=${NETFS_NODE:+yes}
+  case $node in "$PWD"/*) is_ours=yes ;; esac
+  case $is_ours$node in
     /usr/* | /bin/* | /opt/*) ;;
     *)
       install -m 755 "$node" "$target/node"
@@ -76,15 +82,21 @@ install_documents() {
     install -D -m 644 "$page" "$destdir$prefix/share/man/man${page##*.}/${page##*/}"
   done
   install -D -m 644 -t "$destdir$prefix/share/doc/netfs" docs/*.md etc/*.toml
+  install -D -m 644 etc/completion/_netfs "$destdir$prefix/share/zsh/site-functions/_netfs"
+  for name in $commands; do install -D -m 644 etc/completion/netfs.bash "$destdir$bash_completions/$name"; done
 }
 
 install_system_files() {
-  mkdir -p "$destdir$units" "$destdir${helper%/*}" "$destdir/etc/netfs"
+  mkdir -p "$destdir$units" "$destdir${helper%/*}"
   for unit in systemd/*.service; do
     sed "s|/usr/local/|$prefix/|" "$unit" >"$destdir$units/${unit##*/}"
   done
   install -D -m 755 systemd/netfs-sleep.sh "$destdir$sleep_hook"
   ln -sfn "$home/mount.netfs" "$destdir$helper"
+}
+
+install_settings() {
+  mkdir -p "$destdir/etc/netfs"
   for config in etc/*.toml; do
     target=$destdir/etc/netfs/${config##*/}
     if [ ! -e "$target" ] && [ ! -L "$target" ]; then install -m 644 "$config" "$target"; fi
@@ -93,8 +105,8 @@ install_system_files() {
 
 remove_all() {
   rm -rf "$destdir$home" "$destdir$prefix/share/doc/netfs"
-  for name in $commands; do rm -f "$destdir$prefix/bin/$name" "$destdir$prefix/share/man/man1/$name.1"; done
-  rm -f "$destdir$prefix/share/man/man8/mount.netfs.8"
+  for name in $commands; do rm -f "$destdir$prefix/bin/$name" "$destdir$prefix/share/man/man1/$name.1" "$destdir$bash_completions/$name"; done
+  rm -f "$destdir$prefix/share/man/man8/mount.netfs.8" "$destdir$prefix/share/zsh/site-functions/_netfs"
   if is_system_wide; then
     for unit in server server@ client client@; do rm -f "$destdir$units/netfs-$unit.service"; done
     rm -f "$destdir$helper" "$destdir$sleep_hook"
@@ -102,14 +114,15 @@ remove_all() {
 }
 
 case ${1:-} in
-  install)
+  install | install-program)
     install_program
     install_documents
     if is_system_wide; then install_system_files; fi
+    if is_system_wide && [ "$1" = install ]; then install_settings; fi
     ;;
   remove) remove_all ;;
   *)
-    echo 'Usage: files.sh install|remove' >&2
+    echo 'Usage: files.sh install|install-program|remove' >&2
     exit 2
     ;;
 esac

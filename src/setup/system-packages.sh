@@ -1,13 +1,15 @@
 #!/bin/sh
 # Installs the system packages that the named groups need and this machine lacks.
-# Usage: system-packages.sh build|test|bench|lint|system...
+# Usage: system-packages.sh download|build|test|bench|lint|deb|system...
 set -eu
 PATH=$PATH:${SBIN_PATH:-/usr/sbin:/sbin}
 
-# A need is a command, a pkg-config module (pc:NAME) or a path. "-" marks a missing package.
+# A need is a command, a pkg-config module (pc:NAME), a path or the certificates. "-" marks a missing package.
 needs() {
   cat <<'TABLE'
 group   need                     apt                 pacman            dnf
+download curl                    curl                curl              curl
+download certificates                ca-certificates     ca-certificates   ca-certificates
 build   npm                      npm                 npm               npm
 build   g++                      g++                 gcc               gcc-c++
 build   make                     make                make              make
@@ -44,6 +46,13 @@ bench   rclone                   rclone              rclone            rclone
 bench   inotifywait              inotify-tools       inotify-tools     inotify-tools
 bench   sshd                     openssh-server      openssh           openssh-server
 lint    shellcheck               shellcheck          shellcheck        ShellCheck
+deb     x86_64-linux-gnu-g++     g++-x86-64-linux-gnu -                -
+deb     aarch64-linux-gnu-g++    g++-aarch64-linux-gnu -               -
+deb     xz                       xz-utils            -                 -
+system  lintian                  lintian             -                 -
+system  makepkg                  makepkg             pacman            pacman
+system  bsdtar                   libarchive-tools    libarchive        bsdtar
+system  zsh                      zsh                 zsh               zsh
 system  git                      git                 git               git
 system  debootstrap              debootstrap         debootstrap       debootstrap
 system  systemd-nspawn           systemd-container   systemd           systemd-container
@@ -58,6 +67,7 @@ TABLE
 have() {
   case $1 in
     pc:*) pkg-config --exists "${1#pc:}" 2>/dev/null ;;
+    certificates) [ -e /etc/ssl/certs/ca-certificates.crt ] || [ -e /etc/ssl/certs/ca-bundle.crt ] ;;
     /*) [ -e "$1" ] ;;
     *) command -v "$1" >/dev/null ;;
   esac

@@ -4,36 +4,54 @@ import type { Clock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
 import { decodeBody } from '../protocol/frame';
 import { encodeGreeting } from '../protocol/greeting';
-import { CONTROL, type Hello, PROTOCOL_VERSION, encodeMessage } from '../protocol/messages';
+import { CONTROL, type Hello, type Joined, PROTOCOL_VERSION, encodeMessage } from '../protocol/messages';
 import { Connection } from './connection';
 import { secureAsServer } from './tls';
 
-/** Returns a reason to refuse, or takes the connection over. Runs before any later frame is read. */
-export type Admit = (connection: Connection, hello: Hello) => string | undefined;
+/** Each method gives a reason to refuse as a string. */
+export interface Host {
+  /** Undefined for a server without a key. */
+  keyFor: ((id: string) => Buffer) | undefined;
+  /** Unless it refuses, it takes the connection over. Runs before any later frame is read. */
+  admit(connection: Connection, hello: Hello): string | undefined;
+  join(hostName: string): Promise<Joined | string>;
+}
 
 function versionProblem({ minVersion, maxVersion }: Hello): string | undefined {
   if (minVersion <= PROTOCOL_VERSION && PROTOCOL_VERSION <= maxVersion) return undefined;
   return `the server speaks protocol version ${PROTOCOL_VERSION} and the client ${minVersion} to ${maxVersion}: upgrade the older one`;
 }
 
-/** Rejects with the reason if no session came about. The caller limits the time. */
-export async function answer(
-  socket: Socket,
-  key: Buffer | undefined,
-  clock: Clock,
-  admit: Admit,
-): Promise<void> {
+/** Rejects with the reason if the client is refused. The caller limits the time. */
+export async function answer(socket: Socket, clock: Clock, host: Host): Promise<void> {
+  const { keyFor } = host;
   socket.setNoDelay(true);
-  socket.write(encodeGreeting({ encrypted: key !== undefined, verdict: 'accepted', route: 0 }));
-  const connection = new Connection(key ? await secureAsServer(socket, key) : socket, clock);
+  socket.write(encodeGreeting({ encrypted: keyFor !== undefined, verdict: 'accepted', route: 0 }));
+  const connection = new Connection(keyFor ? await secureAsServer(socket, keyFor) : socket, clock);
   await new Promise<void>((resolve, reject) => {
-    connection.expectHandshake((frame) => {
-      if (frame.type !== CONTROL.hello.type) throw new ProtocolError('it sent no hello');
-      const hello = decodeBody(CONTROL.hello.body, frame);
-      const reason = versionProblem(hello) ?? admit(connection, hello);
-      if (reason === undefined) return resolve();
+    const refuse = (reason: string): void => {
       connection.send(encodeMessage(CONTROL.refusal, { reason }));
       void connection.end().then(() => reject(new Error(reason)));
+    };
+    const welcomeDevice = (outcome: Joined | string): void => {
+      if (typeof outcome === 'string') return refuse(outcome);
+      connection.send(encodeMessage(CONTROL.joined, outcome));
+      void connection.end();
+      resolve();
+    };
+    let isJoining = false;
+    connection.expectHandshake((frame) => {
+      if (isJoining) throw new ProtocolError('it sent more than its join');
+      isJoining = frame.type === CONTROL.join.type;
+      if (isJoining) {
+        host.join(decodeBody(CONTROL.join.body, frame).hostName).then(welcomeDevice, reject);
+        return;
+      }
+      if (frame.type !== CONTROL.hello.type) throw new ProtocolError('it sent no hello');
+      const hello = decodeBody(CONTROL.hello.body, frame);
+      const reason = versionProblem(hello) ?? host.admit(connection, hello);
+      if (reason === undefined) resolve();
+      else refuse(reason);
     }, reject);
   });
 }

@@ -4,9 +4,9 @@ import { type Socket, connect } from 'node:net';
 import { type Clock, systemClock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
 import { Feature } from '../protocol/features';
-import { type Frame, decodeBody } from '../protocol/frame';
+import { type EncodedFrame, type Frame, decodeBody } from '../protocol/frame';
 import { type Verdict, encodeGreeting } from '../protocol/greeting';
-import { CONTROL, PROTOCOL_VERSION, type Welcome, encodeMessage } from '../protocol/messages';
+import { CONTROL, type Message, PROTOCOL_VERSION, type Welcome, encodeMessage } from '../protocol/messages';
 import { featuresOnOffer } from './compression';
 import { Connection } from './connection';
 import { readGreeting } from './greet';
@@ -52,11 +52,22 @@ export class DialError extends Error {
   }
 }
 
+export class KeyRefused extends DialError {
+  constructor(endpoint: Endpoint) {
+    const cure = "copy the server's key file to this machine, or join again with an invitation";
+    super(`${endpointName(endpoint)} refused the key, which differs from its own: ${cure}`, true);
+  }
+}
+
+export const sourceName = (source: Pick<Endpoint, 'server' | 'port'> & { path: string }): string =>
+  endpointName(source) + (source.path === '' ? '' : `:/${source.path}`);
+
 export const endpointName = ({ server, port }: Pick<Endpoint, 'server' | 'port'>): string =>
   server.includes(':') ? `[${server}]:${port}` : `${server}:${port}`;
 
 const REFUSALS: Record<Exclude<Verdict, 'accepted'>, string> = {
-  'key-required': "requires a key: copy the server's key file here and name it with --key-file (keyFile)",
+  'key-required':
+    "requires a key: copy the server's key file here and name it with --key-file (keyFile), or join with an invitation",
   'no-key':
     'has no key, and a client with a key never falls back to plain text: give the server the same keyFile, or drop --key-file here',
   address:
@@ -90,34 +101,51 @@ async function encryptIfKeyed(socket: Socket, endpoint: Endpoint): Promise<Socke
   try {
     return await secureAsClient(socket, endpoint.key);
   } catch (error) {
-    if (!(error instanceof KeyMismatch)) throw error;
-    const cure = "copy the server's key file to this machine";
-    throw new DialError(
-      `${endpointName(endpoint)} refused the key, which differs from its own: ${cure}`,
-      true,
-    );
+    throw error instanceof KeyMismatch ? new KeyRefused(endpoint) : error;
   }
 }
 
-function welcomeIn(frame: Frame, endpoint: Endpoint): Welcome {
+/** The server's first frame, which is the `expected` one unless it refuses `what` was asked for. */
+export function bodyOf<T>(expected: Message<T>, frame: Frame, endpoint: Endpoint, what: string): T {
   if (frame.type === CONTROL.refusal.type) {
     const { reason } = decodeBody(CONTROL.refusal.body, frame);
-    throw new DialError(`${endpointName(endpoint)} refused the session: ${reason}`, true);
+    throw new DialError(`${endpointName(endpoint)} refused ${what}: ${reason}`, true);
   }
-  if (frame.type !== CONTROL.welcome.type) throw new ProtocolError('it sent no welcome');
-  const welcome = decodeBody(CONTROL.welcome.body, frame);
-  if (welcome.version !== PROTOCOL_VERSION)
-    throw new ProtocolError(`it chose protocol version ${welcome.version}`);
-  return welcome;
+  if (frame.type !== expected.type) throw new ProtocolError('it sent no welcome');
+  return decodeBody(expected.body, frame);
+}
+
+interface Limit {
+  timeoutMs: number;
+  signal?: AbortSignal;
 }
 
 /** `onWelcome` runs before any later frame is read, and must take the connection over or end it. */
-export async function dial<T>(
+export function dial<T>(
   network: Network,
   endpoint: Endpoint,
-  resumption: Resumption,
-  limit: { timeoutMs: number; signal?: AbortSignal },
+  { route, token, received }: Resumption,
+  limit: Limit,
   onWelcome: (connection: Connection, welcome: Welcome) => T,
+): Promise<T> {
+  const versions = { minVersion: PROTOCOL_VERSION, maxVersion: PROTOCOL_VERSION };
+  const first = () =>
+    encodeMessage(CONTROL.hello, { ...versions, features: featuresWantedBy(endpoint), token, received });
+  return converse(network, endpoint, { route, first }, limit, (connection, frame) => {
+    const welcome = bodyOf(CONTROL.welcome, frame, endpoint, 'the session');
+    if (welcome.version !== PROTOCOL_VERSION)
+      throw new ProtocolError(`it chose protocol version ${welcome.version}`);
+    return onWelcome(connection, welcome);
+  });
+}
+
+/** Connects, sends the `first` frame, and gives `onAnswer` the server's. */
+export async function converse<T>(
+  network: Network,
+  endpoint: Endpoint,
+  { route, first }: { route: number; first: () => EncodedFrame },
+  limit: Limit,
+  onAnswer: (connection: Connection, frame: Frame) => T,
 ): Promise<T> {
   const socket = network.connect(endpoint);
   const giveUp = (): void => {
@@ -127,7 +155,6 @@ export async function dial<T>(
   limit.signal?.addEventListener('abort', giveUp);
   try {
     await once(socket, 'connect');
-    const { route, token, received } = resumption;
     socket.write(encodeGreeting({ encrypted: endpoint.key !== undefined, verdict: 'accepted', route }));
     const { verdict } = await readGreeting(socket);
     if (verdict !== 'accepted') {
@@ -135,13 +162,11 @@ export async function dial<T>(
       throw new DialError(`${endpointName(endpoint)} ${REFUSALS[verdict]}`, !passes);
     }
     const connection = new Connection(await encryptIfKeyed(socket, endpoint), network.clock);
-    const features = featuresWantedBy(endpoint);
-    const versions = { minVersion: PROTOCOL_VERSION, maxVersion: PROTOCOL_VERSION };
-    connection.send(encodeMessage(CONTROL.hello, { ...versions, features, token, received }));
+    connection.send(first());
     return await new Promise<T>((resolve, reject) => {
       connection.expectHandshake((frame) => {
         try {
-          resolve(onWelcome(connection, welcomeIn(frame, endpoint)));
+          resolve(onAnswer(connection, frame));
         } catch (error) {
           connection.close(error as Error);
         }

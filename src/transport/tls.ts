@@ -2,8 +2,9 @@
 import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket, connect, createSecureContext } from 'node:tls';
+import { keyIdOf } from './key-id';
 
-const IDENTITY = 'netfs';
+const IDENTITY_PREFIX = 'netfs-';
 const CHACHA = 'TLS_CHACHA20_POLY1305_SHA256';
 const AES = 'TLS_AES_128_GCM_SHA256';
 
@@ -49,7 +50,7 @@ export function secureAsClient(socket: Socket, key: Buffer): Promise<TLSSocket> 
   const secured = connect({
     socket,
     secureContext: secureContext(),
-    pskCallback: () => ({ psk: key, identity: IDENTITY }),
+    pskCallback: () => ({ psk: key, identity: IDENTITY_PREFIX + keyIdOf(key) }),
     rejectUnauthorized: true,
     checkServerIdentity: (_host, certificate) =>
       certificate.raw ? new Error('the server offered a certificate in place of the key') : undefined,
@@ -57,7 +58,10 @@ export function secureAsClient(socket: Socket, key: Buffer): Promise<TLSSocket> 
   return established(secured, 'secureConnect');
 }
 
-export function secureAsServer(socket: Socket, key: Buffer): Promise<TLSSocket> {
-  const options = { isServer: true, secureContext: secureContext(), pskCallback: () => key };
+/** `keyFor` gets whatever the client gives as its key's id. */
+export function secureAsServer(socket: Socket, keyFor: (id: string) => Buffer): Promise<TLSSocket> {
+  const pskCallback = (_: TLSSocket, identity: string): Buffer =>
+    keyFor(identity.slice(IDENTITY_PREFIX.length));
+  const options = { isServer: true, secureContext: secureContext(), pskCallback };
   return established(new TLSSocket(socket, options), 'secure');
 }

@@ -18,7 +18,13 @@ const statusIn = async (world) => JSON.parse((await tool(['status', '--json'], w
 
 test('status shows an export, its client, the mount and its traffic', needsRoot, async (t) => {
   const world = await isolate(t);
-  assert.deepEqual(await statusIn(world), { servers: [], mounts: [], deadMounts: [], silentPids: [] });
+  assert.deepEqual(await statusIn(world), {
+    servers: [],
+    mounts: [],
+    deadMounts: [],
+    silentPids: [],
+    troubledUnits: [],
+  });
   const keyFile = await makeKey(t);
   const { server, mount } = await serveAndMount(t, { ...world, keyFile, readWrite: true, client: world });
   writeFileSync(join(server.root, 'data'), randomBytes(2 ** 20));

@@ -21,7 +21,7 @@ const attempt = (command, args) => run(command, args, { check: false });
 for (const command of [serverCommand, clientCommand, toolCommand]) {
   test(`${basename(command)} has --help with examples, and --version`, async () => {
     const { version } = JSON.parse(readFileSync(join(checkout, 'package.json'), 'utf8'));
-    assert.match((await run(command, ['--help'])).stdout, /^Usage: [^]*\nExamples:\n {2}netfs/);
+    assert.match((await run(command, ['--help'])).stdout, /^Usage: [^]*\nExamples:\n {2}(sudo )?netfs/);
     assert.equal((await run(command, ['--version'])).stdout, `${basename(command)} ${version}\n`);
   });
 }
@@ -89,7 +89,7 @@ describe("mount(8)'s arguments", () => {
   test('are refused if NetFS cannot honour them, unless mount is sloppy', () => {
     assert.throws(() => clientArgumentsFor(['pi', '/m', '-o', 'keyfil=/k']), /Did you mean "keyFile"/);
     assert.throws(() => clientArgumentsFor(['pi', '/m', '-o', 'noexec']), /no mount option "noexec"/);
-    assert.throws(() => clientArgumentsFor(['pi:/home', '/m']), /must be HOST, HOST:PORT/);
+    assert.throws(() => clientArgumentsFor(['pi/home', '/m']), /must be HOST, HOST:PORT/);
     assert.deepEqual(clientArgumentsFor(['pi', '/m', '-s', '-o', 'soft']), ['--server=pi', '--', '/m']);
   });
 });

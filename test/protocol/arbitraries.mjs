@@ -158,4 +158,6 @@ export const messages = {
   refusal: record({ reason: text }),
   heartbeat: record({ received: count, stamp: count }),
   goodbye: record({}),
+  join: record({ hostName: text }),
+  joined: record({ key: bytes, device: text, hostName: text }),
 };

@@ -39,7 +39,12 @@ test('a stream gives the same frames however it is cut', () => {
 test('a body that ends early is a protocol error', () => {
   const refused = fc.property(anyFrame, fc.nat(), ({ kind, id, value }, cut) => {
     // An older end leaves these out.
-    const [frame] = toFrames([toBytes(kind, id, { ...value, ahead: undefined, unmaskedMode: undefined })]);
+    const appended = {
+      ahead: undefined,
+      unmaskedMode: undefined,
+      ...('readLength' in value && { unless: undefined }),
+    };
+    const [frame] = toFrames([toBytes(kind, id, { ...value, ...appended })]);
     const fieldBytes = frame.body.length - ((value.data ?? value.value)?.length ?? 0);
     fc.pre(fieldBytes > 0);
     const body = frame.body.subarray(0, cut % fieldBytes);

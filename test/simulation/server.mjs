@@ -101,9 +101,10 @@ export class Server {
   async #accept(socket) {
     this.#sockets.push(socket);
     await readGreeting(socket);
-    await answer(socket, undefined, this.world.scheduler.clock, (connection, hello) =>
-      this.isStopping ? 'the server is stopping' : this.sessions.admit(connection, hello, 'the client'),
-    );
+    await answer(socket, this.world.scheduler.clock, {
+      admit: (connection, hello) =>
+        this.isStopping ? 'the server is stopping' : this.sessions.admit(connection, hello, 'the client'),
+    });
   }
 
   #delayMs() {

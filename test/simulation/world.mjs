@@ -141,6 +141,7 @@ export class World {
       cacheSize,
       offlineReads: false,
       compression: 'auto',
+      path: '',
       writeBack,
     };
     const account = { uid: process.getuid(), gid: process.getgid() };

@@ -1,10 +1,10 @@
 // The life of one installed machine under a real systemd. Each step builds on those before it.
 import assert from 'node:assert/strict';
-import { existsSync, renameSync } from 'node:fs';
+import { copyFileSync, existsSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { eventually, suiteScope } from '../support/index.mjs';
-import { makeCleanRoot, runUnbooted } from './clean-root.mjs';
+import { makeCleanRoot, packageFor, runUnbooted } from './clean-root.mjs';
 import { Container } from './container.mjs';
 import { copySources } from './source-copy.mjs';
 import { runInVirtualMachine } from './virtual-machine.mjs';
@@ -44,14 +44,13 @@ describe('the appliance', () => {
     machine = new Container(scope, root);
   });
 
-  test('install.sh needs only Node, and prints the next steps', async () => {
+  test("install.sh works with Debian 12's own Node, ships only what runs, and prints the next steps", async () => {
     await copySources(checkoutInside());
+    await runUnbooted(root, 'apt-get install -qq -y --no-install-recommends nodejs; node -v | grep ^v18');
     const script = 'cd /home/alice/netfs; chown -R alice: .; runuser -u alice -- sudo ./install.sh';
-    assert.match(
-      (await runUnbooted(root, script)).stdout,
-      /enable --now netfs-server[^]*scp[^]*enable --now netfs-client/,
-    );
+    assert.match((await runUnbooted(root, script)).stdout, /netfs share[^]*netfs join/);
     assert.equal((await runUnbooted(root, 'find /home/alice -user root')).stdout, '');
+    assert.ok(!existsSync(join(root, 'usr/local/lib/netfs/node_modules/typescript')));
     renameSync(checkoutInside(), checkoutAside());
     assert.ok(existsSync(join(root, 'usr/local/share/man/man1/netfs_server.1')));
   });
@@ -109,14 +108,16 @@ describe('the appliance', () => {
     assert.equal(await machine.property(CLIENT, 'MainPID'), clientPid);
   });
 
-  test('a reload with a broken file fails and changes nothing; one that needs a restart says so', async () => {
+  test('a reload with a broken file fails and changes nothing, and one that needs a restart fails too', async () => {
     const serverPid = await machine.property(SERVER, 'MainPID');
     assert.notEqual((await machine.attempt(`${setSwitch('yes')}; systemctl reload ${SERVER}`)).status, 0);
     assert.match(await machine.sh('netfs status'), /read-only[^]*reload +failed: .*true or false/);
+    await machine.sh(`${setSwitch(false)}; echo 'workers = 7' >> /etc/netfs/server.toml`);
+    assert.notEqual((await machine.attempt(`systemctl reload ${SERVER}`)).status, 0);
+    assert.match(await machine.sh('netfs status'), /pending +a restart, to apply: workers/);
     await machine.sh(
-      `${setSwitch(false)}; echo 'workers = 7' >> /etc/netfs/server.toml; systemctl reload ${SERVER}`,
+      `sed -i '/^workers/d' /etc/netfs/server.toml; systemctl reload ${SERVER} ${CLIENT}; ${CAN_READ}`,
     );
-    await machine.sh(`sed -i '/^workers/d' /etc/netfs/server.toml; systemctl reload ${CLIENT}; ${CAN_READ}`);
     assert.equal(await machine.property(SERVER, 'MainPID'), serverPid);
   });
 
@@ -206,7 +207,7 @@ describe('the appliance', () => {
     await machine.sh(saysSo);
     assert.match((await machine.attempt('netfs doctor /etc/netfs/usb.toml')).stdout, /FAIL +root +the disk/);
     await machine.sh('systemctl start media-usb.mount');
-    await machine.until(`systemctl is-active ${CLIENT}@usb-mount`);
+    await machine.until('grep -q " /mnt/usb " /proc/mounts');
     assert.equal(
       await machine.sh('touch /mnt/usb/new; ls /mnt/usb; stat -c %U /media/usb/new'),
       'new\nalice',
@@ -240,7 +241,10 @@ describe('the appliance', () => {
     await machine.sh('systemctl is-active multi-user.target');
     assert.ok(!(await machine.property('multi-user.target', 'After')).includes(CLIENT));
     await eventually(async () =>
-      assert.equal(await machine.property(CLIENT, 'StatusText'), 'waiting for localhost:5555'),
+      assert.match(
+        await machine.property(CLIENT, 'StatusText'),
+        /^waiting for localhost:5555: connection refused/,
+      ),
     );
     await machine.sh(`systemctl enable --now ${SERVER}`);
     await machine.until(`systemctl is-active ${CLIENT} && ${CAN_READ}`);
@@ -302,13 +306,18 @@ END`);
     await machine.until(CAN_READ);
   });
 
+  test('make demo works there too', async () => {
+    const demo = await machine.attempt('cd /home/alice/netfs; timeout --signal=INT 20 make demo');
+    assert.match(demo.stdout, /Hello from the other side[^]*Unmounted and cleaned up/);
+  });
+
   test('the units still come up when sd-notify no longer fits Node', async () => {
     await machine.sh(`rm -r /usr/local/lib/netfs/node_modules/sd-notify/build; systemctl restart ${SERVER}`);
     assert.equal((await logged(SERVER, /^sd-notify does not load/)).length, 1);
   });
 
   test('--uninstall stops and removes everything but settings and data', async () => {
-    await machine.sh('rm -r /home/alice/netfs; /usr/local/lib/netfs/install.sh --uninstall');
+    await machine.sh('mv /home/alice/netfs /home/alice/aside; /usr/local/lib/netfs/install.sh --uninstall');
     assert.equal(
       await machine.sh(
         'find /usr/local /usr/sbin /usr/lib/systemd /etc/systemd -name "*netfs*"; grep fuse.netfs /proc/mounts || true',
@@ -317,5 +326,22 @@ END`);
     );
     assert.equal(await machine.sh('systemctl list-units --all --no-legend "netfs*"'), '');
     await machine.sh('cd /etc/netfs; ls server.toml client.toml key /srv/netfs/new');
+  });
+
+  test('the package takes over from install.sh, with its settings, units and mount', async () => {
+    copyFileSync(packageFor('amd64'), join(root, 'root/netfs.deb'));
+    const install = 'cd /home/alice/aside; ./install.sh';
+    await machine.sh(`${install}; systemctl enable --now ${SERVER} ${CLIENT}`, { timeoutMs: 300_000 });
+    const fingerprint = 'cat /etc/netfs/* | sha256sum';
+    const before = await machine.sh(fingerprint);
+    await machine.sh('apt-get install -qq -y /root/netfs.deb', { timeoutMs: 300_000 });
+    assert.equal(await machine.sh(fingerprint), before);
+    assert.equal(await machine.sh('find /usr/local -name "*netfs*"; command -v netfs'), '/usr/bin/netfs');
+    await machine.until(CAN_READ);
+    assert.match((await machine.attempt(install)).stderr, /installed as a package/);
+    await machine.reboot();
+    await machine.sh(
+      `${CAN_READ}; netfs doctor; test -x /sbin/mount.netfs -a -x /lib/systemd/system-sleep/netfs`,
+    );
   });
 });

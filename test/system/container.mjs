@@ -3,14 +3,16 @@ import { defer, pollUntil, run, start } from '../support/index.mjs';
 
 const PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin';
 
-/** A root booted by its own systemd, with no network but loopback. */
+/** A root booted by its own systemd, with no network but loopback unless it is given a network namespace. */
 export class Container {
   #root;
+  #network;
   #nspawn;
   #initPid;
   #cleanups = [];
 
-  constructor(scope, root) {
+  constructor(scope, root, namespace) {
+    this.#network = namespace ? `--network-namespace-path=${namespace}` : '--private-network';
     this.#root = root;
     defer(scope, () =>
       this.powerOff().finally(() => Promise.all(this.#cleanups.map((cleanup) => cleanup()))),
@@ -19,7 +21,7 @@ export class Container {
 
   /** Returns once systemd has finished starting up. */
   async boot() {
-    const flags = ['--boot', '--register=no', '--keep-unit', '--private-network', '--bind=/dev/fuse'];
+    const flags = ['--boot', '--register=no', '--keep-unit', this.#network, '--bind=/dev/fuse'];
     const lifetime = { after: (cleanup) => this.#cleanups.push(cleanup) };
     this.#nspawn = start(lifetime, 'systemd-nspawn', [
       ...flags,

@@ -3,7 +3,8 @@ import assert from 'node:assert/strict';
 import { existsSync, readFileSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { checkout, run, serveAndMount, shell, tempDir } from '../support/index.mjs';
+import { account, checkout, run, serveAndMount, shell, tempDir } from '../support/index.mjs';
+import { packageFor } from './clean-root.mjs';
 import { copySources } from './source-copy.mjs';
 
 const timeoutMs = 600_000;
@@ -62,6 +63,50 @@ test('make install and uninstall honour DESTDIR and PREFIX', async (t) => {
     await shell('find . ! -type d | sort', { cwd: stage }),
     './etc/netfs/client.toml\n./etc/netfs/server.toml\n',
   );
+});
+
+for (const architecture of ['amd64', 'arm64']) {
+  test(`lintian finds no error in the ${architecture} package`, async () => {
+    const { status, stdout } = await run('lintian', ['--fail-on=error', packageFor(architecture)], {
+      timeoutMs,
+      check: false,
+    });
+    assert.equal(status, 0, stdout);
+  });
+}
+
+// Debian's makepkg cannot check Arch's names for the dependencies.
+test('the PKGBUILD builds a package whose commands mount', async (t) => {
+  const [sources, stage, user] = [tempDir(t), tempDir(t), account('nobody')];
+  await copySources(sources);
+  await shell(`git init -q; mkdir home; cp ~/.npmrc home 2> /dev/null || true; chown -R ${user.uid} .`, {
+    cwd: sources,
+  });
+  const env = { HOME: join(sources, 'home'), PKGEXT: '.pkg.tar', MAKEFLAGS: '' };
+  await run('makepkg', ['--nodeps'], { cwd: join(sources, 'packaging/arch'), ...user, env, timeoutMs });
+  await shell(`tar -x -f ${sources}/packaging/arch/netfs-*.pkg.tar`, { cwd: stage });
+  const { version } = JSON.parse(readFileSync(join(checkout, 'package.json'), 'utf8'));
+  assert.ok(readFileSync(join(stage, '.PKGINFO'), 'utf8').includes(`pkgver = ${version}-`));
+  assert.ok(existsSync(join(stage, 'usr/lib/systemd/system/netfs-server.service')));
+  await assertCommandsMount(t, join(stage, 'usr'));
+});
+
+test('bash and zsh complete commands and flags', async () => {
+  const env = { PATH: `${checkout}:${process.env.PATH}` };
+  const inBash = (words) =>
+    `source etc/completion/netfs.bash; COMP_WORDS=(${words}); COMP_CWORD=$((\${#COMP_WORDS[@]} - 1))
+     _netfs \${COMP_WORDS[0]} \${COMP_WORDS[-1]}; echo "\${COMPREPLY[*]}"`;
+  const inZsh = (words) =>
+    `words=(${words}); service=$words[1] CURRENT=$#words PREFIX=$words[-1]
+     compadd() { echo \${(M)\${(P)2}:#$PREFIX*} }; complete() { source etc/completion/_netfs }; complete`;
+  for (const [words, expected] of Object.entries({
+    'netfs s': 'share status sync',
+    'netfs devices --j': '--json',
+    'netfs_client --write': '--write-back',
+  })) {
+    assert.equal((await run('bash', ['-c', inBash(words)], { cwd: checkout, env })).stdout, `${expected}\n`);
+    assert.equal((await run('zsh', ['-fc', inZsh(words)], { cwd: checkout, env })).stdout, `${expected}\n`);
+  }
 });
 
 for (const role of ['server', 'client']) {

@@ -1,6 +1,7 @@
 // A watcher on the mount hears what one on the server's own disk does.
 import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
 import {
   account,
   eventually,
@@ -75,6 +76,28 @@ describe('watchers', { concurrency: 2 }, () => {
       assert.equal((await watchStatus(rig.mount)).told, 1);
     });
   }
+
+  test('hear of the removal of what the mount has written, also when its directory is made again', async (t) => {
+    const rig = await watchedMount(t, FILES);
+    await rig.onMount('echo text > d/own');
+    const watcher = await rig.watch(['d', 'd/file']);
+    // Until then, news of that name is taken for the mount's own.
+    await sleep(5000);
+    await rig.onServer('rm -r d; mkdir d');
+    await assertHears(watcher, ['DELETE d/own', 'DELETE d/file', 'DELETE_SELF d/file', 'DELETE_SELF d/']);
+  });
+
+  test('hear when the server has refused a change that they had heard of', async (t) => {
+    const rig = await watchedMount(t, `${FILES}; touch -d '1 hour ago' .`, { flags: ['--write-back'] });
+    await rig.onMount('cat top');
+    rig.relay.stall();
+    await rig.onMount('echo mine > top');
+    await rig.onServer('echo theirs > top');
+    const watcher = await rig.watch(['.']);
+    rig.relay.resume();
+    await assertHears(watcher, ['CLOSE_WRITE ./top']);
+    assert.equal(await rig.onMount('cat top'), 'theirs\n');
+  });
 
   test('find the new state when they hear of it', async (t) => {
     const rig = await watchedMount(t, 'echo 0 > file');

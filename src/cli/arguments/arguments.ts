@@ -55,11 +55,11 @@ function takeSwitchValues(role: Role, args: string[], flags: Record<string, unkn
   });
 }
 
-/** `positionalKeys` are the settings that the command's arguments stand for. */
+/** `positionalKeys` gives the settings that so many arguments stand for. */
 export function parseSettingSources(
   command: Command,
   role: Role,
-  positionalKeys: string[],
+  positionalKeys: (count: number) => string[],
   args: string[],
 ): SettingSources {
   const flags: Record<string, unknown> = {};
@@ -72,7 +72,7 @@ export function parseSettingSources(
     flags[key] = value;
   };
   for (const key of settingsOf(role).keys()) setOnce(key, options[key]);
-  positionalKeys.forEach((key, index) => setOnce(key, command.args[index]));
+  positionalKeys(command.args.length).forEach((key, index) => setOnce(key, command.args[index]));
   // A reload comes after the process has left this directory.
   for (const [key, { form }] of settingsOf(role)) {
     if (form === 'path' && flags[key]) flags[key] = absolutePath(flags[key] as string);

@@ -1,6 +1,8 @@
 // Turns what mount(8) passes for `mount -t netfs` into the client's arguments.
 import { nearest, plainSpelling } from '../../config/nearest';
 import { flagOf, settingsOf } from '../../config/settings';
+import { splitSource } from '../../config/source';
+import { host } from '../../config/values';
 import { Failure } from '../../platform/failure';
 import { createCommand } from './arguments';
 
@@ -8,10 +10,14 @@ import { createCommand } from './arguments';
 const WITHOUT_EFFECT =
   /^(defaults|_netdev|nofail|(no)?auto|(no)?users?|owner|group|rw|exec|async|(no)?suid|(no)?dev|(no|rel|norel|nodir)?atime|[xX]-.*|comment=.*)$/;
 
-function endpointFlags(source: string): string[] {
-  const [, host, port] = /^(\[.+\]|[^:/]+)(?::(\d+))?$/.exec(source) ?? [];
-  if (!host) throw new Failure(`the source must be HOST, HOST:PORT or [IPV6]:PORT, not "${source}"`, 'usage');
-  return [`--server=${host}`, ...(port ? [`--port=${port}`] : [])];
+function sourceFlags(source: string): string[] {
+  const parts = splitSource({ server: source }, 'the source');
+  if (!host.schema.safeParse(parts.server).success)
+    throw new Failure(
+      `the source must be HOST, HOST:PORT or [IPV6]:PORT, and then any :/SUBDIR, not "${source}"`,
+      'usage',
+    );
+  return Object.entries(parts).map(([key, value]) => `${flagOf(key)}=${String(value)}`);
 }
 
 function optionFlags(option: string, isSloppy: boolean): string[] {
@@ -34,7 +40,7 @@ function optionFlags(option: string, isSloppy: boolean): string[] {
 export function clientArgumentsFor(args: string[]): string[] | undefined {
   const command = createCommand('mount.netfs')
     .description('Mounts a NetFS export. mount(8) runs it for the type netfs.')
-    .argument('<source>', 'HOST or HOST:PORT')
+    .argument('<source>', 'HOST[:PORT][:/SUBDIR]')
     .argument('<dir>', 'the mount point')
     .option('-o <options>', "ro, and the client's settings, separated by commas")
     .option('-s', 'ignore unknown options')
@@ -53,7 +59,7 @@ export function clientArgumentsFor(args: string[]): string[] | undefined {
   } = command.opts<{ o?: string; s?: true; f?: true }>();
   const [source = '', mountPoint = ''] = command.args;
   const flags = [
-    ...endpointFlags(source),
+    ...sourceFlags(source),
     ...options.split(',').flatMap((option) => optionFlags(option, isSloppy)),
   ];
   return isFake ? undefined : [...flags, '--', mountPoint];

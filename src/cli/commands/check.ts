@@ -1,14 +1,18 @@
 import { accessSync, constants } from 'node:fs';
+import { holdsFiles } from '../../client/fuse/mount-point';
 import { ConfigError } from '../../config/config-error';
 import { readKey } from '../../config/key-file';
 import { loadSettings, roleOfFile } from '../../config/load';
 import { absolutePath, allConfigFiles, configDirectories } from '../../config/locations';
 import type { Settings } from '../../config/settings';
+import { quoteForShell } from '../../config/shell-quote';
+import { findAccount } from '../../platform/accounts';
 import { Failure } from '../../platform/failure';
 import { EXIT, isMendable, print, printError } from '../run';
+import { netfsMounts } from '../status/mounts';
 import { checkWriteRule } from './write-rule';
 
-/** A file may be meant for another machine, so a path that is out of reach here is only a warning. */
+/** A disk may come later, and a key may be root's, so a path that is out of reach here is only a warning. */
 function isReachable(file: string, key: string, path: string, access: number): boolean {
   try {
     accessSync(path, access);
@@ -21,11 +25,28 @@ function isReachable(file: string, key: string, path: string, access: number): b
   }
 }
 
+function checkMountPoint(file: string, path: string): void {
+  // A look at a mount whose server is away would wait.
+  if (netfsMounts().some(({ mountPoint }) => mountPoint === path)) return;
+  try {
+    if (holdsFiles(path)) printError('netfs', `${file}: warning: the mount will hide the files in ${path}`);
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (code === 'ENOENT')
+      throw new Failure(`mountPoint ${path} does not exist. Run: mkdir -p ${quoteForShell(path)}`);
+    if (code === 'ENOTDIR') throw new Failure(`mountPoint ${path} is not a directory. Name one`);
+    printError('netfs', `${file}: warning: mountPoint ${path} cannot be checked (${code})`);
+  }
+}
+
 function checkBeyondSchema(file: string, settings: Settings<'server'> | Settings<'client'>): void {
   if ('root' in settings) {
     checkWriteRule(settings);
     isReachable(file, 'root', settings.root, constants.F_OK);
+  } else {
+    checkMountPoint(file, settings.mountPoint);
   }
+  if (settings.user !== undefined) findAccount(settings.user);
   const { keyFile } = settings;
   if (keyFile !== undefined && isReachable(file, 'keyFile', keyFile, constants.R_OK)) readKey(keyFile);
 }

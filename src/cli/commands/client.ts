@@ -29,10 +29,12 @@ function clientOptions({
   user,
   cacheDir,
   stateDir,
+  path = '',
   ...rest
 }: Settings<'client'>): ClientOptions {
   return {
     ...rest,
+    path,
     user,
     cacheDir,
     stateDir: stateDir ?? defaultStateDirectory(),

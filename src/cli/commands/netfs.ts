@@ -8,6 +8,8 @@ import { EXIT } from '../run';
 
 const EXAMPLES = `
 Examples:
+  sudo netfs share ~/project --read-write
+  sudo netfs join netfs://... /mnt/pi
   netfs keygen ~/netfs.key
   netfs check /etc/netfs/server.toml
   netfs status --json
@@ -16,12 +18,67 @@ Examples:
 
 netfs_server exports a directory, and netfs_client mounts it. Each has its own --help.`;
 
+const SERVER_CONFIG = ['-c, --config <file>', 'for the server that runs with these settings'] as const;
+
+interface ConfigFlag {
+  config?: string;
+}
+
 export async function runTool(args: string[]): Promise<number> {
   let outcome: number | Promise<number> = EXIT.success;
   const program = createCommand('netfs')
-    .description('Makes keys for NetFS, checks its settings, and shows how it is doing.')
+    .description('Shares and joins directories with NetFS, checks its settings, and shows how it is doing.')
     .helpCommand('help [command]', "print a command's help")
     .addHelpText('after', EXAMPLES);
+  program
+    .command('share <dir>')
+    .description('export a directory at every boot, and print an invitation to it')
+    .option('--read-write', 'let devices change its files')
+    .action((dir: string, { readWrite = false }: { readWrite?: boolean }) => {
+      outcome = (require('./appliance/share') as typeof import('./appliance/share')).shareDirectory(
+        dir,
+        readWrite,
+      );
+    });
+  program
+    .command('join <invitation> <mountpoint>')
+    .description('get a key for this device, and mount the export at every boot')
+    .option('-c, --config <file>', 'write these settings and a key beside them, and start nothing')
+    .action((invitation: string, mountPoint: string, { config }: ConfigFlag) => {
+      outcome = (require('./appliance/join') as typeof import('./appliance/join')).joinExport(
+        invitation,
+        mountPoint,
+        config,
+      );
+    });
+  program
+    .command('invite <device>')
+    .description('print the command with which one more device joins')
+    .option(...SERVER_CONFIG)
+    .action((device: string, { config }: ConfigFlag) => {
+      outcome = (require('./devices/invite') as typeof import('./devices/invite')).inviteDevice(
+        device,
+        config,
+      );
+    });
+  program
+    .command('devices')
+    .description('list the devices, and when each was last seen')
+    .option('--json', 'print JSON')
+    .option(...SERVER_CONFIG)
+    .action(({ json = false, config }: ConfigFlag & { json?: boolean }) => {
+      outcome = (require('./devices/list') as typeof import('./devices/list')).listDevices(json, config);
+    });
+  program
+    .command('revoke <device>')
+    .description('shut a device out')
+    .option(...SERVER_CONFIG)
+    .action((device: string, { config }: ConfigFlag) => {
+      outcome = (require('./devices/revoke') as typeof import('./devices/revoke')).revokeDevice(
+        device,
+        config,
+      );
+    });
   program
     .command('keygen <file>')
     .description('write a new shared key, readable only by you')
@@ -59,7 +116,7 @@ export async function runTool(args: string[]): Promise<number> {
     });
 
   if (args.length === 0) {
-    throw new Failure('name a command: keygen, check, status, sync or doctor. See netfs --help', 'usage');
+    throw new Failure('name a command, such as share, join, status or doctor. See netfs --help', 'usage');
   }
   program.parse(args, { from: 'user' });
   return await Promise.resolve(outcome);

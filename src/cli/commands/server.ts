@@ -7,6 +7,7 @@ import '../../config/toml-file';
 import { createLogger } from '../../platform/logger';
 import { serveStatus } from '../../platform/status-socket';
 import { ServiceManager } from '../../platform/systemd';
+import { deviceDirectoryOf } from '../../server/devices/store';
 import { startServer } from '../../server/supervisor';
 import type { RunningServer, ServerOptions } from '../../server/types';
 import { addSettingFlags, createCommand, parseSettingSources } from '../arguments/arguments';
@@ -22,9 +23,9 @@ arguments, that file is read from ~/.config/netfs/ or else /etc/netfs/.
 SIGHUP reads it again and applies readWrite to live mounts.
 
 Examples:
-  netfs_server /home/me
+  netfs_server ~/project
       Read-only, for the private network, on port 5555.
-  netfs keygen ~/netfs.key && netfs_server /home/me --key-file ~/netfs.key --read-write
+  netfs keygen ~/netfs.key && netfs_server ~/project --key-file ~/netfs.key --read-write
       Writable and encrypted, for those who hold a copy of the key.
   netfs_server --config=/etc/netfs/media.toml`;
 
@@ -35,10 +36,10 @@ function parseArguments(args: string[]): SettingSources {
     .argument('[DIR]')
     .argument('[PORT]')
     .addHelpText('after', EXAMPLES);
-  return parseSettingSources(addSettingFlags(command, 'server'), 'server', ['root', 'port'], args);
+  return parseSettingSources(addSettingFlags(command, 'server'), 'server', () => ['root', 'port'], args);
 }
 
-export function serverOptions(settings: Settings<'server'>): ServerOptions {
+function serverOptions(settings: Settings<'server'>, { file }: SettingSources): ServerOptions {
   const { root, port, listen, readWrite, user, allow, insecure, workers } = settings;
   return {
     root,
@@ -50,6 +51,7 @@ export function serverOptions(settings: Settings<'server'>): ServerOptions {
     insecure,
     workers,
     key: readKeyIfSet(settings.keyFile),
+    deviceDirectory: file && deviceDirectoryOf(file),
   };
 }
 
@@ -78,7 +80,7 @@ export async function runServer(args: string[]): Promise<number> {
   const signals = new Signals({ hangUpStops: false });
   const sources = parseArguments(args);
   const settings = loadSettings('server', sources);
-  const options = serverOptions(settings);
+  const options = serverOptions(settings, sources);
   const log = createLogger(settings.logLevel);
   const systemd = new ServiceManager(log);
 

@@ -30,6 +30,7 @@ export interface ReloadTarget<S> {
 export class Reloader<S extends CommonSettings> {
   private reloads = 0;
   private reloadError: string | null = null;
+  private needsRestart: string[] = [];
   private lastReload = Promise.resolve();
 
   constructor(
@@ -40,13 +41,14 @@ export class Reloader<S extends CommonSettings> {
   ) {}
 
   report(): ProcessReport {
-    const { reloads, reloadError } = this;
+    const { reloads, reloadError, needsRestart } = this;
     return {
       pid: process.pid,
       release: RELEASE,
       configFile: this.sources.file ?? null,
       reloads,
       reloadError,
+      needsRestart,
     };
   }
 
@@ -84,6 +86,7 @@ export class Reloader<S extends CommonSettings> {
     this.log.info(`reloaded ${file}: ${changes.join(', ') || 'no change to apply'}`);
     const waiting: string[] = changed.filter((key) => !liveKeys.has(key));
     if (isKeyChanged && !waiting.includes('keyFile')) waiting.push('the key');
+    this.needsRestart = waiting;
     for (const name of waiting) this.log.warn(`${name} has changed, and needs a restart to take effect`);
     if ('readWrite' in this.sources.flags) {
       this.log.warn(`readWrite stays ${settings.readWrite}: the command line wins over the file`);

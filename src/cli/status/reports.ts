@@ -13,6 +13,7 @@ const processReport = z.object({
   configFile: z.string().nullable(),
   reloads: z.number(),
   reloadError: z.string().nullable(),
+  needsRestart: z.array(z.string()).default([]),
 });
 
 export type ProcessReport = z.output<typeof processReport>;
@@ -44,12 +45,21 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
     // A process of an older release lacks these fields.
     unavailable: z.string().nullable().default(null),
     workers: z.array(z.number()),
-    clients: z.array(z.object({ address: z.string(), connected: z.boolean(), ...activity })),
+    clients: z.array(
+      z.object({
+        address: z.string(),
+        device: z.string().nullable().default(null),
+        connected: z.boolean(),
+        ...activity,
+      }),
+    ),
   }),
   processReport.extend({
     role: z.literal('client'),
     mountPoint: z.string(),
     server: z.string(),
+    path: z.string().default(''),
+    hidesFiles: z.boolean().default(false),
     ...link,
     link: z.enum(['connected', 'reconnecting']),
     linkProblem: z.string().nullable().default(null),

@@ -1,7 +1,7 @@
 // Status in words, for systemd's status line and for `netfs status`.
 import type { HitCount, MountStatus, WriteBackStatus } from '../../client/types';
-import type { ServerStatus, SessionStatus } from '../../server/types';
-import { endpointName } from '../../transport/dial';
+import { type ServerStatus, type SessionStatus, clientName } from '../../server/types';
+import { endpointName, sourceName } from '../../transport/dial';
 import type { MountReport, ProcessReport, ServerReport } from './reports';
 
 const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
@@ -20,7 +20,7 @@ export function mode({ readWrite, encrypted }: { readWrite: boolean; encrypted: 
   return `${readWrite ? 'read-write' : 'read-only'}, ${encrypted ? 'encrypted' : 'not encrypted'}`;
 }
 
-function localTime(iso: string): string {
+export function localTime(iso: string): string {
   // Swedish has the order of ISO 8601.
   return new Date(iso).toLocaleString('sv');
 }
@@ -81,10 +81,14 @@ function watchFields({ watchEvents }: MountStatus): string[] {
   ];
 }
 
-function processFields({ pid, release, configFile, reloadError }: ProcessReport): string[] {
+function processFields({ pid, release, configFile, reloadError, needsRestart }: ProcessReport): string[] {
   return [
     field('process', `${pid}, NetFS ${release}${configFile === null ? '' : `, ${configFile}`}`),
     ...fieldIfAny('reload', reloadError && `failed: ${reloadError}`),
+    ...fieldIfAny(
+      'pending',
+      needsRestart.length > 0 ? `a restart, to apply: ${needsRestart.join(', ')}` : null,
+    ),
   ];
 }
 
@@ -101,13 +105,13 @@ export function serverSummary(status: ServerStatus): string {
 
 export function mountSummary(status: MountStatus): string {
   const problem = status.linkProblem === null ? '' : ` (${status.linkProblem})`;
-  return `mounted ${endpointName(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}${problem}`;
+  return `mounted ${sourceName(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}${problem}`;
 }
 
 export function serverLines(report: ServerReport): string[] {
   const addresses = report.addresses.map((server) => endpointName({ server, port: report.port }));
   const clients = report.clients.map(
-    (client) => `${client.address}, ${client.connected ? 'connected' : 'away'}, ${traffic(client)}`,
+    (client) => `${clientName(client)}, ${client.connected ? 'connected' : 'away'}, ${traffic(client)}`,
   );
   return [
     `Export ${report.root}`,
@@ -127,7 +131,11 @@ export function mountLines(report: MountReport): string[] {
   const lacking = report.missingFeatures.join(', ');
   return [
     `Mount ${report.mountPoint}`,
-    field('server', endpointName(report)),
+    field('server', sourceName(report)),
+    ...fieldIfAny(
+      'warning',
+      report.hidesFiles ? 'the mount point holds files of its own, which are hidden until you unmount' : null,
+    ),
     field('mode', `${mode(report)}${report.compressed ? ', compressed' : ''}`),
     field('link', `${link(report)}, ${count(report.reconnects, 'reconnect')}`),
     ...fieldIfAny('cause', report.linkProblem),

@@ -1,18 +1,15 @@
 // This folder owns what only the systemd units need. This file is how netfs-client.service mounts.
 //
-// The trade-off: a boot does not wait long for the server, so the mount may come late.
+// The trade-off: neither a boot nor `systemctl start` waits long for the server. The unit then counts as started,
+// and the mount comes late.
 import { mountClient } from '../../client/mount';
 import type { ClientOptions, RunningClient } from '../../client/types';
-import { Failure } from '../../platform/failure';
 import type { Log } from '../../platform/log';
 import type { ServiceManager } from '../../platform/systemd';
 import { endpointName } from '../../transport/dial';
-import { noteServerAway, recordMount, wasServerAway } from './state';
+import { recordMount } from './state';
 
-/** Short, so that boot and `systemctl start` finish while the server is down. */
-const FIRST_WAIT_SECONDS = 10;
-/** Long, so that the restarts that follow do not fill the journal. Below the unit's TimeoutStartSec. */
-const LATER_WAIT_SECONDS = 300;
+const FIRST_WAIT_MS = 10_000;
 
 /** Undefined if told to stop before the server answered. */
 export async function mountAsUnit(
@@ -21,22 +18,26 @@ export async function mountAsUnit(
   systemd: ServiceManager,
   stop: AbortSignal,
 ): Promise<RunningClient | undefined> {
-  const seconds = wasServerAway() ? LATER_WAIT_SECONDS : FIRST_WAIT_SECONDS;
-  const waiting = new AbortController();
-  const timer = setTimeout(() => waiting.abort(), seconds * 1000);
-  stop.addEventListener('abort', () => waiting.abort());
-  systemd.setStatus(`waiting for ${endpointName(options)}`);
+  let status = 'starting';
+  systemd.setStatus(status);
+  const onProblem = (problem: string): void => {
+    status = `waiting for ${endpointName(options)}: ${problem}`;
+    systemd.setStatus(status);
+  };
+  const timer = setTimeout(() => {
+    if (status === 'starting') onProblem('it has not answered yet');
+    log.warn(
+      `${options.mountPoint} is not mounted yet. The unit keeps trying, and mounts when the server answers`,
+    );
+    void systemd.ready(() => status);
+  }, FIRST_WAIT_MS);
   try {
-    const client = await mountClient(options, log, { signal: waiting.signal });
+    const client = await mountClient(options, log, { signal: stop, onProblem });
     await recordMount(options.mountPoint);
     return client;
   } catch (error) {
     if (stop.aborted) return undefined;
-    if (!waiting.signal.aborted) throw error;
-    noteServerAway();
-    throw new Failure(
-      `${endpointName(options)} did not answer within ${seconds} s. The unit keeps trying, and mounts when it does`,
-    );
+    throw error;
   } finally {
     clearTimeout(timer);
   }

@@ -6,7 +6,7 @@ import { reportOf } from '../status/reports';
 const POLL_MS = 20;
 const TIMEOUT_MS = 10_000;
 
-/** A bare SIGHUP would let `systemctl reload` return early, and succeed with a broken file. */
+/** A bare SIGHUP would let `systemctl reload` return early, and succeed with a file that is not in force. */
 export async function reloadAndWait(pid: number): Promise<number> {
   const before = await reportOf(pid);
   process.kill(pid, 'SIGHUP');
@@ -14,8 +14,10 @@ export async function reloadAndWait(pid: number): Promise<number> {
   if (!before) return EXIT.success;
   for (const deadline = performance.now() + TIMEOUT_MS; performance.now() < deadline; await sleep(POLL_MS)) {
     const now = await reportOf(pid);
+    if (!now || now.reloads === before.reloads) continue;
     // The process has logged the reason itself.
-    if (now && now.reloads > before.reloads) return now.reloadError === null ? EXIT.success : EXIT.usage;
+    if (now.reloadError !== null) return EXIT.usage;
+    return now.needsRestart.length > 0 ? EXIT.runtime : EXIT.success;
   }
   throw new Failure(`process ${pid} did not reload within ${TIMEOUT_MS / 1000} s. Restart the unit`);
 }

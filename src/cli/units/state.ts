@@ -20,9 +20,6 @@ function takeNote(name: string): string | undefined {
   return text;
 }
 
-export const noteServerAway = (): void => writeFileSync(notePath('server-away'), '');
-export const wasServerAway = (): boolean => takeNote('server-away') !== undefined;
-
 export async function recordMount(mountPoint: string): Promise<void> {
   const path = await realpath(mountPoint).catch(() => mountPoint);
   const mount = netfsMounts().findLast((candidate) => candidate.mountPoint === path);

@@ -14,11 +14,11 @@ import { Inodes } from './inodes';
 import { KernelCopies } from './kernel-copies';
 import { Listings } from './listings';
 import { Names } from './names';
-import type { Node, Place } from './node';
+import type { Node } from './node';
 import { Notices } from './notices';
 import { onChangedHere } from './origins';
 import { Predictions } from './predictions';
-import { Tree } from './tree';
+import { Tree, type TreeListener } from './tree';
 import { type KernelView, Trust, type TrustPolicy } from './trust';
 import { WrittenBlocks } from './written-blocks';
 
@@ -133,14 +133,17 @@ export class Cache {
     onChangedHere(node);
   }
 
+  knows(ino: bigint): boolean {
+    return this.tree.find(ino) !== undefined;
+  }
+
   directoryWith({ ino, generation }: Identity): Node | undefined {
     const node = this.tree.find(ino);
     return node?.directory && node.attr.generation === generation ? node : undefined;
   }
 
-  /** The listener runs whenever a name stops leading to a node, for whatever reason. */
-  onNameLost(listener: (place: Place, node: Node) => void): void {
-    this.tree.onNameLost = listener;
+  listen(listener: TreeListener): void {
+    this.tree.listener = listener;
   }
 
   onFileOpened(node: Node, forReading: boolean): void {

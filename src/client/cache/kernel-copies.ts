@@ -44,6 +44,7 @@ export class KernelCopies {
 
   /** Returns for how many milliseconds. */
   grantName(entry: Entry, isHeld: boolean): number {
+    if (entry.node) entry.node.shownIn = entry.parent;
     return this.trust.grantNameToKernel(entry, isHeld);
   }
 

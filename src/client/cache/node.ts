@@ -106,6 +106,8 @@ export class Node {
   entries: Entry[] = [];
   /** Where the file was, even after it has lost its name. */
   lastParent: Node | undefined;
+  /** The directory in which the kernel was last shown it. */
+  shownIn: Node | undefined;
   readonly directory: Directory | undefined;
   /** The whole of a small file. */
   content: Buffer | undefined;

@@ -81,6 +81,14 @@ export class Notices {
     this.tree.invalidateSpellings(dir);
   }
 
+  private doubt(entry: Entry): void {
+    this.tree.invalidate(entry);
+    entry.isInDoubt = true;
+    if (this.trust.isNameChangedHere(entry)) return;
+    entry.isOwn = false;
+    if (entry.node) entry.node.ownVersion = undefined;
+  }
+
   private applyToFile({ attr }: Change): Node | undefined {
     const node = attr && this.tree.find(attr.ino);
     if (!node || node.attr.generation !== attr.generation) return undefined;
@@ -96,14 +104,12 @@ export class Notices {
     if (state === 'absent') {
       directory.undescribed?.delete(name);
       if (entry) tree.setEntry(entry, undefined, 'tell-kernel');
-      if (entry && !trust.kernelMayHaveName(entry)) tree.remove(entry);
+      if (entry && !trust.kernelMayHaveName(entry) && !trust.isNameChangedHere(entry)) tree.remove(entry);
       return undefined;
     }
     if (state === 'unknown' || !attr) {
       trust.expireListing(directory);
-      if (!entry) return undefined;
-      tree.invalidate(entry);
-      entry.isInDoubt = true;
+      if (entry) this.doubt(entry);
       return undefined;
     }
     // A known file that moved here is followed, so that its path stays right.

@@ -184,6 +184,8 @@ export class Predictions {
       if (node.namingStep === step) node.namingStep = 0;
       if (!isDone) node.isMispredicted = true;
     }
+    if (!isDone)
+      for (const entry of new Set([...entries, ...subject.entries])) this.tree.listener?.onUndone(entry);
     if (receipt.left.mtime.seconds === UNSEEN_TIME.seconds) subject.isMispredicted = true;
     for (const entry of entries) {
       if (entry.pendingStep !== step) continue;

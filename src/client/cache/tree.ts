@@ -53,12 +53,19 @@ function rejectImpossibleFile({ mode, link }: Attr): void {
 /** Its names must all stay: a program is reading them, or may yet wait for the listing under way. */
 const isInUse = ({ readers, isBeingListed }: Directory): boolean => readers > 0 || isBeingListed;
 
+export interface TreeListener {
+  /** The name has stopped leading to the node, for whatever reason. */
+  onNameLost(place: Place, node: Node): void;
+  /** With write-back: the server has not made a change to this name or its file, which programs have seen. */
+  onUndone(entry: Entry): void;
+}
+
 export class Tree {
   readonly root = new Node(ROOT_ID, UNKNOWN_ROOT);
   /** Rises with each word on a name, to order those against the start of a listing. */
   sequence = 0;
   readonly shown: ShownTable;
-  onNameLost: ((place: Place, node: Node) => void) | undefined;
+  listener: TreeListener | undefined;
   private readonly byIno = new Map<bigint, Node>();
   private readonly inKernel = new Map([[ROOT_ID, this.root]]);
   private nextId = ROOT_ID + 1;
@@ -159,7 +166,10 @@ export class Tree {
     const entry = this.setEntry(place, node, 'kernel-knows');
     entry.isOwn = true;
     onChangedHere(place.parent);
-    if (node) onChangedHere(node);
+    if (node) {
+      onChangedHere(node);
+      node.shownIn = place.parent;
+    }
     this.trust.assumeKernelHasName(entry);
     this.trust.onNameChangedHere(entry);
     this.onGrown(place.parent, entry);
@@ -297,7 +307,7 @@ export class Tree {
     const { node } = entry;
     if (!node) return undefined;
     this.trust.onNamesChanged(entry.parent);
-    this.onNameLost?.(entry, node);
+    this.listener?.onNameLost(entry, node);
     entry.node = undefined;
     node.entries = node.entries.filter((other) => other !== entry);
     return node;

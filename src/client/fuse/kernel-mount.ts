@@ -27,6 +27,8 @@ export interface MountOptions {
   allowOther: boolean;
   /** It checks modes and ACLs first. */
   checksAccess: boolean;
+  /** The kernel asks for a symlink's target each time. */
+  checksLinks: boolean;
 }
 
 export class KernelMount {
@@ -42,7 +44,9 @@ export class KernelMount {
     log: Log,
     private readonly onGone: () => void,
   ) {
-    const wanted = WANTED | (options.checksAccess ? CHECK_ACLS : 0);
+    const wanted =
+      (WANTED | (options.checksAccess ? CHECK_ACLS : 0)) &
+      ~(options.checksLinks ? Capability.cacheSymlinks : 0);
     const Fuse = loadAddon();
     this.fuse = new Fuse(
       options.mountPoint,

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { constants, realpathSync } from 'node:fs';
+import { constants, opendirSync, realpathSync } from 'node:fs';
 import { stat, statfs } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -44,6 +44,16 @@ async function clearDeadMount(path: string): Promise<void> {
     throw new Failure(
       `${path} is a dead mount that cannot be cleared: ${unmount}, as the user who mounted it`,
     );
+  }
+}
+
+/** Throws the errors of `fs`. */
+export function holdsFiles(path: string): boolean {
+  const directory = opendirSync(path);
+  try {
+    return directory.readSync() !== null;
+  } finally {
+    directory.closeSync();
   }
 }
 

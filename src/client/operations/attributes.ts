@@ -8,6 +8,7 @@ import type { KernelView, Node } from '../cache/cache';
 import { Unreachable, isStale } from '../errors';
 import type { AttributeOperations, Caller, NewAttributes, Replier, ShownAttributes } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
+import { mayLeadOutside } from './containment';
 import type { Context } from './context';
 import type { HandleTable } from './handle-table';
 import type { HiddenOwners } from './hidden-owners';
@@ -83,7 +84,11 @@ export class Attributes implements AttributeOperations {
   }
 
   readLink(inode: number): string {
-    return this.context.cache.kernel.node(inode).attr.link;
+    const { cache, linksStayIn } = this.context;
+    const node = cache.kernel.node(inode);
+    // The kernel does not say whether it means to follow the link.
+    if (linksStayIn !== undefined && mayLeadOutside(node, linksStayIn)) throw new FsError('EPERM');
+    return node.attr.link;
   }
 
   async checkAccess(inode: number, wanted: number): Promise<void> {

@@ -17,4 +17,6 @@ export interface Context {
   readonly clock: Clock;
   /** The kernel checks modes and ACLs before it passes a call on, as it does with `allowOther`. */
   readonly kernelChecksAccess: boolean;
+  /** With `containSymlinks`: the mount point, in bytes held one to a character. */
+  readonly linksStayIn: string | undefined;
 }

@@ -46,6 +46,8 @@ export class Remote<Others extends OperationName = never> {
   constructor(
     private readonly session: Session,
     private readonly cache: Cache,
+    /** The mount's root, from the export's. Bytes, held one to a character. */
+    readonly rootPath = '',
   ) {
     this.files = new OpenFiles(cache);
     this.link = session.link;
@@ -60,11 +62,17 @@ export class Remote<Others extends OperationName = never> {
     return this.link.isOffline || this.session.isOverdue(since);
   }
 
+  /** From the export's root. Undefined once the file has no known name. */
+  pathOf({ path }: Node): string | undefined {
+    if (path === undefined || this.rootPath === '') return path;
+    return path === '' ? this.rootPath : `${this.rootPath}/${path}`;
+  }
+
   /** Names the node by an open handle if there is one, which survives renames and removal. */
   targetOf(node: Node, handle = this.files.handleOf(node)): Target {
     const { ino, generation } = node.attr;
-    if (node === this.cache.root) return { handle: 0, path: '', ino: 0n, generation: 0 };
-    const path = node.path ?? '';
+    if (node === this.cache.root) return { handle: 0, path: this.rootPath, ino: 0n, generation: 0 };
+    const path = this.pathOf(node) ?? '';
     if (path.length > LIMITS.pathBytes) throw new FsError('ENAMETOOLONG');
     return { handle, path, ino, generation };
   }
@@ -99,7 +107,9 @@ export class Remote<Others extends OperationName = never> {
         if (!isStale(error)) throw error;
       }
       // The server did nothing. News of a rename or a restart comes before its refusal.
-      const renamed = named.some(([node, { path, handle }]) => handle !== 0 || (node.path ?? path) !== path);
+      const renamed = named.some(
+        ([node, { path, handle }]) => handle !== 0 || (this.pathOf(node) ?? path) !== path,
+      );
       if (renamed && attempt++ < MAX_ATTEMPTS) continue;
       for (const [node] of named) this.cache.names.recordStalePath(node);
       throw new FsError('ESTALE');

@@ -1,6 +1,6 @@
 // Makes the calls that the stage cues. They would be real on any other file system, so each goes through the
 // very descriptor that gave the cue, follows no symlink and crosses onto no other mount.
-import { constants } from 'node:fs';
+import { constants, fstatSync } from 'node:fs';
 import { At } from '../../platform/at-flags';
 import {
   O_PATH,
@@ -43,6 +43,11 @@ function make(dir: number, name: string, type: number): void {
   else mknodAt(dir, name, type, 0);
 }
 
+/** The kernel would open a FIFO by itself, and a program that reads it would take the close for its end. */
+function openAndClose(fd: number): void {
+  if (fstatSync(fd).isFile()) close(reopen(fd, constants.O_WRONLY));
+}
+
 function act(root: number, dir: number, cue: Cue): void {
   const { name } = cue;
   switch (cue.call) {
@@ -54,7 +59,7 @@ function act(root: number, dir: number, cue: Cue): void {
     case 'touch':
       return withFile(dir, name, (fd) => setTimes(fd, [NOW, NOW]));
     case 'close':
-      return withFile(dir, name, (fd) => close(reopen(fd, constants.O_WRONLY)));
+      return withFile(dir, name, openAndClose);
     case 'make':
       return make(dir, name, cue.type);
     case 'unlink':

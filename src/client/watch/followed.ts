@@ -14,12 +14,15 @@ const MOST_NAMES = 150_000;
 const SOON_MS = 10;
 const POLL_MS = 1000;
 const POLLS_PER_ROUND = 100;
+const MOST_TRIES = 5;
 const PINS_PER_REQUEST = 16384;
 
 interface Follow {
   /** Undefined until it has been listed, and if it is too large. */
   snapshot: Snapshot | undefined;
   hasBeenTried: boolean;
+  /** Listings in a row that were not complete. */
+  failures: number;
   isPinned: boolean;
 }
 
@@ -41,6 +44,10 @@ export class Followed {
   /** To be listed, and compared with their snapshots. */
   private readonly due = new Set<Node>();
   private readonly polled = new Set<Node>();
+  /** Events in them were dropped before they had a snapshot. */
+  private readonly neglected = new WeakSet<Node>();
+  /** The directories above watched files. The cache must keep them, though the kernel may not. */
+  private held = new Set<Node>();
   private timer: { timer: Timer; isSoon: boolean } | undefined;
   private isWorking = false;
   private room = MOST_NAMES;
@@ -68,12 +75,13 @@ export class Followed {
       if (node.directory) wanted.add(node);
       for (const { parent } of node.entries) wanted.add(parent);
     }
+    this.hold(wanted);
     const ended = [...this.follows.keys()].filter((dir) => !wanted.has(dir));
     for (const dir of ended) for (const set of [this.follows, this.due, this.polled]) set.delete(dir);
     void this.pin(ended, false);
     for (const dir of wanted) {
       if (this.follows.has(dir)) continue;
-      this.follows.set(dir, { snapshot: undefined, hasBeenTried: false, isPinned: false });
+      this.follows.set(dir, { snapshot: undefined, hasBeenTried: false, failures: 0, isPinned: false });
       this.markDue(dir);
     }
     this.byIno = new Map([...wanted].map((dir) => [dir.attr.ino, dir]));
@@ -90,10 +98,13 @@ export class Followed {
   /** False if the event is not to be told, since a comparison will find the change. */
   onEvent(dir: Node, name: string): boolean {
     const follow = this.follows.get(dir);
-    if (!follow) return !this.listener.isBusy();
-    if (this.listener.isBusy()) this.markDue(dir);
-    else follow.snapshot?.onTold(name);
-    return !this.listener.isBusy();
+    if (!this.listener.isBusy()) {
+      follow?.snapshot?.onTold(name);
+      return true;
+    }
+    if (!follow?.snapshot) this.neglected.add(dir);
+    if (follow) this.markDue(dir);
+    return false;
   }
 
   onMissedChanges(): void {
@@ -101,6 +112,17 @@ export class Followed {
       follow.isPinned = false;
       this.markDue(dir);
     }
+  }
+
+  private hold(dirs: Set<Node>): void {
+    const { kernel } = this.cache;
+    const before = this.held;
+    this.held = new Set();
+    for (const dir of dirs)
+      for (let above: Node | undefined = dir; above && !this.held.has(above); above = above.parent)
+        this.held.add(above);
+    for (const dir of this.held) if (!before.has(dir)) kernel.addReference(dir);
+    for (const dir of before) if (!this.held.has(dir)) kernel.forget(dir.id, 1);
   }
 
   private markDue(dir: Node): void {
@@ -173,17 +195,20 @@ export class Followed {
   private takeListing(dir: Node, follow: Follow): Difference[] {
     const { snapshot, hasBeenTried } = follow;
     const isTooLarge = this.reads.listings.looksTooLarge(dir);
-    if (!isTooLarge && !this.cache.trust.hasHadAllNames(dir)) {
-      // News overtook the listing.
+    const isWhole = !isTooLarge && this.cache.trust.hasHadAllNames(dir);
+    // News may have overtaken the listing.
+    if (!isWhole && !isTooLarge && ++follow.failures < MOST_TRIES) {
       this.due.add(dir);
       return [];
     }
     follow.hasBeenTried = true;
-    if (snapshot && !isTooLarge) return snapshot.update();
+    follow.failures = 0;
+    if (snapshot && isWhole) return snapshot.update();
     if (hasBeenTried) this.listener.onUnknownChanges(dir);
-    follow.snapshot = !isTooLarge && this.room > 0 ? new Snapshot(dir) : undefined;
-    this.room -= follow.snapshot?.update().length ?? 0;
-    return [];
+    follow.snapshot = isWhole && this.room > 0 ? new Snapshot(dir) : undefined;
+    const all = follow.snapshot?.update() ?? [];
+    this.room -= all.length;
+    return this.neglected.delete(dir) ? all : [];
   }
 
   private async keepWatching(dirs: Node[]): Promise<void> {

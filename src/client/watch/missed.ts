@@ -1,19 +1,18 @@
 // Turns the differences that were found into acts that would have led there.
 import { hasSameIdentity, identityKey } from '../../protocol/identity';
 import { isRegular } from '../../protocol/structs';
-import { type Node, isOwnName, lastKnownAt } from '../cache/cache';
+import { type Entry, type Node, isOwnName, lastKnownAt } from '../cache/cache';
 import type { Act } from './act';
 import type { Departures } from './departures';
 import type { Difference, Seen } from './snapshot';
+
+const WRITTEN = ['modified', 'closed'] as const;
 
 function changesInPlace({ at, node: subject }: Difference, before: Seen, after: Seen): Act[] {
   const about = { at, subject, isDirectory: after.isDirectory };
   const isWritten = before.size !== after.size || before.modifiedAt !== after.modifiedAt;
   if (!isWritten || !subject || !isRegular(subject.attr.mode)) return [{ kind: 'attributes', ...about }];
-  return [
-    { kind: 'modified', ...about },
-    { kind: 'closed', ...about },
-  ];
+  return WRITTEN.map((kind) => ({ kind, ...about }));
 }
 
 function creation({ at, node: subject }: Difference, { isDirectory, size }: Seen): Act[] {
@@ -26,12 +25,25 @@ function creation({ at, node: subject }: Difference, { isDirectory, size }: Seen
   return kinds.map((kind) => ({ kind, at, subject, isDirectory }));
 }
 
+/** What the name is on the server is not known yet. Any event makes its watchers look. */
+export function actsForUndone(at: Entry): Act[] {
+  const { node: subject } = at;
+  const about = { at, subject, isDirectory: subject?.directory !== undefined };
+  if (!subject) return [{ kind: 'created', ...about }];
+  return (isRegular(subject.attr.mode) ? WRITTEN : (['attributes'] as const)).map((kind) => ({
+    kind,
+    ...about,
+  }));
+}
+
+export interface Knowledge {
+  departures: Departures;
+  isOwnFile: (node: Node) => boolean;
+  isWatched: (node: Node) => boolean;
+}
+
 /** `differences` go from the top of the tree down. */
-export function actsFor(
-  differences: Difference[],
-  departures: Departures,
-  isOwnFile: (node: Node) => boolean,
-): Act[] {
+export function actsFor(differences: Difference[], { departures, isOwnFile, isWatched }: Knowledge): Act[] {
   const [moves, removals, others]: [Act[], Act[], Act[]] = [[], [], []];
   const newNames = new Map(
     differences.flatMap((each) => (each.after && !each.before ? [[identityKey(each.after), each]] : [])),
@@ -48,7 +60,13 @@ export function actsFor(
     const subject = left && hasSameIdentity(left.attr, before) ? left : undefined;
     const arrival = newNames.get(identityKey(before));
     if (!arrival?.after || moved.has(arrival)) {
-      removals.push({ kind: 'deleted', at, isDirectory, subject });
+      // It may only have moved out of sight, with a program still inside.
+      removals.push({
+        kind: 'deleted',
+        at,
+        isDirectory,
+        subject: subject && isWatched(subject) ? subject : undefined,
+      });
       continue;
     }
     moved.add(arrival);

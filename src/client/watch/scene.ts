@@ -1,5 +1,5 @@
 // How one act is played: the helper's calls, and what each name leads to meanwhile.
-import { FileType, typeOf } from '../../protocol/structs';
+import { FileType, isRegular, typeOf } from '../../protocol/structs';
 import type { Cue } from '../acting';
 import { type Node, type Place, lastKnownAt } from '../cache/cache';
 import type { Act } from './act';
@@ -19,7 +19,7 @@ export const isNode = (player: Player): player is Node => 'attr' in player;
 export const FIRST_STAND_IN = 2 ** 52;
 /** A directory that only the helper finds. A move out of sight ends there, and one from out of sight starts there. */
 export const OFFSTAGE: StandIn = { id: FIRST_STAND_IN, isDirectory: true };
-export const OFFSTAGE_FILE = 'file';
+const OFFSTAGE_FILE = 'file';
 /** Longer than any real name can be. */
 const OFFSTAGE_NAME = 'offstage'.padEnd(256, '.');
 
@@ -43,7 +43,8 @@ export class Scene {
   made: Player | undefined;
   /** A real directory that the kernel will take for removed. */
   removed: Node | undefined;
-  endsOffstage = false;
+  /** Names there that the kernel must forget afterwards. */
+  readonly offstageNames: string[] = [];
 
   /** `withStandIns` is for a second try. */
   constructor(
@@ -51,6 +52,7 @@ export class Scene {
     private readonly casting: Casting,
     private readonly withStandIns: boolean,
   ) {
+    this.players.set(nameKey(casting.root.id, OFFSTAGE_NAME), OFFSTAGE);
     if (act.kind === 'moved') {
       this.move(act);
       return;
@@ -68,24 +70,22 @@ export class Scene {
       this.made = this.playerFor(present?.attr.rdev === 0 ? present : undefined, isDirectory);
       this.cast(at, undefined);
       this.cues.push({ call: 'make', dir, name, type: typeOfPlayer(this.made) });
-    } else {
+    } else if (act.kind !== 'closed' || !present || isRegular(present.attr.mode)) {
       this.cast(at, this.playerFor(present ?? act.subject, isDirectory));
       this.cues.push({ call: IN_PLACE_CALLS[act.kind], dir, name });
     }
   }
 
   private move({ at, to, isDirectory, subject, replaced }: Extract<Act, { kind: 'moved' }>): void {
-    const { root } = this.casting;
     const [dir, newDir] = [at, to].map((place) => place && this.pathTo(place.parent));
     const [source, target] = [dir === undefined ? undefined : at, newDir === undefined ? undefined : to];
     if (!source && !target) return;
     // A program inside a real directory would see it pass through there.
     const isSeen = subject && (this.casting.isWatched(subject) || (source && target));
     const arrived = isDirectory && !source && target ? lastKnownAt(target) : undefined;
-    this.players.set(nameKey(root.id, OFFSTAGE_NAME), OFFSTAGE);
     this.cast(source, this.playerFor(isSeen ? subject : arrived, isDirectory));
     this.cast(target, target && this.toRemove(replaced, target, isDirectory));
-    this.endsOffstage = !source || !target;
+    if (!source || !target) this.offstageNames.push(OFFSTAGE_FILE);
     const from = { dir: dir ?? OFFSTAGE_NAME, name: source?.name ?? OFFSTAGE_FILE };
     // The kernel keeps a directory in one place, and cannot bring it back to its old one during a rename.
     if (isDirectory) this.cues.push({ call: 'look', ...from });
@@ -123,6 +123,14 @@ export class Scene {
     return node;
   }
 
+  /** For a directory that has gone, and whose name has passed to another. */
+  private offstagePathTo(dir: Node): string {
+    const name = String(dir.id);
+    this.players.set(nameKey(OFFSTAGE.id, name), dir);
+    this.offstageNames.push(name);
+    return `${OFFSTAGE_NAME}/${name}`;
+  }
+
   /** Casts each directory on the way. */
   private pathTo(dir: Node): string | undefined {
     const { root, departures } = this.casting;
@@ -130,7 +138,8 @@ export class Scene {
     const passed = new Set<Node>();
     for (let step = dir; step !== root;) {
       const place = departures.placeOf(step);
-      if (!place || passed.has(step)) return undefined;
+      if (passed.has(step) || (!place && step.kernelReferences === 0)) return undefined;
+      if (!place) return [this.offstagePathTo(step), ...names.reverse()].join('/');
       passed.add(step);
       this.cast(place, step);
       names.push(place.name);

@@ -12,7 +12,6 @@ import {
   type Casting,
   FIRST_STAND_IN,
   OFFSTAGE,
-  OFFSTAGE_FILE,
   type Player,
   Scene,
   type StandIn,
@@ -142,8 +141,8 @@ export class ActingStage implements Stage {
     if (!this.current) return undefined;
     const { act, scene, isRetry, isPlayed } = this.current;
     this.current = undefined;
-    if (scene.endsOffstage)
-      this.theatre.kernel.dropName({ parent: { id: OFFSTAGE.id, kernelReferences: 1 }, name: OFFSTAGE_FILE });
+    for (const name of scene.offstageNames)
+      this.theatre.kernel.dropName({ parent: { id: OFFSTAGE.id, kernelReferences: 1 }, name });
     if (!isPlayed && !isRetry) return act;
     this.counts[isPlayed ? 'told' : 'failed']++;
     return undefined;

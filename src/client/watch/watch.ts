@@ -19,7 +19,7 @@ import type { WatchStatus } from '../types';
 import type { Act } from './act';
 import { Departures } from './departures';
 import { Followed } from './followed';
-import { actsFor } from './missed';
+import { actsFor, actsForUndone } from './missed';
 import { ActingStage } from './stage';
 import { Translator } from './translator';
 import { Watchers } from './watchers';
@@ -52,7 +52,12 @@ export class WatchEvents {
     const { cache, remote, reads, helper, clock } = context;
     const departures = new Departures(clock);
     const isOwnFile = (node: Node): boolean => isOwnVersion(node) || context.isChanging(node);
-    cache.onNameLost((place, node) => departures.add(place, node));
+    const isWatched = (node: Node): boolean => this.watchers.has(node);
+    cache.listen({
+      onNameLost: (place, node) => departures.add(place, node),
+      // Later, once the cache has stopped trusting what it had predicted.
+      onUndone: (entry) => clock.setImmediate(() => this.offer(actsForUndone(entry))),
+    });
     this.translator = new Translator(cache, departures, isOwnFile);
     this.watchers = new Watchers(cache, helper, clock, {
       onFound: (watched) => {
@@ -65,7 +70,7 @@ export class WatchEvents {
     });
     this.followed = new Followed(cache, remote, reads, clock, {
       isBusy: () => this.stage.queue.isFull,
-      onDifferences: (differences) => this.offer(actsFor(differences, departures, isOwnFile)),
+      onDifferences: (differences) => this.offer(actsFor(differences, { departures, isOwnFile, isWatched })),
       onUnknownChanges: (dir) => {
         const at = dir.entries.at(-1) ?? { parent: dir, name: '.' };
         this.offer([{ kind: 'attributes', at, isDirectory: true, subject: dir }]);
@@ -74,7 +79,7 @@ export class WatchEvents {
     this.stage = new ActingStage({
       ...context,
       departures,
-      isWatched: (node) => this.watchers.has(node),
+      isWatched,
       onProgramCall: () => this.watchers.onProgramCall(),
     });
   }

@@ -9,7 +9,7 @@ import { CONTROL, type Hello, PROTOCOL_VERSION, encodeMessage } from '../../prot
 import { featuresOnOffer } from '../../transport/compression';
 import type { Connection } from '../../transport/connection';
 import type { Export } from '../export/export';
-import { Session, type SessionHost } from './session';
+import { type Device, Session, type SessionHost } from './session';
 
 const BUFFER_BUDGET_BYTES = 16 * 1024 * 1024;
 
@@ -31,6 +31,8 @@ function limitOfSleepingFiles(): number {
 }
 
 export class SessionTable implements SessionHost {
+  /** Runs when a client comes, and when it goes. */
+  onSeen: (session: Session) => void = () => undefined;
   private readonly sessions = new Map<string, Session>();
   private readonly features: number;
   private readonly bootId = readBootId();
@@ -50,15 +52,16 @@ export class SessionTable implements SessionHost {
   }
 
   /** Returns the reason for a refusal. */
-  admit(connection: Connection, hello: Hello, address: string): string | undefined {
-    const known = this.sessions.get(keyOf(hello.token));
+  admit(connection: Connection, hello: Hello, address: string, device?: Device): string | undefined {
+    const found = this.sessions.get(keyOf(hello.token));
+    const known = found?.device?.id === device?.id ? found : undefined;
     const resumed = known?.outbox.isPossible(hello.received) === true;
     // A dial that the client gave up on can arrive after the one that followed it.
     if (!resumed && known?.connection) return 'the session has been resumed on another connection';
     if (!resumed) known?.end();
     if (!resumed && !this.makeRoom())
       return `it has its limit of ${LIMITS.sessions} sessions for each worker`;
-    const session = resumed ? known : new Session(this, hello.features & this.features);
+    const session = resumed ? known : new Session(this, hello.features & this.features, device);
     this.sessions.set(keyOf(session.token), session);
     connection.send(
       encodeMessage(CONTROL.welcome, {
@@ -76,7 +79,8 @@ export class SessionTable implements SessionHost {
       }),
     );
     session.attach(connection, address, resumed ? hello.received : 0);
-    this.log.info(`${address} ${resumed ? 'resumed its session' : 'connected'}`);
+    this.onSeen(session);
+    this.log.info(`${session.name} ${resumed ? 'resumed its session' : 'connected'}`);
     return undefined;
   }
 

@@ -21,7 +21,7 @@ import type { Connection, Receiver } from '../../transport/connection';
 import { keepAlive } from '../../transport/heartbeat';
 import type { Export } from '../export/export';
 import { Locks } from '../locks/locks';
-import type { SessionStatus } from '../types';
+import { type SessionStatus, clientName } from '../types';
 import { Call, type SessionState } from './call';
 import { dispatch } from './dispatch';
 import { type Handle, Handles } from './handles';
@@ -36,11 +36,17 @@ import { syncFile } from './transfers';
 /** What each session may buffer while the worker as a whole is short of memory. */
 const RATIONED_BYTES = 256 * 1024;
 
+export interface Device {
+  id: string;
+  name: string;
+}
+
 export interface SessionHost {
   readonly exported: Export;
   readonly log: Log;
   /** Counts buffered bytes, and says whether the worker's sessions together hold too many. */
   account(addedBytes: number): boolean;
+  onSeen(session: Session): void;
   onAsleep(): void;
   onEnd(session: Session): void;
 }
@@ -67,6 +73,7 @@ export class Session implements SessionState, Receiver {
   constructor(
     private readonly host: SessionHost,
     readonly features: number,
+    readonly device?: Device,
   ) {
     const { machine } = host.exported;
     this.exported = host.exported;
@@ -84,6 +91,10 @@ export class Session implements SessionState, Receiver {
       onLocksLost: (handles) => this.onLocksLost(handles),
       onExpired: () => this.expire(),
     });
+  }
+
+  get name(): string {
+    return clientName({ address: this.address, device: this.device?.name ?? null });
   }
 
   get bufferedBytes(): number {
@@ -116,19 +127,20 @@ export class Session implements SessionState, Receiver {
       if (stamp !== 0) this.sendHeartbeat(stamp);
       this.catchUp();
     } else if (frame.type === CONTROL.goodbye.type) {
-      this.host.log.info(`${this.address} left`);
+      this.host.log.info(`${this.name} left`);
       this.end();
     }
   }
 
   onClose(reason: Error): void {
     this.connection = undefined;
+    this.host.onSeen(this);
     if (this.ended) return;
     if (reason instanceof ProtocolError) {
-      this.host.log.warn(`dropped ${this.address}: ${reason.message}`);
+      this.host.log.warn(`dropped ${this.name}: ${reason.message}`);
       return this.end();
     }
-    this.host.log.info(`lost the connection to ${this.address}: ${reason.message}`);
+    this.host.log.info(`lost the connection to ${this.name}: ${reason.message}`);
     this.sleep.onLeaving();
   }
 
@@ -157,6 +169,7 @@ export class Session implements SessionState, Receiver {
     const { address, requestCount: requests, traffic } = this;
     return {
       address,
+      device: this.device?.name ?? null,
       connected: this.connection !== undefined,
       openFiles: this.handles.size,
       requests,
@@ -222,9 +235,7 @@ export class Session implements SessionState, Receiver {
 
   private onAsleep(): void {
     if (this.handles.size === 0) return this.expire();
-    this.host.log.info(
-      `${this.address} has not come back: others may have its locks, and its files stay open`,
-    );
+    this.host.log.info(`${this.name} has not come back: others may have its locks, and its files stay open`);
     this.exported.watches.unsubscribe(this);
     this.missedChanges = true;
     this.host.account(-this.accountedBytes);
@@ -233,7 +244,7 @@ export class Session implements SessionState, Receiver {
   }
 
   private onLocksLost(handles: number[]): void {
-    this.host.log.warn(`${this.address} has lost locks on files that others may have used while it was away`);
+    this.host.log.warn(`${this.name} has lost locks on files that others may have used while it was away`);
     if (this.features & Feature.longSleep) return this.send(encodeMessage(NOTICES.locksLost, { handles }));
     // An older client learns of lost locks only from a new session.
     void this.requests.hold();
@@ -245,7 +256,7 @@ export class Session implements SessionState, Receiver {
   }
 
   expire(): void {
-    this.host.log.info(`${this.address} did not come back, so its files and locks are released`);
+    this.host.log.info(`${this.name} did not come back, so its files and locks are released`);
     this.end();
   }
 

@@ -10,20 +10,29 @@ import { RELEASE } from '../../../platform/release';
 import { EXIT, print } from '../../run';
 import { findDeadMounts } from '../../status/mounts';
 import { collectReports, type Reports } from '../../status/reports';
+import { isInUse, listUnits } from '../../units/systemctl';
+import { findTroubles } from '../../units/troubles';
 import { checkFuse, examineClient, examineConnection } from './client-checks';
 import { Examination } from './examination';
 import { examineServer } from './server-checks';
 
 export type DoctorFlags = Partial<Record<'server' | 'port' | 'keyFile', string>>;
 
-async function examineMachine(examination: Examination, reports: Reports): Promise<void> {
+async function examineMachine(examination: Examination, reports: Reports, mayMount: boolean): Promise<void> {
   examination.section('This machine');
   await examination.passes('version', () => {
     if (parseInt(process.versions.node) < 20)
       throw new Failure(`Node ${process.versions.node} is too old. Install 20 or later`);
     return `NetFS ${RELEASE}, Node ${process.versions.node}, ${process.arch}`;
   });
+  examination.isInUse = mayMount;
   await examination.passes('FUSE', () => checkFuse(false));
+  examination.isInUse = true;
+  for (const { unit, state, problem } of await findTroubles(reports))
+    examination.fail('unit', `${unit}: ${state}: ${problem}`);
+  for (const { pid, needsRestart } of [...reports.servers, ...reports.mounts])
+    if (needsRestart.length > 0)
+      examination.note('reload', `process ${pid} needs a restart to apply: ${needsRestart.join(', ')}`);
   for (const path of await findDeadMounts(reports.mounts)) {
     examination.fail('mount', `${path} is dead. Mount again, or run: fusermount3 -u ${quoteForShell(path)}`);
   }
@@ -33,7 +42,6 @@ async function examineMachine(examination: Examination, reports: Reports): Promi
 }
 
 async function examineFile(examination: Examination, file: string, reports: Reports): Promise<void> {
-  examination.section(file);
   let settings: Settings<'server'> | Settings<'client'> | undefined;
   await examination.passes('settings', () => {
     const role = roleOfFile(file);
@@ -55,8 +63,26 @@ export async function runDoctor(names: string[], flags: DoctorFlags): Promise<nu
   const reports = await collectReports();
   const examination = new Examination();
 
-  await examineMachine(examination, reports);
-  for (const file of files) await examineFile(examination, file, reports);
+  const units = names.length > 0 ? [] : listUnits();
+  const isUnused = (file: string): boolean => {
+    const own = units.filter((unit) => unit.file === file);
+    return (
+      own.length > 0 &&
+      !own.some(isInUse) &&
+      ![...reports.servers, ...reports.mounts].some(({ configFile }) => configFile === file)
+    );
+  };
+  const rolesInUse = units.filter(isInUse).map(({ name }) => name);
+  const onlyServes =
+    !connection && rolesInUse.length > 0 && rolesInUse.every((name) => name.startsWith('netfs-server'));
+
+  await examineMachine(examination, reports, !onlyServes);
+  for (const file of files) {
+    examination.isInUse = !isUnused(file);
+    examination.section(examination.isInUse ? file : `${file} (not in use, since its unit is disabled)`);
+    await examineFile(examination, file, reports);
+  }
+  examination.isInUse = true;
   if (connection) {
     examination.section(`Server ${connection.server}`);
     await examineConnection(examination, connection);

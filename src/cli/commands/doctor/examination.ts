@@ -3,6 +3,8 @@ import { explain, print } from '../../run';
 /** Prints one line for each check, and counts the problems. */
 export class Examination {
   problems = 0;
+  /** While false, what would fail is only noted. */
+  isInUse = true;
 
   section(title: string): void {
     print(title);
@@ -20,6 +22,7 @@ export class Examination {
   }
 
   fail(topic: string, causeAndCure: string): void {
+    if (!this.isInUse) return this.note(topic, causeAndCure);
     this.problems++;
     this.line('FAIL', topic, causeAndCure);
   }

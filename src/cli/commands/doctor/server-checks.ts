@@ -1,10 +1,9 @@
-import { once } from 'node:events';
 import { constants } from 'node:fs';
-import { createServer } from 'node:net';
 import type { Settings } from '../../../config/settings';
 import { Failure } from '../../../platform/failure';
 import { toBytes } from '../../../platform/libc';
 import { RELEASE } from '../../../platform/release';
+import { listenProblem } from '../../../server/listeners';
 import { describeMissingDisk } from '../../../server/location/location';
 import { survey } from '../../../server/location/survey';
 import type { ServerReport } from '../../status/reports';
@@ -21,15 +20,9 @@ const PORT_PROBLEMS: Record<string, string> = {
 
 async function checkPortIsFree({ port, listen }: Settings<'server'>): Promise<string> {
   for (const host of listen.length > 0 ? listen : [undefined]) {
-    const trial = createServer().listen({ port, host });
-    try {
-      await once(trial, 'listening');
-    } catch (error) {
-      const { code = '', message } = error as NodeJS.ErrnoException;
-      throw new Failure(`${port} ${PORT_PROBLEMS[code] ?? `cannot be opened: ${message}`}`);
-    } finally {
-      trial.close();
-    }
+    const error = await listenProblem(host, port);
+    if (error)
+      throw new Failure(`${port} ${PORT_PROBLEMS[error.code ?? ''] ?? `cannot be opened: ${error.message}`}`);
   }
   return `${port} is free; this server is not running`;
 }

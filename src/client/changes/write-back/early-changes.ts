@@ -44,21 +44,8 @@ function expecting({ attr: { ino, generation, size, mtime } }: Node, after: numb
 
 const fileOf = (node: Node): Expected => expecting(node, node.ownStep);
 
-const stepPlaceOf = ({ parent, name }: Place): StepPlace => ({
-  path: parent.path ?? '',
-  dir: expecting(parent, parent.makingStep),
-  name,
-});
-
 /** The outlook has made sure that it has a name. */
 const placeOf = ({ entries }: Node): Place => entries.at(-1) as Place;
-
-const stepOn = (kind: Step['kind'], node: Node, place = placeOf(node)): Step => ({
-  ...BLANK,
-  kind,
-  at: stepPlaceOf(place),
-  file: fileOf(node),
-});
 
 const timeOf = ({ set, time }: NewTime, now: Time): Time | undefined =>
   ({ keep: undefined, now, given: time })[set];
@@ -103,7 +90,7 @@ export class EarlyChanges {
 
   link(place: Place, node: Node): Promise<Made> | undefined {
     if (!this.writeBack.isOpen || !this.outlook.mayLink(place, node)) return undefined;
-    const step = { ...stepOn('link', node), to: stepPlaceOf(place) };
+    const step = { ...this.stepOn('link', node), to: this.stepPlaceOf(place) };
     const accepted = this.writeBack.accept(step, node, (change) =>
       this.cache.predictions.link(change, place, node),
     );
@@ -113,7 +100,7 @@ export class EarlyChanges {
   remove(kind: 'unlink' | 'rmdir', place: Place): Promise<void> | undefined {
     const node = this.writeBack.isOpen && this.outlook.mayRemove(place);
     if (!node || (node.directory !== undefined) !== (kind === 'rmdir')) return undefined;
-    const accepted = this.writeBack.accept(stepOn(kind, node, place), node, (change) =>
+    const accepted = this.writeBack.accept(this.stepOn(kind, node, place), node, (change) =>
       this.cache.predictions.remove(change, place, node),
     );
     return accepted && this.writeBack.paced(undefined);
@@ -124,8 +111,8 @@ export class EarlyChanges {
     if (!found) return undefined;
     const { moved, replaced } = found;
     const step = {
-      ...stepOn('rename', moved, from),
-      to: stepPlaceOf(to),
+      ...this.stepOn('rename', moved, from),
+      to: this.stepPlaceOf(to),
       replaced: replaced && fileOf(replaced),
     };
     const accepted = this.writeBack.accept(step, moved, (change) =>
@@ -149,7 +136,7 @@ export class EarlyChanges {
       const piece = data.subarray(at, at + pieceBytes);
       const start = isAppend ? node.attr.size : offset + at;
       const mtime = writeBack.server.nextStamp();
-      const step = { ...stepOn(isAppend ? 'append' : 'write', node), offset: start, data: piece, mtime };
+      const step = { ...this.stepOn(isAppend ? 'append' : 'write', node), offset: start, data: piece, mtime };
       if (
         !writeBack.accept(
           step,
@@ -171,11 +158,19 @@ export class EarlyChanges {
     return isAccepted ? this.writeBack.paced(undefined) : undefined;
   }
 
+  private stepPlaceOf({ parent, name }: Place): StepPlace {
+    return { path: this.remote.pathOf(parent) ?? '', dir: expecting(parent, parent.makingStep), name };
+  }
+
+  private stepOn(kind: Step['kind'], node: Node, place = placeOf(node)): Step {
+    return { ...BLANK, kind, at: this.stepPlaceOf(place), file: fileOf(node) };
+  }
+
   private acceptAttributes(node: Node, { mode, uid, gid, size, ...times }: NewAttributes): boolean {
     const now = this.writeBack.server.nextStamp();
     const atime = timeOf(times.atime, now);
     const mtime = timeOf(times.mtime, now) ?? (size === undefined ? undefined : now);
-    const step = { ...stepOn('setattr', node), mode, uid, gid, size, atime, mtime };
+    const step = { ...this.stepOn('setattr', node), mode, uid, gid, size, atime, mtime };
     const isRoot = this.outlook.account.uid === 0;
     return (
       this.writeBack.accept(
@@ -202,7 +197,7 @@ export class EarlyChanges {
       ...BLANK,
       ...owner,
       kind,
-      at: stepPlaceOf(place),
+      at: this.stepPlaceOf(place),
       mode: mode & 0o7777,
       atime: now,
       mtime: now,

@@ -133,13 +133,17 @@ export class Outlook {
     return this.mayWrite(node, size, 0) && (hasDescriptor || this.mayOpenToWrite(node, OpenFlag.write));
   }
 
+  private hasShortPath(node: Node): boolean {
+    return (this.remote.pathOf(node)?.length ?? Infinity) <= MAX_PATH_BYTES;
+  }
+
   private owns({ attr }: Node): boolean {
     return this.account.uid === 0 || attr.uid === this.account.uid;
   }
 
   /** A step can reach it by name, and nobody here holds a lock on it, waits for a change to it or shares it with others. */
   private isLeftAlone(node: Node): boolean {
-    if (node.path === undefined || node.path.length > MAX_PATH_BYTES || !node.parent) return false;
+    if (!this.hasShortPath(node) || !node.parent) return false;
     const { trust } = this.cache;
     // It may have moved unheard of, which only a handle would follow.
     if (!trust.hasFreshAttributes(node) && !this.remote.link.isSilent) return false;
@@ -166,8 +170,7 @@ export class Outlook {
       nlink > 0 &&
       trust.hasFreshAttributes(parent) &&
       !trust.isVolatile(parent);
-    if (!isKnown || (parent.path?.length ?? Infinity) > MAX_PATH_BYTES || this.sender.isChanging(parent))
-      return false;
+    if (!isKnown || !this.hasShortPath(parent) || this.sender.isChanging(parent)) return false;
     if (diskOfNode(parent) < 0 || !this.server.hasRoom(parent, 0)) return false;
     if ((flags & MAY_CHANGE_NAMES) !== MAY_CHANGE_NAMES) throw new FsError('EACCES');
     return true;

@@ -1,0 +1,18 @@
+# shellcheck shell=bash
+# Bash completion for netfs, netfs_client and netfs_server. Commands and flags come from --help, so none is missing.
+
+_netfs_help() { "$@" --help 2>/dev/null; }
+
+_netfs() {
+  local program=$1 word=$2 command=() choices
+  if [[ ${program##*/} == netfs ]] && ((COMP_CWORD > 1)); then command=("${COMP_WORDS[1]}"); fi
+  if [[ $word == -* ]]; then
+    choices=$(_netfs_help "$program" "${command[@]}" | sed -nE 's/^  (-., )?(--[a-z-]+).*/\2/p')
+  elif [[ ${program##*/} == netfs ]] && ((COMP_CWORD == 1)); then
+    choices=$(_netfs_help "$program" | sed -nE '/^Commands:/,/^$/s/^  ([a-z]+).*/\1/p')
+  fi
+  mapfile -t COMPREPLY < <(compgen -W "${choices:-}" -- "$word")
+}
+
+# Anything else is a path.
+complete -o default -F _netfs netfs netfs_client netfs_server

@@ -1,0 +1,8 @@
+#!/bin/sh
+set -eu
+
+if [ "$1" = configure ]; then
+  # Status 3 is a server that did not start. It has said so, and is no reason to stop apt.
+  sh /usr/lib/netfs/src/setup/configure.sh || [ $? = 3 ]
+  if [ -z "${2:-}" ]; then echo 'To share a directory with NetFS, run: sudo netfs share DIR'; fi
+fi

@@ -1,0 +1,96 @@
+// This folder owns `netfs share` and `netfs join`, which write the settings that people may also edit by hand.
+//
+// The trade-off: a file is reused only while it is as it was installed. Anything else gets a new file and unit.
+import { existsSync, lstatSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import { stringify } from 'smol-toml';
+import { ConfigError } from '../../../config/config-error';
+import { loadSettings, roleOfFile } from '../../../config/load';
+import { SYSTEM_SETTINGS, tomlFilesIn } from '../../../config/locations';
+import type { Role, Settings } from '../../../config/settings';
+import { type Table, readTomlFile } from '../../../config/toml-file';
+import { syncDirectory } from '../../../platform/files';
+import { PACKAGE_ROOT } from '../../../platform/release';
+import { isInUse, listUnits } from '../../units/systemctl';
+
+/** The installer sets `user`, and earlier samples had no `cacheDir`. */
+const MAY_DIFFER_AS_INSTALLED = { server: [], client: ['user', 'cacheDir'] };
+
+const samplePathOf = (role: Role): string => join(PACKAGE_ROOT, 'etc', `${role}.toml`);
+
+export const isTaken = (path: string): boolean => lstatSync(path, { throwIfNoEntry: false }) !== undefined;
+
+export const keyFileFor = (file: string): string => `${file.replace(/\.toml$/, '')}.key`;
+
+/** Fit for the name of a file and of a unit. */
+export const slugOf = (name: string): string =>
+  name
+    .normalize('NFKD')
+    .replace(/\p{M}/gu, '')
+    .replace(/[^A-Za-z0-9_]+/g, '-')
+    .slice(0, 40)
+    .replace(/^-|-$/g, '') || 'files';
+
+function unlessMistaken<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (error instanceof ConfigError) return undefined;
+    throw error;
+  }
+}
+
+export const installedFiles = (role: Role): string[] =>
+  tomlFilesIn(SYSTEM_SETTINGS).filter((file) => unlessMistaken(() => roleOfFile(file)) === role);
+
+export function isAsInstalled(file: string, role: Role): boolean {
+  const [found, sample] = [file, samplePathOf(role)].map((path) =>
+    unlessMistaken(() => ({ ...readTomlFile(path) })),
+  );
+  for (const key of MAY_DIFFER_AS_INSTALLED[role]) for (const table of [found, sample]) delete table?.[key];
+  return file === join(SYSTEM_SETTINGS, `${role}.toml`) && isDeepStrictEqual(found, sample);
+}
+
+/** Nobody has edited it or enabled its unit. */
+function isUntouched(file: string, role: Role): boolean {
+  return isAsInstalled(file, role) && !listUnits().some((unit) => unit.file === file && isInUse(unit));
+}
+
+/** The valid files that somebody has set up. */
+export function settingsInUse<R extends Role>(role: R): { file: string; settings: Settings<R> }[] {
+  return installedFiles(role).flatMap((file) => {
+    const settings = isUntouched(file, role)
+      ? undefined
+      : unlessMistaken(() => loadSettings(role, { file, flags: {} }));
+    return settings ? [{ file, settings }] : [];
+  });
+}
+
+/** `name` is for a further file, if the role's own is in use. */
+export function chooseFile(role: Role, name: string): string {
+  const own = join(SYSTEM_SETTINGS, `${role}.toml`);
+  if ((!isTaken(own) || isUntouched(own, role)) && !isTaken(keyFileFor(own))) return own;
+  for (let number = 1; ; number++) {
+    const stem = number === 1 ? slugOf(name) : `${slugOf(name)}-${number}`;
+    const file = join(SYSTEM_SETTINGS, `${stem}.toml`);
+    if (stem !== 'server' && stem !== 'client' && !isTaken(file) && !isTaken(keyFileFor(file))) return file;
+  }
+}
+
+/** Keeps the comments of the file, or else of the sample. An undefined value turns its line into a comment. */
+export function writeSettings(file: string, role: Role, values: Table): void {
+  let text = readFileSync(existsSync(file) ? file : samplePathOf(role), 'utf8');
+  for (const [key, value] of Object.entries(values)) {
+    const place = [`^${key} *=.*$`, `^#${key} *=.*$`]
+      .map((line) => new RegExp(line, 'm'))
+      .find((line) => line.test(text));
+    const line = value === undefined ? undefined : stringify({ [key]: value }).trim();
+    if (place) text = text.replace(place, (old) => line ?? old.replace(/^#?/, '#'));
+    else if (line) text += `\n${line}\n`;
+  }
+  const draft = `${file}.${process.pid}.new`;
+  writeFileSync(draft, text, { flag: 'wx', mode: 0o644, flush: true });
+  renameSync(draft, file);
+  syncDirectory(dirname(file));
+}

@@ -1,0 +1,77 @@
+import { existsSync, mkdirSync, realpathSync, statSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { writeNewKey } from '../../../config/key-file';
+import { SYSTEM_SETTINGS, absolutePath } from '../../../config/locations';
+import { DEFAULT_PORT } from '../../../config/settings';
+import { quoteForShell } from '../../../config/shell-quote';
+import { Failure } from '../../../platform/failure';
+import { listenProblem } from '../../../server/listeners';
+import { EXIT, print, printError } from '../../run';
+import { enableUnit, requireRoot, requireUnits, unitFor } from '../../units/systemctl';
+import { exportOf } from '../devices/export';
+import { printInvitation } from '../devices/invite';
+import { chooseFile, isTaken, keyFileFor, settingsInUse, writeSettings } from './settings-files';
+
+const FIRST_KEY = join(SYSTEM_SETTINGS, 'key');
+const PORTS_TO_TRY = 200;
+
+function checkedDirectory(given: string): string {
+  const path = absolutePath(given);
+  const stats = existsSync(path) && statSync(path);
+  if (!stats) throw new Failure(`${path} does not exist. Create it, or check the name`);
+  if (!stats.isDirectory()) throw new Failure(`${path} is not a directory. Name one`);
+  return path;
+}
+
+const realPathOf = (path: string): string => (existsSync(path) ? realpathSync(path) : path);
+
+async function freePort(taken: number[]): Promise<number> {
+  for (let port = DEFAULT_PORT; port < DEFAULT_PORT + PORTS_TO_TRY; port++)
+    if (!taken.includes(port) && !(await listenProblem(undefined, port))) return port;
+  throw new Failure(
+    `no port from ${DEFAULT_PORT} on is free. Write the settings by hand: see man netfs_server`,
+  );
+}
+
+async function addExport(root: string, readWrite: boolean): Promise<string> {
+  const servers = settingsInUse('server');
+  const port = await freePort(servers.map(({ settings }) => settings.port));
+  const file = chooseFile('server', basename(root));
+  // Whoever holds the key of another export or mount must not get this one with it.
+  const isFirstKeyUsed = [...servers, ...settingsInUse('client')].some(
+    ({ settings }) => settings.keyFile === FIRST_KEY,
+  );
+  const keyFile = basename(file) === 'server.toml' && !isFirstKeyUsed ? FIRST_KEY : keyFileFor(file);
+  mkdirSync(SYSTEM_SETTINGS, { recursive: true });
+  if (!isTaken(keyFile)) writeNewKey(keyFile);
+  writeSettings(file, 'server', { root, readWrite, keyFile, port: port === DEFAULT_PORT ? undefined : port });
+  return file;
+}
+
+export async function shareDirectory(given: string, readWrite: boolean): Promise<number> {
+  const root = checkedDirectory(given);
+  requireRoot('share', false);
+  requireUnits('server', `netfs_server ${quoteForShell(root)}`);
+  const earlier = settingsInUse('server').find(
+    ({ settings }) => realPathOf(settings.root) === realPathOf(root),
+  );
+  const file = earlier?.file ?? (await addExport(root, readWrite));
+  const shared = exportOf(file);
+  const unit = unitFor('server', file);
+  enableUnit(unit);
+  const { settings } = shared;
+  const mode = settings.readWrite ? 'read-write' : 'read-only';
+  print(
+    `${root} is ${earlier ? 'already ' : ''}shared ${mode} on port ${settings.port}, now and at every boot. Its settings are in ${file}.`,
+  );
+  if (!settings.readWrite)
+    print(`To allow writing, set readWrite = true there, and run: sudo systemctl reload ${unit}`);
+  if (existsSync(join(root, '.ssh')))
+    printError(
+      'netfs',
+      `warning: ${root} holds .ssh, whose keys every device can then read. Better share a directory below it`,
+    );
+  print('');
+  await printInvitation(shared, null);
+  return EXIT.success;
+}

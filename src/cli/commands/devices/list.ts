@@ -1,0 +1,75 @@
+import { type Pass, expiryOf } from '../../../server/devices/store';
+import { EXIT, print } from '../../run';
+import { localTime } from '../../status/text';
+import { type SharedExport, findExports, runningServerOf, withStore } from './export';
+
+interface Device {
+  name: string;
+  root: string;
+  configFile: string;
+  joinedAt: string;
+  connected: boolean;
+  lastSeen: string;
+  address: string | null;
+}
+
+interface Listing {
+  devices: Device[];
+  invitations: { name: string | null; root: string; expiresAt: string }[];
+}
+
+async function listingOf(shared: SharedExport): Promise<Listing> {
+  const { file: configFile, settings, store } = shared;
+  const { root } = settings;
+  const passes = withStore(shared, () => store.read());
+  const clients = (await runningServerOf(shared))?.clients ?? [];
+  const describe = (pass: Pass): Device => {
+    const client = clients.find(({ device, connected }) => connected && device === pass.name);
+    const seen = client ? { at: new Date().toISOString(), address: client.address } : store.lastSeen(pass);
+    const { name, madeAt: joinedAt } = pass;
+    const connected = client !== undefined;
+    return {
+      name: name ?? '',
+      root,
+      configFile,
+      joinedAt,
+      connected,
+      lastSeen: seen?.at ?? joinedAt,
+      address: seen?.address ?? null,
+    };
+  };
+  return {
+    devices: passes.filter(({ state }) => state === 'device').map(describe),
+    invitations: passes
+      .filter((pass) => pass.state === 'invitation' && expiryOf(pass) > Date.now())
+      .map((pass) => ({ name: pass.name, root, expiresAt: new Date(expiryOf(pass)).toISOString() })),
+  };
+}
+
+function linesOf({ devices, invitations }: Listing): string[] {
+  const rows = [
+    ...devices.map(({ name, connected, lastSeen, address }) => [
+      name,
+      `${connected ? 'connected' : `last seen ${localTime(lastSeen)}`}${address ? ` from ${address}` : ''}`,
+    ]),
+    ...invitations.map(({ name, expiresAt }) => [
+      name ?? '(any name)',
+      `invited until ${localTime(expiresAt)}`,
+    ]),
+  ];
+  const width = Math.max(...rows.map(([name = '']) => name.length));
+  if (rows.length === 0) return ['  No devices. To add one: netfs invite DEVICE'];
+  return rows.map(([name = '', state]) => `  ${name.padEnd(width)}  ${state}`);
+}
+
+export async function listDevices(asJson: boolean, config: string | undefined): Promise<number> {
+  const all: Listing = { devices: [], invitations: [] };
+  for (const shared of findExports('devices', config)) {
+    const listing = await listingOf(shared);
+    all.devices.push(...listing.devices);
+    all.invitations.push(...listing.invitations);
+    if (!asJson) print(`Export ${shared.settings.root}`, ...linesOf(listing));
+  }
+  if (asJson) print(...JSON.stringify(all, null, 2).split('\n'));
+  return EXIT.success;
+}

@@ -1,0 +1,66 @@
+// Exchanges an invitation for a key of this device's own.
+import { lookup } from 'node:dns/promises';
+import { hostname } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Invitation } from '../config/invitation';
+import { Failure } from '../platform/failure';
+import { ProtocolError } from '../protocol/errors';
+import { LIMITS } from '../protocol/limits';
+import { CONTROL, encodeMessage } from '../protocol/messages';
+import { DialError, type Endpoint, KeyRefused, bodyOf, converse, systemNetwork } from '../transport/dial';
+
+const KEY_BYTES = 32;
+const NAME_LOOKUP_MS = 1500;
+
+export interface Membership {
+  /** The name or address at which the server answered. */
+  server: string;
+  device: string;
+  key: Buffer;
+}
+
+/** A router may give the server another address tomorrow, and its name would stay. */
+async function lastingNameOf(address: string, hostName: string): Promise<string> {
+  if (!/^[a-z0-9-]+$/i.test(hostName) || /^127\.|^::1$/.test(address)) return address;
+  const name = `${hostName}.local`;
+  const found = await Promise.race([
+    lookup(name, { all: true }).catch(() => []),
+    sleep(NAME_LOOKUP_MS, [], { ref: false }),
+  ]);
+  return found.some((each) => each.address === address) ? name : address;
+}
+
+function explain(errors: Error[], { addresses }: Invitation): Failure {
+  const refusal = errors.find((error) => error instanceof DialError && error.refused);
+  if (refusal instanceof KeyRefused)
+    return new Failure(
+      "the server does not know this invitation: run 'netfs invite DEVICE' there, and copy its whole line",
+    );
+  const others =
+    !refusal && addresses.length > 1
+      ? `. Its other addresses (${addresses.slice(1).join(', ')}) failed too`
+      : '';
+  return new Failure(`${(refusal ?? errors[0])?.message}${others}`);
+}
+
+export async function joinServer(invitation: Invitation): Promise<Membership> {
+  const { addresses, port, secret } = invitation;
+  const won = new AbortController();
+  const limit = { timeoutMs: LIMITS.handshakeMs, signal: won.signal };
+  const first = () => encodeMessage(CONTROL.join, { hostName: hostname() });
+  // All are tried at once. If two reach the server, it lets only one use the invitation.
+  const attempts = addresses.map((server) => {
+    const endpoint: Endpoint = { server, port, key: secret };
+    return converse(systemNetwork, endpoint, { route: 0, first }, limit, (connection, frame) => {
+      const joined = bodyOf(CONTROL.joined, frame, endpoint, 'the invitation');
+      if (joined.key.length !== KEY_BYTES) throw new ProtocolError('it sent no key');
+      void connection.end();
+      return { ...joined, server };
+    });
+  });
+  const { server, device, key, hostName } = await Promise.any(attempts).catch((error: AggregateError) => {
+    throw explain(error.errors as Error[], invitation);
+  });
+  won.abort();
+  return { server: await lastingNameOf(server, hostName), device, key: Buffer.from(key, 'latin1') };
+}

@@ -1,0 +1,17 @@
+// Why a key that the server knows does not let its holder in. The client shows these words.
+import { type Pass, expiryOf } from './store';
+
+const INVITE = "run 'netfs invite DEVICE' on the server";
+
+export const SPENT = `the invitation has been used or withdrawn, and each works once: ${INVITE} for another`;
+
+export function refusalOf(pass: Pass, wish: 'join' | 'session'): string | undefined {
+  if (pass.state === 'revoked') return `the device ${pass.name} has been revoked: ${INVITE}, and join again`;
+  if (pass.state === 'device')
+    return wish === 'session' ? undefined : 'that is the key of a device, not an invitation';
+  if (wish === 'session') return "an invitation opens no session: use it with 'netfs join'";
+  if (pass.state === 'used') return SPENT;
+  return expiryOf(pass) < Date.now()
+    ? `the invitation has expired, after 15 minutes: ${INVITE} for another`
+    : undefined;
+}
