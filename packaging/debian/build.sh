@@ -66,7 +66,7 @@ lay_out() {
   # postinst makes the settings, so that dpkg never asks about edited ones.
   DESTDIR=$stage PREFIX=/usr NETFS_NODE=$node/bin/node sh "$sources/src/setup/files.sh" install-program
   rm "$home/install.sh" "$home/src/setup/files.sh"
-  $triplet-strip --remove-section=.comment "$home/node"
+  $triplet-strip --remove-section=.comment "$home/netfs-node"
   find "$home/node_modules" -name '*.node' -exec $triplet-strip --strip-unneeded {} +
   find "$home/node_modules" -type f -exec chmod 644 {} +
   find "$stage/usr/share/man" -type f -exec gzip -9n {} +
@@ -84,7 +84,7 @@ describe() {
   printf 'netfs (%s) unstable; urgency=medium\n\n  * NetFS %s.\n\n -- %s  %s\n' "$version" "$version" \
     "$maintainer" "$(date -R -d "@${SOURCE_DATE_EPOCH:-$(date +%s)}")" | gzip -9n >"$documents/changelog.gz"
   install -D -m 644 packaging/debian/lintian-overrides "$stage/usr/share/lintian/overrides/netfs"
-  glibc=$(find "$home" \( -name node -o -name '*.node' -o -name '*.so.*' \) -type f -exec $triplet-objdump -T {} + |
+  glibc=$(find "$home" \( -name netfs-node -o -name '*.node' -o -name '*.so.*' \) -type f -exec $triplet-objdump -T {} + |
     grep -o 'GLIBC_[0-9.]*' | sort -V | tail -n 1)
   mkdir "$stage/DEBIAN"
   {

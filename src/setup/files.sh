@@ -51,8 +51,8 @@ copy_program() {
   case $is_ours$node in
     /usr/* | /bin/* | /opt/*) ;;
     *)
-      install -m 755 "$node" "$target/node"
-      node=$home/node
+      install -m 755 "$node" "$target/netfs-node"
+      node=$home/netfs-node
       ;;
   esac
   for name in $commands mount.netfs netfs-unit; do

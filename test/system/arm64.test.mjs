@@ -23,7 +23,7 @@ async function emulatePackage(t) {
   const preload = script('preload.js', `process.execPath = '${stage}/arm-node'; process.execArgv = [];`);
   const node = script(
     'arm-node',
-    `#!/bin/sh\nexec /usr/bin/qemu-aarch64 -L ${ARM_LIBRARIES} ${home}/node -r ${preload} "$@"`,
+    `#!/bin/sh\nexec /usr/bin/qemu-aarch64 -L ${ARM_LIBRARIES} ${home}/netfs-node -r ${preload} "$@"`,
   );
   assert.equal((await run(node, ['-p', 'process.arch'])).stdout, 'arm64\n');
   const command = (name) => script(name, `#!/bin/sh\nexec ${node} ${home}/${name} "$@"`);

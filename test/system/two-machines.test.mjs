@@ -83,7 +83,7 @@ describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
 
   test("the unit's mount tells a user's watcher of a change on the Pi", async () => {
     const watch = `require("fs").watch("/mnt/pi", (_, name) => { console.log(name); process.exit(); })`;
-    const heard = workstation.type(`timeout 30 /usr/lib/netfs/node -e '${watch}'`);
+    const heard = workstation.type(`timeout 30 /usr/lib/netfs/netfs-node -e '${watch}'`);
     await statusSays(workstation, /events +1 file watched/);
     await pi.type('touch project/watched');
     assert.equal(await heard, 'watched');
