@@ -50,8 +50,8 @@ as_owner() {
 }
 
 build() {
-  PATH=$PWD/.node/bin:$PATH
   find_node
+  PATH=$PWD/.node/bin:$PATH
   as_owner sh src/setup/ensure-node.sh
   hash -r
   sh src/setup/system-packages.sh build
