@@ -88,6 +88,8 @@ export function requireUnits(role: Role, withoutUnits: string): void {
 export function enableUnit(name: string): void {
   systemctl(['reset-failed', name], ASK_MS);
   if (systemctl(['enable', '--now', name]).status === 0) return;
-  const cause = listUnits().find((unit) => unit.name === name)?.statusText;
+  const cause = listUnits()
+    .find((unit) => unit.name === name)
+    ?.statusText.replace(/^failed: /, '');
   throw new Failure(`${name} did not start: ${cause || `see journalctl -u ${name}`}`);
 }
