@@ -52,6 +52,8 @@ export async function watchers({ fixture, netfs, showTargets }) {
     shell(`cd "$1"; for n in $(seq ${BURST_FILES}); do echo $n > $n; done`, onServer),
     heard(BURST_FILES),
   ]).finally(() => (burstMs = performance.now() - startedAt));
+  // It is waited for below.
+  burst.catch(() => undefined);
   const meanwhile = [];
   while (burstMs === undefined) meanwhile.push(await sleep(50).then(list));
   await burst;

@@ -10,6 +10,7 @@ import { CONTROL, encodeMessage } from '../protocol/messages';
 import { DialError, type Endpoint, KeyRefused, bodyOf, converse, systemNetwork } from '../transport/dial';
 
 const KEY_BYTES = 32;
+const HEAD_START_MS = 300;
 const NAME_LOOKUP_MS = 1500;
 
 export interface Membership {
@@ -20,14 +21,14 @@ export interface Membership {
 }
 
 /** A router may give the server another address tomorrow, and its name would stay. */
-async function lastingNameOf(address: string, hostName: string): Promise<string> {
+async function lastingNameOf(address: string, hostName: string, all: string[]): Promise<string> {
   if (!/^[a-z0-9-]+$/i.test(hostName) || /^127\.|^::1$/.test(address)) return address;
   const name = `${hostName}.local`;
   const found = await Promise.race([
     lookup(name, { all: true }).catch(() => []),
     sleep(NAME_LOOKUP_MS, [], { ref: false }),
   ]);
-  return found.some((each) => each.address === address) ? name : address;
+  return found.some((each) => all.includes(each.address)) ? name : address;
 }
 
 function explain(errors: Error[], { addresses }: Invitation): Failure {
@@ -48,8 +49,10 @@ export async function joinServer(invitation: Invitation): Promise<Membership> {
   const won = new AbortController();
   const limit = { timeoutMs: LIMITS.handshakeMs, signal: won.signal };
   const first = () => encodeMessage(CONTROL.join, { hostName: hostname() });
-  // All are tried at once. If two reach the server, it lets only one use the invitation.
-  const attempts = addresses.map((server) => {
+  // Each starts a little after the one before, since the server lists first what is likeliest to last.
+  // If two reach it, it lets only one use the invitation.
+  const attempts = addresses.map(async (server, index) => {
+    await sleep(index * HEAD_START_MS, undefined, { signal: won.signal });
     const endpoint: Endpoint = { server, port, key: secret };
     return converse(systemNetwork, endpoint, { route: 0, first }, limit, (connection, frame) => {
       const joined = bodyOf(CONTROL.joined, frame, endpoint, 'the invitation');
@@ -62,5 +65,9 @@ export async function joinServer(invitation: Invitation): Promise<Membership> {
     throw explain(error.errors as Error[], invitation);
   });
   won.abort();
-  return { server: await lastingNameOf(server, hostName), device, key: Buffer.from(key, 'latin1') };
+  return {
+    server: await lastingNameOf(server, hostName, addresses),
+    device,
+    key: Buffer.from(key, 'latin1'),
+  };
 }

@@ -1,4 +1,5 @@
 // TLS 1.3 with a pre-shared key. OpenSSL adds an ephemeral key exchange, hence forward secrecy.
+import { constants } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket, connect, createSecureContext } from 'node:tls';
@@ -28,6 +29,8 @@ function secureContext(): SecureContext {
     minVersion: 'TLSv1.3',
     ciphers: hasAesInstructions() ? `${AES}:${CHACHA}` : CHACHA,
     ca: [],
+    // A ticket would let a later connection in without saying whose key it has, or had.
+    secureOptions: constants.SSL_OP_NO_TICKET,
   });
   return context;
 }
@@ -59,9 +62,14 @@ export function secureAsClient(socket: Socket, key: Buffer): Promise<TLSSocket> 
 }
 
 /** `keyFor` gets whatever the client gives as its key's id. */
-export function secureAsServer(socket: Socket, keyFor: (id: string) => Buffer): Promise<TLSSocket> {
-  const pskCallback = (_: TLSSocket, identity: string): Buffer =>
-    keyFor(identity.slice(IDENTITY_PREFIX.length));
+export async function secureAsServer(socket: Socket, keyFor: (id: string) => Buffer): Promise<TLSSocket> {
+  let hasNamedKey = false;
+  const pskCallback = (_: TLSSocket, identity: string): Buffer => {
+    hasNamedKey = true;
+    return keyFor(identity.slice(IDENTITY_PREFIX.length));
+  };
   const options = { isServer: true, secureContext: secureContext(), pskCallback };
-  return established(new TLSSocket(socket, options), 'secure');
+  const secured = await established(new TLSSocket(socket, options), 'secure');
+  if (!hasNamedKey) throw new Error('it proved no key');
+  return secured;
 }

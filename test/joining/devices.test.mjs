@@ -1,11 +1,18 @@
 // Invitations, and the devices that they make.
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
 import { cpSync, existsSync, mkdirSync, readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs';
+import net from 'node:net';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
+import tls from 'node:tls';
 import { formatInvitation, parseInvitation } from '../../dist/config/invitation.js';
+import { readKey } from '../../dist/config/key-file.js';
+import { encodeGreeting } from '../../dist/protocol/greeting.js';
 import { DeviceStore } from '../../dist/server/devices/store.js';
+import { readGreeting } from '../../dist/transport/greet.js';
+import { keyIdOf } from '../../dist/transport/key-id.js';
 import { TRY_LOCK } from '../support/file-calls.mjs';
 import {
   clientCommand,
@@ -196,6 +203,35 @@ describe('revoking', { concurrency: 2 }, () => {
     assertFails(await run(clientCommand, [`--config=${lost.file}`], { check: false }), 1, /has been revoked/);
     await shell('touch after', { cwd: kept.path });
     assertFails(await rig.tool('revoke', 'lost'), 1, /there is no device lost/);
+  });
+
+  test('works while the settings have a mistake', async (t) => {
+    const rig = await sharing(t);
+    const client = await rig.mount(await rig.join(await rig.invite('laptop')));
+    writeFileSync(rig.server.configFile, 'root = ');
+    assert.equal((await rig.tool('revoke', 'laptop')).status, 0);
+    await eventually(async () => assert.match((await statusOf(client)).linkProblem, /revoked/));
+  });
+
+  test('cannot be got round by resuming a TLS session', async (t) => {
+    const rig = await sharing(t);
+    const { home } = await rig.join(await rig.invite('laptop'));
+    const psk = readKey(join(home, 'settings/pi.key'));
+    async function handshake(options) {
+      const socket = net.connect(rig.server.port, '127.0.0.1');
+      defer(t, () => socket.destroy());
+      socket.write(encodeGreeting({ encrypted: true, verdict: 'accepted', route: 1 }));
+      await readGreeting(socket);
+      const ciphers = 'TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256';
+      return tls.connect({ socket, ciphers, checkServerIdentity: () => undefined, ...options }).resume();
+    }
+    const first = await handshake({ pskCallback: () => ({ psk, identity: `netfs-${keyIdOf(psk)}` }) });
+    const [session] = await once(first, 'session');
+    await rig.tool('revoke', 'laptop');
+    await assert.rejects(
+      once(await handshake({ session }), 'secureConnect'),
+      /handshake failure|disconnected/,
+    );
   });
 
   test('withdraws an invitation', async (t) => {

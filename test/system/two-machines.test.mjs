@@ -101,6 +101,7 @@ describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
       (await workstation.tryTyping('sudo netfs doctor')).stdout,
       /FAIL +unit +netfs-client: waiting/,
     );
+    assert.notEqual((await workstation.attempt('systemctl reload netfs-client')).status, 0);
     await pi.boot();
     await workstation.until('grep -q hello /mnt/pi/file');
   });
@@ -172,6 +173,14 @@ describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
   test('a revoked device is shut out of every export', async () => {
     assert.match(await pi.type('sudo netfs revoke workstation'), /my photos[^]*project/);
     await statusSays(workstation, /the device workstation has been revoked/);
+  });
+
+  test('a later export inherits no device of one that was removed', async () => {
+    await workstation.sh(
+      'systemctl disable --now netfs-server; rm /etc/netfs/server.toml /etc/netfs/server.key',
+    );
+    await workstation.type('mkdir private; sudo netfs share private');
+    assert.deepEqual(JSON.parse(await workstation.sh('netfs devices --json')).devices, []);
   });
 
   test('the classic commands work as the README has them', async () => {

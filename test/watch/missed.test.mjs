@@ -43,6 +43,17 @@ describe('watchers', { concurrency: 2 }, () => {
     assert.deepEqual(watcher.events().sort(), [...own, ...EVENTS, 'CREATE ./d/last'].sort());
   });
 
+  test('hear of a close that was missed, though they had heard of the last write', async (t) => {
+    const rig = await watchedMount(t);
+    const watcher = await rig.watch(['.']);
+    const writer = start(t, 'bash', ['-c', 'exec > file; echo text; read -r'], { cwd: rig.server.root });
+    await assertHears(watcher, ['MODIFY ./file']);
+    await rig.server.kill();
+    await writer.kill();
+    await rig.server.start();
+    await assertHears(watcher, ['CLOSE_WRITE ./file']);
+  });
+
   test('hear what changed while the client slept', async (t) => {
     const rig = await watchedMount(t, FILES, { env: withLimits({ graceMs: 200 }) });
     const watcher = await rig.watch(['-r', '.']);

@@ -9,9 +9,8 @@ const TIMEOUT_MS = 10_000;
 /** A bare SIGHUP would let `systemctl reload` return early, and succeed with a file that is not in force. */
 export async function reloadAndWait(pid: number): Promise<number> {
   const before = await reportOf(pid);
+  if (!before) throw new Failure('it is not mounted or serving yet, so it cannot reload. Restart the unit');
   process.kill(pid, 'SIGHUP');
-  // Without a status socket the outcome shows only in the journal.
-  if (!before) return EXIT.success;
   for (const deadline = performance.now() + TIMEOUT_MS; performance.now() < deadline; await sleep(POLL_MS)) {
     const now = await reportOf(pid);
     if (!now || now.reloads === before.reloads) continue;

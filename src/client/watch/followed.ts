@@ -1,6 +1,7 @@
 // The directories whose changes concern a watcher: those that are watched, and those that a watched file is in.
 // The server is asked to go on watching each, which costs it no disk access. Where it cannot, they are polled.
 import type { Clock, Timer } from '../../platform/clock';
+import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { type Identity, identityKey } from '../../protocol/identity';
 import type { Change } from '../../protocol/messages';
@@ -34,8 +35,8 @@ export interface FollowedListener {
   onUnknownChanges(dir: Node): void;
 }
 
-const depthOf = ({ path }: Node): number =>
-  (path === undefined ? Infinity : path && path.split('/').length) || 0;
+/** One that has gone comes last. */
+const depthOf = ({ path }: Node): number => path?.split('/').filter(Boolean).length ?? Infinity;
 
 export class Followed {
   private readonly follows = new Map<Node, Follow>();
@@ -96,10 +97,10 @@ export class Followed {
   }
 
   /** False if the event is not to be told, since a comparison will find the change. */
-  onEvent(dir: Node, name: string): boolean {
+  onEvent(dir: Node, event: Event): boolean {
     const follow = this.follows.get(dir);
     if (!this.listener.isBusy()) {
-      follow?.snapshot?.onTold(name);
+      follow?.snapshot?.onTold(event);
       return true;
     }
     if (!follow?.snapshot) this.neglected.add(dir);

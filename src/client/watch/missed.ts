@@ -11,18 +11,17 @@ const WRITTEN = ['modified', 'closed'] as const;
 function changesInPlace({ at, node: subject }: Difference, before: Seen, after: Seen): Act[] {
   const about = { at, subject, isDirectory: after.isDirectory };
   const isWritten = before.size !== after.size || before.modifiedAt !== after.modifiedAt;
-  if (!isWritten || !subject || !isRegular(subject.attr.mode)) return [{ kind: 'attributes', ...about }];
+  if (!isWritten || !after.isFile) return [{ kind: 'attributes', ...about }];
   return WRITTEN.map((kind) => ({ kind, ...about }));
 }
 
-function creation({ at, node: subject }: Difference, { isDirectory, size }: Seen): Act[] {
-  const isFile = subject !== undefined && isRegular(subject.attr.mode);
-  const kinds = [
-    'created',
-    ...(isFile && size > 0 ? (['modified'] as const) : []),
-    ...(isFile ? (['closed'] as const) : []),
-  ] as const;
-  return kinds.map((kind) => ({ kind, at, subject, isDirectory }));
+function creation({ at, node: subject }: Difference, { isDirectory, isFile }: Seen): Act[] {
+  return (['created', ...(isFile ? WRITTEN : [])] as const).map((kind) => ({
+    kind,
+    at,
+    subject,
+    isDirectory,
+  }));
 }
 
 /** What the name is on the server is not known yet. Any event makes its watchers look. */

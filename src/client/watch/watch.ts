@@ -99,7 +99,7 @@ export class WatchEvents {
       if (event.name !== '' && !isValidName(event.name))
         throw new ProtocolError('an event has an impossible name');
       const dir = this.followed.find(event.dir) ?? cache.directoryWith(event.dir);
-      return { event, dir: dir && this.followed.onEvent(dir, event.name) ? dir : undefined };
+      return { event, dir: dir && this.followed.onEvent(dir, event) ? dir : undefined };
     });
     this.offer(this.translator.actsOf(placed));
   }

@@ -10,8 +10,9 @@ import { type Act, filesOf, placesOf } from './act';
 const PAUSE_FOR_CHANGE = 25;
 const PAUSE_FOR_CALLS = 200;
 const LEAST_PAUSE_FOR_CALLS_MS = 500;
-/** A watcher looks at its files just before it watches them. */
-const AFTER_CALL_MS = 100;
+/** A watcher looks at its files just before it watches them. A search waits for a lull, so as to slow no program. */
+const LULL_MS = 100;
+const LONGEST_WAIT_FOR_LULL_MS = 2000;
 /** While the kernel has names, a watch can start without a call. It must be found before the server's lease ends. */
 const WHILE_CACHED_MS = 10_000;
 const WHILE_IDLE_MS = 60_000;
@@ -32,7 +33,8 @@ export class Watchers {
   private costMs = 0;
   private searchedAt = -Infinity;
   private calledAt = -Infinity;
-  private hasCalls = false;
+  /** The first call since the last search. */
+  private firstCallAt: number | undefined;
   private isSearching = false;
   private next: { at: number; timer: Timer } | undefined;
 
@@ -52,8 +54,9 @@ export class Watchers {
   }
 
   onProgramCall(): void {
-    if (this.hasCalls) return;
-    this.hasCalls = true;
+    this.calledAt = this.clock.now();
+    if (this.firstCallAt !== undefined) return;
+    this.firstCallAt = this.calledAt;
     this.plan();
   }
 
@@ -80,30 +83,33 @@ export class Watchers {
     return known !== undefined && this.has(known);
   }
 
+  private get dueAt(): number {
+    const { searchedAt, calledAt, firstCallAt, costMs } = this;
+    let at = searchedAt + (searchedAt - calledAt < LIMITS.watchedAgeMs ? WHILE_CACHED_MS : WHILE_IDLE_MS);
+    if (firstCallAt !== undefined) {
+      const pause = Math.min(Math.max(PAUSE_FOR_CALLS * costMs, LEAST_PAUSE_FOR_CALLS_MS), WHILE_CACHED_MS);
+      at = Math.max(searchedAt + pause, Math.min(calledAt + LULL_MS, firstCallAt + LONGEST_WAIT_FOR_LULL_MS));
+    }
+    return this.held.length > 0 ? Math.min(at, searchedAt + PAUSE_FOR_CHANGE * costMs) : at;
+  }
+
   private plan(): void {
-    if (this.isSearching) return;
-    const { searchedAt, costMs } = this;
-    const now = this.clock.now();
-    const isCached = searchedAt - this.calledAt < LIMITS.watchedAgeMs;
-    const pauseForCalls = Math.min(
-      Math.max(PAUSE_FOR_CALLS * costMs, LEAST_PAUSE_FOR_CALLS_MS),
-      WHILE_CACHED_MS,
-    );
-    let at = searchedAt + (isCached ? WHILE_CACHED_MS : WHILE_IDLE_MS);
-    if (this.hasCalls) at = Math.max(searchedAt + pauseForCalls, now + AFTER_CALL_MS);
-    if (this.held.length > 0) at = Math.min(at, searchedAt + PAUSE_FOR_CHANGE * costMs);
-    if (this.next && this.next.at <= at) return;
+    const { dueAt: at, clock } = this;
+    if (this.isSearching || (this.next && this.next.at <= at)) return;
     this.next?.timer.close();
-    this.next = { at, timer: this.clock.setTimeout(() => void this.search(), Math.max(at - now, 0)).unref() };
+    const onTime = (): void => {
+      this.next = undefined;
+      if (this.dueAt > clock.now()) this.plan();
+      else void this.search();
+    };
+    this.next = { at, timer: clock.setTimeout(onTime, Math.max(at - clock.now(), 0)).unref() };
   }
 
   private async search(): Promise<void> {
     const { cache, clock } = this;
     const { newestId } = cache.kernel;
     const heldBefore = this.held.length;
-    if (this.hasCalls) this.calledAt = clock.now();
-    this.next = undefined;
-    this.hasCalls = false;
+    this.firstCallAt = undefined;
     this.isSearching = true;
     try {
       const { inodes, processorMs } = await this.helper.findWatches();

@@ -12,10 +12,8 @@ import type { Role, Settings } from '../../../config/settings';
 import { type Table, readTomlFile } from '../../../config/toml-file';
 import { syncDirectory } from '../../../platform/files';
 import { PACKAGE_ROOT } from '../../../platform/release';
+import { deviceDirectoryOf } from '../../../server/devices/store';
 import { isInUse, listUnits } from '../../units/systemctl';
-
-/** The installer sets `user`, and earlier samples had no `cacheDir`. */
-const MAY_DIFFER_AS_INSTALLED = { server: [], client: ['user', 'cacheDir'] };
 
 const samplePathOf = (role: Role): string => join(PACKAGE_ROOT, 'etc', `${role}.toml`);
 
@@ -32,7 +30,7 @@ export const slugOf = (name: string): string =>
     .slice(0, 40)
     .replace(/^-|-$/g, '') || 'files';
 
-function unlessMistaken<T>(read: () => T): T | undefined {
+export function unlessMistaken<T>(read: () => T): T | undefined {
   try {
     return read();
   } catch (error) {
@@ -41,14 +39,16 @@ function unlessMistaken<T>(read: () => T): T | undefined {
   }
 }
 
-export const installedFiles = (role: Role): string[] =>
+const installedFiles = (role: Role): string[] =>
   tomlFilesIn(SYSTEM_SETTINGS).filter((file) => unlessMistaken(() => roleOfFile(file)) === role);
 
-export function isAsInstalled(file: string, role: Role): boolean {
+function isAsInstalled(file: string, role: Role): boolean {
   const [found, sample] = [file, samplePathOf(role)].map((path) =>
     unlessMistaken(() => ({ ...readTomlFile(path) })),
   );
-  for (const key of MAY_DIFFER_AS_INSTALLED[role]) for (const table of [found, sample]) delete table?.[key];
+  // The installer sets `user` to whoever ran sudo, and earlier samples had no `cacheDir`.
+  if (role === 'client' && found?.user === (process.env.SUDO_USER ?? found?.user)) delete found?.user;
+  if (found && !('cacheDir' in found)) delete sample?.cacheDir;
   return file === join(SYSTEM_SETTINGS, `${role}.toml`) && isDeepStrictEqual(found, sample);
 }
 
@@ -70,11 +70,13 @@ export function settingsInUse<R extends Role>(role: R): { file: string; settings
 /** `name` is for a further file, if the role's own is in use. */
 export function chooseFile(role: Role, name: string): string {
   const own = join(SYSTEM_SETTINGS, `${role}.toml`);
-  if ((!isTaken(own) || isUntouched(own, role)) && !isTaken(keyFileFor(own))) return own;
+  // What an earlier export has left would let its devices into this one.
+  const isClean = (file: string): boolean => ![keyFileFor(file), deviceDirectoryOf(file)].some(isTaken);
+  if ((!isTaken(own) || isUntouched(own, role)) && isClean(own)) return own;
   for (let number = 1; ; number++) {
     const stem = number === 1 ? slugOf(name) : `${slugOf(name)}-${number}`;
     const file = join(SYSTEM_SETTINGS, `${stem}.toml`);
-    if (stem !== 'server' && stem !== 'client' && !isTaken(file) && !isTaken(keyFileFor(file))) return file;
+    if (stem !== 'server' && stem !== 'client' && !isTaken(file) && isClean(file)) return file;
   }
 }
 

@@ -9,10 +9,9 @@ import { listenProblem } from '../../../server/listeners';
 import { EXIT, print, printError } from '../../run';
 import { enableUnit, requireRoot, requireUnits, unitFor } from '../../units/systemctl';
 import { exportOf } from '../devices/export';
-import { printInvitation } from '../devices/invite';
-import { chooseFile, isTaken, keyFileFor, settingsInUse, writeSettings } from './settings-files';
+import { printInvitation, requireKey } from '../devices/invite';
+import { chooseFile, keyFileFor, settingsInUse, writeSettings } from './settings-files';
 
-const FIRST_KEY = join(SYSTEM_SETTINGS, 'key');
 const PORTS_TO_TRY = 200;
 
 function checkedDirectory(given: string): string {
@@ -37,13 +36,10 @@ async function addExport(root: string, readWrite: boolean): Promise<string> {
   const servers = settingsInUse('server');
   const port = await freePort(servers.map(({ settings }) => settings.port));
   const file = chooseFile('server', basename(root));
-  // Whoever holds the key of another export or mount must not get this one with it.
-  const isFirstKeyUsed = [...servers, ...settingsInUse('client')].some(
-    ({ settings }) => settings.keyFile === FIRST_KEY,
-  );
-  const keyFile = basename(file) === 'server.toml' && !isFirstKeyUsed ? FIRST_KEY : keyFileFor(file);
+  // A new one: whoever holds a key that is here already must not get this export with it.
+  const keyFile = keyFileFor(file);
   mkdirSync(SYSTEM_SETTINGS, { recursive: true });
-  if (!isTaken(keyFile)) writeNewKey(keyFile);
+  writeNewKey(keyFile);
   writeSettings(file, 'server', { root, readWrite, keyFile, port: port === DEFAULT_PORT ? undefined : port });
   return file;
 }
@@ -57,6 +53,7 @@ export async function shareDirectory(given: string, readWrite: boolean): Promise
   );
   const file = earlier?.file ?? (await addExport(root, readWrite));
   const shared = exportOf(file);
+  requireKey(file, shared.settings.keyFile !== undefined);
   const unit = unitFor('server', file);
   enableUnit(unit);
   const { settings } = shared;

@@ -1,42 +1,58 @@
 // This folder owns `netfs invite`, `devices` and `revoke`. This file finds the export that they act on.
 //
 // The trade-off: they change files, which the server notices, so it needs no socket that takes commands.
-import { realpathSync } from 'node:fs';
+import { existsSync, realpathSync } from 'node:fs';
 import { loadSettings, roleOfFile } from '../../../config/load';
-import { SYSTEM_SETTINGS, absolutePath } from '../../../config/locations';
+import { SYSTEM_SETTINGS, absolutePath, tomlFilesIn } from '../../../config/locations';
 import type { Settings } from '../../../config/settings';
 import { Failure } from '../../../platform/failure';
 import { DeviceStore, deviceDirectoryOf } from '../../../server/devices/store';
 import { type ServerReport, collectReports } from '../../status/reports';
-import { isInUse, listUnits, requireRoot } from '../../units/systemctl';
-import { installedFiles, isAsInstalled } from '../appliance/settings-files';
+import { requireRoot } from '../../units/systemctl';
+import { settingsInUse, unlessMistaken } from '../appliance/settings-files';
 
-export interface SharedExport {
+/** All that listing and revoking need. They must work even while the settings have a mistake. */
+export interface DeviceList {
   file: string;
-  settings: Settings<'server'>;
+  root: string;
   store: DeviceStore;
 }
 
-export function exportOf(file: string): SharedExport {
-  if (roleOfFile(file) !== 'server')
-    throw new Failure(`${file} is a client's. Run this on the server, with the server's settings`, 'usage');
-  const settings = loadSettings('server', { file, flags: {} });
-  return { file, settings, store: new DeviceStore(deviceDirectoryOf(file)) };
+export interface SharedExport extends DeviceList {
+  settings: Settings<'server'>;
 }
 
-/** The one that `--config` names, or else those of the installed appliance. */
-export function findExports(command: string, config: string | undefined): SharedExport[] {
-  if (config !== undefined) return [exportOf(absolutePath(config))];
+const settingsIn = (file: string): Settings<'server'> => loadSettings('server', { file, flags: {} });
+
+export function deviceListOf(file: string): DeviceList {
+  const root = unlessMistaken(() => settingsIn(file))?.root ?? `the export of ${file}`;
+  return { file, root, store: new DeviceStore(deviceDirectoryOf(file)) };
+}
+
+export const exportOf = (file: string): SharedExport => ({
+  ...deviceListOf(file),
+  settings: settingsIn(file),
+});
+
+const hasDevices = (file: string): boolean => existsSync(deviceDirectoryOf(file));
+
+/** The settings that `--config` names, or else those of the installed appliance. */
+export async function findFiles(command: string, config: string | undefined): Promise<string[]> {
+  if (config !== undefined) {
+    const given = absolutePath(config);
+    // The devices go by the name under which the server knows its file.
+    const file = (await runningServerOf({ file: given }))?.configFile ?? given;
+    if (hasDevices(file) || roleOfFile(file) === 'server') return [file];
+    throw new Failure(`${file} is a client's. Run this on the server, with the server's settings`, 'usage');
+  }
   requireRoot(command, true);
-  const units = listUnits();
-  const files = installedFiles('server').filter(
-    (file) => !isAsInstalled(file, 'server') || units.some((unit) => unit.file === file && isInUse(unit)),
-  );
+  const inUse = new Set(settingsInUse('server').map(({ file }) => file));
+  const files = tomlFilesIn(SYSTEM_SETTINGS).filter((file) => inUse.has(file) || hasDevices(file));
   if (files.length === 0)
     throw new Failure(
       `nothing is shared in ${SYSTEM_SETTINGS}. Run 'sudo netfs share DIR' on the server first`,
     );
-  return files.map(exportOf);
+  return files;
 }
 
 function isSameFile(a: string, b: string): boolean {
@@ -47,13 +63,16 @@ function isSameFile(a: string, b: string): boolean {
   }
 }
 
-export async function runningServerOf({ file }: SharedExport): Promise<ServerReport | undefined> {
+export async function runningServerOf({ file }: Pick<DeviceList, 'file'>): Promise<ServerReport | undefined> {
   return (await collectReports()).servers.find(
     ({ configFile }) => configFile !== null && isSameFile(configFile, file),
   );
 }
 
-export function withStore<T>({ store }: SharedExport, work: (store: DeviceStore) => T): T {
+/** For an invitation that takes the name of the machine which uses it. */
+export const nameOf = ({ name }: { name: string | null }): string => name ?? '(any name)';
+
+export function withStore<T>({ store }: DeviceList, work: (store: DeviceStore) => T): T {
   try {
     return work(store);
   } catch (error) {

@@ -7,7 +7,7 @@ import { DEVICE_NAME } from '../../../server/devices/store';
 import { resolveAddresses } from '../../../server/listeners';
 import { EXIT, print, printError } from '../../run';
 import { slugOf } from '../appliance/settings-files';
-import { type SharedExport, findExports, runningServerOf, withStore } from './export';
+import { type SharedExport, exportOf, findFiles, runningServerOf, withStore } from './export';
 
 const MOST_ADDRESSES = 8;
 /** Interfaces for containers and virtual machines, which another machine is unlikely to reach. */
@@ -31,15 +31,16 @@ function reachableAt(listening: string[]): string[] {
   return (listening.length > 0 ? listening : ['::']).flatMap(expand).slice(0, MOST_ADDRESSES);
 }
 
+export function requireKey(file: string, hasKey: boolean): void {
+  const cure = `Run 'netfs keygen KEY', set keyFile in ${file}, and restart the server`;
+  if (!hasKey) throw new Failure(`devices need a server with a key. ${cure}`, 'usage');
+}
+
 /** With a null `device`, the machine that joins gives its own name. */
 export async function printInvitation(shared: SharedExport, device: string | null): Promise<void> {
   const { file, settings } = shared;
   const running = await runningServerOf(shared);
-  if (!(running?.encrypted ?? settings.keyFile !== undefined))
-    throw new Failure(
-      `devices need a server with a key. Run 'netfs keygen KEY', set keyFile in ${file}, and restart the server`,
-      'usage',
-    );
+  requireKey(file, running?.encrypted ?? settings.keyFile !== undefined);
   const addresses = reachableAt(running?.addresses ?? (await resolveAddresses(settings.listen)));
   if (addresses.length === 0)
     throw new Failure('this machine has no network address. Connect it, and try again');
@@ -59,7 +60,10 @@ export async function printInvitation(shared: SharedExport, device: string | nul
 export async function inviteDevice(device: string, config: string | undefined): Promise<number> {
   if (!DEVICE_NAME.test(device))
     throw new Failure("a device's name has up to 63 letters, digits and _.'@-, such as laptop", 'usage');
-  const [shared, ...others] = findExports('invite', config) as [SharedExport, ...SharedExport[]];
+  const [shared, ...others] = (await findFiles('invite', config)).map(exportOf) as [
+    SharedExport,
+    ...SharedExport[],
+  ];
   if (others.length > 0) {
     const choices = [shared, ...others].map(
       ({ file, settings }) => `--config=${quoteForShell(file)} for ${settings.root}`,

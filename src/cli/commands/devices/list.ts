@@ -1,7 +1,7 @@
 import { type Pass, expiryOf } from '../../../server/devices/store';
 import { EXIT, print } from '../../run';
 import { localTime } from '../../status/text';
-import { type SharedExport, findExports, runningServerOf, withStore } from './export';
+import { type DeviceList, deviceListOf, findFiles, nameOf, runningServerOf, withStore } from './export';
 
 interface Device {
   name: string;
@@ -18,9 +18,8 @@ interface Listing {
   invitations: { name: string | null; root: string; expiresAt: string }[];
 }
 
-async function listingOf(shared: SharedExport): Promise<Listing> {
-  const { file: configFile, settings, store } = shared;
-  const { root } = settings;
+async function listingOf(shared: DeviceList): Promise<Listing> {
+  const { file: configFile, root, store } = shared;
   const passes = withStore(shared, () => store.read());
   const clients = (await runningServerOf(shared))?.clients ?? [];
   const describe = (pass: Pass): Device => {
@@ -52,10 +51,7 @@ function linesOf({ devices, invitations }: Listing): string[] {
       name,
       `${connected ? 'connected' : `last seen ${localTime(lastSeen)}`}${address ? ` from ${address}` : ''}`,
     ]),
-    ...invitations.map(({ name, expiresAt }) => [
-      name ?? '(any name)',
-      `invited until ${localTime(expiresAt)}`,
-    ]),
+    ...invitations.map(({ name, expiresAt }) => [nameOf({ name }), `invited until ${localTime(expiresAt)}`]),
   ];
   const width = Math.max(...rows.map(([name = '']) => name.length));
   if (rows.length === 0) return ['  No devices. To add one: netfs invite DEVICE'];
@@ -64,11 +60,11 @@ function linesOf({ devices, invitations }: Listing): string[] {
 
 export async function listDevices(asJson: boolean, config: string | undefined): Promise<number> {
   const all: Listing = { devices: [], invitations: [] };
-  for (const shared of findExports('devices', config)) {
+  for (const shared of (await findFiles('devices', config)).map(deviceListOf)) {
     const listing = await listingOf(shared);
     all.devices.push(...listing.devices);
     all.invitations.push(...listing.invitations);
-    if (!asJson) print(`Export ${shared.settings.root}`, ...linesOf(listing));
+    if (!asJson) print(`Export ${shared.root}`, ...linesOf(listing));
   }
   if (asJson) print(...JSON.stringify(all, null, 2).split('\n'));
   return EXIT.success;
