@@ -126,7 +126,7 @@ function importRules(top, inner, depth) {
 
 function clientRules(path, inner) {
   const isTrust = path === 'client/cache/trust.ts';
-  const meetsTheSystem = inner === 'fuse' || /^client\/(mount|ending|probe)\.ts$/.test(path);
+  const meetsTheSystem = inner === 'fuse' || /^client\/(mount|ending|probe|join)\.ts$/.test(path);
   return [
     ...(meetsTheSystem ? [] : NO_OWN_TIME_OR_LINK),
     ...(inner === 'cache' ? NO_IO : []),

@@ -41,7 +41,7 @@ copy_sources() {
   rm -rf "$sources"
   mkdir -p "$sources"
   tar -c package.json package-lock.json LICENSE install.sh dist docs etc systemd src/setup | tar -x -C "$sources"
-  (cd "$sources" && npm ci --omit=dev --ignore-scripts --cpu=$processor --os=linux --no-audit --no-fund --loglevel=error)
+  (cd "$sources" && npm ci --omit=dev --ignore-scripts --cpu="$processor" --os=linux --no-audit --no-fund --loglevel=error)
 }
 
 # libfuse comes along, because Debian 12 and 13 have different versions of its interface.
@@ -53,10 +53,10 @@ compile_addons() {
   set -- -shared -fPIC -O2 -s -pthread -fstack-protector-strong -D_FORTIFY_SOURCE=2 -Wl,-z,relro,-z,now \
     -D_FILE_OFFSET_BITS=64 -DBUILDING_NODE_EXTENSION -I"$node/include/node" -I"$libraries/usr/include"
   # shellcheck disable=SC2016 # $ORIGIN is for the loader.
-  $triplet-gcc "$@" -std=c11 -D_POSIX_C_SOURCE=200809L -D_DEFAULT_SOURCE -DNODE_GYP_MODULE_NAME=fuse \
+  "$triplet-gcc" "$@" -std=c11 -D_POSIX_C_SOURCE=200809L -D_DEFAULT_SOURCE -DNODE_GYP_MODULE_NAME=fuse \
     -Inode_modules/napi-macros -I"$libraries/usr/include/fuse3" node_modules/fuse-native/fuse-native.c \
     $addon/libfuse3.so.* -Wl,-rpath,'$ORIGIN' -o $addon/fuse.node
-  $triplet-g++ "$@" -std=gnu++20 -DNODE_GYP_MODULE_NAME=notify node_modules/sd-notify/notify.cc \
+  "$triplet-g++" "$@" -std=gnu++20 -DNODE_GYP_MODULE_NAME=notify node_modules/sd-notify/notify.cc \
     "$libraries/usr/lib/$triplet/libsystemd.so.0" -o node_modules/sd-notify/build/Release/notify.node
   cd "$checkout"
 }
@@ -66,8 +66,8 @@ lay_out() {
   # postinst makes the settings, so that dpkg never asks about edited ones.
   DESTDIR=$stage PREFIX=/usr NETFS_NODE=$node/bin/node sh "$sources/src/setup/files.sh" install-program
   rm "$home/install.sh" "$home/src/setup/files.sh"
-  $triplet-strip --remove-section=.comment "$home/netfs-node"
-  find "$home/node_modules" -name '*.node' -exec $triplet-strip --strip-unneeded {} +
+  "$triplet-strip" --remove-section=.comment "$home/netfs-node"
+  find "$home/node_modules" -name '*.node' -exec "$triplet-strip" --strip-unneeded {} +
   find "$home/node_modules" -type f -exec chmod 644 {} +
   find "$stage/usr/share/man" -type f -exec gzip -9n {} +
   ln -sfn ../lib/netfs/mount.netfs "$stage/usr/sbin/mount.netfs"
@@ -84,7 +84,7 @@ describe() {
   printf 'netfs (%s) unstable; urgency=medium\n\n  * NetFS %s.\n\n -- %s  %s\n' "$version" "$version" \
     "$maintainer" "$(date -R -d "@${SOURCE_DATE_EPOCH:-$(date +%s)}")" | gzip -9n >"$documents/changelog.gz"
   install -D -m 644 packaging/debian/lintian-overrides "$stage/usr/share/lintian/overrides/netfs"
-  glibc=$(find "$home" \( -name netfs-node -o -name '*.node' -o -name '*.so.*' \) -type f -exec $triplet-objdump -T {} + |
+  glibc=$(find "$home" \( -name netfs-node -o -name '*.node' -o -name '*.so.*' \) -type f -exec "$triplet-objdump" -T {} + |
     grep -o 'GLIBC_[0-9.]*' | sort -V | tail -n 1)
   mkdir "$stage/DEBIAN"
   {
@@ -96,7 +96,7 @@ describe() {
   (cd "$stage" && find usr -type f -exec md5sum {} + | sort -k 2 >DEBIAN/md5sums)
 }
 
-sh src/setup/fetch-node.sh $processor "$node"
+sh src/setup/fetch-node.sh "$processor" "$node"
 fetch_libraries
 copy_sources
 compile_addons
