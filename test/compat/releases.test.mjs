@@ -24,6 +24,7 @@ import {
   withLimits,
 } from '../support/index.mjs';
 import { relayTo } from '../support/relayed-mount.mjs';
+import { assertHears, inotifywait, watchStatus } from '../watch/rig.mjs';
 import { RELEASES, buildRelease, commandsIn } from './releases.mjs';
 
 const CURRENT = commandsIn(checkout);
@@ -158,6 +159,16 @@ for (const commit of RELEASES) {
       await run(CURRENT.tool, ['sync', path]);
       const { missingFeatures, writeBack } = await statusOf(mount.process);
       assert.deepEqual([missingFeatures.includes('writeBack'), writeBack.delivered], [true, 0]);
+    });
+
+    test('a watcher hears of changes on its server, though more coarsely', async (t) => {
+      const { root, path, mount } = await startPair(t, release, { serverSide: release, clientSide: CURRENT });
+      const watcher = await inotifywait(t, path, ['.']);
+      await eventually(async () => assert.equal((await watchStatus(mount.process)).polled, 1));
+      writeFileSync(join(root, 'new'), 'text');
+      await assertHears(watcher, ['CREATE ./new', 'CLOSE_WRITE ./new']);
+      renameSync(join(root, 'new'), join(root, 'moved'));
+      await assertHears(watcher, ['MOVED_FROM ./new', 'MOVED_TO ./moved']);
     });
 
     test('its client keeps a removed file through a sleep, and learns of a lost lock', async (t) => {

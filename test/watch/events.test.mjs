@@ -99,6 +99,25 @@ describe('watchers', { concurrency: 2 }, () => {
     assert.equal(await rig.onMount('cat top'), 'theirs\n');
   });
 
+  test('hear of names that another program has already found to be gone', async (t) => {
+    const rig = await watchedMount(t, FILES);
+    const watcher = await rig.watch(['-r', '.']);
+    start(t, 'bash', ['-c', 'until [ -e end ]; do [ -e temporary ]; [ -e d/file ]; done'], {
+      cwd: rig.mount.path,
+    });
+    const rounds = Array.from({ length: 30 }, (_, round) => round);
+    await rig.onServer(
+      `for n in ${rounds.join(' ')}; do echo text > temporary; mv temporary $n; sleep 0.02; done; rm -r d`,
+    );
+    await assertHears(watcher, [
+      ...rounds.map((round) => `MOVED_TO ./${round}`),
+      'DELETE ./d/file',
+      'DELETE_SELF ./d/',
+    ]);
+    assert.equal((await watchStatus(rig.mount)).failed, 0);
+    await rig.onServer('touch end');
+  });
+
   test('find the new state when they hear of it', async (t) => {
     const rig = await watchedMount(t, 'echo 0 > file');
     await rig.onMount('cat file; ls');

@@ -63,6 +63,7 @@ describe('acting out', { concurrency: 2 }, () => {
     await rig.onServer(`${churn(400)}; touch end`);
     assert.equal((await checker.waitForExit(60_000)).status, 0, checker.output);
     assert.ok(Number(checker.stdout) > 0 && (await watchStatus(rig.mount)).told > 100);
+    assert.equal((await watchStatus(rig.mount)).failed, 0);
   });
 
   test("gives a process with the dead helper's pid the real file system", needsRoot, async (t) => {

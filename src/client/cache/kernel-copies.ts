@@ -1,11 +1,13 @@
 // What the kernel is given of the cache, and for how long it may keep it.
 import { FsError } from '../../protocol/errors';
 import type { KernelPages } from '../kernel-cache';
-import type { Entry, Node } from './node';
+import type { Entry, Node, Place } from './node';
 import type { Tree } from './tree';
 import type { Trust } from './trust';
 
 export class KernelCopies {
+  private withheld: Place[] = [];
+
   constructor(
     private readonly tree: Tree,
     private readonly trust: Trust,
@@ -45,7 +47,19 @@ export class KernelCopies {
   /** Returns for how many milliseconds. */
   grantName(entry: Entry, isHeld: boolean): number {
     if (entry.node) entry.node.shownIn = entry.parent;
-    return this.trust.grantNameToKernel(entry, isHeld);
+    const isWithheld = this.withheld.some(
+      ({ parent, name }) => parent === entry.parent && name === entry.name,
+    );
+    return this.trust.grantNameToKernel(entry, isHeld || isWithheld);
+  }
+
+  /** Has the kernel ask for these names at each use, until the next call. */
+  withhold(places: Place[]): void {
+    this.withheld = places;
+    for (const { parent, name } of places) {
+      const entry = parent.directory?.entries.get(name);
+      if (entry) this.trust.dropKernelName(entry, 'revalidate');
+    }
   }
 
   /** Returns for how many milliseconds. None while the size or blocks are about to change unseen. */

@@ -39,6 +39,8 @@ export class Scene {
   readonly cues: Cue[] = [];
   /** By `nameKey`. Undefined for a name that is absent. */
   readonly players = new Map<string, Player | undefined>();
+  /** The names that the helper must find, and that other programs would not. */
+  readonly revived: Place[] = [];
   /** What a `make` gives. */
   made: Player | undefined;
   /** A real directory that the kernel will take for removed. */
@@ -98,6 +100,7 @@ export class Scene {
   }
 
   private cast(place: Place | undefined, player: Player | undefined): void {
+    if (place && player && !lastKnownAt(place)) this.revived.push(place);
     this.players.set(
       place ? nameKey(place.parent.id, place.name) : nameKey(OFFSTAGE.id, OFFSTAGE_FILE),
       player,

@@ -132,7 +132,11 @@ export class ActingStage implements Stage {
     await this.theatre.kernel.whenDropped('all');
     const isRetry = unplayed !== undefined;
     const scene = new Scene(act, this.casting, isRetry);
-    if (scene.cues.length > 0) this.current = { act, scene, isRetry, isPlayed: false };
+    if (scene.cues.length === 0) return true;
+    this.current = { act, scene, isRetry, isPlayed: false };
+    // If the kernel knew that a name is absent, the helper's call would fail without reaching the stage.
+    this.theatre.cache.kernel.withhold(scene.revived);
+    await this.theatre.kernel.whenDropped('all');
     return true;
   }
 
@@ -141,6 +145,7 @@ export class ActingStage implements Stage {
     if (!this.current) return undefined;
     const { act, scene, isRetry, isPlayed } = this.current;
     this.current = undefined;
+    this.theatre.cache.kernel.withhold([]);
     for (const name of scene.offstageNames)
       this.theatre.kernel.dropName({ parent: { id: OFFSTAGE.id, kernelReferences: 1 }, name });
     if (!isPlayed && !isRetry) return act;
