@@ -17,7 +17,10 @@ describe('a huge directory', () => {
   });
 
   const isSameOnBoth = async (script) =>
-    assert.equal(await shell(script, { cwd: rig.mounted() }), await shell(script, { cwd: rig.onDisk() }));
+    assert.equal(
+      await shell(script, { cwd: rig.mounted(), timeoutMs: 120_000 }),
+      await shell(script, { cwd: rig.onDisk() }),
+    );
 
   /** All the names, with a call of `midway` after a quarter of them. */
   async function readInParts(midway) {

@@ -6,7 +6,7 @@ const dispatcher = require('../../dist/client/fuse/dispatcher.js');
 const names = new Map(Object.entries(Opcode).map(([name, code]) => [code, name]));
 const { dispatch } = dispatcher;
 
-dispatcher.dispatch = (fs, callers, request) => {
+dispatcher.dispatch = (servers, request) => {
   appendFileSync(process.env.KERNEL_REQUESTS, `${names.get(request.opcode)}\n`);
-  dispatch(fs, callers, request);
+  dispatch(servers, request);
 };
