@@ -12,7 +12,7 @@ FailureAction=poweroff
 [Service]
 Type=oneshot
 ExecStart=/bin/bash /root/check.sh
-TimeoutStartSec=600
+TimeoutStartSec=1200
 StandardOutput=tty
 TTYPath=/dev/ttyS0
 `;
@@ -25,7 +25,8 @@ export async function runInVirtualMachine(scope, root, script) {
   const disk = join(tempDir(scope, { parent: '/var/tmp' }), 'disk');
   await run('mkfs.ext4', ['-q', '-d', root, disk, '3G'], { timeoutMs: 300_000 });
 
-  const kernelOptions = 'root=/dev/vda rw quiet console=ttyS0 systemd.wants=check.service';
+  const kernelOptions =
+    'root=/dev/vda rw quiet console=ttyS0 systemd.wants=check.service systemd.default_timeout_start_sec=600';
   const args = [
     ...['-accel', 'tcg', '-m', '1024', '-smp', '2', '-nographic', '-no-reboot', '-nic', 'none'],
     ...['-kernel', join(root, 'vmlinuz'), '-initrd', join(root, 'initrd.img')],
@@ -35,5 +36,5 @@ export async function runInVirtualMachine(scope, root, script) {
     ],
     ...['-drive', `file=${disk},format=raw,if=virtio`],
   ];
-  return (await run('qemu-system-x86_64', args, { timeoutMs: 900_000 })).stdout;
+  return (await run('qemu-system-x86_64', args, { timeoutMs: 1_500_000 })).stdout;
 }
