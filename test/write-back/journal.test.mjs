@@ -147,7 +147,7 @@ describe('the journal', { concurrency: 2 }, () => {
 
   test('does not grow with what has been delivered', async (t) => {
     const rig = await writingBack(t, '', { link: {} });
-    await rig.onMount('for n in $(seq 12); do head -c 8M /dev/zero > file; done');
+    await rig.onMount('for n in $(seq 12); do dd if=/dev/zero of=file bs=1M count=8 status=none; done');
     const bytes = () => journalsOf(rig).reduce((sum, path) => sum + statSync(path).size, 0);
     assert.ok(bytes() < 64 * 2 ** 20);
     await eventually(() => assert.ok(bytes() < 2048));
