@@ -53,6 +53,7 @@ system  lintian                  lintian             -                 -
 system  makepkg                  makepkg             pacman            pacman
 system  bsdtar                   libarchive-tools    libarchive        bsdtar
 system  zsh                      zsh                 zsh               zsh
+system  fakeroot                 fakeroot            fakeroot          fakeroot
 system  git                      git                 git               git
 system  debootstrap              debootstrap         debootstrap       debootstrap
 system  systemd-nspawn           systemd-container   systemd           systemd-container

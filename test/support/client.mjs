@@ -3,7 +3,7 @@ import { clientCommand, toolCommand } from './commands.mjs';
 import { forceUnmountBeneath, mountAt } from './mount-table.mjs';
 import { pollUntil } from './poll.mjs';
 import { run, start } from './process.mjs';
-import { startServer } from './server.mjs';
+import { START_MS, startServer } from './server.mjs';
 import { tempDir } from './temp-dir.mjs';
 
 /** `make test-write-back` runs other tests once more with this set. */
@@ -44,7 +44,7 @@ export async function mountClient(scope, server, options = {}) {
     }
   });
   const settled = () => !client.running || mountAt(path, client.pid)?.type === 'fuse.netfs';
-  await pollUntil(`a mount at ${path}`, settled, { timeoutMs: 20_000 });
+  await pollUntil(`a mount at ${path}`, settled, { timeoutMs: START_MS });
   if (!client.running) throw new Error(`the client ended at once:\n${client.output}`);
 
   return {

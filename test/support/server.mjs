@@ -20,6 +20,9 @@ export function freePort() {
   });
 }
 
+/** Enough under emulation too. */
+export const START_MS = 120_000;
+
 class Server {
   #launch;
 
@@ -42,7 +45,7 @@ class Server {
     const child = (this.process = this.#launch());
     // The port opens before the workers start. This line comes once they have.
     const settled = () => !child.running || child.output.includes('serving ');
-    await pollUntil('the server to be ready', settled, { timeoutMs: 20_000 });
+    await pollUntil('the server to be ready', settled, { timeoutMs: START_MS });
     if (!child.running) throw new Error(`the server ended at once:\n${child.output}`);
   }
 

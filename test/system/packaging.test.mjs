@@ -82,7 +82,7 @@ test('the PKGBUILD builds a package whose commands mount', async (t) => {
   await shell(`git init -q; mkdir home; cp ~/.npmrc home 2> /dev/null || true; chown -R ${user.uid} .`, {
     cwd: sources,
   });
-  const env = { HOME: join(sources, 'home'), PKGEXT: '.pkg.tar', MAKEFLAGS: '' };
+  const env = { HOME: join(sources, 'home'), PKGEXT: '.pkg.tar', PACMAN: 'true', MAKEFLAGS: '' };
   await run('makepkg', ['--nodeps'], { cwd: join(sources, 'packaging/arch'), ...user, env, timeoutMs });
   await shell(`tar -x -f ${sources}/packaging/arch/netfs-*.pkg.tar`, { cwd: stage });
   const { version } = JSON.parse(readFileSync(join(checkout, 'package.json'), 'utf8'));
