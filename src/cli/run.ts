@@ -42,6 +42,12 @@ export function sendFatalErrorsTo(report: (message: string) => void): void {
   reportFatal = report;
 }
 
+/** Output that its reader has not taken yet would be cut off. */
+function exitOnceWritten(status: number): void {
+  if (process.stdout.writableLength === 0) process.exit(status);
+  process.stdout.write('', () => process.exit(status));
+}
+
 /** Runs a command to its end, turns a failure into one line, and exits. */
 export function runCommand(command: string, main: () => number | Promise<number>): void {
   const fail = (error: unknown) => {
@@ -53,7 +59,5 @@ export function runCommand(command: string, main: () => number | Promise<number>
   // A reader that has gone away, such as `head` or a closed terminal, is no reason to stop.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
   process.on('uncaughtException', fail);
-  Promise.resolve()
-    .then(main)
-    .then((status) => process.exit(status), fail);
+  Promise.resolve().then(main).then(exitOnceWritten, fail);
 }
