@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs the system packages that the named groups need and this machine lacks.
-# Usage: system-packages.sh download|build|test|bench|lint|deb|system...
+# Usage: system-packages.sh download|build|test|cluster|bench|lint|deb|system...
 set -eu
 PATH=$PATH:${SBIN_PATH:-/usr/sbin:/sbin}
 
@@ -40,6 +40,8 @@ test    ip                       iproute2            iproute2          iproute
 test    ps                       procps              procps-ng         procps-ng
 test    setpriv                  util-linux          util-linux        util-linux
 test    /usr/share/zoneinfo/UTC  tzdata              tzdata            tzdata
+cluster glusterd                 glusterfs-server    glusterfs         glusterfs-server
+cluster nft                      nftables            nftables          nftables
 bench   git                      git                 git               git
 bench   sshfs                    sshfs               sshfs             fuse-sshfs
 bench   rclone                   rclone              rclone            rclone
