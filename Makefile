@@ -12,7 +12,7 @@ LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/race
   guards/sessions mount/model mount/streaming mount/stress))
 tests-in = $(filter-out $(LOAD_TESTS),$(sort $(foreach folder,$(1),$(wildcard test/$(folder)/*.test.mjs))))
 AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/,$(addsuffix .test.mjs,posix programs model)) $(filter-out %/keys.test.mjs,$(call tests-in,faults))
-FOLDERS_APART := caching cluster compat faults freshness joining lint simulation soak system watch write-back
+FOLDERS_APART := caching cluster compat faults freshness joining lint moving simulation soak system watch write-back
 TESTS = $(call tests-in,$(filter-out $(FOLDERS_APART),$(notdir $(wildcard test/*))))
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run etc/completion/*.bash packaging/arch/PKGBUILD packaging/arch/*.install) \
   $(shell find src systemd test bench packaging/debian -name '*.sh')
@@ -20,7 +20,7 @@ NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
 NODE_TEST := node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test test-caching test-joining test-faults test-write-back test-watch test-simulation test-load soak test-compat test-cluster test-system bench lint deb install uninstall clean
+.PHONY: all addons build-tools compiled demo test test-caching test-joining test-faults test-moving test-write-back test-watch test-simulation test-load soak test-compat test-cluster test-system bench lint deb install uninstall clean
 
 all: addons compiled
 
@@ -64,6 +64,10 @@ test-joining: all
 test-faults: all
 	@$(NEED) test
 	$(NODE_TEST) --test-concurrency=2 $(call tests-in,faults)
+
+test-moving: all
+	@$(NEED) test
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,moving)
 
 test-write-back: all
 	@$(NEED) test

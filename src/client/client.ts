@@ -12,7 +12,7 @@ import type { Owner } from '../protocol/structs';
 import { type DialError, type Network, featuresWantedBy } from '../transport/dial';
 import type { Helper, Stage } from './acting';
 import { Cache, type Node } from './cache/cache';
-import { Changes } from './changes/changes';
+import { Changes, rootOf } from './changes/changes';
 import type { BlockStore } from './disk-cache/disk-cache';
 import type { FileSystem } from './file-system';
 import type { State } from './journal/journal';
@@ -20,6 +20,7 @@ import type { KernelCache, KernelProgress } from './kernel-cache';
 import { IdMap, Operations } from './operations/operations';
 import { Reads } from './reads/reads';
 import { Remote } from './remote/remote';
+import type { Memory } from './session/recognition';
 import { Session, type SessionListener } from './session/session';
 import type { ClientOptions, HitCount, MountStatus, Waiting, WatchStatus } from './types';
 import { WatchEvents } from './watch/watch';
@@ -34,6 +35,8 @@ export interface Surroundings {
   guardsEntrances: boolean;
   diskCache: BlockStore | undefined;
   state: State;
+  /** Undefined without `fallback`. */
+  memory: Memory | undefined;
   /** Undefined if watchers are not told of changes. */
   helper: Helper | undefined;
 }
@@ -52,10 +55,12 @@ export class Client implements SessionListener {
   private serverReadWrite: boolean | undefined;
   private ownReadWrite: boolean;
   private delivered = 0;
+  /** As the last server that introduced itself has named them. */
+  private files: string | undefined;
 
   constructor(
     private readonly options: ClientOptions,
-    { kernel, network, log, account, guardsEntrances, diskCache, state, helper }: Surroundings,
+    { kernel, network, log, account, guardsEntrances, diskCache, state, memory, helper }: Surroundings,
   ) {
     const { clock } = network;
     const strict = options.consistency === 'strict';
@@ -65,7 +70,7 @@ export class Client implements SessionListener {
     this.ids = new IdMap(options, account);
     const patience = { timeoutMs: options.timeout * 1000, goesOffline: options.offlineReads };
     this.session = new Session(
-      { ...options, watchEvents: helper !== undefined },
+      { ...options, memory, watchEvents: helper !== undefined },
       patience,
       this,
       network,
@@ -83,7 +88,7 @@ export class Client implements SessionListener {
       this.cache,
       this.remote,
       clock,
-      diskCache && { store: diskCache, source: options.server },
+      diskCache && { store: diskCache, source: () => link.introduction?.files ?? options.server },
     );
     this.changes = new Changes(this.cache, this.remote, clock, log);
     this.operations = new Operations({
@@ -145,12 +150,8 @@ export class Client implements SessionListener {
     if (root.attr.ino === 0n) throw new FsError('ENOTDIR');
     const { server, port, mountPoint, writeBack, readWrite } = this.options;
     const { ino, generation, btime } = root.attr;
-    const origin = {
-      server,
-      port,
-      mountPoint,
-      root: [ino, generation, btime?.seconds, btime?.nanoseconds].join(':'),
-    };
+    const directory = [ino, generation, btime?.seconds, btime?.nanoseconds].join(':');
+    const origin = { server, port, mountPoint, root: rootOf(directory, this.files) };
     await this.changes.startWith(this.state, origin, writeBack && readWrite);
     await this.operations.attributes.refresh(root, 'kernel-knows');
   }
@@ -198,18 +199,20 @@ export class Client implements SessionListener {
 
   status(): Omit<MountStatus, 'offlineSince' | 'diskCache' | 'watchEvents' | 'hidesFiles'> {
     const { server, port, path, mountPoint, key, writeBack } = this.options;
-    const { link, requests, features } = this.session;
+    const { link, requests, features, holdUp } = this.session;
     const { metadata, data } = this.reads.counts;
     return {
       server,
       port,
+      address: link.address,
+      cluster: link.introduction?.cluster || null,
       path,
       mountPoint,
       readWrite: this.changes.readWrite,
       encrypted: key !== undefined,
       compressed: this.session.has(Feature.compression),
       link: link.connected ? 'connected' : 'reconnecting',
-      linkProblem: link.problem,
+      linkProblem: link.problem ?? holdUp,
       missingFeatures: featureNames(
         featuresWantedBy(this.options) & ~features & ~(writeBack ? 0 : Feature.writeBack),
       ),
@@ -232,7 +235,11 @@ export class Client implements SessionListener {
     this.operations.locks.loseAll();
     if (mayHaveLostData) this.changes.data.failUnsyncedWrites();
     this.remote.reopenAll();
-    this.changes.onNewSession(welcome);
+    const { files = this.files } = this.session.link.introduction ?? {};
+    this.changes.onNewSession(welcome, this.files !== undefined && files !== this.files);
+    this.files = files;
+    // So that the first change does not wait for it.
+    if (this.changes.readWrite) this.session.claimant.ensure();
   }
 
   onChanges(changes: Change[]): void {

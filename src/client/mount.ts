@@ -22,6 +22,7 @@ import { KernelMount } from './fuse/kernel-mount';
 import { holdsFiles, netfsMountAt, prepareMountPoint } from './fuse/mount-point';
 import { Notifier } from './fuse/notifier';
 import { StateDirectory } from './journal/state-directory';
+import { openMemory } from './known-server';
 import type { ClientOptions, MountStatus, RunningClient, Waiting, WatchStatus } from './types';
 import { HelperProcess } from './watch-helper/helper-process';
 
@@ -105,6 +106,8 @@ export async function mountClient(
   const diskCache = cacheDir === undefined ? undefined : new DiskCache(cacheDir, diskCacheSize, log);
   const state = new StateDirectory(options.stateDir, account, log);
   const helper = options.watchEvents && options.readWrite ? new HelperProcess() : undefined;
+  const memory =
+    options.fallback.length > 0 ? await openMemory(options.stateDir, endpointName(options), log) : undefined;
   const client = new Client(options, {
     kernel: notifier,
     network: systemNetwork,
@@ -113,6 +116,7 @@ export async function mountClient(
     guardsEntrances,
     diskCache,
     state,
+    memory,
     helper,
   });
   const admission = { mountPoint, soleUser: guardsEntrances ? account.uid : undefined };

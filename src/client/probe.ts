@@ -1,6 +1,6 @@
 import { Failure } from '../platform/failure';
 import { LIMITS } from '../protocol/limits';
-import { CONTROL, encodeMessage } from '../protocol/messages';
+import { CONTROL, type Introduction, encodeMessage } from '../protocol/messages';
 import { DialError, type Endpoint, dial, systemNetwork } from '../transport/dial';
 
 export interface Probe {
@@ -9,11 +9,14 @@ export interface Probe {
   readWrite: boolean;
   encrypted: boolean;
   roundTripMs: number;
+  /** Undefined for an older release. */
+  introduction: Introduction | undefined;
 }
 
 /** Opens a session, times one round trip, and leaves. */
 export async function probeServer(endpoint: Endpoint): Promise<Probe> {
   const fresh = { route: 0, token: '', received: 0 };
+  let introduction: Introduction | undefined;
   try {
     return await dial(
       systemNetwork,
@@ -30,7 +33,18 @@ export async function probeServer(endpoint: Endpoint): Promise<Probe> {
         connection.send(encodeMessage(CONTROL.goodbye, {}));
         await connection.end();
         const { version: protocolVersion, release, readWrite } = welcome;
-        return { protocolVersion, release, readWrite, encrypted: endpoint.key !== undefined, roundTripMs };
+        return {
+          protocolVersion,
+          release,
+          readWrite,
+          encrypted: endpoint.key !== undefined,
+          roundTripMs,
+          introduction,
+        };
+      },
+      (given) => {
+        introduction = given;
+        return Promise.resolve();
       },
     );
   } catch (error) {

@@ -10,6 +10,7 @@ export interface IdPair {
 export interface ClientOptions {
   server: string;
   port: number;
+  fallback: { server: string; port: number }[];
   /** From the export's root, which is the empty path. */
   path: string;
   mountPoint: string;
@@ -90,6 +91,9 @@ export interface WatchStatus {
 export interface MountStatus {
   server: string;
   port: number;
+  /** Where the server is, or last was: `server` or one of `fallback`, with its port. */
+  address: string;
+  cluster: string | null;
   path: string;
   mountPoint: string;
   /** The mount point held files of its own. */
@@ -100,7 +104,7 @@ export interface MountStatus {
   /** Whether both ends compress where that is faster. */
   compressed: boolean;
   link: 'connected' | 'reconnecting';
-  /** Why it is reconnecting. */
+  /** Why it is reconnecting, or why changes wait. */
   linkProblem: string | null;
   /** With `offlineReads`, while the server is away: when it was last heard, in ISO 8601. */
   offlineSince: string | null;

@@ -65,12 +65,17 @@ const serverSchema = z.strictObject({
     Math.min(availableParallelism(), MOST_WORKERS),
     'worker processes (default: one for each core)',
   ),
+  cluster: optional(
+    values.clusterName,
+    'servers with this name and key serve the same files (default: none)',
+  ),
   logLevel,
 });
 
 const clientSchema = z.strictObject({
   server: required(values.host, "the server's name or address"),
   port,
+  fallback: defaulted(values.addresses, [], 'another address that serves the same files; may repeat'),
   mountPoint: required(values.path('dir'), 'the directory to mount on'),
   path: optional(values.subdirectory, "mount this directory of the export (default: the export's root)"),
   readWrite: defaulted(values.onOff, true, "follow the server's write switch (the default)"),

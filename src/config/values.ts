@@ -93,6 +93,38 @@ export const hosts = kind(
   listOf(hostSchema),
 );
 
+/** A bare IPv6 address has no port. */
+function parseAddress(text: string): unknown {
+  const [, server = text, port] = isIP(text) ? [] : (/^(\[.*\]|[^:]*):(\d+)$/.exec(text) ?? []);
+  return { server, port };
+}
+
+const address = z
+  .string()
+  .trim()
+  .transform(parseAddress)
+  .pipe(z.object({ server: hostSchema, port: port.schema.optional() }));
+
+export const addresses = kind(
+  'list',
+  'host[:port]',
+  'a list of up to 32 names or addresses, each with or without a port, such as ["100.64.0.7", "pi.example.org:5556"]',
+  listOf(address).refine((all) => all.length <= 32),
+);
+
+export const withPorts = (given: z.output<typeof address>[], usualPort: number) =>
+  given.map(({ server, port = usualPort }) => ({ server, port }));
+
+export const clusterName = kind(
+  'single',
+  'name',
+  'a name of up to 63 letters, digits and _.-, such as "team"',
+  z
+    .string()
+    .trim()
+    .regex(/^[\p{L}\p{N}_.-]{1,63}$/u),
+);
+
 function isAddressRange(text: string): boolean {
   const [, address = '', prefix = '0'] = /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(text) ?? [];
   const family = isIP(address);

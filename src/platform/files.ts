@@ -12,6 +12,7 @@ const RESOLVE_NO_SYMLINKS = 4;
 const RESOLVE_BENEATH = 8;
 const RWF_NOWAIT = 8;
 const SYNC_FILE_RANGE_WRITE = 2;
+const POSIX_FADV_DONTNEED = 4;
 const F_GETFL = 3;
 const F_SETFL = 4;
 const F_DUPFD_CLOEXEC = 1030;
@@ -46,6 +47,8 @@ const c = {
   ioctl: bind('int ioctl(int, ulong, void*)'),
   fcntl: bind('int fcntl(int, int, long)'),
   syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, uint)'),
+  fadvise: bind('int posix_fadvise(int, int64_t, int64_t, int)'),
+  memcmp: bind('int memcmp(uintptr_t, const void*, size_t)'),
   fallocate: bind('int fallocate(int, int, int64_t, int64_t)'),
   copyFileRange: bind('long copy_file_range(int, void*, int, void*, size_t, uint)'),
 };
@@ -191,6 +194,14 @@ export interface BorrowedBytes {
 }
 
 export const borrow = (data: Buffer): BorrowedBytes => ({ address: addressOf(data), length: data.length });
+
+export const startsWith = ({ address, length }: BorrowedBytes, start: Buffer): boolean =>
+  start.length <= length && c.memcmp.unchecked(address, start, start.length) === 0;
+
+/** So that the next read goes to the file system, which another machine may have changed. */
+export function forgetCachedPages(fd: number): void {
+  c.fadvise.unchecked(fd, 0, 0, POSIX_FADV_DONTNEED);
+}
 
 export function writeAll(fd: number, { address, length }: BorrowedBytes, offset: number): void {
   for (let done = 0; done < length;)

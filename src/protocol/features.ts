@@ -18,6 +18,10 @@ export const Feature = {
   writeBack: 512,
   /** The `events` notice, and the operation `pin`. */
   watchEvents: 1024,
+  /** The server answers an `inquiry`. Its greeting says so too, but anybody can alter that. */
+  introductions: 2048,
+  /** The operation `claim`, and the request flag `ticketed`. */
+  claims: 4096,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);

@@ -7,8 +7,12 @@ export const HEADER_BYTES = 16;
 /** Added to the type of a frame whose body is compressed. */
 export const COMPRESSED = 0x8000;
 
-/** `independent`: no program has been told that it is done, so it keeps its place only for its own files. */
-export const RequestFlag = { independent: 1 } as const;
+export const RequestFlag = {
+  /** No program has been told that it is done, so it keeps its place only for its own files. */
+  independent: 1,
+  /** Its body starts with a ticket. */
+  ticketed: 2,
+} as const;
 
 export interface Frame {
   type: number;

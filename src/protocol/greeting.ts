@@ -5,22 +5,25 @@ import { ProtocolError } from './errors';
 export const GREETING_BYTES = 12;
 const MAGIC = 'NetFS\r\n\0';
 const ENCRYPTED = 1;
+const INTRODUCES = 2;
 
 export const VERDICTS = ['accepted', 'key-required', 'no-key', 'address', 'busy', 'no-export'] as const;
 export type Verdict = (typeof VERDICTS)[number];
 
 export interface Greeting {
   encrypted: boolean;
+  /** From a server that answers an `inquiry`. */
+  introduces?: boolean;
   /** A client always sends `accepted`. */
   verdict: Verdict;
   /** From the client's last welcome, or 0. */
   route: number;
 }
 
-export function encodeGreeting({ encrypted, verdict, route }: Greeting): Buffer {
+export function encodeGreeting({ encrypted, introduces, verdict, route }: Greeting): Buffer {
   const buffer = Buffer.alloc(GREETING_BYTES);
   buffer.write(MAGIC, 'latin1');
-  buffer.writeUInt8(encrypted ? ENCRYPTED : 0, 8);
+  buffer.writeUInt8((encrypted ? ENCRYPTED : 0) | (introduces ? INTRODUCES : 0), 8);
   buffer.writeUInt8(VERDICTS.indexOf(verdict), 9);
   buffer.writeUInt16LE(route, 10);
   return buffer;
@@ -34,6 +37,7 @@ export function decodeGreeting(buffer: Buffer): Greeting | undefined {
   if (buffer.length < GREETING_BYTES) return undefined;
   return {
     encrypted: (buffer.readUInt8(8) & ENCRYPTED) !== 0,
+    introduces: (buffer.readUInt8(8) & INTRODUCES) !== 0,
     verdict: VERDICTS[buffer.readUInt8(9)] ?? 'busy',
     route: buffer.readUInt16LE(10),
   };

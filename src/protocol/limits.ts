@@ -52,6 +52,9 @@ export const LIMITS = {
   stepsPerRequest: 64,
   unsettledSteps: 4096,
   journals: 4096,
+  /** The tickets of one ledger, and the ledgers that a server keeps. */
+  ledgerSlots: 1024,
+  ledgers: 16384,
   /** What a client accepts while the server is away. */
   backlogSteps: 50_000,
   backlogBytes: 512 * MiB,

@@ -97,8 +97,24 @@ export const CONTROL = {
   /** In place of `hello`, from a client whose key is an invitation. The answer is `joined` or `refusal`. */
   join: message(0x205, struct({ hostName: text })),
   joined: message(0x206, struct({ key: bytes, device: text, hostName: text })),
+  /** Before `hello`, if the server's greeting allows it. It changes nothing. */
+  inquiry: message(0x207, struct({})),
+  introduction: message(
+    0x208,
+    struct({
+      /** The same for all servers of these files, and no others. */
+      files: text,
+      /** The same for as long as one machine exports one path, whichever directory is there. */
+      place: text,
+      /** New at each start of the server. */
+      instance: text,
+      /** Empty for a lone server. */
+      cluster: text,
+    }),
+  ),
 };
 
 export type Hello = Value<typeof CONTROL.hello.body>;
+export type Introduction = Value<typeof CONTROL.introduction.body>;
 export type Joined = Value<typeof CONTROL.joined.body>;
 export type Welcome = Value<typeof CONTROL.welcome.body>;

@@ -178,6 +178,7 @@ export const OPERATIONS = {
   endJournal: operation(32, 'rewrite', { journal: bytes }, {}),
   room: operation(33, 'none', { target }, { ...usage, isReadOnly: bool, timeMs: count }),
   pin: operation(34, 'none', { dirs: list(identity), keep: bool }, { watched: list(bool) }),
+  claim: operation(35, 'rewrite', { ledger: bytes, epoch: count, isNew: bool }, {}),
 };
 
 export type OperationName = keyof typeof OPERATIONS;

@@ -6,7 +6,9 @@ import { asRoot, changeAccount, isRoot } from '../platform/credentials';
 import { Failure } from '../platform/failure';
 import { fromBytes } from '../platform/libc';
 import type { Log } from '../platform/log';
-import { Registry } from './devices/registry';
+import { type Devices, Registry } from './devices/registry';
+import { SharedRegistry } from './devices/shared-registry';
+import { introductionOf } from './introduction';
 import { type Absence, Location, type Place, isSamePlace } from './location/location';
 import type { ServerOptions } from './types';
 import { type WorkerHost, WorkerProcess } from './worker-process';
@@ -22,7 +24,7 @@ export class Crew {
   root: string;
   user = '';
   unavailable: string | null = null;
-  readonly devices: Registry | undefined;
+  readonly devices: Devices | undefined;
   private readonly location: Location;
   private readonly startedAsRoot = isRoot();
   private readonly leaving = new Set<Promise<unknown>>();
@@ -34,23 +36,24 @@ export class Crew {
     private readonly options: () => ServerOptions,
     private readonly log: Log,
   ) {
-    const { root, user, key, deviceDirectory } = options();
+    const { root, user, key, deviceDirectory, cluster } = options();
     this.root = root;
     this.location = new Location(root, user);
     if (!key || deviceDirectory === undefined) return;
-    this.devices = new Registry(deviceDirectory, {
+    this.devices = new (cluster === undefined ? Registry : SharedRegistry)(deviceDirectory, {
       log,
       withStartingRights: (work) => this.withStartingRights(work),
       onChanged: (passes) => this.workers.forEach((worker) => worker.send({ type: 'passes', passes })),
     });
     // By a timer of its own, since a look at the export may wait for its disk.
-    setInterval(() => this.devices?.refresh(), LOOK_EVERY_MS).unref();
+    setInterval(() => void this.devices?.refresh(), LOOK_EVERY_MS).unref();
   }
 
-  /** Throws a Failure unless the export is there or may come with a disk. */
+  /** Throws a Failure unless the export is there or may come, with a disk or with the other machines of a cluster. */
   async firstLook(): Promise<Place | Absence> {
-    const found = await this.location.look();
-    if ('reason' in found && !found.awaitsDisk) throw new Failure(found.reason);
+    const [found] = await Promise.all([this.location.look(), this.devices?.ready]);
+    if ('reason' in found && !found.awaitsDisk && this.options().cluster === undefined)
+      throw new Failure(found.reason);
     return found;
   }
 
@@ -58,8 +61,10 @@ export class Crew {
     if ('reason' in found) {
       this.become(this.location.account ?? findAccount(NOBODY));
       this.serveNothing(found.reason);
-    } else {
+    } else if (this.options().cluster === undefined) {
       await this.serve(found);
+    } else {
+      await this.serve(found).catch((error: unknown) => this.onFailureToServe(error));
     }
     void this.follow();
   }
@@ -103,10 +108,14 @@ export class Crew {
       this.unavailable = null;
       this.log.info(`serving what is now at ${this.root}, as user ${this.user}`);
     } catch (error) {
-      if (!(error instanceof Failure)) throw error;
-      this.serveNothing(error.message);
+      this.onFailureToServe(error);
       await sleep(RETRY_START_MS);
     }
+  }
+
+  private onFailureToServe(error: unknown): void {
+    if (!(error instanceof Failure)) throw error;
+    this.serveNothing(error.message);
   }
 
   private async serve(place: Place): Promise<void> {
@@ -143,7 +152,8 @@ export class Crew {
     if (this.startedAsRoot && account.uid !== process.geteuid?.()) changeAccount(account);
   }
 
-  private hostAt({ realPath, landmark, account }: Place): WorkerHost {
+  private hostAt(place: Place): WorkerHost {
+    const { realPath, landmark, account } = place;
     return {
       log: this.log,
       devices: this.devices,
@@ -153,6 +163,7 @@ export class Crew {
         return {
           root: realPath,
           landmark,
+          introduction: introductionOf(this.options(), place),
           readWrite,
           key: key?.toString('hex'),
           passes: this.devices?.passes ?? [],

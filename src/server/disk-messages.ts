@@ -1,5 +1,6 @@
 // What a worker's main thread and its disk threads say to each other.
 import type { ErrorCode } from '../protocol/errors';
+import type { Seat } from './cluster/seat';
 import type { Findings, SessionFiles } from './disk/scope';
 import type { TaskName } from './disk/tasks';
 import type { Landmark, Route } from './location/landmark';
@@ -11,12 +12,20 @@ import type { Landmark, Route } from './location/landmark';
 export type Progress = BigInt64Array;
 export const REVOKED = -1n;
 
-export interface DiskSettings {
+/** What outlasts a worker. In a cluster it is on the shared file system. */
+export interface StateFiles {
+  /** The directory for the receipts of write-back, if there is one. */
+  receiptsFd?: number | undefined;
+  ledgersFd?: number | undefined;
+  /** Only in a cluster. */
+  seat?: Seat | undefined;
+}
+
+export interface DiskSettings extends StateFiles {
   route: Route;
   landmark: Landmark;
   inotifyFd: number | undefined;
-  /** The directory for the receipts of write-back, if there is one. */
-  receiptsFd: number | undefined;
+  isInCluster: boolean;
 }
 
 export type ToDisk =
@@ -28,8 +37,8 @@ export type ToDisk =
 
 export interface Outcome {
   value?: unknown;
-  /** `gone`: the root is no longer at its path, and nothing was done. */
-  error?: ErrorCode | 'gone';
+  /** `gone`: the root is no longer at its path, and nothing was done. The others: `Superseded` and `SeatLost`. */
+  error?: ErrorCode | 'gone' | 'superseded' | 'seat lost';
   /** For the log, if the error is a fault in NetFS. */
   fault?: string;
   findings: Findings;

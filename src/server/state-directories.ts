@@ -1,15 +1,15 @@
-// Where a worker keeps the receipts of write-back, which must outlast it. Each account has its own directory.
+// Where a lone server's workers keep what must outlast them. Each account has its own directories.
 import { closeSync, constants, fchownSync, fstatSync, mkdirSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { defaultStateDirectory } from '../config/locations';
 import type { Account } from '../platform/accounts';
+import type { StateFiles } from './disk-messages';
 
 const { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } = constants;
 
-/** Call it before the worker becomes `account`. Undefined if there is no such place. */
-export function openReceiptsDirectory(account: Account | undefined): number | undefined {
+function openDirectory(name: string, account: Account | undefined): number | undefined {
   const uid = account?.uid ?? process.geteuid?.();
-  const path = join(defaultStateDirectory(), `receipts-${uid}`);
+  const path = join(defaultStateDirectory(), `${name}-${uid}`);
   let fd;
   try {
     mkdirSync(path, { recursive: true, mode: 0o700 });
@@ -17,8 +17,14 @@ export function openReceiptsDirectory(account: Account | undefined): number | un
     if (account && fstatSync(fd).uid === 0) fchownSync(fd, account.uid, account.gid);
     if (fstatSync(fd).uid === uid) return fd;
   } catch {
-    // Clients then do without write-back, and their status says so.
+    // Clients then do without that feature, and their status says so.
   }
   if (fd !== undefined) closeSync(fd);
   return undefined;
 }
+
+/** Call it before the worker becomes `account`. */
+export const openOwnState = (account: Account | undefined): StateFiles => ({
+  receiptsFd: openDirectory('receipts', account),
+  ledgersFd: openDirectory('ledgers', account),
+});

@@ -89,6 +89,7 @@ class Supervisor implements RunningServer {
       readWrite: this.options.readWrite,
       encrypted: this.options.key !== undefined,
       user,
+      cluster: this.options.cluster ?? null,
       unavailable,
       workers: workers.map(({ pid }) => pid).filter((pid) => pid !== undefined),
       clients: (await Promise.all(workers.map((worker) => worker.status()))).flat(),
@@ -118,12 +119,10 @@ class Supervisor implements RunningServer {
         `refused ${address}: ${(error as Error).message}`,
       );
     }
+    // Its invitation may have been made a moment ago.
+    if (this.judge(address, greeting) === 'accepted') await this.crew.devices?.refresh();
     const verdict = this.judge(address, greeting);
-    if (verdict === 'accepted') {
-      // Its invitation may have been made a moment ago.
-      this.crew.devices?.refresh();
-      return this.crew.workerFor(greeting.route)?.hand(socket, address);
-    }
+    if (verdict === 'accepted') return this.crew.workerFor(greeting.route)?.hand(socket, address);
     // The log has said once why nothing is served.
     if (verdict !== 'no-export') this.log.warn(`refused ${address}: ${REFUSALS[verdict]}`);
     socket.end(encodeGreeting({ encrypted: this.options.key !== undefined, verdict, route: 0 }), () =>

@@ -14,6 +14,7 @@ export interface ServerOptions {
   allow: string[] | undefined;
   insecure: boolean;
   workers: number;
+  cluster: string | undefined;
 }
 
 export interface SessionStatus {
@@ -37,6 +38,7 @@ export interface ServerStatus {
   readWrite: boolean;
   encrypted: boolean;
   user: string;
+  cluster: string | null;
   /** Why nothing is served at present, with the cure. */
   unavailable: string | null;
   workers: number[];

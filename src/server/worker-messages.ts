@@ -1,6 +1,7 @@
 // What the supervisor and its workers say to each other.
 import type { Account } from '../platform/accounts';
 import type { LogLevel } from '../platform/log';
+import type { Introduction } from '../protocol/messages';
 import type { Pass } from './devices/store';
 import type { Landmark } from './location/landmark';
 import type { SessionStatus } from './types';
@@ -9,6 +10,7 @@ export interface WorkerSettings {
   /** With no symlink in it. Bytes, held one to a character. */
   root: string;
   landmark: Landmark;
+  introduction: Introduction;
   readWrite: boolean;
   /** In hex. It travels here because any user can read a command line. */
   key: string | undefined;
@@ -37,6 +39,8 @@ export type FromWorker =
   | { type: 'taken' }
   /** The root is no longer at its path, and the worker is stopping. */
   | { type: 'gone' }
+  /** It is ending, and another should take its place. */
+  | { type: 'leaving'; reason: string }
   | { type: 'redeem'; id: string; hostName: string; address: string }
   | { type: 'seen'; id: string; address: string }
   | { type: 'failed'; reason: string }

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { Failure } from '../platform/failure';
 import type { Log } from '../platform/log';
 import { LIMITS } from '../protocol/limits';
-import type { Registry } from './devices/registry';
+import type { Devices } from './devices/registry';
 import { BACKGROUND_THREADS } from './export/background';
 import type { SessionStatus } from './types';
 import type { FromWorker, ToWorker, WorkerSettings } from './worker-messages';
@@ -19,7 +19,7 @@ const RETRY_START_MS = 1000;
 
 export interface WorkerHost {
   readonly log: Log;
-  readonly devices: Registry | undefined;
+  readonly devices: Devices | undefined;
   settings(): WorkerSettings;
   withStartingRights<T>(work: () => T): T;
   onRootGone(): void;
@@ -60,6 +60,7 @@ export class WorkerProcess {
     this.send({ type: 'start', settings: this.host.settings(), route: this.route });
     return new Promise((resolve, reject) => {
       let ready = false;
+      let reasonToLeave: string | undefined;
       const giveUp = (reason: string): void => {
         reject(new Failure(reason));
         this.kill(child);
@@ -70,7 +71,8 @@ export class WorkerProcess {
         else if (message.type === 'status') this.onStatus(message.sessions);
         else if (message.type === 'taken') this.handed.shift()?.destroy();
         else if (message.type === 'gone') this.onRootGone();
-        else if (message.type === 'redeem') this.redeem(child, message);
+        else if (message.type === 'leaving') reasonToLeave = message.reason;
+        else if (message.type === 'redeem') void this.redeem(child, message);
         else if (message.type === 'seen') this.host.devices?.noteSeen(message.id, message.address);
         else {
           ready = true;
@@ -82,7 +84,7 @@ export class WorkerProcess {
       );
       child.on('exit', (status, signal) => {
         for (const socket of this.handed.splice(0)) socket.destroy();
-        const how = signal ?? `status ${status}`;
+        const how = reasonToLeave ?? signal ?? `status ${status}`;
         if (!ready) return reject(new Failure(`a worker ended at its start (${how}): run 'netfs doctor'`));
         if (this.stopped) return;
         this.host.log.error(
@@ -98,7 +100,7 @@ export class WorkerProcess {
   }
 
   hand(socket: Socket, address: string): void {
-    if (!this.child?.connected || this.handed.length >= LIMITS.sessions) {
+    if (!this.child?.connected || socket.destroyed || this.handed.length >= LIMITS.sessions) {
       socket.destroy();
       return;
     }
@@ -137,11 +139,11 @@ export class WorkerProcess {
     this.host.withStartingRights(() => child?.kill('SIGKILL'));
   }
 
-  private redeem(
+  private async redeem(
     child: ChildProcess,
     { id, hostName, address }: Extract<FromWorker, { type: 'redeem' }>,
-  ): void {
-    const redemption = this.host.devices?.redeem(id, hostName, address) ?? {
+  ): Promise<void> {
+    const redemption = (await this.host.devices?.redeem(id, hostName, address)) ?? {
       refusal: 'it takes no invitations',
     };
     child.send({ type: 'redeemed', redemption } satisfies ToWorker, () => undefined);

@@ -3,16 +3,19 @@ import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { systemClock } from '../platform/clock';
 import { dropRoot } from '../platform/credentials';
+import { Failure } from '../platform/failure';
 import { fromBytes, hasCode } from '../platform/libc';
 import type { Log, LogLevel } from '../platform/log';
 import { answer } from '../transport/answer';
 import { HandshakeGate } from '../transport/handshake-gate';
 import { KeyMismatch } from '../transport/tls';
+import { openSharedState } from './cluster/cluster';
+import { makeRounds } from './cluster/rounds';
 import { Doorkeeper } from './devices/doorkeeper';
-import { Export } from './export/export';
+import { Export, type ExportListener } from './export/export';
 import { findRoute } from './location/landmark';
-import { openReceiptsDirectory } from './receipts-directory';
 import { SessionTable } from './session/session-table';
+import { openOwnState } from './state-directories';
 import type { FromWorker, ToWorker, WorkerSettings } from './worker-messages';
 
 const SYNC_AT_SHUTDOWN_MS = 2000;
@@ -29,24 +32,30 @@ function exit(): void {
   process.kill(process.pid, 'SIGKILL');
 }
 
-class Worker {
+class Worker implements ExportListener {
   private readonly sessions: SessionTable;
   private readonly doorkeeper: Doorkeeper;
   private readonly gate = new HandshakeGate();
   private stopping = false;
 
-  constructor({ root, landmark, readWrite, key, passes, account }: WorkerSettings, route: number) {
-    const receiptsFd = openReceiptsDirectory(account);
+  constructor(
+    { root, landmark, introduction, readWrite, key, passes, account }: WorkerSettings,
+    route: number,
+  ) {
+    const isInCluster = introduction.cluster !== '';
+    const ownState = isInCluster ? undefined : openOwnState(account);
     const way = findRoute(root, () => account && dropRoot(account, false));
     // The client's umask is already in the modes that it sends.
     process.umask(0);
-    const exported = new Export({ route: way, landmark, receiptsFd }, readWrite, log, () => {
-      if (!this.stopping) report({ type: 'gone' });
-      this.stop();
-    });
-    this.sessions = new SessionTable(exported, route, log);
+    const state = ownState ?? openSharedState(way, readWrite);
+    const exported = new Export({ ...state, route: way, landmark, isInCluster }, readWrite, log, this);
+    // A cluster syncs each write, and keeps its names elsewhere too, so the end of this machine loses nothing.
+    const bootId = isInCluster && landmark.inode === undefined ? introduction.files : undefined;
+    this.sessions = new SessionTable(exported, route, log, bootId);
+    if (exported.hasSeat) void makeRounds(this.sessions);
     this.doorkeeper = new Doorkeeper(
       key === undefined ? undefined : Buffer.from(key, 'hex'),
+      introduction,
       this.sessions,
       report,
     );
@@ -57,6 +66,19 @@ class Worker {
     return this.sessions.exported.disk.ready;
   }
 
+  onGone(): void {
+    if (!this.stopping) report({ type: 'gone' });
+    this.stop();
+  }
+
+  onSeatLost(): void {
+    report({
+      type: 'leaving',
+      reason: 'it has lost touch with the shared file system, and with that its locks',
+    });
+    exit();
+  }
+
   handle(message: ToWorker, socket: Socket | undefined): void {
     const { sessions } = this;
     if (message.type === 'connection') {
@@ -64,8 +86,7 @@ class Worker {
       if (this.stopping) socket?.destroy();
       else if (socket) void this.accept(socket, message.address);
     } else if (message.type === 'mode') {
-      sessions.exported.readWrite = message.readWrite;
-      for (const session of sessions.all) session.tellMode();
+      this.setMode(message.readWrite);
     } else if (message.type === 'passes') {
       this.doorkeeper.setPasses(message.passes);
     } else if (message.type === 'redeemed') {
@@ -80,6 +101,19 @@ class Worker {
     } else if (message.type === 'stop') {
       this.stop();
     }
+  }
+
+  private setMode(readWrite: boolean): void {
+    const { exported, all } = this.sessions;
+    if (readWrite && exported.isInCluster && !exported.hasSeat) {
+      report({
+        type: 'leaving',
+        reason: "the cluster's directory has to be made before anything is written",
+      });
+      return this.stop();
+    }
+    exported.readWrite = readWrite;
+    for (const session of all) session.tellMode();
   }
 
   private stop(): void {
@@ -111,6 +145,7 @@ async function start(settings: WorkerSettings, route: number): Promise<void> {
     await worker.ready;
     report({ type: 'ready' });
   } catch (error) {
+    if (error instanceof Failure) return report({ type: 'failed', reason: error.message });
     const root = fromBytes(settings.root);
     const reason = hasCode(error, 'EACCES')
       ? `the server's user may not enter ${root}: change its mode or owner, or set user`

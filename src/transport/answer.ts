@@ -4,12 +4,20 @@ import type { Clock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
 import { decodeBody } from '../protocol/frame';
 import { encodeGreeting } from '../protocol/greeting';
-import { CONTROL, type Hello, type Joined, PROTOCOL_VERSION, encodeMessage } from '../protocol/messages';
+import {
+  CONTROL,
+  type Hello,
+  type Introduction,
+  type Joined,
+  PROTOCOL_VERSION,
+  encodeMessage,
+} from '../protocol/messages';
 import { Connection } from './connection';
 import { secureAsServer } from './tls';
 
 /** Each method gives a reason to refuse as a string. */
 export interface Host {
+  introduction: Introduction;
   /** Undefined for a server without a key. */
   keyFor: ((id: string) => Buffer) | undefined;
   /** Unless it refuses, it takes the connection over. Runs before any later frame is read. */
@@ -26,7 +34,9 @@ function versionProblem({ minVersion, maxVersion }: Hello): string | undefined {
 export async function answer(socket: Socket, clock: Clock, host: Host): Promise<void> {
   const { keyFor } = host;
   socket.setNoDelay(true);
-  socket.write(encodeGreeting({ encrypted: keyFor !== undefined, verdict: 'accepted', route: 0 }));
+  socket.write(
+    encodeGreeting({ encrypted: keyFor !== undefined, introduces: true, verdict: 'accepted', route: 0 }),
+  );
   const connection = new Connection(keyFor ? await secureAsServer(socket, keyFor) : socket, clock);
   await new Promise<void>((resolve, reject) => {
     const refuse = (reason: string): void => {
@@ -40,8 +50,16 @@ export async function answer(socket: Socket, clock: Clock, host: Host): Promise<
       resolve();
     };
     let isJoining = false;
+    let isIntroduced = false;
+    // A client with several addresses asks at each, and stays at one.
+    const onClose = (reason: Error): void =>
+      isIntroduced && !(reason instanceof ProtocolError) ? resolve() : reject(reason);
     connection.expectHandshake((frame) => {
       if (isJoining) throw new ProtocolError('it sent more than its join');
+      if (frame.type === CONTROL.inquiry.type && !isIntroduced) {
+        isIntroduced = true;
+        return connection.send(encodeMessage(CONTROL.introduction, host.introduction));
+      }
       isJoining = frame.type === CONTROL.join.type;
       if (isJoining) {
         host.join(decodeBody(CONTROL.join.body, frame).hostName).then(welcomeDevice, reject);
@@ -52,6 +70,6 @@ export async function answer(socket: Socket, clock: Clock, host: Host): Promise<
       const reason = versionProblem(hello) ?? host.admit(connection, hello);
       if (reason === undefined) resolve();
       else refuse(reason);
-    }, reject);
+    }, onClose);
   });
 }

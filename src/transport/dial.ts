@@ -1,12 +1,19 @@
-// The client's side of the handshake: TCP, greeting, TLS if there is a key, hello and welcome.
+// The client's side of the handshake: TCP, greeting, TLS if there is a key, introduction, hello and welcome.
 import { once } from 'node:events';
-import { type Socket, connect } from 'node:net';
-import { type Clock, systemClock } from '../platform/clock';
+import { type Socket, connect, isIP } from 'node:net';
+import { type Clock, type Timer, systemClock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
 import { Feature } from '../protocol/features';
 import { type EncodedFrame, type Frame, decodeBody } from '../protocol/frame';
 import { type Verdict, encodeGreeting } from '../protocol/greeting';
-import { CONTROL, type Message, PROTOCOL_VERSION, type Welcome, encodeMessage } from '../protocol/messages';
+import {
+  CONTROL,
+  type Introduction,
+  type Message,
+  PROTOCOL_VERSION,
+  type Welcome,
+  encodeMessage,
+} from '../protocol/messages';
 import { featuresOnOffer } from './compression';
 import { Connection } from './connection';
 import { readGreeting } from './greet';
@@ -115,10 +122,15 @@ export function bodyOf<T>(expected: Message<T>, frame: Frame, endpoint: Endpoint
   return decodeBody(expected.body, frame);
 }
 
-interface Limit {
+export interface Limit {
   timeoutMs: number;
+  /** For TCP's own handshake, whose retries grow too far apart to notice a network that has come back. */
+  connectMs?: number;
   signal?: AbortSignal;
 }
+
+/** Gets undefined from an older release. The conversation goes on when it resolves. */
+type OnIntroduced = (introduction: Introduction | undefined) => Promise<void>;
 
 /** `onWelcome` runs before any later frame is read, and must take the connection over or end it. */
 export function dial<T>(
@@ -127,56 +139,100 @@ export function dial<T>(
   { route, token, received }: Resumption,
   limit: Limit,
   onWelcome: (connection: Connection, welcome: Welcome) => T,
+  onIntroduced: OnIntroduced,
 ): Promise<T> {
   const versions = { minVersion: PROTOCOL_VERSION, maxVersion: PROTOCOL_VERSION };
   const first = () =>
     encodeMessage(CONTROL.hello, { ...versions, features: featuresWantedBy(endpoint), token, received });
-  return converse(network, endpoint, { route, first }, limit, (connection, frame) => {
+  let isIntroduced = false;
+  const noteIntroduction: OnIntroduced = (introduction) => {
+    isIntroduced = introduction !== undefined;
+    return onIntroduced(introduction);
+  };
+  const opening = { route, first, onIntroduced: noteIntroduction };
+  return converse(network, endpoint, opening, limit, (connection, frame) => {
     const welcome = bodyOf(CONTROL.welcome, frame, endpoint, 'the session');
     if (welcome.version !== PROTOCOL_VERSION)
       throw new ProtocolError(`it chose protocol version ${welcome.version}`);
+    if (welcome.features & Feature.introductions && !isIntroduced)
+      throw new ProtocolError('its greeting was altered on the way');
     return onWelcome(connection, welcome);
   });
+}
+
+function ask<T>(connection: Connection, question: EncodedFrame, onAnswer: (frame: Frame) => T): Promise<T> {
+  if (connection.closed) throw new Error('the other end closed the connection');
+  connection.send(question);
+  return new Promise<T>((resolve, reject) => {
+    connection.expectHandshake((frame) => {
+      try {
+        resolve(onAnswer(frame));
+      } catch (error) {
+        connection.close(error as Error);
+      }
+    }, reject);
+  });
+}
+
+async function inquire(
+  connection: Connection,
+  endpoint: Endpoint,
+  introduces: boolean | undefined,
+  onIntroduced: OnIntroduced,
+): Promise<void> {
+  const read = (frame: Frame): Introduction => bodyOf(CONTROL.introduction, frame, endpoint, 'the session');
+  const introduction = introduces
+    ? await ask(connection, encodeMessage(CONTROL.inquiry, {}), read)
+    : undefined;
+  if (connection.closed) throw new Error('the other end closed the connection');
+  await new Promise<void>((resolve, reject) => {
+    connection.expectHandshake(() => connection.close(new ProtocolError('it spoke out of turn')), reject);
+    onIntroduced(introduction).then(resolve, reject);
+  });
+}
+
+/** A name's lookup may be slow, and does not count. */
+async function untilConnected(socket: Socket, host: string, start: () => Timer | undefined): Promise<void> {
+  let timer = isIP(host) ? start() : undefined;
+  socket.once('lookup', () => (timer ??= start()));
+  await once(socket, 'connect').finally(() => timer?.close());
 }
 
 /** Connects, sends the `first` frame, and gives `onAnswer` the server's. */
 export async function converse<T>(
   network: Network,
   endpoint: Endpoint,
-  { route, first }: { route: number; first: () => EncodedFrame },
-  limit: Limit,
+  { route, first, onIntroduced }: { route: number; first: () => EncodedFrame; onIntroduced?: OnIntroduced },
+  { timeoutMs, connectMs, signal }: Limit,
   onAnswer: (connection: Connection, frame: Frame) => T,
 ): Promise<T> {
+  const { clock } = network;
   const socket = network.connect(endpoint);
   const giveUp = (): void => {
     socket.destroy(new Error('no answer in time'));
   };
-  const timer = network.clock.setTimeout(giveUp, limit.timeoutMs);
-  limit.signal?.addEventListener('abort', giveUp);
+  const timer = clock.setTimeout(giveUp, timeoutMs);
+  signal?.addEventListener('abort', giveUp);
   try {
-    await once(socket, 'connect');
+    await untilConnected(socket, endpoint.server, () =>
+      connectMs === undefined ? undefined : clock.setTimeout(giveUp, connectMs),
+    );
     socket.write(encodeGreeting({ encrypted: endpoint.key !== undefined, verdict: 'accepted', route }));
-    const { verdict } = await readGreeting(socket);
+    const { verdict, introduces } = await readGreeting(socket);
     if (verdict !== 'accepted') {
       const passes = verdict === 'busy' || verdict === 'no-export';
       throw new DialError(`${endpointName(endpoint)} ${REFUSALS[verdict]}`, !passes);
     }
-    const connection = new Connection(await encryptIfKeyed(socket, endpoint), network.clock);
-    connection.send(first());
-    return await new Promise<T>((resolve, reject) => {
-      connection.expectHandshake((frame) => {
-        try {
-          resolve(onAnswer(connection, frame));
-        } catch (error) {
-          connection.close(error as Error);
-        }
-      }, reject);
-    });
+    const connection = new Connection(await encryptIfKeyed(socket, endpoint), clock);
+    if (onIntroduced) await inquire(connection, endpoint, introduces, onIntroduced);
+    // It may have waited for its turn.
+    timer.refresh();
+    return await ask(connection, first(), (frame) => onAnswer(connection, frame));
   } catch (error) {
     socket.destroy();
     throw explain(endpoint, error as Error);
   } finally {
     timer.close();
-    limit.signal?.removeEventListener('abort', giveUp);
+    signal?.removeEventListener('abort', giveUp);
   }
 }

@@ -29,6 +29,7 @@ test('the defaults are the documented ones', (t) => {
   assert.deepEqual(load(t, 'client', CLIENT), {
     server: 'pi',
     port: 5555,
+    fallback: [],
     mountPoint: '/mnt',
     readWrite: true,
     idMap: 'user',

@@ -1,23 +1,13 @@
-// A killed worker or server takes the session with it. What can be redone is, and the rest is an error.
+// A killed worker or server takes the session with it. test/moving/settling.test.mjs has the changes
+// that cannot simply be made again.
 import assert from 'node:assert/strict';
-import { existsSync, readFileSync, renameSync, unlinkSync, writeFileSync } from 'node:fs';
+import { readFileSync, renameSync, unlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import { LIMITS } from '../../dist/protocol/limits.js';
 import { startSyscalls } from '../support/syscalls.mjs';
-import { TRY_LOCK, exists } from '../support/file-calls.mjs';
-import {
-  delivered,
-  mountClient,
-  pollUntil,
-  run,
-  seededRandom,
-  tempDir,
-  within,
-  withoutWriteBack,
-} from '../support/index.mjs';
+import { TRY_LOCK } from '../support/file-calls.mjs';
+import { delivered, mountClient, pollUntil, run, seededRandom, withoutWriteBack } from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
-import { UNREPEATABLE, replyCatcher } from './changes-in-flight.mjs';
 
 const killWorkers = (server) => server.workerPids().forEach((pid) => process.kill(pid, 'SIGKILL'));
 
@@ -88,41 +78,6 @@ describe('a lost session', { concurrency: 2 }, () => {
       });
     });
   }
-
-  test(
-    'a change whose outcome died with the worker is EIO, and is not repeated',
-    withoutWriteBack,
-    async (t) => {
-      const root = tempDir(t);
-      for (const [name, { prepare }] of Object.entries(UNREPEATABLE)) prepare?.(join(root, name));
-      const { tap, catchReply } = replyCatcher();
-      const rig = await relayedMount(t, { root, link: { tap } });
-      for (const name of ['mkdir', 'rename', 'append']) {
-        const { outcome } = await catchReply(rig, name);
-        killWorkers(rig.server);
-        rig.relay.cut();
-        rig.relay.resume();
-        await assert.rejects(within(LIMITS.handshakeMs / 2, 'a new worker', outcome), { code: 'EIO' }, name);
-        assert.ok(UNREPEATABLE[name].isDone(rig.onDisk(name)), name);
-      }
-      assert.ok(await exists(rig.sys, rig.mounted('mkdir')));
-      assert.ok(!(await exists(rig.sys, rig.mounted('rename'))));
-      assert.equal(await rig.sys.readFile(rig.mounted('append')), 'first;second;');
-    },
-  );
-
-  test('so is a create that its own mode would refuse a second time', withoutWriteBack, async (t) => {
-    const { server, relay, sys, onDisk, mounted } = await relayedMount(t);
-    await assert.rejects(sys.lstat(mounted('file')), { code: 'ENOENT' });
-    relay.stall(['down']);
-    const created = sys.open(mounted('file'), 'O_WRONLY|O_CREAT|O_TRUNC', 0o444);
-    created.catch(() => {});
-    await pollUntil('the server to create', () => existsSync(onDisk('file')));
-    killWorkers(server);
-    relay.cut();
-    relay.resume();
-    await assert.rejects(created, { code: 'EIO' });
-  });
 
   test(
     'a change of mode that travelled like a write, and failed, is reported by close',

@@ -1,5 +1,6 @@
 // One request for each operation that succeeds on a writable export, for tests to spoil or refuse.
 import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
 import { OPERATIONS } from '../../dist/protocol/operations.js';
 import { FileType, LOCK_TO_END, OpenFlag } from '../../dist/protocol/structs.js';
 import { at } from '../support/raw-client.mjs';
@@ -72,6 +73,7 @@ export function sampleRequests(path, identity = at(path)) {
     endJournal: { journal: journalOf(path) },
     room: { target },
     pin: { dirs: [identity], keep: true },
+    claim: { ledger: randomBytes(16).toString('latin1'), epoch: 1, isNew: true },
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

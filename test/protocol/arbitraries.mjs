@@ -117,6 +117,7 @@ export const operations = {
   endJournal: operation({ journal: bytes }, {}),
   room: operation({ target }, { blockSize: u32, ...usage, isReadOnly: bool, timeMs: count }),
   pin: operation({ dirs: list(identity), keep: bool }, { watched: list(bool) }),
+  claim: operation({ ledger: bytes, epoch: count, isNew: bool }, {}),
 };
 
 const state = fc.constantFrom('unknown', 'absent', 'present');
@@ -160,4 +161,6 @@ export const messages = {
   goodbye: record({}),
   join: record({ hostName: text }),
   joined: record({ key: bytes, device: text, hostName: text }),
+  inquiry: record({}),
+  introduction: record({ files: text, place: text, instance: text, cluster: text }),
 };

@@ -2,10 +2,12 @@
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
+import { withTicket } from '../../dist/protocol/claims.js';
 import { ERROR_CODES, statusOf } from '../../dist/protocol/errors.js';
 import { Feature } from '../../dist/protocol/features.js';
-import { COMPRESSED, RequestFlag, decodeBody } from '../../dist/protocol/frame.js';
+import { COMPRESSED, RequestFlag, decodeBody, encodeFrame } from '../../dist/protocol/frame.js';
 import { VERDICTS, decodeGreeting, encodeGreeting } from '../../dist/protocol/greeting.js';
+import { OPERATIONS } from '../../dist/protocol/operations.js';
 import * as structs from '../../dist/protocol/structs.js';
 import { kinds, toBytes, toFrames } from './frames.mjs';
 
@@ -47,11 +49,20 @@ test("the example in the protocol's document is what is sent", () => {
   );
 });
 
+test('a ticket goes between the header and the body', () => {
+  const { code, request } = OPERATIONS.close;
+  const frame = encodeFrame(code, 7, request, { handle: 5 }, RequestFlag.independent);
+  const expected = '1f000000 0900 0300 0700000000000000  0200 0900000000000000 01  05000000';
+  const { head } = withTicket(frame, { slot: 2, number: 9, isRepeat: true });
+  assert.equal(head.toString('hex'), expected.replaceAll(' ', ''));
+});
+
 test('the greeting', () => {
   const greeting = { encrypted: true, verdict: 'no-key', route: 0x0102 };
   const bytes = Buffer.from('4e657446530d0a0001020201', 'hex');
   assert.deepEqual(encodeGreeting(greeting), bytes);
-  assert.deepEqual(decodeGreeting(bytes), greeting);
+  assert.deepEqual(decodeGreeting(bytes), { ...greeting, introduces: false });
+  assert.equal(encodeGreeting({ ...greeting, introduces: true }).toString('hex'), '4e657446530d0a0003020201');
   assert.deepEqual(VERDICTS.slice(0, 6), [
     'accepted',
     'key-required',
@@ -104,9 +115,11 @@ test('flag values', () => {
     compression: 256,
     writeBack: 512,
     watchEvents: 1024,
+    introductions: 2048,
+    claims: 4096,
   });
   assert.equal(COMPRESSED, 0x8000);
-  assert.deepEqual(RequestFlag, { independent: 1 });
+  assert.deepEqual(RequestFlag, { independent: 1, ticketed: 2 });
   assert.deepEqual(structs.WriteFlag, { append: 1 });
   assert.deepEqual(structs.RenameFlag, { noReplace: 1, exchange: 2 });
   assert.deepEqual(structs.XattrFlag, { create: 1, replace: 2 });

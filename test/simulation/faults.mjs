@@ -11,6 +11,7 @@ export class Faults {
   /** Locks are lost, and open files that have lost their name are out of reach. */
   hasLostSession = false;
   #boots = 0;
+  #hasRebooted = false;
   #lastRestart = Promise.resolve();
   #downSince;
 
@@ -21,6 +22,11 @@ export class Faults {
   /** Whether a call may fail so, whatever it is. */
   explain(code) {
     return code === 'EIO' && this.#mayLoseCalls;
+  }
+
+  /** The ledger tells what became of a change, unless it was lost or somebody else has replaced the result. */
+  get #canSettle() {
+    return !this.#hasRebooted && this.world.setup.program === 'sole user';
   }
 
   onConnected() {
@@ -53,7 +59,7 @@ export class Faults {
     const { world } = this;
     this.#begin(`the link is cut for ${Math.round(downMs)} ms${noticed ? '' : ', in silence'}`, downMs);
     // It can swallow the notice of a clean stop.
-    this.#mayLoseCalls ||= this.hasLostSession;
+    this.#mayLoseCalls ||= this.hasLostSession && !this.#canSettle;
     world.network.cut(downMs, noticed);
     return world.scheduler.sleep(downMs);
   }
@@ -66,7 +72,8 @@ export class Faults {
   async #restartNow(downMs, how) {
     const { world } = this;
     // The notice of a clean stop reaches only a client that is connected.
-    this.#mayLoseCalls ||= how !== 'stopped' || this.#downSince !== undefined;
+    this.#hasRebooted ||= how === 'rebooted';
+    this.#mayLoseCalls ||= (how !== 'stopped' || this.#downSince !== undefined) && !this.#canSettle;
     this.#begin(`the server is ${how} for ${Math.round(downMs)} ms`, downMs);
     this.hasLostSession = true;
     if (how === 'stopped') await world.server.stop();

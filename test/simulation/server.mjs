@@ -62,6 +62,8 @@ export class Server {
       route: { from: At.workingDirectory, path: exportPath },
       landmark: landmarkOf(rootFd, true),
       receiptsFd: world.receiptsFd,
+      ledgersFd: world.ledgersFd,
+      isInCluster: false,
     };
     closeSync(rootFd);
     const machine = {
@@ -71,8 +73,7 @@ export class Server {
       openInotify: (onEvents) => this.#openInotify(onEvents),
       startDisk: (settings) => this.#startDisk(settings),
     };
-    this.sessions = new SessionTable(new Export(place, true, log, () => {}, machine), 1, log);
-    this.sessions.bootId = bootId;
+    this.sessions = new SessionTable(new Export(place, true, log, { onGone() {} }, machine), 1, log, bootId);
     network.listener = (socket) => this.#accept(socket).catch(() => socket.destroy());
   }
 
@@ -102,6 +103,7 @@ export class Server {
     this.#sockets.push(socket);
     await readGreeting(socket);
     await answer(socket, this.world.scheduler.clock, {
+      introduction: { files: 'the files', place: 'the place', instance: '', cluster: '' },
       admit: (connection, hello) =>
         this.isStopping ? 'the server is stopping' : this.sessions.admit(connection, hello, 'the client'),
     });
@@ -123,7 +125,7 @@ export class Server {
     return work().finally(() => this.#isKilled || this.inotify?.collect());
   }
 
-  #startDisk({ route, landmark, inotifyFd, receiptsFd }) {
+  #startDisk({ route, landmark, ...settings }) {
     const { scheduler, random, setup } = this.world;
     if (!attributeReaders.has(landmark.device))
       attributeReaders.set(landmark.device, new SimulatedTimes(landmark.device));
@@ -135,7 +137,7 @@ export class Server {
       now: () => (diskTime += setup.shortPages && random.chance(0.5) ? SLOW_PAGE_MS : 0),
       wallMs: () => scheduler.clock.wallMs() + this.world.serverAheadMs,
     };
-    const surroundings = { root: new Root(route, landmark), attributes, inotifyFd, receiptsFd, clock };
+    const surroundings = { ...settings, root: new Root(route, landmark), attributes, clock };
     const [jobs, outcomes] = [new Lane(scheduler), new Lane(scheduler)];
     const add = (job) =>
       jobs.add(this.#delayMs(), () => {

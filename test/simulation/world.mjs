@@ -1,6 +1,6 @@
 // One schedule: a real client and a real server on a simulated kernel, link and clock, all from one seed.
 import assert from 'node:assert/strict';
-import { closeSync, existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
+import { closeSync, existsSync, mkdirSync, mkdtempSync, openSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { seededRandom } from '../support/random.mjs';
 import { BlockStore } from './block-store.mjs';
@@ -72,6 +72,8 @@ export class World {
     this.exportPath = `${this.directory}/export`;
     this.top = `${this.exportPath}/work`;
     mkdirSync(this.top, { recursive: true });
+    mkdirSync(`${this.directory}/ledgers`);
+    this.ledgersFd = openSync(`${this.directory}/ledgers`, 'r');
     this.network = new Network(this.scheduler, this.random, this.setup.linkMs);
     this.history = new History(this, this.top);
     this.freshness = new Freshness(this);
@@ -115,6 +117,7 @@ export class World {
     // The server closes its files in events of the schedule.
     await this.scheduler.runUntil(this.scheduler.sleep(100), HUNG_AFTER_MS).catch(() => {});
     this.history.close();
+    closeSync(this.ledgersFd);
     if (this.receiptsFd) closeSync(this.receiptsFd);
     rmSync(this.directory, { recursive: true });
   }

@@ -5,6 +5,7 @@ import { readKeyIfSet } from '../../config/key-file';
 import type { SettingSources } from '../../config/load';
 import { defaultStateDirectory } from '../../config/locations';
 import type { Settings } from '../../config/settings';
+import { withPorts } from '../../config/values';
 import { Failure } from '../../platform/failure';
 import { createLogger, type Logger } from '../../platform/logger';
 import { leaveTerminalSession } from '../../platform/process';
@@ -30,11 +31,13 @@ function clientOptions({
   cacheDir,
   stateDir,
   path = '',
+  fallback,
   ...rest
 }: Settings<'client'>): ClientOptions {
   return {
     ...rest,
     path,
+    fallback: withPorts(fallback, rest.port),
     user,
     cacheDir,
     stateDir: stateDir ?? defaultStateDirectory(),

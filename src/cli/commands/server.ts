@@ -40,7 +40,7 @@ function parseArguments(args: string[]): SettingSources {
 }
 
 function serverOptions(settings: Settings<'server'>, { file }: SettingSources): ServerOptions {
-  const { root, port, listen, readWrite, user, allow, insecure, workers } = settings;
+  const { root, port, listen, readWrite, user, allow, insecure, workers, cluster } = settings;
   return {
     root,
     port,
@@ -50,6 +50,7 @@ function serverOptions(settings: Settings<'server'>, { file }: SettingSources): 
     allow,
     insecure,
     workers,
+    cluster,
     key: readKeyIfSet(settings.keyFile),
     deviceDirectory: file && deviceDirectoryOf(file),
   };

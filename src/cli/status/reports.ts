@@ -43,6 +43,7 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
     ...link,
     user: z.string(),
     // A process of an older release lacks these fields.
+    cluster: z.string().nullable().default(null),
     unavailable: z.string().nullable().default(null),
     workers: z.array(z.number()),
     clients: z.array(
@@ -58,6 +59,8 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
     role: z.literal('client'),
     mountPoint: z.string(),
     server: z.string(),
+    address: z.string().default(''),
+    cluster: z.string().nullable().default(null),
     path: z.string().default(''),
     hidesFiles: z.boolean().default(false),
     ...link,

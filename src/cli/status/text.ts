@@ -32,6 +32,13 @@ function link(status: MountStatus): string {
     : status.link;
 }
 
+/** A process of an older release reports no address. */
+function fallbackInUse(status: MountStatus): string {
+  return status.address === '' || status.address === endpointName(status)
+    ? ''
+    : ` (through ${status.address})`;
+}
+
 function traffic({ requests, bytesIn, bytesOut, openFiles }: SessionStatus | MountStatus): string {
   return `${count(requests, 'request')}, ${size(bytesIn)} in, ${size(bytesOut)} out, ${count(openFiles, 'open file')}`;
 }
@@ -105,7 +112,7 @@ export function serverSummary(status: ServerStatus): string {
 
 export function mountSummary(status: MountStatus): string {
   const problem = status.linkProblem === null ? '' : ` (${status.linkProblem})`;
-  return `mounted ${sourceName(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}${problem}`;
+  return `mounted ${sourceName(status)}${fallbackInUse(status)} on ${status.mountPoint}: ${mode(status)}, ${link(status)}${problem}`;
 }
 
 export function serverLines(report: ServerReport): string[] {
@@ -117,6 +124,7 @@ export function serverLines(report: ServerReport): string[] {
     `Export ${report.root}`,
     ...fieldIfAny('waiting', report.unavailable),
     field('mode', `${mode(report)}, as user ${report.user}`),
+    ...fieldIfAny('cluster', report.cluster),
     field(
       'listens',
       `${addresses.join(', ') || `port ${report.port}`}, ${count(report.workers.length, 'worker')}`,
@@ -131,7 +139,8 @@ export function mountLines(report: MountReport): string[] {
   const lacking = report.missingFeatures.join(', ');
   return [
     `Mount ${report.mountPoint}`,
-    field('server', sourceName(report)),
+    field('server', `${sourceName(report)}${fallbackInUse(report)}`),
+    ...fieldIfAny('cluster', report.cluster),
     ...fieldIfAny(
       'warning',
       report.hidesFiles ? 'the mount point holds files of its own, which are hidden until you unmount' : null,

@@ -23,6 +23,7 @@ import { WriteBack } from './write-back/write-back';
 import { Writer } from './writer';
 
 export { NO_CHANGES } from './attribute-changes';
+export { rootOf } from './write-back/recovery';
 export type { Creation } from './name-changes';
 
 export class Changes {
@@ -63,15 +64,15 @@ export class Changes {
     const writeBack = new WriteBack(cache, remote, route, refusals, state.startJournal(origin), log);
     turns.writeBack = writeBack;
     remote.untilAnswered = (step) => writeBack.untilAnswered(step);
-    writeBack.onNewSession(this.account);
+    writeBack.onNewSession(this.account, false);
     await writeBack.server.start();
   }
 
-  /** `account` is the one that the server accesses files as. */
-  onNewSession(account: Owner): void {
+  /** `account` is the one that the server accesses files as. With `hasOtherFiles`, it exports another directory now. */
+  onNewSession(account: Owner, hasOtherFiles: boolean): void {
     this.account = account;
-    this.recovery?.onNewSession();
-    this.turns.writeBack?.onNewSession(account);
+    this.recovery?.onNewSession(hasOtherFiles);
+    this.turns.writeBack?.onNewSession(account, hasOtherFiles);
   }
 
   /** A program is at work in the directory, and may change it next. */

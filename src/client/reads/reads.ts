@@ -38,7 +38,7 @@ export class Reads {
     private readonly cache: Cache,
     remote: Remote,
     clock: Clock,
-    disk?: { store: BlockStore; source: string },
+    disk?: { store: BlockStore; source: () => string },
   ) {
     const window = new Window(remote.link, clock);
     this.metadata = new MetadataReader(cache, remote);

@@ -24,7 +24,7 @@ export class StoredData {
   constructor(
     private readonly store: BlockStore,
     /** Tells this server's files from another's. */
-    private readonly source: string,
+    private readonly source: () => string,
     private readonly cache: Cache,
     private readonly remote: Remote,
   ) {}
@@ -92,7 +92,7 @@ export class StoredData {
   }
 
   private keyOf({ attr }: Node, part: Part): string {
-    const digest = digestOf(Buffer.from(`${this.source} ${attr.ino} ${attr.generation} ${part}`));
+    const digest = digestOf(Buffer.from(`${this.source()} ${attr.ino} ${attr.generation} ${part}`));
     return Buffer.from(digest, 'latin1').toString('hex', 0, 16);
   }
 }

@@ -1,21 +1,39 @@
-// Keeps a connection to the server: heartbeats, acknowledgements, and dialling again after a cut.
+// Keeps a connection to the server: heartbeats, acknowledgements, and dialling again after a cut,
+// at any of its addresses.
 import { type Clock, sleep } from '../../platform/clock';
 import type { Log } from '../../platform/log';
 import { ProtocolError } from '../../protocol/errors';
 import { type EncodedFrame, type Frame, HEADER_BYTES, decodeBody } from '../../protocol/frame';
 import { LIMITS } from '../../protocol/limits';
-import { CONTROL, FIRST_CONTROL_TYPE, type Welcome, encodeMessage } from '../../protocol/messages';
+import {
+  CONTROL,
+  FIRST_CONTROL_TYPE,
+  type Introduction,
+  type Welcome,
+  encodeMessage,
+} from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
-import { DialError, type Endpoint, type Network, dial, endpointName } from '../../transport/dial';
+import { DialError, type Endpoint, type Network, endpointName } from '../../transport/dial';
 import { keepAlive } from '../../transport/heartbeat';
+import { type Memory, Recognition } from './recognition';
+import { type Arrival, Search } from './search';
 
 const SILENT_AFTER_MS = 3 * LIMITS.heartbeatMs;
 const FIRST_RETRY_MS = 50;
-const LAST_RETRY_MS = 2000;
-const LAST_RETRY_IF_REFUSED_MS = 10_000;
+
+/** The longest waits. With several addresses they add up to a move within five seconds. */
+const PACE = {
+  oneAddress: { silenceMs: 10_000, connectMs: undefined, retryMs: 2000, retryIfRefusedMs: 10_000 },
+  severalAddresses: { silenceMs: 2000, connectMs: 2000, retryMs: 500, retryIfRefusedMs: 3000 },
+};
 
 /** With `offlineReads`, a server that has not been heard for this long counts as away. */
 const OFFLINE_AFTER_MS = 2 * LIMITS.heartbeatMs;
+
+export interface Destination extends Endpoint {
+  fallback?: Pick<Endpoint, 'server' | 'port'>[];
+  memory?: Memory | undefined;
+}
 
 export interface Patience {
   /** How long a call waits for a server that is away. */
@@ -41,7 +59,12 @@ export class Link implements Receiver {
   lastHeard = 0;
   /** Why there is no connection. */
   problem: string | null = null;
+  /** Where the server is, or last was. */
+  address: string;
   private connection: Connection | undefined;
+  private readonly endpoints: Endpoint[];
+  private readonly recognition: Recognition;
+  private readonly pace: (typeof PACE)[keyof typeof PACE];
   private readonly resumption = { route: 0, token: '', received: 0 };
   private unacknowledgedBytes = 0;
   private unacknowledgedFrames = 0;
@@ -52,19 +75,29 @@ export class Link implements Receiver {
   private readonly ending = new AbortController();
 
   constructor(
-    private readonly endpoint: Endpoint,
+    { fallback = [], memory, ...named }: Destination,
     private readonly patience: Patience,
     private readonly user: LinkUser,
     private readonly network: Network,
     private readonly log: Log,
   ) {
     this.clock = network.clock;
-    const longest = patience.goesOffline ? SILENT_AFTER_MS : 10_000;
+    this.address = endpointName(named);
+    const all = [named, ...fallback.map((address) => ({ ...named, ...address }))];
+    this.endpoints = [...new Map(all.map((endpoint) => [endpointName(endpoint), endpoint])).values()];
+    this.recognition = new Recognition(this.address, memory);
+    this.pace = this.endpoints.length > 1 ? PACE.severalAddresses : PACE.oneAddress;
+    const longest = Math.min(patience.goesOffline ? SILENT_AFTER_MS : Infinity, this.pace.silenceMs);
     this.silenceMs = Math.min(Math.max(patience.timeoutMs / 3, 2000), longest);
   }
 
   get connected(): boolean {
     return this.connection !== undefined;
+  }
+
+  /** Undefined for an older release. */
+  get introduction(): Introduction | undefined {
+    return this.recognition.introduction;
   }
 
   /** True well before the connection is given up. */
@@ -79,9 +112,9 @@ export class Link implements Receiver {
 
   /** One attempt. */
   connect(timeoutMs: number, signal?: AbortSignal): Promise<void> {
-    return dial(this.network, this.endpoint, this.resumption, { timeoutMs, signal }, (connection, welcome) =>
-      this.attach(connection, welcome),
-    );
+    const { network, endpoints, recognition, resumption } = this;
+    const search = new Search(network, endpoints, recognition, resumption, (arrival) => this.attach(arrival));
+    return search.run({ timeoutMs, connectMs: this.pace.connectMs, signal });
   }
 
   /** Dials, with a fresh name lookup each time, until the server answers or `giveUp` says so. */
@@ -99,7 +132,7 @@ export class Link implements Receiver {
         if (!(error instanceof DialError) || giveUp(error)) throw error;
         if (error.message !== lastReason) this.log.warn(`${error.message}; trying again`);
         this.problem = lastReason = error.message;
-        this.retryMs = Math.min(this.retryMs, error.refused ? LAST_RETRY_IF_REFUSED_MS : LAST_RETRY_MS);
+        this.retryMs = Math.min(this.retryMs, error.refused ? this.pace.retryIfRefusedMs : this.pace.retryMs);
       }
     }
   }
@@ -140,17 +173,17 @@ export class Link implements Receiver {
     this.offlineAt = this.lastHeard + OFFLINE_AFTER_MS;
     if (broken) this.resumption.token = '';
     if (this.ending.signal.aborted) return;
-    const name = endpointName(this.endpoint);
+    const name = this.address;
     this.problem = broken
       ? `${name} broke the protocol: ${reason.message}`
       : `lost ${name}: ${reason.message}`;
     this.log.warn(this.problem);
-    this.retryMs = Math.min(this.retryMs, LAST_RETRY_MS);
+    this.retryMs = Math.min(this.retryMs, this.pace.retryMs);
     this.user.onDisconnected();
     this.connectPatiently(this.ending.signal, () => false).then(
       () => {
         this.reconnects++;
-        this.log.info(`reconnected to ${name}`);
+        this.log.info(`reconnected to ${this.address}`);
       },
       (error: Error) => {
         if (!this.ending.signal.aborted) this.log.error(`cannot reconnect: ${error.message}`);
@@ -158,11 +191,13 @@ export class Link implements Receiver {
     );
   }
 
-  private attach(connection: Connection, welcome: Welcome): void {
+  private attach({ endpoint, introduction, connection, welcome }: Arrival): void {
     if (welcome.resumed && welcome.token !== this.resumption.token)
       throw new ProtocolError('it resumed another session');
     if (!welcome.resumed)
       Object.assign(this.resumption, { route: welcome.route, token: welcome.token, received: 0 });
+    this.address = endpointName(endpoint);
+    this.recognition.onConnected(this.address, introduction);
     this.connection = connection;
     this.problem = null;
     this.baseRoundTripMs = 0;

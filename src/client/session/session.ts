@@ -5,6 +5,7 @@
 // and programs wait for up to `timeout`.
 import type { Clock, Timer } from '../../platform/clock';
 import type { Log } from '../../platform/log';
+import { type Ticket, needsClaim, withTicket } from '../../protocol/claims';
 import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
 import {
   type EncodedFrame,
@@ -25,12 +26,16 @@ import {
   type Request,
   operationNamed,
 } from '../../protocol/operations';
-import type { Endpoint, Network } from '../../transport/dial';
-import { Unreachable } from '../errors';
-import { Link, type LinkUser, type Patience } from './link';
+import type { Network } from '../../transport/dial';
+import { Unreachable, isStale } from '../errors';
+import { Claimant, type ClaimListener } from './claimant';
+import { type Destination, Link, type LinkUser, type Patience } from './link';
 import { Wakefulness } from './wakefulness';
 
 const TIMEOUT_CHECK_MS = 100;
+const REPORT_HOLD_UP_MS = 2000;
+const HOLD_UP =
+  'changes wait, since the server before this one may be in the middle of one: stop that server if it hangs';
 
 export interface SessionListener {
   /** Calls made here go before those that were waiting. */
@@ -63,15 +68,22 @@ interface Call {
   frame: EncodedFrame;
   options: CallOptions;
   effect: Effect;
+  needsClaim: boolean;
+  ticket: Ticket | undefined;
+  /** A session that was lost may have done it, or may yet. */
+  isInDoubt: boolean;
   madeAt: number;
   sentAt: number;
-  timedOut: boolean;
+  hasFailed: boolean;
   succeed(frame: Frame): void;
   fail(error: Error): void;
 }
 
-export class Session implements LinkUser {
+export class Session implements LinkUser, ClaimListener {
   readonly link: Link;
+  readonly claimant: Claimant;
+  /** Why changes wait although there is a connection. */
+  holdUp: string | null = null;
   requests = 0;
   /** Those that both ends have. */
   features = 0;
@@ -84,19 +96,21 @@ export class Session implements LinkUser {
   private queued: Call[] = [];
   private nextId = 1;
   private bootId: string | undefined;
+  private wasCluster = false;
   private closing: { synced: boolean } | undefined;
   private timeoutCheck: Timer | undefined;
 
   constructor(
-    endpoint: Endpoint,
+    destination: Destination,
     private readonly patience: Patience,
     private readonly listener: SessionListener,
     network: Network,
-    log: Log,
+    private readonly log: Log,
   ) {
     this.clock = network.clock;
     this.wakefulness = new Wakefulness(network.clock);
-    this.link = new Link(endpoint, patience, this, network, log);
+    this.link = new Link(destination, patience, this, network, log);
+    this.claimant = new Claimant(this, network.clock);
   }
 
   has(feature: number): boolean {
@@ -114,19 +128,24 @@ export class Session implements LinkUser {
     const operation = operationNamed(name);
     const status = options.independent && this.has(Feature.overtaking) ? RequestFlag.independent : 0;
     return new Promise<T>((resolve, reject) => {
+      const effect = operation.effect(request);
       const call: Call = {
         code: operation.code,
         frame: encodeFrame(operation.code, 0, operation.request, request, status),
         options,
-        effect: operation.effect(request),
+        effect,
+        needsClaim: needsClaim(name, request, effect),
+        ticket: undefined,
+        isInDoubt: false,
         madeAt: this.clock.now(),
         sentAt: 0,
-        timedOut: false,
+        hasFailed: false,
         succeed: (frame) => resolve(apply(decodeBody(operation.reply, frame, this.features), call.sentAt)),
         fail: reject,
       };
       this.requests++;
-      this.queued.push(call);
+      if (name === 'claim') this.queued.unshift(call);
+      else this.queued.push(call);
       this.sendQueued();
     });
   }
@@ -156,8 +175,9 @@ export class Session implements LinkUser {
 
   onConnected(welcome: Welcome): void {
     this.timeoutCheck?.close();
-    if (welcome.resumed) this.queued.unshift(...this.takeBack(welcome.lastRequestId).filter(isStillWanted));
+    if (welcome.resumed) this.queued.unshift(...this.takeBack(welcome.lastRequestId));
     else this.startOver(welcome);
+    this.dropUnwanted();
     this.sendQueued();
   }
 
@@ -166,14 +186,47 @@ export class Session implements LinkUser {
     this.failOverdueCalls();
   }
 
+  sendClaim(request: Request<'claim'>): Promise<void> {
+    return this.call('claim', request, () => undefined, { patient: true });
+  }
+
+  onClaimEnded(): void {
+    this.holdUp = null;
+    this.sendQueued();
+  }
+
+  /** Another server of a cluster may be doing any of them still, so none is safe to repeat. */
+  onLedgerLost(): void {
+    const isUnsafe = (call: Call): boolean => call.isInDoubt && (call.effect === 'once' || this.wasCluster);
+    this.failQueued(isUnsafe, new FsError('EIO'));
+  }
+
+  onClaimRefused(error: FsError): void {
+    this.onLedgerLost();
+    this.failQueued((call) => call.needsClaim, error);
+    this.onClaimEnded();
+  }
+
+  onClaimDelayed(since: number): void {
+    const now = this.clock.now();
+    if (this.holdUp === null && now - since > REPORT_HOLD_UP_MS) this.log.warn((this.holdUp = HOLD_UP));
+    const isOverdue = (call: Call): boolean =>
+      !call.options.patient && now - Math.max(call.madeAt, since) > this.patience.timeoutMs;
+    // The changes first, since the others only wait behind them.
+    this.failQueued((call) => call.needsClaim && isOverdue(call), new Unreachable());
+    this.sendQueued();
+    this.failQueued(isOverdue, new Unreachable());
+  }
+
   private onReply(frame: Frame): void {
     const call = this.inFlight.get(frame.id);
     if (call?.code !== frame.type) throw new ProtocolError('a reply matches no request');
     this.inFlight.delete(frame.id);
     this.bytesInFlight -= call.frame.length;
+    if (call.ticket) this.claimant.giveBack(call.ticket);
     try {
-      if (frame.status !== 0) call.fail(errorOfStatus(frame.status));
-      else if (!call.timedOut) call.succeed(frame);
+      if (frame.status !== 0) call.fail(errorOf(call, frame.status));
+      else if (!call.hasFailed) call.succeed(frame);
     } catch (error) {
       call.fail(error instanceof ProtocolError ? new FsError('EIO') : (error as Error));
       if (error instanceof ProtocolError) throw error;
@@ -201,28 +254,58 @@ export class Session implements LinkUser {
     this.closing = undefined;
     this.bootId = welcome.bootId;
     this.features = welcome.features;
+    this.holdUp = null;
+    for (const call of sent) call.isInDoubt ||= call.needsClaim && !closing;
+    this.queued = earlier.filter(({ options }) => !options.bookkeeping && !options.patient);
+    const { files = '', cluster = '' } = this.link.introduction ?? {};
+    const isCluster = cluster !== '';
+    const validFor = isCluster ? files : `${files} ${welcome.bootId}`;
+    this.claimant.onNewSession({ isOffered: this.has(Feature.claims), isCluster, validFor });
+    this.wasCluster = isCluster;
+    const waiting = this.queued.splice(0);
     this.listener.onNewSession(
       welcome,
       bootId !== undefined && bootId !== welcome.bootId && !closing?.synced,
     );
-    for (const call of earlier) {
-      const outcomeUnknown = sent.has(call) && call.effect === 'once' && !closing;
-      if (outcomeUnknown || call.options.bookkeeping || call.options.patient) call.fail(new FsError('EIO'));
-      else if (!call.timedOut) this.queued.push(call);
-    }
+    for (const call of earlier)
+      if (call.options.bookkeeping || call.options.patient) call.fail(new FsError('EIO'));
+    this.queued.push(...waiting);
   }
 
   private sendQueued(): void {
     while (this.link.connected && this.inFlight.size < LIMITS.requestsInFlight) {
       const call = this.queued[0];
       if (!call || this.bytesInFlight + call.frame.length > LIMITS.requestBytesInFlight) return;
+      if (call.needsClaim && !this.claimant.ensure()) return;
       this.queued.shift();
       call.sentAt = this.clock.now();
-      setFrameId(call.frame, this.nextId);
+      const frame = this.frameOf(call);
+      setFrameId(frame, this.nextId);
       this.inFlight.set(this.nextId++, call);
       this.bytesInFlight += call.frame.length;
-      this.link.send(call.frame, call.options.canWait);
+      this.link.send(frame, call.options.canWait);
     }
+  }
+
+  private frameOf(call: Call): EncodedFrame {
+    if (call.effect !== 'once' || !this.claimant.hasLedger) return call.frame;
+    call.ticket ??= this.claimant.takeTicket();
+    return withTicket(call.frame, { ...call.ticket, isRepeat: call.isInDoubt });
+  }
+
+  private failQueued(fails: (call: Call) => boolean, error: Error): void {
+    for (const call of this.queued) {
+      if (call.hasFailed || !fails(call)) continue;
+      call.hasFailed = true;
+      call.fail(error);
+    }
+    this.dropUnwanted();
+  }
+
+  private dropUnwanted(): void {
+    for (const call of this.queued)
+      if (call.ticket && !isStillWanted(call)) this.claimant.giveBack(call.ticket);
+    this.queued = this.queued.filter(isStillWanted);
   }
 
   private failOverdueCalls(): void {
@@ -230,15 +313,21 @@ export class Session implements LinkUser {
     if (!isOffline && !this.isOverdue(-Infinity)) return;
     for (const call of [...this.inFlight.values(), ...this.queued]) {
       const fails = this.isOverdue(call.madeAt) || (isOffline && losesNothingByFailing(call));
-      if (call.timedOut || call.options.patient || !fails) continue;
-      call.timedOut = true;
+      if (call.hasFailed || call.options.patient || !fails) continue;
+      call.hasFailed = true;
       call.fail(new Unreachable());
     }
-    this.queued = this.queued.filter(isStillWanted);
+    this.dropUnwanted();
   }
 }
 
-const isStillWanted = (call: Call): boolean => !call.timedOut || call.options.bookkeeping === true;
+/** A stale path would be taken to mean that nothing was done, and the change would be sent once more. */
+function errorOf({ isInDoubt, effect }: Call, status: number): FsError {
+  const error = errorOfStatus(status);
+  return isInDoubt && effect === 'once' && isStale(error) ? new FsError('EIO') : error;
+}
+
+const isStillWanted = (call: Call): boolean => !call.hasFailed || call.options.bookkeeping === true;
 
 /** Not a write that has been acknowledged, nor a change that the server may have made. */
 const losesNothingByFailing = ({ effect, sentAt, options }: Call): boolean =>

@@ -1,6 +1,6 @@
 // A worker's view of the devices: which key a connection must prove, and what its holder may do.
 import { hostname } from 'node:os';
-import type { Joined } from '../../protocol/messages';
+import type { Introduction, Joined } from '../../protocol/messages';
 import type { Host } from '../../transport/answer';
 import type { SessionTable } from '../session/session-table';
 import type { FromWorker, Redemption } from '../worker-messages';
@@ -18,6 +18,7 @@ export class Doorkeeper {
 
   constructor(
     private readonly sharedKey: Buffer | undefined,
+    private readonly introduction: Introduction,
     private readonly sessions: SessionTable,
     private readonly report: (message: FromWorker) => void,
   ) {
@@ -50,6 +51,7 @@ export class Doorkeeper {
       return proved ? Buffer.from(proved.key, 'hex') : shared;
     };
     return {
+      introduction: this.introduction,
       keyFor: sharedKey && keyFor(sharedKey),
       admit: (connection, hello) => {
         // It may have been revoked since the handshake.

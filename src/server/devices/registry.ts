@@ -11,7 +11,15 @@ export interface RegistryHost {
   onChanged(passes: Pass[]): void;
 }
 
-export class Registry {
+export interface Devices {
+  readonly passes: Pass[];
+  readonly ready?: Promise<unknown>;
+  refresh(): void | Promise<void>;
+  redeem(id: string, hostName: string, address: string): Redemption | Promise<Redemption>;
+  noteSeen(id: string, address: string): void;
+}
+
+export class Registry implements Devices {
   passes: Pass[] = [];
   private readonly store: DeviceStore;
   private problem: string | undefined;

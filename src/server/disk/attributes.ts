@@ -77,6 +77,11 @@ export class AttributeReader {
     return statAt(dir, name, false);
   }
 
+  /** As it is now, on any file system. */
+  stat(fd: number): Stat {
+    return statAt(fd, '');
+  }
+
   /** `watchTtl` is for how long the watch on the file's directory tells of changes, or 0 without one. */
   describe(dir: number, name: string, watchTtl = 0, peeked = this.peek(dir, name)): Attr {
     const fileSystem = this.fileSystemOf(peeked);

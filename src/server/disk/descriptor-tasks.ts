@@ -1,7 +1,7 @@
 // Jobs on descriptors that the main thread holds: opening them in other ways, and their locks.
 import { constants } from 'node:fs';
 import { isRoot } from '../../platform/credentials';
-import { O_PATH, duplicate, reopen, replaceDescriptor } from '../../platform/files';
+import { O_PATH, duplicate, forgetCachedPages, reopen, replaceDescriptor } from '../../platform/files';
 import { InotifyMask, addWatch } from '../../platform/inotify';
 import {
   type RangeLock,
@@ -41,6 +41,12 @@ const isOwn = (scope: Scope, fd: number): boolean =>
 
 export const descriptorTasks = {
   describe: (scope: Scope, fd: number) => () => scope.describe(fd),
+
+  /** For a file that another machine may have written. */
+  forgetPages(_scope: Scope, fd: number): Look<void> {
+    forgetCachedPages(fd);
+    return done;
+  },
 
   openToSync(scope: Scope, target: Target): Look<void> {
     const found = scope.resolve(target);

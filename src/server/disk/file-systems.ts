@@ -20,6 +20,9 @@ const SUBVOLUME: FileSystem = { kind: 'local', ignoresCase: 'never' };
 
 export const isRemoteType = (type: string): boolean => REMOTE.test(type);
 
+/** FAT and its like make their inode numbers up at each mount. */
+export const hasLastingNumbers = (type: string): boolean => !isRemoteType(type) && !IGNORING_CASE.test(type);
+
 function caseRuleOf({ type, options }: Mount): FileSystem['ignoresCase'] {
   // Behind FUSE or a network there may be any disk.
   if (IGNORING_CASE.test(type) || isRemoteType(type) || options.includes('caseinsensitive')) return 'perhaps';

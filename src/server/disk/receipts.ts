@@ -1,7 +1,7 @@
-// What became of the latest steps of one journal, in a file outside the export. It is what makes a step happen
+// What became of the latest steps of one journal, in a file. It is what makes a step happen
 // once, whichever end is killed. After a header, the file is a ring of slots, one for each step.
-import { constants, readSync, readdirSync, statSync, writeSync } from 'node:fs';
-import { openAt, pathOf, removeAt, unlessMissing } from '../../platform/files';
+import { constants, readSync, writeSync } from 'node:fs';
+import { openAt, removeAt, unlessMissing } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
 import { setWholeFileLock } from '../../platform/locks';
 import { Reader, type Value, Writer, bool, count, struct } from '../../protocol/codec';
@@ -9,6 +9,7 @@ import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { JOURNAL_ID_BYTES, receipt } from '../../protocol/steps';
 import type { Scope } from './scope';
+import { fileNameOf, removeOldest } from './state-files';
 
 const HEADER = 'netfs-receipts-1\n';
 const SLOT_BYTES = 64;
@@ -28,21 +29,7 @@ const slotBytes = Buffer.alloc(SLOT_BYTES);
 
 const offsetOf = (number: number): number => (1 + (number % LIMITS.unsettledSteps)) * SLOT_BYTES;
 
-function nameOf(journal: string): string {
-  if (journal.length !== JOURNAL_ID_BYTES) throw new FsError('EINVAL');
-  return Buffer.from(journal, 'latin1').toString('hex');
-}
-
-/** Makes room for one more. A client that ends cleanly removes its own. */
-function removeOldest(directory: number): void {
-  const names = readdirSync(pathOf(directory));
-  if (names.length < LIMITS.journals) return;
-  const timeOf = (name: string): number =>
-    statSync(`${pathOf(directory)}/${name}`, { throwIfNoEntry: false })?.mtimeMs ?? 0;
-  const byAge = names.map((name) => ({ name, time: timeOf(name) })).sort((a, b) => a.time - b.time);
-  for (const { name } of byAge.slice(0, 1 - LIMITS.journals))
-    unlessMissing(() => removeAt(directory, name, false));
-}
+const nameOf = (journal: string): string => fileNameOf(journal, JOURNAL_ID_BYTES);
 
 export class Receipts {
   private constructor(private readonly fd: number) {}
@@ -52,7 +39,7 @@ export class Receipts {
     const directory = scope.receiptsDirectory();
     const name = nameOf(journal);
     let fd = unlessMissing(() => openAt(directory, name, constants.O_RDWR));
-    if (fd === undefined) removeOldest(directory);
+    if (fd === undefined) removeOldest(directory, LIMITS.journals);
     fd = scope.own(fd ?? openAt(directory, name, constants.O_RDWR | constants.O_CREAT, 0o600));
     try {
       setWholeFileLock(fd, 'write');

@@ -8,7 +8,10 @@ import { LIMITS } from '../../protocol/limits';
 import type { OperationName, Reply, Request } from '../../protocol/operations';
 import { type Attr, type Target, isDirectory } from '../../protocol/structs';
 import { type Identity, hasSameIdentity, identityKey } from '../../protocol/identity';
+import type { Seat } from '../cluster/seat';
+import type { DiskSettings } from '../disk-messages';
 import type { AttributeReader, IdentifiedFile } from './attributes';
+import type { Claim, Ledger } from './ledger';
 import { type Root, checkedName, childPath } from './root';
 
 /**
@@ -24,6 +27,8 @@ export interface SessionFiles {
   held?: Map<string, number>;
   /** The entries that a listing has read and not yet sent. */
   unsent?: DirectoryEntry[];
+  /** The job holds this ledger while it runs. */
+  claim?: Claim;
 }
 
 const NO_FILES: SessionFiles = { handles: new Map() };
@@ -44,14 +49,14 @@ export interface Findings {
   watches: WatchReport[];
   watchLimitReached?: boolean;
   kept?: Kept;
+  /** It tells of a change that an earlier session made, after which others may have made more. */
+  isRecalled?: boolean;
   unsent?: DirectoryEntry[];
 }
 
-export interface Surroundings {
+export interface Surroundings extends Omit<DiskSettings, 'route' | 'landmark'> {
   root: Root;
   attributes: AttributeReader;
-  inotifyFd: number | undefined;
-  receiptsFd: number | undefined;
   clock: Clock;
 }
 
@@ -69,7 +74,10 @@ export interface WatchedDirectory {
 export class Scope {
   readonly attributes: AttributeReader;
   readonly clock: Clock;
+  readonly seat: Seat | undefined;
+  readonly isInCluster: boolean;
   findings: Findings = { watches: [] };
+  ledger: Ledger | undefined;
   /** Those of the session, for a job that answers a request. */
   features = 0;
   private readonly owned: number[] = [];
@@ -83,6 +91,8 @@ export class Scope {
   ) {
     this.clock = surroundings.clock;
     this.attributes = surroundings.attributes;
+    this.seat = surroundings.seat;
+    this.isInCluster = surroundings.isInCluster;
   }
 
   /** Closes the descriptor when the job ends, unless it is `kept` by then. */
@@ -100,6 +110,11 @@ export class Scope {
   receiptsDirectory(): number {
     if (this.surroundings.receiptsFd === undefined) throw new FsError('ENOSYS');
     return this.surroundings.receiptsFd;
+  }
+
+  ledgersDirectory(): number {
+    if (this.surroundings.ledgersFd === undefined) throw new FsError('ENOSYS');
+    return this.surroundings.ledgersFd;
   }
 
   /** A descriptor for exactly the file that the client means, else ESTALE. */
@@ -153,7 +168,7 @@ export class Scope {
 
   /** Before looking again. A watch may have run out while the job waited for the disk. */
   startOver(): void {
-    this.findings = { watches: [] };
+    this.findings = { watches: [], isRecalled: this.findings.isRecalled };
     for (const dir of this.watched) dir.ttl = this.watch(dir.fd, this.identify(dir.fd), dir.path);
   }
 

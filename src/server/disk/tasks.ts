@@ -1,9 +1,11 @@
 // Every job that a disk thread does. Each acts at once, and returns the look that reads its result.
 import { hasCode } from '../../platform/libc';
+import type { Ticket } from '../../protocol/claims';
 import { encodeFrame } from '../../protocol/frame';
 import type { Change } from '../../protocol/messages';
-import { type Request, operationNamed } from '../../protocol/operations';
+import { type Reply, type Request, operationNamed } from '../../protocol/operations';
 import type { Target } from '../../protocol/structs';
+import { claimTasks } from './claim-tasks';
 import { descriptorTasks } from './descriptor-tasks';
 import { edit } from './edits';
 import { browsing } from './handlers/browsing';
@@ -11,6 +13,8 @@ import { contents } from './handlers/contents';
 import { delivery } from './handlers/delivery';
 import { metadata } from './handlers/metadata';
 import { naming } from './handlers/naming';
+import { SETTLING } from './handlers/settling';
+import { once } from './once';
 import type { Handlers, Look, Scope, WatchedDirectory } from './scope';
 
 const ALL_HANDLERS = { ...browsing, ...contents, ...delivery, ...metadata, ...naming };
@@ -22,6 +26,7 @@ export interface DiskRequest<N extends DiskOperation = DiskOperation> {
   id: number;
   features: number;
   request: Request<N>;
+  ticket: Ticket | undefined;
 }
 
 type NameState = Pick<Change, 'state' | 'attr'>;
@@ -29,13 +34,15 @@ type NameState = Pick<Change, 'state' | 'attr'>;
 /** The reply leaves as bytes, which cross between threads much faster than objects do. */
 function answer<N extends DiskOperation>(
   scope: Scope,
-  { name, id, features, request }: DiskRequest<N>,
+  { name, id, features, request, ticket }: DiskRequest<N>,
 ): Look<Uint8Array | undefined> {
   const operation = operationNamed(name);
   // A Buffer arrives as a plain Uint8Array.
   if ('value' in request) request.value = Buffer.from(request.value);
   scope.features = features;
-  const look = HANDLERS[name](scope, request);
+  const act = (): Look<Reply<N> | undefined> => HANDLERS[name](scope, request);
+  const rules = ticket && SETTLING[name]?.(scope, request);
+  const look = rules ? once(scope, ticket, { ...rules, act }) : act();
   return () => {
     const reply = look();
     if (!reply) return undefined;
@@ -57,6 +64,7 @@ function stateOf(scope: Scope, dir: WatchedDirectory, name: string): NameState {
 }
 
 export const TASKS = {
+  ...claimTasks,
   ...descriptorTasks,
   edit,
   answer: (scope: Scope, request: DiskRequest) => answer(scope, request),

@@ -13,10 +13,9 @@ import { type Look, Scope } from './scope';
 
 const { settings, progress } = workerData as { settings: DiskSettings; progress: Progress };
 const surroundings = {
+  ...settings,
   root: new Root(settings.route, settings.landmark),
   attributes: new AttributeReader(settings.landmark.device),
-  inotifyFd: settings.inotifyFd,
-  receiptsFd: settings.receiptsFd,
   clock: systemClock,
 };
 

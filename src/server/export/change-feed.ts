@@ -4,6 +4,7 @@ import type { Clock } from '../../platform/clock';
 import { InotifyMask } from '../../platform/inotify';
 import type { Change } from '../../protocol/messages';
 import { diskOf } from '../../protocol/inode-numbers';
+import { isHidden } from '../cluster/hidden-name';
 import { EventLog } from './event-log';
 import type { Export } from './export';
 import type { Watch } from './watches';
@@ -35,7 +36,7 @@ export class ChangeFeed {
   private readonly events = new EventLog((number) => this.exported.watches.byNumber.get(number));
 
   constructor(
-    private readonly exported: Pick<Export, 'watches' | 'run' | 'afterEarlierJobs'>,
+    private readonly exported: Pick<Export, 'watches' | 'isInCluster' | 'run' | 'afterEarlierJobs'>,
     private readonly clock: Clock,
   ) {}
 
@@ -103,6 +104,7 @@ export class ChangeFeed {
         (mask & MISSED) !== 0 || this.pendingCount > MAX_PENDING || this.events.length > MAX_EVENTS;
       if (mask & InotifyMask.ignored) ended.push(number);
       if (overflowed || (mask & InotifyMask.ignored && !this.exported.watches.byNumber.has(number))) return;
+      if (isHidden(this.exported, name)) return;
       this.note(number, name, (mask & WRITTEN) !== 0);
       this.events.add(number, mask, name, cookie);
       if (mask & LISTING_CHANGED) this.note(number, '', false);

@@ -3,7 +3,7 @@
 //
 // The trade-off: each job makes a trip to another thread, so that a slow disk stops nothing else.
 import type { Log } from '../../platform/log';
-import { FsError } from '../../protocol/errors';
+import { FsError, errorCodeOf } from '../../protocol/errors';
 import type { SessionFiles } from '../disk/scope';
 import type { TaskInput, TaskName, TaskOutput } from '../disk/tasks';
 import type { DiskSettings, Outcome } from '../disk-messages';
@@ -25,8 +25,16 @@ export type Success<T> = Result<T> & { value: T };
 
 /** Throws the job's error, if it had one. */
 export function successOf<T>(result: Result<T>): Success<T> {
-  if (result.error) throw new FsError(result.error === 'gone' ? 'EIO' : result.error);
+  const { error } = result;
+  if (error) throw new FsError(errorCodeOf({ code: error }) ?? 'EIO');
   return result as Success<T>;
+}
+
+export interface ExportListener {
+  /** A job has found that the directory is no longer at its path. */
+  onGone(): void;
+  /** It must end the worker at once. No reply may leave, since nobody knows what the last changes came to. */
+  onSeatLost(): void;
 }
 
 export class Export {
@@ -35,18 +43,23 @@ export class Export {
   readonly witness: OpenWitness;
   readonly disk: Disk;
   readonly keepsReceipts: boolean;
+  readonly keepsLedgers: boolean;
+  readonly isInCluster: boolean;
+  readonly hasSeat: boolean;
   /** By disk: until when its writes are taken to be throttled. */
   readonly throttledUntil = new Map<number, number>();
 
-  /** `onGone` runs when a job finds that the directory is no longer at its path. */
   constructor(
     place: Omit<DiskSettings, 'inotifyFd'>,
     public readWrite: boolean,
     private readonly log: Log,
-    private readonly onGone: () => void,
+    private readonly listener: ExportListener,
     readonly machine: Machine = realMachine,
   ) {
     this.keepsReceipts = place.receiptsFd !== undefined;
+    this.keepsLedgers = place.ledgersFd !== undefined;
+    this.isInCluster = place.isInCluster;
+    this.hasSeat = place.seat !== undefined;
     this.changes = new ChangeFeed(this, machine.clock);
     this.witness = new OpenWitness(machine);
     this.watches = new Watches(
@@ -73,12 +86,18 @@ export class Export {
         party,
         finish: (outcome, late) => {
           if (outcome.fault) this.log.error(`a job on the disk failed unexpectedly: ${outcome.fault}`);
-          if (outcome.error === 'gone') this.onGone();
+          if (outcome.error === 'gone') this.listener.onGone();
+          if (outcome.error === 'seat lost') this.listener.onSeatLost();
           resolve(Object.assign(outcome, { passed: job.home !== undefined, late }) as Result<TaskOutput<T>>);
         },
       };
       this.disk.add(job);
     });
+  }
+
+  /** Ends the worker if the shared file system has lost touch with it. */
+  async confirmSeat(renews = false): Promise<void> {
+    if (this.hasSeat) await this.run('confirmSeat', { renews }, { asker: this, disk: 0, changes: false });
   }
 
   afterEarlierJobs(): Promise<unknown> {

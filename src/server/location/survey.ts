@@ -8,7 +8,7 @@ import { hasCode } from '../../platform/libc';
 import { type Mount, isWithin, readMountTable } from '../../platform/mount-table';
 import { statAt } from '../../platform/stat';
 import { FileType, isDirectory, typeOf } from '../../protocol/structs';
-import { isRemoteType } from '../disk/file-systems';
+import { hasLastingNumbers, isRemoteType } from '../disk/file-systems';
 import { readFstabMountPoints } from './fstab';
 import { type Landmark, landmarkOf } from './landmark';
 
@@ -19,6 +19,8 @@ const ANYONE = -1;
 
 export interface Directory {
   landmark: Landmark;
+  /** What tells it from other directories across restarts, as far as its file system keeps such things. */
+  marks: { ino: string; lastingId: string | undefined; birth: string | undefined };
   uid: number;
   gid: number;
   /** Where its disk is mounted, and that mount's id. */
@@ -94,16 +96,20 @@ function expectedMountPoints(path: string, realPath: string): string[] {
 function describeDirectory(realPath: string, mounts: readonly Mount[]): Survey['found'] {
   const fd = openAt(At.workingDirectory, realPath, O_PATH);
   try {
-    const { mode, uid, gid } = statAt(fd, '', false);
+    const { mode, uid, gid, ino, btime } = statAt(fd, '', false);
     if (!isDirectory(mode)) return { error: 'not a directory' };
     const { mountPoint = '/', id = 0, type = '' } = mountsOnTheWay(mounts, realPath).at(-1) ?? {};
     const below = mounts.filter(
       (mount) => isWithin(mount.mountPoint, realPath) && mount.mountPoint !== realPath,
     );
     const disksBelow = below.map((mount) => `${mount.id} ${mount.device} ${mount.mountPoint}`).join('\0');
+    const landmark = landmarkOf(fd, !isRemoteType(type));
+    const lastingId = hasLastingNumbers(type) ? landmark.inode : undefined;
+    const birth = lastingId && btime?.seconds ? `${btime.seconds}.${btime.nanoseconds}` : undefined;
     return {
       directory: {
-        landmark: landmarkOf(fd, !isRemoteType(type)),
+        landmark,
+        marks: { ino: String(ino), lastingId, birth },
         uid,
         gid,
         disk: { mountPoint, id },

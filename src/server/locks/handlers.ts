@@ -5,7 +5,7 @@ import { hasCode } from '../../platform/libc';
 import type { RangeLock } from '../../platform/locks';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
-import type { Reply } from '../../protocol/operations';
+import type { Reply, Request } from '../../protocol/operations';
 import { LOCK_TO_END } from '../../protocol/structs';
 import type { Call, SessionHandlers } from '../session/call';
 import type { Handle } from '../session/handles';
@@ -16,7 +16,7 @@ const MAX_PAUSE_MS = 16;
 async function acquire(
   call: Call,
   handle: Handle,
-  waitMs: number,
+  { type, waitMs }: Pick<Request<'flock'>, 'type' | 'waitMs'>,
   attempt: (file: LockedFile) => Promise<void>,
 ): Promise<Reply<'lock'>> {
   const { locks, exported } = call.session;
@@ -36,6 +36,7 @@ async function acquire(
   }
   // The new holder must see all that the last one did.
   await exported.changes.flush();
+  if (exported.isInCluster && type !== 'unlock') await call.run('forgetPages', handle.fd);
   return { attr: await call.describe(handle) };
 }
 
@@ -48,7 +49,7 @@ export const locking: SessionHandlers<'lock' | 'testLock' | 'flock'> = {
   lock(call, request) {
     const handle = call.handle(request.handle);
     const range = checkedRange(request);
-    return acquire(call, handle, request.waitMs, (file) => file.setRange(handle, request.owner, range));
+    return acquire(call, handle, request, (file) => file.setRange(handle, request.owner, range));
   },
 
   async testLock(call, request) {
@@ -58,6 +59,6 @@ export const locking: SessionHandlers<'lock' | 'testLock' | 'flock'> = {
 
   flock(call, request) {
     const handle = call.handle(request.handle);
-    return acquire(call, handle, request.waitMs, (file) => file.setWholeFile(handle, request.type));
+    return acquire(call, handle, request, (file) => file.setWholeFile(handle, request.type));
   },
 };

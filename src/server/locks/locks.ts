@@ -19,6 +19,10 @@ export class Locks {
     private readonly handles: Handles,
   ) {}
 
+  get isEmpty(): boolean {
+    return this.files.size === 0;
+  }
+
   /** Runs `work` once all earlier work on the file's locks is done. */
   on<T>(handle: Handle, work: (file: LockedFile) => Promise<T>): Promise<T> {
     const key = identityKey(handle);

@@ -5,6 +5,7 @@ import type { EncodedFrame } from '../../protocol/frame';
 import type { OperationName, Reply, Request } from '../../protocol/operations';
 import { ACCESS_FLAGS, type Attr, OpenFlag } from '../../protocol/structs';
 import type { Edit } from '../disk/edits';
+import type { Claim } from '../disk/ledger';
 import type { Kept, SessionFiles } from '../disk/scope';
 import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../disk/tasks';
 import { Descriptor } from '../export/descriptor';
@@ -31,6 +32,9 @@ export interface SessionState extends Subscriber {
   readonly requests: RequestQueue;
   /** The session is ending, or its worker is. */
   readonly isClosing: boolean;
+  claim: Claim | undefined;
+  /** Its mount has gone on in another session. */
+  onSuperseded(): void;
 }
 
 /** After its last job on the disk, a handler waits for nothing, or its reply would fall out of order. */
@@ -56,6 +60,21 @@ export class Call {
     readonly session: SessionState,
     readonly incoming: Incoming,
   ) {}
+
+  /** A lone server needs the ledger only for tickets, since no other server can take its place. */
+  private get claim(): Claim | undefined {
+    const { needsClaim, ticket } = this.incoming;
+    return needsClaim && (ticket || this.session.exported.isInCluster) ? this.session.claim : undefined;
+  }
+
+  /** For a change that no disk thread makes. No later session's claim gets through until this request ends. */
+  async holdLedger(): Promise<void> {
+    const { claim } = this;
+    const { kept } = claim
+      ? (await this.run('keepLedger', undefined, { handles: new Map(), claim })).findings
+      : {};
+    if (kept) this.adopt(kept);
+  }
 
   /** Lets later requests start before this one has ended. */
   stepAside(): void {
@@ -103,9 +122,10 @@ export class Call {
 
   /** Has a disk thread answer the request. */
   async answerOnDisk(unsent?: SessionFiles['unsent']): Promise<Answer> {
-    const { name, frame, request } = this.incoming;
-    const input = { name, id: frame.id, features: this.session.features, request } as DiskRequest;
-    const result = await this.run('answer', input, { ...this.filesForTargets(), unsent });
+    const { name, frame, request, ticket } = this.incoming;
+    const input = { name, id: frame.id, features: this.session.features, request, ticket } as DiskRequest;
+    const result = await this.run('answer', input, { ...this.filesForTargets(), unsent, claim: this.claim });
+    this.late ||= result.findings.isRecalled === true;
     if (result.passed && this.incoming.changesFiles) this.retellNames(result);
     return Object.assign(result, {
       frame(): EncodedFrame {
@@ -118,7 +138,7 @@ export class Call {
 
   /** Later edits may start at once, since the line keeps their order. */
   async edit(edit: Edit, { disk }: Descriptor): Promise<Edited> {
-    const edited = this.session.line.add(edit, disk);
+    const edited = this.session.line.add(edit, disk, this.claim);
     this.incoming.inLine = true;
     this.session.requests.advance();
     const result = await edited;
@@ -142,7 +162,8 @@ export class Call {
     if (result.findings.watches.length > 0 || result.findings.watchLimitReached)
       session.exported.watches.lease(result.findings, [session]);
     this.late ||= result.late;
-    if (result.error === 'gone') throw new Withdrawn();
+    if (result.error === 'superseded') session.onSuperseded();
+    if (result.error === 'gone' || result.error === 'superseded') throw new Withdrawn();
     return successOf(result);
   }
 

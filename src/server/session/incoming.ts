@@ -1,7 +1,14 @@
 // A request as it waits for its turn, and the rule for which may start before which.
+import { type Ticket, needsClaim, readTicket } from '../../protocol/claims';
+import { Reader } from '../../protocol/codec';
 import { FsError, ProtocolError } from '../../protocol/errors';
-import { type Frame, RequestFlag, decodeBody } from '../../protocol/frame';
-import { OPERATION_NAMES, type OperationName, operationNamed } from '../../protocol/operations';
+import { type Frame, RequestFlag } from '../../protocol/frame';
+import {
+  type LockType,
+  OPERATION_NAMES,
+  type OperationName,
+  operationNamed,
+} from '../../protocol/operations';
 import type { Target } from '../../protocol/structs';
 import type { Handles } from './handles';
 
@@ -37,6 +44,8 @@ interface CommonFields {
   size?: number;
   journal?: string;
   keep?: boolean;
+  ledger?: string;
+  type?: LockType;
 }
 
 const overlap = <T>(a: T[], b: T[]): boolean => a.some((item) => b.includes(item));
@@ -47,6 +56,8 @@ export class Incoming {
   /** Why it cannot be run. */
   readonly refusal: FsError | undefined;
   readonly changesFiles: boolean = false;
+  readonly needsClaim: boolean = false;
+  readonly ticket: Ticket | undefined;
   readonly targets: Target[];
   readonly independent: boolean;
   readonly isLook: boolean;
@@ -65,8 +76,12 @@ export class Incoming {
     try {
       if (name === undefined) throw new FsError('ENOSYS');
       const operation = operationNamed(name);
-      const request = decodeBody(operation.request, frame);
-      this.changesFiles = operation.effect(request) !== 'none';
+      const reader = new Reader(frame.body);
+      this.ticket = readTicket(frame, reader);
+      const request = operation.request.read(reader);
+      const effect = operation.effect(request);
+      this.changesFiles = effect !== 'none';
+      this.needsClaim = needsClaim(name, request, effect);
       this.request = request;
     } catch (error) {
       this.refusal = error instanceof ProtocolError ? new FsError('EINVAL') : (error as FsError);

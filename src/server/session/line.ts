@@ -3,6 +3,7 @@
 import { FsError } from '../../protocol/errors';
 import type { Attr } from '../../protocol/structs';
 import type { Edit } from '../disk/edits';
+import type { Claim } from '../disk/ledger';
 import type { Export } from '../export/export';
 
 const MAX_EDITS = 64;
@@ -18,6 +19,7 @@ export interface Edited {
 interface Waiting {
   edit: Edit;
   disk: number;
+  claim: Claim | undefined;
   resolve(edited: Edited): void;
   reject(error: FsError): void;
 }
@@ -27,16 +29,19 @@ export class Line {
   private last: Promise<unknown> = Promise.resolve();
   private busy = false;
 
-  constructor(private readonly exported: Export) {}
+  constructor(
+    private readonly exported: Export,
+    private readonly onSuperseded: () => void,
+  ) {}
 
   /** Settles when all that was added so far has ended. */
   get end(): Promise<unknown> {
     return this.last;
   }
 
-  add(edit: Edit, disk: number): Promise<Edited> {
+  add(edit: Edit, disk: number, claim: Claim | undefined): Promise<Edited> {
     const edited = new Promise<Edited>((resolve, reject) =>
-      this.waiting.push({ edit, disk, resolve, reject }),
+      this.waiting.push({ edit, disk, claim, resolve, reject }),
     );
     this.last = edited.catch(() => undefined);
     // Once the rest of the packet has joined it.
@@ -48,11 +53,14 @@ export class Line {
   private async run(): Promise<void> {
     for (let run = this.takeRun(); run[0]; run = this.takeRun()) {
       const party = { asker: this, disk: run[0].disk, changes: true };
-      const { value, tookMs, late } = await this.exported.run(
+      const claim = run.find((waiter) => waiter.claim)?.claim;
+      const { value, error, tookMs, late } = await this.exported.run(
         'edit',
         run.map(({ edit }) => edit),
         party,
+        claim && { handles: new Map(), claim },
       );
+      if (error === 'superseded') this.onSuperseded();
       for (const [at, waiter] of run.entries()) {
         const attr = value?.[at] ?? 'EIO';
         if (typeof attr === 'string') waiter.reject(new FsError(attr));

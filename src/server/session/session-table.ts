@@ -35,7 +35,6 @@ export class SessionTable implements SessionHost {
   onSeen: (session: Session) => void = () => undefined;
   private readonly sessions = new Map<string, Session>();
   private readonly features: number;
-  private readonly bootId = readBootId();
   private readonly maxSleepingFiles = limitOfSleepingFiles();
   private bufferedBytes = 0;
 
@@ -43,8 +42,13 @@ export class SessionTable implements SessionHost {
     readonly exported: Export,
     private readonly route: number,
     readonly log: Log,
+    /** Changes whenever data that was not synced may have been lost. */
+    private readonly bootId = readBootId(),
   ) {
-    this.features = featuresOnOffer() & ~(exported.keepsReceipts ? 0 : Feature.writeBack);
+    const lacking =
+      (exported.keepsReceipts ? 0 : Feature.writeBack) | (exported.keepsLedgers ? 0 : Feature.claims);
+    // A read-only server of a cluster has no ledgers yet, and starts again when it needs them.
+    this.features = featuresOnOffer() & ~(exported.isInCluster ? 0 : lacking);
   }
 
   get all(): Session[] {

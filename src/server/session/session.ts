@@ -19,6 +19,7 @@ import {
 } from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
 import { keepAlive } from '../../transport/heartbeat';
+import type { Claim } from '../disk/ledger';
 import type { Export } from '../export/export';
 import { Locks } from '../locks/locks';
 import { type SessionStatus, clientName } from '../types';
@@ -63,6 +64,7 @@ export class Session implements SessionState, Receiver {
   readonly requests: RequestQueue;
   readonly sleep: Sleep;
   connection: Connection | undefined;
+  claim: Claim | undefined;
   isClosing = false;
   address = '';
   private requestCount = 0;
@@ -79,7 +81,7 @@ export class Session implements SessionState, Receiver {
     this.exported = host.exported;
     this.handles = new Handles(machine);
     this.heldFiles = new HeldFiles(machine);
-    this.line = new Line(host.exported);
+    this.line = new Line(host.exported, () => this.onSuperseded());
     this.locks = new Locks(host.exported, this.handles);
     this.requests = new RequestQueue({
       hasRoom: () => this.hasRoom(1),
@@ -129,6 +131,8 @@ export class Session implements SessionState, Receiver {
     } else if (frame.type === CONTROL.goodbye.type) {
       this.host.log.info(`${this.name} left`);
       this.end();
+      if (this.claim)
+        void this.exported.run('removeLedger', this.claim, { asker: this, disk: 0, changes: true });
     }
   }
 
@@ -252,6 +256,11 @@ export class Session implements SessionState, Receiver {
     const { connection } = this;
     this.connection = undefined;
     void connection?.end();
+    this.end();
+  }
+
+  onSuperseded(): void {
+    if (!this.ended) this.host.log.info(`${this.name} has gone on in another session, so this one ends`);
     this.end();
   }
 

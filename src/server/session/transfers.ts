@@ -52,6 +52,16 @@ async function forWriting(call: Call, number: number): Promise<Handle> {
   return handle;
 }
 
+/** In a cluster it is fenced and synced, as a write is on a disk thread. */
+async function changeOnPool<T>(call: Call, handle: Handle, change: () => Promise<T>): Promise<T> {
+  const { isInCluster } = call.session.exported;
+  if (isInCluster) await call.holdLedger();
+  call.stepAside();
+  const result = await handle.changeInBackground(change);
+  if (isInCluster) await syncFile(handle, true);
+  return result;
+}
+
 async function writeInBackground(
   call: Call,
   handle: Handle,
@@ -95,11 +105,16 @@ export const transfers: SessionHandlers<
     checkRange(offset, data.length);
     if (handle.appendOnly && !appending) throw new FsError('EPERM');
     // Writes normally end in the page cache. While the kernel throttles them, they leave the disk thread free.
-    const { throttledUntil, machine } = call.session.exported;
-    const isThrottled = !appending && machine.clock.now() < (throttledUntil.get(handle.disk) ?? 0);
+    const { throttledUntil, machine, isInCluster } = call.session.exported;
+    const isThrottled =
+      !appending && !isInCluster && machine.clock.now() < (throttledUntil.get(handle.disk) ?? 0);
+    const { ticket } = call.incoming;
     const { attr, tookMs } = await (isThrottled
       ? writeInBackground(call, handle, request)
-      : call.edit({ fd: handle.fd, data: borrow(data), offset: appending ? undefined : offset }, handle));
+      : call.edit(
+          { fd: handle.fd, data: borrow(data), offset: appending ? undefined : offset, ticket },
+          handle,
+        ));
     if (tookMs > SLOW_WRITE_MS) throttledUntil.set(handle.disk, machine.clock.now() + SLOW_DISK_FOR_MS);
     if (!appending) handle.noteWrite(offset, data.length);
     giveBack(data);
@@ -128,8 +143,7 @@ export const transfers: SessionHandlers<
     if (flags & ~ALLOCATE_FLAGS) throw new FsError('ENOTSUP');
     checkRange(offset, length);
     const handle = await forWriting(call, number);
-    call.stepAside();
-    await handle.changeInBackground(() => allocate(handle.fd, flags, offset, length));
+    await changeOnPool(call, handle, () => allocate(handle.fd, flags, offset, length));
     return { attr: await call.describe(handle) };
   },
 
@@ -142,8 +156,7 @@ export const transfers: SessionHandlers<
     checkRange(offset, length);
     const handle = await forWriting(call, number);
     const source = await call.openHandle(from, OpenFlag.read);
-    call.stepAside();
-    const copied = await handle.changeInBackground(() =>
+    const copied = await changeOnPool(call, handle, () =>
       copyRange(source.fd, fromOffset, handle.fd, offset, Math.min(length, LIMITS.copyBytes)),
     );
     return { copied, attr: await call.describe(handle) };

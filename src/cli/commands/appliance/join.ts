@@ -88,10 +88,12 @@ export async function joinExport(text: string, given: string, config: string | u
 
   const { server, device, key } = membership;
   const port = invitation.port === DEFAULT_PORT ? undefined : invitation.port;
+  const fallback = invitation.addresses.filter((address) => address !== server);
   writeNewKey(keyFile, key);
   writeSettings(file, 'client', {
     server,
     port,
+    fallback: fallback.length > 0 ? fallback : undefined,
     mountPoint,
     keyFile,
     ...(user && { user: user.name }),

@@ -46,7 +46,8 @@ export class Courier {
     else this.sendIn(GATHER_MS);
   }
 
-  onNewSession(): void {
+  onNewSession(hasOtherFiles: boolean): void {
+    if (hasOtherFiles && this.backlog.length > 0) this.refuseAll(new FsError('ENODEV'));
     this.startOver(0);
   }
 

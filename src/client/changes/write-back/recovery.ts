@@ -17,6 +17,13 @@ const EARLIER_CLIENT_CHECK_MS = 50;
 
 const changes = (count: number): string => `${count} ${count === 1 ? 'change' : 'changes'}`;
 
+/** The mount's top directory, and the files that its server has introduced, if it did. */
+export const rootOf = (directory: string, files: string | undefined): string =>
+  files === undefined ? directory : `${directory}@${files}`;
+
+const isSameRoot = (a: string, b: string): boolean =>
+  a === b || a.startsWith(`${b}@`) || b.startsWith(`${a}@`);
+
 export class Recovery {
   private courier: Courier | undefined;
 
@@ -27,8 +34,8 @@ export class Recovery {
     private readonly log: Log,
   ) {}
 
-  onNewSession(): void {
-    this.courier?.onNewSession();
+  onNewSession(hasOtherFiles: boolean): void {
+    this.courier?.onNewSession(hasOtherFiles);
   }
 
   /** Returns whether the server's files may have changed meanwhile. */
@@ -50,7 +57,7 @@ export class Recovery {
 
   private async takeOver(state: State, origin: Origin): Promise<boolean> {
     const isWanted = ({ server, root, mountPoint }: Header): boolean =>
-      mountPoint === origin.mountPoint || (server === origin.server && root === origin.root);
+      mountPoint === origin.mountPoint || (server === origin.server && isSameRoot(root, origin.root));
     let hasChanged = false;
     for (const journal of state.claimJournals(isWanted)) {
       const backlog = Backlog.readFrom(journal);
@@ -72,7 +79,7 @@ export class Recovery {
 
   private mayTake({ journal: { header }, length }: Backlog, origin: Origin): boolean {
     const isSameServer = header.server === origin.server;
-    const isSameExport = isSameServer && header.root === origin.root;
+    const isSameExport = isSameServer && isSameRoot(header.root, origin.root);
     const isSameMount = header.mountPoint === origin.mountPoint;
     const left = `an earlier mount has left ${changes(length)} for ${header.server}:${header.port} undelivered`;
     if (!isSameExport && isSameMount && isSameServer && header.port === origin.port) return true;
@@ -86,7 +93,7 @@ export class Recovery {
   private async deliver(backlog: Backlog, origin: Origin): Promise<void> {
     const progress = new Progress(this.remote, this.route.clock);
     const courier = (this.courier = new Courier(backlog, this.route, () => progress.wake()));
-    if (backlog.journal.header.root === origin.root) {
+    if (isSameRoot(backlog.journal.header.root, origin.root)) {
       this.log.info(`delivering ${changes(backlog.length)} of an earlier mount`);
       courier.send();
     } else {

@@ -77,9 +77,9 @@ export class WriteBack {
     );
   }
 
-  onNewSession(account: Owner): void {
+  onNewSession(account: Owner, hasOtherFiles: boolean): void {
     this.outlook.account = { uid: account.uid, gid: account.gid };
-    this.courier.onNewSession();
+    this.courier.onNewSession(hasOtherFiles);
   }
 
   /** Undefined if the journal cannot take it, and then nothing has changed. */

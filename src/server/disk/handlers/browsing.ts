@@ -6,6 +6,7 @@ import { LIMITS } from '../../../protocol/limits';
 import type { ListEntry, Reply, Request } from '../../../protocol/operations';
 import { type Attr, type Target, isDirectory, typeOf } from '../../../protocol/structs';
 import { hasSameIdentity } from '../../../protocol/identity';
+import { isHidden } from '../../cluster/hidden-name';
 import { reopenQuietly } from '../open-file';
 import { RootGone, checkedName } from '../root';
 import type { Handlers, Scope, WatchedDirectory } from '../scope';
@@ -41,7 +42,7 @@ function listEntry(
   dir: WatchedDirectory,
   { name, ino, type }: DirectoryEntry,
 ): ListEntry | undefined {
-  if (name === '.' || name === '..') return undefined;
+  if (name === '.' || name === '..' || isHidden(scope, name)) return undefined;
   try {
     const attr = scope.observe(dir, name);
     return { name, ino: attr.ino, type: typeOf(attr.mode), attr };
@@ -108,9 +109,10 @@ export const browsing: Handlers<'lookup' | 'getattr' | 'list' | 'statfs'> = {
   lookup(scope, { dir: target, name, hold }) {
     const dir = scope.directory(target);
     checkedName(name);
+    const observe = (): Attr => (hold ? observeAndHold(scope, dir, name) : scope.observe(dir, name));
     return () => ({
       ttl: dir.ttl,
-      attr: unlessMissing(() => (hold ? observeAndHold(scope, dir, name) : scope.observe(dir, name))),
+      attr: isHidden(scope, name) ? undefined : unlessMissing(observe),
     });
   },
 

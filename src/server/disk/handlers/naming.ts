@@ -45,7 +45,7 @@ function modeIn(dir: number, { mode, unmaskedMode = mode }: { mode: number; unma
   return unmaskedMode !== mode && peekXattr(pathOf(dir), true, DEFAULT_ACL) ? unmaskedMode : mode;
 }
 
-const named = (scope: Scope, dir: WatchedDirectory, attr: Attr): Named => ({
+export const named = (scope: Scope, dir: WatchedDirectory, attr: Attr): Named => ({
   ttl: dir.ttl,
   dirAttr: scope.describe(dir.fd, dir.ttl),
   attr,
@@ -125,18 +125,26 @@ function createOrOpen(scope: Scope, dir: WatchedDirectory, request: Request<'cre
   }
 }
 
+export function lookAtCreated(
+  scope: Scope,
+  dir: WatchedDirectory,
+  name: string,
+  opened: Opened,
+): Look<Named> {
+  scope.own(opened.fd);
+  return () => {
+    const reply = named(scope, dir, scope.observe(dir, name, opened.fd));
+    scope.findings.kept = { ...opened, ino: reply.attr.ino, generation: reply.attr.generation };
+    return reply;
+  };
+}
+
 export const naming: Handlers<
   'create' | 'mkdir' | 'mknod' | 'symlink' | 'link' | 'unlink' | 'rmdir' | 'rename'
 > = {
   create(scope, request) {
     const dir = scope.directory(request.dir);
-    const opened = createOrOpen(scope, dir, request);
-    scope.own(opened.fd);
-    return () => {
-      const reply = named(scope, dir, scope.observe(dir, request.name, opened.fd));
-      scope.findings.kept = { ...opened, ino: reply.attr.ino, generation: reply.attr.generation };
-      return reply;
-    };
+    return lookAtCreated(scope, dir, request.name, createOrOpen(scope, dir, request));
   },
 
   mkdir(scope, request) {

@@ -1,0 +1,115 @@
+// Claims the mount's ledger on the server, before any change of a session. The claim shuts out earlier sessions, so
+// that a change which was delayed in one cannot land on a newer one. And if the ledger is still the same, it tells
+// what became of the changes that those sessions left unanswered.
+import { randomBytes } from 'node:crypto';
+import { type Clock, sleep } from '../../platform/clock';
+import { LEDGER_ID_BYTES, type Ticket } from '../../protocol/claims';
+import type { FsError } from '../../protocol/errors';
+import type { Request } from '../../protocol/operations';
+
+const RETRY_MS = 50;
+/** A lone server's earlier worker may be stuck for good, on a disk that has gone. */
+const LONE_SERVER_PATIENCE_MS = 1000;
+
+export interface ClaimListener {
+  /** Ahead of all that waits. */
+  sendClaim(request: Request<'claim'>): Promise<void>;
+  /** Changes may leave. */
+  onClaimEnded(): void;
+  /** Nobody can say any more what became of the changes in doubt. */
+  onLedgerLost(): void;
+  /** The server is read-only. */
+  onClaimRefused(error: FsError): void;
+  /** Runs again and again while the claim does not get through. */
+  onClaimDelayed(since: number): void;
+}
+
+export interface Terms {
+  /** Whether the server keeps ledgers. */
+  isOffered: boolean;
+  isCluster: boolean;
+  /** A ledger says nothing of other files, and is not synced to the disk of a lone server. */
+  validFor: string;
+}
+
+export class Claimant {
+  private terms: Terms = { isOffered: false, isCluster: false, validFor: '' };
+  private state: 'unclaimed' | 'claiming' | 'ended' = 'unclaimed';
+  /** Undefined unless the last changes were sent under a claim. */
+  private ledger: string | undefined;
+  private epoch = 0;
+  private lastTicket = 0;
+  private slotCount = 0;
+  private readonly freeSlots: number[] = [];
+
+  constructor(
+    private readonly listener: ClaimListener,
+    private readonly clock: Clock,
+  ) {}
+
+  onNewSession(terms: Terms): void {
+    const isLedgerValid = terms.isOffered && terms.validFor === this.terms.validFor;
+    this.terms = terms;
+    this.epoch++;
+    this.state = terms.isOffered ? 'unclaimed' : 'ended';
+    if (!isLedgerValid || this.ledger === undefined) this.loseLedger();
+  }
+
+  /** Whether changes may leave. If not, the claim is on its way. */
+  ensure(): boolean {
+    if (this.state === 'unclaimed') {
+      this.state = 'claiming';
+      void this.claim();
+    }
+    return this.state === 'ended';
+  }
+
+  get hasLedger(): boolean {
+    return this.ledger !== undefined;
+  }
+
+  takeTicket(): Ticket {
+    return { slot: this.freeSlots.pop() ?? this.slotCount++, number: ++this.lastTicket, isRepeat: false };
+  }
+
+  giveBack({ slot }: Ticket): void {
+    this.freeSlots.push(slot);
+  }
+
+  private async claim(): Promise<void> {
+    const { epoch, listener, clock } = this;
+    const since = clock.now();
+    while (epoch === this.epoch) {
+      const isNew = this.ledger === undefined;
+      const ledger = this.ledger ?? randomBytes(LEDGER_ID_BYTES).toString('latin1');
+      const error = await listener.sendClaim({ ledger, epoch, isNew }).catch((failure: FsError) => failure);
+      if (epoch !== this.epoch) return;
+      if (error?.code === 'EROFS') {
+        this.state = 'unclaimed';
+        return listener.onClaimRefused(error);
+      }
+      // A new mount can do without a ledger, as on a full disk. Its changes fail if they come into doubt.
+      if (!error || isNew) {
+        this.ledger = error ? undefined : ledger;
+        this.state = 'ended';
+        return listener.onClaimEnded();
+      }
+      if (this.isWorthRetrying(error, since)) {
+        listener.onClaimDelayed(since);
+        await sleep(clock, RETRY_MS);
+      } else {
+        this.loseLedger();
+      }
+    }
+  }
+
+  private isWorthRetrying({ code }: FsError, since: number): boolean {
+    if (this.terms.isCluster) return code !== 'ENOENT';
+    return code === 'EAGAIN' && this.clock.now() - since < LONE_SERVER_PATIENCE_MS;
+  }
+
+  private loseLedger(): void {
+    this.ledger = undefined;
+    this.listener.onLedgerLost();
+  }
+}

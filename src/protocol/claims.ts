@@ -1,0 +1,40 @@
+// What lets a change outlive its session. A mount claims its ledger in each session, which shuts out the sessions
+// before it, and gives a ticket to each change that must not happen twice, which the server notes there.
+import { Reader, type Value, Writer, bool, count, struct, u16 } from './codec';
+import { type EncodedFrame, type Frame, HEADER_BYTES, RequestFlag } from './frame';
+import type { Effect, OperationName } from './operations';
+import { OpenFlag } from './structs';
+
+export const LEDGER_ID_BYTES = 16;
+
+export const ticket = struct({
+  /** Its place in the ledger. No two unanswered calls share one. */
+  slot: u16,
+  number: count,
+  /** An earlier session may have done it. */
+  isRepeat: bool,
+});
+export type Ticket = Value<typeof ticket>;
+
+/** Whether the request could undo a later one if it came late. A mere open for writing could not. */
+export function needsClaim(name: OperationName, request: object, effect: Effect): boolean {
+  if (name === 'open') return ((request as { flags: number }).flags & OpenFlag.truncate) !== 0;
+  return effect !== 'none' && name !== 'claim';
+}
+
+const writer = new Writer();
+
+/** A copy of the request, with the ticket in front of its body. */
+export function withTicket({ head, tail, length }: EncodedFrame, given: Ticket): EncodedFrame {
+  writer.offset = 0;
+  ticket.write(writer, given);
+  const written = writer.buffer.subarray(0, writer.offset);
+  const longer = Buffer.concat([head.subarray(0, HEADER_BYTES), written, head.subarray(HEADER_BYTES)]);
+  longer.writeUInt32LE(length + written.length, 0);
+  longer.writeUInt16LE(head.readUInt16LE(6) | RequestFlag.ticketed, 6);
+  return { head: longer, tail, length: length + written.length };
+}
+
+/** Leaves the reader at the request's own fields. */
+export const readTicket = ({ status }: Frame, reader: Reader): Ticket | undefined =>
+  status & RequestFlag.ticketed ? ticket.read(reader) : undefined;

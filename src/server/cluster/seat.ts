@@ -1,0 +1,58 @@
+// A file system that has lost touch with a machine drops that machine's locks, and tells nobody. So each worker
+// locks one byte of a shared file, its seat, before any other. While it has that lock, it has the later ones too.
+import { randomInt } from 'node:crypto';
+import { constants } from 'node:fs';
+import { close, reopen, replaceDescriptor } from '../../platform/files';
+import { hasCode } from '../../platform/libc';
+import { type RangeLock, setRangeLock } from '../../platform/locks';
+
+/** Two descriptions of that file. They stay open for the worker's life. */
+export interface Seat {
+  fd: number;
+  testFd: number;
+  lock: RangeLock;
+}
+
+/** The worker's locks may have passed to others, and its sessions may have been replaced. */
+export class SeatLost extends Error {}
+
+export function takeSeat(fd: number): Seat {
+  const byte = BigInt(randomInt(2 ** 47));
+  // A read lock, so that `renewSeat` can hold it twice.
+  const lock: RangeLock = { type: 'read', start: byte, end: byte };
+  setRangeLock(fd, lock);
+  return { fd, testFd: reopen(fd, constants.O_RDWR), lock };
+}
+
+function isLocked({ testFd, lock }: Seat): boolean {
+  try {
+    setRangeLock(testFd, { ...lock, type: 'write' });
+    return false;
+  } catch (error) {
+    return hasCode(error, 'EAGAIN');
+  }
+}
+
+export function checkSeat(seat: Seat): void {
+  if (!isLocked(seat)) throw new SeatLost();
+  try {
+    // This machine's own copy of a volume keeps a lock that the others have dropped. Taking it again asks them all.
+    setRangeLock(seat.fd, seat.lock);
+  } catch {
+    throw new SeatLost();
+  }
+}
+
+/**
+ * For a worker that holds no other lock. A replica that has restarted knows no earlier lock, so an old seat
+ * would be lost once enough of them had, each in its turn.
+ */
+export function renewSeat({ fd, testFd, lock }: Seat): void {
+  const fresh = reopen(testFd, constants.O_RDWR);
+  try {
+    setRangeLock(fresh, lock);
+    replaceDescriptor(fd, fresh);
+  } finally {
+    close(fresh);
+  }
+}

@@ -1,0 +1,170 @@
+// One mount's ledger: a file that says which of its sessions may change files, and what became of its latest
+// tickets. A job holds a shared lock on it from before it reads the session's number until its change is made.
+// A claim writes a new number and then takes the lock alone, so after it no earlier session can change anything.
+import { constants, fdatasyncSync, ftruncateSync, readSync, writeSync } from 'node:fs';
+import { forgetCachedPages, openAt, removeAt, unlessMissing } from '../../platform/files';
+import { hasCode } from '../../platform/libc';
+import { setWholeFileLock } from '../../platform/locks';
+import { LEDGER_ID_BYTES } from '../../protocol/claims';
+import { type Codec, Reader, type Value, Writer, bool, count, struct, time } from '../../protocol/codec';
+import { FsError } from '../../protocol/errors';
+import { identity } from '../../protocol/identity';
+import { LIMITS } from '../../protocol/limits';
+import type { Request } from '../../protocol/operations';
+import { checkSeat } from '../cluster/seat';
+import type { Scope } from './scope';
+import { fileNameOf, removeOldest } from './state-files';
+
+const FIRST_LINE = 'netfs-ledger-1\n';
+const SLOT_BYTES = 64;
+/** Nearly all of it stays a hole. GlusterFS would cache a file of up to 64 KiB whole. */
+const FILE_BYTES = (1 + LIMITS.ledgerSlots) * SLOT_BYTES;
+const EPOCH_AT = 16;
+
+const note = struct({
+  /** The ticket's. 0 once the change has failed. */
+  number: count,
+  hasEnded: bool,
+  begunAtMs: count,
+  /** What had the name before the change or, once it has ended, what it made. Nothing has the inode number 0. */
+  file: identity,
+  /** Before the change: the size of the file to append to, and when the directory had last changed. */
+  size: count,
+  dirChangedAt: time,
+});
+export type Note = Value<typeof note>;
+
+export type Claim = Pick<Request<'claim'>, 'ledger' | 'epoch'>;
+
+/** The mount has gone on in another session, and nothing was done. */
+export class Superseded extends Error {}
+
+const writer = new Writer();
+const slotBytes = Buffer.alloc(SLOT_BYTES);
+
+const nameOf = ({ ledger }: Claim): string => fileNameOf(ledger, LEDGER_ID_BYTES);
+
+function offsetOf(slot: number): number {
+  if (slot >= LIMITS.ledgerSlots) throw new FsError('EINVAL');
+  return (1 + slot) * SLOT_BYTES;
+}
+
+export class Ledger {
+  private constructor(
+    private readonly scope: Scope,
+    private readonly claim: Claim,
+    readonly fd: number,
+  ) {}
+
+  /** EAGAIN while an earlier session is in the middle of a change. It can start no other. */
+  static claim(scope: Scope, request: Request<'claim'>): void {
+    const ledger = request.isNew ? Ledger.create(scope, request) : Ledger.open(scope, request);
+    const epoch = ledger?.readEpoch();
+    if (!ledger || epoch === undefined) throw new FsError('ENOENT');
+    // A claim too can be delayed.
+    if (epoch > request.epoch) throw new FsError('ESTALE');
+    ledger.write(count, request.epoch, EPOCH_AT);
+    ledger.publish();
+    setWholeFileLock(ledger.fd, 'write');
+    setWholeFileLock(ledger.fd, 'unlock');
+  }
+
+  /** Until the job ends. A lone server can do without a ledger that somebody has removed. */
+  static hold(scope: Scope, claim: Claim): Ledger | undefined {
+    try {
+      const ledger = Ledger.open(scope, claim);
+      if (!ledger && !scope.seat) return undefined;
+      if (!ledger) throw new Superseded();
+      setWholeFileLock(ledger.fd, 'read');
+      ledger.check();
+      return ledger;
+    } catch (error) {
+      // A claim has the lock, or a failing disk has turned read-only, and the next session can do without it.
+      throw hasCode(error, 'EAGAIN', 'EROFS') ? new Superseded() : error;
+    }
+  }
+
+  static check(scope: Scope, claim: Claim): void {
+    const ledger = Ledger.open(scope, claim);
+    if (!ledger) throw new Superseded();
+    ledger.check();
+  }
+
+  static remove(scope: Scope, claim: Claim): void {
+    unlessMissing(() => removeAt(scope.ledgersDirectory(), nameOf(claim), false));
+  }
+
+  private static open(scope: Scope, claim: Claim): Ledger | undefined {
+    const fd = unlessMissing(() => openAt(scope.ledgersDirectory(), nameOf(claim), constants.O_RDWR));
+    return fd === undefined ? undefined : new Ledger(scope, claim, scope.own(fd));
+  }
+
+  private static create(scope: Scope, claim: Claim): Ledger {
+    const directory = scope.ledgersDirectory();
+    const name = nameOf(claim);
+    removeOldest(directory, LIMITS.ledgers);
+    const fd = scope.own(
+      openAt(directory, name, constants.O_RDWR | constants.O_CREAT | constants.O_EXCL, 0o600),
+    );
+    ftruncateSync(fd, FILE_BYTES);
+    writeSync(fd, FIRST_LINE, 0);
+    return new Ledger(scope, claim, fd);
+  }
+
+  /** Throws unless the session may still change files. */
+  check(): void {
+    if (this.readEpoch() !== this.claim.epoch) throw new Superseded();
+    // Last, since the lock on the ledger is worth nothing without it.
+    if (this.scope.seat) checkSeat(this.scope.seat);
+  }
+
+  noteAt(slot: number): Note {
+    return note.read(new Reader(this.read(offsetOf(slot))));
+  }
+
+  /** Before the change. False if there is no room on a lone server, whose ledger then goes. */
+  begin(slot: number, begun: Note): boolean {
+    const offset = offsetOf(slot);
+    try {
+      this.write(note, begun, offset);
+      this.publish();
+      return true;
+    } catch (error) {
+      if (this.scope.seat) throw error;
+      Ledger.remove(this.scope, this.claim);
+      return false;
+    }
+  }
+
+  /** If this is lost, the files themselves tell how far the change got. */
+  end(slot: number, ended: Note): void {
+    try {
+      this.write(note, ended, offsetOf(slot));
+    } catch {
+      // The change stands, and its reply must say so.
+    }
+  }
+
+  /** Undefined if the file is damaged, or from a later release. The client then starts another. */
+  private readEpoch(): number | undefined {
+    if (this.scope.seat) forgetCachedPages(this.fd);
+    const header = this.read(0);
+    if (header.toString('latin1', 0, FIRST_LINE.length) !== FIRST_LINE) return undefined;
+    return count.read(new Reader(header.subarray(EPOCH_AT)));
+  }
+
+  private read(offset: number): Buffer {
+    return slotBytes.fill(0, readSync(this.fd, slotBytes, 0, SLOT_BYTES, offset));
+  }
+
+  private write<T>(codec: Codec<T>, value: T, offset: number): void {
+    writer.offset = 0;
+    codec.write(writer, value);
+    writeSync(this.fd, writer.buffer, 0, writer.offset, offset);
+  }
+
+  /** Other servers must find it, even if this machine stops. */
+  private publish(): void {
+    if (this.scope.seat) fdatasyncSync(this.fd);
+  }
+}

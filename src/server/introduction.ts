@@ -1,0 +1,33 @@
+// What the server says of itself, so that a client can tell it from another with the same key.
+import { createHmac, randomBytes } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { hostname } from 'node:os';
+import type { Introduction } from '../protocol/messages';
+import type { Directory } from './location/survey';
+import type { ServerOptions } from './types';
+
+function contentOf(path: string): string {
+  try {
+    return readFileSync(path, 'latin1');
+  } catch {
+    return '';
+  }
+}
+
+const instance = randomBytes(16).toString('hex');
+/** All else is the same on two Pis whose cards were copied from one. */
+const board = contentOf('/sys/firmware/devicetree/base/serial-number');
+const machine = [board, contentOf('/etc/machine-id'), hostname()];
+
+/** It gives away none of the facts. */
+const idOf = (facts: unknown[], key: Buffer | string = 'netfs'): string =>
+  createHmac('sha256', key).update(JSON.stringify(facts)).digest('hex').slice(0, 32);
+
+export function introductionOf(options: ServerOptions, { marks }: Directory): Introduction {
+  const { root, port, listen, cluster, key } = options;
+  const place = idOf([machine, root, port, listen]);
+  // A server whose volume is not mounted finds a directory with another number.
+  if (cluster !== undefined) return { files: idOf([cluster, marks.ino], key), place, instance, cluster };
+  const files = idOf(marks.birth ? [board, marks.lastingId, marks.birth] : [machine, root, marks.lastingId]);
+  return { files, place, instance, cluster: '' };
+}
