@@ -4,7 +4,7 @@
 import type { Inotify } from '../../platform/inotify';
 import type { Log } from '../../platform/log';
 import type { Event } from '../../protocol/events';
-import { type Identity, identityKey } from '../../protocol/identity';
+import { type Identity, hasSameIdentity } from '../../protocol/identity';
 import { LIMITS } from '../../protocol/limits';
 import type { Change } from '../../protocol/messages';
 import type { Findings, WatchReport } from '../disk/scope';
@@ -28,6 +28,8 @@ export interface Watch extends WatchReport {
 export class Watches {
   readonly byNumber = new Map<number, Watch>();
   readonly inotify: Inotify | undefined;
+  /** The same watches. One that is being removed may share its inode with the next. */
+  private readonly byIno = new Map<bigint, Watch[]>();
   /** Removed here, while a job that has just added them may be yet to report. */
   private readonly removing = new Set<number>();
   private warned = false;
@@ -52,8 +54,7 @@ export class Watches {
     if (watchLimitReached) this.warnOfLimit('fs.inotify.max_user_watches');
     const until = this.endOfNewLease();
     for (const report of watches) {
-      const watch = this.byNumber.get(report.number) ?? { ...report, leases: new Map<Subscriber, number>() };
-      this.byNumber.set(report.number, watch);
+      const watch = this.byNumber.get(report.number) ?? this.add(report);
       watch.path = report.path;
       for (const subscriber of subscribers)
         if (watch.leases.get(subscriber) !== Infinity) watch.leases.set(subscriber, until);
@@ -62,20 +63,36 @@ export class Watches {
 
   /** Says for each directory whether the subscriber has a lease on it. It does not touch the disk. */
   pin(subscriber: Subscriber, dirs: Identity[], keep: boolean): boolean[] {
-    const leased = new Map<string, Watch>();
-    for (const watch of this.byNumber.values())
-      if (watch.leases.has(subscriber)) leased.set(identityKey(watch), watch);
     const until = keep ? Infinity : this.endOfNewLease();
-    return dirs.map((dir) => leased.get(identityKey(dir))?.leases.set(subscriber, until) !== undefined);
+    return dirs.map((dir) => {
+      const isLeased = (watch: Watch): boolean => hasSameIdentity(watch, dir) && watch.leases.has(subscriber);
+      return this.byIno.get(dir.ino)?.findLast(isLeased)?.leases.set(subscriber, until) !== undefined;
+    });
   }
 
   /** The kernel has ended the watch. */
   onEnded(number: number): void {
-    if (!this.removing.has(number)) this.byNumber.delete(number);
+    if (!this.removing.has(number)) this.drop(number);
   }
 
   unsubscribe(subscriber: Subscriber): void {
     for (const { leases } of this.byNumber.values()) leases.delete(subscriber);
+  }
+
+  private add(report: WatchReport): Watch {
+    const watch = { ...report, leases: new Map<Subscriber, number>() };
+    this.byNumber.set(watch.number, watch);
+    this.byIno.set(watch.ino, this.byIno.get(watch.ino)?.concat(watch) ?? [watch]);
+    return watch;
+  }
+
+  private drop(number: number): void {
+    const watch = this.byNumber.get(number);
+    if (!watch) return;
+    this.byNumber.delete(number);
+    const others = this.byIno.get(watch.ino)?.filter((other) => other !== watch);
+    if (others?.length) this.byIno.set(watch.ino, others);
+    else this.byIno.delete(watch.ino);
   }
 
   private endOfNewLease(): number {
@@ -89,7 +106,7 @@ export class Watches {
       for (const [subscriber, until] of leases) if (until < now) leases.delete(subscriber);
       if (leases.size > 0) continue;
       this.inotify?.remove(number);
-      this.byNumber.delete(number);
+      this.drop(number);
       this.removing.add(number);
       removed.push(number);
     }
@@ -102,7 +119,7 @@ export class Watches {
   private forget(number: number): void {
     this.removing.delete(number);
     for (const subscriber of this.byNumber.get(number)?.leases.keys() ?? []) subscriber.tellOfMissedChanges();
-    this.byNumber.delete(number);
+    this.drop(number);
   }
 
   private warnOfLimit(sysctl: string): void {
