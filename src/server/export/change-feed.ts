@@ -10,6 +10,8 @@ import type { Export } from './export';
 import type { Watch } from './watches';
 
 const MIN_INTERVAL_MS = 10;
+/** Each subscriber costs a packet. After telling hundreds, a longer pause leaves time for their requests. */
+const INTERVAL_PER_SUBSCRIBER_MS = 0.1;
 const MAX_PENDING = 16384;
 const MAX_EVENTS = 4 * MAX_PENDING;
 /** Even with the longest names and link targets, this many fit in a frame. */
@@ -29,7 +31,7 @@ export class ChangeFeed {
   /** By the watch's number. */
   private pending = new Map<number, Names>();
   private pendingCount = 0;
-  private flushedAt = 0;
+  private quietUntil = 0;
   private readonly underWay = new Set<Promise<void>>();
   /** Directories that the disk is slow to answer for. Asking again would only pile up jobs. */
   private readonly overdue = new Set<Watch>();
@@ -46,7 +48,7 @@ export class ChangeFeed {
       void this.flush();
       this.exported.watches.inotify?.listenAgain();
     };
-    const wait = this.flushedAt + MIN_INTERVAL_MS - this.clock.now();
+    const wait = this.quietUntil - this.clock.now();
     if (wait > 0) this.clock.setTimeout(run, wait);
     else this.clock.setImmediate(run);
   }
@@ -58,7 +60,7 @@ export class ChangeFeed {
     if (pending.size > 0) {
       this.pending = new Map();
       this.pendingCount = 0;
-      this.flushedAt = this.clock.now();
+      this.quietUntil = this.clock.now() + this.intervalAfter(pending.keys());
     }
     for (const [number, names] of pending) {
       const told = this.publish(number, names).finally(() => this.underWay.delete(told));
@@ -86,6 +88,13 @@ export class ChangeFeed {
     this.tellOfMissedChanges();
     // A job under way may have looked before those changes.
     void this.exported.afterEarlierJobs().then(() => this.tellOfMissedChanges());
+  }
+
+  private intervalAfter(numbers: Iterable<number>): number {
+    let most = 0;
+    for (const number of numbers)
+      most = Math.max(most, this.exported.watches.byNumber.get(number)?.leases.size ?? 0);
+    return Math.max(MIN_INTERVAL_MS, most * INTERVAL_PER_SUBSCRIBER_MS);
   }
 
   private tellOfMissedChanges(): void {
