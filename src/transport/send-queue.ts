@@ -6,6 +6,16 @@ import type { Clock, Timer } from '../platform/clock';
 const JOIN_BELOW_BYTES = 32 * 1024;
 const WRITE_BYTES = 144 * 1024;
 const HOLD_MS = 2;
+/** TLS keeps a buffer as large as a connection's largest write, so many connections make smaller ones. */
+const ALL_TLS_BUFFERS_BYTES = 8 * 1024 * 1024;
+const TLS_RECORD_BYTES = 16 * 1024;
+
+let tlsSockets = 0;
+
+function bytesPerWrite(): number {
+  const records = Math.floor(ALL_TLS_BUFFERS_BYTES / TLS_RECORD_BYTES / tlsSockets);
+  return Math.min(Math.max(records, 1) * TLS_RECORD_BYTES, WRITE_BYTES);
+}
 
 export class SendQueue {
   /** Bytes that the kernel has not taken yet. */
@@ -19,7 +29,11 @@ export class SendQueue {
   constructor(
     private readonly socket: Socket,
     private readonly clock: Clock,
-  ) {}
+  ) {
+    if (!('encrypted' in socket) || socket.destroyed) return;
+    tlsSockets++;
+    socket.once('close', () => tlsSockets--);
+  }
 
   /** Small buffers of one turn of the event loop leave together. One that `canWait` waits for company. */
   add(buffer: Buffer, canWait: boolean): void {
@@ -62,15 +76,16 @@ export class SendQueue {
 
   private takeNext(): Buffer | undefined {
     const { waiting } = this;
+    const most = bytesPerWrite();
     const [first] = waiting;
-    if (first && first.length > WRITE_BYTES) {
-      waiting[0] = first.subarray(WRITE_BYTES);
-      return first.subarray(0, WRITE_BYTES);
+    if (first && first.length > most) {
+      waiting[0] = first.subarray(most);
+      return first.subarray(0, most);
     }
     let count = 0;
     let bytes = 0;
     for (const { length } of waiting) {
-      if (length >= JOIN_BELOW_BYTES || bytes >= WRITE_BYTES) break;
+      if (length >= JOIN_BELOW_BYTES || bytes >= most) break;
       count++;
       bytes += length;
     }
