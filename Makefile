@@ -8,8 +8,8 @@ export PATH := $(CURDIR)/.node/bin:$(PATH)
 COMMANDS := netfs netfs_client netfs_server
 SOURCES := $(shell find src -name '*.ts')
 # These keep every core busy, and would take `make test` past five minutes on a small machine.
-LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/races guards/fuzz guards/limits \
-  guards/sessions mount/model mount/streaming mount/stress))
+LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/races guards/crowd guards/fuzz \
+  guards/limits guards/sessions mount/model mount/streaming mount/stress))
 tests-in = $(filter-out $(LOAD_TESTS),$(sort $(foreach folder,$(1),$(wildcard test/$(folder)/*.test.mjs))))
 AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/,$(addsuffix .test.mjs,posix programs model)) $(filter-out %/keys.test.mjs,$(call tests-in,faults))
 FOLDERS_APART := caching cluster compat faults freshness joining lint moving simulation soak system watch write-back
@@ -20,7 +20,7 @@ NEED := sh src/setup/system-packages.sh
 BIN := node_modules/.bin
 NODE_TEST := node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test test-caching test-joining test-faults test-moving test-write-back test-watch test-simulation test-load soak test-compat test-cluster test-system bench lint deb install uninstall clean
+.PHONY: all addons build-tools compiled demo test test-caching test-joining test-faults test-moving test-write-back test-watch test-simulation test-load soak test-compat test-cluster test-system bench bench-clients lint deb install uninstall clean
 
 all: addons compiled
 
@@ -104,6 +104,9 @@ test-system: all deb
 bench: all
 	@$(NEED) bench
 	node bench/run.mjs --targets
+
+bench-clients: all
+	node bench/clients.mjs
 
 lint: node_modules/.installed
 	@$(NEED) lint

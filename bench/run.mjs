@@ -1,7 +1,7 @@
 // Measures NetFS against sshfs and prints a Markdown report. See --help.
 import { writeFileSync } from 'node:fs';
 import { cpus, release } from 'node:os';
-import { InvalidArgumentError, Option, program } from 'commander';
+import { program } from 'commander';
 import { drawChart } from './chart.mjs';
 import { compare, printComparison } from './compare.mjs';
 import { DAY } from './day.mjs';
@@ -9,28 +9,12 @@ import { EXTRAS } from './extras.mjs';
 import { createFixture } from './fixture.mjs';
 import { size } from './format.mjs';
 import { LINKS } from './links.mjs';
+import { positiveInteger, someOf } from './options.mjs';
 import { run, undoAll } from './programs.mjs';
 import { SYSTEMS, startSystem } from './systems.mjs';
 import { WORKLOADS } from './workloads.mjs';
 
 const REPORTS = { ...DAY, ...EXTRAS };
-
-function someOf(flag, table) {
-  const known = Object.keys(table);
-  return new Option(`--${flag} <list>`, `some of ${known.join(', ')}`)
-    .default(known, 'all')
-    .argParser((list) => {
-      const chosen = list.split(',');
-      if (chosen.some((name) => !known.includes(name)))
-        throw new InvalidArgumentError(`Choose from ${known.join(', ')}.`);
-      return known.filter((name) => chosen.includes(name));
-    });
-}
-
-function positiveInteger(text) {
-  if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError('Give a whole number above zero.');
-  return Number(text);
-}
 
 async function printSetting({ tree }, options) {
   const sshfs = options.systems.includes('sshfs') && (await run('sshfs', ['-V'])).stdout.match(/SSHFS.*/)[0];

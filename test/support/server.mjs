@@ -73,7 +73,7 @@ class Server {
 /**
  * Starts a server on loopback and waits until it is ready. `root` defaults to a new directory.
  * `config` is an object of settings for a config file, which reload() can replace; flags win over it.
- * Other options (`uid`, `prefix`, `env`) go to start().
+ * `workers: null` leaves their number to the server. Other options (`uid`, `prefix`, `env`) go to start().
  */
 export async function startServer(scope, options = {}) {
   const {
@@ -94,7 +94,7 @@ export async function startServer(scope, options = {}) {
     root,
     port,
     `--listen=${listen}`,
-    `--workers=${workers}`,
+    ...(workers === null ? [] : [`--workers=${workers}`]),
     ...(readWrite ? ['--read-write'] : []),
     ...(keyFile ? [`--key-file=${keyFile}`] : []),
     ...(config ? [`--config=${configFile}`] : []),
