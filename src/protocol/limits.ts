@@ -32,7 +32,7 @@ export const LIMITS = {
 
   sessions: 1024,
   /** Connections that one process has accepted and that have not finished the handshake. */
-  handshakes: 256,
+  handshakes: 1024,
   handshakeMs: 10_000,
   heartbeatMs: 1000,
   serverSilenceMs: 15_000,

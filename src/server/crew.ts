@@ -1,6 +1,6 @@
 // Keeps a set of workers serving whatever is at the export's path. A worker serves one directory as
 // one account for its whole life, so when either changes, all are replaced, as in a restart.
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { type Account, findAccount } from '../platform/accounts';
 import { asRoot, changeAccount, isRoot } from '../platform/credentials';
 import { Failure } from '../platform/failure';
@@ -30,6 +30,7 @@ export class Crew {
   private readonly leaving = new Set<Promise<unknown>>();
   private place: Place | undefined;
   private nextWorker = 0;
+  private nextRefresh: Promise<void> | undefined;
   private stopped = false;
 
   constructor(
@@ -72,6 +73,14 @@ export class Crew {
   /** `route` names the worker that holds a returning client's session. */
   workerFor(route: number): WorkerProcess | undefined {
     return this.workers[route - 1] ?? this.workers[this.nextWorker++ % this.workers.length];
+  }
+
+  /** Connections that come together share one reading. */
+  refreshDevices(): Promise<void> {
+    return (this.nextRefresh ??= nextTurn().then(() => {
+      this.nextRefresh = undefined;
+      return this.devices?.refresh();
+    }));
   }
 
   withStartingRights<T>(work: () => T): T {

@@ -120,7 +120,7 @@ class Supervisor implements RunningServer {
       );
     }
     // Its invitation may have been made a moment ago.
-    if (this.judge(address, greeting) === 'accepted') await this.crew.devices?.refresh();
+    if (this.judge(address, greeting) === 'accepted') await this.crew.refreshDevices();
     const verdict = this.judge(address, greeting);
     if (verdict === 'accepted') return this.crew.workerFor(greeting.route)?.hand(socket, address);
     // The log has said once why nothing is served.

@@ -17,6 +17,8 @@ export const COHERENT_VOLUME = {
   'performance.open-behind': 'off',
   // Or two nodes that take turns at one file wait up to a second for each turn.
   'cluster.eager-lock': 'off',
+  // Or a node that was cut off goes on as if it still had its locks.
+  'client.strict-locks': 'on',
 };
 
 export const COHERENT_MOUNT = {

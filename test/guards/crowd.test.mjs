@@ -11,9 +11,9 @@ import { peakMemoryBytes, serverTotal } from '../support/process-usage.mjs';
 const CLIENTS = 1000;
 const CALLS_EACH = 20;
 const PATIENTLY = { timeoutMs: 180_000, intervalMs: 100 };
-const skip = !hasDescriptorsFor(CLIENTS) && 'needs a higher limit on descriptors';
 
-test(`${CLIENTS} busy clients fit in 1 GB, and lose no call, session or change`, { skip }, async (t) => {
+test(`${CLIENTS} busy clients fit in 1 GB, and lose no call, session or change`, async (t) => {
+  assert.ok(hasDescriptorsFor(CLIENTS), 'raise the hard limit on descriptors, as ulimit -Hn shows it');
   const crowd = await startCrowd(t, CLIENTS, { workers: 4 });
   const { server, clients } = crowd;
   await crowd.connect();

@@ -1,4 +1,4 @@
-import { constants } from 'node:fs';
+import { constants, realpathSync } from 'node:fs';
 import type { Settings } from '../../../config/settings';
 import { Failure } from '../../../platform/failure';
 import { toBytes } from '../../../platform/libc';
@@ -10,6 +10,7 @@ import type { ServerReport } from '../../status/reports';
 import { checkWriteRule } from '../write-rule';
 import type { Examination } from './examination';
 import { checkDirectory, examineKey, examineUser } from './shared-checks';
+import { checkVolume } from './volume-check';
 
 const PORT_PROBLEMS: Record<string, string> = {
   EADDRINUSE: 'is taken by another program. Stop it (ss -ltnp shows which), or choose another port',
@@ -51,7 +52,9 @@ export async function examineServer(
   servers: ServerReport[],
 ): Promise<void> {
   const running = servers.find(({ port }) => port === settings.port);
-  await examination.passes('root', () => checkRoot(settings.root, running));
+  const hasRoot = await examination.passes('root', () => checkRoot(settings.root, running));
+  if (hasRoot && settings.cluster !== undefined)
+    await examination.passes('volume', () => checkVolume(realpathSync(settings.root)));
   await examineUser(examination, settings.user);
   await examineKey(examination, settings.keyFile);
   await examination.passes('mode', () => {

@@ -1,0 +1,70 @@
+// GlusterFS's defaults cache data and names on each node. Under a cluster, that would lose commits without a word.
+import { readFileSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { Failure } from '../../../platform/failure';
+import { fromBytes, toBytes } from '../../../platform/libc';
+import { isWithin, readMountTable } from '../../../platform/mount-table';
+import { quoteForShell } from '../../../config/shell-quote';
+
+/** Parts of a GlusterFS mount, and the setting that removes each. */
+const CACHES = {
+  'write-behind': 'performance.write-behind off',
+  'quick-read': 'performance.quick-read off',
+  'md-cache': 'performance.stat-prefetch off',
+  'open-behind': 'performance.open-behind off',
+};
+const MOUNT_OPTIONS = 'attribute-timeout=0,entry-timeout=0,direct-io-mode=enable';
+
+/** A mount describes itself in `.meta`. Undefined for what it leaves at its default. */
+function optionOf(part: string, name: string): string | undefined {
+  try {
+    return readFileSync(join(part, 'options', name), 'utf8').trim();
+  } catch {
+    return undefined;
+  }
+}
+
+function curesFor(mountPoint: string): string[] {
+  const graph = join(mountPoint, '.meta/graphs/active');
+  const parts = readdirSync(graph);
+  const bricks = parts.filter((part) => /-client-\d+$/.test(part));
+  const volume = bricks[0]?.replace(/-client-\d+$/, '') ?? 'VOLUME';
+  const settings = Object.entries(CACHES).flatMap(([part, setting]) =>
+    parts.includes(`${volume}-${part}`) ? setting : [],
+  );
+  if (
+    !bricks.every((brick) =>
+      /^(on|yes|true|enable|1)$/i.test(optionOf(join(graph, brick), 'strict-locks') ?? ''),
+    )
+  )
+    settings.push('client.strict-locks on');
+  const fuse = join(mountPoint, '.meta/master');
+  const isUncached =
+    ['attribute-timeout', 'entry-timeout'].every((name) => Number(optionOf(fuse, name)) === 0) &&
+    optionOf(fuse, 'direct-io-mode') === 'enable';
+  return [
+    ...(settings.length > 0
+      ? [`Run: gluster volume set ${quoteForShell(volume)} ${settings.join(' ')}`]
+      : []),
+    ...(isUncached ? [] : [`Mount it with ${MOUNT_OPTIONS}`]),
+  ];
+}
+
+export function checkVolume(root: string): string {
+  const mount = readMountTable().findLast(({ mountPoint }) => isWithin(toBytes(root), mountPoint));
+  if (mount?.type !== 'fuse.glusterfs')
+    return `${mount?.type}: every server of the cluster must see these very files, and their locks`;
+  const mountPoint = fromBytes(mount.mountPoint);
+  let cures;
+  try {
+    cures = curesFor(mountPoint);
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    throw new Failure(
+      `cannot read the settings of ${mountPoint} (${code}). Run this as root, with the volume up`,
+    );
+  }
+  if (cures.length > 0)
+    throw new Failure(`${mountPoint} may show old data, or lose a lock unnoticed. ${cures.join('. ')}`);
+  return `GlusterFS at ${mountPoint} caches nothing, and reports lost locks`;
+}
