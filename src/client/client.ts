@@ -236,7 +236,7 @@ export class Client implements SessionListener {
     if (mayHaveLostData) this.changes.data.failUnsyncedWrites();
     this.remote.reopenAll();
     const { files = this.files } = this.session.link.introduction ?? {};
-    this.changes.onNewSession(welcome, this.files !== undefined && files !== this.files);
+    this.changes.onNewSession(welcome, this.files !== undefined && files !== this.files ? files : undefined);
     this.files = files;
     // So that the first change does not wait for it.
     if (this.changes.readWrite) this.session.claimant.ensure();

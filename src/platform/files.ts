@@ -20,6 +20,8 @@ const FS_IOC_GETFLAGS = 0x80086601;
 const FS_CASEFOLD_FL = 0x40000000;
 export const UTIME_NOW = 2 ** 30 - 1;
 export const UTIME_OMIT = 2 ** 30 - 2;
+/** The smallest that any machine has. */
+export const PAGE_BYTES = 4096;
 export const KEEP_ID = 2 ** 32 - 1;
 
 const c = {

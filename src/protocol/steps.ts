@@ -99,3 +99,5 @@ export const haltsLaterSteps = (code: ErrorCode): boolean => !ABOUT_ONE_FILE.has
 /** Programs use such names to exclude each other. `block` and `clock` do not count inside a name. */
 export const looksLikeLock = (name: string): boolean =>
   /(?<![bc])lock|lock$|mutex|\.(lck|lk|pid|sw[a-p])$|^lck\.|^\.#/i.test(name);
+
+export const looksLikeLockDirectory = (name: string): boolean => /^\.?locks?$/i.test(name);

@@ -17,7 +17,7 @@ function contentOf(path: string): string {
 const instance = randomBytes(16).toString('hex');
 /** All else is the same on two Pis whose cards were copied from one. */
 const board = contentOf('/sys/firmware/devicetree/base/serial-number');
-const machine = [board, contentOf('/etc/machine-id'), hostname()];
+const machine = board + contentOf('/etc/machine-id') || hostname();
 
 /** It gives away none of the facts. */
 const idOf = (facts: unknown[], key: Buffer | string = 'netfs'): string =>

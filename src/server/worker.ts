@@ -7,6 +7,7 @@ import { Failure } from '../platform/failure';
 import { fromBytes, hasCode } from '../platform/libc';
 import type { Log, LogLevel } from '../platform/log';
 import { answer } from '../transport/answer';
+import { isHangUp } from '../transport/hang-up';
 import { HandshakeGate } from '../transport/handshake-gate';
 import { KeyMismatch } from '../transport/tls';
 import { openSharedState } from './cluster/cluster';
@@ -130,6 +131,8 @@ class Worker implements ExportListener {
       );
       await this.gate.pass(socket, () => answer(socket, systemClock, host));
     } catch (error) {
+      // A client with several addresses dials them all, and stays at one.
+      if (isHangUp(error)) return log.debug(`${address} left before its session began`);
       const mismatch =
         "its key differs from the server's: invite that client, or copy the server's key file to it";
       log.warn(`refused ${address}: ${error instanceof KeyMismatch ? mismatch : (error as Error).message}`);

@@ -51,9 +51,6 @@ export async function answer(socket: Socket, clock: Clock, host: Host): Promise<
     };
     let isJoining = false;
     let isIntroduced = false;
-    // A client with several addresses asks at each, and stays at one.
-    const onClose = (reason: Error): void =>
-      isIntroduced && !(reason instanceof ProtocolError) ? resolve() : reject(reason);
     connection.expectHandshake((frame) => {
       if (isJoining) throw new ProtocolError('it sent more than its join');
       if (frame.type === CONTROL.inquiry.type && !isIntroduced) {
@@ -70,6 +67,6 @@ export async function answer(socket: Socket, clock: Clock, host: Host): Promise<
       const reason = versionProblem(hello) ?? host.admit(connection, hello);
       if (reason === undefined) resolve();
       else refuse(reason);
-    }, onClose);
+    }, reject);
   });
 }

@@ -9,6 +9,7 @@ import { LIMITS } from '../protocol/limits';
 import { Compression } from './compression';
 import { receive } from './receive';
 import { SendQueue } from './send-queue';
+import { HangUp } from './hang-up';
 
 const LINGER_MS = 1000;
 
@@ -42,7 +43,7 @@ export class Connection {
     this.lastHeard = clock.now();
     this.outgoing = new SendQueue(socket, clock);
     socket.on('error', (error) => this.close(error));
-    socket.on('close', () => this.close(new Error('the other end closed the connection')));
+    socket.on('close', () => this.close(new HangUp()));
     receive(socket, (chunk) => this.onChunk(chunk));
   }
 

@@ -17,6 +17,7 @@ import {
 import { featuresOnOffer } from './compression';
 import { Connection } from './connection';
 import { readGreeting } from './greet';
+import { HangUp } from './hang-up';
 
 export interface Endpoint {
   server: string;
@@ -161,7 +162,7 @@ export function dial<T>(
 }
 
 function ask<T>(connection: Connection, question: EncodedFrame, onAnswer: (frame: Frame) => T): Promise<T> {
-  if (connection.closed) throw new Error('the other end closed the connection');
+  if (connection.closed) throw new HangUp();
   connection.send(question);
   return new Promise<T>((resolve, reject) => {
     connection.expectHandshake((frame) => {
@@ -184,7 +185,7 @@ async function inquire(
   const introduction = introduces
     ? await ask(connection, encodeMessage(CONTROL.inquiry, {}), read)
     : undefined;
-  if (connection.closed) throw new Error('the other end closed the connection');
+  if (connection.closed) throw new HangUp();
   await new Promise<void>((resolve, reject) => {
     connection.expectHandshake(() => connection.close(new ProtocolError('it spoke out of turn')), reject);
     onIntroduced(introduction).then(resolve, reject);

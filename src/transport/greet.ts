@@ -1,11 +1,12 @@
 import type { Socket } from 'node:net';
 import { type Greeting, decodeGreeting } from '../protocol/greeting';
+import { HangUp } from './hang-up';
 
 /** Reads the peer's greeting and leaves the socket paused. The caller limits the time. */
 export function readGreeting(socket: Socket): Promise<Greeting> {
   return new Promise((resolve, reject) => {
     let received = Buffer.alloc(0);
-    const onClose = (): void => reject(new Error('the other end closed the connection'));
+    const onClose = (): void => reject(new HangUp());
     const onData = (chunk: Buffer): void => {
       received = Buffer.concat([received, chunk]);
       try {

@@ -4,6 +4,7 @@ import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket, connect, createSecureContext } from 'node:tls';
 import { keyIdOf } from './key-id';
+import { HangUp, isHangUp } from './hang-up';
 
 const IDENTITY_PREFIX = 'netfs-';
 const CHACHA = 'TLS_CHACHA20_POLY1305_SHA256';
@@ -38,12 +39,14 @@ function secureContext(): SecureContext {
 function established(socket: TLSSocket, event: string): Promise<TLSSocket> {
   return new Promise((resolve, reject) => {
     socket.once(event, () => resolve(socket));
-    socket.once('close', () => reject(new Error('the other end closed the connection')));
+    socket.once('close', () => reject(new HangUp()));
     socket.on('error', (error: NodeJS.ErrnoException) => {
       const mismatch = /BINDER|ILLEGAL_PARAMETER|DECRYPT_ERROR/i.test(`${error.code} ${error.message}`);
-      reject(
-        mismatch ? new KeyMismatch() : new Error(`the TLS handshake failed (${error.code ?? 'no code'})`),
-      );
+      if (isHangUp(error)) reject(new HangUp());
+      else
+        reject(
+          mismatch ? new KeyMismatch() : new Error(`the TLS handshake failed (${error.code ?? 'no code'})`),
+        );
       socket.destroy();
     });
   });

@@ -51,7 +51,8 @@ describe('a huge directory', () => {
     const requests = async () => (await statusOf(rig.mount)).requests;
     const before = await requests();
     for (const name of names.slice(0, 1000)) await rig.sys.lstat(rig.mounted(`huge/${name}`));
-    assert.ok((await requests()) - before < 10);
+    const made = (await requests()) - before;
+    assert.ok(made < 10, `${made} requests`);
     const [gone, grown, last] = names.slice(-3);
     await shell(`rm ${gone}; echo text > ${grown}; echo text > ${last}`, { cwd: rig.onDisk('huge') });
     await eventually(async () => assert.equal(await rig.sys.readFile(rig.mounted(`huge/${last}`)), 'text\n'));

@@ -50,13 +50,13 @@ function startLoad(t, mount, kind, client, stopFile) {
   };
 }
 
-/** Two rounds, since the first may have begun earlier. */
+/** Two rounds, since the first may have begun earlier. One of git's is long enough. */
 async function untilAllProgress(loads) {
   for (const [load, before] of loads.map((each) => [each, each.done().length])) {
     const { kind, client, program } = load;
     await pollUntil(
       `${kind} on ${client}`,
-      () => !program.running || load.done().length >= before + 2,
+      () => !program.running || load.done().length >= before + (kind === 'git' ? 1 : 2),
       PATIENTLY,
     ).catch((error) => assert.fail(`${error.message}: ${load.failed().at(-1)?.error}`));
     assert.ok(program.running, program.stderr);

@@ -193,9 +193,12 @@ class Cluster {
 async function createVolume(nodes, options) {
   const [first, ...others] = nodes;
   for (const { address } of others) await first.gluster('peer', 'probe', address);
-  const joined = async () =>
-    (await first.gluster('peer', 'status')).match(/Peer in Cluster \(Connected\)/g)?.length === others.length;
-  await pollUntil('the peers to join', joined, PATIENCE);
+  for (const node of nodes) {
+    const joined = async () =>
+      (await node.gluster('peer', 'status')).match(/Peer in Cluster \(Connected\)/g)?.length ===
+      others.length;
+    await pollUntil('the peers to join', joined, PATIENCE);
+  }
   const bricks = nodes.map(({ address, brickPath }) => `${address}:${brickPath}`);
   // "force" allows bricks on the root file system.
   await first.gluster('volume', 'create', VOLUME, 'replica', nodes.length, ...bricks, 'force');

@@ -79,4 +79,4 @@ for number in itertools.takewhile(lambda _: not os.path.exists(stop_file), range
     except (OSError, sqlite3.OperationalError) as error:
         report = {'number': number, 'error': str(error)}
     print(json.dumps(report), flush=True)
-    time.sleep(0.3)
+    time.sleep(1)

@@ -104,6 +104,25 @@ describe('servers on GlusterFS', needsRoot, () => {
     await second.sys.close(theirs);
   });
 
+  test('can empty a full volume, also after a move', async () => {
+    for (const name of ['one', 'two']) await moving.sys.writeFile(name, 'text');
+    const reserve = (percent) => nodes[0].gluster('volume', 'set', 'netfs', 'storage.reserve', percent);
+    const mkdirOnVolume = () => nodes[0].shell(`mkdir ${rig.root}/room; rmdir ${rig.root}/room`);
+    await reserve(100);
+    try {
+      await eventually(() => assert.rejects(mkdirOnVolume, /No space/), PATIENTLY);
+      await moving.sys.unlink('one');
+      const { server } = await moving.nodeInUse();
+      await server.stop();
+      await moving.sys.unlink('two');
+      await server.start();
+    } finally {
+      await reserve(1);
+      await eventually(mkdirOnVolume, PATIENTLY);
+    }
+    await untilSound(rig.cluster);
+  });
+
   for (const [name, [cause, mend]] of Object.entries(FAULTS)) {
     test(`finish a copy after ${name}`, async (t) => {
       const source = join(tempDir(t), 'source');

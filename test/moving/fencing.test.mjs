@@ -155,6 +155,9 @@ describe('a cluster', { concurrency: 2 }, () => {
     used.relay.stall(['down']);
     await shell('for n in 1 2 3; do echo $n >> dir/log; done; sync dir', { cwd: mount.path });
     assert.equal(readFileSync(onDisk('dir/log'), 'utf8'), '0\n1\n2\n3\n');
+    const script = 'mkdir dir/before dir/.netfs-cluster dir/after; sync dir';
+    await assert.rejects(shell(script, { cwd: mount.path }));
+    assert.deepEqual(readdirSync(onDisk('dir')), ['after', 'before', 'log']);
   });
 
   test('keeps its own directory from clients, and makes it anew if it is removed', async (t) => {

@@ -84,6 +84,29 @@ describe('a server of other files', { concurrency: 2 }, () => {
     assert.equal((await rig.sync()).status, 1);
     assert.deepEqual(await rig.refused(), { new: ['ENODEV', 'new\n'] });
     assert.deepEqual(readdirSync(root), []);
+
+    // What is accepted from then on belongs to the new directory, also after a crash.
+    await eventually(async () => {
+      const { delivered } = (await statusOf(rig.mount)).writeBack;
+      await rig.onMount('mkdir -p dir; ls dir; echo text >> dir/probe; sync dir');
+      assert.ok((await statusOf(rig.mount)).writeBack.delivered > delivered);
+    });
+    await rig.withoutServer('echo later > dir/later');
+    await rig.mount.process.kill();
+    rig.relay.cut();
+    rig.relay.resume();
+    await rig.mountAgain();
+    assert.equal(readFileSync(join(root, 'dir/later'), 'utf8'), 'later\n');
+  });
+
+  test("is not taken for a cluster's server that has lost its volume", async (t) => {
+    const root = join(tempDir(t), 'export');
+    mkdirSync(root);
+    const server = await serving(t, 'ours', { root, flags: ['--cluster=team'] });
+    const mount = await mountClient(t, server);
+    renameSync(root, `${root}-volume`);
+    mkdirSync(root);
+    await untilRefused(mount, server);
   });
 
   test('is no fallback for a later mount, even while the own server is down', async (t) => {

@@ -6,7 +6,7 @@ import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { UNREPEATABLE, replyCatcher } from '../faults/changes-in-flight.mjs';
 import { appendFile } from '../support/file-calls.mjs';
-import { eventually, fails, pollUntil, run, shell, tempDir } from '../support/index.mjs';
+import { defer, eventually, fails, needsRoot, pollUntil, run, shell, tempDir } from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
 import { stopper } from './rig.mjs';
 
@@ -90,6 +90,30 @@ describe('a change under way at a kill', { concurrency: 2 }, () => {
     await sys.write(await outcome, 'text');
     await sys.close(await outcome);
     assert.equal(readFileSync(onDisk('file'), 'utf8'), 'text');
+  });
+
+  test('leaves a file open that a settled rename has moved', async (t) => {
+    const rotate = async ({ sys, mounted }) => {
+      const fd = await sys.open(mounted('log'), 'O_WRONLY|O_APPEND');
+      await sys.rename(mounted('log'), mounted('log.1'));
+      return fd;
+    };
+    const { sys, onDisk, outcome } = await interrupted(t, 'after', rotate, () => {});
+    await sys.write(await outcome, 'second;');
+    await sys.close(await outcome);
+    assert.equal(readFileSync(onDisk('log.1'), 'utf8'), 'first;second;');
+  });
+
+  test('is made without a ledger once the disk that has it turns read-only', needsRoot, async (t) => {
+    const stateHome = tempDir(t);
+    await run('mount', ['-t', 'tmpfs', 'tmpfs', stateHome]);
+    defer(t, () => run('umount', ['-l', stateHome]));
+    const { sys, mounted, onDisk } = await relayedMount(t, { env: { XDG_STATE_HOME: stateHome } });
+    await sys.mkdir(mounted('first'));
+    await eventually(() => run('mount', ['-o', 'remount,ro', stateHome]));
+    await fails('EIO', sys.mkdir(mounted('second')));
+    await sys.mkdir(mounted('third'));
+    assert.deepEqual(readdirSync(onDisk()), ['first', 'third']);
   });
 
   test('does not hide a file that has taken a removed name since', async (t) => {

@@ -55,7 +55,10 @@ export async function mountClient(scope, server, options = {}) {
     async unmount() {
       // Until it says so, the client is still looking at its new mount, which keeps that busy.
       await pollUntil('the client to be ready', () => client.output.includes('mounted '));
-      await run('fusermount3', ['-u', path], processOptions);
+      // So does any program on this machine that looks at every mount, for a moment.
+      await pollUntil('the unmount', () => run('fusermount3', ['-u', path], processOptions), {
+        timeoutMs: 2000,
+      });
       return client.waitForExit();
     },
   };

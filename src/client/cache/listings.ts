@@ -1,8 +1,8 @@
 // Whole directories: recording the pages of a listing, and giving the names to a program.
 import type { Reply } from '../../protocol/operations';
-import { isDirectory, typeOf } from '../../protocol/structs';
+import { type Attr, isDirectory, typeOf } from '../../protocol/structs';
 import type { Budget } from './budget';
-import { type ListedName, type Node, directoryOf, isPredicted } from './node';
+import { type ListedName, type Node, type Place, directoryOf, isPredicted } from './node';
 import { PackedNames } from './packed-names';
 import { type Tree, rejectImpossibleName } from './tree';
 import type { ListingStart, Trust } from './trust';
@@ -95,7 +95,7 @@ export class Listings {
       // Only notices about this very name could tell of a change to such a file.
       const standsAlone = attr.nlink === 1 && !isDirectory(attr.mode) && !dir.ignoresCase;
       if (standsAlone && !directory.entries.has(name) && !tree.find(attr.ino)) packed.add(name, attr, sentAt);
-      else tree.setEntry({ parent: dir, name }, tree.recordFile(attr, 'tell-kernel', sentAt), 'tell-kernel');
+      else this.recordAsLatest({ parent: dir, name }, attr, sentAt);
     }
     packed.keepLatest(this.budget.packedNamesPerDirectory);
     tree.onGrown(dir);
@@ -115,6 +115,13 @@ export class Listings {
       if (node && !unlisted) names.push({ name, ino: node.shownIno, type: typeOf(node.attr.mode), position });
     }
     return names.sort((a, b) => a.position - b.position);
+  }
+
+  /** The oldest names are evicted first, and this one is likely to be looked up next. */
+  private recordAsLatest(place: Place, attr: Attr, sentAt: number): void {
+    const { entries } = directoryOf(place.parent);
+    const entry = this.tree.setEntry(place, this.tree.recordFile(attr, 'tell-kernel', sentAt), 'tell-kernel');
+    if (entries.delete(place.name)) entries.set(place.name, entry);
   }
 
   /** What neither the listing nor a later change mentioned is absent. */

@@ -64,15 +64,15 @@ export class Changes {
     const writeBack = new WriteBack(cache, remote, route, refusals, state.startJournal(origin), log);
     turns.writeBack = writeBack;
     remote.untilAnswered = (step) => writeBack.untilAnswered(step);
-    writeBack.onNewSession(this.account, false);
+    writeBack.onNewSession(this.account, undefined);
     await writeBack.server.start();
   }
 
-  /** `account` is the one that the server accesses files as. With `hasOtherFiles`, it exports another directory now. */
-  onNewSession(account: Owner, hasOtherFiles: boolean): void {
+  /** `account` is the one that the server accesses files as. `otherFiles` is set if it exports another directory now. */
+  onNewSession(account: Owner, otherFiles: string | undefined): void {
     this.account = account;
-    this.recovery?.onNewSession(hasOtherFiles);
-    this.turns.writeBack?.onNewSession(account, hasOtherFiles);
+    this.recovery?.onNewSession(otherFiles !== undefined);
+    this.turns.writeBack?.onNewSession(account, otherFiles);
   }
 
   /** A program is at work in the directory, and may change it next. */

@@ -102,6 +102,14 @@ export class Journal {
     older.startSync(() => newer.startSync(() => (this.isSyncing = false)));
   }
 
+  /** For steps on other files from now on. False while any record is still needed. */
+  relabel(root: string): boolean {
+    if (this.files.older.users + this.files.newer.users > 0) return false;
+    this.header.root = root;
+    for (let turns = 0; turns < 2; turns++) this.turn();
+    return true;
+  }
+
   private turn(): void {
     const { files, header } = this;
     header.round++;

@@ -13,6 +13,7 @@ import type { Link } from '../session/link';
 import type { Apply, CallOptions, Session } from '../session/session';
 import type { OpenFile } from './open-file';
 import { OpenFiles } from './open-files';
+import { Renames } from './renames';
 
 export type { Apply, CallOptions };
 export type LinkState = Readonly<
@@ -29,6 +30,13 @@ function lastStepOnPath(node: Node, kind: 'ownStep' | 'namingStep'): number {
   return last;
 }
 
+/** Fails as the first did. */
+const anyOf = (attempts: Promise<void>[]): Promise<void> =>
+  attempts.reduce((earlier, next) => {
+    next.catch(() => undefined);
+    return earlier.catch((error: unknown) => next.catch(() => Promise.reject(error as Error)));
+  });
+
 /** A file may have been made, or have become read-only, since it was opened for writing. */
 const flagsToOpenAgain = (file: OpenFile): number => file.flags | (file.writable ? OpenFlag.reopen : 0);
 
@@ -41,6 +49,7 @@ export class Remote<Others extends OperationName = never> {
   readonly link: LinkState;
   /** With write-back: waits for the server to answer a step. Undefined if it has. */
   untilAnswered: (step: number) => Promise<void> | undefined = () => undefined;
+  private readonly renames = new Renames();
   private lastHandle = 0;
 
   constructor(
@@ -102,7 +111,10 @@ export class Remote<Others extends OperationName = never> {
         continue;
       }
       try {
-        return await this.session.call(name, request, apply, options);
+        const answered = this.session.call(name, request, apply, options);
+        return await (name === 'rename'
+          ? this.renames.track(request as Request<'rename'>, answered)
+          : answered);
       } catch (error) {
         if (!isStale(error)) throw error;
       }
@@ -202,17 +214,20 @@ export class Remote<Others extends OperationName = never> {
         continue;
       }
       const flags = file.flags | OpenFlag.reopen;
-      session
-        .call(
+      const target = this.targetOf(node, 0);
+      // At most one leads to the file.
+      const attempts = [target.path, ...this.renames.otherPathsOf(target.path)].map((path) =>
+        session.call(
           'open',
-          { target: this.targetOf(node, 0), handle, flags, readLength: 0, unless: undefined },
+          { target: { ...target, path }, handle, flags, readLength: 0, unless: undefined },
           ({ attr }) => this.cache.recordAttributes(node, attr, 'tell-kernel'),
           { bookkeeping: true },
-        )
-        .catch((error: FsError) => {
-          if (serial !== session.serial || error instanceof Unreachable) return;
-          files.disable(file, error.code === 'EROFS' ? error : new FsError('ESTALE'));
-        });
+        ),
+      );
+      anyOf(attempts).catch((error: FsError) => {
+        if (serial !== session.serial || error instanceof Unreachable) return;
+        files.disable(file, error.code === 'EROFS' ? error : new FsError('ESTALE'));
+      });
     }
   }
 

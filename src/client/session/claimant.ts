@@ -8,6 +8,7 @@ import type { FsError } from '../../protocol/errors';
 import type { Request } from '../../protocol/operations';
 
 const RETRY_MS = 50;
+const RETRY_AFTER_ERROR_MS = 500;
 /** A lone server's earlier worker may be stuck for good, on a disk that has gone. */
 const LONE_SERVER_PATIENCE_MS = 1000;
 
@@ -88,19 +89,23 @@ export class Claimant {
         this.state = 'unclaimed';
         return listener.onClaimRefused(error);
       }
-      // A new mount can do without a ledger, as on a full disk. Its changes fail if they come into doubt.
-      if (!error || isNew) {
+      if (!error || (isNew && this.canDoWithout(error))) {
         this.ledger = error ? undefined : ledger;
         this.state = 'ended';
         return listener.onClaimEnded();
       }
-      if (this.isWorthRetrying(error, since)) {
+      if (isNew || this.isWorthRetrying(error, since)) {
         listener.onClaimDelayed(since);
-        await sleep(clock, RETRY_MS);
+        await sleep(clock, error.code === 'EAGAIN' ? RETRY_MS : RETRY_AFTER_ERROR_MS);
       } else {
         this.loseLedger();
       }
     }
+  }
+
+  /** Changes then fail if they come into doubt. A cluster goes unfenced only so that a full volume can be emptied. */
+  private canDoWithout({ code }: FsError): boolean {
+    return !this.terms.isCluster || code === 'ENOSPC' || code === 'EDQUOT';
   }
 
   private isWorthRetrying({ code }: FsError, since: number): boolean {

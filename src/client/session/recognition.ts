@@ -34,8 +34,10 @@ export const standsInFor = (
 ): boolean => files === other.files && (cluster !== '' || place === other.place);
 
 function isSame(known: Acquaintance, address: string, introduction: Introduction): boolean {
-  const { files, place } = introduction;
-  const hasAnotherDiskAtItsPath = place === known.place && known.addresses.includes(address);
+  const { files, place, cluster } = introduction;
+  // In a cluster, that would be a node whose volume is not mounted.
+  const hasAnotherDiskAtItsPath =
+    cluster === '' && place === known.place && known.addresses.includes(address);
   const hasReplacedIt = files === known.files && address === known.addresses.at(-1);
   return standsInFor(introduction, known) || hasAnotherDiskAtItsPath || hasReplacedIt;
 }
@@ -61,8 +63,9 @@ export class Recognition {
   rank(address: string, introduction: Introduction | undefined): number {
     const { known, hasHadSession } = this;
     const isNamed = address === this.namedAddress;
-    if (!introduction) return (hasHadSession ? this.wasMetAt(address) : isNamed) ? Rank.own : Rank.unknown;
-    if (known && isSame(known, address, introduction)) {
+    if (!introduction && hasHadSession) return this.wasMetAt(address) ? Rank.own : Rank.unknown;
+    if (!introduction && isNamed && !known) return Rank.own;
+    if (introduction && known && isSame(known, address, introduction)) {
       const isOwn = introduction.cluster === '' || introduction.instance === this.introduction?.instance;
       return isOwn ? Rank.own : Rank.sameFiles;
     }

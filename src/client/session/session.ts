@@ -35,7 +35,7 @@ import { Wakefulness } from './wakefulness';
 const TIMEOUT_CHECK_MS = 100;
 const REPORT_HOLD_UP_MS = 2000;
 const HOLD_UP =
-  'changes wait, since the server before this one may be in the middle of one: stop that server if it hangs';
+  'changes wait until earlier servers are shut out, and one may be in the middle of a change: stop that server if it hangs';
 
 export interface SessionListener {
   /** Calls made here go before those that were waiting. */

@@ -1,4 +1,6 @@
 // Jobs on a mount's ledger, and on the worker's seat in a cluster.
+import { hasCode } from '../../platform/libc';
+import { FsError } from '../../protocol/errors';
 import type { Request } from '../../protocol/operations';
 import { SeatLost, checkSeat, renewSeat } from '../cluster/seat';
 import { type Claim, Ledger } from './ledger';
@@ -18,7 +20,12 @@ function isStillShared(scope: Scope): boolean {
 
 export const claimTasks = {
   claim(scope: Scope, request: Request<'claim'>): Look<void> {
-    Ledger.claim(scope, request);
+    try {
+      Ledger.claim(scope, request);
+    } catch (error) {
+      // From a claim, EROFS means that the write switch is off.
+      throw hasCode(error, 'EROFS') ? new FsError('EIO') : error;
+    }
     return done;
   },
 

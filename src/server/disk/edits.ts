@@ -1,6 +1,13 @@
 // A run of changes to open files. Each is done whether or not those before it failed.
 import { constants, fdatasyncSync, readSync } from 'node:fs';
-import { type BorrowedBytes, appendAll, reopen, startsWith, writeAll } from '../../platform/files';
+import {
+  type BorrowedBytes,
+  PAGE_BYTES,
+  appendAll,
+  reopen,
+  startsWith,
+  writeAll,
+} from '../../platform/files';
 import { withErrnoName } from '../../platform/libc';
 import type { Ticket } from '../../protocol/claims';
 import { type ErrorCode, errorCodeOf } from '../../protocol/errors';
@@ -31,7 +38,9 @@ function appendedEarlier(scope: Scope, fd: number, data: BorrowedBytes, begun: N
   const { size, mtime } = scope.attributes.stat(fd);
   const length = size - begun.size;
   if (length === 0) return 0;
-  if (length < 0 || length > data.length || !isPrompt(mtime, begun)) return undefined;
+  // A kill stops a write only between two pages.
+  const isCutShort = length > 0 && length < data.length && size % PAGE_BYTES === 0;
+  if ((length !== data.length && !isCutShort) || !isPrompt(scope, mtime, begun)) return undefined;
   const tail = Buffer.alloc(length);
   const read = orErrorCode(() =>
     readSync(scope.own(reopen(fd, constants.O_RDONLY)), tail, 0, length, begun.size),
@@ -40,9 +49,9 @@ function appendedEarlier(scope: Scope, fd: number, data: BorrowedBytes, begun: N
 }
 
 function appending(scope: Scope, fd: number, data: BorrowedBytes): Settleable<true> {
-  /** A kill can stop a write between two pages. */
   let written: number | undefined = 0;
   return {
+    isGradual: true,
     before: () => ({ size: scope.attributes.stat(fd).size - (written ?? 0) }),
     act() {
       appendAll(fd, { address: data.address + BigInt(written ?? 0), length: data.length - (written ?? 0) });

@@ -3,7 +3,7 @@
 // A claim writes a new number and then takes the lock alone, so after it no earlier session can change anything.
 import { constants, fdatasyncSync, ftruncateSync, readSync, writeSync } from 'node:fs';
 import { forgetCachedPages, openAt, removeAt, unlessMissing } from '../../platform/files';
-import { hasCode } from '../../platform/libc';
+import { hasCode, withErrnoName } from '../../platform/libc';
 import { setWholeFileLock } from '../../platform/locks';
 import { LEDGER_ID_BYTES } from '../../protocol/claims';
 import { type Codec, Reader, type Value, Writer, bool, count, struct, time } from '../../protocol/codec';
@@ -42,6 +42,8 @@ export class Superseded extends Error {}
 const writer = new Writer();
 const slotBytes = Buffer.alloc(SLOT_BYTES);
 
+const isFull = (error: unknown): boolean => hasCode(withErrnoName(error), 'ENOSPC', 'EDQUOT');
+
 const nameOf = ({ ledger }: Claim): string => fileNameOf(ledger, LEDGER_ID_BYTES);
 
 function offsetOf(slot: number): number {
@@ -56,17 +58,22 @@ export class Ledger {
     readonly fd: number,
   ) {}
 
-  /** EAGAIN while an earlier session is in the middle of a change. It can start no other. */
+  /**
+   * EAGAIN while an earlier session is in the middle of a change. It can start no other.
+   * ENOENT if they are all shut out, but the ledger can tell nothing of them.
+   */
   static claim(scope: Scope, request: Request<'claim'>): void {
     const ledger = request.isNew ? Ledger.create(scope, request) : Ledger.open(scope, request);
-    const epoch = ledger?.readEpoch();
-    if (!ledger || epoch === undefined) throw new FsError('ENOENT');
+    if (!ledger) throw new FsError('ENOENT');
+    const epoch = ledger.readEpoch();
     // A claim too can be delayed.
-    if (epoch > request.epoch) throw new FsError('ESTALE');
-    ledger.write(count, request.epoch, EPOCH_AT);
-    ledger.publish();
+    if (epoch !== undefined && epoch > request.epoch) throw new FsError('ESTALE');
+    const isUsable = epoch !== undefined && ledger.writeEpoch();
     setWholeFileLock(ledger.fd, 'write');
     setWholeFileLock(ledger.fd, 'unlock');
+    if (isUsable) return;
+    Ledger.remove(scope, request);
+    throw new FsError(request.isNew ? 'ENOSPC' : 'ENOENT');
   }
 
   /** Until the job ends. A lone server can do without a ledger that somebody has removed. */
@@ -79,8 +86,9 @@ export class Ledger {
       ledger.check();
       return ledger;
     } catch (error) {
-      // A claim has the lock, or a failing disk has turned read-only, and the next session can do without it.
-      throw hasCode(error, 'EAGAIN', 'EROFS') ? new Superseded() : error;
+      // A claim has the lock. Or a lone server's own disk is failing, and the next session does without it.
+      const isFailing = !scope.seat && !hasCode(error, 'EMFILE', 'ENFILE', 'ENOMEM');
+      throw hasCode(error, 'EAGAIN') || isFailing ? new Superseded() : error;
     }
   }
 
@@ -122,16 +130,16 @@ export class Ledger {
     return note.read(new Reader(this.read(offsetOf(slot))));
   }
 
-  /** Before the change. False if there is no room on a lone server, whose ledger then goes. */
-  begin(slot: number, begun: Note): boolean {
+  /** Before the change. False if it goes unnoted: a removal from a full volume, or any on a lone server's failing disk. */
+  begin(slot: number, begun: Note, makesRoom: boolean): boolean {
     const offset = offsetOf(slot);
     try {
       this.write(note, begun, offset);
       this.publish();
       return true;
     } catch (error) {
-      if (this.scope.seat) throw error;
-      Ledger.remove(this.scope, this.claim);
+      if (!this.scope.seat) Ledger.remove(this.scope, this.claim);
+      else if (!makesRoom || !isFull(error)) throw error;
       return false;
     }
   }
@@ -142,6 +150,19 @@ export class Ledger {
       this.write(note, ended, offsetOf(slot));
     } catch {
       // The change stands, and its reply must say so.
+    }
+  }
+
+  /** On a full disk it empties the file instead, which shuts every session out. */
+  private writeEpoch(): boolean {
+    try {
+      this.write(count, this.claim.epoch, EPOCH_AT);
+      this.publish();
+      return true;
+    } catch (error) {
+      if (!isFull(error)) throw error;
+      ftruncateSync(this.fd, 0);
+      return false;
     }
   }
 

@@ -9,12 +9,16 @@ import type { Note } from './ledger';
 import type { Scope } from './scope';
 
 /** What a file's times show as later than this after a change was begun, somebody else has done. */
-const PROMPT_MS = 1000;
+const PROMPT_MS = { alone: 250, inCluster: 1000 };
 
 export const NOTHING: Identity = { ino: 0n, generation: 0 };
 const NO_FACTS = { file: NOTHING, size: 0, dirChangedAt: { seconds: 0n, nanoseconds: 0 } };
 
 export interface Settleable<T> {
+  /** It must work on a full disk. */
+  makesRoom?: boolean;
+  /** It can fail when it is partly done. */
+  isGradual?: boolean;
   /** Facts from before the change, by which `progress` can judge. */
   before(): Partial<typeof NO_FACTS>;
   act(): T;
@@ -26,8 +30,13 @@ export interface Settleable<T> {
   recall(note: Note): T | undefined;
 }
 
-export const isPrompt = ({ seconds, nanoseconds }: Time, { begunAtMs }: Note): boolean =>
-  Number(seconds) * 1000 + nanoseconds / 1e6 < begunAtMs + PROMPT_MS;
+export const isPrompt = (
+  { isInCluster }: Scope,
+  { seconds, nanoseconds }: Time,
+  { begunAtMs }: Note,
+): boolean =>
+  Number(seconds) * 1000 + nanoseconds / 1e6 <
+  begunAtMs + (isInCluster ? PROMPT_MS.inCluster : PROMPT_MS.alone);
 
 /** Undefined if the change has yet to be made. */
 function settle<T>(scope: Scope, note: Note, change: Settleable<T>): { result: T } | undefined {
@@ -49,13 +58,14 @@ export function once<T>(scope: Scope, ticket: Ticket | undefined, change: Settle
   if (settled) return settled.result;
 
   const begun = { ...NO_FACTS, ...change.before(), number, hasEnded: false, begunAtMs: scope.clock.wallMs() };
-  if (!ledger.begin(slot, begun)) return change.act();
+  if (!ledger.begin(slot, begun, change.makesRoom === true)) return change.act();
   let result;
   try {
     result = change.act();
   } catch (error) {
     // After any other error, nothing has changed.
-    if (errorCodeOf(withErrnoName(error)) !== 'EIO') ledger.end(slot, { ...begun, number: 0 });
+    if (!change.isGradual && errorCodeOf(withErrnoName(error)) !== 'EIO')
+      ledger.end(slot, { ...begun, number: 0 });
     throw error;
   }
   ledger.end(slot, { ...begun, hasEnded: true, file: change.made?.() ?? begun.file });

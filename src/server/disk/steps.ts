@@ -2,6 +2,7 @@
 // If a server was killed in the middle of a step, the next one looks at how far it got, and does the rest.
 import { constants, ftruncateSync, readSync } from 'node:fs';
 import {
+  PAGE_BYTES,
   appendAll,
   borrow,
   linkAt,
@@ -26,7 +27,6 @@ import { checkedName, childPath } from './root';
 import type { Scope } from './scope';
 import { type StepFile, type StepFiles, isUnchanged } from './step-files';
 
-const PAGE_BYTES = 4096;
 const { O_CREAT, O_EXCL, O_WRONLY } = constants;
 
 export interface Attempt {

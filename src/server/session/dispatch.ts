@@ -5,7 +5,7 @@ import { FsError, errorCodeOf, statusOf } from '../../protocol/errors';
 import { type EncodedFrame, encodeFrame } from '../../protocol/frame';
 import { type OperationName, type Request, empty, operationNamed } from '../../protocol/operations';
 import { looksLikeLock } from '../../protocol/steps';
-import { refuseHiddenName } from '../cluster/hidden-name';
+import { refuseHiddenNames } from '../cluster/hidden-name';
 import { locking } from '../locks/handlers';
 import { type Call, type SessionHandlers, Withdrawn } from './call';
 import { opening } from './opening';
@@ -61,7 +61,8 @@ async function run<N extends OperationName>(name: N, call: Call): Promise<Encode
   const { frame, request, targets } = call.incoming;
   const { exported } = call.session;
   // A lookup finds nothing under that name.
-  if (exported.isInCluster) refuseHiddenName(targets, name === 'lookup' ? {} : request);
+  const names = name === 'lookup' ? [] : [request.name, request.newName];
+  refuseHiddenNames(exported, [...targets.map(({ path }) => path), ...names]);
   const takesLockFile = MAY_TAKE_LOCK.has(name) && looksLikeLock(request.name ?? '');
   // Whoever takes a lock file must see what its last holder has changed.
   if (takesLockFile) await exported.changes.flush();

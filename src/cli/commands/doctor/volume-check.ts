@@ -38,7 +38,7 @@ function curesFor(mountPoint: string): string[] {
     )
   )
     settings.push('client.strict-locks on');
-  const fuse = join(mountPoint, '.meta/master');
+  const fuse = join(mountPoint, '.meta/root');
   const isUncached =
     ['attribute-timeout', 'entry-timeout'].every((name) => Number(optionOf(fuse, name)) === 0) &&
     optionOf(fuse, 'direct-io-mode') === 'enable';

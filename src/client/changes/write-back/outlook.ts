@@ -1,7 +1,7 @@
 // Whether the cache shows that a change will succeed. It throws the error that the server would give, if that
 // is certain, and says no whenever there is any doubt: the change then waits for the server as usual.
 import { FsError } from '../../../protocol/errors';
-import { looksLikeLock } from '../../../protocol/steps';
+import { looksLikeLock, looksLikeLockDirectory } from '../../../protocol/steps';
 import {
   AttrFlag,
   FileType,
@@ -185,7 +185,7 @@ export class Outlook {
       this.server.nowMs - (Number(parent.attr.mtime.seconds) * 1000 + parent.attr.mtime.nanoseconds / 1e6);
     const isJustChanged = Math.abs(ageMs) < JUST_CHANGED_MS && !trust.isChangedHere(parent);
     if (isJustChanged) this.cache.predictions.onBusy(parent, JUST_CHANGED_MS - ageMs);
-    const isLock = looksLikeLock(name) || /^\.?locks?$/i.test(parent.entries.at(-1)?.name ?? '');
+    const isLock = looksLikeLock(name) || looksLikeLockDirectory(parent.entries.at(-1)?.name ?? '');
     return !isLock && !trust.isBusy(parent);
   }
 

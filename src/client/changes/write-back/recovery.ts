@@ -21,8 +21,11 @@ const changes = (count: number): string => `${count} ${count === 1 ? 'change' : 
 export const rootOf = (directory: string, files: string | undefined): string =>
   files === undefined ? directory : `${directory}@${files}`;
 
-const isSameRoot = (a: string, b: string): boolean =>
-  a === b || a.startsWith(`${b}@`) || b.startsWith(`${a}@`);
+/** A part that either lacks does not count. */
+function isSameRoot(a: string, b: string): boolean {
+  const others = b.split('@');
+  return a.split('@').every((part, at) => part === '' || !others[at] || part === others[at]);
+}
 
 export class Recovery {
   private courier: Courier | undefined;

@@ -19,6 +19,7 @@ import { Fallout } from './fallout';
 import type { Cause, History } from './history';
 import { Outlook } from './outlook';
 import { Progress } from './progress';
+import { rootOf } from './recovery';
 import { type Refusals, errorOf } from './refusals';
 import { ServerState } from './server-state';
 
@@ -39,6 +40,8 @@ export class WriteBack {
   private readonly tidying: Timer;
   /** Files with a refused step, whose later steps are still unanswered. */
   private readonly failing = new Set<History>();
+  /** The server has another disk, and the journal still names the last. It takes no step meanwhile. */
+  private nextRoot: string | undefined;
   private hasEnded = false;
   private pacedBytes = 0;
   private problem: string | undefined;
@@ -72,14 +75,16 @@ export class WriteBack {
       hasRoom &&
       !isClogged &&
       !this.hasEnded &&
+      this.nextRoot === undefined &&
       this.route.sender.readWrite &&
       this.remote.has(Feature.writeBack)
     );
   }
 
-  onNewSession(account: Owner, hasOtherFiles: boolean): void {
+  onNewSession(account: Owner, otherFiles: string | undefined): void {
+    if (otherFiles !== undefined) this.nextRoot = rootOf('', otherFiles);
     this.outlook.account = { uid: account.uid, gid: account.gid };
-    this.courier.onNewSession(hasOtherFiles);
+    this.courier.onNewSession(otherFiles !== undefined);
   }
 
   /** Undefined if the journal cannot take it, and then nothing has changed. */
@@ -214,6 +219,8 @@ export class WriteBack {
   private tidy(): void {
     this.fallout.tidy();
     try {
+      if (this.nextRoot !== undefined && this.backlog.journal.relabel(this.nextRoot))
+        this.nextRoot = undefined;
       this.backlog.journal.tidy();
     } catch (error) {
       this.onJournalFailure(error);

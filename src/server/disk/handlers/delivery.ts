@@ -12,6 +12,7 @@ import {
   WITHHELD,
   haltsLaterSteps,
 } from '../../../protocol/steps';
+import { refuseHiddenNames } from '../../cluster/hidden-name';
 import { Receipts, type Slot } from '../receipts';
 import type { Handlers, Scope } from '../scope';
 import { StepFiles } from '../step-files';
@@ -77,6 +78,7 @@ class Run {
 
   private attempt(number: number, step: Step, foundEarlier: FileVersion | undefined): Receipt {
     const { scope, files } = this;
+    refuseHiddenNames(scope, [step.at.path, step.at.name, step.to?.path, step.to?.name]);
     // A Buffer arrives on this thread as a plain Uint8Array.
     step.data = Buffer.from(step.data.buffer, step.data.byteOffset, step.data.length);
     const begin = (left: FileVersion): void =>

@@ -1,10 +1,11 @@
 // For each request that must not happen twice: what the files prove of an attempt that a kill has cut short, and
 // the reply to one that was carried out.
+import { basename } from 'node:path';
 import { readLinkAt, unlessMissing } from '../../../platform/files';
 import { sameTime } from '../../../protocol/codec';
 import { hasSameIdentity } from '../../../protocol/identity';
 import type { OperationName, Reply, Request } from '../../../protocol/operations';
-import { looksLikeLock } from '../../../protocol/steps';
+import { looksLikeLock, looksLikeLockDirectory } from '../../../protocol/steps';
 import { FileType, OpenFlag, RenameFlag, isRegular, typeOf } from '../../../protocol/structs';
 import type { IdentifiedFile } from '../attributes';
 import type { Note } from '../ledger';
@@ -62,8 +63,10 @@ function making<R>(
       // Or it was made, and somebody has taken it away.
       if (!found) return sameTime(name.dirChangedAt, begun.dirChangedAt) ? 'not done' : 'unknown';
       // A rival for a lock makes just the same file, at just that moment.
-      const isLikely = !looksLikeLock(name.name) && isPrompt(scope.attributes.stat(found.fd).ctime, begun);
-      return isLikely && isOurs(found) ? 'done' : 'unknown';
+      if (looksLikeLock(name.name) || looksLikeLockDirectory(basename(name.dir.path))) return 'unknown';
+      return isPrompt(scope, scope.attributes.stat(found.fd).ctime, begun) && isOurs(found)
+        ? 'done'
+        : 'unknown';
     },
     recall(note) {
       const found = note.hasEnded ? name.holding(note) : name.find();
@@ -81,6 +84,7 @@ const plainReply =
 function removing(scope: Scope, request: Request<'unlink'>): Rules<Reply<'unlink'>> {
   const name = new Name(scope, request);
   return {
+    makesRoom: true,
     before: () => ({ file: name.find() ?? NOTHING }),
     progress: (begun) => (begun.file.ino === 0n || name.holding(begun) ? 'not done' : 'done'),
     // The file can no longer be described, so its directory stands in.
