@@ -82,7 +82,7 @@ export class Scope {
   features = 0;
   private readonly owned: number[] = [];
   private readonly identities = new Map<number, IdentifiedFile>();
-  private readonly watched: WatchedDirectory[] = [];
+  private readonly watched = new Map<Target, WatchedDirectory>();
   private rootFd: number | undefined;
 
   constructor(
@@ -134,10 +134,12 @@ export class Scope {
 
   /** The watch comes first, so that no change can fall between it and what the job then sees. */
   directory(target: Target): WatchedDirectory {
+    const known = this.watched.get(target);
+    if (known) return known;
     const fd = this.resolve(target);
     if (!isDirectory(this.identify(fd).mode)) throw new FsError('ENOTDIR');
     const dir = { fd, path: target.path, ttl: this.watch(fd, this.identify(fd), target.path) };
-    this.watched.push(dir);
+    this.watched.set(target, dir);
     return dir;
   }
 
@@ -155,6 +157,7 @@ export class Scope {
    */
   observe(dir: WatchedDirectory, name: string, known?: number): Attr {
     const { attributes } = this;
+    if (known === undefined && this.identify(dir.fd).remote) return this.observeRemote(dir, name);
     const [base, step] = known === undefined ? [dir.fd, name] : [known, ''];
     const peeked = attributes.peek(base, step);
     if (!isDirectory(peeked.mode)) return attributes.describe(base, step, dir.ttl, peeked);
@@ -169,11 +172,21 @@ export class Scope {
   /** Before looking again. A watch may have run out while the job waited for the disk. */
   startOver(): void {
     this.findings = { watches: [], isRecalled: this.findings.isRecalled };
-    for (const dir of this.watched) dir.ttl = this.watch(dir.fd, this.identify(dir.fd), dir.path);
+    for (const dir of this.watched.values()) dir.ttl = this.watch(dir.fd, this.identify(dir.fd), dir.path);
   }
 
   end(): void {
     for (const fd of this.owned) if (fd !== this.findings.kept?.fd) close(fd);
+  }
+
+  /** A network file system may ask its server at each use of a name, so the name is used once. */
+  private observeRemote(dir: WatchedDirectory, name: string): Attr {
+    const fd = openAt(dir.fd, name, O_PATH);
+    try {
+      return this.observe(dir, name, fd);
+    } finally {
+      close(fd);
+    }
   }
 
   /** Undefined if the path no longer leads to the target's inode. */
