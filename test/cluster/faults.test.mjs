@@ -99,7 +99,7 @@ test('while nodes are killed and cut off in turn', needsRoot, async (t) => {
   await untilAllProgress(loads);
   writeFileSync(stopFile, '');
   for (const { program } of loads)
-    assert.equal((await program.waitForExit(120_000)).status, 0, program.stderr);
+    assert.equal((await program.waitForExit(PATIENTLY.timeoutMs)).status, 0, program.stderr);
   for (const load of loads) {
     const errors = [...new Set(load.failed().map(({ error }) => error.trim()))];
     t.diagnostic(

@@ -76,7 +76,8 @@ def git(number):
 for number in itertools.takewhile(lambda _: not os.path.exists(stop_file), range(1, MOST_ROUNDS)):
     try:
         report = {'number': number, 'result': globals()[kind](number)}
-    except (OSError, sqlite3.OperationalError) as error:
+    # SQLite calls a database malformed when a read fails, as after a lost lock. The test checks it at the end.
+    except (OSError, sqlite3.DatabaseError) as error:
         report = {'number': number, 'error': str(error)}
     print(json.dumps(report), flush=True)
-    time.sleep(1)
+    time.sleep(0 if kind == 'git' else 2)

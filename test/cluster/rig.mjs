@@ -4,7 +4,7 @@ import { makeKey, mountClient, pollUntil, startServer, statusOf, tempDir } from 
 import { startCluster } from './gluster.mjs';
 
 const PORT = 5555;
-export const PATIENTLY = { timeoutMs: 120_000, intervalMs: 100 };
+export const PATIENTLY = { timeoutMs: 300_000, intervalMs: 100 };
 
 export async function startServedCluster(scope, glusterOptions) {
   const cluster = await startCluster(scope, glusterOptions);

@@ -21,6 +21,15 @@ import { FAULTS, PATIENTLY, startServedCluster, untilSound } from './rig.mjs';
 
 const seconds = (ms) => `${(ms / 1000).toFixed(2)} s`;
 
+const doctorOn = async ({ server, prefix }) =>
+  (await run(toolCommand, ['doctor', server.configFile], { prefix, check: false })).stdout;
+
+test("netfs doctor names what is unsafe in GlusterFS's defaults", needsRoot, async (t) => {
+  const { cluster } = await startServedCluster(t, { volumeOptions: {}, mountOptions: {} });
+  const cures = /FAIL +volume .*set netfs .*write-behind off .*strict-locks on.*direct-io-mode=enable/;
+  assert.match(await doctorOn(cluster.nodes[0]), cures);
+});
+
 describe('servers on GlusterFS', needsRoot, () => {
   const scope = suiteScope();
   let rig, nodes;
@@ -35,16 +44,7 @@ describe('servers on GlusterFS', needsRoot, () => {
     [first, second, moving] = [await mountAt(nodes[0]), await mountAt(nodes[1]), await mountAt(...nodes)];
   });
 
-  test('pass netfs doctor, which names a setting of the volume that is unsafe', async () => {
-    const { server, prefix } = nodes[0];
-    const doctor = async () =>
-      (await run(toolCommand, ['doctor', server.configFile], { prefix, check: false })).stdout;
-    assert.match(await doctor(), /ok +volume/);
-    await nodes[0].gluster('volume', 'set', 'netfs', 'client.strict-locks', 'off');
-    await eventually(async () => assert.match(await doctor(), /FAIL +volume .*client.strict-locks on/));
-    await nodes[0].gluster('volume', 'set', 'netfs', 'client.strict-locks', 'on');
-    await eventually(async () => assert.match(await doctor(), /ok +volume/));
-  });
+  test('pass netfs doctor', async () => assert.match(await doctorOn(nodes[0]), /ok +volume/));
 
   test("show each other's changes", async (t) => {
     const times = [];
@@ -108,9 +108,9 @@ describe('servers on GlusterFS', needsRoot, () => {
     for (const name of ['one', 'two']) await moving.sys.writeFile(name, 'text');
     const reserve = (percent) => nodes[0].gluster('volume', 'set', 'netfs', 'storage.reserve', percent);
     const mkdirOnVolume = () => nodes[0].shell(`mkdir ${rig.root}/room; rmdir ${rig.root}/room`);
-    await reserve(100);
+    await reserve(99);
     try {
-      await eventually(() => assert.rejects(mkdirOnVolume, /No space/), PATIENTLY);
+      await eventually(() => assert.rejects(mkdirOnVolume, /No space/), { timeoutMs: 30_000 });
       await moving.sys.unlink('one');
       const { server } = await moving.nodeInUse();
       await server.stop();

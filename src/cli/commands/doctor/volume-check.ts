@@ -46,7 +46,8 @@ function curesFor(mountPoint: string): string[] {
     ...(settings.length > 0
       ? [`Run: gluster volume set ${quoteForShell(volume)} ${settings.join(' ')}`]
       : []),
-    ...(isUncached ? [] : [`Mount it with ${MOUNT_OPTIONS}`]),
+    // A mount goes on describing some settings as they were when it started.
+    ...(isUncached && settings.length === 0 ? [] : [`Mount it again, with ${MOUNT_OPTIONS}`]),
   ];
 }
 
