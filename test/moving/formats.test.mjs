@@ -1,0 +1,58 @@
+// Pins netfs-ledger-1 and netfs-known-1. Users have such files, so never record them anew.
+// The ledger is recorded twice, cut short after its first slot: after a mkdir, and just before an append.
+import assert from 'node:assert/strict';
+import { closeSync, cpSync, openSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { openMemory } from '../../dist/client/known-server.js';
+import { Ledger } from '../../dist/server/disk/ledger.js';
+import { introductionOf } from '../../dist/server/introduction.js';
+import { defer, tempDir } from '../support/index.mjs';
+
+const ledger = Buffer.from('f2ef64bf2df3e06086231957de9c721d', 'hex').toString('latin1');
+
+function copyOfRecording(t) {
+  const dir = tempDir(t);
+  cpSync(new URL('recorded', import.meta.url), dir, { recursive: true });
+  return dir;
+}
+
+function recordedNote(t, name) {
+  const own = (fd) => {
+    defer(t, () => closeSync(fd));
+    return fd;
+  };
+  const directory = own(openSync(join(copyOfRecording(t), name), 'r'));
+  return Ledger.hold({ ledgersDirectory: () => directory, own }, { ledger, epoch: 1 }).noteAt(0);
+}
+
+test('a recorded ledger says what a change has made', (t) => {
+  assert.deepEqual(recordedNote(t, 'ended'), {
+    number: 1,
+    hasEnded: true,
+    begunAtMs: 0x1a29940dacb,
+    file: { ino: 0x2100a4n, generation: 0xd4e12833 },
+    size: 0,
+    dirChangedAt: { seconds: 0x6b2947e2n, nanoseconds: 0xc8168b2 },
+  });
+});
+
+test('a recorded ledger says where an append was to start', (t) => {
+  const { number, hasEnded, size } = recordedNote(t, 'begun');
+  assert.deepEqual({ number, hasEnded, size }, { number: 2, hasEnded: false, size: 6 });
+});
+
+test('a recorded server is recalled', async (t) => {
+  const { recalled } = await openMemory(copyOfRecording(t), '127.0.0.1:15555', { warn: assert.fail });
+  assert.deepEqual(recalled, {
+    format: 'netfs-known-1',
+    files: '896c5ec03e7a56d92c99c8d04f76b977',
+    place: 'dfc2481e8a05d7ead44f7f91f9f5f9e4',
+    addresses: ['127.0.0.1:15555'],
+  });
+});
+
+test('a cluster gives its files the id that journals and its other servers have', () => {
+  const options = { root: '/a', port: 1, cluster: 'team', key: Buffer.alloc(32, 7) };
+  assert.equal(introductionOf(options, { marks: { ino: '42' } }).files, '6fe285d04d188dd46f5148f10cdd2745');
+});
