@@ -12,7 +12,7 @@ import { cpuMs } from './cpu-time.mjs';
 import { duration, printTable, progress, size } from './format.mjs';
 import { positiveInteger, someOf } from './options.mjs';
 
-const WARM_UP_MS = 3000;
+const WARM_UP_MS = 10_000;
 const LOADS = {
   flat: { title: 'Flat out: each client always has one call in flight' },
   paced: { title: 'Paced: each client makes 2 calls a second, at random moments', callsPerSecond: 2 },
@@ -129,7 +129,7 @@ const options = program
     [10, 100, 1000],
   )
   .addOption(someOf('loads', { ...LOADS, arrivals: {} }))
-  .option('--seconds <count>', 'measured time for each row', positiveInteger, 6)
+  .option('--seconds <count>', 'measured time for each row', positiveInteger, 15)
   .option('--workers <count>', "the server's workers (default: its own default)", positiveInteger)
   .parse()
   .opts();
