@@ -1,6 +1,6 @@
 // A minimal Debian with systemd and an ordinary user: a machine before NetFS is installed.
-import { cpSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { copyFileSync, cpSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { checkout, run, shell, tempDir } from '../support/index.mjs';
 
 const MINUTE = 60_000;
@@ -50,6 +50,14 @@ export async function makeCleanRoot(scope, hostName = 'netfs-test', release = 'b
   await copyRegistrySettings(root);
   await runUnbooted(root, 'chown -R alice: /home/alice');
   return root;
+}
+
+/** Leaves the NetFS package in the user's home, and lets apt install it and `others` with no network. */
+export async function downloadPackages(root, others = []) {
+  const deb = join('/home/alice', basename(packageFor('amd64')));
+  copyFileSync(packageFor('amd64'), join(root, deb));
+  writeFileSync(join(root, 'etc/apt/apt.conf.d/90yes'), 'APT::Get::Assume-Yes true;\n');
+  await runUnbooted(root, `apt-get install -qq --download-only ${[deb, ...others].join(' ')}`);
 }
 
 /** As `make deb` has left it. */

@@ -3,6 +3,8 @@ import { defer, pollUntil, run, start } from '../support/index.mjs';
 
 const PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin';
 
+const asAlice = (line) => `cd /home/alice; runuser -l alice -c '${line.replaceAll("'", `'\\''`)}'`;
+
 /** A root booted by its own systemd, with no network but loopback unless it is given a network namespace. */
 export class Container {
   #root;
@@ -72,6 +74,15 @@ export class Container {
   /** Runs a script that must succeed, and gives its output. */
   async sh(script, options) {
     return (await this.attempt(script, { ...options, check: true })).stdout.trim();
+  }
+
+  /** As the ordinary user, in their home. It must succeed. */
+  type(line) {
+    return this.sh(asAlice(line), { timeoutMs: 300_000 });
+  }
+
+  tryTyping(line) {
+    return this.attempt(asAlice(line));
   }
 
   async until(script, timeoutMs = 30_000) {

@@ -1,35 +1,23 @@
 // Two clean machines on a cable, set up with the README's own lines. Each step builds on those before it.
 import assert from 'node:assert/strict';
-import { copyFileSync, readFileSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { checkout, eventually, suiteScope } from '../support/index.mjs';
 import { startTwoMachines } from '../support/namespaces.mjs';
-import { makeCleanRoot, packageFor, runUnbooted } from './clean-root.mjs';
+import { downloadPackages, makeCleanRoot } from './clean-root.mjs';
 import { Container } from './container.mjs';
 
 const README = readFileSync(join(checkout, 'README.md'), 'utf8');
 const lineOfReadme = (start) => new RegExp(`^ {4}(${start}.*?)( +#.*)?$`, 'm').exec(README)[1];
 const invitationIn = (output) => /sudo netfs join (netfs:\/\/\S+)/.exec(output)[1];
 
-/** Types a line as the ordinary user, in their home. */
-const asAlice = (line) => `cd /home/alice; runuser -l alice -c '${line.replaceAll("'", `'\\''`)}'`;
-
 async function bootMachine(scope, hostName, release, namespace) {
   const root = await makeCleanRoot(scope, hostName, release);
-  const deb = basename(packageFor('amd64'));
-  copyFileSync(packageFor('amd64'), join(root, 'home/alice', deb));
-  // Once it has booted, its only network is the cable.
-  await runUnbooted(
-    root,
-    `echo 'APT::Get::Assume-Yes true;' > /etc/apt/apt.conf.d/90yes; apt-get install -qq --download-only /home/alice/${deb}`,
-  );
+  await downloadPackages(root);
   const machine = new Container(scope, root, namespace);
   await machine.boot();
-  return Object.assign(machine, {
-    type: (line) => machine.sh(asAlice(line), { timeoutMs: 300_000 }),
-    tryTyping: (line) => machine.attempt(asAlice(line)),
-  });
+  return machine;
 }
 
 describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
