@@ -2,7 +2,6 @@
 // writable export, so a wrong entry in the table of operations cannot excuse itself.
 import assert from 'node:assert/strict';
 import { readdirSync } from 'node:fs';
-import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { test } from 'node:test';
 import { OPERATIONS } from '../../dist/protocol/operations.js';
@@ -38,8 +37,8 @@ test('once the switch is off, every change is EROFS, even through a handle opene
   const stateHome = tempDir(t);
   const server = await startServer(t, { config: { readWrite: true }, env: { XDG_STATE_HOME: stateHome } });
   const sys = await startSyscalls(t, server.root);
-  const receipts = join(stateHome, `netfs/receipts-${process.getuid()}`);
-  const wholeStateOf = async (dir) => [await stateOf(sys, dir), readdirSync(receipts)];
+  const ownFiles = () => readdirSync(stateHome, { recursive: true });
+  const wholeStateOf = async (dir) => [await stateOf(sys, dir), ownFiles()];
   async function prepare(dir, [, name, fields]) {
     await makeSampleFiles(sys, dir);
     const client = await connectRaw(t, server);

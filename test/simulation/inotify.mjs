@@ -17,6 +17,8 @@ export class ScheduledInotify {
 
   /** `later` runs a function after a short delay. */
   constructor(later, onEvents) {
+    // A job that was killed midway may have left a watch, which ended with the last schedule's directory.
+    discardEvents();
     this.later = later;
     this.onEvents = onEvents;
   }

@@ -175,6 +175,6 @@ describe('the journal', { concurrency: 2 }, () => {
     await rig.onMount(CHANGES);
     assert.equal(await rig.onServer(RESULT[0]), RESULT[1]);
     const { missingFeatures, writeBack } = await statusOf(rig.mount);
-    assert.deepEqual([missingFeatures, writeBack.delivered], [['writeBack'], 0]);
+    assert.deepEqual([missingFeatures, writeBack.delivered], [['writeBack', 'claims'], 0]);
   });
 });
