@@ -99,7 +99,8 @@ test-cluster: all
 
 test-system: all deb
 	@$(NEED) system
-	$(NODE_TEST) --test-concurrency=1 test/system/*.test.mjs
+	base=$$(mktemp -d /var/tmp/netfs-base-XXXXXX); trap 'rm -rf "$$base"' EXIT; \
+	  NETFS_TEST_BASE_ROOT=$${NETFS_TEST_BASE_ROOT:-$$base} $(NODE_TEST) --test-concurrency=1 test/system/*.test.mjs
 
 bench: all
 	@$(NEED) bench

@@ -129,11 +129,16 @@ describe('a mount with fallback', { concurrency: 2 }, () => {
     );
     const addressInUse = async () => (await statusOf(client, { prefix: laptop.prefix })).address;
 
-    await laptop.shell('ip address flush dev eth0; ip address add 192.168.79.2/24 dev vpn');
-    await useFiles('one');
+    async function changeNetwork(script, text) {
+      const startedAt = performance.now();
+      await laptop.shell(script);
+      await useFiles(text);
+      t.diagnostic(`writing again after ${((performance.now() - startedAt) / 1000).toFixed(2)} s`);
+    }
+
+    await changeNetwork('ip address flush dev eth0; ip address add 192.168.79.2/24 dev vpn', 'one');
     assert.equal(await addressInUse(), `192.168.79.1:${server.port}`);
-    await laptop.shell('ip address flush dev vpn; ip address add 192.168.77.9/24 dev eth0');
-    await useFiles('two');
+    await changeNetwork('ip address flush dev vpn; ip address add 192.168.77.9/24 dev eth0', 'two');
     assert.equal(await addressInUse(), `${pi.address}:${server.port}`);
   });
 });

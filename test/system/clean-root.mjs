@@ -52,12 +52,12 @@ export async function makeCleanRoot(scope, hostName = 'netfs-test', release = 'b
   return root;
 }
 
-/** Leaves the NetFS package in the user's home, and lets apt install it and `others` with no network. */
-export async function downloadPackages(root, others = []) {
+/** Leaves the NetFS package in the user's home, and lets apt install it with no network. */
+export async function downloadPackages(root) {
   const deb = join('/home/alice', basename(packageFor('amd64')));
   copyFileSync(packageFor('amd64'), join(root, deb));
   writeFileSync(join(root, 'etc/apt/apt.conf.d/90yes'), 'APT::Get::Assume-Yes true;\n');
-  await runUnbooted(root, `apt-get install -qq --download-only ${[deb, ...others].join(' ')}`);
+  await runUnbooted(root, `apt-get install -qq --download-only ${deb}`);
 }
 
 /** As `make deb` has left it. */

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { startNetwork } from '../cluster/network.mjs';
 import { checkout, eventually, run, suiteScope, tempDir } from '../support/index.mjs';
-import { downloadPackages, makeCleanRoot } from './clean-root.mjs';
+import { downloadPackages, makeCleanRoot, runUnbooted } from './clean-root.mjs';
 import { Container } from './container.mjs';
 
 const PATIENTLY = { timeoutMs: 120_000, intervalMs: 500 };
@@ -18,7 +18,9 @@ const [INSTALL, MAKE_VOLUME, SERVE, NAME_ALL_NODES] = readFileSync(join(checkout
 
 async function bootMachines(scope, names) {
   const original = await makeCleanRoot(scope);
-  await downloadPackages(original, ['glusterfs-server']);
+  await downloadPackages(original);
+  // Once, since it takes a minute.
+  await runUnbooted(original, 'apt-get install -qq glusterfs-server');
   const network = await startNetwork(scope);
   const places = [];
   for (const name of names) places.push({ name, ...(await network.addMachine('node')) });

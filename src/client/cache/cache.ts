@@ -39,6 +39,7 @@ export {
   type Place,
   directoryOf,
   lastKnownAt,
+  placeKey,
 } from './node';
 
 /** What others may ask of the rule. They cannot set anything in it. */

@@ -15,6 +15,8 @@ export interface Place {
   readonly name: string;
 }
 
+export const placeKey = ({ parent, name }: Place): string => `${parent.id}/${name}`;
+
 /** What is known about a name. */
 export class Entry implements Place {
   /** Undefined for a name that is known to be absent. */

@@ -5,7 +5,7 @@ import { LRUCache } from 'lru-cache';
 import { sameTime } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import type { Attr, Owner } from '../../protocol/structs';
-import { type Node, type Place, lastKnownAt } from '../cache/cache';
+import { type Node, type Place, lastKnownAt, placeKey } from '../cache/cache';
 import { NO_CHANGES } from '../changes/changes';
 import type { OpenFile } from '../remote/open-file';
 import type { Context } from './context';
@@ -22,8 +22,6 @@ interface NewFile {
   /** The ids that its maker has set, or tried to, as they show here. */
   asked: Partial<Owner>;
 }
-
-const keyOf = ({ parent, name }: Place): string => `${parent.id}/${name}`;
 
 export class HiddenOwners {
   private readonly newFiles = new WeakMap<Node, NewFile>();
@@ -49,7 +47,7 @@ export class HiddenOwners {
 
   beforeRemoval(place: Place): void {
     const attr = lastKnownAt(place)?.attr;
-    if (attr) this.vacated.set(keyOf(place), { attr, at: this.context.clock.now() });
+    if (attr) this.vacated.set(placeKey(place), { attr, at: this.context.clock.now() });
   }
 
   async beforeRename(from: Place, to: Place): Promise<void> {
@@ -62,7 +60,7 @@ export class HiddenOwners {
   }
 
   private lastAt(place: Place): Attr | undefined {
-    const last = this.vacated.peek(keyOf(place));
+    const last = this.vacated.peek(placeKey(place));
     return last && this.context.clock.now() - last.at < SUCCESSION_MS ? last.attr : undefined;
   }
 

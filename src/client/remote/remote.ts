@@ -9,8 +9,9 @@ import type { OperationName, QueryName, Request } from '../../protocol/operation
 import { OpenFlag, type Target } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
 import { Unreachable, isStale } from '../errors';
+import type { CallOptions } from '../session/call';
 import type { Link } from '../session/link';
-import type { Apply, CallOptions, Session } from '../session/session';
+import type { Apply, Session } from '../session/session';
 import type { OpenFile } from './open-file';
 import { OpenFiles } from './open-files';
 import { Renames } from './renames';

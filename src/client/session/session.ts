@@ -5,8 +5,8 @@
 // and programs wait for up to `timeout`.
 import type { Clock, Timer } from '../../platform/clock';
 import type { Log } from '../../platform/log';
-import { type Ticket, needsClaim, withTicket } from '../../protocol/claims';
-import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
+import { needsClaim, withTicket } from '../../protocol/claims';
+import { FsError, ProtocolError } from '../../protocol/errors';
 import {
   type EncodedFrame,
   type Frame,
@@ -19,15 +19,10 @@ import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { type Change, NOTICES, type Welcome } from '../../protocol/messages';
-import {
-  type Effect,
-  type OperationName,
-  type Reply,
-  type Request,
-  operationNamed,
-} from '../../protocol/operations';
+import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
 import type { Network } from '../../transport/dial';
-import { Unreachable, isStale } from '../errors';
+import { Unreachable } from '../errors';
+import { type Call, type CallOptions, errorOf, isStillWanted, losesNothingByFailing } from './call';
 import { Claimant, type ClaimListener } from './claimant';
 import { type Destination, Link, type LinkUser, type Patience } from './link';
 import { Wakefulness } from './wakefulness';
@@ -49,35 +44,6 @@ export interface SessionListener {
 
 /** Runs as the reply arrives, in order with all other replies and notices. */
 export type Apply<N extends OperationName, T> = (reply: Reply<N>, sentAt: number) => T;
-
-export interface CallOptions {
-  /** It keeps handles and locks in step: it stays queued after a timeout, and ends with its session. */
-  bookkeeping?: boolean;
-  /** It never times out, and ends with its session. */
-  patient?: boolean;
-  /** Its data is nowhere else, so it waits for up to `timeout` even while the mount is offline. */
-  accepted?: boolean;
-  /** No program waits for it yet. */
-  canWait?: boolean;
-  /** No program has been told that it is done, so a slow disk need not hold up other files for it. */
-  independent?: boolean;
-}
-
-interface Call {
-  code: number;
-  frame: EncodedFrame;
-  options: CallOptions;
-  effect: Effect;
-  needsClaim: boolean;
-  ticket: Ticket | undefined;
-  /** A session that was lost may have done it, or may yet. */
-  isInDoubt: boolean;
-  madeAt: number;
-  sentAt: number;
-  hasFailed: boolean;
-  succeed(frame: Frame): void;
-  fail(error: Error): void;
-}
 
 export class Session implements LinkUser, ClaimListener {
   readonly link: Link;
@@ -320,15 +286,3 @@ export class Session implements LinkUser, ClaimListener {
     this.dropUnwanted();
   }
 }
-
-/** A stale path would be taken to mean that nothing was done, and the change would be sent once more. */
-function errorOf({ isInDoubt, effect }: Call, status: number): FsError {
-  const error = errorOfStatus(status);
-  return isInDoubt && effect === 'once' && isStale(error) ? new FsError('EIO') : error;
-}
-
-const isStillWanted = (call: Call): boolean => !call.hasFailed || call.options.bookkeeping === true;
-
-/** Not a write that has been acknowledged, nor a change that the server may have made. */
-const losesNothingByFailing = ({ effect, sentAt, options }: Call): boolean =>
-  effect === 'none' || (sentAt === 0 && !options.accepted);

@@ -1,5 +1,6 @@
 // The acts that wait for the helper, in order. Repeated changes to a file merge while they wait.
-import { type Act, IN_PLACE, keyOf, placesOf } from './act';
+import { placeKey } from '../cache/cache';
+import { type Act, IN_PLACE, placesOf } from './act';
 
 /** As many events as inotify keeps for a watcher by default. */
 const FULL_LENGTH = 16384;
@@ -22,14 +23,14 @@ export class ActQueue {
     const number = this.taken + this.acts.size;
     if (act.kind === 'moved' || act.kind === 'created' || act.kind === 'deleted') {
       for (const place of placesOf(act))
-        for (const kind of IN_PLACE) this.mergeable.delete(kind + keyOf(place));
+        for (const kind of IN_PLACE) this.mergeable.delete(kind + placeKey(place));
       this.acts.set(number, { act, key: undefined });
       return;
     }
-    const key = act.kind + keyOf(act.at);
+    const key = act.kind + placeKey(act.at);
     if (this.mergeable.has(key)) return;
     // Its close must come after it.
-    if (act.kind === 'modified') this.mergeable.delete(`closed${keyOf(act.at)}`);
+    if (act.kind === 'modified') this.mergeable.delete(`closed${placeKey(act.at)}`);
     this.mergeable.set(key, number);
     this.acts.set(number, { act, key });
   }

@@ -21,8 +21,6 @@ export const IN_PLACE = ['modified', 'closed', 'attributes'] as const;
 
 export type Act = (Named & { kind: 'created' | 'deleted' | (typeof IN_PLACE)[number] }) | Move;
 
-export const keyOf = ({ parent, name }: Place): string => `${parent.id}/${name}`;
-
 export const placesOf = (act: Act): Place[] =>
   act.kind === 'moved' ? [act.at, act.to].filter((place) => place !== undefined) : [act.at];
 

@@ -1,8 +1,7 @@
 // Which file has lately left which name. By the time that a removal or a move is told, the cache has moved on,
 // but a watch on the file itself must still hear of it.
 import type { Clock } from '../../platform/clock';
-import { type Node, type Place, lastKnownAt } from '../cache/cache';
-import { keyOf } from './act';
+import { type Node, type Place, lastKnownAt, placeKey } from '../cache/cache';
 
 const KEEP_MS = 30_000;
 const MOST = 16384;
@@ -16,17 +15,17 @@ export class Departures {
   add(place: Place, node: Node): void {
     // Nobody can be watching a file that the kernel does not have.
     if (node.kernelReferences === 0) return;
-    if (this.byPlace.size < MOST) this.byPlace.set(keyOf(place), { node, at: this.clock.now() });
+    if (this.byPlace.size < MOST) this.byPlace.set(placeKey(place), { node, at: this.clock.now() });
     if (node.directory) this.lastPlaces.set(node, place);
   }
 
   from(place: Place): Node | undefined {
-    return this.byPlace.get(keyOf(place))?.node;
+    return this.byPlace.get(placeKey(place))?.node;
   }
 
   take(place: Place): Node | undefined {
     const node = this.from(place);
-    this.byPlace.delete(keyOf(place));
+    this.byPlace.delete(placeKey(place));
     return node;
   }
 

@@ -2,7 +2,7 @@
 // the later changes that would then do damage.
 import type { Clock } from '../../../platform/clock';
 import type { FsError } from '../../../protocol/errors';
-import type { Node, Place } from '../../cache/cache';
+import { type Node, type Place, placeKey } from '../../cache/cache';
 
 /** For this long after a refusal, its program may still be at work. */
 const AT_WORK_MS = 5000;
@@ -11,8 +11,6 @@ interface Bar {
   error: FsError;
   endsAt: number;
 }
-
-const keyOf = ({ parent, name }: Place): string => `${parent.id}/${name}`;
 
 export class Fallout {
   /** By inode number: files that lack a write. */
@@ -32,7 +30,7 @@ export class Fallout {
   }
 
   onNamingFailed(places: Place[], error: FsError): void {
-    for (const place of places) this.mistaken.set(keyOf(place), this.barFor(error));
+    for (const place of places) this.mistaken.set(placeKey(place), this.barFor(error));
   }
 
   /** It has been emptied, or its inode number has passed to a new file. */
@@ -66,7 +64,7 @@ export class Fallout {
 
   /** After a refused `mv f f.old`, for example, writing a new `f` would destroy the only copy of the old. */
   checkMayOverwrite(places: Place[]): void {
-    if (this.mistaken.size > 0) for (const place of places) this.enforce(this.mistaken.get(keyOf(place)));
+    if (this.mistaken.size > 0) for (const place of places) this.enforce(this.mistaken.get(placeKey(place)));
   }
 
   private barFor(error: FsError): Bar {
