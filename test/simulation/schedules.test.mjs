@@ -14,3 +14,6 @@ test('a seed gives the same schedule each time, and another seed gives another',
   }
   assert.equal(traces.size, 100);
 });
+
+test('a strict open that races another sees no page whose drop is still queued', () =>
+  assertSchedulesPass(7911, 7911));

@@ -199,7 +199,9 @@ export class Predictions {
     const { tree } = this;
     const { mtime, ctime, size, nlink, generation } = node.attr;
     const isDescribed = real?.generation === generation;
-    const { isMispredicted } = node;
+    // Somebody had moved the file that was to be replaced, and the server has told of its new name.
+    const hasSurvived = !isDescribed && nlink === 0 && node.entries.length > 0;
+    const isMispredicted = node.isMispredicted || hasSurvived;
     const wasRight = !isMispredicted && (isDescribed || !node.directory);
     node.pendingStep = 0;
     node.isMispredicted = false;
@@ -207,7 +209,7 @@ export class Predictions {
     node.shown.times = wasRight ? { mtime, ctime, size, realCtime: undefined } : undefined;
     if (!wasRight && !node.directory) this.contents.discard(node);
     if (isDescribed) this.inodes.update(node, real, 'tell-kernel');
-    else if (nlink > 0) this.inodes.invalidate(node);
+    else if (nlink > 0 || hasSurvived) this.inodes.invalidate(node);
     if (!isMispredicted) onChangedHere(node);
     if (!wasRight) this.trust.dropKernelAttributes(node);
     if (wasRight && node.attr.nlink === 0) tree.retire(node);

@@ -529,7 +529,8 @@ export class Trust {
 
   /** For the reply to an open. After a no, the kernel discards its pages. */
   grantPagesToKernel(node: Node): boolean {
-    if (node.kernelPages !== 'stale') return true;
+    // A drop may still be on its way to the kernel, and a strict open must not come before it.
+    if (node.kernelPages !== 'stale') return !this.policy.strict;
     node.kernelPages = 'none';
     if (!node.content && node.blocksVersion !== node.dataVersion) node.dataUntil = undefined;
     return false;
