@@ -140,8 +140,9 @@ export class SoleUser {
 
   #isExplained(code, isOnOpenFile) {
     const { faults } = this.world;
-    const isOutOfReach = code === 'ESTALE' && isOnOpenFile && faults.hasLostSession && this.#hasRemoved;
-    return isOutOfReach || faults.explain(code);
+    const isOutOfReach = isOnOpenFile && faults.hasLostSession && this.#hasRemoved;
+    // EIO is for an append that was under way.
+    return (isOutOfReach && (code === 'ESTALE' || code === 'EIO')) || faults.explain(code);
   }
 
   /** Returns whether a close reported an error that a fault explains. */

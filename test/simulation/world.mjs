@@ -206,7 +206,8 @@ export class World {
   onErrorLogged(message) {
     this.trace(`log: ${message}`);
     const code = /failed \((\w+)\) after it was accepted/.exec(message)?.[1];
-    const isExplained = this.faults.explain(code) || (code === 'ESTALE' && this.faults.hasLostSession);
+    const isOutOfReach = code === 'ESTALE' || (code === 'EIO' && message.includes('a removed file'));
+    const isExplained = this.faults.explain(code) || (isOutOfReach && this.faults.hasLostSession);
     if (!isExplained && !this.isOver) this.scheduler.fail(new Error(`logged: ${message}`));
   }
 }

@@ -75,10 +75,17 @@ export class AttributeChanges {
     const creator = truncates ? undefined : this.remote.files.of(node).find(isBeingCreated);
     const attempt = creator && this.successes.attempt(node, wanted);
     if (creator && attempt?.hasWorkedBefore) return this.setWithoutWaiting(creator, wanted);
+    // A new mtime is then somebody else's write, and in this reply it does not make the kernel drop its pages.
+    const mayShowWrite = !truncates && wanted.mtime.set === KEEP_TIME.set;
     await this.sender.send(
       'setattr',
       (targetOf) => ({ target: targetOf(node, handle), ...wanted }),
-      this.recorderFor(node),
+      ({ attr }) =>
+        this.cache.recordOwnChange(
+          node,
+          attr,
+          mayShowWrite && node.readerCount > 0 ? 'tell-kernel' : 'kernel-knows',
+        ),
     );
     attempt?.onSuccess();
     // Until then, the size of those writes would be shown.
