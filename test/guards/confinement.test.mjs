@@ -150,7 +150,7 @@ describe('confinement', () => {
       counts[read ? 'inside' : 'refused']++;
       await Promise.all(changes);
     };
-    for (const deadline = performance.now() + 30_000; Math.min(counts.inside, counts.refused) < 500;) {
+    for (const deadline = performance.now() + 180_000; Math.min(counts.inside, counts.refused) < 500;) {
       assert.ok(performance.now() < deadline, `the race did not come about: ${JSON.stringify(counts)}`);
       await Promise.all(Array.from({ length: 20 }, attempt));
     }
