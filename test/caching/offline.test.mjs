@@ -20,7 +20,7 @@ const AGE_MS = 1500;
 const PROMPTLY_MS = 8000;
 const MAKE_TREE = `mkdir -p seen/sub; echo one > seen/a; echo two > seen/sub/b; ln -s a seen/link
   head -c 1M /dev/urandom > seen/large; mkdir unseen; echo three > unseen/c`;
-const LOOK = 'cd seen; ls -lR --time-style=full-iso; cat link sub/b; cksum large; test ! -e missing';
+const LOOK = 'cd seen; ls -lR --time-style=full-iso; cat link sub/b; md5sum large; test ! -e missing';
 
 async function seenTree(t, flags = []) {
   const root = tempDir(t);
@@ -44,7 +44,9 @@ const OUTAGES = {
 describe('offline reads', { concurrency: true }, () => {
   for (const [what, begin] of Object.entries(OUTAGES)) {
     test(`when the server ${what}, old answers serve, the rest fails, and the mount heals`, async (t) => {
-      const { relay, sys, mount, mounted, onDisk, look, seen } = await seenTree(t);
+      // The kernel may give up the large file's pages at any time.
+      const flags = [`--cache-dir=${tempDir(t)}`];
+      const { relay, sys, mount, mounted, onDisk, look, seen } = await seenTree(t, flags);
       await sleep(AGE_MS);
       const lostAt = Date.now();
       begin(relay);
