@@ -24,6 +24,11 @@ export class Faults {
     return code === 'EIO' && this.#mayLoseCalls;
   }
 
+  /** The same for an open file that has lost its name. Nothing shows whether an append to it was made. */
+  explainOnNamelessFile(code, mayAppend) {
+    return this.hasLostSession && (code === 'ESTALE' || (code === 'EIO' && mayAppend));
+  }
+
   /** The ledger tells what became of a change, unless it was lost or somebody else has replaced the result. */
   get #canSettle() {
     return !this.#hasRebooted && this.world.setup.program === 'sole user';

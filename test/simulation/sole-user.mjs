@@ -1,6 +1,7 @@
 // A program in a directory that nobody else touches. Each of its calls is also made on a plain directory,
 // and must have the same result there, whatever the link does meanwhile.
 import assert from 'node:assert/strict';
+import { existsSync, lstatSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { pickWeighted, someDirectory, someMode, somePath, somePause, someRename } from './choices.mjs';
 import { contentsOf, plainCalls } from './plain-calls.mjs';
@@ -17,13 +18,11 @@ async function outcomeOf(call) {
 }
 
 export class SoleUser {
-  /** Each is `{ name, how, mount, plain }`. */
+  /** Each is `{ name, how, mount, plain, hasLostName }`. */
   #open = [];
   #opens = 0;
   /** After an error that a fault explains, the directories may differ, and the program ends. */
   hasFailed = false;
-  /** Whether a name went while a file was open. */
-  #hasRemoved = false;
 
   /** Makes the call that is under way on the plain directory. */
   #onPlain;
@@ -116,15 +115,23 @@ export class SoleUser {
     return this.#both(file, 'close');
   }
 
-  async #both({ name, mount, plain }, call, ...given) {
+  /** Before a call that may take `path` from the file that has it. */
+  #noteLossOfName(path) {
+    if (!existsSync(this.plainTop + path)) return;
+    const { ino } = lstatSync(this.plainTop + path);
+    for (const file of this.#open) file.hasLostName ||= file.plain.ino === ino;
+  }
+
+  async #both(subject, call, ...given) {
     const { world } = this;
+    const { name, mount, plain } = subject;
     const text = `${name}${call}(${given.map((each) => (Buffer.isBuffer(each) ? `${each.length} bytes` : each))})`;
-    this.#hasRemoved ||= this.#open.length > 0 && (call === 'unlink' || call === 'rename');
+    if (call === 'unlink' || call === 'rename') this.#noteLossOfName(given.at(-1));
     this.#onPlain = () => outcomeOf(() => plain[call](...given));
     const actual = await outcomeOf(() => mount[call](...given));
     if (this.isAbandoned) await new Promise(() => {});
     world.trace(`sole user: ${text} ${actual.error ?? 'ok'}`);
-    const isExplained = this.#isExplained(actual.error, name !== '');
+    const isExplained = this.#isExplained(actual.error, subject);
     const before = isExplained && contentsOf(this.plainTop);
     const expected = await this.#onPlain();
     this.#onPlain = undefined;
@@ -138,11 +145,9 @@ export class SoleUser {
     if (!lostWrites) await this.#checkAllOrNothing(text, before);
   }
 
-  #isExplained(code, isOnOpenFile) {
+  #isExplained(code, { how, hasLostName }) {
     const { faults } = this.world;
-    const isOutOfReach = isOnOpenFile && faults.hasLostSession && this.#hasRemoved;
-    // EIO is for an append that was under way.
-    return (isOutOfReach && (code === 'ESTALE' || code === 'EIO')) || faults.explain(code);
+    return faults.explain(code) || (hasLostName === true && faults.explainOnNamelessFile(code, how === 'a'));
   }
 
   /** Returns whether a close reported an error that a fault explains. */
@@ -151,7 +156,7 @@ export class SoleUser {
     for (const file of this.#open.splice(0)) {
       file.plain.close();
       const { error } = await outcomeOf(() => file.mount.close());
-      reported ||= this.#isExplained(error, true);
+      reported ||= this.#isExplained(error, file);
     }
     return reported;
   }

@@ -206,8 +206,10 @@ export class World {
   onErrorLogged(message) {
     this.trace(`log: ${message}`);
     const code = /failed \((\w+)\) after it was accepted/.exec(message)?.[1];
-    const isOutOfReach = code === 'ESTALE' || (code === 'EIO' && message.includes('a removed file'));
-    const isExplained = this.faults.explain(code) || (isOutOfReach && this.faults.hasLostSession);
+    const { faults } = this;
+    // The log does not say whether it was an append. The sole user checks that when it meets the error.
+    const isExplained =
+      faults.explain(code) || faults.explainOnNamelessFile(code, message.includes('a removed file'));
     if (!isExplained && !this.isOver) this.scheduler.fail(new Error(`logged: ${message}`));
   }
 }
