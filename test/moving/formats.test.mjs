@@ -1,29 +1,18 @@
 // Pins netfs-ledger-1 and netfs-known-1. Users have such files, so never record them anew.
 // The ledger is recorded twice, cut short after its first slot: after a mkdir, and just before an append.
 import assert from 'node:assert/strict';
-import { closeSync, cpSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { openMemory } from '../../dist/client/known-server.js';
 import { Ledger } from '../../dist/server/disk/ledger.js';
 import { introductionOf } from '../../dist/server/introduction.js';
-import { defer, tempDir } from '../support/index.mjs';
+import { copyOfRecording, diskScopeOn } from '../support/recording.mjs';
 
 const ledger = Buffer.from('f2ef64bf2df3e06086231957de9c721d', 'hex').toString('latin1');
 
-function copyOfRecording(t) {
-  const dir = tempDir(t);
-  cpSync(new URL('recorded', import.meta.url), dir, { recursive: true });
-  return dir;
-}
-
 function recordedNote(t, name) {
-  const own = (fd) => {
-    defer(t, () => closeSync(fd));
-    return fd;
-  };
-  const directory = own(openSync(join(copyOfRecording(t), name), 'r'));
-  return Ledger.hold({ ledgersDirectory: () => directory, own }, { ledger, epoch: 1 }).noteAt(0);
+  const scope = diskScopeOn(t, join(copyOfRecording(t, import.meta.url), name));
+  return Ledger.hold(scope, { ledger, epoch: 1 }).noteAt(0);
 }
 
 test('a recorded ledger says what a change has made', (t) => {
@@ -43,7 +32,9 @@ test('a recorded ledger says where an append was to start', (t) => {
 });
 
 test('a recorded server is recalled', async (t) => {
-  const { recalled } = await openMemory(copyOfRecording(t), '127.0.0.1:15555', { warn: assert.fail });
+  const { recalled } = await openMemory(copyOfRecording(t, import.meta.url), '127.0.0.1:15555', {
+    warn: assert.fail,
+  });
   assert.deepEqual(recalled, {
     format: 'netfs-known-1',
     files: '896c5ec03e7a56d92c99c8d04f76b977',

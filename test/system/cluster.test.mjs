@@ -4,11 +4,11 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { startNetwork } from '../cluster/network.mjs';
-import { checkout, eventually, run, suiteScope, tempDir } from '../support/index.mjs';
+import { checkout, run, suiteScope, tempDir } from '../support/index.mjs';
 import { downloadPackages, makeCleanRoot, runUnbooted } from './clean-root.mjs';
 import { Container } from './container.mjs';
 
-const PATIENTLY = { timeoutMs: 120_000, intervalMs: 500 };
+const PATIENCE_MS = 120_000;
 const NODES = ['node1', 'node2', 'node3'];
 
 const [INSTALL, MAKE_VOLUME, SERVE, NAME_ALL_NODES] = readFileSync(join(checkout, 'docs/scaling.md'), 'utf8')
@@ -28,7 +28,7 @@ async function bootMachines(scope, names) {
   const machines = [];
   for (const { name, pid, address } of places) {
     const root = join(tempDir(scope, { parent: '/var/tmp' }), name);
-    await run('cp', ['-a', original, root], PATIENTLY);
+    await run('cp', ['-a', original, root], { timeoutMs: PATIENCE_MS });
     writeFileSync(join(root, 'etc/hostname'), `${name}\n`);
     writeFileSync(join(root, 'etc/hosts'), `127.0.0.1 localhost\n${hosts}`);
     writeFileSync(join(root, 'etc/machine-id'), '');
@@ -42,9 +42,6 @@ describe('a cluster that is set up as the manual says', () => {
   const scope = suiteScope();
   let laptop, nodes;
   before(async () => ([laptop, ...nodes] = await bootMachines(scope, ['laptop', ...NODES])));
-
-  const says = (machine, line, pattern) =>
-    eventually(async () => assert.match(await machine.type(line), pattern), PATIENTLY);
 
   async function nodeInUse() {
     const [, host] = /"address": ?"([^:]+):/.exec(await laptop.type('netfs status --json'));
@@ -70,9 +67,9 @@ describe('a cluster that is set up as the manual says', () => {
     await node.powerOff();
     await laptop.type('echo two >> /mnt/team/log');
     await node.boot();
-    await says(node, 'cat /mnt/team/files/log', /one\ntwo/);
+    await node.untilSays('cat /mnt/team/files/log', /one\ntwo/, PATIENCE_MS);
     for (const other of nodes) if (other !== node) await other.sh('systemctl stop netfs-server');
-    await says(laptop, 'cat /mnt/team/log', /one\ntwo/);
+    await laptop.untilSays('cat /mnt/team/log', /one\ntwo/, PATIENCE_MS);
     await laptop.type('echo three >> /mnt/team/log');
     assert.equal(await nodeInUse(), node);
     for (const each of nodes) await each.sh('systemctl start netfs-server');
@@ -81,6 +78,6 @@ describe('a cluster that is set up as the manual says', () => {
   test('shuts the laptop out everywhere, when another node revokes it', async () => {
     const used = await nodeInUse();
     await nodes.find((node) => node !== used).type('sudo netfs revoke laptop');
-    await says(laptop, 'netfs status || true', /(revoked[^]*){3}/);
+    await laptop.untilSays('netfs status || true', /(revoked[^]*){3}/, PATIENCE_MS);
   });
 });

@@ -1,5 +1,6 @@
+import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
-import { defer, pollUntil, run, start } from '../support/index.mjs';
+import { defer, eventually, pollUntil, run, start } from '../support/index.mjs';
 
 const PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin';
 
@@ -83,6 +84,12 @@ export class Container {
 
   tryTyping(line) {
     return this.attempt(asAlice(line));
+  }
+
+  /** Types the line again and again, until its output matches. */
+  untilSays(line, pattern, timeoutMs = 30_000) {
+    const matches = async () => assert.match(await this.type(line), pattern);
+    return eventually(matches, { timeoutMs, intervalMs: 200 });
   }
 
   async until(script, timeoutMs = 30_000) {

@@ -31,8 +31,7 @@ describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
     workstation = await bootMachine(scope, 'workstation', 'trixie', `/proc/${client.pid}/ns/net`);
   });
 
-  const statusSays = (machine, pattern) =>
-    eventually(async () => assert.match(await machine.type('netfs status'), pattern), { timeoutMs: 30_000 });
+  const statusSays = (machine, pattern) => machine.untilSays('netfs status', pattern);
 
   test('take two commands each, and no compiler or Node', async () => {
     await pi.type('mkdir project; echo hello > project/file');

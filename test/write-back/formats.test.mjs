@@ -3,26 +3,22 @@
 // The recording is of a mount that was killed. Its steps 1 and 2 were refused and rescued, 3 and 4 were done,
 // and the rest were never sent. The receipts are cut short after the last slot in use.
 import assert from 'node:assert/strict';
-import { chmodSync, closeSync, cpSync, openSync } from 'node:fs';
+import { chmodSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { Backlog } from '../../dist/client/changes/write-back/backlog.js';
 import { StateDirectory } from '../../dist/client/journal/state-directory.js';
 import { statusOf } from '../../dist/protocol/errors.js';
 import { Receipts } from '../../dist/server/disk/receipts.js';
-import { defer, tempDir } from '../support/index.mjs';
+import { defer } from '../support/index.mjs';
+import { copyOfRecording, diskScopeOn } from '../support/recording.mjs';
 
 const ID = Buffer.from('00f37add4c97e85d0603d647ab2871eb', 'hex').toString('latin1');
 
-function copyOfRecording(t) {
-  const dir = tempDir(t);
-  cpSync(new URL('recorded', import.meta.url), dir, { recursive: true });
-  chmodSync(join(dir, 'journals'), 0o700);
-  return dir;
-}
-
 test('a recorded journal gives the changes that it had not delivered', (t) => {
-  const state = new StateDirectory(copyOfRecording(t), { uid: 0, gid: 0 }, { error: assert.fail });
+  const copy = copyOfRecording(t, import.meta.url);
+  chmodSync(join(copy, 'journals'), 0o700);
+  const state = new StateDirectory(copy, { uid: 0, gid: 0 }, { error: assert.fail });
   const [journal] = state.claimJournals(() => true);
   defer(t, () => journal.files.close());
   const backlog = Backlog.readFrom(journal);
@@ -43,12 +39,7 @@ test('a recorded journal gives the changes that it had not delivered', (t) => {
 });
 
 test('recorded receipts say what became of each change', (t) => {
-  const own = (fd) => {
-    defer(t, () => closeSync(fd));
-    return fd;
-  };
-  const directory = own(openSync(join(copyOfRecording(t), 'receipts'), 'r'));
-  const receipts = Receipts.take({ receiptsDirectory: () => directory, own }, ID);
+  const receipts = Receipts.take(diskScopeOn(t, join(copyOfRecording(t, import.meta.url), 'receipts')), ID);
   const [refused, withheld, made, written, unsent] = [1, 2, 3, 4, 5].map((n) => receipts.ended(n)?.receipt);
   assert.deepEqual([refused.outcome, refused.error], ['refused', statusOf('EEXIST')]);
   assert.deepEqual([withheld.outcome, made.outcome, written.outcome], ['withheld', 'done', 'done']);

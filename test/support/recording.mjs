@@ -1,0 +1,21 @@
+// Stored files that a release once wrote, for the tests that pin their formats.
+import { closeSync, cpSync, openSync } from 'node:fs';
+import { defer } from './cleanup.mjs';
+import { tempDir } from './temp-dir.mjs';
+
+/** Copies the folder `recorded` beside the test at `testUrl`, since opening these files may change them. */
+export function copyOfRecording(scope, testUrl) {
+  const copy = tempDir(scope);
+  cpSync(new URL('recorded', testUrl), copy, { recursive: true });
+  return copy;
+}
+
+/** Stands in for the scope of a server's disk job, with `path` as its directory of ledgers and receipts. */
+export function diskScopeOn(scope, path) {
+  const own = (fd) => {
+    defer(scope, () => closeSync(fd));
+    return fd;
+  };
+  const directory = own(openSync(path, 'r'));
+  return { own, ledgersDirectory: () => directory, receiptsDirectory: () => directory };
+}
