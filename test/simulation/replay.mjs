@@ -1,17 +1,20 @@
 // node test/simulation/replay.mjs SEED          prints all that happens in one schedule
 // node test/simulation/replay.mjs FIRST LAST    prints the seeds that fail
-// With --write-back first, these are the schedules of write-back.test.mjs.
-import { World, runSchedule } from './world.mjs';
+// With --write-back, these are the schedules of write-back.test.mjs. --slow-disk makes the server's disk slow.
+import { parseArgs } from 'node:util';
+import { SLOW_DISK, World, runSchedule } from './world.mjs';
 import { WriteBackWorld } from './write-back/world.mjs';
 
-const writesBack = process.argv[2] === '--write-back';
-const [first, last] = process.argv.slice(writesBack ? 3 : 2).map(Number);
+const options = { 'write-back': { type: 'boolean' }, 'slow-disk': { type: 'boolean' } };
+const { values, positionals } = parseArgs({ options, allowPositionals: true });
+const Kind = values['write-back'] ? WriteBackWorld : World;
+const [first, last] = positionals.map(Number);
 if (!Number.isInteger(first)) {
-  console.error('usage: node test/simulation/replay.mjs [--write-back] SEED [LAST_SEED]');
+  console.error('usage: node test/simulation/replay.mjs [--write-back] [--slow-disk] SEED [LAST_SEED]');
   process.exit(2);
 }
 for (let seed = first; seed <= (last ?? first); seed++) {
-  const { lines, failure } = await runSchedule(seed, {}, writesBack ? WriteBackWorld : World);
+  const { lines, failure } = await runSchedule(seed, values['slow-disk'] ? SLOW_DISK : {}, Kind);
   if (last === undefined) console.log(lines.join('\n'));
   if (!failure) continue;
   console.log(last === undefined ? failure : `${seed}: ${failure.message.split('\n')[0]}`);

@@ -1,9 +1,11 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { assertSchedulesPass, runSchedule } from './world.mjs';
+import { World, assertSchedulesPass, runSchedule } from './world.mjs';
 
 test('2,000 schedules give the results of a plain directory, and no answer that is too old', () =>
   assertSchedulesPass(1, 2000));
+
+test('so do 500 on a slow disk', () => assertSchedulesPass(1, 500, World, { slowDisk: true }));
 
 test('a seed gives the same schedule each time, and another seed gives another', async () => {
   const traces = new Set();

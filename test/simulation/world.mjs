@@ -228,10 +228,14 @@ export async function runSchedule(seed, fixed = {}, Kind = World) {
   return { lines, failure };
 }
 
-export async function assertSchedulesPass(firstSeed, lastSeed, Kind = World) {
-  const replay = `node test/simulation/replay.mjs${Kind === World ? '' : ' --write-back'}`;
+/** The client's timers then fall due while its requests are still unanswered. */
+export const SLOW_DISK = { diskMs: 300 };
+
+export async function assertSchedulesPass(firstSeed, lastSeed, Kind = World, { slowDisk = false } = {}) {
+  const flags = `${Kind === World ? '' : ' --write-back'}${slowDisk ? ' --slow-disk' : ''}`;
   for (let seed = firstSeed; seed <= lastSeed; seed++) {
-    const { failure } = await runSchedule(seed, {}, Kind);
-    if (failure) assert.fail(`${failure.message}\nReplay it with: ${replay} ${seed}`);
+    const { failure } = await runSchedule(seed, slowDisk ? SLOW_DISK : {}, Kind);
+    if (failure)
+      assert.fail(`${failure.message}\nReplay it with: node test/simulation/replay.mjs${flags} ${seed}`);
   }
 }

@@ -16,6 +16,8 @@ const run = (seed, fixed = {}) => runSchedule(seed, fixed, WriteBackWorld);
 test('2,000 schedules with write-back lose, repeat, reorder and overwrite nothing', () =>
   assertSchedulesPass(1, 2000, WriteBackWorld));
 
+test('so do 500 on a slow disk', () => assertSchedulesPass(1, 500, WriteBackWorld, { slowDisk: true }));
+
 test('a seed gives the same schedule each time', async () => {
   for (let seed = 1; seed <= 100; seed++) assert.deepEqual((await run(seed)).lines, (await run(seed)).lines);
 });

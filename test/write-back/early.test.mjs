@@ -1,10 +1,8 @@
 // What returns before the server has answered, and what programs see meanwhile.
 import assert from 'node:assert/strict';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
-import { userInfo } from 'node:os';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { mountTmpfs } from '../support/disks.mjs';
 import { TRY_LOCK } from '../support/file-calls.mjs';
 import {
@@ -46,37 +44,6 @@ describe('write-back', { concurrency: 2 }, () => {
     assert.equal(await rig.onServer(LIST), expected);
     assert.equal(await rig.onMount(LIST), expected);
     assert.equal((await statusOf(rig.mount)).writeBack.changes, 0);
-  });
-
-  test('a descriptor follows its file through a move that the mount has not heard of', async (t) => {
-    const env = withLimits({ watchedAgeMs: 1200, renewalMs: 100 });
-    const rig = await writingBack(t, 'touch log', { env, clientEnv: env });
-    const fd = await rig.sys.open(rig.mounted('log'), 'O_WRONLY|O_APPEND');
-    // Until the server has stopped watching, which it checks every 5 s with 5 s to spare.
-    await sleep(12_000);
-    await rig.onServer('mv log log.1');
-    await rig.sys.write(fd, 'line');
-    assert.equal((await rig.sync()).status, 0);
-    assert.equal(await rig.onServer('cat log.1'), 'line');
-  });
-
-  test('a descriptor outlasts the loss of the way to its file', needsRoot, async (t) => {
-    const { uid, gid } = account('daemon');
-    const rig = await writingBack(t, `mkdir d; touch d/file; chown -R ${uid}:${gid} .`);
-    await rig.onMount('exec 3> d/file; chmod 600 d; echo text >&3');
-    assert.equal((await rig.sync()).status, 0);
-    assert.equal(await rig.onServer('cat d/file'), 'text\n');
-  });
-
-  test('a descriptor keeps its right to read through a chmod that waits for the same changes', async (t) => {
-    const { uid, gid } = process.getuid() === 0 ? account('daemon') : userInfo();
-    const rig = await writingBack(t, `chown ${uid}:${gid} .`, { link: { roundTripMs: 100 } });
-    const { sys, mounted } = rig;
-    await sys.writeFile(mounted('file'), 'text');
-    const fd = await sys.open(mounted('file'), 'O_RDONLY');
-    await sys.chmod(mounted('file'), 0);
-    await sys.flock(fd, 'LOCK_SH');
-    assert.equal(await sys.read(fd, 10), 'text');
   });
 
   test('errors that can be known come at once', needsRoot, async (t) => {

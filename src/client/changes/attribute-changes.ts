@@ -70,7 +70,8 @@ export class AttributeChanges {
     // Another descriptor's right to write is not this caller's.
     const handle = file?.handle ?? (truncates && node.path !== undefined ? 0 : undefined);
     // A descriptor opened from the cache keeps its right to read.
-    if (wanted.mode !== undefined) this.remote.ensureHandlesOf(node);
+    const heldBack = wanted.mode !== undefined && this.remote.ensureHandlesOf(node);
+    if (heldBack) await heldBack;
 
     const creator = truncates ? undefined : this.remote.files.of(node).find(isBeingCreated);
     const attempt = creator && this.successes.attempt(node, wanted);

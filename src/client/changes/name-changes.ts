@@ -93,14 +93,14 @@ export class NameChanges {
   }
 
   remove(operation: 'unlink' | 'rmdir', place: Place): Promise<void> {
-    const onServer = (): Promise<void> => {
-      this.keepOpenFilesAt(place);
-      return this.sender.send(
-        operation,
-        (targetOf) => ({ dir: targetOf(place.parent), name: place.name }),
-        (reply, sentAt) => this.cache.names.recordRemoval(place, reply, sentAt),
+    const onServer = (): Promise<void> =>
+      this.keepingOpenFilesAt(place, () =>
+        this.sender.send(
+          operation,
+          (targetOf) => ({ dir: targetOf(place.parent), name: place.name }),
+          (reply, sentAt) => this.cache.names.recordRemoval(place, reply, sentAt),
+        ),
       );
-    };
     return this.turns.overwriting(
       [place],
       filesAt(place),
@@ -113,17 +113,18 @@ export class NameChanges {
     const moved = lastKnownAt(from);
     const onServer = (): Promise<void> => {
       this.checkComplete(moved);
-      this.keepOpenFilesAt(to);
-      return this.sender.send(
-        'rename',
-        (targetOf) => ({
-          dir: targetOf(from.parent),
-          name: from.name,
-          newDir: targetOf(to.parent),
-          newName: to.name,
-          flags,
-        }),
-        (reply, sentAt) => this.cache.names.recordRename(from, to, flags, reply, sentAt),
+      return this.keepingOpenFilesAt(to, () =>
+        this.sender.send(
+          'rename',
+          (targetOf) => ({
+            dir: targetOf(from.parent),
+            name: from.name,
+            newDir: targetOf(to.parent),
+            newName: to.name,
+            flags,
+          }),
+          (reply, sentAt) => this.cache.names.recordRename(from, to, flags, reply, sentAt),
+        ),
       );
     };
     this.checkComplete(moved);
@@ -166,8 +167,9 @@ export class NameChanges {
   }
 
   /** The name is about to go, and may be the only way to open the file on the server. */
-  private keepOpenFilesAt(place: Place): void {
+  private keepingOpenFilesAt(place: Place, change: () => Promise<void>): Promise<void> {
     const node = lastKnownAt(place);
-    if (node) this.remote.ensureHandlesOf(node);
+    const heldBack = node && this.remote.ensureHandlesOf(node);
+    return heldBack?.then(change) ?? change();
   }
 }

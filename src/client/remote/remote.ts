@@ -8,7 +8,7 @@ import { LIMITS } from '../../protocol/limits';
 import type { OperationName, QueryName, Request } from '../../protocol/operations';
 import { OpenFlag, type Target } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
-import { Unreachable, isStale } from '../errors';
+import { Unreachable, isStale, waitForOthers } from '../errors';
 import type { CallOptions } from '../session/call';
 import type { Link } from '../session/link';
 import type { Apply, Session } from '../session/session';
@@ -167,9 +167,8 @@ export class Remote<Others extends OperationName = never> {
     }
   }
 
-  /** Unless steps are unanswered, its request precedes whatever the caller sends next. */
+  /** Unless it is `opening` already or steps are unanswered, its request precedes whatever the caller sends next. */
   async ensureHandle(file: OpenFile): Promise<void> {
-    // It is not yet `opening` meanwhile, so a change that has waited for the same steps can still send it first.
     const pending = file.handle === 0 && this.untilAnswered(lastStepOnPath(file.node, 'ownStep'));
     if (pending) await pending;
     if (file.failure) throw file.failure;
@@ -178,11 +177,21 @@ export class Remote<Others extends OperationName = never> {
     await file.opening;
   }
 
-  /** Gives their handles to the descriptors of the node and all below it, while a name still leads there. */
-  ensureHandlesOf(node: Node): void {
+  /**
+   * Gives their handles to the descriptors of the node and all below it, before a change bars the way there.
+   * If steps may hold such a request back, it returns what that change must wait for, so as not to pass it.
+   */
+  ensureHandlesOf(node: Node): Promise<unknown> | undefined {
     const { files } = this;
     const affected = node.directory ? files.all.filter((file) => node.contains(file.node)) : files.of(node);
-    for (const file of affected) this.ensureHandle(file).catch(() => undefined);
+    const lacking = affected.filter((file) => file.handle === 0);
+    const mayBeHeldBack = lacking.some(
+      (file) => file.opening !== undefined || lastStepOnPath(file.node, 'ownStep') !== 0,
+    );
+    const ensured = Promise.all(lacking.map((file) => waitForOthers(this.ensureHandle(file))));
+    if (mayBeHeldBack) return ensured;
+    ensured.catch(() => undefined);
+    return undefined;
   }
 
   /** For a request that names no node. */
