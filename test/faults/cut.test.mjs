@@ -90,6 +90,7 @@ describe('a cut connection', () => {
   test('a program that waits for a lock goes on waiting, and gets it when it is freed meanwhile', async (t) => {
     const { relay, sys, onDisk, mounted } = rig;
     const fd = await sys.open(mounted('awaited'), 'O_RDWR|O_CREAT');
+    await delivered(rig.mount);
     const rival = await startSyscalls(t, '/');
     const rivalFd = await rival.open(onDisk('awaited'), 'O_RDWR');
     await TRY_LOCK.fcntl(rival, rivalFd);

@@ -2,7 +2,15 @@
 import assert from 'node:assert/strict';
 import { chmodSync, chownSync } from 'node:fs';
 import { join } from 'node:path';
-import { account, eventually, mountClient, needsRoot, serveAndMount, tempDir } from '../support/index.mjs';
+import {
+  account,
+  eventually,
+  mountClient,
+  needsRoot,
+  serveAndMount,
+  tempDir,
+  writesBack,
+} from '../support/index.mjs';
 import { ALICE } from './posix/fixtures.mjs';
 import * as locks from './posix/locks.mjs';
 import { describeCases } from './posix/run-cases.mjs';
@@ -27,9 +35,9 @@ async function identityMount(scope) {
   });
   async function verify(sys, name) {
     const tree = async (top) => asServed(await sys.snapshot(join(top, name)));
-    // Pages of a mapping are written back after its last close has returned.
+    // A mapping's pages, and with write-back any change, arrive after the last call has returned.
     await eventually(async () => assert.deepEqual(await tree(mount.path), await tree(server.root)), {
-      timeoutMs: 500,
+      timeoutMs: writesBack ? 10_000 : 500,
     });
   }
   return { server, directory: mount.path, user: ALICE, verify };

@@ -6,6 +6,8 @@ import { staysBlocked } from './fixtures.mjs';
 async function openInBoth(sys, startPeer) {
   await sys.writeFile('file', 'old');
   const peer = await startPeer();
+  // With write-back or a second mount, the file reaches the peer a moment later.
+  await eventually(async () => assert.equal(await peer.readFile('file'), 'old'));
   return { peer, mine: await sys.open('file', 'O_RDWR'), theirs: await peer.open('file', 'O_RDWR') };
 }
 
