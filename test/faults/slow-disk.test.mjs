@@ -102,7 +102,9 @@ describe('a slow disk', { concurrency: true }, () => {
       assert.equal(await shell('cat disk/file', { cwd: first.path }), 'text');
       await disk.thaw();
       for (const maker of makers) assert.equal((await maker.waitForExit()).status, 0);
-      assert.equal(await shell('ls -d disk/d*/new | wc -l', { cwd: first.path }), '8\n');
+      await eventually(async () =>
+        assert.equal(await shell('ls -d disk/d*/new | wc -l', { cwd: first.path }), '8\n'),
+      );
     },
   );
 

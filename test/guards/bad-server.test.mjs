@@ -133,7 +133,9 @@ describe('a server that lies', () => {
     liar.lie = undefined;
     assert.ok(mount.process.running, mount.process.output);
     await eventually(async () => {
-      for (const [look, truth] of looksAt(newTree())) assert.deepEqual(await look(), truth);
+      const tree = newTree();
+      await eventually(() => sys.lstat(tree), { timeoutMs: 1000 });
+      for (const [look, truth] of looksAt(tree)) assert.deepEqual(await look(), truth);
     });
     assert.doesNotMatch(mount.process.output, /TypeError|RangeError/);
   }
