@@ -41,7 +41,11 @@ describe('written data', () => {
     const own = await trafficOf(rig.relay, compare);
     assert.ok(own.down < 10_000, `${own.down} bytes`);
     for (const path of [FROM, rig.onDisk('large')]) writeFileSync(path, 'other', { flag: 'r+' });
-    const shared = await trafficOf(rig.relay, () => eventually(compare));
+    const shared = await trafficOf(rig.relay, async () => {
+      // The write and the close may be told apart, and what is read between them is fetched twice.
+      await sleep(NOTICES_MS);
+      await eventually(compare);
+    });
     assert.ok(shared.down < 150_000, `${shared.down} bytes`);
   });
 
