@@ -13,6 +13,7 @@ import {
   startServer,
   startSyscalls,
   tempDir,
+  writesBack,
 } from '../../support/index.mjs';
 import { ALICE, BOB } from '../posix/fixtures.mjs';
 import { asServed, withNamedInodes } from '../trees.mjs';
@@ -20,8 +21,8 @@ import { LATEST_EXPLICIT_TIME, namesWithin, OpenFile, randomOperation } from './
 
 // Above the second for which files with several links are cached, far below the usual maximum age.
 const VISIBLE_WITHIN = { timeoutMs: 4000 };
-// A file opened from the cache is opened on the server a moment later.
-const OPEN_SETTLES_MS = 20;
+// A file opened from the cache is opened on the server a moment later: with write-back, up to 0.2 s.
+const OPEN_SETTLES_MS = writesBack ? 300 : 20;
 const HISTORY_SHOWN = 40;
 const ROOT = { uid: 0, gid: 0 };
 const isRoot = process.getuid() === 0;
@@ -169,8 +170,9 @@ export async function runModel(scope, options) {
 
   try {
     for (let turn = 0; turn < turns; turn++) {
-      await takeTurn(random.pick(actors));
-      if (actors.length > 1) await sleep(OPEN_SETTLES_MS);
+      const actor = random.pick(actors);
+      await takeTurn(actor);
+      if (actors.length > 1 && actor.openFiles.length > 0) await sleep(OPEN_SETTLES_MS);
       await assertAllAgree();
     }
   } catch (cause) {
