@@ -26,3 +26,6 @@ export const placesOf = (act: Act): Place[] =>
 
 export const filesOf = (act: Act): Node[] =>
   [act.subject, act.kind === 'moved' ? act.replaced : undefined].filter((node) => node !== undefined);
+
+export const removesDirectory = (act: Act): boolean =>
+  act.isDirectory && (act.kind === 'deleted' || (act.kind === 'moved' && act.replaced !== undefined));

@@ -4,7 +4,7 @@ import type { Clock, Timer } from '../../platform/clock';
 import { LIMITS } from '../../protocol/limits';
 import type { Helper } from '../acting';
 import type { Cache, Node } from '../cache/cache';
-import { type Act, filesOf, placesOf } from './act';
+import { type Act, filesOf, placesOf, removesDirectory } from './act';
 
 /** The pause after a search, as a multiple of its cost: while a change waits for the next, and while programs call. */
 const PAUSE_FOR_CHANGE = 25;
@@ -29,6 +29,8 @@ export class Watchers {
   private watched = new Set<Node>();
   /** Acts that no known watch covers. They wait for one more search. */
   private held: Act[] = [];
+  /** How many of them came before the latest search began. */
+  private heldBeforeSearch = 0;
   private newestIdSearched = Infinity;
   private costMs = 0;
   private searchedAt = -Infinity;
@@ -62,11 +64,20 @@ export class Watchers {
 
   /** Passes the act on if anybody is watching, now or after the next search. */
   offer(act: Act): void {
-    if (this.covers(act)) return this.listener.onAudience(act);
+    if (this.covers(act)) return this.passOn(act);
     const mayBeWatched = [...placesOf(act).map(({ parent }) => parent), ...filesOf(act)].some(
       (node) => node.kernelReferences > 0,
     );
     if (mayBeWatched && this.held.length < MOST_HELD && this.held.push(act) === 1) this.plan();
+  }
+
+  /** A directory's removal ends its watches, so no later search could find those that the held acts wait for. */
+  private passOn(act: Act): void {
+    if (removesDirectory(act)) {
+      for (const earlier of this.held.splice(0)) this.listener.onAudience(earlier);
+      this.heldBeforeSearch = 0;
+    }
+    this.listener.onAudience(act);
   }
 
   private covers(act: Act): boolean {
@@ -108,7 +119,7 @@ export class Watchers {
   private async search(): Promise<void> {
     const { cache, clock } = this;
     const { newestId } = cache.kernel;
-    const heldBefore = this.held.length;
+    this.heldBeforeSearch = this.held.length;
     this.firstCallAt = undefined;
     this.isSearching = true;
     try {
@@ -117,7 +128,7 @@ export class Watchers {
       this.costMs = this.newestIdSearched === Infinity ? 0 : processorMs;
       this.newestIdSearched = newestId;
       this.watched = new Set(inodes.flatMap((inode) => cache.kernel.find(inode) ?? []));
-      this.release(heldBefore);
+      this.release();
       this.listener.onFound(this.watched);
     } catch (error) {
       this.costMs = AFTER_FAILURE_MS / PAUSE_FOR_CHANGE;
@@ -128,12 +139,12 @@ export class Watchers {
     this.plan();
   }
 
-  /** The first `searchedFor` acts came before the search, so nobody has missed those that it does not cover. */
-  private release(searchedFor: number): void {
-    this.held = this.held.filter((act, index) => {
-      const isCovered = this.covers(act);
-      if (isCovered) this.listener.onAudience(act);
-      return !isCovered && index >= searchedFor;
-    });
+  /** Nobody has missed an act that came before the search and is not covered by it. */
+  private release(): void {
+    const { heldBeforeSearch } = this;
+    for (const [index, act] of this.held.splice(0).entries()) {
+      if (this.covers(act)) this.passOn(act);
+      else if (index >= heldBeforeSearch) this.held.push(act);
+    }
   }
 }
