@@ -7,6 +7,7 @@ import {
   eventually,
   mountClient,
   needsRoot,
+  pollUntil,
   shell,
   start,
   statusOf,
@@ -85,6 +86,26 @@ describe('watchers', { concurrency: 2 }, () => {
     await sleep(5000);
     await rig.onServer('rm -r d; mkdir d');
     await assertHears(watcher, ['DELETE d/own', 'DELETE d/file', 'DELETE_SELF d/file', 'DELETE_SELF d/']);
+  });
+
+  test('hear of the removal of all that is in a directory that they have only just added', async (t) => {
+    const rig = await watchedMount(t, FILES);
+    const watcher = await rig.watch(['-r', '.']);
+    const [worker] = rig.server.workerPids();
+    for (let round = 0; round < 5; round++) {
+      const dir = `new${round}`;
+      await rig.onServer(`mkdir ${dir}`);
+      await assertHears(watcher, [`CREATE,ISDIR ./${dir}`]);
+      // The watcher hears nothing in it until it has added it.
+      await pollUntil('its watch', async () => {
+        await rig.onServer(`touch ${dir}/inner`);
+        return watcher.events().includes(`ATTRIB ./${dir}/inner`);
+      });
+      // The mount learns of both at once, and the next directory is likely to have the same inode number.
+      process.kill(worker, 'SIGSTOP');
+      await rig.onServer(`rm -r ${dir}; mkdir next${round}`).finally(() => process.kill(worker, 'SIGCONT'));
+      await assertHears(watcher, [`DELETE ./${dir}/inner`, `DELETE,ISDIR ./${dir}`]);
+    }
   });
 
   test('hear when the server has refused a change that they had heard of', async (t) => {

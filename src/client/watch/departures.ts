@@ -1,13 +1,20 @@
 // Which file has lately left which name. By the time that a removal or a move is told, the cache has moved on,
 // but a watch on the file itself must still hear of it.
 import type { Clock } from '../../platform/clock';
+import { type Identity, identityKey } from '../../protocol/identity';
 import { type Node, type Place, lastKnownAt, placeKey } from '../cache/cache';
 
 const KEEP_MS = 30_000;
 const MOST = 16384;
 
+interface Departure {
+  node: Node;
+  at: number;
+}
+
 export class Departures {
-  private readonly byPlace = new Map<string, { node: Node; at: number }>();
+  private readonly byPlace = new Map<string, Departure>();
+  private readonly directories = new Map<string, Departure>();
   private readonly lastPlaces = new WeakMap<Node, Place>();
 
   constructor(private readonly clock: Clock) {}
@@ -15,8 +22,16 @@ export class Departures {
   add(place: Place, node: Node): void {
     // Nobody can be watching a file that the kernel does not have.
     if (node.kernelReferences === 0) return;
-    if (this.byPlace.size < MOST) this.byPlace.set(placeKey(place), { node, at: this.clock.now() });
-    if (node.directory) this.lastPlaces.set(node, place);
+    const departure = { node, at: this.clock.now() };
+    if (this.byPlace.size < MOST) this.byPlace.set(placeKey(place), departure);
+    if (!node.directory) return;
+    this.lastPlaces.set(node, place);
+    if (this.directories.size < MOST) this.directories.set(identityKey(node.attr), departure);
+  }
+
+  /** The cache no longer finds a removed directory once another has its inode number. */
+  directoryWith(identity: Identity): Node | undefined {
+    return this.directories.get(identityKey(identity))?.node;
   }
 
   from(place: Place): Node | undefined {
@@ -36,6 +51,7 @@ export class Departures {
   }
 
   forgetOld(): void {
-    for (const [key, { at }] of this.byPlace) if (this.clock.now() - at > KEEP_MS) this.byPlace.delete(key);
+    for (const departures of [this.byPlace, this.directories])
+      for (const [key, { at }] of departures) if (this.clock.now() - at > KEEP_MS) departures.delete(key);
   }
 }

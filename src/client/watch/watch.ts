@@ -44,6 +44,7 @@ export class WatchEvents {
   readonly stage: ActingStage;
   private readonly watchers: Watchers;
   private readonly followed: Followed;
+  private readonly departures: Departures;
   private readonly translator: Translator;
   private isPerforming = false;
   private problem: string | null = null;
@@ -51,6 +52,7 @@ export class WatchEvents {
   constructor(private readonly context: WatchContext) {
     const { cache, remote, reads, helper, clock } = context;
     const departures = new Departures(clock);
+    this.departures = departures;
     const isOwnFile = (node: Node): boolean => isOwnVersion(node) || context.isChanging(node);
     const isWatched = (node: Node): boolean => this.watchers.has(node);
     cache.listen({
@@ -98,7 +100,10 @@ export class WatchEvents {
     const placed = events.map((event) => {
       if (event.name !== '' && !isValidName(event.name))
         throw new ProtocolError('an event has an impossible name');
-      const dir = this.followed.find(event.dir) ?? cache.directoryWith(event.dir);
+      const dir =
+        this.followed.find(event.dir) ??
+        cache.directoryWith(event.dir) ??
+        this.departures.directoryWith(event.dir);
       return { event, dir: dir && this.followed.onEvent(dir, event) ? dir : undefined };
     });
     this.offer(this.translator.actsOf(placed));
