@@ -19,6 +19,8 @@ export const COHERENT_VOLUME = {
   'cluster.eager-lock': 'off',
   // Or a node that was cut off goes on as if it still had its locks.
   'client.strict-locks': 'on',
+  // Or a node that died in the middle of a rename keeps the old name. It has a command of its own.
+  granularHeal: 'disable',
 };
 
 export const COHERENT_MOUNT = {
@@ -190,7 +192,7 @@ class Cluster {
   }
 }
 
-async function createVolume(nodes, options) {
+async function createVolume(nodes, { granularHeal, ...options }) {
   const [first, ...others] = nodes;
   for (const { address } of others) await first.gluster('peer', 'probe', address);
   for (const node of nodes) {
@@ -205,6 +207,7 @@ async function createVolume(nodes, options) {
   const settings = Object.entries(options).flat();
   if (settings.length > 0) await first.gluster('volume', 'set', VOLUME, ...settings);
   await first.gluster('volume', 'start', VOLUME);
+  if (granularHeal) await first.gluster('volume', 'heal', VOLUME, 'granular-entry-heal', granularHeal);
 }
 
 /** The options replace the constants above, so `{}` gives Gluster's defaults. */

@@ -6,7 +6,7 @@ import { startCluster } from './gluster.mjs';
 const PORT = 5555;
 export const PATIENTLY = { timeoutMs: 300_000, intervalMs: 100 };
 
-export async function startServedCluster(scope, glusterOptions) {
+export async function startServedCluster(scope, { env, ...glusterOptions } = {}) {
   const cluster = await startCluster(scope, glusterOptions);
   const [root, keyFile] = [join(cluster.volumePath, 'files'), await makeKey(scope)];
   await cluster.nodes[0].shell(`mkdir ${root}`);
@@ -19,7 +19,7 @@ export async function startServedCluster(scope, glusterOptions) {
       listen,
       prefix,
       config,
-      env: { XDG_STATE_HOME: tempDir(scope) },
+      env: { XDG_STATE_HOME: tempDir(scope), ...env },
     });
   }
 

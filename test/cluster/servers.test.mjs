@@ -27,7 +27,9 @@ const doctorOn = async ({ server, prefix }) =>
 test("netfs doctor names what is unsafe in GlusterFS's defaults", needsRoot, async (t) => {
   const { cluster } = await startServedCluster(t, { volumeOptions: {}, mountOptions: {} });
   const cures = /FAIL +volume .*set netfs .*write-behind off .*strict-locks on.*direct-io-mode=enable/;
-  assert.match(await doctorOn(cluster.nodes[0]), cures);
+  const report = await doctorOn(cluster.nodes[0]);
+  assert.match(report, cures);
+  assert.match(report, /gluster volume heal netfs granular-entry-heal disable/);
 });
 
 describe('servers on GlusterFS', needsRoot, () => {

@@ -1,6 +1,15 @@
 // A change that is under way when its server is killed happens once, if the server's state can prove it.
 import assert from 'node:assert/strict';
-import { existsSync, mkdirSync, readFileSync, readdirSync, rmSync, rmdirSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  linkSync,
+  mkdirSync,
+  readFileSync,
+  readdirSync,
+  rmSync,
+  rmdirSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -8,7 +17,7 @@ import { UNREPEATABLE, replyCatcher } from '../faults/changes-in-flight.mjs';
 import { appendFile } from '../support/file-calls.mjs';
 import { defer, eventually, fails, needsRoot, pollUntil, run, shell, tempDir } from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
-import { stopper } from './rig.mjs';
+import { localCluster, stopper } from './rig.mjs';
 
 const killWorkers = (server) => server.workerPids().forEach((pid) => process.kill(pid, 'SIGKILL'));
 
@@ -158,6 +167,21 @@ describe('a change under way at a kill', { concurrency: 2 }, () => {
       assert.deepEqual(state(rig), expected);
     });
   }
+
+  test("fails with EIO if a cluster's volume has left a renamed file with both names", async (t) => {
+    const stop = stopper(t);
+    const { mount, sys, onDisk, used, other } = await localCluster(t, { env: stop.env });
+    await sys.writeFile(mount.at('old'), 'text');
+    for (const { relay } of [used, other]) relay.refuse();
+    stop.arm('after', 'SIGKILL');
+    const renamed = sys.rename(mount.at('old'), mount.at('new'));
+    renamed.catch(() => {});
+    await stop.untilStopped();
+    linkSync(onDisk('new'), onDisk('old'));
+    other.relay.resume();
+    await fails('EIO', renamed);
+    for (const name of ['old', 'new']) assert.equal(readFileSync(onDisk(name), 'utf8'), 'text');
+  });
 
   test('fails with EIO if the ledger has gone, and later changes get a new one', async (t) => {
     const [stop, stateHome] = [stopper(t), tempDir(t)];

@@ -5,6 +5,7 @@ import type { Ticket } from '../../protocol/claims';
 import type { Time } from '../../protocol/codec';
 import { FsError, errorCodeOf } from '../../protocol/errors';
 import type { Identity } from '../../protocol/identity';
+import { markForHealing } from '../cluster/healing';
 import type { Note } from './ledger';
 import type { Scope } from './scope';
 
@@ -19,6 +20,8 @@ export interface Settleable<T> {
   makesRoom?: boolean;
   /** It can fail when it is partly done. */
   isGradual?: boolean;
+  /** Those whose names it changes. */
+  directories?: number[];
   /** Facts from before the change, by which `progress` can judge. */
   before(): Partial<typeof NO_FACTS>;
   act(): T;
@@ -42,6 +45,7 @@ export const isPrompt = (
 function settle<T>(scope: Scope, note: Note, change: Settleable<T>): { result: T } | undefined {
   const progress = note.hasEnded ? 'done' : change.progress(note);
   if (progress === 'not done') return undefined;
+  if (progress === 'done' && !note.hasEnded && scope.isInCluster) change.directories?.forEach(markForHealing);
   const result = progress === 'done' ? change.recall(note) : undefined;
   if (result === undefined) throw new FsError('EIO');
   scope.findings.isRecalled = true;

@@ -24,6 +24,8 @@ function optionOf(part: string, name: string): string | undefined {
   }
 }
 
+const isOn = (value = ''): boolean => /^(on|yes|true|enable|1)$/i.test(value);
+
 function curesFor(mountPoint: string): string[] {
   const graph = join(mountPoint, '.meta/graphs/active');
   const parts = readdirSync(graph);
@@ -32,23 +34,19 @@ function curesFor(mountPoint: string): string[] {
   const settings = Object.entries(CACHES).flatMap(([part, setting]) =>
     parts.includes(`${volume}-${part}`) ? setting : [],
   );
-  if (
-    !bricks.every((brick) =>
-      /^(on|yes|true|enable|1)$/i.test(optionOf(join(graph, brick), 'strict-locks') ?? ''),
-    )
-  )
+  if (!bricks.every((brick) => isOn(optionOf(join(graph, brick), 'strict-locks'))))
     settings.push('client.strict-locks on');
   const fuse = join(mountPoint, '.meta/root');
   const isUncached =
     ['attribute-timeout', 'entry-timeout'].every((name) => Number(optionOf(fuse, name)) === 0) &&
     optionOf(fuse, 'direct-io-mode') === 'enable';
-  return [
-    ...(settings.length > 0
-      ? [`Run: gluster volume set ${quoteForShell(volume)} ${settings.join(' ')}`]
-      : []),
-    // A mount goes on describing some settings as they were when it started.
-    ...(isUncached && settings.length === 0 ? [] : [`Mount it again, with ${MOUNT_OPTIONS}`]),
-  ];
+  const name = quoteForShell(volume);
+  const commands = settings.length > 0 ? [`Run: gluster volume set ${name} ${settings.join(' ')}`] : [];
+  // It heals only the names that it has noted, and a node that dies in a change has noted none.
+  if (parts.some((part) => isOn(optionOf(join(graph, part), 'granular-entry-heal'))))
+    commands.push(`Run: gluster volume heal ${name} granular-entry-heal disable`);
+  // A mount goes on describing some settings as they were when it started.
+  return isUncached && commands.length === 0 ? [] : [...commands, `Mount it again, with ${MOUNT_OPTIONS}`];
 }
 
 export function checkVolume(root: string): string {

@@ -55,6 +55,7 @@ function making<R>(
 ): Rules<R> {
   const name = new Name(scope, request);
   return {
+    directories: [name.dir.fd],
     before: () => ({ dirChangedAt: name.dirChangedAt, file: name.find() ?? NOTHING }),
     made: () => name.find() ?? NOTHING,
     progress(begun) {
@@ -85,6 +86,7 @@ function removing(scope: Scope, request: Request<'unlink'>): Rules<Reply<'unlink
   const name = new Name(scope, request);
   return {
     makesRoom: true,
+    directories: [name.dir.fd],
     before: () => ({ file: name.find() ?? NOTHING }),
     progress: (begun) => (begun.file.ino === 0n || name.holding(begun) ? 'not done' : 'done'),
     // The file can no longer be described, so its directory stands in.
@@ -96,8 +98,14 @@ function renaming(scope: Scope, request: Request<'rename'>): Rules<Reply<'rename
   const from = new Name(scope, request);
   const to = new Name(scope, { dir: request.newDir, name: request.newName });
   return {
+    directories: [from.dir.fd, to.dir.fd],
     before: () => ({ file: from.find() ?? NOTHING }),
-    progress: (begun) => (begun.file.ino === 0n || from.holding(begun) ? 'not done' : 'done'),
+    progress(begun) {
+      if (begun.file.ino === 0n) return 'not done';
+      if (!from.holding(begun)) return 'done';
+      // A volume may heal half a rename by keeping both names. Another rename would then succeed and do nothing.
+      return scope.isInCluster && to.holding(begun) ? 'unknown' : 'not done';
+    },
     recall(note) {
       const moved = to.holding(note);
       const atSource = request.flags & RenameFlag.exchange ? from.find() : from.holding(note);
