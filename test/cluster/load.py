@@ -22,8 +22,9 @@ def files(number):
     directory = f'files/{client}/{number}'
     os.mkdir(directory)
     write(f'{directory}/draft', os.O_CREAT | os.O_EXCL, line * 20_000)
-    os.link(f'{directory}/draft', f'{directory}/spare')
+    # In this order no outage sees two names of the file go, which GlusterFS heals wrongly: see healing.test.mjs.
     os.rename(f'{directory}/draft', f'{directory}/final')
+    os.link(f'{directory}/final', f'{directory}/spare')
     os.unlink(f'{directory}/spare')
     write(f'files/{client}/log', os.O_APPEND, line)
     # A write that came late would put an older number here.

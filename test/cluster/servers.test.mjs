@@ -24,11 +24,13 @@ const seconds = (ms) => `${(ms / 1000).toFixed(2)} s`;
 const doctorOn = async ({ server, prefix }) =>
   (await run(toolCommand, ['doctor', server.configFile], { prefix, check: false })).stdout;
 
-test("netfs doctor names what is unsafe in GlusterFS's defaults", needsRoot, async (t) => {
-  const { cluster } = await startServedCluster(t, { volumeOptions: {}, mountOptions: {} });
+test("netfs doctor names GlusterFS's unsafe defaults, and a safe one turned off", needsRoot, async (t) => {
+  const volumeOptions = { 'cluster.use-anonymous-inode': 'off' };
+  const { cluster } = await startServedCluster(t, { volumeOptions, mountOptions: {} });
   const cures = /FAIL +volume .*set netfs .*write-behind off .*strict-locks on.*direct-io-mode=enable/;
   const report = await doctorOn(cluster.nodes[0]);
   assert.match(report, cures);
+  assert.match(report, /cluster\.use-anonymous-inode on/);
   assert.match(report, /gluster volume heal netfs granular-entry-heal disable/);
 });
 

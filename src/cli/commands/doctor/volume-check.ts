@@ -36,6 +36,9 @@ function curesFor(mountPoint: string): string[] {
   );
   if (!bricks.every((brick) => isOn(optionOf(join(graph, brick), 'strict-locks'))))
     settings.push('client.strict-locks on');
+  // Without it, a directory that was moved while a node was away may be healed there without its files.
+  if (!parts.every((part) => isOn(optionOf(join(graph, part), 'use-anonymous-inode') ?? 'on')))
+    settings.push('cluster.use-anonymous-inode on');
   const fuse = join(mountPoint, '.meta/root');
   const isUncached =
     ['attribute-timeout', 'entry-timeout'].every((name) => Number(optionOf(fuse, name)) === 0) &&
