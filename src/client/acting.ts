@@ -5,6 +5,8 @@ import type { Caller, Name, Replier, ShownAttributes, ShownName } from './file-s
 
 /** The helper reads this extended attribute of the mount's root to get its next cue. */
 export const CUE_XATTR = 'system.netfs.cue';
+/** It reads this one of a file that it is about to open for writing, and leaves the file alone if that fails. */
+export const WRITE_OPEN_XATTR = 'system.netfs.write-open';
 
 /** Paths are from the mount's root, and `.` is the root itself. `type` has `FileType` bits. */
 export type Cue =
@@ -12,15 +14,25 @@ export type Cue =
   | { call: 'make'; dir: string; name: string; type: number }
   | { call: 'rename'; dir: string; name: string; newDir: string; newName: string };
 
+/** The programs that are run from the mount, by their inodes. */
+export interface Runs {
+  /** Resolves once the helper does not have the file open. It will not open it before `end`. */
+  begin(inode: number): Promise<void>;
+  end(inode: number): void;
+}
+
 /** Gets all of the helper's calls, and the file system none of them. A failure is an FsError. */
 export interface Stage {
   /** The number for any file that the helper opens. */
   readonly handle: number;
+  readonly runs: Runs;
   isHelper(pid: number): boolean;
-  /** For a call by anybody else. */
-  onProgramCall(): void;
+  /** For a call by anybody else. `opened` is the inode, if the call opens one. */
+  onProgramCall(thread: number, opened: number | undefined): void;
   /** The value of `CUE_XATTR`. */
   nextCue(): Promise<Buffer>;
+  /** For `WRITE_OPEN_XATTR`. It holds until the next cue. */
+  admitWriteOpen(inode: number): void;
   lookup(caller: Caller, name: Name, reply: Replier<ShownName>): void;
   attributes(caller: Caller, inode: number): ShownAttributes;
   make(caller: Caller, name: Name, reply: Replier<ShownName>): void;
@@ -30,9 +42,19 @@ export interface Stage {
   touch(): void;
 }
 
+/** A process that can use the mount, and whose watches /proc does not show. */
+export interface HiddenProcess {
+  pid: number;
+  name: string;
+  threads: number[];
+  /** It is part of the system around the client, and counts only once it has opened a file on the mount. */
+  isOutsider: boolean;
+}
+
 export interface Search {
   /** The inode numbers, as in file-system.ts, that have an inotify or fanotify watch. */
   inodes: number[];
+  hidden: HiddenProcess[];
   processorMs: number;
 }
 

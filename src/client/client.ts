@@ -53,6 +53,7 @@ export class Client implements SessionListener {
   private readonly log: Log;
   private readonly state: State;
   private serverReadWrite: boolean | undefined;
+  private serverRelease: string | null = null;
   private ownReadWrite: boolean;
   private delivered = 0;
   /** As the last server that introduced itself has named them. */
@@ -134,7 +135,7 @@ export class Client implements SessionListener {
   }
 
   /** Tries once, or with `patience` until the server answers or refuses. Ends with the root ready to show. */
-  async connect(patience?: Waiting): Promise<void> {
+  async connect(patience?: Waiting, onDelay: (reason: string) => void = () => undefined): Promise<void> {
     const { link } = this.session;
     const { root } = this.cache;
     const isFinal = ({ message, refused }: DialError): boolean => {
@@ -152,7 +153,16 @@ export class Client implements SessionListener {
     const { ino, generation, btime } = root.attr;
     const directory = [ino, generation, btime?.seconds, btime?.nanoseconds].join(':');
     const origin = { server, port, mountPoint, root: rootOf(directory, this.files) };
-    await this.changes.startWith(this.state, origin, writeBack && readWrite);
+    const { state, files } = this;
+    const { client } = this.session.claimant;
+    await this.changes.startWith({
+      state,
+      origin,
+      client,
+      files,
+      writesBack: writeBack && readWrite,
+      onDelay,
+    });
     await this.operations.attributes.refresh(root, 'kernel-knows');
   }
 
@@ -163,9 +173,8 @@ export class Client implements SessionListener {
 
   /** Returns how many changes were refused that `netfs sync` has not reported. */
   async endJournal(deadline: Promise<unknown>): Promise<number> {
-    const { writeBack, refusals } = this.changes.turns;
-    await writeBack?.end(deadline);
-    return refusals?.unreported ?? 0;
+    await this.changes.end(deadline);
+    return this.changes.turns.refusals?.unreportedOwn ?? 0;
   }
 
   /** Pages that were changed through a mapping are only in the kernel. This has it send them. */
@@ -197,7 +206,14 @@ export class Client implements SessionListener {
     return this.reads.stored?.counts ?? { hits: 0, misses: 0 };
   }
 
-  status(): Omit<MountStatus, 'offlineSince' | 'diskCache' | 'watchEvents' | 'hidesFiles'> {
+  checkLink(): Promise<void> {
+    return this.session.link.check();
+  }
+
+  status(): Omit<
+    MountStatus,
+    'offlineSince' | 'diskCache' | 'watchEvents' | 'hidesFiles' | 'starting' | 'state'
+  > {
     const { server, port, path, mountPoint, key, writeBack } = this.options;
     const { link, requests, features, holdUp } = this.session;
     const { metadata, data } = this.reads.counts;
@@ -205,13 +221,14 @@ export class Client implements SessionListener {
       server,
       port,
       address: link.address,
+      serverRelease: this.serverRelease,
       cluster: link.introduction?.cluster || null,
       path,
       mountPoint,
       readWrite: this.changes.readWrite,
       encrypted: key !== undefined,
       compressed: this.session.has(Feature.compression),
-      link: link.connected ? 'connected' : 'reconnecting',
+      link: link.connected && link.problem === null ? 'connected' : 'reconnecting',
       linkProblem: link.problem ?? holdUp,
       missingFeatures: featureNames(
         featuresWantedBy(this.options) & ~features & ~(writeBack ? 0 : Feature.writeBack),
@@ -229,6 +246,7 @@ export class Client implements SessionListener {
   onNewSession(welcome: Welcome, mayHaveLostData: boolean): void {
     if (this.serverReadWrite !== undefined)
       this.log.info('the server no longer has the session; opening files again');
+    this.serverRelease = welcome.release;
     this.ids.setServer(welcome);
     this.onMode(welcome.readWrite);
     this.onReset();
@@ -284,7 +302,7 @@ export class Client implements SessionListener {
   private writeBackStatus(): MountStatus['writeBack'] {
     const { writeBack, refusals } = this.changes.turns;
     if (!refusals) return null;
-    const { length: changes = 0, bytes = 0, settled = 0 } = writeBack?.backlog ?? {};
+    const { length: changes = 0, bytes = 0, settled = 0 } = this.changes.backlog ?? {};
     if (writeBack?.hasReportedAll) this.delivered = settled;
     const { delivered } = this;
     const { count: refused, unreported, latest } = refusals;
@@ -296,6 +314,7 @@ export class Client implements SessionListener {
       refused,
       unreported,
       refusals: [...latest],
+      problem: this.changes.writeBackProblem,
     };
   }
 }

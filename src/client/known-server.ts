@@ -1,13 +1,17 @@
 // Remembers in `stateDir` which server a mount with `fallback` has met. The next mount can then tell it from
 // another at one of those addresses, even while `server` itself does not answer.
-import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
+import { existsSync, readFileSync, statSync } from 'node:fs';
+import { open, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
+import { makeDirectories, renameFile, syncDirectoryInBackground } from '../platform/durable';
 import type { Log } from '../platform/log';
-import { digestOf } from '../protocol/digest';
+import { fileNameFor } from './journal/journals';
+import { makeStateDirectory } from './journal/state-directory';
 import type { Acquaintance, Memory } from './session/recognition';
 
 const FORMAT = 'netfs-known-1';
+const MAX_BYTES = 1024 * 1024;
 
 const stored = z.object({
   format: z.literal(FORMAT),
@@ -16,31 +20,55 @@ const stored = z.object({
   addresses: z.array(z.string()),
 });
 
-async function read(path: string): Promise<Acquaintance | undefined> {
+/** A damaged file is set aside, since it may vouch for the wrong server or shut out the right one. */
+function read(path: string, log: Log): Acquaintance | undefined {
+  if (!existsSync(path)) return undefined;
   try {
-    return stored.parse(JSON.parse(await readFile(path, 'utf8')));
+    const isSane = statSync(path).isFile() && statSync(path).size <= MAX_BYTES;
+    return stored.parse(JSON.parse(isSane ? readFileSync(path, 'utf8') : ''));
   } catch {
+    log.warn(
+      `cannot read ${path}, so this mount goes by what answers at server. It is kept as ${path}.damaged`,
+    );
+    try {
+      renameFile(path, `${path}.damaged`);
+    } catch {
+      // The next write reports what is wrong with the directory.
+    }
     return undefined;
   }
 }
 
 async function write(path: string, text: string): Promise<void> {
   const draft = `${path}.${process.pid}.new`;
-  await mkdir(dirname(path), { recursive: true, mode: 0o700 });
-  await writeFile(draft, text, { mode: 0o600 });
-  await rename(draft, path);
+  try {
+    const file = await open(draft, 'w', 0o600);
+    await file
+      .writeFile(text)
+      .then(() => file.sync())
+      .finally(() => file.close());
+    await rename(draft, path);
+  } finally {
+    await rm(draft, { force: true });
+  }
+  await syncDirectoryInBackground(dirname(path));
 }
 
 /** `server` is the mount's own address, with its port. */
-export async function openMemory(stateDir: string, server: string, log: Log): Promise<Memory> {
-  const name = Buffer.from(digestOf(Buffer.from(server)), 'latin1').toString('hex', 0, 16);
-  const path = join(stateDir, 'servers', name);
+export function openMemory(stateDir: string, server: string, log: Log): Memory {
+  const path = join(stateDir, 'servers', fileNameFor(server));
   let lastText = '';
   let lastWrite = Promise.resolve();
   const warn = ({ code }: NodeJS.ErrnoException): void =>
     log.warn(`cannot write ${path} (${code}), so the next mount trusts any of its addresses: check stateDir`);
+  try {
+    makeStateDirectory(stateDir);
+    makeDirectories(dirname(path), 0o700);
+  } catch {
+    // The first write reports it.
+  }
   return {
-    recalled: await read(path),
+    recalled: read(path, log),
     keep(acquaintance) {
       const text = `${JSON.stringify({ format: FORMAT, ...acquaintance })}\n`;
       if (text !== lastText) lastWrite = lastWrite.then(() => write(path, text)).catch(warn);

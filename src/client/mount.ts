@@ -23,12 +23,18 @@ import { holdsFiles, netfsMountAt, prepareMountPoint } from './fuse/mount-point'
 import { Notifier } from './fuse/notifier';
 import { StateDirectory } from './journal/state-directory';
 import { openMemory } from './known-server';
-import type { ClientOptions, MountStatus, RunningClient, Waiting, WatchStatus } from './types';
+import { MountStatusSource } from './mount-status';
+import type { ClientOptions, OnDelay, RunningClient, Waiting } from './types';
 import { HelperProcess } from './watch-helper/helper-process';
 
-async function connect(client: Client, options: ClientOptions, patience?: Waiting): Promise<void> {
+async function connect(
+  client: Client,
+  options: ClientOptions,
+  patience: Waiting | undefined,
+  onDelay: (reason: string) => void,
+): Promise<void> {
   try {
-    await client.connect(patience);
+    await client.connect(patience, onDelay);
   } catch (error) {
     if (error instanceof DialError) throw new Failure(error.message);
     if (!(error instanceof FsError)) throw error;
@@ -52,37 +58,11 @@ function realPathSoFar(path: string): string {
   return existsSync(path) ? realpathSync(path) : join(realPathSoFar(dirname(path)), basename(path));
 }
 
-/** The kernel refuses some of the helper's calls by itself. */
-function watchStatusOf({ watchStatus }: Client, options: ClientOptions): WatchStatus | null {
-  if (!options.watchEvents) return null;
-  if (!watchStatus) {
-    const problem = "they need this mount's own readWrite: turn it on, and rely on the server's switch";
-    return { problem, watched: 0, polled: 0, told: 0, failed: 0 };
-  }
-  const isChecked = options.allowOther && process.geteuid?.() !== 0;
-  const partial = 'with allowOther, only changes that you could make here are told: mount as root';
-  return { ...watchStatus, problem: watchStatus.problem ?? (isChecked ? partial : null) };
-}
-
-function statusOf(
-  client: Client,
-  options: ClientOptions,
-  diskCache: DiskCache | undefined,
-): Omit<MountStatus, 'hidesFiles'> {
-  const { offlineSince } = client;
-  const awayMs = offlineSince === undefined ? undefined : systemNetwork.clock.now() - offlineSince;
-  return {
-    ...client.status(),
-    offlineSince: awayMs === undefined ? null : new Date(Date.now() - awayMs).toISOString(),
-    diskCache: diskCache ? { ...diskCache.status, ...client.diskCacheCounts } : null,
-    watchEvents: watchStatusOf(client, options),
-  };
-}
-
 export async function mountClient(
   given: ClientOptions,
   log: Log,
   waitForServer?: Waiting,
+  onDelay?: OnDelay,
 ): Promise<RunningClient> {
   const account = given.user === undefined ? callerAccount() : findAccount(given.user);
   const options = { ...given, mountPoint: await prepareMountPoint(given.mountPoint) };
@@ -104,10 +84,12 @@ export async function mountClient(
   if (options.writeBack) checkOutsideMount(options, 'stateDir');
   const { cacheDir, diskCacheSize } = options;
   const diskCache = cacheDir === undefined ? undefined : new DiskCache(cacheDir, diskCacheSize, log);
-  const state = new StateDirectory(options.stateDir, account, log);
+  const isCovered = isWithin(realPathSoFar(options.stateDir), mountPoint);
+  const state = new StateDirectory(options.stateDir, account, log, isCovered);
+  await state.tidy();
   const helper = options.watchEvents && options.readWrite ? new HelperProcess() : undefined;
   const memory =
-    options.fallback.length > 0 ? await openMemory(options.stateDir, endpointName(options), log) : undefined;
+    options.fallback.length > 0 ? openMemory(options.stateDir, endpointName(options), log) : undefined;
   const client = new Client(options, {
     kernel: notifier,
     network: systemNetwork,
@@ -130,12 +112,21 @@ export async function mountClient(
     checksAccess: allowOther,
     checksLinks: options.containSymlinks,
   };
+  const { clock } = systemNetwork;
+  const source = new MountStatusSource({ client, options, diskCache, state, hidesFiles, clock });
+  const noteDelay = (reason: string): void => {
+    const isFirst = source.starting === null;
+    source.starting = reason;
+    waitForServer?.onProblem(reason);
+    if (isFirst) onDelay?.(source);
+  };
   let onGone = (): void => undefined;
   let isStopped = false;
   const stopping = new Promise<void>((resolve) => (onGone = resolve));
   let kernelMount: KernelMount;
   try {
-    await Promise.all([connect(client, options, waitForServer), diskCache?.open()]);
+    await Promise.all([connect(client, options, waitForServer, noteDelay), diskCache?.open()]);
+    if (!isCovered) source.surveyState(log);
     const servers = { fs: client.fileSystem, callers, stage: client.stage };
     kernelMount = new KernelMount(mountOptions, servers, notifier, log, onGone);
     await kernelMount.mount();
@@ -143,12 +134,14 @@ export async function mountClient(
     await client.disconnect();
     throw error;
   }
+  source.starting = null;
   helper?.onMounted(mountPoint, netfsMountAt(mountPoint)?.minor ?? 0);
   void stopping.then(() => helper?.stop());
   // Later, so that the caller does not wait for it.
   setImmediate(startGuardian, mountPoint, log);
   return {
-    status: () => ({ ...statusOf(client, options, diskCache), hidesFiles }),
+    status: () => source.status(),
+    refreshStatus: () => source.refreshStatus(),
     setReadWrite(readWrite) {
       // The kernel's `ro` flag stays for the life of the mount.
       if (readWrite && !options.readWrite) return false;

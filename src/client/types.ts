@@ -1,3 +1,5 @@
+import type { Refusal } from './journal/journal';
+
 /** Reading this extended attribute waits for all changes, and gives the refused ones as JSON. For `netfs sync`. */
 export const SYNC_XATTR = 'system.netfs.sync';
 
@@ -51,15 +53,28 @@ export interface DiskCacheStatus extends HitCount {
   problem: string | null;
 }
 
-/** A change that was accepted, and that the server did not take. */
-export interface Refusal {
-  /** From the export's root. */
+export type { Refusal };
+
+/** Something in `stateDir` that the server lacks, or may lack, and that no running client is delivering. */
+export interface Leftover {
+  kind: 'undelivered' | 'damaged' | 'unreadable' | 'rescued' | 'refused';
+  /** The file in `stateDir`. */
   path: string;
-  /** ECANCELED if it needed an earlier change that was refused. */
-  error: string;
-  /** The plain file that has its data, if it had any. */
-  keptAs: string | null;
+  /** Where the changes were made. Null if that is unknown. */
+  mountPoint: string | null;
+  /** How many a journal holds. */
+  changes: number;
+  /** With the cure. */
   message: string;
+}
+
+export interface StateStatus {
+  directory: string;
+  /** The ids of all journals there, damaged ones too, and of those that this client has. */
+  journals: string[];
+  held: string[];
+  /** Those of this mount. */
+  leftovers: Leftover[];
 }
 
 export interface WriteBackStatus {
@@ -74,6 +89,8 @@ export interface WriteBackStatus {
   unreported: number;
   /** The latest of them. */
   refusals: Refusal[];
+  /** Why changes wait for the server, with the cure. */
+  problem: string | null;
 }
 
 export interface WatchStatus {
@@ -86,6 +103,8 @@ export interface WatchStatus {
   /** The changes that were told, and those that could not be. */
   told: number;
   failed: number;
+  /** Programs that can use the mount and do not let their watches be seen. They count as watching all that is in use. */
+  hiddenPrograms?: string[];
 }
 
 export interface MountStatus {
@@ -93,9 +112,12 @@ export interface MountStatus {
   port: number;
   /** Where the server is, or last was: `server` or one of `fallback`, with its port. */
   address: string;
+  serverRelease: string | null;
   cluster: string | null;
   path: string;
   mountPoint: string;
+  /** Why it is not mounted yet. */
+  starting: string | null;
   /** The mount point held files of its own. */
   hidesFiles: boolean;
   /** The mode in force: the server's switch and this mount's own. */
@@ -120,6 +142,8 @@ export interface MountStatus {
   diskCache: DiskCacheStatus | null;
   writeBack: WriteBackStatus | null;
   watchEvents: WatchStatus | null;
+  /** Null from an older release. */
+  state: StateStatus | null;
 }
 
 /** For a mount that waits for a server which is down. */
@@ -128,8 +152,16 @@ export interface Waiting {
   onProblem(problem: string): void;
 }
 
-export interface RunningClient {
+export interface StatusSource {
   status(): MountStatus;
+  /** Asks the server whether it is there, for at most 2 s, and looks into `stateDir`, for the next `status`. */
+  refreshStatus(): Promise<void>;
+}
+
+/** Runs if the changes of an earlier mount hold this one up. */
+export type OnDelay = (source: StatusSource) => void;
+
+export interface RunningClient extends StatusSource {
   /** Applies this mount's own `readWrite`. Returns false if that takes a new mount. */
   setReadWrite(readWrite: boolean): boolean;
   /** Unmounts, within a few seconds even if the server is away. */

@@ -1,6 +1,7 @@
 // A key file is one line: "netfs-key-1", a space, and 32 random bytes in hexadecimal.
 import { randomBytes } from 'node:crypto';
-import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
+import { createFile } from '../platform/durable';
 import { cannotRead, ConfigError } from './config-error';
 import { quoteForShell } from './shell-quote';
 import { decodeText } from './text-encoding';
@@ -12,7 +13,7 @@ const LARGEST_FILE = 1024;
 /** Throws the errors of `fs`. Never replaces a file or follows a symlink. */
 export function writeNewKey(file: string, key: Buffer = randomBytes(KEY_BYTES)): void {
   const line = `netfs-key-${VERSION} ${key.toString('hex')}\n`;
-  writeFileSync(file, line, { flag: 'wx', mode: 0o600, flush: true });
+  createFile(file, line, 0o600);
 }
 
 function parseKey(file: string, text: string): Buffer {
@@ -27,13 +28,13 @@ function parseKey(file: string, text: string): Buffer {
       `the key ${file} has format ${version}, which this release cannot read. Upgrade NetFS`,
     );
   }
-  const key = Buffer.from(digits, 'hex');
-  if (key.length !== KEY_BYTES || digits.length !== 2 * KEY_BYTES) {
+  // Buffer.from would take other characters for digits, by their low byte.
+  if (!/^[0-9a-f]*$/i.test(digits) || digits.length !== 2 * KEY_BYTES) {
     throw new ConfigError(
       `the key ${file} is damaged: expected ${2 * KEY_BYTES} hexadecimal digits. Copy it again`,
     );
   }
-  return key;
+  return Buffer.from(digits, 'hex');
 }
 
 export function readKey(file: string): Buffer {

@@ -16,13 +16,14 @@ const SYNONYMS: Record<string, string> = {
   rw: 'readWrite',
 };
 
-function shown(value: unknown): string {
-  const text = typeof value === 'number' ? String(value) : JSON.stringify(value);
-  return text.length > 60 ? `${text.slice(0, 57)}...` : text;
-}
+export const shortened = (text: string): string => (text.length > 60 ? `${text.slice(0, 57)}...` : text);
+
+const shown = (value: unknown): string =>
+  shortened(typeof value === 'number' ? String(value) : JSON.stringify(value));
 
 export function unknownKey(role: Role, file: string, key: string, value: unknown): string {
-  if (isSection(value)) return `${file}: remove the line [${key}]. Settings go at the top, in no section`;
+  if (isSection(value))
+    return `${file}: remove the line [${shortened(key)}]. Settings go at the top, in no section`;
   const keys = [...settingsOf(role).keys()];
   const otherRole = role === 'server' ? 'client' : 'server';
   const suggestion = keys.find((known) => known === SYNONYMS[key.toLowerCase()]) ?? nearest(key, keys);

@@ -1,6 +1,7 @@
 // `server` may also give the port and the path, as it does for sshfs: HOST:PORT, HOST:/PATH or HOST:PORT:/PATH.
 import { isIP } from 'node:net';
 import { ConfigError } from './config-error';
+import { shortened } from './mistakes';
 import type { Table } from './toml-file';
 
 const SOURCE = /^(\[[^\]]+\]|[^:/[\]]+)(?::(\d+)(?=$|[:/]))?(?::?(\/.*)|:([^:]*))?$/s;
@@ -18,8 +19,9 @@ export function splitSource(given: Table, place: string): Table {
   const split: Table = { ...given, server };
   for (const [key, value] of Object.entries({ port, path: fromRoot ?? relative })) {
     if (!value) continue;
-    if (key in given && String(given[key]) !== value)
-      throw new ConfigError(`${place} has the ${key} ${value}, and ${key} is set too. Keep one`);
+    const other = given[key];
+    if (key in given && (typeof other === 'number' ? String(other) : other) !== value)
+      throw new ConfigError(`${place} has the ${key} ${shortened(value)}, and ${key} is set too. Keep one`);
     split[key] = value;
   }
   return split;

@@ -9,6 +9,7 @@ import { decodeText, UNKNOWN_CHARACTER } from './text-encoding';
 export type Table = Record<string, unknown>;
 
 const LARGEST_FILE = 1024 * 1024;
+const DEEPEST_VALUE = 32;
 
 /** Slips that TOML's own errors explain badly, by the look of the faulty line. */
 const SYNTAX_HINTS: [RegExp, string][] = [
@@ -38,12 +39,21 @@ function syntaxError(file: string, text: string, error: TomlError): ConfigError 
   return new ConfigError(`${file}, line ${error.line} (${shown}): ${hint}`);
 }
 
+/** The parser limits brackets, but not the dots in a key. Whatever walks such a value would overflow the stack. */
+function isNestedBeyond(levels: number, value: unknown): boolean {
+  if (typeof value !== 'object' || value === null) return false;
+  return levels === 0 || Object.values(value).some((inner) => isNestedBeyond(levels - 1, inner));
+}
+
 function parseToml(file: string): { table: Table } {
   // cosmiconfig offers the content as UTF-8 only.
   const text = decodeText(readFileSync(file));
   try {
+    const table = parse(text);
+    if (isNestedBeyond(DEEPEST_VALUE, table))
+      throw new ConfigError(`${file} nests its values too deeply. Write each setting as key = value`);
     // Wrapped, so that cosmiconfig gives no key a meaning of its own.
-    return { table: parse(text) };
+    return { table };
   } catch (error) {
     throw error instanceof TomlError ? syntaxError(file, text, error) : error;
   }

@@ -1,5 +1,5 @@
 // The file system calls that Node lacks or rounds. Names are bytes, held one to a character.
-import { closeSync, constants, fsyncSync, openSync } from 'node:fs';
+import { constants } from 'node:fs';
 import { At } from './at-flags';
 import { addressOf, bind, cString, hasCode } from './libc';
 import { SystemCall } from './system-calls';
@@ -243,16 +243,6 @@ export const copyRange = (
   length: number,
 ): Promise<number> =>
   c.copyFileRange.inBackground(from, offsetPointer(fromOffset), to, offsetPointer(offset), length, 0);
-
-/** Makes a new name or a rename there outlast a loss of power. */
-export function syncDirectory(path: string): void {
-  const fd = openSync(path, 'r');
-  try {
-    fsyncSync(fd);
-  } finally {
-    closeSync(fd);
-  }
-}
 
 /** Runs `attempt`, and gives undefined if the file is not there. */
 export function unlessMissing<T>(attempt: () => T): T | undefined {

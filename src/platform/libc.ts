@@ -39,6 +39,12 @@ export function withErrnoName(error: unknown): unknown {
 export const hasCode = (error: unknown, ...codes: string[]): boolean =>
   codes.includes((error as { code?: string }).code ?? '');
 
+export const isFull = (error: unknown): boolean => hasCode(withErrnoName(error), 'ENOSPC', 'EDQUOT');
+
+/** For a message. */
+export const causeOf = (error: unknown): string =>
+  (error as NodeJS.ErrnoException).code ?? (error as Error).message;
+
 export interface LibcFunction {
   (...args: Argument[]): number;
   /** Returns the result as it is, for calls whose failure is an answer. */

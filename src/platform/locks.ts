@@ -1,4 +1,4 @@
-// Locks that belong to an open file description. None of these calls waits.
+// Locks that belong to an open file description. A call waits only if its name says so.
 import { bind } from './libc';
 
 const F_OFD_GETLK = 36;
@@ -46,6 +46,8 @@ export function findConflict(fd: number, lock: RangeLock): RangeLock {
 
 export const setWholeFileLock = (fd: number, type: RangeLock['type']): void =>
   void flock(fd, FLOCK_TYPES[type] | LOCK_NB);
+
+export const waitForWholeFileLock = (fd: number): void => void flock(fd, FLOCK_TYPES.write);
 
 /**
  * Whether no other open file description of the file exists, which is when the kernel grants a write

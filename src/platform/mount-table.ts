@@ -1,5 +1,9 @@
-import { readFileSync } from 'node:fs';
+import { openSync, readFileSync } from 'node:fs';
+import { bind } from './libc';
 import { deviceNumber } from './stat';
+
+const POLLPRI = 2;
+const poll = bind('int poll(void*, ulong, int)');
 
 export interface Mount {
   /** Unique among the present mounts. */
@@ -45,6 +49,22 @@ export function readMountTable(): readonly Mount[] {
   const text = readFileSync('/proc/self/mountinfo', 'latin1');
   if (text !== last.text) last = { text, mounts: parseMountTable(text) };
   return last.mounts;
+}
+
+/** Tells of mounts and unmounts, at far less cost than reading the table. It lasts as long as its thread. */
+export class MountChanges {
+  /** A `struct pollfd`. */
+  private readonly request = Buffer.alloc(8);
+
+  constructor() {
+    this.request.writeInt32LE(openSync('/proc/self/mountinfo', 'r'), 0);
+    this.request.writeInt16LE(POLLPRI, 4);
+  }
+
+  /** Since the last call. */
+  haveHappened(): boolean {
+    return poll.unchecked(this.request, 1, 0) !== 0;
+  }
 }
 
 /** Whether `path` is `dir` or lies below it. Both are absolute and normal. */

@@ -1,4 +1,4 @@
-// statx, whose layout is the same on every processor, and the generation of an inode.
+// statx, whose layout is the same on every processor, the generation of an inode, and the id of a file system.
 import { At } from './at-flags';
 import { bind, cString } from './libc';
 import { STATX_BASIC_STATS, STATX_BTIME } from './statx-mask';
@@ -8,6 +8,7 @@ const MAX_HANDLE_BYTES = 128;
 const PROTECTING_ATTRIBUTES = 0x10 | 0x20 | 0x100000;
 
 const statx = bind('int statx(int, const void*, int, uint, void*)');
+const fstatfs = bind('int fstatfs(int, void*)');
 const nameToHandleAt = bind('int name_to_handle_at(int, const void*, void*, void*, int)');
 
 interface Timespec {
@@ -67,6 +68,16 @@ export function statAt(dir: number, name: string, sync = true): Stat {
     isProtected: (u32(8) & PROTECTING_ATTRIBUTES) !== 0,
     btime: u32(0) & STATX_BTIME ? timespec(80) : undefined,
   };
+}
+
+const fileSystemFacts = Buffer.alloc(128);
+/** Where `f_fsid` is in a 64-bit `struct statfs`. */
+const ID_AT = 56;
+
+/** `magic` stands for the type. Each btrfs subvolume has an `id` of its own. */
+export function fileSystemIdOf(fd: number): { magic: number; id: string } {
+  fstatfs(fd, fileSystemFacts);
+  return { magic: fileSystemFacts.readUInt32LE(0), id: fileSystemFacts.toString('hex', ID_AT, ID_AT + 8) };
 }
 
 const fileHandle = Buffer.alloc(8 + MAX_HANDLE_BYTES);

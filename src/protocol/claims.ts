@@ -1,11 +1,17 @@
 // What lets a change outlive its session. A mount claims its ledger in each session, which shuts out the sessions
 // before it, and gives a ticket to each change that must not happen twice, which the server notes there.
+import { randomBytes } from 'node:crypto';
 import { Reader, type Value, Writer, bool, count, struct, u16 } from './codec';
 import { type EncodedFrame, type Frame, HEADER_BYTES, RequestFlag } from './frame';
 import type { Effect, OperationName } from './operations';
 import { OpenFlag } from './structs';
 
 export const LEDGER_ID_BYTES = 16;
+export const CLIENT_ID_BYTES = 8;
+
+/** The id of a ledger or journal starts with its client's, so that `forgetClient` finds them all. */
+export const newIdOf = (client: string): string =>
+  client + randomBytes(LEDGER_ID_BYTES - CLIENT_ID_BYTES).toString('latin1');
 
 export const ticket = struct({
   /** Its place in the ledger. No two unanswered calls share one. */

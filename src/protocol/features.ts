@@ -22,6 +22,8 @@ export const Feature = {
   introductions: 2048,
   /** The operation `claim`, and the request flag `ticketed`. */
   claims: 4096,
+  /** The operation `forgetClient`. */
+  cleanUp: 8192,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);

@@ -4,9 +4,9 @@ const PACKED = 1n << 52n;
 const HASHED = 1n << 63n;
 
 /** For a file on another file system than the root's, whose files keep their numbers. */
-export function inoOnOtherDevice(device: number, ino: bigint): bigint {
-  if (device < 2 ** 20 && ino < 2n ** 32n) return PACKED | (BigInt(device) << 32n) | ino;
-  return BigInt.asUintN(64, ino ^ (BigInt(device) * 0x9e3779b97f4a7c15n)) | HASHED;
+export function inoOnOtherDisk(disk: number, ino: bigint): bigint {
+  if (disk < 2 ** 20 && ino < 2n ** 32n) return PACKED | (BigInt(disk) << 32n) | ino;
+  return BigInt.asUintN(64, ino ^ (BigInt(disk) * 0x9e3779b97f4a7c15n)) | HASHED;
 }
 
 /** A number for the disk that an exported inode is on. All disks with hashed inode numbers share one. */

@@ -46,6 +46,12 @@ export const LIMITS = {
   /** How long a client may trust what the server watches for it, and what it cannot watch. */
   watchedAgeMs: 30_000,
   unwatchedAgeMs: 1000,
+  /** How much longer than that the server watches, and how often it looks for watches to end. */
+  leaseSlackMs: 5000,
+  /** For how long a client counts a directory as one that others are changing, or that it is changing itself. */
+  latelyMs: 5000,
+  /** What a client has the server watch for programs that hide their watches. A Pi may allow only 8,192 in all. */
+  presumedWatches: 1024,
   /** Longer than the kernel keeps a mapped page dirty. Until then, writes to it move no time. */
   timesReliableAfterMs: 60_000,
   /** Write-back: the steps in one request, those whose receipts the server keeps, and journals that it knows. */

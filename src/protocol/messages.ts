@@ -2,6 +2,7 @@
 import {
   type Codec,
   type Value,
+  appended,
   bool,
   bytes,
   count,
@@ -69,6 +70,8 @@ export const CONTROL = {
       token: bytes,
       /** How many replies and notices of that session have arrived. */
       received: count,
+      /** The client's. Release 0.1.0 does not send it. */
+      release: appended(text),
     }),
   ),
   welcome: message(

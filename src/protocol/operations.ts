@@ -179,6 +179,7 @@ export const OPERATIONS = {
   room: operation(33, 'none', { target }, { ...usage, isReadOnly: bool, timeMs: count }),
   pin: operation(34, 'none', { dirs: list(identity), keep: bool }, { watched: list(bool) }),
   claim: operation(35, 'rewrite', { ledger: bytes, epoch: count, isNew: bool }, {}),
+  forgetClient: operation(36, 'rewrite', { client: bytes }, {}),
 };
 
 export type OperationName = keyof typeof OPERATIONS;

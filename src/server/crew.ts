@@ -1,5 +1,6 @@
 // Keeps a set of workers serving whatever is at the export's path. A worker serves one directory as
 // one account for its whole life, so when either changes, all are replaced, as in a restart.
+import { existsSync } from 'node:fs';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { type Account, findAccount } from '../platform/accounts';
 import { asRoot, changeAccount, isRoot } from '../platform/credentials';
@@ -8,6 +9,7 @@ import { fromBytes } from '../platform/libc';
 import type { Log } from '../platform/log';
 import { type Devices, Registry } from './devices/registry';
 import { SharedRegistry } from './devices/shared-registry';
+import { devicesWithoutKey } from './devices/store';
 import { introductionOf } from './introduction';
 import { type Absence, Location, type Place, isSamePlace } from './location/location';
 import type { ServerOptions } from './types';
@@ -40,7 +42,11 @@ export class Crew {
     const { root, user, key, deviceDirectory, cluster } = options();
     this.root = root;
     this.location = new Location(root, user);
-    if (!key || deviceDirectory === undefined) return;
+    if (deviceDirectory === undefined) return;
+    if (!key) {
+      if (existsSync(deviceDirectory)) log.error(devicesWithoutKey(deviceDirectory));
+      return;
+    }
     this.devices = new (cluster === undefined ? Registry : SharedRegistry)(deviceDirectory, {
       log,
       withStartingRights: (work) => this.withStartingRights(work),

@@ -17,6 +17,8 @@ export interface StateFiles {
   /** The directory for the receipts of write-back, if there is one. */
   receiptsFd?: number | undefined;
   ledgersFd?: number | undefined;
+  /** The directory for the numbers of the disks below the export. Only for a lone server. */
+  disksFd?: number | undefined;
   /** Only in a cluster. */
   seat?: Seat | undefined;
 }
@@ -41,6 +43,8 @@ export interface Outcome {
   error?: ErrorCode | 'gone' | 'superseded' | 'seat lost';
   /** For the log, if the error is a fault in NetFS. */
   fault?: string;
+  /** For the log too, whatever became of the job. */
+  warnings?: string[];
   findings: Findings;
   tookMs: number;
 }

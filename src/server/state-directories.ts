@@ -27,4 +27,5 @@ function openDirectory(name: string, account: Account | undefined): number | und
 export const openOwnState = (account: Account | undefined): StateFiles => ({
   receiptsFd: openDirectory('receipts', account),
   ledgersFd: openDirectory('ledgers', account),
+  disksFd: openDirectory('disks', account),
 });

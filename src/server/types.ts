@@ -21,6 +21,8 @@ export interface SessionStatus {
   address: string;
   /** Null for a client with the shared key, or none. */
   device: string | null;
+  /** Null for 0.1.0, which does not say. */
+  release: string | null;
   connected: boolean;
   openFiles: number;
   requests: number;

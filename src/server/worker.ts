@@ -50,6 +50,7 @@ class Worker implements ExportListener {
     process.umask(0);
     const state = ownState ?? openSharedState(way, readWrite);
     const exported = new Export({ ...state, route: way, landmark, isInCluster }, readWrite, log, this);
+    if (ownState) exported.numberDisksBelow(root);
     // A cluster syncs each write, and keeps its names elsewhere too, so the end of this machine loses nothing.
     const bootId = isInCluster && landmark.inode === undefined ? introduction.files : undefined;
     this.sessions = new SessionTable(exported, route, log, bootId);

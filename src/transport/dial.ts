@@ -1,7 +1,6 @@
 // The client's side of the handshake: TCP, greeting, TLS if there is a key, introduction, hello and welcome.
-import { once } from 'node:events';
-import { type Socket, connect, isIP } from 'node:net';
-import { type Clock, type Timer, systemClock } from '../platform/clock';
+import type { Socket } from 'node:net';
+import { RELEASE } from '../platform/release';
 import { ProtocolError } from '../protocol/errors';
 import { Feature } from '../protocol/features';
 import { type EncodedFrame, type Frame, decodeBody } from '../protocol/frame';
@@ -18,10 +17,11 @@ import { featuresOnOffer } from './compression';
 import { Connection } from './connection';
 import { readGreeting } from './greet';
 import { HangUp } from './hang-up';
+import { type Host, type Network, Reach, noAnswer } from './reach';
 
-export interface Endpoint {
-  server: string;
-  port: number;
+export { type Network, systemNetwork } from './reach';
+
+export interface Endpoint extends Host {
   key: Buffer | undefined;
   compression?: 'auto' | 'off';
   watchEvents?: boolean;
@@ -29,20 +29,6 @@ export interface Endpoint {
 
 export const featuresWantedBy = ({ compression, watchEvents }: Endpoint): number =>
   featuresOnOffer(compression !== 'off') & ~(watchEvents ? 0 : Feature.watchEvents);
-
-/** The outside world as a client meets it. */
-export interface Network {
-  clock: Clock;
-  connect(endpoint: Endpoint): Socket;
-  /** From 0 to 1. It keeps clients from all dialling again at once. */
-  random(): number;
-}
-
-export const systemNetwork: Network = {
-  clock: systemClock,
-  connect: ({ server, port }) => connect({ host: server, port, noDelay: true, autoSelectFamily: true }),
-  random: Math.random,
-};
 
 export interface Resumption {
   route: number;
@@ -91,7 +77,8 @@ function explain(endpoint: Endpoint, error: NodeJS.ErrnoException): DialError {
     return new DialError(`${name} is not a usable NetFS server (${error.message}): check the port`, true);
   }
   if (error.syscall === 'getaddrinfo') {
-    return new DialError(`cannot find host ${endpoint.server}: check the name, or use its IP address`, false);
+    const cure = error.code === 'ENOTFOUND' ? 'check the name' : 'check the name and the DNS server';
+    return new DialError(`cannot find host ${endpoint.server}: ${cure}, or use its IP address`, false);
   }
   if (error.code === 'ECONNREFUSED') {
     return new DialError(`connection refused by ${name}: start netfs_server there, or check the port`, false);
@@ -144,7 +131,13 @@ export function dial<T>(
 ): Promise<T> {
   const versions = { minVersion: PROTOCOL_VERSION, maxVersion: PROTOCOL_VERSION };
   const first = () =>
-    encodeMessage(CONTROL.hello, { ...versions, features: featuresWantedBy(endpoint), token, received });
+    encodeMessage(CONTROL.hello, {
+      ...versions,
+      features: featuresWantedBy(endpoint),
+      token,
+      received,
+      release: RELEASE,
+    });
   let isIntroduced = false;
   const noteIntroduction: OnIntroduced = (introduction) => {
     isIntroduced = introduction !== undefined;
@@ -192,13 +185,6 @@ async function inquire(
   });
 }
 
-/** A name's lookup may be slow, and does not count. */
-async function untilConnected(socket: Socket, host: string, start: () => Timer | undefined): Promise<void> {
-  let timer = isIP(host) ? start() : undefined;
-  socket.once('lookup', () => (timer ??= start()));
-  await once(socket, 'connect').finally(() => timer?.close());
-}
-
 /** Connects, sends the `first` frame, and gives `onAnswer` the server's. */
 export async function converse<T>(
   network: Network,
@@ -208,16 +194,16 @@ export async function converse<T>(
   onAnswer: (connection: Connection, frame: Frame) => T,
 ): Promise<T> {
   const { clock } = network;
-  const socket = network.connect(endpoint);
+  const reach = new Reach(network, endpoint, connectMs);
+  let socket: Socket | undefined;
   const giveUp = (): void => {
-    socket.destroy(new Error('no answer in time'));
+    reach.giveUp();
+    socket?.destroy(noAnswer());
   };
   const timer = clock.setTimeout(giveUp, timeoutMs);
   signal?.addEventListener('abort', giveUp);
   try {
-    await untilConnected(socket, endpoint.server, () =>
-      connectMs === undefined ? undefined : clock.setTimeout(giveUp, connectMs),
-    );
+    socket = await reach.connected;
     socket.write(encodeGreeting({ encrypted: endpoint.key !== undefined, verdict: 'accepted', route }));
     const { verdict, introduces } = await readGreeting(socket);
     if (verdict !== 'accepted') {
@@ -230,7 +216,7 @@ export async function converse<T>(
     timer.refresh();
     return await ask(connection, first(), (frame) => onAnswer(connection, frame));
   } catch (error) {
-    socket.destroy();
+    socket?.destroy();
     throw explain(endpoint, error as Error);
   } finally {
     timer.close();

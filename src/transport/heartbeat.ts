@@ -1,6 +1,14 @@
 import { LIMITS } from '../protocol/limits';
 import type { Connection } from './connection';
 
+/** One beat has been missed, and the next is due. Short enough for `netfs status` to wait for. */
+export const QUIET_AFTER_MS = 2 * LIMITS.heartbeatMs;
+
+/** For how much longer the peer counts as present if nothing more arrives. Zero if it does not. */
+export function msUntilQuiet(connection: Connection | undefined): number {
+  return connection ? Math.max(connection.lastHeard + QUIET_AFTER_MS - connection.clock.now(), 0) : 0;
+}
+
 /** Calls `beat` at each interval, and closes the connection when the peer has been silent too long. */
 export function keepAlive(connection: Connection, silenceMs: number, beat: () => void): void {
   // Counting beats, not time, keeps a pause of this process from looking like the peer's silence.

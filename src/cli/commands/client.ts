@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { mountClient } from '../../client/mount';
-import type { ClientOptions, RunningClient } from '../../client/types';
+import type { ClientOptions, RunningClient, StatusSource } from '../../client/types';
 import { readKeyIfSet } from '../../config/key-file';
 import type { SettingSources } from '../../config/load';
 import { defaultStateDirectory } from '../../config/locations';
@@ -22,7 +22,7 @@ import { mountSummary } from '../status/text';
 
 const NAME = 'netfs_client';
 const LAST_CHANCE_MS = 1000;
-const BACKGROUND_THREADS = 8;
+const BACKGROUND_THREADS = 10;
 
 function clientOptions({
   keyFile,
@@ -46,7 +46,7 @@ function clientOptions({
 }
 
 function reloadTarget(
-  client: RunningClient,
+  mounted: () => RunningClient | undefined,
   sources: SettingSources,
   key: Buffer | undefined,
 ): ReloadTarget<Settings<'client'>> {
@@ -55,7 +55,7 @@ function reloadTarget(
       const found = await readClientSettings(sources);
       return { settings: found.settings, isKeyChanged: found.key !== key?.toString('hex') };
     },
-    apply: ({ readWrite }) => (client.setReadWrite(readWrite) ? ['readWrite'] : []),
+    apply: ({ readWrite }) => (mounted()?.setReadWrite(readWrite) ? ['readWrite'] : []),
   };
 }
 
@@ -86,13 +86,31 @@ export async function runClient(
   process.chdir('/');
 
   const signals = new Signals({ hangUpStops: sources.file === undefined });
-  const mounting = isUnit ? mountAsUnit(options, log, systemd, signals.stop) : mountClient(options, log);
+  let mounted: RunningClient | undefined = undefined;
+  const reloader = new Reloader(
+    sources,
+    settings,
+    reloadTarget(() => mounted, sources, options.key),
+    log,
+  );
+  let isReporting = false;
+  const startReporting = (source: StatusSource): void => {
+    const report = async (): Promise<MountReport> => {
+      await source.refreshStatus();
+      return { role: 'client', ...reloader.report(), ...source.status() };
+    };
+    if (!isReporting) serveStatus(report, log);
+    isReporting = true;
+  };
+  const mounting = isUnit
+    ? mountAsUnit(options, log, systemd, signals.stop, startReporting)
+    : mountClient(options, log, undefined, startReporting);
   const client = await Promise.race([mounting, giveUpWhenStopped(signals)]);
   if (!client) return EXIT.success;
 
-  const reloader = new Reloader(sources, settings, reloadTarget(client, sources, options.key), log);
+  mounted = client;
   signals.onReload(() => reloader.reload());
-  serveStatus((): MountReport => ({ role: 'client', ...reloader.report(), ...client.status() }), log);
+  startReporting(client);
   void signals.stopped.then(() => {
     systemd.stopping(() => Boolean(client.status().writeBack?.changes));
     client.stop();

@@ -20,6 +20,12 @@ netfs_server exports a directory, and netfs_client mounts it. Each has its own -
 
 const SERVER_CONFIG = ['-c, --config <file>', 'for the server that runs with these settings'] as const;
 
+const STATE_DIR = ['--state-dir <dir>', 'also look there for changes that the server lacks'] as const;
+
+interface StateFlag {
+  stateDir?: string;
+}
+
 interface ConfigFlag {
   config?: string;
 }
@@ -96,14 +102,16 @@ export async function runTool(args: string[]): Promise<number> {
     .command('status')
     .description("show this machine's exports, their clients, and its mounts")
     .option('--json', 'print JSON')
-    .action(({ json = false }: { json?: boolean }) => {
-      outcome = (require('./status') as typeof import('./status')).showStatus(json);
+    .option(...STATE_DIR)
+    .action(({ json = false, stateDir }: StateFlag & { json?: boolean }) => {
+      outcome = (require('./status') as typeof import('./status')).showStatus(json, stateDir);
     });
   program
     .command('sync [mountpoints...]')
     .description('wait until the server has every change (default: of all mounts)')
-    .action((mountPoints: string[]) => {
-      outcome = (require('./sync') as typeof import('./sync')).syncMounts(mountPoints);
+    .option(...STATE_DIR)
+    .action((mountPoints: string[], { stateDir }: StateFlag) => {
+      outcome = (require('./sync') as typeof import('./sync')).syncMounts(mountPoints, stateDir);
     });
   program
     .command('doctor [files...]')
@@ -111,8 +119,13 @@ export async function runTool(args: string[]): Promise<number> {
     .option('--server <host>', 'try this server in place of the settings files')
     .option('--port <port>', 'its port (default: 5555)')
     .option('--key-file <file>', 'its key')
-    .action((files: string[], flags: DoctorFlags) => {
-      outcome = (require('./doctor/doctor') as typeof import('./doctor/doctor')).runDoctor(files, flags);
+    .option(...STATE_DIR)
+    .action((files: string[], { stateDir, ...flags }: DoctorFlags & StateFlag) => {
+      outcome = (require('./doctor/doctor') as typeof import('./doctor/doctor')).runDoctor(
+        files,
+        flags,
+        stateDir,
+      );
     });
 
   if (args.length === 0) {

@@ -10,6 +10,7 @@ import { isWithin } from '../../platform/mount-table';
 import { printable } from '../../platform/printable';
 import { getXattrInBackground } from '../../platform/xattrs';
 import { EXIT, printError } from '../run';
+import { type Located, findLeftovers, keptBy, leftoversOf } from '../status/leftovers';
 import { netfsMounts } from '../status/mounts';
 import { type MountReport, collectReports } from '../status/reports';
 import { backlogText } from '../status/text';
@@ -25,29 +26,43 @@ async function reportOn(mountPoint: string): Promise<MountReport | undefined> {
   return (await collectReports()).mounts.findLast((mount) => mount.mountPoint === mountPoint);
 }
 
-async function mountPointOf(given: string, known: string[]): Promise<string> {
+const isMounted = (mountPoint: string): boolean =>
+  netfsMounts().some((mount) => mount.mountPoint === mountPoint);
+
+async function mountPointOf(given: string, known: string[], takesAny: boolean): Promise<string> {
   const path = absolutePath(given);
   // The last step is tried without a look at it first, since a mount that is dead or another user's allows none.
   const direct = join(await realpath(dirname(path)).catch(() => dirname(path)), basename(path));
   const real = known.includes(direct) ? direct : await realpath(path).catch(() => direct);
   const [mountPoint] = known.filter((each) => isWithin(real, each)).sort((a, b) => b.length - a.length);
-  if (mountPoint === undefined)
+  if (mountPoint === undefined && !takesAny)
     throw new Failure(`${given} is not on a NetFS mount. See netfs status`, 'usage');
-  return mountPoint;
+  return mountPoint ?? real;
 }
 
-/** For a mount that this user cannot enter, or that is gone while its client still delivers. */
-async function watchStatus(mountPoint: string): Promise<Outcome> {
-  let writeBack = (await reportOn(mountPoint))?.writeBack;
-  const last = (writeBack?.delivered ?? 0) + (writeBack?.changes ?? 0);
-  while (writeBack && writeBack.delivered < last) {
+/** Undefined once its client has ended. One that is only slow to answer is asked again. */
+async function reportAgain({ pid }: MountReport): Promise<MountReport | undefined> {
+  for (;;) {
     await sleep(LOOK_EVERY_MS);
-    writeBack = (await reportOn(mountPoint))?.writeBack;
-    if (!writeBack)
-      throw new Failure(`the client of ${mountPoint} has ended with changes undelivered: mount it again`);
+    const { mounts, silentPids } = await collectReports();
+    if (!silentPids.includes(pid)) return mounts.find((mount) => mount.pid === pid);
   }
-  const count = writeBack?.unreported ?? 0;
-  return { count, refusals: count > 0 ? (writeBack?.refusals.slice(-count) ?? []) : [] };
+}
+
+/**
+ * For a mount that this user cannot enter, or that is gone while its client still delivers. If the client ends
+ * meanwhile, its `stateDir` tells the rest.
+ */
+async function watchStatus(mountPoint: string): Promise<Outcome> {
+  let report = await reportOn(mountPoint);
+  if (!report && isMounted(mountPoint))
+    throw new Failure(
+      `the client of ${mountPoint} does not answer, so it may hold changes. See netfs status`,
+    );
+  const last = (report?.writeBack?.delivered ?? 0) + (report?.writeBack?.changes ?? 0);
+  while (report?.writeBack && report.writeBack.delivered < last) report = await reportAgain(report);
+  const { unreported: count = 0, refusals = [] } = report?.writeBack ?? {};
+  return { count, refusals: count > 0 ? refusals.slice(-count) : [] };
 }
 
 async function askMount(mountPoint: string): Promise<Outcome> {
@@ -76,18 +91,28 @@ async function showProgress(mountPoint: string, ended: AbortSignal): Promise<voi
     await sleep(LOOK_EVERY_MS);
     const { writeBack, linkProblem } = (await reportOn(mountPoint)) ?? {};
     if (ended.aborted || !writeBack) continue;
-    const line = `${mountPoint}: ${backlogText(writeBack)}${linkProblem ? `; ${linkProblem}` : ''}`;
+    const problem = linkProblem ?? (writeBack.changes > 0 ? writeBack.problem : null);
+    const line = `${mountPoint}: ${backlogText(writeBack)}${problem ? `; ${problem}` : ''}`;
     if (process.stderr.isTTY)
       process.stderr.write(CLEAR_LINE + printable(line).slice(0, (process.stderr.columns || 80) - 1));
-    else if (linkProblem && !hasWarned) printError(NAME, `${line}; still waiting`);
-    hasWarned ||= Boolean(linkProblem);
+    else if (problem && !hasWarned) printError(NAME, `${line}; still waiting`);
+    hasWarned ||= Boolean(problem);
   }
 }
 
-async function syncOne(mountPoint: string, isMounted: boolean): Promise<boolean> {
+/** A client delivers the changes of earlier mounts before it makes its own. */
+async function deliver(mountPoint: string, clients: MountReport[]): Promise<Outcome> {
+  for (const client of clients.filter((each) => each.mountPoint === mountPoint)) {
+    let report: MountReport | undefined = client;
+    while (report?.starting) report = await reportAgain(report);
+  }
+  return isMounted(mountPoint) ? askMount(mountPoint) : watchStatus(mountPoint);
+}
+
+async function syncOne(mountPoint: string, clients: MountReport[]): Promise<boolean> {
   const ended = new AbortController();
   void showProgress(mountPoint, ended.signal);
-  const { count, refusals } = await (isMounted ? askMount : watchStatus)(mountPoint).finally(() => {
+  const { count, refusals } = await deliver(mountPoint, clients).finally(() => {
     ended.abort();
     if (process.stderr.isTTY) process.stderr.write(CLEAR_LINE);
   });
@@ -97,20 +122,41 @@ async function syncOne(mountPoint: string, isMounted: boolean): Promise<boolean>
   return count === 0;
 }
 
-export async function syncMounts(given: string[]): Promise<number> {
+/** A refusal that a sync has named fails no later one while its client runs. It is not passed over in silence. */
+function remindOfRescues(report: MountReport | undefined): void {
+  const [first, ...others] = report ? keptBy(report) : [];
+  const more = others.length > 0 ? `, and ${others.length} more: see netfs status` : '';
+  if (first) printError(NAME, `nothing new was refused. Still kept from before: ${first.keptAs}${more}`);
+}
+
+const lineOf = ({ kind, mountPoint, message }: Located): string =>
+  mountPoint === null || kind === 'undelivered' ? message : `${mountPoint}: ${message}`;
+
+export async function syncMounts(given: string[], stateDir: string | undefined): Promise<number> {
   const mounted = netfsMounts().map(({ mountPoint }) => mountPoint);
-  const known = [
-    ...new Set([...mounted, ...(await collectReports()).mounts.map(({ mountPoint }) => mountPoint)]),
-  ];
-  const chosen =
-    given.length === 0 ? known : await Promise.all(given.map((path) => mountPointOf(path, known)));
-  let status: number = EXIT.success;
-  for (const mountPoint of new Set(chosen)) {
-    const isGood = await syncOne(mountPoint, mounted.includes(mountPoint)).catch((error: unknown) => {
+  const before = (await collectReports()).mounts;
+  const running = [...new Set([...mounted, ...before.map(({ mountPoint }) => mountPoint)])];
+  const left = findLeftovers(before, { stateDir });
+  const known = [...running, ...left.flatMap(({ mountPoint }) => mountPoint ?? [])];
+  // What cannot be read may be of any mount point.
+  const takesAny = left.some(({ mountPoint }) => mountPoint === null);
+  const chosen = new Set(await Promise.all(given.map((path) => mountPointOf(path, known, takesAny))));
+  const good: string[] = [];
+  const toWaitFor = running.filter((mountPoint) => chosen.size === 0 || chosen.has(mountPoint));
+  for (const mountPoint of toWaitFor) {
+    const isGood = await syncOne(mountPoint, before).catch((error: unknown) => {
       if (!(error instanceof Failure)) throw error;
       printError(NAME, error.message);
     });
-    if (!isGood) status = EXIT.runtime;
+    if (isGood) good.push(mountPoint);
   }
-  return status;
+
+  const { mounts } = await collectReports();
+  const reportOf = (mountPoint: string) => mounts.findLast((mount) => mount.mountPoint === mountPoint);
+  const all = toWaitFor.length > 0 ? findLeftovers(mounts, { stateDir, earlier: before }) : left;
+  const lacking =
+    chosen.size === 0 ? all : [...chosen].flatMap((each) => leftoversOf(each, reportOf(each), all));
+  for (const leftover of new Set(lacking)) printError(NAME, lineOf(leftover));
+  for (const mountPoint of good) remindOfRescues(reportOf(mountPoint));
+  return good.length === toWaitFor.length && lacking.length === 0 ? EXIT.success : EXIT.runtime;
 }

@@ -3,6 +3,7 @@
 import { fork } from 'node:child_process';
 import { join } from 'node:path';
 import type { MountPlan } from '../arguments/mount-plan';
+import { orderForShutdown } from './shutdown-order';
 
 const CHILD = join(__dirname, '..', 'bin', 'background-client.js');
 
@@ -20,13 +21,17 @@ export function mountInBackground(plan: () => MountPlan): Promise<number> {
     process.on(signal, () => child.kill('SIGTERM'));
 
   return new Promise((resolve, reject) => {
-    // One more turn of the event loop shows what the child printed just before.
-    child.on('message', () => setImmediate(resolve, 0));
+    // If this throws, the child ends as its channel closes.
+    const planned = plan();
+    child.on('message', () => {
+      if (child.pid !== undefined) orderForShutdown(child.pid, planned.settings.mountPoint);
+      // One more turn of the event loop shows what the child printed just before.
+      setImmediate(resolve, 0);
+    });
     child.on('error', reject).on('close', (status, signal) => {
       if (signal) process.stderr.write(`netfs_client: ended by ${signal} before the mount was ready\n`);
       resolve(child.killed ? 1 : (status ?? 1));
     });
-    // If this throws, the child ends as its channel closes.
-    child.send(plan(), () => {});
+    child.send(planned, () => {});
   });
 }

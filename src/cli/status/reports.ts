@@ -33,6 +33,21 @@ const writeBack = z.object({
   refusals: z.array(
     z.object({ path: z.string(), error: z.string(), keptAs: z.string().nullable(), message: z.string() }),
   ),
+  problem: z.string().nullable().default(null),
+});
+const state = z.object({
+  directory: z.string(),
+  journals: z.array(z.string()),
+  held: z.array(z.string()),
+  leftovers: z.array(
+    z.object({
+      kind: z.enum(['undelivered', 'damaged', 'unreadable', 'rescued', 'refused']),
+      path: z.string(),
+      mountPoint: z.string().nullable(),
+      changes: z.number(),
+      message: z.string(),
+    }),
+  ),
 });
 
 const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role', [
@@ -50,6 +65,7 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
       z.object({
         address: z.string(),
         device: z.string().nullable().default(null),
+        release: z.string().nullable().default(null),
         connected: z.boolean(),
         ...activity,
       }),
@@ -60,6 +76,8 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
     mountPoint: z.string(),
     server: z.string(),
     address: z.string().default(''),
+    serverRelease: z.string().nullable().default(null),
+    starting: z.string().nullable().default(null),
     cluster: z.string().nullable().default(null),
     path: z.string().default(''),
     hidesFiles: z.boolean().default(false),
@@ -78,6 +96,7 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
       .nullable()
       .default(null),
     writeBack: writeBack.nullable().default(null),
+    state: state.nullable().default(null),
     watchEvents: z
       .object({
         problem: z.string().nullable(),
@@ -85,6 +104,7 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
         polled: z.number(),
         told: z.number(),
         failed: z.number(),
+        hiddenPrograms: z.array(z.string()).default([]),
       })
       .nullable()
       .default(null),

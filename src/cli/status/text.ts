@@ -1,10 +1,19 @@
 // Status in words, for systemd's status line and for `netfs status`.
-import type { HitCount, MountStatus, WriteBackStatus } from '../../client/types';
+import type { HitCount, Leftover, MountStatus, WriteBackStatus } from '../../client/types';
+import { localTime } from '../../platform/time-text';
 import { type ServerStatus, type SessionStatus, clientName } from '../../server/types';
 import { endpointName, sourceName } from '../../transport/dial';
+import { keptBy } from './leftovers';
 import type { MountReport, ProcessReport, ServerReport } from './reports';
 
 const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
+const LEFTOVER_LABELS: Record<Leftover['kind'], string> = {
+  undelivered: 'stranded',
+  damaged: 'damaged',
+  unreadable: 'unknown',
+  rescued: 'rescued',
+  refused: 'refused',
+};
 
 function size(bytes: number): string {
   const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), UNITS.length - 1);
@@ -18,11 +27,6 @@ const fieldIfAny = (label: string, text: string | null) => (text ? [field(label,
 
 export function mode({ readWrite, encrypted }: { readWrite: boolean; encrypted: boolean }): string {
   return `${readWrite ? 'read-write' : 'read-only'}, ${encrypted ? 'encrypted' : 'not encrypted'}`;
-}
-
-export function localTime(iso: string): string {
-  // Swedish has the order of ISO 8601.
-  return new Date(iso).toLocaleString('sv');
 }
 
 function link(status: MountStatus): string {
@@ -57,32 +61,38 @@ function diskCacheFields({ diskCache }: MountStatus): string[] {
   ];
 }
 
-export function backlogText({ changes, bytes }: WriteBackStatus): string {
-  return changes === 0
-    ? 'the server has every change'
-    : `${count(changes, 'change')} (${size(bytes)}) still to deliver`;
-}
+export const backlogText = ({ changes, bytes }: WriteBackStatus): string =>
+  changes === 0 ? 'nothing is on its way' : `${count(changes, 'change')} (${size(bytes)}) still to deliver`;
 
-function writeBackFields({ writeBack }: MountStatus): string[] {
-  if (!writeBack) return [];
-  const { refused, refusals } = writeBack;
+export const leftoverFields = (leftovers: Leftover[]): string[] =>
+  leftovers.map(({ kind, message }) => field(LEFTOVER_LABELS[kind], message));
+
+function writeBackFields(status: MountStatus, leftovers: Leftover[]): string[] {
+  const { writeBack, starting } = status;
+  if (!writeBack) return leftoverFields(leftovers);
+  const { changes, refused, unreported, refusals, problem } = writeBack;
   const unlisted = refused - refusals.length;
+  const lacksNothing = changes + unreported + leftovers.length + keptBy(status).length === 0 && !starting;
   return [
-    field('backlog', backlogText(writeBack)),
+    field('backlog', lacksNothing ? 'the server has every change' : backlogText(writeBack)),
+    ...fieldIfAny('', problem),
     ...(unlisted > 0 ? [field('refused', `${count(unlisted, 'earlier change')}: see the log`)] : []),
     ...refusals.map(({ message }) => field('refused', message)),
+    ...leftoverFields(leftovers),
   ];
 }
 
 function watchFields({ watchEvents }: MountStatus): string[] {
   if (!watchEvents) return [];
-  const { problem, watched, polled, told, failed } = watchEvents;
+  const { problem, watched, polled, told, failed, hiddenPrograms = [] } = watchEvents;
+  const hidden = `cannot see what these watch, so changes to all files in use are told: ${hiddenPrograms.join(', ')}`;
   const polling = `the server cannot report changes in ${polled} of the directories, so events there come late`;
   return [
     field(
       'events',
       `${count(watched, 'file')} watched, ${count(told, 'change')} told${failed > 0 ? `, ${failed} not` : ''}`,
     ),
+    ...fieldIfAny('', hiddenPrograms.length > 0 ? hidden : null),
     ...fieldIfAny('', problem),
     ...fieldIfAny('', polled > 0 ? polling : null),
   ];
@@ -118,7 +128,8 @@ export function mountSummary(status: MountStatus): string {
 export function serverLines(report: ServerReport): string[] {
   const addresses = report.addresses.map((server) => endpointName({ server, port: report.port }));
   const clients = report.clients.map(
-    (client) => `${clientName(client)}, ${client.connected ? 'connected' : 'away'}, ${traffic(client)}`,
+    (client) =>
+      `${clientName(client)}, ${client.connected ? 'connected' : 'away'}, ${traffic(client)}, NetFS ${client.release ?? '0.1.0'}`,
   );
   return [
     `Export ${report.root}`,
@@ -134,12 +145,14 @@ export function serverLines(report: ServerReport): string[] {
   ];
 }
 
-export function mountLines(report: MountReport): string[] {
+export function mountLines(report: MountReport, leftovers: Leftover[]): string[] {
   const { bytes, limit, metadata, data } = report.cache;
   const lacking = report.missingFeatures.join(', ');
   return [
     `Mount ${report.mountPoint}`,
+    ...fieldIfAny('starting', report.starting && `not mounted yet: ${report.starting}`),
     field('server', `${sourceName(report)}${fallbackInUse(report)}`),
+    ...fieldIfAny('release', report.serverRelease && `the server runs NetFS ${report.serverRelease}`),
     ...fieldIfAny('cluster', report.cluster),
     ...fieldIfAny(
       'warning',
@@ -152,7 +165,7 @@ export function mountLines(report: MountReport): string[] {
     field('traffic', traffic(report)),
     field('cache', `${size(bytes)} of ${size(limit)}; metadata ${hitRate(metadata)}; data ${hitRate(data)}`),
     ...diskCacheFields(report),
-    ...writeBackFields(report),
+    ...writeBackFields(report, leftovers),
     ...watchFields(report),
     ...processFields(report),
   ];

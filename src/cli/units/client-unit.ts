@@ -3,7 +3,7 @@
 // The trade-off: neither a boot nor `systemctl start` waits long for the server. The unit then counts as started,
 // and the mount comes late.
 import { mountClient } from '../../client/mount';
-import type { ClientOptions, RunningClient } from '../../client/types';
+import type { ClientOptions, OnDelay, RunningClient } from '../../client/types';
 import type { Log } from '../../platform/log';
 import type { ServiceManager } from '../../platform/systemd';
 import { endpointName } from '../../transport/dial';
@@ -17,6 +17,7 @@ export async function mountAsUnit(
   log: Log,
   systemd: ServiceManager,
   stop: AbortSignal,
+  onDelay: OnDelay,
 ): Promise<RunningClient | undefined> {
   let status = 'starting';
   systemd.setStatus(status);
@@ -32,7 +33,7 @@ export async function mountAsUnit(
     void systemd.ready(() => status);
   }, FIRST_WAIT_MS);
   try {
-    const client = await mountClient(options, log, { signal: stop, onProblem });
+    const client = await mountClient(options, log, { signal: stop, onProblem }, onDelay);
     await recordMount(options.mountPoint);
     return client;
   } catch (error) {

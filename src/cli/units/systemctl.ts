@@ -1,6 +1,6 @@
 // What systemd says of NetFS's units, and enabling them.
 import { spawnSync } from 'node:child_process';
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { SYSTEM_SETTINGS, tomlFilesIn } from '../../config/locations';
 import type { Role } from '../../config/settings';
@@ -27,7 +27,18 @@ const hasSystemd = (): boolean => existsSync('/run/systemd/system');
 const systemctl = (args: string[], timeout?: number) =>
   spawnSync('systemctl', ['--no-ask-password', ...args], { encoding: 'utf8', timeout });
 
-export const isInUse = ({ isEnabled, state }: Unit): boolean => isEnabled || state !== 'inactive';
+/** False for settings that this user may not look at. */
+export function lacksSettings({ file }: Unit): boolean {
+  try {
+    return statSync(file, { throwIfNoEntry: false }) === undefined;
+  } catch {
+    return false;
+  }
+}
+
+/** systemd remembers a failure until the next boot, even of a unit that has since been disabled and lost its settings. */
+export const isInUse = (unit: Unit): boolean =>
+  unit.isEnabled || (unit.state === 'failed' ? !lacksSettings(unit) : unit.state !== 'inactive');
 
 export function unitFor(role: Role, file: string): string {
   const name = basename(file, '.toml');

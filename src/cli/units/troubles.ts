@@ -1,7 +1,7 @@
 // The units that should be serving or mounted, and are not.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Reports } from '../status/reports';
-import { type Unit, isInUse, listUnits } from './systemctl';
+import { type Unit, isInUse, lacksSettings, listUnits } from './systemctl';
 
 const STARTING_CHECKS = 10;
 const CHECK_MS = 200;
@@ -17,9 +17,14 @@ export interface Trouble {
 const isSilentlyStarting = ({ state, pid, statusText }: Unit): boolean =>
   state === 'activating' && pid !== 0 && /^(starting)?$/.test(statusText);
 
-function troubleOf({ name, file, state, statusText, result, pid }: Unit): Trouble {
+function troubleOf(unit: Unit): Trouble {
+  const { name, file, state, statusText, result, pid } = unit;
   const about = { unit: name, configFile: file };
   const start = `sudo systemctl restart ${name}`;
+  if ((state === 'inactive' || state === 'failed') && lacksSettings(unit)) {
+    const problem = `it is enabled, and ${file} is gone. Put that back, or run: sudo systemctl disable ${name}`;
+    return { ...about, state: state === 'failed' ? 'failed' : 'stopped', problem };
+  }
   if (state === 'inactive')
     return { ...about, state: 'stopped', problem: `it is enabled and not running. Run: ${start}` };
   if (pid !== 0) return { ...about, state: 'waiting', problem: statusText || 'starting' };
@@ -29,6 +34,9 @@ function troubleOf({ name, file, state, statusText, result, pid }: Unit): Troubl
   if (state !== 'failed') return { ...about, state: 'retrying', problem: cause };
   return { ...about, state: 'failed', problem: `${cause}. Then run: ${start}` };
 }
+
+/** For a line that has the state already. */
+export const causeOf = ({ problem }: Trouble): string => problem.replace(/^waiting for /, '');
 
 export async function findTroubles({ servers, mounts, silentPids }: Reports): Promise<Trouble[]> {
   const known = new Set([...[...servers, ...mounts].map(({ pid }) => pid), ...silentPids]);

@@ -13,11 +13,6 @@ export class KernelCopies {
     private readonly trust: Trust,
   ) {}
 
-  /** Later nodes have higher numbers. */
-  get newestId(): number {
-    return this.tree.newestId;
-  }
-
   find(id: number): Node | undefined {
     return this.tree.findInKernel(id);
   }

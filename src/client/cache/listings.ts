@@ -7,6 +7,8 @@ import { PackedNames } from './packed-names';
 import { type Tree, rejectImpossibleName } from './tree';
 import type { ListingStart, Trust } from './trust';
 
+const STEPS_UP_PER_USE = 16;
+
 /** Carried from one page of a listing to the next. */
 export interface ListingProgress {
   readonly start: ListingStart;
@@ -16,6 +18,10 @@ export interface ListingProgress {
 }
 
 export class Listings {
+  /** Directories above those in use, which were put last in line within the last few uses. */
+  private readonly justUsed = new Set<Node>();
+  private usesOfJustUsed = 0;
+
   constructor(
     private readonly tree: Tree,
     private readonly trust: Trust,
@@ -101,9 +107,20 @@ export class Listings {
     tree.onGrown(dir);
   }
 
-  /** Puts it, and the directories above it, last in line for eviction. */
+  /**
+   * Puts it, and the directories above it, last in line for eviction. In a deep tree the way up is shared by
+   * several uses, or a walk would take time by the square of the depth.
+   */
   onUsed(dir: Node): void {
-    for (let step: Node | undefined = dir; step; step = step.parent) this.budget.charge(step);
+    const { justUsed } = this;
+    this.budget.charge(dir);
+    for (let above = dir.parent; above && !justUsed.has(above); above = above.parent) {
+      this.budget.charge(above);
+      justUsed.add(above);
+    }
+    if (++this.usesOfJustUsed * STEPS_UP_PER_USE < justUsed.size) return;
+    justUsed.clear();
+    this.usesOfJustUsed = 0;
   }
 
   /** The names as they were last heard of. */

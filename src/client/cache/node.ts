@@ -186,6 +186,7 @@ export class Node {
   }
 
   contains(other: Node): boolean {
+    if (!this.directory?.entries.size) return other === this;
     for (let above: Node | undefined = other; above; above = above.parent) if (above === this) return true;
     return false;
   }

@@ -79,10 +79,6 @@ export class Tree {
     this.shown = new ShownTable(Math.max(budget.limit / ENTRY_BYTES, LEAST_SHOWN_FILES));
   }
 
-  get newestId(): number {
-    return this.nextId - 1;
-  }
-
   findInKernel(id: number): Node | undefined {
     return this.inKernel.get(id);
   }
@@ -199,12 +195,7 @@ export class Tree {
   }
 
   remove(entry: Entry): void {
-    if (entry.pendingStep !== 0) return;
-    // A reply may be about to hand it to the kernel, and no notice would find it there.
-    this.trust.expireName(entry);
-    this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
-    directoryOf(entry.parent).entries.delete(entry.name);
-    const node = this.unlink(entry);
+    const node = this.takeOut(entry);
     if (node) this.collect(node);
   }
 
@@ -231,17 +222,28 @@ export class Tree {
     if (this.byIno.get(node.attr.ino) === node) this.byIno.delete(node.attr.ino);
   }
 
-  /** Lets go of the node if nothing refers to it. */
-  collect(node: Node): void {
-    if (node.kernelReferences > 0 || node.entries.length > 0 || node.openCount > 0 || node.pendingStep !== 0)
-      return;
-    this.retire(node);
-    this.budget.release(node);
-    node.forgetData();
-    if (!node.directory) return;
-    this.trust.expireListing(node.directory);
-    node.directory.packed = undefined;
-    for (const entry of node.directory.entries.values()) this.remove(entry);
+  /** Lets go of the node if nothing refers to it. It does not recurse, since a tree can be deeper than the stack. */
+  collect(top: Node): void {
+    const nodes = [top];
+    for (let node; (node = nodes.pop());) {
+      if (
+        node.kernelReferences > 0 ||
+        node.entries.length > 0 ||
+        node.openCount > 0 ||
+        node.pendingStep !== 0
+      )
+        continue;
+      this.retire(node);
+      this.budget.release(node);
+      node.forgetData();
+      if (!node.directory) continue;
+      this.trust.expireListing(node.directory);
+      node.directory.packed = undefined;
+      for (const entry of node.directory.entries.values()) {
+        const child = this.takeOut(entry);
+        if (child) nodes.push(child);
+      }
+    }
   }
 
   /** Names that the kernel holds stay until it forgets them, which dropping them there brings about. */
@@ -270,6 +272,16 @@ export class Tree {
       directory.trimmedSize = entries.size;
     }
     this.budget.charge(dir);
+  }
+
+  /** Returns the node that has lost the name. */
+  private takeOut(entry: Entry): Node | undefined {
+    if (entry.pendingStep !== 0) return undefined;
+    // A reply may be about to hand it to the kernel, and no notice would find it there.
+    this.trust.expireName(entry);
+    this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
+    directoryOf(entry.parent).entries.delete(entry.name);
+    return this.unlink(entry);
   }
 
   private evictEntry(entry: Entry): void {

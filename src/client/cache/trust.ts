@@ -20,8 +20,6 @@ import type { KernelCache, KernelPages } from '../kernel-cache';
 import { type Directory, type Entry, type Node, type Place, ROOT_ID, directoryOf } from './node';
 
 const VOLATILE_MS = 2000;
-/** For how long a directory counts as one that others are changing, or that this mount is. */
-const LATELY_MS = 5000;
 /** A file that others write twice within this time counts as shared for as long. */
 const SHARED_MS = 1000;
 const SAME_WRITE_MS = 30;
@@ -380,11 +378,11 @@ export class Trust {
   onNameChangedHere(entry: Entry): void {
     this.renewName(entry);
     this.onChangedHere(entry.parent);
-    entry.changedHereUntil = this.clock.now() + LATELY_MS;
+    entry.changedHereUntil = this.clock.now() + LIMITS.latelyMs;
   }
 
   onChangedHere({ directory }: Node): void {
-    if (directory) directory.changedHereUntil = this.clock.now() + LATELY_MS;
+    if (directory) directory.changedHereUntil = this.clock.now() + LIMITS.latelyMs;
   }
 
   isChangedHere(dir: Node): boolean {
@@ -395,7 +393,7 @@ export class Trust {
     return entry.changedHereUntil > this.clock.now();
   }
 
-  markBusy(dir: Node, forMs = LATELY_MS): void {
+  markBusy(dir: Node, forMs: number = LIMITS.latelyMs): void {
     const directory = directoryOf(dir);
     directory.busyUntil = Math.max(directory.busyUntil, this.clock.now() + forMs);
   }

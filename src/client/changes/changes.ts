@@ -4,27 +4,44 @@
 // The trade-off: a change waits for the server, so its result is exact and costs a round trip. Only
 // writes, and some changes to a file that is still being written, return sooner and report errors late.
 // With `writeBack`, most changes do: see write-back/.
-import type { Clock } from '../../platform/clock';
+import type { Clock, Timer } from '../../platform/clock';
 import type { Log } from '../../platform/log';
+import { newIdOf } from '../../protocol/claims';
 import type { Owner } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
 import type { State } from '../journal/journal';
 import type { Remote } from '../remote/remote';
 import { Window } from '../remote/window';
 import { AttributeChanges } from './attribute-changes';
+import { Farewell } from './farewell';
 import { KnownSuccesses } from './known-successes';
 import { NameChanges } from './name-changes';
 import { PendingWrites } from './pending-writes';
 import { Sender } from './sender';
 import { Turns } from './turns';
-import { type Origin, Recovery } from './write-back/recovery';
+import type { Backlog } from './write-back/backlog';
+import { type Origin, Recovery, rootOf } from './write-back/recovery';
 import { Refusals } from './write-back/refusals';
-import { WriteBack } from './write-back/write-back';
+import { WriteBack, noJournal } from './write-back/write-back';
 import { Writer } from './writer';
 
 export { NO_CHANGES } from './attribute-changes';
 export { rootOf } from './write-back/recovery';
 export type { Creation } from './name-changes';
+
+const JOURNAL_RETRY_MS = 3000;
+
+export interface Start {
+  state: State;
+  origin: Origin;
+  /** What the ids of this client's journal and ledgers start with. */
+  client: string;
+  /** As the server has introduced them. */
+  files: string | undefined;
+  writesBack: boolean;
+  /** Hears why the mount will take a while. */
+  onDelay: (reason: string) => void;
+}
 
 export class Changes {
   readonly names: NameChanges;
@@ -33,6 +50,11 @@ export class Changes {
   readonly turns: Turns;
   private readonly sender: Sender;
   private recovery: Recovery | undefined;
+  private farewell: Farewell | undefined;
+  /** `stateDir` has been full since the start. */
+  private lacksJournal = false;
+  private journalRetry: Timer | undefined;
+  private otherFiles: string | undefined;
   private account: Owner = { uid: 0, gid: 0 };
 
   constructor(
@@ -53,24 +75,61 @@ export class Changes {
   }
 
   /** Delivers what earlier mounts have left in `state`, and then starts a journal if `writesBack`. */
-  async startWith(state: State, origin: Origin, writesBack: boolean): Promise<void> {
+  async startWith({ state, origin, client, files, writesBack, onDelay }: Start): Promise<void> {
     const { cache, remote, sender, clock, log, turns } = this;
-    const route = { sender, link: remote.link, window: new Window(remote.link, clock), clock };
+    const route = { sender, link: remote.link, window: new Window(remote.link, clock), clock, log };
     const refusals = new Refusals(state, clock, log);
-    this.recovery = new Recovery(remote, route, refusals, log);
+    turns.refusals = refusals;
+    this.recovery = new Recovery(remote, route, refusals, onDelay);
     if (await this.recovery.run(state, origin)) cache.notices.invalidateEverything();
-    if (writesBack || refusals.count > 0) turns.refusals = refusals;
+    if (!writesBack && refusals.count === 0) turns.refusals = undefined;
+    this.farewell = files === undefined ? undefined : new Farewell(state, client, files, remote, sender);
+    await this.farewell?.beginIfWritable();
     if (!writesBack) return;
-    const writeBack = new WriteBack(cache, remote, route, refusals, state.startJournal(origin), log);
-    turns.writeBack = writeBack;
-    remote.untilAnswered = (step) => writeBack.untilAnswered(step);
-    writeBack.onNewSession(this.account, undefined);
-    await writeBack.server.start();
+    const start = async (): Promise<void> => {
+      const root = this.otherFiles === undefined ? origin.root : rootOf('', this.otherFiles);
+      const journal = state.startJournal(newIdOf(client), { ...origin, root });
+      this.lacksJournal = !journal;
+      if (!journal) return;
+      const writeBack = new WriteBack(cache, remote, route, refusals, journal);
+      turns.writeBack = writeBack;
+      remote.untilAnswered = (step) => writeBack.untilAnswered(step);
+      const ready = Promise.all([writeBack.server.start(), writeBack.reservation.makeIfDue()]);
+      writeBack.onNewSession(this.account, undefined);
+      await ready;
+    };
+    await start();
+    if (!this.lacksJournal) return;
+    log.warn(noJournal('ENOSPC'));
+    this.journalRetry = clock.setInterval(() => {
+      if (this.lacksJournal) start().catch((error: Error) => log.debug(error.message));
+      else this.journalRetry?.close();
+    }, JOURNAL_RETRY_MS);
+    this.journalRetry.unref();
+  }
+
+  /** Removes what this client no longer needs, at both ends. The server's part ends at `deadline`. */
+  async end(deadline: Promise<unknown>): Promise<void> {
+    this.journalRetry?.close();
+    await this.turns.refusals?.whenRescued;
+    if ((await this.turns.writeBack?.end(deadline)) !== false) this.farewell?.end();
+  }
+
+  /** Before the mount is made, it is that of an earlier mount. */
+  get backlog(): Backlog | undefined {
+    return this.turns.writeBack?.backlog ?? this.recovery?.backlog;
+  }
+
+  /** Why changes wait for the server in spite of `writeBack`, with the cure. */
+  get writeBackProblem(): string | null {
+    if (this.lacksJournal) return noJournal('ENOSPC');
+    return this.turns.writeBack?.problem ?? this.recovery?.problem ?? null;
   }
 
   /** `account` is the one that the server accesses files as. `otherFiles` is set if it exports another directory now. */
   onNewSession(account: Owner, otherFiles: string | undefined): void {
     this.account = account;
+    if (otherFiles !== undefined) this.otherFiles = otherFiles;
     this.recovery?.onNewSession(otherFiles !== undefined);
     this.turns.writeBack?.onNewSession(account, otherFiles);
   }
@@ -94,6 +153,8 @@ export class Changes {
     this.sender.readWrite = readWrite;
     // Write bits appear or vanish.
     this.cache.kernel.dropAllAttributes();
+    void this.farewell?.beginIfWritable();
+    void this.turns.writeBack?.reservation.makeIfDue();
   }
 
   /** For calls that must fail with EROFS before anything else is tried. */

@@ -57,9 +57,9 @@ export class Sender {
     return this.remote.callPatiently('deliver', request, apply);
   }
 
-  /** If it fails, the server only keeps a small file for longer. */
-  endJournal(journal: string): Promise<void> {
-    return this.remote.callPatiently('endJournal', { journal }, () => undefined).catch(() => undefined);
+  /** False if it fails, and then the server only keeps a small file for longer. */
+  endJournal(journal: string): Promise<boolean> {
+    return this.remote.callPatiently('endJournal', { journal }, () => true).catch(() => false);
   }
 
   send<N extends OperationName, T>(

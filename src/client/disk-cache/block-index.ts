@@ -1,70 +1,106 @@
 // Which blocks are stored, the least recently used first. A block's file is named KEY-KIB, so that one
 // look at the directory gives all their sizes.
+//
+// A full cache of the default size has 131,072 blocks, so each takes only a short string and a small integer here.
 
 const KiB = 1024;
-const NAME = /^([0-9a-f]{32})-(\d{1,3})$/;
+const NAME = /^([0-9a-f]{32})-([1-9]\d{0,2})$/;
 /** Each block counts for at least this much, which bounds their number and the memory for this index. */
 const LEAST_KIB = 16;
 const DISK_BLOCK_KIB = 4;
+
+// The bits of a block's integer.
+const KIB_BITS = 0x3ff;
+/** An earlier mount has left it, and its place in the order is not known yet. */
+const UNORDERED = 0x400;
+/** The count that is under way has not come across it. */
+const UNCOUNTED = 0x800;
 
 export const kibFor = (bytes: number): number => Math.ceil(bytes / KiB / DISK_BLOCK_KIB) * DISK_BLOCK_KIB;
 
 export const weightOf = (kib: number): number => Math.max(kib, LEAST_KIB) * KiB;
 
+export const isBlockName = (name: string): boolean => NAME.test(name);
+
+/** Half as long, and no slice of a longer string, which would stay in memory with it. */
+const pack = (key: string): string => Buffer.from(key, 'hex').toString('latin1');
+const unpack = (packed: string): string => Buffer.from(packed, 'latin1').toString('hex');
+
 export class BlockIndex {
   bytes = 0;
-  private sizes = new Map<string, number>();
-
-  get keys(): string[] {
-    return [...this.sizes.keys()];
-  }
+  private blocks = new Map<string, number>();
+  private hasUnordered = false;
+  private hasCounted = false;
 
   get oldest(): string | undefined {
-    return this.sizes.keys().next().value;
+    const packed = this.blocks.keys().next().value;
+    return packed === undefined ? undefined : unpack(packed);
   }
 
   kibOf(key: string): number | undefined {
-    return this.sizes.get(key);
-  }
-
-  nameOf(key: string): string | undefined {
-    const kib = this.sizes.get(key);
-    return kib === undefined ? undefined : `${key}-${kib}`;
+    const bits = this.blocks.get(pack(key));
+    return bits === undefined ? undefined : bits & KIB_BITS;
   }
 
   /** Also makes it the most recently used. */
   set(key: string, kib: number): void {
     this.delete(key);
-    this.sizes.set(key, kib);
+    this.blocks.set(pack(key), kib);
     this.bytes += weightOf(kib);
   }
 
   delete(key: string): void {
-    const kib = this.sizes.get(key);
-    if (kib !== undefined) this.bytes -= weightOf(kib);
-    this.sizes.delete(key);
+    this.forget(pack(key));
   }
 
-  /** Follows what the directory holds. Returns the names that are a second file for their key. */
-  reconcile(names: string[]): string[] {
-    const present = new Set(names);
-    for (const key of this.keys) if (!present.has(this.nameOf(key) ?? '')) this.delete(key);
-    const surplus: string[] = [];
-    for (const name of names) {
-      const [, key, kib] = NAME.exec(name) ?? [];
-      if (key === undefined) continue;
-      if (!this.sizes.has(key)) this.set(key, Number(kib));
-      else if (this.nameOf(key) !== name) surplus.push(name);
+  /** To follow what the directory holds: call this, then `count` with each of its blocks, and then `endCount`. */
+  startCount(): void {
+    for (const [packed, bits] of this.blocks) this.blocks.set(packed, bits | UNCOUNTED);
+  }
+
+  /** False if it is a second file for its key. */
+  count(name: string): boolean {
+    const [, key = '', size] = NAME.exec(name) ?? [];
+    const [packed, kib] = [pack(key), Number(size)];
+    const bits = this.blocks.get(packed);
+    if (bits !== undefined && (bits & KIB_BITS) !== kib) return false;
+    if (bits === undefined) this.bytes += weightOf(kib);
+    this.blocks.set(packed, bits === undefined ? kib | (this.hasCounted ? 0 : UNORDERED) : bits & ~UNCOUNTED);
+    return true;
+  }
+
+  endCount(): void {
+    for (const [packed, bits] of this.blocks) if (bits & UNCOUNTED) this.forget(packed);
+    this.hasUnordered ||= !this.hasCounted;
+    this.hasCounted = true;
+  }
+
+  /** Puts the blocks of earlier mounts that this one has not used first, by their last use. It acts only once. */
+  async order(lastUseOf: (name: string) => Promise<number>): Promise<void> {
+    if (!this.hasUnordered) return;
+    this.hasUnordered = false;
+    const unordered = [...this.blocks.keys()].filter((packed) => this.kibIfUnordered(packed));
+    const times = new Float64Array(unordered.length);
+    for (const [at, packed] of unordered.entries())
+      times[at] = await lastUseOf(`${unpack(packed)}-${this.kibIfUnordered(packed)}`);
+    const ordered = new Map<string, number>();
+    for (const at of Uint32Array.from(times.keys()).sort((a, b) => (times[a] ?? 0) - (times[b] ?? 0))) {
+      const packed = unordered[at] ?? '';
+      if (this.kibIfUnordered(packed)) ordered.set(packed, 0);
     }
-    return surplus;
+    for (const [packed, bits] of this.blocks) ordered.set(packed, bits & KIB_BITS);
+    this.blocks = ordered;
   }
 
-  /** Puts those of the keys that are still stored first, in this order. */
-  makeOldest(keys: string[]): void {
-    const first = keys.flatMap((key) => {
-      const kib = this.sizes.get(key);
-      return kib === undefined ? [] : [[key, kib] as const];
-    });
-    this.sizes = new Map([...first, ...this.sizes]);
+  /** Otherwise 0. */
+  private kibIfUnordered(packed: string): number {
+    const bits = this.blocks.get(packed) ?? 0;
+    return bits & UNORDERED ? bits & KIB_BITS : 0;
+  }
+
+  private forget(packed: string): void {
+    const bits = this.blocks.get(packed);
+    if (bits !== undefined) this.bytes -= weightOf(bits & KIB_BITS);
+    this.blocks.delete(packed);
   }
 }

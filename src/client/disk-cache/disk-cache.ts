@@ -3,24 +3,33 @@
 //
 // The trade-off: nothing is synced or locked. A block that is damaged or missing is only a miss, so the
 // directory can be deleted or shared at any time, and what does not fit or keep up is not stored.
+// A power cut may empty a block or bring a removed one back, which the checksum and that check make harmless.
 import { join } from 'node:path';
-import { hasCode } from '../../platform/libc';
+import { causeOf, hasCode } from '../../platform/libc';
 import type { Log } from '../../platform/log';
 import type { DiskCacheStatus } from '../types';
-import { BlockIndex, kibFor, weightOf } from './block-index';
-import { PrivateDirectory } from './private-directory';
+import { BlockIndex, isBlockName, kibFor, weightOf } from './block-index';
+import { LAST_DAMAGED, PrivateDirectory, isDraftName } from './private-directory';
 import { type Block, type StoredBlock, decodeRecord, encodeRecord } from './record';
 
 export type { Block, StoredBlock };
 
 const SUBDIRECTORY = 'blocks-1';
 const MAX_UNWRITTEN_BYTES = 16 * 1024 * 1024;
+/** What a record takes in memory beside its bytes. For a tiny file, that is most of it. */
+const RECORD_OVERHEAD_BYTES = 768;
 /** The rest of libuv's pool stays free for the kernel's drops, which must never wait for this disk. */
 const MAX_READERS = 3;
+const MAX_WRITERS = 3;
 /** Other mounts may share the directory, so it is listed again each time this share of it has been written. */
 const RECOUNT_SHARE = 1 / 16;
 /** After a failure, this many blocks are passed over before the next try. */
 const SKIPPED_AFTER_FAILURE = 64;
+
+/** These say nothing against the block itself. */
+const PASSING_ERRORS = ['ENOENT', 'ENOTDIR', 'EMFILE', 'ENFILE', 'ENOMEM'];
+
+const memoryOf = (record: Buffer | undefined): number => (record ? record.length + RECORD_OVERHEAD_BYTES : 0);
 
 /** A key is 32 hexadecimal digits. Nothing here throws or rejects. */
 export interface BlockStore {
@@ -42,8 +51,7 @@ export class DiskCache implements BlockStore {
   private lastLogged: string | undefined;
   private readers = 0;
   private readonly waitingReaders: (() => void)[] = [];
-  /** The blocks of earlier mounts that this one has not used, until they have been put in order. */
-  private unordered = new Set<string>();
+  private damaged = 0;
 
   constructor(
     private readonly path: string,
@@ -59,7 +67,6 @@ export class DiskCache implements BlockStore {
   async open(): Promise<void> {
     try {
       const directory = await this.recount();
-      this.unordered = new Set(this.index.keys);
       if (this.index.bytes > this.limit) this.startWriting(() => this.shrinkTo(directory, this.limit));
     } catch (error) {
       this.onFailure(error);
@@ -76,8 +83,17 @@ export class DiskCache implements BlockStore {
   }
 
   async load(key: string): Promise<StoredBlock | undefined> {
-    const record = this.unwritten.get(key) ?? (await this.read(key));
-    const block = record && decodeRecord(key, record);
+    const unwritten = this.unwritten.get(key);
+    if (unwritten) return decodeRecord(key, unwritten);
+    const kib = this.index.kibOf(key);
+    if (kib === undefined) return undefined;
+    this.index.set(key, kib);
+    if (this.readers < MAX_READERS) this.readers++;
+    else await new Promise<void>((resolve) => this.waitingReaders.push(resolve));
+    const block = await this.read(key, kib);
+    const next = this.waitingReaders.shift();
+    if (next) next();
+    else this.readers--;
     if (!block) this.index.delete(key);
     return block;
   }
@@ -85,63 +101,75 @@ export class DiskCache implements BlockStore {
   store(key: string, block: Block): void {
     if (this.unwrittenBytes > MAX_UNWRITTEN_BYTES || this.toSkip-- > 0) return;
     const record = encodeRecord(key, block);
-    this.unwrittenBytes += record.length - (this.unwritten.get(key)?.length ?? 0);
+    this.unwrittenBytes += memoryOf(record) - memoryOf(this.unwritten.get(key));
     this.unwritten.set(key, record);
     if (!this.writing) this.startWriting();
   }
 
-  private async read(key: string): Promise<Buffer | undefined> {
-    const kib = this.index.kibOf(key);
-    if (kib === undefined) return undefined;
-    this.index.set(key, kib);
-    this.unordered.delete(key);
-    if (this.readers < MAX_READERS) this.readers++;
-    else await new Promise<void>((resolve) => this.waitingReaders.push(resolve));
-    const record = await this.directory?.read(`${key}-${kib}`, kib * 1024).catch(() => undefined);
-    const next = this.waitingReaders.shift();
-    if (next) next();
-    else this.readers--;
-    return record;
+  private async read(key: string, kib: number): Promise<StoredBlock | undefined> {
+    const name = `${key}-${kib}`;
+    try {
+      const record = await this.directory?.read(name, kib * 1024);
+      const block = record && decodeRecord(key, record);
+      if (block) return block;
+    } catch (error) {
+      if (hasCode(error, ...PASSING_ERRORS)) return undefined;
+    }
+    await this.onDamaged(name);
+    return undefined;
   }
 
   private startWriting(first?: () => Promise<void>): void {
     const writeAll = async (): Promise<void> => {
       await first?.();
-      // A Map's loop also visits what is added meanwhile.
-      for (const [key, record] of this.unwritten) {
-        await this.write(key, record).catch((error: unknown) => this.onFailure(error));
-        const latest = this.unwritten.get(key);
-        this.unwritten.delete(key);
-        if (latest && latest !== record) this.unwritten.set(key, latest);
-        else this.unwrittenBytes -= record.length;
+      while (this.unwritten.size > 0) {
+        const batch = new Map<string, Buffer>();
+        for (const [key, record] of this.unwritten) if (batch.set(key, record).size === MAX_WRITERS) break;
+        await this.write(batch).catch((error: unknown) => this.onFailure(error));
+        for (const [key, record] of batch) {
+          const latest = this.unwritten.get(key);
+          this.unwritten.delete(key);
+          if (latest && latest !== record) this.unwritten.set(key, latest);
+          else this.unwrittenBytes -= memoryOf(record);
+        }
       }
       this.writing = undefined;
     };
     this.writing = writeAll();
   }
 
-  private async write(key: string, record: Buffer): Promise<void> {
-    const kib = kibFor(record.length);
+  private async write(batch: Map<string, Buffer>): Promise<void> {
     const isCountOld = this.writtenSinceCount > this.limit * RECOUNT_SHARE;
     let directory = this.directory && !isCountOld ? this.directory : await this.recount();
-    await this.remove(directory, key);
-    await this.shrinkTo(directory, this.limit - weightOf(kib));
     try {
-      await directory.write(`${key}-${kib}`, record).catch(async (error: unknown) => {
-        if (!hasCode(error, 'ENOENT')) throw error;
-        // Somebody has deleted the directory.
+      await this.writeTo(directory, batch).catch(async (error: unknown) => {
+        // Somebody has deleted the directory, or has put another inside it. A new count deals with both.
+        if (!hasCode(error, 'ENOENT', 'EISDIR')) throw error;
         directory = await this.recount();
-        await directory.write(`${key}-${kib}`, record);
+        await this.writeTo(directory, batch);
       });
     } catch (error) {
-      await directory.remove(`${key}-${kib}`);
       // Other programs need the room more.
       if (hasCode(error, 'ENOSPC', 'EDQUOT')) await this.shrinkTo(directory, this.index.bytes / 2);
       throw error;
     }
-    this.index.set(key, kib);
-    this.writtenSinceCount += kib * 1024;
     this.problem = null;
+  }
+
+  private async writeTo(directory: PrivateDirectory, batch: Map<string, Buffer>): Promise<void> {
+    for (const key of batch.keys()) await this.remove(directory, key);
+    const weight = [...batch.values()].reduce((sum, { length }) => sum + weightOf(kibFor(length)), 0);
+    await this.shrinkTo(directory, this.limit - weight);
+    const writes = [...batch].map(async ([key, record]) => {
+      const kib = kibFor(record.length);
+      await directory.write(`${key}-${kib}`, record);
+      this.index.set(key, kib);
+      this.writtenSinceCount += kib * 1024;
+    });
+    // All must have ended before a failure is acted on.
+    await Promise.allSettled(writes);
+    await Promise.all(writes);
+    await this.shrinkTo(directory, this.limit);
   }
 
   /** Opens the directory anew, and learns what it holds. */
@@ -152,35 +180,49 @@ export class DiskCache implements BlockStore {
     this.writtenSinceCount = 0;
     // A read that is still to use its number finds no file, or one that fails the checksum.
     await earlier?.close();
-    for (const name of this.index.reconcile(await directory.names())) await directory.remove(name);
+    this.index.startCount();
+    for await (const entry of await directory.entries()) {
+      const { name } = entry;
+      if (isDraftName(name)) await directory.remove(name);
+      if (!isBlockName(name)) continue;
+      if (!entry.isFile()) await this.onDamaged(name);
+      else if (!this.index.count(name)) await directory.remove(name);
+    }
+    this.index.endCount();
     return directory;
   }
 
   private async shrinkTo(directory: PrivateDirectory, bytes: number): Promise<void> {
-    if (this.index.bytes > bytes && this.unordered.size > 0) await this.orderByLastUse(directory);
-    for (let key = this.index.oldest; key && this.index.bytes > bytes; key = this.index.oldest)
+    if (this.index.bytes > bytes) await this.index.order((name) => directory.lastUseOf(name).catch(() => 0));
+    while (this.index.bytes > bytes) {
+      const key = this.index.oldest;
+      if (key === undefined) return;
       await this.remove(directory, key);
-  }
-
-  private async orderByLastUse(directory: PrivateDirectory): Promise<void> {
-    const times = new Map<string, number>();
-    for (const key of this.unordered)
-      times.set(key, await directory.lastUseOf(this.index.nameOf(key) ?? key).catch(() => 0));
-    const timeOf = (key: string): number => times.get(key) ?? 0;
-    this.index.makeOldest([...this.unordered].sort((a, b) => timeOf(a) - timeOf(b)));
-    this.unordered.clear();
+    }
   }
 
   private async remove(directory: PrivateDirectory, key: string): Promise<void> {
-    const name = this.index.nameOf(key);
+    const kib = this.index.kibOf(key);
     this.index.delete(key);
-    this.unordered.delete(key);
-    if (name) await directory.remove(name);
+    if (kib !== undefined) await directory.remove(`${key}-${kib}`);
+  }
+
+  private async onDamaged(name: string): Promise<void> {
+    const count = ++this.damaged;
+    // A power cut can leave thousands.
+    if (Number.isInteger(Math.log10(count)))
+      this.log.warn(
+        `the disk cache in ${this.path} has damaged blocks (${count} so far, the latest ${name}), whose data is fetched again. The last such file is kept as ${SUBDIRECTORY}/${LAST_DAMAGED}. Unless this machine has lost power, check its disk`,
+      );
+    await this.directory?.setAside(name);
   }
 
   private onFailure(error: unknown): void {
-    const cause = (error as NodeJS.ErrnoException).code ?? (error as Error).message;
-    const problem = `cannot store data in ${this.path} (${cause}): make room there, or set cacheDir to a directory of your own`;
+    const cause = causeOf(error);
+    const cure = hasCode(error, 'ENOSPC', 'EDQUOT')
+      ? 'make room there'
+      : `see that it and its ${SUBDIRECTORY} are directories that you can write to`;
+    const problem = `cannot store data in ${this.path} (${cause}): ${cure}, or set cacheDir to a directory of your own`;
     if (this.lastLogged !== problem) this.log.warn(problem);
     this.problem = this.lastLogged = problem;
     this.toSkip = SKIPPED_AFTER_FAILURE;

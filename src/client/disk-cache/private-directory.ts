@@ -1,18 +1,30 @@
 // The directory that holds the blocks. It is reached through a descriptor, so that nobody who may write
 // above it can put another in its place. All calls run on libuv's pool.
-import { constants } from 'node:fs';
-import { type FileHandle, mkdir, open, readdir, stat, unlink } from 'node:fs/promises';
+import { randomBytes } from 'node:crypto';
+import { type Dir, constants } from 'node:fs';
+import { type FileHandle, lstat, mkdir, open, opendir, rename, unlink, writeFile } from 'node:fs/promises';
 import { pathOf } from '../../platform/files';
+import { hasCode } from '../../platform/libc';
 
-const { O_CREAT, O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, O_TRUNC, O_WRONLY } = constants;
-const PLAIN_FILE = O_NOFOLLOW | O_NONBLOCK;
+const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;
+const NAMES_PER_CALL = 1024;
+const DRAFT = /^[0-9a-f]{32}-\d+\.[0-9a-f]{8}\.new$/;
+const randomId = (): string => randomBytes(4).toString('hex');
+const DRAFT_SUFFIX = `.${randomId()}.new`;
+export const LAST_DAMAGED = 'last-damaged';
+
+/** A block that is being written, or that a killed client has left unfinished. */
+export const isDraftName = (name: string): boolean => DRAFT.test(name);
 
 export class PrivateDirectory {
   private constructor(private readonly handle: FileHandle) {}
 
   /** Makes it if it is missing. */
   static async open(path: string): Promise<PrivateDirectory> {
-    await mkdir(path, { recursive: true, mode: 0o700 });
+    await mkdir(path, { recursive: true, mode: 0o700 }).catch((error: unknown) => {
+      // Something else has the name, which the next call reports.
+      if (!hasCode(error, 'EEXIST')) throw error;
+    });
     const handle = await open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW);
     try {
       const isPrivate = async (): Promise<boolean> => {
@@ -29,18 +41,19 @@ export class PrivateDirectory {
     }
   }
 
-  names(): Promise<string[]> {
-    return readdir(this.path(''));
+  /** A few at a time, since all of them would take tens of megabytes. */
+  entries(): Promise<Dir> {
+    return opendir(this.path(''), { bufferSize: NAMES_PER_CALL });
   }
 
   /** Milliseconds, as exact as the file system's access times are. */
   async lastUseOf(name: string): Promise<number> {
-    const { atimeMs, mtimeMs } = await stat(this.path(name));
+    const { atimeMs, mtimeMs } = await lstat(this.path(name));
     return Math.max(atimeMs, mtimeMs);
   }
 
   async read(name: string, mostBytes: number): Promise<Buffer> {
-    const file = await open(this.path(name), O_RDONLY | PLAIN_FILE);
+    const file = await open(this.path(name), O_RDONLY | O_NOFOLLOW | O_NONBLOCK);
     try {
       const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(mostBytes), 0, mostBytes, 0);
       return buffer.subarray(0, bytesRead);
@@ -49,12 +62,25 @@ export class PrivateDirectory {
     }
   }
 
+  /** Another mount finds it whole or not at all. After a failure, nothing is left. */
   async write(name: string, bytes: Buffer): Promise<void> {
-    const file = await open(this.path(name), O_WRONLY | O_CREAT | O_TRUNC | PLAIN_FILE, 0o600);
+    const draft = name + DRAFT_SUFFIX;
     try {
-      await file.writeFile(bytes);
-    } finally {
-      await file.close();
+      await writeFile(this.path(draft), bytes, { flag: 'wx', mode: 0o600 });
+      await rename(this.path(draft), this.path(name));
+    } catch (error) {
+      await this.remove(draft);
+      throw error;
+    }
+  }
+
+  /** It never fails. Only the latest file is kept, so that damage cannot fill the disk. */
+  async setAside(name: string): Promise<void> {
+    try {
+      const isDirectory = (await lstat(this.path(name))).isDirectory();
+      await rename(this.path(name), this.path(isDirectory ? `${name}.damaged-${randomId()}` : LAST_DAMAGED));
+    } catch {
+      await this.remove(name);
     }
   }
 

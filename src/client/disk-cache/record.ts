@@ -24,8 +24,13 @@ function headerOf(key: string, stamp: string, digest: string): string {
   return `${VERSION} ${stamp} ${hex(digest)} ${hex(check)}`;
 }
 
-export const encodeRecord = (key: string, { data, stamp }: Block): Buffer =>
-  Buffer.concat([Buffer.from(`${headerOf(key, stamp, digestOf(data))}\n`), data]);
+export function encodeRecord(key: string, { data, stamp }: Block): Buffer {
+  const header = `${headerOf(key, stamp, digestOf(data))}\n`;
+  // Memory of its own. While it waits for the disk, a slice of Node's shared pool would keep 8 KiB in use.
+  const record = Buffer.allocUnsafeSlow(header.length + data.length);
+  data.copy(record, record.write(header, 'latin1'));
+  return record;
+}
 
 /** Undefined if it is damaged, cut short, another key's or of another version. */
 export function decodeRecord(key: string, record: Buffer): StoredBlock | undefined {

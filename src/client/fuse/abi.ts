@@ -83,6 +83,8 @@ export const WriteRequestFlag = { fromPageCache: 1, killPrivileges: 4 } as const
 export const Notification = { invalidateInode: 2, invalidateEntry: 3 } as const;
 export const GETATTR_HAS_FH = 1;
 export const FSYNC_DATA_ONLY = 1;
+/** The kernel's `__FMODE_EXEC`, among the flags of an open and of its release. */
+export const FOR_EXECUTION = 0x20;
 export const EXPIRE_ONLY = 1;
 export const FIRST_MINOR_WITH_EXPIRE_ONLY = 38;
 export const LOCK_IS_FLOCK = 1;
@@ -143,7 +145,7 @@ export const requests = {
   open: struct({ flags: u32 }),
   create: struct({ flags: u32, mode: u32, umask: u32, openFlags: u32, name }),
   transfer: struct(transfer),
-  release: struct({ fh: count }),
+  release: struct({ fh: count, flags: u32 }),
   flush: struct({ fh: count, pad: count, lockOwner: u64 }),
   fsync: struct({ fh: count, flags: u32 }),
   setxattr: struct({ size: u32, flags: u32, name }),

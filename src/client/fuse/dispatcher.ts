@@ -10,6 +10,7 @@ import { fileHandlers } from './file-handlers';
 import { lockHandlers } from './lock-handlers';
 import { nameHandlers } from './name-handlers';
 import type { Handler, KernelRequest } from './request';
+import { endsRun, openToRun, startsRun } from './run-handlers';
 import { answerFromStage, isForStage } from './stage-handlers';
 
 const HANDLERS = byOpcode<Handler>({
@@ -43,8 +44,10 @@ export function dispatch({ fs, callers, stage }: Servers, request: KernelRequest
     void answerFromStage(stage, request);
     return;
   }
-  stage?.onProgramCall();
-  const handler = HANDLERS.get(request.opcode);
+  const opens = request.opcode === Opcode.open || request.opcode === Opcode.opendir;
+  stage?.onProgramCall(request.pid, opens ? request.inode : undefined);
+  if (stage && endsRun(request)) stage.runs.end(request.inode);
+  const handler = stage && startsRun(request) ? openToRun(stage.runs) : HANDLERS.get(request.opcode);
   if (handler) void callers.serve(request, () => handler(fs, request));
   else request.fail('ENOSYS');
 }

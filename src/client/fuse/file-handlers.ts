@@ -33,7 +33,7 @@ function writeKind(transferFlags: number, flags: number): WriteKind {
   };
 }
 
-const openReply = ({ handle, pages }: Opened) => ({ fh: handle, flags: PAGE_FLAGS[pages], pad: 0 });
+export const openReply = ({ handle, pages }: Opened) => ({ fh: handle, flags: PAGE_FLAGS[pages], pad: 0 });
 
 const create =
   (unnamed: boolean): Handler =>

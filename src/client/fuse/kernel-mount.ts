@@ -11,6 +11,7 @@ import { LIMITS } from '../../protocol/limits';
 import { CHECK_ACLS, Capability } from './abi';
 import { type PatchedFuse, loadAddon } from './addon';
 import { type Servers, dispatch } from './dispatcher';
+import { mountRefusal } from './fusermount';
 import type { Notifier } from './notifier';
 import { KernelRequest } from './request';
 
@@ -38,7 +39,7 @@ export class KernelMount {
 
   /** `onGone` runs when somebody else unmounts. */
   constructor(
-    options: MountOptions,
+    private readonly options: MountOptions,
     private readonly servers: Servers,
     private readonly notifier: Notifier,
     log: Log,
@@ -75,7 +76,10 @@ export class KernelMount {
     try {
       await promisify(this.fuse.mount.bind(this.fuse))();
     } catch (error) {
-      throw new Failure(`cannot mount (${(error as Error).message}): run 'netfs doctor'`);
+      throw new Failure(
+        mountRefusal(this.options.mountPoint) ??
+          `cannot mount (${(error as Error).message}): run 'netfs doctor'`,
+      );
     }
   }
 

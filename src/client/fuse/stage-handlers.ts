@@ -1,7 +1,7 @@
 // The requests of the helper that acts out changes for file watchers. They are answered from the stage, and this
 // file has no way to the file system: whatever the helper asks, nothing changes.
 import { FsError } from '../../protocol/errors';
-import { CUE_XATTR, type Stage } from '../acting';
+import { CUE_XATTR, type Stage, WRITE_OPEN_XATTR } from '../acting';
 import { OpenReplyFlag, Opcode, byOpcode, replies, requests } from './abi';
 import { writeAttributes } from './encoding';
 import type { KernelRequest } from './request';
@@ -52,8 +52,14 @@ const HANDLERS = byOpcode<StageHandler>({
   },
 
   async getxattr(stage, request) {
+    const { name } = request.read(requests.getxattr);
+    if (name === WRITE_OPEN_XATTR) {
+      stage.admitWriteOpen(request.inode);
+      request.reply();
+      return;
+    }
     // The kernel would remember "there is none" as the file's ACL, for everybody.
-    if (request.read(requests.getxattr).name !== CUE_XATTR) throw new FsError('EACCES');
+    if (name !== CUE_XATTR) throw new FsError('EACCES');
     request.reply(undefined, await stage.nextCue());
   },
 });

@@ -1,12 +1,14 @@
 // This folder owns `stateDir`: the journals of write-back, and the files that are rescued from them. A journal
-// is two files that take turns, so that it never opens or removes one while the mount is up.
+// is two files that take turns, so that it need not open or remove one as it grows and shrinks.
 //
 // The trade-off: a record is written before its call returns, but not synced. That survives any end of the
 // process at almost no cost. Only a loss of power can take the last of them.
-import type { Header, JournalRecord } from './records';
+import { FIRST_LINE, type Header, type JournalRecord, type Tally } from './records';
+import type { Refusal } from './refusal-notes';
+import { Scan } from './scan';
 import type { Extent, Segment } from './segment';
 
-export type { Extent, Header, JournalRecord };
+export type { Extent, Header, JournalRecord, Refusal };
 
 const TURN_BYTES = 16 * 1024 * 1024;
 const OVERDUE_BYTES = 8 * TURN_BYTES;
@@ -16,12 +18,29 @@ const WORTH_EMPTYING_BYTES = 1024;
 export interface State {
   readonly path: string;
   /** Those of the wanted journals that no running client has. Each must be closed or removed. */
-  claimJournals(isWanted: (header: Header) => boolean): Journal[];
+  claimJournals(isWanted: (journal: Journal) => boolean): Journal[];
   /** Whether another client is still delivering the changes of a mount there. */
   isInUseFor(mountPoint: string): boolean;
-  startJournal(header: Omit<Header, 'round'>): Journal;
+  /** Undefined if the disk is full. */
+  startJournal(id: string, header: Omit<Header, 'round'>): Journal | undefined;
   /** Makes a plain file for the one at `path` in the export. Returns where, once it is on the disk. */
   rescue(path: string, parts: Iterable<FilePart>): Promise<string>;
+  /** Starts the notes of this mount's refusals. Returns the earlier ones that had no data, and that no sync has named. */
+  recallRefusals(mountPoint: string): Refusal[];
+  /** Without a refusal, it notes that `netfs sync` has named all so far. */
+  noteRefusal(refusal?: Refusal): Promise<void>;
+  /** Says that this client is at work on the server with those `files`, until `end` is called or it dies. */
+  register(client: string, files: string): Registration | undefined;
+  /** The clients of that server which have died, and of which no journal is left. */
+  findDeadClients(files: string): Registration[];
+}
+
+export interface Registration {
+  readonly client: string;
+  /** From then on the client counts as dead. */
+  close(): void;
+  /** Call it once the server keeps nothing more for that client. */
+  end(): void;
 }
 
 /** Without data, the file is cut or extended to `offset`. */
@@ -40,6 +59,8 @@ export interface JournalFiles {
 }
 
 export class Journal {
+  /** Complete only once all its records have been read. */
+  isDamaged = false;
   private isSyncing = false;
   private hasUnsynced = false;
 
@@ -48,10 +69,11 @@ export class Journal {
     readonly id: string,
     readonly header: Header,
     readonly files: JournalFiles,
+    readonly tally: Tally | undefined,
   ) {}
 
-  get isDamaged(): boolean {
-    return this.files.older.isDamaged || this.files.newer.isDamaged;
+  get hasOrigin(): boolean {
+    return this.header.server !== '';
   }
 
   /** The file whose turn it is has grown large, because records in the other are still needed. */
@@ -65,9 +87,17 @@ export class Journal {
 
   /** The record stays only until the next turn, unless it is retained. */
   append(record: JournalRecord, data?: Buffer): Extent {
-    if (this.files.newer.size > TURN_BYTES && this.files.older.users === 0) this.turn();
+    const { files, tally } = this;
+    if (files.newer.size > TURN_BYTES && files.older.users === 0 && !this.isDamaged) this.turn();
     this.hasUnsynced = true;
-    return this.files.newer.append(record, data);
+    const extent = files.newer.append(record, data);
+    if (tally && record.type === 'receipts') tally.settled = record.first + record.receipts.length - 1;
+    if (tally && record.type === 'step') {
+      tally.last = record.number;
+      // In the other file, so that it outlasts whatever happens to this one.
+      files.older.setTally(tally);
+    }
+    return extent;
   }
 
   retain({ segment }: Extent): void {
@@ -82,24 +112,32 @@ export class Journal {
     return segment.read(position, length);
   }
 
-  /** In the order in which they were written, up to any damage. */
+  /** Those that are whole, in the order in which they were written. */
   *records(): Generator<[JournalRecord, Extent]> {
     const { older, newer } = this.files;
-    yield* older.records();
-    if (!older.isDamaged) yield* newer.records();
+    for (const segment of [older, newer]) {
+      const scan = new Scan(segment);
+      for (const { record, dataAt, dataLength } of scan.all()) {
+        this.isDamaged ||= scan.isDamaged;
+        yield [record, { segment, position: dataAt, length: dataLength }];
+      }
+      // Only the last record of all can have been under way, and only a tally shows that no more followed.
+      const isUnderWay = segment === newer && this.tally !== undefined && scan.cutAt !== FIRST_LINE.length;
+      this.isDamaged ||= scan.isDamaged || (scan.cutAt !== undefined && !isUnderWay);
+      if (!this.isDamaged && scan.cutAt !== undefined) segment.endAt(scan.cutAt);
+    }
   }
 
   /** Frees what is no longer needed, and starts the rest on its way to the disk. */
   tidy(): void {
-    const { files } = this;
-    // The older goes first, since the receipts for its steps are in the newer.
-    for (let turns = 0; turns < 2 && files.older.users + files.newer.users === 0; turns++)
-      if (files.older.size + files.newer.size > WORTH_EMPTYING_BYTES) this.turn();
-    if (this.isSyncing || !this.hasUnsynced || files.older.users + files.newer.users === 0) return;
+    const { older, newer } = this.files;
+    const isIdle = older.users + newer.users === 0;
+    // One file at a time, so that a power cut leaves the other's header.
+    if (isIdle && older.size + newer.size > WORTH_EMPTYING_BYTES) this.turn();
+    if (this.isSyncing || !this.hasUnsynced) return;
     this.isSyncing = true;
     this.hasUnsynced = false;
-    const { older, newer } = files;
-    older.startSync(() => newer.startSync(() => (this.isSyncing = false)));
+    newer.startSync(() => older.startSync(() => (this.isSyncing = false)));
   }
 
   /** For steps on other files from now on. False while any record is still needed. */
@@ -111,9 +149,12 @@ export class Journal {
   }
 
   private turn(): void {
-    const { files, header } = this;
+    const { files, header, tally } = this;
+    // Without a tally it is from an older release, and is only being delivered.
+    if (!tally) return;
     header.round++;
-    files.older.start(header);
+    files.older.start(header, tally);
+    this.hasUnsynced = true;
     [files.older, files.newer] = [files.newer, files.older];
   }
 }

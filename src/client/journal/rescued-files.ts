@@ -1,71 +1,159 @@
 // Data that the server did not take, as plain files: `rescued/TIME/PATH`, with the path from the export's root.
-import { type Stats, constants, mkdirSync } from 'node:fs';
-import { type FileHandle, chmod, chown, mkdir, open, unlink } from 'node:fs/promises';
+// All from TIME down belongs to the mount's owner. Root may be writing there, so it goes from descriptor to
+// descriptor and follows no symlink.
+import { type Dirent, constants, lchownSync, lstatSync, readdirSync } from 'node:fs';
+import { type FileHandle, mkdir, open, unlink } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { systemClock } from '../../platform/clock';
+import { syncDirectoryInBackground } from '../../platform/durable';
 import { pathOf } from '../../platform/files';
 import { fromBytes, hasCode } from '../../platform/libc';
+import { localTime } from '../../platform/time-text';
 import type { Owner } from '../../protocol/structs';
 import type { FilePart } from './journal';
+
+const { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } = constants;
 
 /** Files that are rescued within this time of each other share a directory. */
 const TOGETHER_MS = 10_000;
 const MAX_PATH_BYTES = 3000;
 const MAX_COPIES = 10_000;
-/** Root may mount for several accounts, and each must reach its own files. */
-const PASSABLE = 0o711;
+/** The owner's group may remove from it, and the sticky bit limits each account to its own. */
+const SHARED_MODE = 0o1775;
 
-const asPath = (bytes: string): Buffer => Buffer.from(bytes, 'latin1');
+const below = (directory: FileHandle, name: string): Buffer =>
+  Buffer.from(`${pathOf(directory.fd)}/${name}`, 'latin1');
 
-/** Root must not write where another account can plant a symlink. */
-function checkOwn({ uid, mode }: Stats): void {
-  const isShared = uid !== 0 || (mode & 0o022) !== 0;
-  if (process.geteuid?.() === 0 && isShared) throw new Error('other users than root may write there');
+const openDirectory = (path: string | Buffer): Promise<FileHandle> =>
+  open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW);
+
+export const rescuedDirectoryOf = (stateDir: string): string => join(stateDir, 'rescued');
+
+/** Names need not be text, so paths are bytes. A directory that cannot be read is another account's. */
+function* walk(directory: Buffer): Generator<{ path: Buffer; isDirectory: boolean }> {
+  let entries: Dirent<Buffer>[];
+  try {
+    entries = readdirSync(directory, { withFileTypes: true, encoding: 'buffer' });
+  } catch {
+    return;
+  }
+  for (const entry of entries) {
+    const path = Buffer.concat([directory, Buffer.from('/'), entry.name]);
+    if (entry.isDirectory()) yield* walk(path);
+    yield { path, isDirectory: entry.isDirectory() };
+  }
 }
 
-async function syncDirectory(path: string): Promise<void> {
-  const directory = await open(asPath(path), 'r');
-  await directory.sync().finally(() => directory.close());
-}
+export const listRescuedFiles = (stateDir: string): Buffer[] =>
+  [...walk(Buffer.from(rescuedDirectoryOf(stateDir)))].flatMap(({ path, isDirectory }) =>
+    isDirectory ? [] : [path],
+  );
 
 export class RescuedFiles {
-  private readonly isForAnother: boolean;
+  readonly isForAnother: boolean;
+  private readonly path: string;
   private batch = { name: '', lastUsedAt: -Infinity };
 
   constructor(
-    private readonly stateDirectory: string,
+    stateDir: string,
     private readonly account: Owner,
   ) {
+    this.path = rescuedDirectoryOf(stateDir);
     this.isForAnother = process.geteuid?.() === 0 && account.uid !== 0;
   }
 
-  makeStateDirectory(): void {
-    mkdirSync(this.stateDirectory, { recursive: true, mode: this.topMode });
-  }
-
-  async keep(path: string, parts: Iterable<FilePart>): Promise<string> {
-    const rescued = `${this.stateDirectory}/rescued`;
-    await mkdir(rescued, { recursive: true, mode: this.topMode });
-    // Through a descriptor, so that nobody who may write above it can redirect root's writes.
-    const top = await open(rescued, constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW);
+  /** Release 0.1.0 kept the directories for root, so that their owner could remove nothing. */
+  async handOverEarlier(): Promise<void> {
+    if (!this.isForAnother || !lstatSync(this.path, { throwIfNoEntry: false })) return;
+    const { uid, gid } = this.account;
+    const top = await this.openTop();
     try {
-      checkOwn(await top.stat());
-      const name = await this.keepBelow(pathOf(top.fd), path, parts);
-      return rescued + fromBytes(name.slice(pathOf(top.fd).length));
+      for (const name of readdirSync(pathOf(top.fd), 'latin1')) {
+        const batch = below(top, name);
+        const stats = lstatSync(batch);
+        if (!stats.isDirectory() || stats.uid !== 0 || stats.gid !== gid || stats.mode & 0o022) continue;
+        // From the bottom up, so that the owner can redirect nothing that is still to come.
+        for (const { path, isDirectory } of walk(batch)) if (isDirectory) lchownSync(path, uid, gid);
+        lchownSync(batch, uid, gid);
+      }
     } finally {
       await top.close();
     }
   }
 
-  private get topMode(): number {
-    return process.geteuid?.() === 0 ? PASSABLE : 0o700;
+  async keep(path: string, parts: Iterable<FilePart>): Promise<string> {
+    const mode = process.geteuid?.() === 0 ? 0o755 : 0o700;
+    if (await mkdir(this.path, { recursive: true, mode }))
+      await syncDirectoryInBackground(dirname(this.path));
+    const names = path.length > MAX_PATH_BYTES ? path.split('/').slice(-1) : path.split('/');
+    const now = systemClock.wallMs();
+    if (now - this.batch.lastUsedAt > TOGETHER_MS)
+      this.batch.name = localTime(now).replace(' ', '_').replaceAll(':', '');
+    this.batch.lastUsedAt = now;
+    // A second file of the same path goes to `TIME.2`, and so on.
+    for (let copy = 1; ; copy++) {
+      const all = [`${this.batch.name}${copy > 1 ? `.${copy}` : ''}`, ...names];
+      try {
+        await this.write(all, parts);
+        return `${this.path}/${fromBytes(all.join('/'))}`;
+      } catch (error) {
+        if (!hasCode(error, 'EEXIST', 'ENOTDIR', 'EISDIR', 'ELOOP') || copy === MAX_COPIES) throw error;
+      }
+    }
   }
 
-  private async keepBelow(top: string, path: string, parts: Iterable<FilePart>): Promise<string> {
-    const names = path.split('/');
-    const { file, name } = await this.createAnywhere(
-      top,
-      path.length > MAX_PATH_BYTES ? names.slice(-1) : names,
+  private async openTop(): Promise<FileHandle> {
+    const top = await openDirectory(this.path);
+    try {
+      const { uid, mode } = await top.stat();
+      const isGuarded = uid === 0 && ((mode & 0o022) === 0 || (mode & 0o7777) === SHARED_MODE);
+      if (process.geteuid?.() === 0 && !isGuarded) throw new Error('other users than root may write there');
+      if (this.isForAnother) await top.chown(0, this.account.gid).then(() => top.chmod(SHARED_MODE));
+      return top;
+    } catch (error) {
+      await top.close();
+      throw error;
+    }
+  }
+
+  private async write(names: string[], parts: Iterable<FilePart>): Promise<void> {
+    let directory = await this.openTop();
+    try {
+      for (const name of names.slice(0, -1)) {
+        const above = directory;
+        directory = await this.enter(above, name);
+        await above.close();
+      }
+      await this.writeFile(below(directory, names.at(-1) ?? ''), parts);
+      await directory.sync();
+    } finally {
+      await directory.close();
+    }
+  }
+
+  /** Makes it if it is missing. EEXIST if it is somebody else's. */
+  private async enter(above: FileHandle, name: string): Promise<FileHandle> {
+    const path = below(above, name);
+    const isNew = await mkdir(path, 0o700).then(
+      () => true,
+      (error: unknown) => (hasCode(error, 'EEXIST') ? false : Promise.reject(error as Error)),
     );
+    const directory = await openDirectory(path);
+    try {
+      const { uid } = await directory.stat();
+      if (isNew && this.isForAnother && uid === 0) await directory.chown(this.account.uid, this.account.gid);
+      else if (process.geteuid?.() === 0 && uid !== this.account.uid)
+        throw Object.assign(new Error('EEXIST'), { code: 'EEXIST' });
+      if (isNew) await above.sync();
+      return directory;
+    } catch (error) {
+      await directory.close();
+      throw error;
+    }
+  }
+
+  private async writeFile(path: Buffer, parts: Iterable<FilePart>): Promise<void> {
+    const file = await open(path, 'wx', 0o600);
     try {
       for (const { offset, data } of parts) {
         if (!data) await file.truncate(offset);
@@ -74,50 +162,11 @@ export class RescuedFiles {
       }
       if (this.isForAnother) await file.chown(this.account.uid, this.account.gid);
       await file.sync();
-      await syncDirectory(name.slice(0, name.lastIndexOf('/')));
-      return name;
     } catch (error) {
-      await unlink(asPath(name));
+      await unlink(path);
       throw error;
     } finally {
       await file.close();
     }
-  }
-
-  /** A second file of the same path goes to `TIME.2`, and so on. */
-  private async createAnywhere(top: string, names: string[]): Promise<{ file: FileHandle; name: string }> {
-    const now = systemClock.wallMs();
-    const time = new Intl.DateTimeFormat('sv', { dateStyle: 'short', timeStyle: 'medium' }).format(now);
-    if (now - this.batch.lastUsedAt > TOGETHER_MS)
-      this.batch.name = time.replace(' ', '_').replaceAll(':', '');
-    this.batch.lastUsedAt = now;
-    for (let copy = 1; ; copy++) {
-      try {
-        return await this.create(top, [`${this.batch.name}${copy > 1 ? `.${copy}` : ''}`, ...names]);
-      } catch (error) {
-        if (!hasCode(error, 'EEXIST', 'ENOTDIR', 'EISDIR') || copy === MAX_COPIES) throw error;
-      }
-    }
-  }
-
-  private async create(top: string, names: string[]): Promise<{ file: FileHandle; name: string }> {
-    let path = top;
-    for (const name of names.slice(0, -1)) await this.makeDirectory((path += `/${name}`));
-    const name = `${path}/${names.at(-1)}`;
-    return { file: await open(asPath(name), 'wx', 0o600), name };
-  }
-
-  /** Root keeps the directories, since their owner could redirect its writes. */
-  private async makeDirectory(path: string): Promise<void> {
-    try {
-      await mkdir(asPath(path), 0o700);
-    } catch (error) {
-      if (hasCode(error, 'EEXIST')) return;
-      throw error;
-    }
-    await syncDirectory(path.slice(0, path.lastIndexOf('/')));
-    if (!this.isForAnother) return;
-    await chown(asPath(path), 0, this.account.gid);
-    await chmod(asPath(path), 0o750);
   }
 }

@@ -1,14 +1,14 @@
 // One of a journal's two files. Its calls are synchronous, and end in the page cache.
 import { fdatasync, fstatSync, ftruncateSync, readSync, writevSync } from 'node:fs';
 import {
-  CHECK_BYTES,
   FIRST_LINE,
   type Header,
   type JournalRecord,
   LENGTH_BYTES,
+  type Tally,
   checkOf,
-  decodeRecord,
   encodeRecord,
+  encodeTally,
 } from './records';
 
 const NO_DATA = Buffer.alloc(0);
@@ -20,25 +20,41 @@ export interface Extent {
   readonly length: number;
 }
 
-export class UnknownVersion extends Error {}
-
 export class Segment {
   /** The records in it that are still needed. */
   users = 0;
-  /** Set by `records`, if they end in anything but a record that was cut short. */
-  isDamaged = false;
   size: number;
+  /** It ends in a part of a record, which would look like damage once others follow it. */
+  private hasTail = false;
+  /** The header's bytes up to its tally, if this process has written them. */
+  private headerStart: Buffer | undefined;
 
   constructor(readonly fd: number) {
     this.size = fstatSync(fd).size;
   }
 
   /** Empties it. */
-  start(header: Header): void {
+  start(header: Header, tally: Tally): void {
     ftruncateSync(this.fd, 0);
     this.size = 0;
-    const [head, check] = encodeRecord({ type: 'header', ...header }, NO_DATA);
-    this.write([Buffer.from(FIRST_LINE), head, check]);
+    this.headerStart = undefined;
+    const data = encodeTally(tally);
+    const [head, check] = encodeRecord({ type: 'header', ...header }, data);
+    this.write([Buffer.from(FIRST_LINE), head, data, check]);
+    this.headerStart = Buffer.from(head);
+  }
+
+  /** Overwrites the one in its header. */
+  setTally(tally: Tally): void {
+    const { headerStart } = this;
+    if (!headerStart) return;
+    const data = encodeTally(tally);
+    const check = checkOf(headerStart.subarray(LENGTH_BYTES), data);
+    try {
+      writevSync(this.fd, [data, check], FIRST_LINE.length + headerStart.length);
+    } catch {
+      // A full disk that copies on write. An old tally only proves less.
+    }
   }
 
   append(record: JournalRecord, data: Buffer = NO_DATA): Extent {
@@ -55,24 +71,10 @@ export class Segment {
     return data;
   }
 
-  /** As far as they are whole. What is appended next follows the last of them. */
-  *records(): Generator<[JournalRecord, Extent]> {
-    const { size } = this;
-    const line = this.read(0, Math.min(FIRST_LINE.length, size)).toString('latin1');
-    if (line.startsWith('netfs-journal-') && !FIRST_LINE.startsWith(line)) throw new UnknownVersion();
-    let at = FIRST_LINE.length;
-    while (at + LENGTH_BYTES <= size) {
-      const length = this.read(at, LENGTH_BYTES).readUInt32LE();
-      const start = at + LENGTH_BYTES;
-      if (start + length + CHECK_BYTES > size) break;
-      const body = this.read(start, length);
-      this.isDamaged = !checkOf(body).equals(this.read(start + length, CHECK_BYTES));
-      if (this.isDamaged) break;
-      const { record, dataAt } = decodeRecord(body);
-      yield [record, { segment: this, position: start + dataAt, length: length - dataAt }];
-      at = start + length + CHECK_BYTES;
-    }
-    if (!this.isDamaged) this.size = at;
+  /** What is appended next takes the place of all from there on. */
+  endAt(position: number): void {
+    this.size = position;
+    this.hasTail = true;
   }
 
   /** Nobody waits for it. */
@@ -82,11 +84,12 @@ export class Segment {
 
   private write(parts: Buffer[]): void {
     const length = parts.reduce((sum, part) => sum + part.length, 0);
+    if (this.hasTail) ftruncateSync(this.fd, this.size);
+    this.hasTail = false;
     try {
       if (writevSync(this.fd, parts, this.size) < length)
         throw Object.assign(new Error('ENOSPC'), { code: 'ENOSPC' });
     } catch (error) {
-      // A part of a record would look like damage once others follow it.
       ftruncateSync(this.fd, this.size);
       throw error;
     }

@@ -1,176 +1,136 @@
-// The layout of `stateDir`. A journal is `journals/ID.0` and `ID.1`, and its client holds a lock on the first.
-import { randomBytes } from 'node:crypto';
-import {
-  closeSync,
-  existsSync,
-  fstatSync,
-  mkdirSync,
-  openSync,
-  readdirSync,
-  renameSync,
-  rmSync,
-  statSync,
-} from 'node:fs';
-import { join } from 'node:path';
+// `stateDir` as one client uses it. docs/write-back.md gives its layout.
+import { statSync } from 'node:fs';
+import { makeDirectories } from '../../platform/durable';
 import { Failure } from '../../platform/failure';
-import { hasCode } from '../../platform/libc';
-import { setWholeFileLock } from '../../platform/locks';
+import { causeOf, isFull } from '../../platform/libc';
 import type { Log } from '../../platform/log';
-import { JOURNAL_ID_BYTES } from '../../protocol/steps';
 import type { Owner } from '../../protocol/structs';
-import { type FilePart, type Header, Journal, type JournalFiles, type State } from './journal';
+import type { FilePart, Header, Journal, Refusal, Registration, State } from './journal';
+import { Journals, idsAmong } from './journals';
+import { RefusalNotes } from './refusal-notes';
+import { Registrations } from './registrations';
 import { RescuedFiles } from './rescued-files';
-import { Segment, UnknownVersion } from './segment';
 
-const FIRST_FILE = /^([0-9a-f]{32})\.0$/;
-
-function headerOf(segment: Segment): Header | undefined {
-  const [first] = segment.records();
-  return first?.[0].type === 'header' ? first[0] : undefined;
-}
-
-function tryLock(fd: number): boolean {
-  try {
-    setWholeFileLock(fd, 'write');
-    return true;
-  } catch (error) {
-    if (!hasCode(error, 'EAGAIN')) throw error;
-    return false;
-  }
-}
+/** Root may mount for several accounts, and each must reach its own files. */
+export const makeStateDirectory = (path: string): void =>
+  makeDirectories(path, process.geteuid?.() === 0 ? 0o755 : 0o700);
 
 export class StateDirectory implements State {
-  private readonly journals: string;
-  private readonly claimed = new Set<string>();
+  readonly journals: Journals;
+  /** The files that this client has rescued. */
+  readonly ownRescues = new Set<string>();
   private readonly rescued: RescuedFiles;
+  private readonly registrations: Registrations;
+  private notes: RefusalNotes | undefined;
 
-  /** Rescued files are given to `account`. */
+  /** Rescued files are given to `account`. A directory that `isCovered` by the mount can be used only before that is made. */
   constructor(
     readonly path: string,
-    account: Owner,
+    private readonly account: Owner,
     private readonly log: Log,
+    readonly isCovered = false,
   ) {
-    this.journals = join(path, 'journals');
+    this.journals = new Journals(path);
     this.rescued = new RescuedFiles(path, account);
+    this.registrations = new Registrations(path);
+  }
+
+  /** Clears up after earlier clients. What fails here is tried again at the next mount. */
+  async tidy(): Promise<void> {
+    this.forEach('draft', (id) => this.journals.removeDraft(id));
+    await this.rescued.handOverEarlier().catch((error: unknown) => {
+      this.log.warn(`cannot give the rescued files in ${this.path} to their owner (${causeOf(error)})`);
+    });
   }
 
   isInUseFor(mountPoint: string): boolean {
-    return this.ids().some((id) => {
-      if (this.claimed.has(id)) return false;
-      const found = this.open(id);
-      const isInUse = found?.header.mountPoint === mountPoint && !tryLock(found.lockFd);
-      found?.files.close();
-      return isInUse;
-    });
+    const { journals } = this;
+    return this.forEach(
+      'journal',
+      (id) => journals.read(id, ({ header }) => header.mountPoint === mountPoint) && journals.isLocked(id),
+    ).includes(true);
   }
 
-  claimJournals(isWanted: (header: Header) => boolean): Journal[] {
-    return this.ids().flatMap((id) => {
-      const first = this.open(id);
-      // It is read again under the lock, since its client may have been writing until then.
-      const found = first && isWanted(first.header) && tryLock(first.lockFd) && this.open(id);
-      if (!found) {
-        first?.files.close();
-        return [];
-      }
-      this.claimed.add(id);
-      const files = this.filesOf(id, found.files.older, found.files.newer, first.files);
-      return [new Journal(Buffer.from(id, 'hex').toString('latin1'), found.header, files)];
-    });
+  /** The oldest first. */
+  claimJournals(isWanted: (journal: Journal) => boolean): Journal[] {
+    const { journals } = this;
+    const found = this.forEach('journal', (id) => {
+      const writtenAt = statSync(journals.pathOf(id, '0'), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+      const journal = journals.read(id, isWanted) ? journals.claim(id) : undefined;
+      return journal ? [{ journal, writtenAt }] : [];
+    }).flat();
+    return found.sort((a, b) => a.writtenAt - b.writtenAt).map(({ journal }) => journal);
   }
 
-  startJournal(given: Omit<Header, 'round'>): Journal {
-    const bytes = randomBytes(JOURNAL_ID_BYTES);
-    const id = bytes.toString('hex');
-    const header = { ...given, round: 1 };
+  startJournal(id: string, header: Omit<Header, 'round'>): Journal | undefined {
     try {
-      this.rescued.makeStateDirectory();
-      mkdirSync(this.journals, { recursive: true, mode: 0o700 });
-      this.checkPrivate();
-      const create = (suffix: string): Segment =>
-        new Segment(openSync(this.pathOf(id, suffix), 'wx+', 0o600));
-      // It gets its name once it is locked, so that no other client claims it.
-      const [older, newer] = [create('1'), create('new')];
-      tryLock(newer.fd);
-      older.start({ ...header, round: 0 });
-      newer.start(header);
-      renameSync(this.pathOf(id, 'new'), this.pathOf(id, '0'));
-      return new Journal(bytes.toString('latin1'), header, this.filesOf(id, older, newer));
+      makeStateDirectory(this.path);
+      return this.journals.start(id, header);
     } catch (error) {
-      const cause = (error as NodeJS.ErrnoException).code ?? (error as Error).message;
+      if (isFull(error)) return undefined;
       throw new Failure(
-        `cannot keep the write-back journal in ${this.path} (${cause}): set stateDir to a directory of your own on a local disk`,
+        `cannot keep the write-back journal in ${this.path} (${causeOf(error)}): set stateDir to a directory of your own on a local disk`,
       );
     }
   }
 
-  rescue(path: string, parts: Iterable<FilePart>): Promise<string> {
-    return this.rescued.keep(path, parts);
+  async rescue(path: string, parts: Iterable<FilePart>): Promise<string> {
+    const keptAs = await this.rescued.keep(path, parts);
+    this.ownRescues.add(keptAs);
+    return keptAs;
   }
 
-  /** Whoever can write a journal can change the server's files. */
-  private checkPrivate(): void {
-    const { uid, mode } = statSync(this.journals);
-    if (uid !== process.geteuid?.() || mode & 0o077)
-      throw new Error('other users have access to its journals');
-  }
-
-  private ids(): string[] {
+  recallRefusals(mountPoint: string): Refusal[] {
+    if (this.isCovered) return [];
+    this.notes = new RefusalNotes(
+      this.path,
+      mountPoint,
+      this.rescued.isForAnother ? this.account.gid : undefined,
+    );
     try {
-      this.checkPrivate();
-      return readdirSync(this.journals).flatMap((name) => FIRST_FILE.exec(name)?.[1] ?? []);
-    } catch {
+      return this.notes.recall();
+    } catch (error) {
+      this.log.warn(`cannot read the notes of earlier refusals in ${this.path} (${causeOf(error)})`);
       return [];
     }
   }
 
-  private pathOf(id: string, suffix: string): string {
-    return join(this.journals, `${id}.${suffix}`);
+  async noteRefusal(refusal?: Refusal): Promise<void> {
+    await this.notes?.add(refusal).catch((error: unknown) => {
+      if (refusal) this.log.warn(`cannot note that in ${this.path} (${causeOf(error)}): make room there`);
+    });
   }
 
-  private open(id: string): { header: Header; files: JournalFiles; lockFd: number } | undefined {
-    const segments: Segment[] = [];
+  register(client: string, files: string): Registration | undefined {
+    if (this.isCovered) return undefined;
     try {
-      for (const suffix of '01') segments.push(new Segment(openSync(this.pathOf(id, suffix), 'r+')));
-      if (segments.some(({ fd }) => fstatSync(fd).uid !== process.geteuid?.()))
-        throw new Error("it is another user's");
-      const [first, second] = segments as [Segment, Segment];
-      const [a, b] = [headerOf(first), headerOf(second)];
-      // A file without a header was being emptied.
-      const [header, older, newer] =
-        (a?.round ?? -1) > (b?.round ?? -1) ? [a, second, first] : [b, first, second];
-      if (header) return { header, files: this.filesOf(id, older, newer), lockFd: first.fd };
-      if (first.isDamaged || second.isDamaged) throw new Error('it is damaged');
-    } catch (error) {
-      const cause = error instanceof UnknownVersion ? 'a later release wrote it' : (error as Error).message;
-      if (existsSync(this.pathOf(id, '0')))
-        this.log.error(
-          `cannot read ${this.pathOf(id, '0')} (${cause}), so any changes in it stay undelivered`,
-        );
+      makeStateDirectory(this.path);
+    } catch {
+      return undefined;
     }
-    for (const { fd } of segments) closeSync(fd);
-    return undefined;
+    return this.registrations.add(client, files);
   }
 
-  private filesOf(id: string, older: Segment, newer: Segment, lockHolder?: JournalFiles): JournalFiles {
-    const close = (): void => {
-      for (const { fd } of [older, newer]) closeSync(fd);
-      lockHolder?.close();
-      if (lockHolder) this.claimed.delete(id);
+  findDeadClients(files: string): Registration[] {
+    if (this.isCovered) return [];
+    return this.registrations.findDead(files, () => idsAmong(this.journals.names(), 'journal'));
+  }
+
+  /** For those that this process does not have. One that cannot be used is passed over, and found by the survey. */
+  private forEach<T>(kind: 'journal' | 'draft', use: (id: string) => T): T[] {
+    const attempt = <R>(work: () => R[]): R[] => {
+      try {
+        return work();
+      } catch (error) {
+        this.log.debug(`passing over a journal in ${this.path}: ${causeOf(error)}`);
+        return [];
+      }
     };
-    return {
-      older,
-      newer,
-      close,
-      remove: () => {
-        for (const suffix of '01') rmSync(this.pathOf(id, suffix), { force: true });
-        close();
-      },
-      setAside: () => {
-        for (const suffix of '01') renameSync(this.pathOf(id, suffix), this.pathOf(id, `${suffix}.damaged`));
-        close();
-        return this.pathOf(id, '0.damaged');
-      },
-    };
+    const ids = attempt(() => {
+      const names = this.journals.names();
+      if (names.length > 0) this.journals.checkPrivate();
+      return idsAmong(names, kind).filter((id) => !this.journals.held.has(id));
+    });
+    return ids.flatMap((id) => attempt(() => [use(id)]));
   }
 }

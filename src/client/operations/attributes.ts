@@ -117,7 +117,9 @@ export class Attributes implements AttributeOperations {
     if (!cached) {
       const nameless = node.path === undefined;
       try {
-        await reads.metadata.attributes(node, view);
+        const asked = reads.metadata.attributes(node, view);
+        // The mount's root, which `df` and `umount` look at, is shown without a server too.
+        await (cache.trust.mayShowAttributes(node, false) ? remote.link.unlessQuiet(asked) : asked);
       } catch (error) {
         if (error instanceof Unreachable && cache.trust.isOffline) return;
         // A removed file that is still in use keeps its last attributes.

@@ -5,10 +5,15 @@ export class Frontier {
   private readonly stack: Node[] = [];
   private readonly reached = new WeakSet<Node>();
   private readonly expanded = new WeakSet<Node>();
+  /** From these, the way up to `top` has been gone already. */
+  private climbed = { top: undefined as Node | undefined, from: new WeakSet<Node>() };
 
   /** Puts `dir` next, and the directories above it, as far as `top`, last. */
   moveTo(dir: Node, top: Node): void {
-    for (let above = dir; above !== top && above.parent;) {
+    if (this.climbed.top !== top) this.climbed = { top, from: new WeakSet() };
+    const { from } = this.climbed;
+    for (let above = dir; above !== top && above.parent && !from.has(above);) {
+      from.add(above);
       above = above.parent;
       if (!this.reached.has(above)) this.stack.unshift(above);
       this.reached.add(above);

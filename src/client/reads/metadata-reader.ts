@@ -47,12 +47,15 @@ export class MetadataReader {
 
   /** Without a server the last answer stands in, so that `df` and `umount` do not hang. */
   async diskUsage(node: Node): Promise<Reply<'statfs'>> {
-    if (this.lastUsage && !this.remote.link.connected) return this.lastUsage;
+    const { link } = this.remote;
+    const last = this.lastUsage;
+    if (last && !link.connected) return last;
     const reachable = node.path === undefined ? this.cache.root : node;
-    return this.remote.call(
+    const asked = this.remote.call(
       'statfs',
       (targetOf) => ({ target: targetOf(reachable) }),
       (usage) => (this.lastUsage = usage),
     );
+    return last ? ((await link.unlessQuiet(asked)) ?? last) : asked;
   }
 }

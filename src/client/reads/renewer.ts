@@ -72,7 +72,7 @@ export class Renewer {
       const { size } = directoryOf(dir).entries;
       const isRecent = this.activeMs - usedAt < IN_USE_SPANS * LIMITS.renewalMs;
       const fits = size <= room && kept.length < MAX_DIRECTORIES && isCheapToList(dir);
-      if (isRecent && fits && dir.path !== undefined) {
+      if (isRecent && fits) {
         kept.push(dir);
         room -= size;
       } else {
@@ -86,7 +86,7 @@ export class Renewer {
     const { trust, contents } = this.cache;
     await forEachFew(dirs, async (dir) => {
       if (!trust.isListingDue(dir) || !this.remote.link.connected) return;
-      await this.lister.listAhead(dir);
+      if (dir.path !== undefined) await this.lister.listAhead(dir);
       // It has gone, or is too large to list whole.
       if (!trust.isComplete(dir) && this.remote.link.connected) this.used.delete(dir);
     });

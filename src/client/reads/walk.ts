@@ -12,6 +12,16 @@ const MAX_BYTES = 16 * 1024 * 1024;
 /** What a file counts for beyond its size. */
 export const FILE_COST_BYTES = 4096;
 
+/** The lowest directory that holds both, or else `dir`. */
+function commonTop(top: Node, dir: Node): Node {
+  if (top.contains(dir)) return top;
+  const aboveDir = new Set<Node>();
+  for (let above: Node | undefined = dir; above; above = above.parent) aboveDir.add(above);
+  let common = top.parent;
+  while (common && !aboveDir.has(common)) common = common.parent;
+  return common ?? dir;
+}
+
 export class Walk {
   listingCredit = 0;
   byteCredit = 0;
@@ -83,8 +93,11 @@ export class Walk {
 
   private step(dir: Node): void {
     this.lastStepAt = this.clock.now();
+    const previous = this.directory;
     this.directory = dir;
-    while (this.top && !this.top.contains(dir)) this.top = this.top.parent;
-    this.top ??= dir;
+    // Most steps go one down or one up, which needs no look at the whole way from the root.
+    if (!previous || !this.top) this.top = dir;
+    else if (dir === previous.parent) this.top = this.top === previous ? dir : this.top;
+    else if (dir !== previous && dir.parent !== previous) this.top = commonTop(this.top, dir);
   }
 }

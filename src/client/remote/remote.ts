@@ -18,7 +18,10 @@ import { Renames } from './renames';
 
 export type { Apply, CallOptions };
 export type LinkState = Readonly<
-  Pick<Link, 'connected' | 'isSilent' | 'isOffline' | 'roundTripMs' | 'baseRoundTripMs' | 'flush'>
+  Pick<
+    Link,
+    'connected' | 'isSilent' | 'isOffline' | 'roundTripMs' | 'baseRoundTripMs' | 'flush' | 'unlessQuiet'
+  >
 >;
 export type TargetOf = (node: Node, handle?: number) => Target;
 

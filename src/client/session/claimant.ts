@@ -3,7 +3,7 @@
 // what became of the changes that those sessions left unanswered.
 import { randomBytes } from 'node:crypto';
 import { type Clock, sleep } from '../../platform/clock';
-import { LEDGER_ID_BYTES, type Ticket } from '../../protocol/claims';
+import { CLIENT_ID_BYTES, type Ticket, newIdOf } from '../../protocol/claims';
 import type { FsError } from '../../protocol/errors';
 import type { Request } from '../../protocol/operations';
 
@@ -34,6 +34,7 @@ export interface Terms {
 }
 
 export class Claimant {
+  readonly client = randomBytes(CLIENT_ID_BYTES).toString('latin1');
   private terms: Terms = { isOffered: false, isCluster: false, validFor: '' };
   private state: 'unclaimed' | 'claiming' | 'ended' = 'unclaimed';
   /** Undefined unless the last changes were sent under a claim. */
@@ -82,7 +83,7 @@ export class Claimant {
     const since = clock.now();
     while (epoch === this.epoch) {
       const isNew = this.ledger === undefined;
-      const ledger = this.ledger ?? randomBytes(LEDGER_ID_BYTES).toString('latin1');
+      const ledger = this.ledger ?? newIdOf(this.client);
       const error = await listener.sendClaim({ ledger, epoch, isNew }).catch((failure: FsError) => failure);
       if (epoch !== this.epoch) return;
       if (error?.code === 'EROFS') {
@@ -109,7 +110,8 @@ export class Claimant {
   }
 
   private isWorthRetrying({ code }: FsError, since: number): boolean {
-    if (this.terms.isCluster) return code !== 'ENOENT';
+    // No later session has claimed the ledger, so ESTALE means that it is damaged.
+    if (this.terms.isCluster) return code !== 'ENOENT' && code !== 'ESTALE';
     return code === 'EAGAIN' && this.clock.now() - since < LONE_SERVER_PATIENCE_MS;
   }
 

@@ -1,6 +1,6 @@
 // Keeps a connection to the server: heartbeats, acknowledgements, and dialling again after a cut,
 // at any of its addresses.
-import { type Clock, sleep } from '../../platform/clock';
+import { type Clock, type Timer, sleep } from '../../platform/clock';
 import type { Log } from '../../platform/log';
 import { ProtocolError } from '../../protocol/errors';
 import { type EncodedFrame, type Frame, HEADER_BYTES, decodeBody } from '../../protocol/frame';
@@ -14,7 +14,7 @@ import {
 } from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
 import { DialError, type Endpoint, type Network, endpointName } from '../../transport/dial';
-import { keepAlive } from '../../transport/heartbeat';
+import { QUIET_AFTER_MS, keepAlive, msUntilQuiet } from '../../transport/heartbeat';
 import { type Memory, Recognition } from './recognition';
 import { type Arrival, Search } from './search';
 
@@ -57,11 +57,12 @@ export class Link implements Receiver {
   baseRoundTripMs = 0;
   /** When the server was last heard, while there is no connection. */
   lastHeard = 0;
-  /** Why there is no connection. */
-  problem: string | null = null;
   /** Where the server is, or last was. */
   address: string;
   private connection: Connection | undefined;
+  /** Why there is no connection. */
+  private failure: string | null = null;
+  private readonly awaitingFrame: (() => void)[] = [];
   private readonly endpoints: Endpoint[];
   private readonly recognition: Recognition;
   private readonly pace: (typeof PACE)[keyof typeof PACE];
@@ -93,6 +94,14 @@ export class Link implements Receiver {
 
   get connected(): boolean {
     return this.connection !== undefined;
+  }
+
+  /** Why the server cannot be said to be there. Null if it can. */
+  get problem(): string | null {
+    if (!this.connection) return this.failure;
+    if (msUntilQuiet(this.connection) > 0) return null;
+    const seconds = Math.round((this.clock.now() - this.connection.lastHeard) / 1000);
+    return `nothing has arrived from ${this.address} for ${seconds} s`;
   }
 
   /** Undefined for an older release. */
@@ -131,10 +140,43 @@ export class Link implements Receiver {
         signal.throwIfAborted();
         if (!(error instanceof DialError) || giveUp(error)) throw error;
         if (error.message !== lastReason) this.log.warn(`${error.message}; trying again`);
-        this.problem = lastReason = error.message;
+        this.failure = lastReason = error.message;
         this.retryMs = Math.min(this.retryMs, error.refused ? this.pace.retryIfRefusedMs : this.pace.retryMs);
       }
     }
+  }
+
+  /** For a call that has an answer to fall back on. Undefined if the server goes quiet before `work` is done. */
+  unlessQuiet<T>(work: Promise<T>): Promise<T | undefined> {
+    const { clock } = this;
+    let timer: Timer | undefined;
+    let isDone = false;
+    const quiet = new Promise<undefined>((resolve) => {
+      // If it was this process that paused, what has arrived meanwhile is read first.
+      const wait = (ms: number): Timer => clock.setTimeout(() => clock.setImmediate(check), Math.ceil(ms));
+      const check = (): void => {
+        const msLeft = msUntilQuiet(this.connection);
+        if (isDone || msLeft === 0) resolve(undefined);
+        else timer = wait(msLeft);
+      };
+      timer = wait(msUntilQuiet(this.connection));
+    });
+    return Promise.race([work, quiet]).finally(() => {
+      isDone = true;
+      timer?.close();
+    });
+  }
+
+  /** Asks the server whether it is there. Once this resolves, `problem` tells of now and not of the last beat. */
+  async check(): Promise<void> {
+    if (!this.connection) return;
+    const answered = new Promise<void>((resolve) => {
+      this.awaitingFrame.push(resolve);
+      // A long frame may be arriving slowly, which shows as much.
+      this.clock.setTimeout(resolve, QUIET_AFTER_MS).unref();
+    });
+    this.beat();
+    await this.unlessQuiet(answered);
   }
 
   send(frame: EncodedFrame, canWait = false): void {
@@ -153,6 +195,7 @@ export class Link implements Receiver {
   }
 
   onFrame(frame: Frame): void {
+    while (this.awaitingFrame.length > 0) this.awaitingFrame.pop()?.();
     if (frame.type === CONTROL.heartbeat.type)
       return this.onHeartbeat(decodeBody(CONTROL.heartbeat.body, frame).stamp);
     if (frame.type >= FIRST_CONTROL_TYPE) return;
@@ -174,10 +217,10 @@ export class Link implements Receiver {
     if (broken) this.resumption.token = '';
     if (this.ending.signal.aborted) return;
     const name = this.address;
-    this.problem = broken
+    this.failure = broken
       ? `${name} broke the protocol: ${reason.message}`
       : `lost ${name}: ${reason.message}`;
-    this.log.warn(this.problem);
+    this.log.warn(this.failure);
     this.retryMs = Math.min(this.retryMs, this.pace.retryMs);
     this.user.onDisconnected();
     this.connectPatiently(this.ending.signal, () => false).then(
@@ -199,13 +242,16 @@ export class Link implements Receiver {
     this.address = endpointName(endpoint);
     this.recognition.onConnected(this.address, introduction);
     this.connection = connection;
-    this.problem = null;
     this.baseRoundTripMs = 0;
     connection.deliverTo(this, welcome.features);
-    const beat = (): void => this.sendHeartbeat(Math.ceil(this.clock.now() * 1000));
-    keepAlive(connection, this.silenceMs, beat);
-    beat();
+    keepAlive(connection, this.silenceMs, () => this.beat());
+    this.beat();
     this.user.onConnected(welcome);
+  }
+
+  /** The server echoes the stamp. */
+  private beat(): void {
+    this.sendHeartbeat(Math.ceil(this.clock.now() * 1000));
   }
 
   private sendHeartbeat(stamp: number): void {

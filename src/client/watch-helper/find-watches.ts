@@ -1,13 +1,16 @@
 // A FUSE file system is not told when one of its files is watched, but /proc lists each process's watches.
 import { readFileSync, readdirSync, readlinkSync } from 'node:fs';
+import type { Search } from '../acting';
+import { hiddenProcesses, isRefusal } from './hidden-processes';
 
 const NOTIFIERS = new Set(['anon_inode:inotify', 'anon_inode:[fanotify]']);
 
-/** A process may end at any time, or be another user's. */
-function unlessRefused<T>(read: () => T): T | undefined {
+/** A process may end at any time, or close a descriptor. */
+function unlessGone<T>(read: () => T): T | undefined {
   try {
     return read();
-  } catch {
+  } catch (error) {
+    if (isRefusal(error)) throw error;
     return undefined;
   }
 }
@@ -18,15 +21,27 @@ function inodeOfHandle(hex: string): number {
   return handle.readUInt32LE(0) * 2 ** 32 + handle.readUInt32LE(4);
 }
 
-export function findWatchedInodes(device: number): number[] {
+/** What /proc says of each of the process's inotify and fanotify descriptors. Undefined if it refuses. */
+function notifiersOf(pid: number): string[] | undefined {
+  try {
+    return (unlessGone(() => readdirSync(`/proc/${pid}/fd`)) ?? [])
+      .filter((fd) => NOTIFIERS.has(unlessGone(() => readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? ''))
+      .map((fd) => unlessGone(() => readFileSync(`/proc/${pid}/fdinfo/${fd}`, 'latin1')) ?? '');
+  } catch {
+    return undefined;
+  }
+}
+
+export function findWatches(device: number): Omit<Search, 'processorMs'> {
   const watch = new RegExp(` sdev:${device.toString(16)} .* f_handle:([0-9a-f]{16})`, 'g');
   const inodes = new Set<number>();
-  for (const pid of readdirSync('/proc').filter((name) => /^\d+$/.test(name))) {
-    for (const fd of unlessRefused(() => readdirSync(`/proc/${pid}/fd`)) ?? []) {
-      if (!NOTIFIERS.has(unlessRefused(() => readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? '')) continue;
-      const watches = unlessRefused(() => readFileSync(`/proc/${pid}/fdinfo/${fd}`, 'latin1')) ?? '';
+  const pids = readdirSync('/proc').map(Number).filter(Number.isInteger);
+  const refused: number[] = [];
+  for (const pid of pids) {
+    const notifiers = notifiersOf(pid);
+    if (!notifiers) refused.push(pid);
+    for (const watches of notifiers ?? [])
       for (const [, handle = ''] of watches.matchAll(watch)) inodes.add(inodeOfHandle(handle));
-    }
   }
-  return [...inodes];
+  return { inodes: [...inodes], hidden: hiddenProcesses(device, pids, refused) };
 }

@@ -1,5 +1,5 @@
 // The helper's process. It ends when its client does, since nothing else keeps it alive.
-import { findWatchedInodes } from './find-watches';
+import { findWatches } from './find-watches';
 import type { Answer, Order } from './orders';
 import { followCues } from './perform';
 
@@ -7,9 +7,9 @@ function carryOut(order: Order): Answer {
   const before = process.cpuUsage();
   try {
     if (order.task === 'perform') followCues(order);
-    const inodes = order.task === 'findWatches' ? findWatchedInodes(order.device) : [];
+    const found = order.task === 'findWatches' ? findWatches(order.device) : { inodes: [], hidden: [] };
     const { user, system } = process.cpuUsage(before);
-    return { inodes, processorMs: (user + system) / 1000 };
+    return { ...found, processorMs: (user + system) / 1000 };
   } catch (error) {
     return { problem: (error as Error).message };
   }

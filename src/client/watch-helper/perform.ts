@@ -21,7 +21,7 @@ import {
 import { SystemError, hasCode, toBytes } from '../../platform/libc';
 import { getXattr } from '../../platform/xattrs';
 import { FileType } from '../../protocol/structs';
-import { CUE_XATTR, type Cue } from '../acting';
+import { CUE_XATTR, type Cue, WRITE_OPEN_XATTR } from '../acting';
 import type { Setting } from './orders';
 
 const NOW = { seconds: 0n, nanoseconds: UTIME_NOW };
@@ -45,7 +45,9 @@ function make(dir: number, name: string, type: number): void {
 
 /** The kernel would open a FIFO by itself, and a program that reads it would take the close for its end. */
 function openAndClose(fd: number): void {
-  if (fstatSync(fd).isFile()) close(reopen(fd, constants.O_WRONLY));
+  if (!fstatSync(fd).isFile()) return;
+  getXattr(pathOf(fd), WRITE_OPEN_XATTR);
+  close(reopen(fd, constants.O_WRONLY));
 }
 
 function act(root: number, dir: number, cue: Cue): void {

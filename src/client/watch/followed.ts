@@ -5,16 +5,18 @@ import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { type Identity, identityKey } from '../../protocol/identity';
 import type { Change } from '../../protocol/messages';
-import type { Cache, Node } from '../cache/cache';
+import type { Cache, Node, Place } from '../cache/cache';
 import { Unreachable } from '../errors';
 import { type Reads, forEachFew } from '../reads/reads';
 import type { Remote } from '../remote/remote';
 import { type Difference, Snapshot } from './snapshot';
 
 const MOST_NAMES = 150_000;
+const KEPT_FOR_KNOWN_WATCHES = MOST_NAMES / 2;
 const SOON_MS = 10;
 const POLL_MS = 1000;
 const POLLS_PER_ROUND = 100;
+const PRESUMED_PER_ROUND = 64;
 const MOST_TRIES = 5;
 const PINS_PER_REQUEST = 16384;
 
@@ -25,6 +27,13 @@ interface Follow {
   /** Listings in a row that were not complete. */
   failures: number;
   isPinned: boolean;
+  hasStarted: boolean;
+  /** Only a hidden program could be watching. That is no reason to keep the server's disk awake by polling. */
+  isPresumed: boolean;
+  /** It is only presumed, and the server cannot report its changes. */
+  isBlind?: boolean;
+  /** Until a new directory has been listed: the names in it that its watchers have heard of. */
+  heardOf?: Set<string>;
 }
 
 export interface FollowedListener {
@@ -65,28 +74,63 @@ export class Followed {
     return this.polled.size;
   }
 
+  /** Whether changes may go unnoticed in a directory that is only presumed to be watched. */
+  get hasBlindSpots(): boolean {
+    return [...this.follows.values()].some(({ isBlind }) => isBlind);
+  }
+
+  /** The directories that have yet to be listed and pinned. A change there could still be missed. */
+  get startingCount(): number {
+    return [...this.follows.values()].filter(({ hasStarted }) => !hasStarted).length;
+  }
+
   /** Also one that has been removed, and whose inode number has passed to another. */
   find(identity: Identity): Node | undefined {
     return this.byIdentity.get(identityKey(identity));
   }
 
-  follow(watched: ReadonlySet<Node>): void {
-    const wanted = new Set<Node>();
+  follow(watched: Iterable<Node>, presumed: Iterable<Node>): void {
+    const certain = new Set<Node>();
     for (const node of watched) {
-      if (node.directory) wanted.add(node);
-      for (const { parent } of node.entries) wanted.add(parent);
+      if (node.directory) certain.add(node);
+      for (const { parent } of node.entries) certain.add(parent);
     }
+    const wanted = new Set([...certain, ...presumed]);
     this.hold(wanted);
     const ended = [...this.follows.keys()].filter((dir) => !wanted.has(dir));
     for (const dir of ended) for (const set of [this.follows, this.due, this.polled]) set.delete(dir);
     void this.pin(ended, false);
     for (const dir of wanted) {
-      if (this.follows.has(dir)) continue;
-      this.follows.set(dir, { snapshot: undefined, hasBeenTried: false, failures: 0, isPinned: false });
+      const [follow, isPresumed] = [this.follows.get(dir), !certain.has(dir)];
+      if (follow?.isPresumed === isPresumed) continue;
+      if (follow) follow.isPresumed = isPresumed;
+      else
+        this.follows.set(dir, {
+          snapshot: undefined,
+          hasBeenTried: false,
+          failures: 0,
+          isPinned: false,
+          hasStarted: false,
+          isPresumed,
+        });
       this.markDue(dir);
     }
     this.byIno = new Map([...wanted].map((dir) => [dir.attr.ino, dir]));
     this.byIdentity = new Map([...wanted].map((dir) => [identityKey(dir.attr), dir]));
+  }
+
+  /** Has all names in a new directory told. The server has no events from before it began to watch there. */
+  tellContents(dir: Node): void {
+    const follow = this.follows.get(dir);
+    if (!follow) return;
+    follow.snapshot = undefined;
+    follow.hasBeenTried = false;
+    follow.heardOf = new Set();
+    this.markDue(dir);
+  }
+
+  onNewNameTold({ parent, name }: Place): void {
+    this.follows.get(parent)?.heardOf?.add(name);
   }
 
   onChange(change: Change): void {
@@ -146,12 +190,22 @@ export class Followed {
     const mayWork = this.remote.link.connected && !this.listener.isBusy();
     if (mayWork) {
       this.isWorking = true;
-      const dirs = new Set([...this.due, ...(isPoll ? [...this.polled].slice(0, POLLS_PER_ROUND) : [])]);
-      this.due.clear();
+      const dirs = new Set([
+        ...this.takeDue(),
+        ...(isPoll ? [...this.polled].slice(0, POLLS_PER_ROUND) : []),
+      ]);
       await this.refresh([...dirs]);
       this.isWorking = false;
     }
     if (this.due.size + this.polled.size > 0) this.plan(mayWork && this.due.size > 0);
+  }
+
+  /** Known watches must not wait for long behind presumed ones. */
+  private takeDue(): Node[] {
+    let room = PRESUMED_PER_ROUND;
+    const dirs = [...this.due].filter((dir) => !this.follows.get(dir)?.isPresumed || room-- > 0);
+    for (const dir of dirs) this.due.delete(dir);
+    return dirs;
   }
 
   private async refresh(dirs: Node[]): Promise<void> {
@@ -194,7 +248,7 @@ export class Followed {
   }
 
   private takeListing(dir: Node, follow: Follow): Difference[] {
-    const { snapshot, hasBeenTried } = follow;
+    const { snapshot, hasBeenTried, heardOf } = follow;
     const isTooLarge = this.reads.listings.looksTooLarge(dir);
     const isWhole = !isTooLarge && this.cache.trust.hasHadAllNames(dir);
     // News may have overtaken the listing.
@@ -204,12 +258,15 @@ export class Followed {
     }
     follow.hasBeenTried = true;
     follow.failures = 0;
+    follow.heardOf = undefined;
     if (snapshot && isWhole) return snapshot.update();
     if (hasBeenTried) this.listener.onUnknownChanges(dir);
-    follow.snapshot = isWhole && this.room > 0 ? new Snapshot(dir) : undefined;
+    const hasRoom = this.room > (follow.isPresumed ? KEPT_FOR_KNOWN_WATCHES : 0);
+    follow.snapshot = isWhole && hasRoom ? new Snapshot(dir) : undefined;
     const all = follow.snapshot?.update() ?? [];
     this.room -= all.length;
-    return this.neglected.delete(dir) ? all : [];
+    if (this.neglected.delete(dir)) return all;
+    return heardOf ? all.filter(({ at }) => !heardOf.has(at.name)) : [];
   }
 
   private async keepWatching(dirs: Node[]): Promise<void> {
@@ -219,10 +276,14 @@ export class Followed {
     );
     for (const dir of dirs) {
       const follow = this.follows.get(dir);
-      const isPushed = follow?.isPinned && this.cache.trust.isWatchedByServer(dir);
+      const needsPolling =
+        !(follow?.isPinned && this.cache.trust.isWatchedByServer(dir)) && dir.path !== undefined;
       // Adding it again puts it last in line.
       this.polled.delete(dir);
-      if (follow?.snapshot && !isPushed && dir.path !== undefined) this.polled.add(dir);
+      if (follow?.snapshot && needsPolling && !follow.isPresumed) this.polled.add(dir);
+      if (!follow) continue;
+      follow.hasStarted ||= !this.due.has(dir);
+      follow.isBlind = needsPolling && follow.isPresumed && follow.hasBeenTried;
     }
   }
 

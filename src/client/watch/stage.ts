@@ -18,6 +18,7 @@ import {
   isNode,
   nameKey,
 } from './scene';
+import { WriteOpens } from './write-opens';
 
 /** Between two runs the helper can search for watches, and the mount is not busy. */
 const ACTS_PER_RUN = 256;
@@ -29,7 +30,19 @@ export interface Theatre extends Omit<Casting, 'root' | 'newStandIn'> {
   helper: Helper;
   /** A file's attributes as programs see them, with no time to keep them. */
   show(node: Node): ShownAttributes;
-  onProgramCall(): void;
+  onProgramCall: Stage['onProgramCall'];
+  onPlaying(act: Act): void;
+  /** For an act that had to wait. */
+  playAgain(act: Act): void;
+}
+
+interface Attempt {
+  act: Act;
+  scene: Scene;
+  isRetry: boolean;
+  isPlayed: boolean;
+  /** The file that the helper could not open, since it is running here. */
+  runningInode?: number;
 }
 
 function showStandIn({ id, isDirectory }: StandIn, { uid, gid }: Caller): ShownAttributes {
@@ -41,10 +54,11 @@ function showStandIn({ id, isDirectory }: StandIn, { uid, gid }: Caller): ShownA
 export class ActingStage implements Stage {
   readonly handle = FIRST_STAND_IN;
   readonly queue = new ActQueue();
+  readonly runs = new WriteOpens();
   /** The acts that were played, and those that the kernel would not let through. */
   readonly counts = { told: 0, failed: 0 };
   private readonly casting: Casting;
-  private current: { act: Act; scene: Scene; isRetry: boolean; isPlayed: boolean } | undefined;
+  private current: Attempt | undefined;
   /** The names that the kernel has asked for since the last cue. */
   private readonly lookedUp = new Set<string>();
   private lastStandIn = FIRST_STAND_IN;
@@ -67,15 +81,22 @@ export class ActingStage implements Stage {
     return pid === this.theatre.helper.pid;
   }
 
-  onProgramCall(): void {
-    this.theatre.onProgramCall();
+  onProgramCall(thread: number, opened: number | undefined): void {
+    this.theatre.onProgramCall(thread, opened);
   }
 
   async nextCue(): Promise<Buffer> {
+    this.runs.onHelperClosed();
     this.lookedUp.clear();
     let cue = this.current?.scene.cues.shift();
     while (!cue && (await this.startNextScene())) cue = this.current?.scene.cues.shift();
     return Buffer.from(this.theatre.helper.password + JSON.stringify(cue ?? null));
+  }
+
+  admitWriteOpen(inode: number): void {
+    if (this.runs.admitHelper(inode)) return;
+    if (this.current) this.current.runningInode = inode;
+    throw new FsError('ETXTBSY');
   }
 
   lookup(caller: Caller, { directory, name }: Name, reply: Replier<ShownName>): void {
@@ -130,6 +151,7 @@ export class ActingStage implements Stage {
     }
     // A watcher must find the new state, and not the kernel's copy of the old.
     await this.theatre.kernel.whenDropped('all');
+    this.theatre.onPlaying(act);
     const isRetry = unplayed !== undefined;
     const scene = new Scene(act, this.casting, isRetry);
     if (scene.cues.length === 0) return true;
@@ -143,14 +165,21 @@ export class ActingStage implements Stage {
   /** Returns the act if it is worth another try. */
   private endScene(): Act | undefined {
     if (!this.current) return undefined;
-    const { act, scene, isRetry, isPlayed } = this.current;
+    const { act, scene, isRetry, isPlayed, runningInode } = this.current;
     this.current = undefined;
     this.theatre.cache.kernel.withhold([]);
     for (const name of scene.offstageNames)
       this.theatre.kernel.dropName({ parent: { id: OFFSTAGE.id, kernelReferences: 1 }, name });
     if (!isPlayed && !isRetry) return act;
-    this.counts[isPlayed ? 'told' : 'failed']++;
+    if (runningInode === undefined) this.counts[isPlayed ? 'told' : 'failed']++;
+    else this.tellAfterRun(act, runningInode);
     return undefined;
+  }
+
+  private tellAfterRun(act: Act, inode: number): void {
+    this.runs.whenEnded(inode, () => {
+      if (act.at && lastKnownAt(act.at)?.id === inode) this.theatre.playAgain(act);
+    });
   }
 
   private replyWith(caller: Caller, player: Player | undefined, reply: Replier<ShownName>): void {

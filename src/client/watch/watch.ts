@@ -26,6 +26,8 @@ import { Watchers } from './watchers';
 
 const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 10_000;
+const HIDDEN_MAY_MISS =
+  'programs that hide their watches may miss changes to files that they have not opened: mount as root';
 
 export interface WatchContext {
   cache: Cache;
@@ -62,11 +64,12 @@ export class WatchEvents {
     });
     this.translator = new Translator(cache, departures, isOwnFile);
     this.watchers = new Watchers(cache, helper, clock, {
-      onFound: (watched) => {
+      onFound: (watched, presumed) => {
         if (!this.isPerforming) this.problem = null;
         departures.forgetOld();
-        this.followed.follow(watched);
+        this.followed.follow(watched, presumed);
       },
+      onNewDirectoryWatched: (dir) => this.followed.tellContents(dir),
       onAudience: (act) => this.play(act),
       onProblem: (problem) => this.onProblem(problem),
     });
@@ -82,13 +85,23 @@ export class WatchEvents {
       ...context,
       departures,
       isWatched,
-      onProgramCall: () => this.watchers.onProgramCall(),
+      onProgramCall: (thread, opened) => this.watchers.onProgramCall(thread, opened),
+      onPlaying: (act) => this.watchers.onPlaying(act),
+      playAgain: (act) => this.offer([act]),
     });
   }
 
-  get status(): WatchStatus {
-    const { problem, watchers, followed, stage } = this;
-    return { problem, watched: watchers.count, polled: followed.polledCount, ...stage.counts };
+  get status(): WatchStatus & { starting: number } {
+    const { watchers, followed, stage } = this;
+    const { hidden } = watchers;
+    const problem = this.problem ?? (hidden.hasLeftOut || followed.hasBlindSpots ? HIDDEN_MAY_MISS : null);
+    const counts = {
+      watched: watchers.count,
+      starting: followed.startingCount,
+      polled: followed.polledCount,
+      ...stage.counts,
+    };
+    return { problem, ...counts, ...(hidden.exist && { hiddenPrograms: hidden.names }) };
   }
 
   onChange(change: Change): void {
@@ -118,6 +131,8 @@ export class WatchEvents {
   }
 
   private play(act: Act): void {
+    const newName = act.kind === 'moved' ? act.to : act.kind === 'created' && act.at;
+    if (newName) this.followed.onNewNameTold(newName);
     this.stage.queue.add(act);
     if (!this.isPerforming) void this.perform();
   }
@@ -127,7 +142,7 @@ export class WatchEvents {
     this.isPerforming = true;
     for (let retryMs = FIRST_RETRY_MS; this.stage.hasWork && helper.isWanted;) {
       try {
-        await helper.perform();
+        await helper.perform().finally(() => this.stage.runs.onHelperClosed());
         this.problem = null;
       } catch (error) {
         this.onProblem((error as Error).message);

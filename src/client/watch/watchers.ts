@@ -5,11 +5,14 @@ import { LIMITS } from '../../protocol/limits';
 import type { Helper } from '../acting';
 import type { Cache, Node } from '../cache/cache';
 import { type Act, filesOf, placesOf, removesDirectory } from './act';
+import { HiddenPrograms } from './hidden-programs';
+import { NewDirectories } from './new-directories';
 
 /** The pause after a search, as a multiple of its cost: while a change waits for the next, and while programs call. */
 const PAUSE_FOR_CHANGE = 25;
 const PAUSE_FOR_CALLS = 200;
 const LEAST_PAUSE_FOR_CALLS_MS = 500;
+const LEAST_PAUSE_FOR_NEW_DIRECTORY_MS = 20;
 /** A watcher looks at its files just before it watches them. A search waits for a lull, so as to slow no program. */
 const LULL_MS = 100;
 const LONGEST_WAIT_FOR_LULL_MS = 2000;
@@ -20,18 +23,27 @@ const AFTER_FAILURE_MS = 2000;
 const MOST_HELD = 16384;
 
 export interface WatchersListener {
-  onFound(watched: ReadonlySet<Node>): void;
+  /** `presumed` are the directories in which a hidden program could be watching. */
+  onFound(watched: Iterable<Node>, presumed: Iterable<Node>): void;
+  /** Its watchers have yet to hear of what is in it. */
+  onNewDirectoryWatched(dir: Node): void;
   onAudience(act: Act): void;
   onProblem(problem: string): void;
 }
 
+const directoriesOf = (act: Act): Node[] => placesOf(act).map(({ parent }) => parent);
+
+const mayBeWatched = (act: Act): boolean =>
+  [...directoriesOf(act), ...filesOf(act)].some((node) => node.kernelReferences > 0);
+
 export class Watchers {
+  readonly hidden: HiddenPrograms;
+  private readonly newDirectories: NewDirectories;
   private watched = new Set<Node>();
-  /** Acts that no known watch covers. They wait for one more search. */
+  /** Acts that no known watch covers. They wait for one more search, or for a new directory's watch. */
   private held: Act[] = [];
-  /** How many of them came before the latest search began. */
-  private heldBeforeSearch = 0;
-  private newestIdSearched = Infinity;
+  /** Those that came before the latest search began. */
+  private heldBeforeSearch = new Set<Act>();
   private costMs = 0;
   private searchedAt = -Infinity;
   private calledAt = -Infinity;
@@ -45,17 +57,26 @@ export class Watchers {
     private readonly helper: Helper,
     private readonly clock: Clock,
     private readonly listener: WatchersListener,
-  ) {}
+  ) {
+    this.hidden = new HiddenPrograms(cache);
+    this.newDirectories = new NewDirectories(clock);
+  }
 
   get count(): number {
     return this.watched.size;
   }
 
+  /** A directory is never presumed to be watched here: acting that out could disturb programs inside it. */
   has(node: Node): boolean {
-    return this.watched.has(node);
+    return this.watched.has(node) || (this.hidden.exist && !node.directory && node.kernelReferences > 0);
   }
 
-  onProgramCall(): void {
+  onPlaying(act: Act): void {
+    this.newDirectories.onPlayed(act);
+  }
+
+  onProgramCall(thread: number, opened: number | undefined): void {
+    if (opened !== undefined) this.hidden.onOpen(thread, opened);
     this.calledAt = this.clock.now();
     if (this.firstCallAt !== undefined) return;
     this.firstCallAt = this.calledAt;
@@ -65,33 +86,39 @@ export class Watchers {
   /** Passes the act on if anybody is watching, now or after the next search. */
   offer(act: Act): void {
     if (this.covers(act)) return this.passOn(act);
-    const mayBeWatched = [...placesOf(act).map(({ parent }) => parent), ...filesOf(act)].some(
-      (node) => node.kernelReferences > 0,
-    );
-    if (mayBeWatched && this.held.length < MOST_HELD && this.held.push(act) === 1) this.plan();
+    const isWorthHolding = mayBeWatched(act) || this.isInNewDirectory(act);
+    if (isWorthHolding && this.held.length < MOST_HELD && this.held.push(act) === 1) this.plan();
   }
 
-  /** A directory's removal ends its watches, so no later search could find those that the held acts wait for. */
   private passOn(act: Act): void {
-    if (removesDirectory(act)) {
-      for (const earlier of this.held.splice(0)) this.listener.onAudience(earlier);
-      this.heldBeforeSearch = 0;
+    for (const each of [...this.takeHeldAheadOf(act), act]) {
+      const isKnownToWatchers = each.subject !== undefined && this.watched.has(each.subject);
+      if (!isKnownToWatchers) this.newDirectories.onQueued(each);
+      this.listener.onAudience(each);
     }
-    this.listener.onAudience(act);
+    if (!this.newDirectories.isEmpty) this.plan();
+  }
+
+  /** The held acts that could not be told after this one. */
+  private takeHeldAheadOf(act: Act): Act[] {
+    // A directory's removal ends its watches, so no later search could find those that they wait for.
+    if (removesDirectory(act)) return this.held.splice(0);
+    // A move between a directory that is known to be watched and one that is not must not overtake them.
+    const unknown = act.kind === 'moved' ? directoriesOf(act).filter((dir) => !this.watched.has(dir)) : [];
+    if (unknown.length === 0) return [];
+    const isAhead = (held: Act): boolean => directoriesOf(held).some((dir) => unknown.includes(dir));
+    const ahead = this.held.filter(isAhead);
+    this.held = this.held.filter((held) => !isAhead(held));
+    return ahead;
   }
 
   private covers(act: Act): boolean {
-    return (
-      placesOf(act).some(({ parent }) => this.coversDirectory(parent)) ||
-      filesOf(act).some((node) => this.has(node))
-    );
+    if ([...directoriesOf(act), ...filesOf(act)].some((node) => this.watched.has(node))) return true;
+    return this.hidden.exist && mayBeWatched(act) && !this.isInNewDirectory(act);
   }
 
-  /** A watcher of a whole tree adds each new directory. */
-  private coversDirectory(dir: Node): boolean {
-    let known: Node | undefined = dir;
-    while (known && known.id > this.newestIdSearched && !this.has(known)) known = known.parent;
-    return known !== undefined && this.has(known);
+  private isInNewDirectory(act: Act): boolean {
+    return directoriesOf(act).every((dir) => this.newDirectories.has(dir));
   }
 
   private get dueAt(): number {
@@ -101,7 +128,10 @@ export class Watchers {
       const pause = Math.min(Math.max(PAUSE_FOR_CALLS * costMs, LEAST_PAUSE_FOR_CALLS_MS), WHILE_CACHED_MS);
       at = Math.max(searchedAt + pause, Math.min(calledAt + LULL_MS, firstCallAt + LONGEST_WAIT_FOR_LULL_MS));
     }
-    return this.held.length > 0 ? Math.min(at, searchedAt + PAUSE_FOR_CHANGE * costMs) : at;
+    const pause = PAUSE_FOR_CHANGE * costMs;
+    if (!this.newDirectories.isEmpty)
+      return Math.min(at, searchedAt + Math.max(pause, LEAST_PAUSE_FOR_NEW_DIRECTORY_MS));
+    return this.held.length > 0 ? Math.min(at, searchedAt + pause) : at;
   }
 
   private plan(): void {
@@ -118,18 +148,21 @@ export class Watchers {
 
   private async search(): Promise<void> {
     const { cache, clock } = this;
-    const { newestId } = cache.kernel;
-    this.heldBeforeSearch = this.held.length;
+    const [beganAt, opens] = [clock.now(), this.hidden.takeOpens()];
+    this.heldBeforeSearch = new Set(this.held);
     this.firstCallAt = undefined;
     this.isSearching = true;
     try {
-      const { inodes, processorMs } = await this.helper.findWatches();
+      const { inodes, hidden, processorMs } = await this.helper.findWatches();
       // The first search is slow because its code is new.
-      this.costMs = this.newestIdSearched === Infinity ? 0 : processorMs;
-      this.newestIdSearched = newestId;
+      this.costMs = this.searchedAt === -Infinity ? 0 : processorMs;
       this.watched = new Set(inodes.flatMap((inode) => cache.kernel.find(inode) ?? []));
+      this.hidden.onFound(hidden, opens);
+      const likely = new Set([...this.watched, ...this.hidden.openedFiles]);
+      this.listener.onFound(likely, this.hidden.directories);
+      for (const dir of this.newDirectories.takeWatched((node) => likely.has(node), beganAt))
+        this.listener.onNewDirectoryWatched(dir);
       this.release();
-      this.listener.onFound(this.watched);
     } catch (error) {
       this.costMs = AFTER_FAILURE_MS / PAUSE_FOR_CHANGE;
       this.listener.onProblem((error as Error).message);
@@ -141,10 +174,10 @@ export class Watchers {
 
   /** Nobody has missed an act that came before the search and is not covered by it. */
   private release(): void {
-    const { heldBeforeSearch } = this;
-    for (const [index, act] of this.held.splice(0).entries()) {
+    for (const act of this.held.splice(0)) {
       if (this.covers(act)) this.passOn(act);
-      else if (index >= heldBeforeSearch) this.held.push(act);
+      else if (!this.heldBeforeSearch.has(act) || this.isInNewDirectory(act)) this.held.push(act);
     }
+    this.heldBeforeSearch.clear();
   }
 }

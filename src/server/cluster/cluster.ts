@@ -4,8 +4,9 @@
 // The trade-off: there is nothing to configure and no second quorum, but every change first asks that file system
 // whether its session is still the mount's latest, and is synced before it is answered.
 import { constants } from 'node:fs';
+import { syncDirectory } from '../../platform/durable';
 import { Failure } from '../../platform/failure';
-import { O_PATH, close, mkdirAt, openAt, unlessMissing } from '../../platform/files';
+import { O_PATH, close, mkdirAt, openAt, pathOf, unlessMissing } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
 import type { StateFiles } from '../disk-messages';
 import type { Route } from '../location/landmark';
@@ -26,14 +27,26 @@ function openDirectory(parent: number, name: string, mayCreate: boolean): number
 function openIn(root: number, mayCreate: boolean): StateFiles {
   const shared = openDirectory(root, CLUSTER_DIRECTORY, mayCreate);
   try {
-    return {
+    const state = {
       receiptsFd: openDirectory(shared, 'receipts', mayCreate),
       ledgersFd: openDirectory(shared, 'ledgers', mayCreate),
       seat: takeSeat(openAt(shared, 'seats', O_RDWR | (mayCreate ? O_CREAT : 0), 0o600)),
     };
+    // Also if they were there: the server that made them may have died before it could.
+    if (mayCreate) for (const directory of [shared, root]) syncDirectory(pathOf(directory));
+    return state;
   } finally {
     close(shared);
   }
+}
+
+function cureFor(error: unknown): string {
+  if (hasCode(error, 'EACCES'))
+    return "give the export and that directory to the server's user, who must be the same on every server";
+  // Making it anew here would leave the servers that still have the old one open unfenced.
+  if (hasCode(error, 'ENOTDIR', 'EISDIR', 'ELOOP'))
+    return 'it is damaged, so stop every server of the cluster, move it out of the export, and start them again';
+  return 'check that this machine reaches the volume, and that it has room';
 }
 
 /** A read-only server makes nothing, and does without if it has to. */
@@ -43,11 +56,8 @@ export function openSharedState(route: Route, readWrite: boolean): StateFiles | 
     return readWrite ? openIn(root, true) : unlessMissing(() => openIn(root, false));
   } catch (error) {
     if (!readWrite && hasCode(error, 'EROFS', 'EACCES')) return undefined;
-    const cure = hasCode(error, 'EACCES')
-      ? "give the export and that directory to the server's user, who must be the same on every server"
-      : 'check that this machine reaches the volume, and that it has room';
     const { code } = error as NodeJS.ErrnoException;
-    throw new Failure(`cannot use ${CLUSTER_DIRECTORY} in the export (${code}): ${cure}`);
+    throw new Failure(`cannot use ${CLUSTER_DIRECTORY} in the export (${code}): ${cureFor(error)}`);
   } finally {
     close(root);
   }

@@ -1,5 +1,6 @@
 // Why a key that the server knows does not let its holder in. The client shows these words.
-import { type Pass, expiryOf } from './store';
+import { isFromTheFuture, msLeftOf } from './lifetime';
+import type { Pass } from './store';
 
 const INVITE = "run 'netfs invite DEVICE' on the server";
 
@@ -11,7 +12,8 @@ export function refusalOf(pass: Pass, wish: 'join' | 'session'): string | undefi
     return wish === 'session' ? undefined : 'that is the key of a device, not an invitation';
   if (wish === 'session') return "an invitation opens no session: use it with 'netfs join'";
   if (pass.state === 'used') return SPENT;
-  return expiryOf(pass) < Date.now()
-    ? `the invitation has expired, after 15 minutes: ${INVITE} for another`
-    : undefined;
+  if (msLeftOf(pass.lifetime) > 0) return undefined;
+  return isFromTheFuture(Date.parse(pass.madeAt))
+    ? `the invitation has expired, since by the server's clock it was made in the future: check that clock, and ${INVITE} for another`
+    : `the invitation has expired, after 15 minutes or when the server's machine restarted: ${INVITE} for another`;
 }

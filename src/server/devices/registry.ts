@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Log } from '../../platform/log';
 import type { Redemption } from '../worker-messages';
 import { SPENT, refusalOf } from './refusals';
-import { DeviceStore, type Pass } from './store';
+import { DeviceStore, type Pass, damagedSighting } from './store';
 
 export interface RegistryHost {
   readonly log: Log;
@@ -22,28 +22,37 @@ export interface Devices {
 export class Registry implements Devices {
   passes: Pass[] = [];
   private readonly store: DeviceStore;
-  private problem: string | undefined;
+  /** Those that the log has been told of. */
+  private problems = new Set<string>();
 
   constructor(
     directory: string,
     private readonly host: RegistryHost,
+    isInCluster = false,
   ) {
-    this.store = new DeviceStore(directory);
+    this.store = new DeviceStore(directory, isInCluster);
   }
 
   /** If the directory cannot be read, a revocation may be hidden there, so no device is let in. */
   refresh(): void {
     let passes: Pass[] = [];
-    let problem;
+    let problems;
     try {
       passes = this.host.withStartingRights(() => this.store.read());
-      const [unreadable] = this.store.unreadable;
-      if (unreadable) problem = `cannot read ${unreadable}, so that device is refused: invite it again`;
+      problems = this.store.unreadable.map((entry) => this.store.damageOf(entry).problem);
     } catch (error) {
-      problem = `${this.explain(error)}, so every device is refused: check its owner and mode`;
+      problems = [`${this.explain(error)}, so every device is refused: check its owner and mode`];
     }
-    if (problem && problem !== this.problem) this.host.log.error(problem);
-    this.problem = problem;
+    try {
+      if (passes.some(({ lifetime }) => lifetime))
+        this.host.withStartingRights(() => this.store.retireExpired());
+    } catch (error) {
+      problems.push(
+        `${this.explain(error)} to mark an invitation as expired: check that its disk is writable`,
+      );
+    }
+    for (const problem of problems) if (!this.problems.has(problem)) this.host.log.error(problem);
+    this.problems = new Set(problems);
     if (isDeepStrictEqual(passes, this.passes)) return;
     this.passes = passes;
     this.host.onChanged(passes);
@@ -71,6 +80,8 @@ export class Registry implements Devices {
   noteSeen(id: string, address: string): void {
     if (!this.passes.some((pass) => pass.id === id)) return;
     try {
+      const kept = this.host.withStartingRights(() => this.store.keepDamagedSighting(id));
+      if (kept) this.host.log.warn(damagedSighting(kept).problem);
       this.host.withStartingRights(() => this.store.noteSeen(id, address));
     } catch (error) {
       this.host.log.debug(this.explain(error));

@@ -76,11 +76,12 @@ export class SharedRegistry implements Devices {
 function serveOnThread({ deviceDirectory, startedAsRoot }: Setup): void {
   const tell = (news: News): void => parentPort?.postMessage(news);
   const logAt = (level: LogLevel) => (message: string) => tell({ type: 'log', level, message });
-  const registry = new Registry(deviceDirectory, {
+  const host: RegistryHost = {
     log: { error: logAt('error'), warn: logAt('warn'), info: logAt('info'), debug: logAt('debug') },
     withStartingRights: (work) => (startedAsRoot ? asRoot(work) : work()),
     onChanged: (passes) => tell({ type: 'passes', passes }),
-  });
+  };
+  const registry = new Registry(deviceDirectory, host, true);
   parentPort?.on('message', (question: Question) => {
     let redemption;
     if (question.type === 'redeem')

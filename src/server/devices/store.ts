@@ -5,34 +5,51 @@
 // The trade-off: the keys of revoked devices and spent invitations stay, so that their holders can be told why
 // they are refused.
 import { randomBytes } from 'node:crypto';
-import { mkdirSync, readFileSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { z } from 'zod';
 import { SYSTEM_SETTINGS } from '../../config/locations';
-import { syncDirectory, unlessMissing } from '../../platform/files';
+import { makeDirectories, removeFile, renameFile, replaceFile, syncDirectory } from '../../platform/durable';
+import { unlessMissing } from '../../platform/files';
 import { keyIdOf } from '../../transport/key-id';
+import { type Sighting, lineOf, readSighting, readStoredKey } from './formats';
+import { type Lifetime, lifetimeOf, msLeftOf, stampNow } from './lifetime';
 
-export const INVITATION_MS = 15 * 60_000;
 const SPENT_KEPT_MS = 7 * 24 * 60 * 60_000;
 const INVITATION_BYTES = 16;
 const KEY_BYTES = 32;
-const FILE_NAME = /^([0-9a-f]{16})\.(device|revoked|invitation|used)$/;
+
+/** A backup or a cluster's healing can bring a file's old name back. The first of these that exists counts. */
+const STATES = ['revoked', 'used', 'expired', 'device', 'invitation'] as const;
+const FILE_NAME = new RegExp(`^([0-9a-f]{16})\\.(${STATES.join('|')})$`);
+const DAMAGED_SIGHTING = 'seen-damaged';
 
 export const DEVICE_NAME = /^[\p{L}\p{N}_][\p{L}\p{N}_.'@ -]{0,62}$/u;
 
-const stored = z.object({
-  format: z.literal('netfs-device-1'),
+export type State = (typeof STATES)[number];
+
+export interface Entry {
+  id: string;
+  state: State;
+}
+
+export interface Pass extends Entry {
   /** Null in an invitation that takes the name of the machine which uses it. */
-  name: z.string().nullable(),
-  key: z.hex(),
-  madeAt: z.iso.datetime(),
-});
-const sighting = z.object({ format: z.literal('netfs-seen-1'), at: z.iso.datetime(), address: z.string() });
+  name: string | null;
+  key: string;
+  madeAt: string;
+  /** Of an invitation that has not been ended. */
+  lifetime: Lifetime | undefined;
+}
 
-export type State = 'device' | 'revoked' | 'invitation' | 'used';
-export type Pass = Omit<z.output<typeof stored>, 'format'> & { id: string; state: State };
+export interface Damage {
+  file: string;
+  /** One line with the cause and the cure. */
+  problem: string;
+  /** Whether a device or an invitation has stopped working. */
+  locksOut: boolean;
+}
 
-export const expiryOf = ({ madeAt }: Pass): number => Date.parse(madeAt) + INVITATION_MS;
+export const isOpen = ({ state }: Entry): boolean => state === 'device' || state === 'invitation';
 
 /** A unit cannot write beside its settings. */
 export function deviceDirectoryOf(configFile: string): string {
@@ -42,34 +59,82 @@ export function deviceDirectoryOf(configFile: string): string {
     : join(dirname(configFile), `${name}.devices`);
 }
 
+function entriesAmong(names: string[]): Entry[] {
+  const all = names.flatMap((name) => {
+    const [, id, state] = FILE_NAME.exec(name) ?? [];
+    return id ? { id, state: state as State } : [];
+  });
+  all.sort((a, b) => STATES.indexOf(b.state) - STATES.indexOf(a.state));
+  return [...new Map(all.map((entry) => [entry.id, entry])).values()];
+}
+
+export const damagedSighting = (file: string): Damage => ({
+  file,
+  problem: `${file} is damaged. It only told when a device was last seen: remove it`,
+  locksOut: false,
+});
+
+/** The line with the key may have been lost from the settings. */
+export const devicesWithoutKey = (directory: string): string =>
+  `this export has had devices, but has no key now, so every allowed address gets in, even that of a revoked device. Set keyFile again, or remove ${directory}`;
+
 /** Its methods throw the errors of `fs`. */
 export class DeviceStore {
-  /** By file name. Undefined for one that is damaged, or from a later release. */
-  private files = new Map<string, Pass | undefined>();
+  /** The files that the last `read` could make nothing of. They let nobody in. */
+  unreadable: Entry[] = [];
+  /** By id. */
+  private passes = new Map<string, Pass>();
 
-  constructor(readonly directory: string) {}
-
-  get unreadable(): string[] {
-    return [...this.files].flatMap(([name, pass]) => (pass ? [] : join(this.directory, name)));
-  }
+  constructor(
+    readonly directory: string,
+    private readonly isInCluster = false,
+  ) {}
 
   /** Oldest first. */
   read(): Pass[] {
-    const names = (unlessMissing(() => readdirSync(this.directory)) ?? []).filter((name) =>
-      FILE_NAME.test(name),
-    );
-    this.files = new Map(names.map((name) => [name, this.files.get(name) ?? this.readPass(name)]));
-    const passes = [...this.files.values()].filter((pass) => pass !== undefined);
-    return passes.sort((a, b) => a.madeAt.localeCompare(b.madeAt));
+    const earlier = this.passes;
+    const entries = entriesAmong(this.fileNames());
+    this.passes = new Map();
+    this.unreadable = [];
+    for (const entry of entries) {
+      const known = earlier.get(entry.id);
+      // One that has just been renamed shows up in the next reading.
+      unlessMissing(() => {
+        const pass = known?.state === entry.state ? known : this.readPass(entry);
+        if (pass) this.passes.set(entry.id, pass);
+        else this.unreadable.push(entry);
+      });
+    }
+    return [...this.passes.values()].sort((a, b) => a.madeAt.localeCompare(b.madeAt));
+  }
+
+  damageOf(entry: Entry): Damage {
+    const file = this.pathOf(entry.id, entry.state);
+    const cure = isOpen(entry)
+      ? `Its holder cannot count on getting in: run 'netfs revoke ${entry.id}', and invite that device again`
+      : 'Its holder stays shut out, and you may remove it';
+    const problem = `${file} is damaged, unreadable or from a later release. ${cure}`;
+    return { file, problem, locksOut: isOpen(entry) };
+  }
+
+  /** Reads every file, also those that a running server has no use for. */
+  findDamage(): Damage[] {
+    this.read();
+    const isDamagedSighting = (path: string): boolean =>
+      path.endsWith(`.${DAMAGED_SIGHTING}`) || (path.endsWith('.seen') && this.isDamagedSighting(path));
+    const paths = this.fileNames().map((name) => join(this.directory, name));
+    return [
+      ...this.unreadable.map((entry) => this.damageOf(entry)),
+      ...paths.filter(isDamagedSighting).map(damagedSighting),
+    ];
   }
 
   /** Returns its secret. An earlier invitation for that name ends. */
   invite(name: string | null): Buffer {
     for (const pass of this.read()) {
       if (pass.state === 'invitation' && name !== null && pass.name === name) this.end(pass);
-      const isInvitation = pass.state === 'invitation' || pass.state === 'used';
-      if (isInvitation && expiryOf(pass) + SPENT_KEPT_MS < Date.now())
-        rmSync(this.pathOf(pass.id, pass.state), { force: true });
+      const isSpent = pass.state !== 'device' && pass.state !== 'revoked' && msLeftOf(pass.lifetime) === 0;
+      if (isSpent && Date.parse(pass.madeAt) + SPENT_KEPT_MS < Date.now()) this.forgetInvitation(pass);
     }
     return this.add('invitation', name, INVITATION_BYTES);
   }
@@ -84,64 +149,77 @@ export class DeviceStore {
   }
 
   /** Revokes a device, or spends an invitation. False if that has been done already. */
-  end({ id, state }: Pass): boolean {
+  end(entry: Entry): boolean {
+    return this.move(entry, entry.state === 'device' ? 'revoked' : 'used');
+  }
+
+  /** Ends the invitations of the last `read` whose time is over, so that no clock can bring them back. */
+  retireExpired(): void {
+    for (const pass of this.passes.values())
+      if (pass.lifetime?.isFinal && msLeftOf(pass.lifetime) === 0) this.move(pass, 'expired');
+  }
+
+  /** For what a command that was interrupted may have left unsaved. */
+  sync(): void {
+    unlessMissing(() => syncDirectory(this.directory));
+  }
+
+  lastSeen({ id }: Pass): Sighting | undefined {
+    return unlessMissing(() => readSighting(this.pathOf(id, 'seen')));
+  }
+
+  /** Moves a damaged note out of the next one's way, and returns its new path. */
+  keepDamagedSighting(id: string): string | undefined {
+    const [path, kept] = [this.pathOf(id, 'seen'), this.pathOf(id, DAMAGED_SIGHTING)];
+    if (!this.isDamagedSighting(path)) return undefined;
+    renameFile(path, kept);
+    return kept;
+  }
+
+  noteSeen(id: string, address: string): void {
+    const line = lineOf({ format: 'netfs-seen-1', at: new Date().toISOString(), address });
+    replaceFile(this.pathOf(id, 'seen'), line, 0o600);
+  }
+
+  private add(state: State, name: string | null, keyBytes: number): Buffer {
+    const key = randomBytes(keyBytes);
+    const line = lineOf({ format: 'netfs-device-1', name, key: key.toString('hex'), ...stampNow() });
+    makeDirectories(this.directory, 0o700);
+    replaceFile(this.pathOf(keyIdOf(key), state), line, 0o600);
+    return key;
+  }
+
+  private move({ id, state }: Entry, next: State): boolean {
     const rename = (): true => {
-      renameSync(this.pathOf(id, state), this.pathOf(id, state === 'device' ? 'revoked' : 'used'));
-      syncDirectory(this.directory);
+      renameFile(this.pathOf(id, state), this.pathOf(id, next));
       return true;
     };
     return unlessMissing(rename) ?? false;
   }
 
-  lastSeen({ id }: Pass): { at: string; address: string } | undefined {
-    return sighting.safeParse(this.readJson(`${id}.seen`)).data;
+  /** Its old name first, which would count again if it had come back. */
+  private forgetInvitation({ id, state }: Entry): void {
+    removeFile(this.pathOf(id, 'invitation'));
+    removeFile(this.pathOf(id, state));
   }
 
-  noteSeen(id: string, address: string): void {
-    const value: z.output<typeof sighting> = {
-      format: 'netfs-seen-1',
-      at: new Date().toISOString(),
-      address,
-    };
-    this.write(this.pathOf(id, 'seen'), value, false);
+  private fileNames(): string[] {
+    return unlessMissing(() => readdirSync(this.directory)) ?? [];
   }
 
-  private add(state: State, name: string | null, keyBytes: number): Buffer {
-    const key = randomBytes(keyBytes);
-    const madeAt = new Date().toISOString();
-    const value: z.output<typeof stored> = {
-      format: 'netfs-device-1',
-      name,
-      key: key.toString('hex'),
-      madeAt,
-    };
-    mkdirSync(this.directory, { recursive: true, mode: 0o700 });
-    this.write(this.pathOf(keyIdOf(key), state), value, true);
-    syncDirectory(this.directory);
-    return key;
+  private pathOf(id: string, ending: State | 'seen' | typeof DAMAGED_SIGHTING): string {
+    return join(this.directory, `${id}.${ending}`);
   }
 
-  private write(path: string, value: object, flush: boolean): void {
-    const draft = `${path}.${randomBytes(4).toString('hex')}.new`;
-    writeFileSync(draft, `${JSON.stringify(value)}\n`, { flag: 'wx', mode: 0o600, flush });
-    renameSync(draft, path);
+  private isDamagedSighting(path: string): boolean {
+    return unlessMissing(() => readSighting(path) === undefined) ?? false;
   }
 
-  private pathOf(id: string, state: State | 'seen'): string {
-    return join(this.directory, `${id}.${state}`);
-  }
-
-  private readJson(name: string): unknown {
-    try {
-      return JSON.parse(readFileSync(join(this.directory, name), 'utf8'));
-    } catch {
-      return undefined;
-    }
-  }
-
-  private readPass(fileName: string): Pass | undefined {
-    const [, id = '', state] = FILE_NAME.exec(fileName) ?? [];
-    const { data } = stored.safeParse(this.readJson(fileName));
-    return data && { id, state: state as State, name: data.name, key: data.key, madeAt: data.madeAt };
+  private readPass({ id, state }: Entry): Pass | undefined {
+    const stored = readStoredKey(this.pathOf(id, state), id);
+    if (!stored) return undefined;
+    const { name, key, madeAt } = stored;
+    const lifetime = state === 'invitation' ? lifetimeOf(stored, this.isInCluster) : undefined;
+    return { id, state, name, key, madeAt, lifetime };
   }
 }

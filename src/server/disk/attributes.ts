@@ -16,8 +16,9 @@ import {
   isDirectory,
   typeOf,
 } from '../../protocol/structs';
-import { inoOnOtherDevice } from '../../protocol/inode-numbers';
+import { inoOnOtherDisk } from '../../protocol/inode-numbers';
 import { type Identity, identityKey } from '../../protocol/identity';
+import type { DiskNumbers } from './disk-numbers';
 import { type FileSystem, FileSystems } from './file-systems';
 
 const REMEMBERED_LINKS = 1024;
@@ -27,6 +28,10 @@ export interface IdentifiedFile extends Identity {
   mode: number;
   remote: boolean;
 }
+
+/** The root's file system keeps its numbers, so that git's index is valid on both machines. */
+const inoOf = ({ ino }: Stat, { number }: FileSystem): bigint =>
+  number === undefined ? ino : inoOnOtherDisk(number, ino);
 
 function ignoresCase(dir: number, name: string, fileSystem: FileSystem): boolean {
   if (fileSystem.ignoresCase !== 'by directory') return fileSystem.ignoresCase === 'perhaps';
@@ -62,14 +67,21 @@ export class AttributeReader {
   private readonly links = new LRUCache<string, string>({ max: REMEMBERED_LINKS });
   private readonly uid = process.geteuid?.() ?? 0;
 
-  constructor(private readonly rootDevice: number) {
-    this.fileSystems = new FileSystems(rootDevice);
+  /** Without `numbers`, each disk goes by its device number. */
+  constructor(rootDevice: number, numbers?: DiskNumbers) {
+    this.fileSystems = new FileSystems(rootDevice, numbers);
   }
 
   identify(fd: number): IdentifiedFile {
     const stat = this.peek(fd, '');
-    const remote = this.fileSystemOf(stat).kind === 'remote';
-    return { ino: this.inoOf(stat), generation: remote ? 0 : generationAt(fd, ''), mode: stat.mode, remote };
+    const fileSystem = this.fileSystemOf(fd, '', stat);
+    const remote = fileSystem.kind === 'remote';
+    return {
+      ino: inoOf(stat, fileSystem),
+      generation: remote ? 0 : generationAt(fd, ''),
+      mode: stat.mode,
+      remote,
+    };
   }
 
   /** What the kernel has in memory, which on a network file system may be old. */
@@ -84,12 +96,12 @@ export class AttributeReader {
 
   /** `watchTtl` is for how long the watch on the file's directory tells of changes, or 0 without one. */
   describe(dir: number, name: string, watchTtl = 0, peeked = this.peek(dir, name)): Attr {
-    const fileSystem = this.fileSystemOf(peeked);
+    const fileSystem = this.fileSystemOf(dir, name, peeked);
     const remote = fileSystem.kind === 'remote';
     const stat = remote ? statAt(dir, name) : peeked;
     const isLink = typeOf(stat.mode) === FileType.symlink;
     const changesUnseen = remote || (stat.nlink !== 1 && !isDirectory(stat.mode));
-    const ino = this.inoOf(stat);
+    const ino = inoOf(stat, fileSystem);
     const generation = remote ? 0 : generationAt(dir, name);
     const extended = isLink ? undefined : extendedAttributes(dir, name);
     return {
@@ -114,11 +126,6 @@ export class AttributeReader {
     };
   }
 
-  /** The root's file system keeps its numbers, so that git's index is valid on both machines. */
-  private inoOf({ device, ino }: Stat): bigint {
-    return device === this.rootDevice ? ino : inoOnOtherDevice(device, ino);
-  }
-
   /** A link never changes, and reading it again would move an access time that was just set. */
   private linkOf(dir: number, name: string, file: Identity): string {
     if (file.generation === 0) return readLinkAt(dir, name);
@@ -130,15 +137,15 @@ export class AttributeReader {
     return link;
   }
 
-  private fileSystemOf({ device }: Stat): FileSystem {
-    const fileSystem = this.fileSystems.of(device);
+  private fileSystemOf(dir: number, name: string, { device }: Stat): FileSystem {
+    const fileSystem = this.fileSystems.of(dir, name, device);
     if (fileSystem.kind === 'barred') throw new FsError('EACCES');
     return fileSystem;
   }
 
   private flagsOf(dir: number, name: string, stat: Stat, fileSystem: FileSystem): number {
     const ageMs = Date.now() - 1000 * Number(stat.ctime.seconds);
-    const reliable = fileSystem.kind === 'local' && ageMs > LIMITS.timesReliableAfterMs;
+    const reliable = fileSystem.hasReliableTimes && ageMs > LIMITS.timesReliableAfterMs;
     const folds = isDirectory(stat.mode) && ignoresCase(dir, name, fileSystem);
     const isOrdinary = fileSystem.ignoresCase !== 'perhaps' && !folds && !stat.isProtected;
     return (

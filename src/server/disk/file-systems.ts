@@ -1,65 +1,142 @@
-// What kinds of file system the export spans.
-import { type Mount, readMountTable } from '../../platform/mount-table';
+// What kinds of file system the export spans, and which disk each device number stands for now.
+import { O_PATH, close, openAt } from '../../platform/files';
+import { type Mount, MountChanges, isWithin, readMountTable } from '../../platform/mount-table';
+import { fileSystemIdOf, statAt } from '../../platform/stat';
+import { FsError } from '../../protocol/errors';
+import type { DiskNumbers } from './disk-numbers';
 
 export interface FileSystem {
-  /**
-   * `memory`: stores through a mapping may never move a file's times. `remote`: can change without
-   * inotify knowing. `barred`: never exported.
-   */
-  kind: 'local' | 'memory' | 'remote' | 'barred';
+  /** `remote`: can change without inotify knowing. `barred`: never exported. */
+  kind: 'local' | 'remote' | 'barred';
+  /** Every change to a file's data moves its ctime, and no program can set that back. */
+  hasReliableTimes: boolean;
   /** `by directory`: as `chattr +F` says. */
   ignoresCase: 'never' | 'by directory' | 'perhaps';
+  /** The disk's part of its files' inode numbers. Undefined for the root's disk. */
+  number: number | undefined;
 }
 
 const REMOTE = /^(nfs4?|ceph|cifs|smb3|9p|afs|lustre|gfs2|ocfs2|virtiofs|fuse(blk)?(\..*)?|sysfs|cgroup2?)$/;
 const IGNORING_CASE = /^(vfat|msdos|exfat|ntfs3?|hfs(plus)?|apfs|iso9660)$/;
 const FOLDING_BY_DIRECTORY = /^(ext4|f2fs|bcachefs|tmpfs|overlay)$/;
-const REREAD_AFTER_MS = 1000;
-/** A btrfs subvolume has a device number but no mount. */
-const SUBVOLUME: FileSystem = { kind: 'local', ignoresCase: 'never' };
+/**
+ * Only these have reliable times. FAT, exFAT, HFS and squashfs give the mtime as ctime, Windows programs can set
+ * that of NTFS, a store through a mapping may move no time on tmpfs, and an overlay shows those of any layer.
+ */
+const NATIVE = /^(ext[234]|xfs|btrfs|f2fs|zfs|bcachefs|jfs|reiserfs|nilfs2|ubifs)$/;
+const BTRFS_MAGIC = 0x9123683e;
+/** ext4, btrfs, ZFS and bcachefs store their id on the disk. Others, XFS for one, make it of the device number. */
+const MAGICS_WITH_LASTING_ID = new Set([0xef53, BTRFS_MAGIC, 0x2fc12fc1, 0xca451a4e]);
 
 export const isRemoteType = (type: string): boolean => REMOTE.test(type);
 
 /** FAT and its like make their inode numbers up at each mount. */
 export const hasLastingNumbers = (type: string): boolean => !isRemoteType(type) && !IGNORING_CASE.test(type);
 
-function caseRuleOf({ type, options }: Mount): FileSystem['ignoresCase'] {
+/** The paths, from `root`, of the mounts below it whose files keep their identity through a reboot. */
+export const lastingDisksBelow = (root: string): string[] =>
+  readMountTable()
+    .filter(({ type, mountPoint }) => NATIVE.test(type) && mountPoint !== root && isWithin(mountPoint, root))
+    .map(({ mountPoint }) => mountPoint.slice(root.length).replace(/^\//, ''));
+
+function caseRuleOf(type: string, options: string[]): FileSystem['ignoresCase'] {
   // Behind FUSE or a network there may be any disk.
   if (IGNORING_CASE.test(type) || isRemoteType(type) || options.includes('caseinsensitive')) return 'perhaps';
   return FOLDING_BY_DIRECTORY.test(type) ? 'by directory' : 'never';
 }
 
+function kindOf(type: string, isRoot: boolean): FileSystem['kind'] {
+  // proc would show this process's memory, and a NetFS mount may be waiting for this very worker.
+  if (type === 'proc' || (type === 'fuse.netfs' && !isRoot)) return 'barred';
+  return isRemoteType(type) ? 'remote' : 'local';
+}
+
+/** By device: where each was first mounted. Mounts that cover each other are told apart by a count. */
+function placesOf(mounts: readonly Mount[]): Map<number, string> {
+  const places = new Map<number, string>();
+  const counts = new Map<string, number>();
+  for (const { device, mountPoint, type } of mounts) {
+    if (!NATIVE.test(type)) continue;
+    const count = (counts.get(mountPoint) ?? 0) + 1;
+    counts.set(mountPoint, count);
+    if (!places.has(device)) places.set(device, `${count}:${mountPoint}`);
+  }
+  return places;
+}
+
+/** ESTALE if the name has passed to another disk since `device` was read. */
+function idAt(dir: number, name: string, device: number): ReturnType<typeof fileSystemIdOf> {
+  if (name === '') return fileSystemIdOf(dir);
+  const fd = openAt(dir, name, O_PATH);
+  try {
+    if (statAt(fd, '', false).device !== device) throw new FsError('ESTALE');
+    return fileSystemIdOf(fd);
+  } finally {
+    close(fd);
+  }
+}
+
+interface Known {
+  fileSystem: FileSystem;
+  id: string | undefined;
+  /** It has been found in the mount table since that last changed. */
+  isMounted: boolean;
+}
+
 export class FileSystems {
-  private byDevice = new Map<number, FileSystem>();
-  private readAt = 0;
-  private readonly root: FileSystem;
+  private readonly byDevice = new Map<number, Known>();
+  private root: FileSystem | undefined;
+  private changes: MountChanges | undefined;
+  private mounts = new Map<number, Mount>();
+  private places = new Map<number, string>();
 
-  constructor(private readonly rootDevice: number) {
-    this.reread();
-    this.root = this.byDevice.get(rootDevice) ?? SUBVOLUME;
+  constructor(
+    private readonly rootDevice: number,
+    private readonly numbers: DiskNumbers | undefined,
+  ) {}
+
+  /** That of the file `name` in `dir`, which is on `device`. */
+  of(dir: number, name: string, device: number): FileSystem {
+    if (device === this.rootDevice) {
+      if (!this.root) this.readMounts();
+      return (this.root ??= this.examine(dir, name, device).fileSystem);
+    }
+    // A device number passes to another disk as soon as it is free.
+    if (this.changes?.haveHappened() ?? true) {
+      this.changes ??= new MountChanges();
+      this.readMounts();
+    }
+    const known = this.byDevice.get(device);
+    if (known?.isMounted) return known.fileSystem;
+    // No mount tells of a btrfs subvolume, or of a disk that is only kept by its open files. So ask each time.
+    if (known && !this.mounts.has(device) && known.id === idAt(dir, name, device).id) return known.fileSystem;
+    const found = this.examine(dir, name, device);
+    this.byDevice.set(device, found);
+    return found.fileSystem;
   }
 
-  of(device: number): FileSystem {
-    if (device === this.rootDevice) return this.root;
-    if (!this.byDevice.has(device) || performance.now() - this.readAt > REREAD_AFTER_MS) this.reread();
-    if (!this.byDevice.has(device)) this.byDevice.set(device, SUBVOLUME);
-    return this.byDevice.get(device) ?? SUBVOLUME;
+  private readMounts(): void {
+    const table = readMountTable();
+    this.mounts = new Map(table.map((mount) => [mount.device, mount]));
+    this.places = placesOf(table);
+    for (const known of this.byDevice.values()) known.isMounted = false;
   }
 
-  private reread(): void {
-    this.readAt = performance.now();
-    this.byDevice = new Map(
-      readMountTable().map((mount) => [
-        mount.device,
-        { kind: this.kindOf(mount), ignoresCase: caseRuleOf(mount) },
-      ]),
-    );
-  }
-
-  private kindOf({ device, type }: Mount): FileSystem['kind'] {
-    // proc would show this process's memory, and a NetFS mount may be waiting for this very worker.
-    if (type === 'proc' || (type === 'fuse.netfs' && device !== this.rootDevice)) return 'barred';
-    if (type === 'tmpfs' || type === 'ramfs') return 'memory';
-    return isRemoteType(type) ? 'remote' : 'local';
+  private examine(dir: number, name: string, device: number): Known {
+    const isRoot = device === this.rootDevice;
+    const mount = this.mounts.get(device);
+    const kind = kindOf(mount?.type ?? '', isRoot);
+    // A network file system would ask its server.
+    const { magic = 0, id } = kind === 'local' ? idAt(dir, name, device) : {};
+    const type = mount?.type ?? (magic === BTRFS_MAGIC ? 'btrfs' : '');
+    const lastingId = MAGICS_WITH_LASTING_ID.has(magic) ? id : undefined;
+    const disk = { device, id: lastingId ?? '', place: this.places.get(device) ?? '' };
+    const fileSystem = {
+      kind,
+      hasReliableTimes: NATIVE.test(type),
+      ignoresCase: caseRuleOf(type, mount?.options ?? []),
+      number: isRoot || kind === 'barred' ? undefined : (this.numbers?.of(disk, this.places) ?? device),
+    };
+    return { fileSystem, id, isMounted: mount !== undefined };
   }
 }

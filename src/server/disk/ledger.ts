@@ -1,22 +1,22 @@
 // One mount's ledger: a file that says which of its sessions may change files, and what became of its latest
 // tickets. A job holds a shared lock on it from before it reads the session's number until its change is made.
 // A claim writes a new number and then takes the lock alone, so after it no earlier session can change anything.
-import { constants, fdatasyncSync, ftruncateSync, readSync, writeSync } from 'node:fs';
+import { constants, fdatasyncSync, fstatSync, ftruncateSync, writeSync } from 'node:fs';
 import { forgetCachedPages, openAt, removeAt, unlessMissing } from '../../platform/files';
-import { hasCode, withErrnoName } from '../../platform/libc';
+import { hasCode, isFull } from '../../platform/libc';
 import { setWholeFileLock } from '../../platform/locks';
 import { LEDGER_ID_BYTES } from '../../protocol/claims';
-import { type Codec, Reader, type Value, Writer, bool, count, struct, time } from '../../protocol/codec';
+import { Reader, type Value, Writer, bool, count, struct, time } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import { identity } from '../../protocol/identity';
 import { LIMITS } from '../../protocol/limits';
 import type { Request } from '../../protocol/operations';
 import { checkSeat } from '../cluster/seat';
 import type { Scope } from './scope';
-import { fileNameOf, removeOldest } from './state-files';
+import { SLOT_BYTES, readBytes, readSlot, writeSlot } from './slots';
+import { fileNameOf, filesOfClient, keepDamaged, removeOldest } from './state-files';
 
 const FIRST_LINE = 'netfs-ledger-1\n';
-const SLOT_BYTES = 64;
 /** Nearly all of it stays a hole. GlusterFS would cache a file of up to 64 KiB whole. */
 const FILE_BYTES = (1 + LIMITS.ledgerSlots) * SLOT_BYTES;
 const EPOCH_AT = 16;
@@ -40,9 +40,6 @@ export type Claim = Pick<Request<'claim'>, 'ledger' | 'epoch'>;
 export class Superseded extends Error {}
 
 const writer = new Writer();
-const slotBytes = Buffer.alloc(SLOT_BYTES);
-
-const isFull = (error: unknown): boolean => hasCode(withErrnoName(error), 'ENOSPC', 'EDQUOT');
 
 const nameOf = ({ ledger }: Claim): string => fileNameOf(ledger, LEDGER_ID_BYTES);
 
@@ -72,6 +69,7 @@ export class Ledger {
     setWholeFileLock(ledger.fd, 'write');
     setWholeFileLock(ledger.fd, 'unlock');
     if (isUsable) return;
+    if (epoch === undefined && fstatSync(ledger.fd).size > 0) ledger.reportDamage();
     Ledger.remove(scope, request);
     throw new FsError(request.isNew ? 'ENOSPC' : 'ENOENT');
   }
@@ -102,6 +100,18 @@ export class Ledger {
     unlessMissing(() => removeAt(scope.ledgersDirectory(), nameOf(claim), false));
   }
 
+  /** For a client that has died. EAGAIN while one of its changes is under way. None starts after this. */
+  static removeAllOf(scope: Scope, client: string): void {
+    const directory = scope.ledgersDirectory();
+    for (const name of filesOfClient(directory, client)) {
+      const fd = unlessMissing(() => scope.own(openAt(directory, name, constants.O_RDWR)));
+      if (fd === undefined) continue;
+      ftruncateSync(fd, 0);
+      setWholeFileLock(fd, 'write');
+      unlessMissing(() => removeAt(directory, name, false));
+    }
+  }
+
   private static open(scope: Scope, claim: Claim): Ledger | undefined {
     const fd = unlessMissing(() => openAt(scope.ledgersDirectory(), nameOf(claim), constants.O_RDWR));
     return fd === undefined ? undefined : new Ledger(scope, claim, scope.own(fd));
@@ -114,8 +124,13 @@ export class Ledger {
     const fd = scope.own(
       openAt(directory, name, constants.O_RDWR | constants.O_CREAT | constants.O_EXCL, 0o600),
     );
-    ftruncateSync(fd, FILE_BYTES);
-    writeSync(fd, FIRST_LINE, 0);
+    try {
+      ftruncateSync(fd, FILE_BYTES);
+      writeSync(fd, FIRST_LINE, 0);
+    } catch (error) {
+      Ledger.remove(scope, claim);
+      throw error;
+    }
     return new Ledger(scope, claim, fd);
   }
 
@@ -126,15 +141,21 @@ export class Ledger {
     if (this.scope.seat) checkSeat(this.scope.seat);
   }
 
+  /** EIO if it is damaged, since nobody knows then whether the change was made. */
   noteAt(slot: number): Note {
-    return note.read(new Reader(this.read(offsetOf(slot))));
+    const offset = offsetOf(slot);
+    const found =
+      offset + SLOT_BYTES <= fstatSync(this.fd).size ? readSlot(note, this.fd, offset) : undefined;
+    if (found) return found;
+    this.reportDamage();
+    throw new FsError('EIO');
   }
 
   /** Before the change. False if it goes unnoted: a removal from a full volume, or any on a lone server's failing disk. */
   begin(slot: number, begun: Note, makesRoom: boolean): boolean {
     const offset = offsetOf(slot);
     try {
-      this.write(note, begun, offset);
+      writeSlot(note, begun, this.fd, offset);
       this.publish();
       return true;
     } catch (error) {
@@ -147,7 +168,7 @@ export class Ledger {
   /** If this is lost, the files themselves tell how far the change got. */
   end(slot: number, ended: Note): void {
     try {
-      this.write(note, ended, offsetOf(slot));
+      writeSlot(note, ended, this.fd, offsetOf(slot));
     } catch {
       // The change stands, and its reply must say so.
     }
@@ -156,7 +177,9 @@ export class Ledger {
   /** On a full disk it empties the file instead, which shuts every session out. */
   private writeEpoch(): boolean {
     try {
-      this.write(count, this.claim.epoch, EPOCH_AT);
+      writer.offset = 0;
+      count.write(writer, this.claim.epoch);
+      writeSync(this.fd, writer.buffer, 0, writer.offset, EPOCH_AT);
       this.publish();
       return true;
     } catch (error) {
@@ -169,19 +192,16 @@ export class Ledger {
   /** Undefined if the file is damaged, or from a later release. The client then starts another. */
   private readEpoch(): number | undefined {
     if (this.scope.seat) forgetCachedPages(this.fd);
-    const header = this.read(0);
+    const header = readBytes(this.fd, 0);
     if (header.toString('latin1', 0, FIRST_LINE.length) !== FIRST_LINE) return undefined;
     return count.read(new Reader(header.subarray(EPOCH_AT)));
   }
 
-  private read(offset: number): Buffer {
-    return slotBytes.fill(0, readSync(this.fd, slotBytes, 0, SLOT_BYTES, offset));
-  }
-
-  private write<T>(codec: Codec<T>, value: T, offset: number): void {
-    writer.offset = 0;
-    codec.write(writer, value);
-    writeSync(this.fd, writer.buffer, 0, writer.offset, offset);
+  private reportDamage(): void {
+    const kept = keepDamaged(this.scope.ledgersDirectory(), nameOf(this.claim));
+    this.scope.warn(
+      `a ledger is damaged, so a change that was under way on its client may fail with EIO. ${kept}`,
+    );
   }
 
   /** Other servers must find it, even if this machine stops. */

@@ -7,8 +7,10 @@ import { LIMITS } from '../../protocol/limits';
 import { isValidName } from '../../protocol/structs';
 import { type Landmark, type Route, isAt } from '../location/landmark';
 
-/** With names of 255 bytes, this many still fit in PATH_MAX. */
-const NAMES_PER_CALL = 15;
+/** PATH_MAX, less the final NUL. */
+const BYTES_PER_CALL = 4095;
+/** Finds what `checkedName` would refuse, without taking a deep path apart. */
+const SUSPECT_NAME = new RegExp(`(?:^|/)(?:\\.{0,2}(?:/|$)|[^/]{${LIMITS.nameBytes + 1}})|\\0`);
 
 /** The directory that this worker serves is no longer at the export's path. */
 export class RootGone extends Error {}
@@ -50,13 +52,11 @@ export class Root {
   /** An O_PATH descriptor, which cannot block or reach a device. The path is not empty. */
   openBelow(rootFd: number, path: string): number {
     if (path.length > LIMITS.pathBytes) throw new FsError('ENAMETOOLONG');
-    const names = path.split('/').map(checkedName);
+    if (SUSPECT_NAME.test(path)) path.split('/').forEach(checkedName);
     const hasOpenat2 = (this.hasOpenat2 ??= tryOpenat2(rootFd));
-    const step = hasOpenat2 ? NAMES_PER_CALL : 1;
     let current = rootFd;
-    for (let at = 0; at < names.length; at += step) {
+    for (const part of hasOpenat2 ? longestParts(path) : path.split('/')) {
       const dir = current;
-      const part = names.slice(at, at + step).join('/');
       try {
         current = hasOpenat2 ? openBeneath(dir, part) : openAt(dir, part, O_PATH);
       } finally {
@@ -65,6 +65,18 @@ export class Root {
     }
     return current;
   }
+}
+
+/** Cuts the path, between names, into the fewest parts that the kernel takes. */
+function longestParts(path: string): string[] {
+  const parts: string[] = [];
+  let rest = path;
+  while (rest.length > BYTES_PER_CALL) {
+    const end = rest.lastIndexOf('/', BYTES_PER_CALL);
+    parts.push(rest.slice(0, end));
+    rest = rest.slice(end + 1);
+  }
+  return [...parts, rest];
 }
 
 function tryOpenat2(dir: number): boolean {

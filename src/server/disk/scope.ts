@@ -29,6 +29,8 @@ export interface SessionFiles {
   unsent?: DirectoryEntry[];
   /** The job holds this ledger while it runs. */
   claim?: Claim;
+  /** For a delivery, which holds the ledger only if it finds no receipts. */
+  sessionClaim?: Claim;
 }
 
 const NO_FILES: SessionFiles = { handles: new Map() };
@@ -58,6 +60,8 @@ export interface Surroundings extends Omit<DiskSettings, 'route' | 'landmark'> {
   root: Root;
   attributes: AttributeReader;
   clock: Clock;
+  /** For the log, whatever becomes of the job. */
+  warn(message: string): void;
 }
 
 /** A handler that gives no reply leaves the rest to the main thread. */
@@ -99,6 +103,10 @@ export class Scope {
   own(fd: number): number {
     this.owned.push(fd);
     return fd;
+  }
+
+  warn(message: string): void {
+    this.surroundings.warn(message);
   }
 
   handle(number: number): { fd: number; writable: boolean } {

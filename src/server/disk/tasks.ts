@@ -75,6 +75,12 @@ export const TASKS = {
     return () => names.map((name) => stateOf(scope, dir, name));
   },
 
+  /** Gives the disk at that path its lasting number. */
+  numberDisk(scope: Scope, path: string): Look<undefined> {
+    scope.resolve({ handle: 0, path, ino: 0n, generation: 0 });
+    return () => undefined;
+  },
+
   /** Ends once the jobs before it have been heard of, or have been passed. */
   barrier: (_scope: Scope, _input: undefined) => () => undefined,
 };

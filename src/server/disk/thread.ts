@@ -5,24 +5,35 @@
 // swapped between check and use, and an idle disk can be unmounted.
 import { parentPort, workerData } from 'node:worker_threads';
 import { systemClock } from '../../platform/clock';
-import type { DiskSettings, FromDisk, Progress, ToDisk } from '../disk-messages';
+import type { DiskSettings, FromDisk, Outcome, Progress, ToDisk } from '../disk-messages';
 import { AttributeReader } from './attributes';
+import { DiskNumbers } from './disk-numbers';
 import { act, outcomeOf } from './job';
 import { Root } from './root';
 import { type Look, Scope } from './scope';
 
 const { settings, progress } = workerData as { settings: DiskSettings; progress: Progress };
+const { disksFd } = settings;
+const warnings: string[] = [];
+const warn = (message: string): void => void warnings.push(message);
+const numbers = disksFd === undefined ? undefined : new DiskNumbers(disksFd, warn);
 const surroundings = {
   ...settings,
   root: new Root(settings.route, settings.landmark),
-  attributes: new AttributeReader(settings.landmark.device),
+  attributes: new AttributeReader(settings.landmark.device, numbers),
   clock: systemClock,
+  warn,
 };
 
 /** The job that lost its turn while it waited for the disk. */
 let passed: { scope: Scope; look: Look<unknown> } | undefined;
 
 const send = (message: FromDisk): void => parentPort?.postMessage(message);
+
+function sendOutcome(outcome: Outcome): void {
+  if (warnings.length > 0) outcome.warnings = warnings.splice(0);
+  send({ type: 'outcome', outcome });
+}
 
 /** False if the turn has been revoked. */
 const advanceTo = (step: number): boolean =>
@@ -34,7 +45,7 @@ function runJob(job: Extract<ToDisk, { type: 'job' }>): void {
   const look = act(scope, job.task, job.input);
   const outcome = outcomeOf(scope, look, startedAt);
   if (advanceTo(2 * job.number)) {
-    send({ type: 'outcome', outcome });
+    sendOutcome(outcome);
     scope.end();
   } else {
     passed = { scope, look };
@@ -50,7 +61,7 @@ function lookAgain(number: number): void {
   scope.startOver();
   const outcome = outcomeOf(scope, look, startedAt);
   advanceTo(2 * number);
-  send({ type: 'outcome', outcome });
+  sendOutcome(outcome);
   scope.end();
 }
 

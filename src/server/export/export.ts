@@ -4,6 +4,7 @@
 // The trade-off: each job makes a trip to another thread, so that a slow disk stops nothing else.
 import type { Log } from '../../platform/log';
 import { FsError, errorCodeOf } from '../../protocol/errors';
+import { lastingDisksBelow } from '../disk/file-systems';
 import type { SessionFiles } from '../disk/scope';
 import type { TaskInput, TaskName, TaskOutput } from '../disk/tasks';
 import type { DiskSettings, Outcome } from '../disk-messages';
@@ -86,6 +87,7 @@ export class Export {
         party,
         finish: (outcome, late) => {
           if (outcome.fault) this.log.error(`a job on the disk failed unexpectedly: ${outcome.fault}`);
+          for (const warning of outcome.warnings ?? []) this.log.warn(warning);
           if (outcome.error === 'gone') this.listener.onGone();
           if (outcome.error === 'seat lost') this.listener.onSeatLost();
           resolve(Object.assign(outcome, { passed: job.home !== undefined, late }) as Result<TaskOutput<T>>);
@@ -98,6 +100,12 @@ export class Export {
   /** Ends the worker if the shared file system has lost touch with it. */
   async confirmSeat(renews = false): Promise<void> {
     if (this.hasSeat) await this.run('confirmSeat', { renews }, { asker: this, disk: 0, changes: false });
+  }
+
+  /** A client that is away may hold their device numbers from release 0.1.0, which a reboot could change. */
+  numberDisksBelow(root: string): void {
+    for (const path of lastingDisksBelow(root))
+      void this.run('numberDisk', path, { asker: this, disk: -1, changes: false });
   }
 
   afterEarlierJobs(): Promise<unknown> {

@@ -10,8 +10,6 @@ import type { Change } from '../../protocol/messages';
 import type { Findings, WatchReport } from '../disk/scope';
 import type { Machine } from './machine';
 
-const LEASE_SLACK_MS = 5000;
-
 export interface Subscriber {
   readonly wantsEvents: boolean;
   tell(changes: Change[]): void;
@@ -46,7 +44,7 @@ export class Watches {
     } catch {
       this.warnOfLimit('fs.inotify.max_user_instances');
     }
-    machine.clock.setInterval(() => void this.expireLeases(), LEASE_SLACK_MS).unref();
+    machine.clock.setInterval(() => void this.expireLeases(), LIMITS.leaseSlackMs).unref();
   }
 
   /** Takes over the watches that a job added. */
@@ -96,7 +94,7 @@ export class Watches {
   }
 
   private endOfNewLease(): number {
-    return this.machine.clock.now() + LIMITS.watchedAgeMs + LEASE_SLACK_MS;
+    return this.machine.clock.now() + LIMITS.watchedAgeMs + LIMITS.leaseSlackMs;
   }
 
   private async expireLeases(): Promise<void> {

@@ -124,7 +124,9 @@ export class Call {
   async answerOnDisk(unsent?: SessionFiles['unsent']): Promise<Answer> {
     const { name, frame, request, ticket } = this.incoming;
     const input = { name, id: frame.id, features: this.session.features, request, ticket } as DiskRequest;
-    const result = await this.run('answer', input, { ...this.filesForTargets(), unsent, claim: this.claim });
+    const files: SessionFiles = { ...this.filesForTargets(), unsent, claim: this.claim };
+    if (name === 'deliver') files.sessionClaim = this.session.claim;
+    const result = await this.run('answer', input, files);
     this.late ||= result.findings.isRecalled === true;
     if (result.passed && this.incoming.changesFiles) this.retellNames(result);
     return Object.assign(result, {

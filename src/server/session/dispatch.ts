@@ -36,6 +36,7 @@ const HANDLERS: SessionHandlers<OperationName> = {
   setXattr: onDisk,
   removeXattr: onDisk,
   endJournal: onDisk,
+  forgetClient: onDisk,
   room: onDisk,
 
   pin: ({ session }, { dirs, keep }) =>

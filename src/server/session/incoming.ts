@@ -45,6 +45,7 @@ interface CommonFields {
   journal?: string;
   keep?: boolean;
   ledger?: string;
+  client?: string;
   type?: LockType;
 }
 

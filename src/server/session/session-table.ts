@@ -1,6 +1,7 @@
 // A worker's sessions: who gets a new one, and who may resume.
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
+import { readBootId } from '../../platform/boot';
 import type { Log } from '../../platform/log';
 import { RELEASE } from '../../platform/release';
 import { Feature } from '../../protocol/features';
@@ -11,18 +12,11 @@ import type { Connection } from '../../transport/connection';
 import type { Export } from '../export/export';
 import { type Device, Session, type SessionHost } from './session';
 
+const MAX_RELEASE_LENGTH = 32;
 const BUFFER_BUDGET_BYTES = 16 * 1024 * 1024;
 
 /** Sessions are found by the token's hash, so that the time of a search says nothing about a token. */
 const keyOf = (token: string): string => createHash('sha256').update(token, 'latin1').digest('base64');
-
-function readBootId(): string {
-  try {
-    return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
-  } catch {
-    return '';
-  }
-}
 
 /** Sleepers leave half of the worker's descriptors to clients that are there. */
 function limitOfSleepingFiles(): number {
@@ -66,6 +60,7 @@ export class SessionTable implements SessionHost {
     if (!resumed && !this.makeRoom())
       return `it has its limit of ${LIMITS.sessions} sessions for each worker`;
     const session = resumed ? known : new Session(this, hello.features & this.features, device);
+    session.release = hello.release?.slice(0, MAX_RELEASE_LENGTH) ?? null;
     this.sessions.set(keyOf(session.token), session);
     connection.send(
       encodeMessage(CONTROL.welcome, {

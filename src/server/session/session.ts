@@ -18,7 +18,7 @@ import {
   encodeMessage,
 } from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
-import { keepAlive } from '../../transport/heartbeat';
+import { keepAlive, msUntilQuiet } from '../../transport/heartbeat';
 import type { Claim } from '../disk/ledger';
 import type { Export } from '../export/export';
 import { Locks } from '../locks/locks';
@@ -67,6 +67,7 @@ export class Session implements SessionState, Receiver {
   claim: Claim | undefined;
   isClosing = false;
   address = '';
+  release: string | null = null;
   private requestCount = 0;
   private accountedBytes = 0;
   private missedChanges = false;
@@ -174,7 +175,8 @@ export class Session implements SessionState, Receiver {
     return {
       address,
       device: this.device?.name ?? null,
-      connected: this.connection !== undefined,
+      release: this.release,
+      connected: msUntilQuiet(this.connection) > 0,
       openFiles: this.handles.size,
       requests,
       ...traffic,

@@ -1,4 +1,4 @@
-import { accessSync, chownSync, constants, mkdirSync, readdirSync, rmdirSync } from 'node:fs';
+import { accessSync, chownSync, constants, readdirSync, rmdirSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { fuseProblem } from '../../../client/fuse/environment';
 import { joinServer } from '../../../client/join';
@@ -8,11 +8,13 @@ import { SYSTEM_SETTINGS, absolutePath } from '../../../config/locations';
 import { DEFAULT_PORT } from '../../../config/settings';
 import { quoteForShell } from '../../../config/shell-quote';
 import { type Account, findAccount } from '../../../platform/accounts';
+import { makeDirectories, syncDirectory } from '../../../platform/durable';
 import { Failure } from '../../../platform/failure';
 import { EXIT, print } from '../../run';
 import { netfsMounts } from '../../status/mounts';
 import { collectReports } from '../../status/reports';
-import { enableUnit, requireRoot, requireUnits, unitFor } from '../../units/systemctl';
+import { requireRoot, requireUnits, unitFor } from '../../units/systemctl';
+import { enableForGood } from './enabling';
 import { chooseFile, isTaken, keyFileFor, settingsInUse, writeSettings } from './settings-files';
 
 function sudoUser(): Account | undefined {
@@ -25,7 +27,7 @@ function makeDirectory(path: string, what: string): string[] {
   const missing: string[] = [];
   try {
     for (let above = path; !isTaken(above); above = dirname(above)) missing.push(above);
-    mkdirSync(path, { recursive: true });
+    makeDirectories(path);
     accessSync(path, constants.W_OK);
     return missing;
   } catch (error) {
@@ -51,7 +53,7 @@ function chooseInstalledFile(mountPoint: string): string {
 
 async function startMount(file: string): Promise<void> {
   const unit = unitFor('client', file);
-  enableUnit(unit);
+  enableForGood(unit);
   const mount = (await collectReports()).mounts.find(({ configFile }) => configFile === file);
   if (!mount) throw new Failure(`${unit} is enabled, and has not mounted yet. 'netfs status' says why`);
   print(
@@ -84,7 +86,10 @@ export async function joinExport(text: string, given: string, config: string | u
   }
   // In the user's home, root's directories would be in their way.
   if (user && mountPoint.startsWith(`${user.home}/`))
-    for (const path of made[0] ?? []) chownSync(path, user.uid, user.gid);
+    for (const path of made[0] ?? []) {
+      chownSync(path, user.uid, user.gid);
+      syncDirectory(path);
+    }
 
   const { server, device, key } = membership;
   const port = invitation.port === DEFAULT_PORT ? undefined : invitation.port;

@@ -1,8 +1,8 @@
 // This folder owns `netfs share` and `netfs join`, which write the settings that people may also edit by hand.
 //
 // The trade-off: a file is reused only while it is as it was installed. Anything else gets a new file and unit.
-import { existsSync, lstatSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { existsSync, lstatSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { stringify } from 'smol-toml';
 import { ConfigError } from '../../../config/config-error';
@@ -10,7 +10,7 @@ import { loadSettings, roleOfFile } from '../../../config/load';
 import { SYSTEM_SETTINGS, tomlFilesIn } from '../../../config/locations';
 import type { Role, Settings } from '../../../config/settings';
 import { type Table, readTomlFile } from '../../../config/toml-file';
-import { syncDirectory } from '../../../platform/files';
+import { replaceFile } from '../../../platform/durable';
 import { PACKAGE_ROOT } from '../../../platform/release';
 import { deviceDirectoryOf } from '../../../server/devices/store';
 import { isInUse, listUnits } from '../../units/systemctl';
@@ -91,8 +91,5 @@ export function writeSettings(file: string, role: Role, values: Table): void {
     if (place) text = text.replace(place, (old) => line ?? old.replace(/^#?/, '#'));
     else if (line) text += `\n${line}\n`;
   }
-  const draft = `${file}.${process.pid}.new`;
-  writeFileSync(draft, text, { flag: 'wx', mode: 0o644, flush: true });
-  renameSync(draft, file);
-  syncDirectory(dirname(file));
+  replaceFile(file, text, 0o644);
 }

@@ -1,15 +1,18 @@
-import { existsSync, mkdirSync, realpathSync, statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { writeNewKey } from '../../../config/key-file';
 import { SYSTEM_SETTINGS, absolutePath } from '../../../config/locations';
 import { DEFAULT_PORT } from '../../../config/settings';
 import { quoteForShell } from '../../../config/shell-quote';
+import { makeDirectories } from '../../../platform/durable';
 import { Failure } from '../../../platform/failure';
 import { listenProblem } from '../../../server/listeners';
 import { EXIT, print, printError } from '../../run';
-import { enableUnit, requireRoot, requireUnits, unitFor } from '../../units/systemctl';
-import { exportOf } from '../devices/export';
+import { requireRoot, requireUnits, unitFor } from '../../units/systemctl';
+import { exportOf, runningServerOf, withStore } from '../devices/export';
 import { printInvitation, requireKey } from '../devices/invite';
+import { findEarlierExport, requireNoMoreThanAsked } from './earlier-export';
+import { enableForGood } from './enabling';
 import { chooseFile, keyFileFor, settingsInUse, writeSettings } from './settings-files';
 
 const PORTS_TO_TRY = 200;
@@ -21,8 +24,6 @@ function checkedDirectory(given: string): string {
   if (!stats.isDirectory()) throw new Failure(`${path} is not a directory. Name one`);
   return path;
 }
-
-const realPathOf = (path: string): string => (existsSync(path) ? realpathSync(path) : path);
 
 async function freePort(taken: number[]): Promise<number> {
   for (let port = DEFAULT_PORT; port < DEFAULT_PORT + PORTS_TO_TRY; port++)
@@ -38,7 +39,7 @@ async function addExport(root: string, readWrite: boolean): Promise<string> {
   const file = chooseFile('server', basename(root));
   // A new one: whoever holds a key that is here already must not get this export with it.
   const keyFile = keyFileFor(file);
-  mkdirSync(SYSTEM_SETTINGS, { recursive: true });
+  makeDirectories(SYSTEM_SETTINGS);
   writeNewKey(keyFile);
   writeSettings(file, 'server', { root, readWrite, keyFile, port: port === DEFAULT_PORT ? undefined : port });
   return file;
@@ -48,21 +49,27 @@ export async function shareDirectory(given: string, readWrite: boolean): Promise
   const root = checkedDirectory(given);
   requireRoot('share', false);
   requireUnits('server', `netfs_server ${quoteForShell(root)}`);
-  const earlier = settingsInUse('server').find(
-    ({ settings }) => realPathOf(settings.root) === realPathOf(root),
-  );
+  const earlier = await findEarlierExport({ root, readWrite });
   const file = earlier?.file ?? (await addExport(root, readWrite));
   const shared = exportOf(file);
   requireKey(file, shared.settings.keyFile !== undefined);
   const unit = unitFor('server', file);
-  enableUnit(unit);
+  enableForGood(unit);
   const { settings } = shared;
+  // A drop-in of the unit may give the server flags, which win over the file.
+  requireNoMoreThanAsked({ file, settings, running: await runningServerOf(shared) }, { root, readWrite });
   const mode = settings.readWrite ? 'read-write' : 'read-only';
   print(
     `${root} is ${earlier ? 'already ' : ''}shared ${mode} on port ${settings.port}, now and at every boot. Its settings are in ${file}.`,
   );
   if (!settings.readWrite)
     print(`To allow writing, set readWrite = true there, and run: sudo systemctl reload ${unit}`);
+  if (
+    earlier &&
+    !earlier.running &&
+    withStore(shared, (store) => store.read()).some(({ state }) => state === 'device')
+  )
+    print('It was stopped, and its earlier devices can reach it again. See: sudo netfs devices');
   if (existsSync(join(root, '.ssh')))
     printError(
       'netfs',

@@ -25,8 +25,8 @@ export interface SharedExport extends DeviceList {
 const settingsIn = (file: string): Settings<'server'> => loadSettings('server', { file, flags: {} });
 
 export function deviceListOf(file: string): DeviceList {
-  const root = unlessMistaken(() => settingsIn(file))?.root ?? `the export of ${file}`;
-  return { file, root, store: new DeviceStore(deviceDirectoryOf(file)) };
+  const { root = `the export of ${file}`, cluster } = unlessMistaken(() => settingsIn(file)) ?? {};
+  return { file, root, store: new DeviceStore(deviceDirectoryOf(file), cluster !== undefined) };
 }
 
 export const exportOf = (file: string): SharedExport => ({
@@ -55,7 +55,7 @@ export async function findFiles(command: string, config: string | undefined): Pr
   return files;
 }
 
-function isSameFile(a: string, b: string): boolean {
+export function isSameFile(a: string, b: string): boolean {
   try {
     return realpathSync(a) === realpathSync(b);
   } catch {
@@ -63,11 +63,16 @@ function isSameFile(a: string, b: string): boolean {
   }
 }
 
+export const serverOf = (file: string, servers: ServerReport[]): ServerReport | undefined =>
+  servers.find(({ configFile }) => configFile !== null && isSameFile(configFile, file));
+
 export async function runningServerOf({ file }: Pick<DeviceList, 'file'>): Promise<ServerReport | undefined> {
-  return (await collectReports()).servers.find(
-    ({ configFile }) => configFile !== null && isSameFile(configFile, file),
-  );
+  return serverOf(file, (await collectReports()).servers);
 }
+
+/** The file counts from the next reload or start, and until then the running server does. */
+export const mayWrite = (settings: Settings<'server'>, running: ServerReport | undefined): boolean =>
+  settings.readWrite || running?.readWrite === true;
 
 /** For an invitation that takes the name of the machine which uses it. */
 export const nameOf = ({ name }: { name: string | null }): string => name ?? '(any name)';
@@ -78,8 +83,9 @@ export function withStore<T>({ store }: DeviceList, work: (store: DeviceStore) =
   } catch (error) {
     const { code } = error as NodeJS.ErrnoException;
     if (code === undefined) throw error;
-    throw new Failure(
-      `cannot use ${store.directory} (${code}). Run this as the account that starts the server`,
-    );
+    const cure = ['EACCES', 'EPERM'].includes(code)
+      ? 'Run this as the account that starts the server'
+      : 'Check that it is a directory, on a sound and writable disk with room';
+    throw new Failure(`cannot use ${store.directory} (${code}). ${cure}`);
   }
 }

@@ -7,7 +7,7 @@ import { DEVICE_NAME } from '../../../server/devices/store';
 import { resolveAddresses } from '../../../server/listeners';
 import { EXIT, print, printError } from '../../run';
 import { slugOf } from '../appliance/settings-files';
-import { type SharedExport, exportOf, findFiles, runningServerOf, withStore } from './export';
+import { type SharedExport, exportOf, findFiles, mayWrite, runningServerOf, withStore } from './export';
 
 const MOST_ADDRESSES = 8;
 /** Interfaces for containers and virtual machines, which another machine is unlikely to reach. */
@@ -53,7 +53,10 @@ export async function printInvitation(shared: SharedExport, device: string | nul
     `  sudo netfs join ${invitation} ${mountPoint}`,
     '',
   );
-  print('It works once, and whoever uses it gets in, so pass it on privately.');
+  const access = mayWrite(settings, running) ? 'read and change' : 'read';
+  print(
+    `It works once, and whoever uses it can ${access} ${running?.root ?? settings.root}, so pass it on privately.`,
+  );
   if (!running) printError('netfs', `warning: no server is running with ${file}. Start it before you join`);
 }
 

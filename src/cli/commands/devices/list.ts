@@ -1,6 +1,7 @@
-import { type Pass, expiryOf } from '../../../server/devices/store';
+import { expiryOf, msLeftOf } from '../../../server/devices/lifetime';
+import type { Pass } from '../../../server/devices/store';
 import { EXIT, print } from '../../run';
-import { localTime } from '../../status/text';
+import { localTime } from '../../../platform/time-text';
 import { type DeviceList, deviceListOf, findFiles, nameOf, runningServerOf, withStore } from './export';
 
 interface Device {
@@ -16,6 +17,7 @@ interface Device {
 interface Listing {
   devices: Device[];
   invitations: { name: string | null; root: string; expiresAt: string }[];
+  damaged: { file: string; root: string; problem: string }[];
 }
 
 async function listingOf(shared: DeviceList): Promise<Listing> {
@@ -39,9 +41,14 @@ async function listingOf(shared: DeviceList): Promise<Listing> {
   };
   return {
     devices: passes.filter(({ state }) => state === 'device').map(describe),
-    invitations: passes
-      .filter((pass) => pass.state === 'invitation' && expiryOf(pass) > Date.now())
-      .map((pass) => ({ name: pass.name, root, expiresAt: new Date(expiryOf(pass)).toISOString() })),
+    invitations: passes.flatMap(({ name, lifetime }) =>
+      lifetime && msLeftOf(lifetime) > 0 ? { name, root, expiresAt: expiryOf(lifetime).toISOString() } : [],
+    ),
+    damaged: withStore(shared, () => store.findDamage()).map(({ file, problem }) => ({
+      file,
+      root,
+      problem,
+    })),
   };
 }
 
@@ -59,12 +66,14 @@ function linesOf({ devices, invitations }: Listing): string[] {
 }
 
 export async function listDevices(asJson: boolean, config: string | undefined): Promise<number> {
-  const all: Listing = { devices: [], invitations: [] };
+  const all: Listing = { devices: [], invitations: [], damaged: [] };
   for (const shared of (await findFiles('devices', config)).map(deviceListOf)) {
     const listing = await listingOf(shared);
     all.devices.push(...listing.devices);
     all.invitations.push(...listing.invitations);
-    if (!asJson) print(`Export ${shared.root}`, ...linesOf(listing));
+    all.damaged.push(...listing.damaged);
+    const problems = listing.damaged.map(({ problem }) => `  ${problem}`);
+    if (!asJson) print(`Export ${shared.root}`, ...linesOf(listing), ...problems);
   }
   if (asJson) print(...JSON.stringify(all, null, 2).split('\n'));
   return EXIT.success;

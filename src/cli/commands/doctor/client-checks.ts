@@ -14,10 +14,12 @@ import { netfsMounts } from '../../status/mounts';
 import { mode } from '../../status/text';
 import type { Examination } from './examination';
 import { checkDirectory, examineKey, examineUser } from './shared-checks';
+import { checkMountingAtAll, checkMountingOn } from './trial-mount';
 
 export function checkFuse(allowOther: boolean): string {
   const problem = fuseProblem(allowOther);
   if (problem !== undefined) throw new Failure(problem);
+  checkMountingAtAll();
   return allowOther ? 'you can mount for other users too' : 'you can mount';
 }
 
@@ -74,15 +76,19 @@ export async function examineConnection(
   await examination.passes('server', async () => describe(await probeServer({ server, port, key }), port));
 }
 
+function checkMountPoint(mountPoint: string): string {
+  // A look at a mount whose server is away would wait.
+  if (netfsMounts().some((mount) => mount.mountPoint === mountPoint))
+    return `${mountPoint} holds a NetFS mount`;
+  const found = checkDirectory(mountPoint, constants.W_OK | constants.X_OK);
+  checkMountingOn(mountPoint);
+  return found;
+}
+
 export async function examineClient(examination: Examination, settings: Settings<'client'>): Promise<void> {
   const { mountPoint, allowOther, user } = settings;
   if (allowOther) await examination.passes('allowOther', () => checkFuse(true));
-  await examination.passes('mount point', () =>
-    // A look at a mount whose server is away would wait.
-    netfsMounts().some((mount) => mount.mountPoint === mountPoint)
-      ? `${mountPoint} holds a NetFS mount`
-      : checkDirectory(mountPoint, constants.W_OK | constants.X_OK),
-  );
+  await examination.passes('mount point', () => checkMountPoint(mountPoint));
   await examineUser(examination, user);
   await examineConnection(examination, settings);
 }

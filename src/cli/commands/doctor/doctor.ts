@@ -11,10 +11,12 @@ import { EXIT, print } from '../../run';
 import { findDeadMounts } from '../../status/mounts';
 import { collectReports, type Reports } from '../../status/reports';
 import { isInUse, listUnits } from '../../units/systemctl';
-import { findTroubles } from '../../units/troubles';
+import { causeOf, findTroubles } from '../../units/troubles';
 import { checkFuse, examineClient, examineConnection } from './client-checks';
+import { examineDevices } from './device-checks';
 import { Examination } from './examination';
 import { examineServer } from './server-checks';
+import { examineState } from './state-checks';
 
 export type DoctorFlags = Partial<Record<'server' | 'port' | 'keyFile', string>>;
 
@@ -28,8 +30,8 @@ async function examineMachine(examination: Examination, reports: Reports, mayMou
   examination.isInUse = mayMount;
   await examination.passes('FUSE', () => checkFuse(false));
   examination.isInUse = true;
-  for (const { unit, state, problem } of await findTroubles(reports))
-    examination.fail('unit', `${unit}: ${state}: ${problem}`);
+  for (const trouble of await findTroubles(reports))
+    examination.fail('unit', `${trouble.unit}: ${trouble.state}: ${causeOf(trouble)}`);
   for (const { pid, needsRestart } of [...reports.servers, ...reports.mounts])
     if (needsRestart.length > 0)
       examination.note('reload', `process ${pid} needs a restart to apply: ${needsRestart.join(', ')}`);
@@ -52,9 +54,14 @@ async function examineFile(examination: Examination, file: string, reports: Repo
   await ('root' in settings
     ? examineServer(examination, settings, reports.servers)
     : examineClient(examination, settings));
+  if ('root' in settings) examineDevices(examination, file, settings.keyFile !== undefined);
 }
 
-export async function runDoctor(names: string[], flags: DoctorFlags): Promise<number> {
+export async function runDoctor(
+  names: string[],
+  flags: DoctorFlags,
+  stateDir: string | undefined,
+): Promise<number> {
   // The connection checks never look at the mount point.
   const connection =
     Object.keys(flags).length > 0 &&
@@ -77,6 +84,7 @@ export async function runDoctor(names: string[], flags: DoctorFlags): Promise<nu
     !connection && rolesInUse.length > 0 && rolesInUse.every((name) => name.startsWith('netfs-server'));
 
   await examineMachine(examination, reports, !onlyServes);
+  examineState(examination, reports.mounts, { stateDir, files });
   for (const file of files) {
     examination.isInUse = !isUnused(file);
     examination.section(examination.isInUse ? file : `${file} (not in use, since its unit is disabled)`);

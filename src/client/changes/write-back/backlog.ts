@@ -23,6 +23,8 @@ export interface Settled extends Queued {
   readonly receipt: Receipt;
 }
 
+export const changesText = (count: number): string => `${count} ${count === 1 ? 'change' : 'changes'}`;
+
 const placeBytes = (place: Step['to']): number => (place ? place.path.length + place.name.length : 0);
 
 export class Backlog {
@@ -32,6 +34,8 @@ export class Backlog {
   /** Of all the steps so far, and of those that were answered. */
   acceptedBytes = 0;
   settledBytes = 0;
+  /** The steps that damage has taken from the journal before the server answered them. */
+  missing = 0;
   readonly histories = new Map<number, History>();
   private readonly queued = new Map<number, Queued>();
   /** By a step's number: where later steps expect a file as that one leaves it. */
@@ -42,15 +46,30 @@ export class Backlog {
 
   constructor(readonly journal: Journal) {}
 
+  /** Of a damaged journal it queues only the steps before the first that is missing, and withholds the others. */
   static readFrom(journal: Journal): Backlog {
     const backlog = new Backlog(journal);
+    let answered = journal.tally?.settled ?? 0;
     for (const [record, extent] of journal.records()) {
-      if (record.type === 'step')
+      if (record.type === 'step' && record.number <= backlog.last) {
+        journal.isDamaged = true;
+      } else if (record.type === 'step') {
+        // Without a tally, it takes whole files to show that nothing before the first step is needed.
+        if (backlog.last === 0 && !journal.tally && !journal.isDamaged)
+          answered = Math.max(answered, record.number - 1);
         backlog.enqueue(record.number, record.step, extent, backlog.historyNumbered(record.file));
-      else if (record.type === 'original') backlog.historyNumbered(record.file).addOriginal(extent);
-      else if (record.type === 'receipts') backlog.dequeue(record.first, record.receipts);
+      } else if (record.type === 'receipts') {
+        // The receipts of these have been lost, so nobody knows whether they were done.
+        for (const queued of backlog.queued.values()) {
+          if (queued.number >= record.first) break;
+          backlog.strand(queued);
+        }
+        backlog.dequeue(record.first, record.receipts);
+        answered = Math.max(answered, record.first + record.receipts.length - 1);
+      } else if (record.type === 'original') backlog.historyNumbered(record.file).addOriginal(extent);
       else if (record.type === 'rescued') backlog.forget(backlog.historyNumbered(record.file));
     }
+    backlog.keepUnbrokenRun(answered, Math.max(backlog.last, journal.tally?.last ?? 0, answered));
     return backlog;
   }
 
@@ -104,6 +123,30 @@ export class Backlog {
   forget(history: History): void {
     history.release();
     this.histories.delete(history.number);
+  }
+
+  /** A step may rest on any before it, so none is sent across a gap. The server has answered all up to `answered`. */
+  private keepUnbrokenRun(answered: number, accepted: number): void {
+    const { queued } = this;
+    const numbers = [...queued.keys()];
+    this.missing = accepted - answered - numbers.filter((number) => number > answered).length;
+    if (this.missing > 0) this.journal.isDamaged = true;
+    const starts = this.journal.hasOrigin ? numbers.filter((number) => !queued.has(number - 1)) : [];
+    const first = starts.findLast((number) => number <= answered + 1);
+    this.last = this.settled = first === undefined ? answered : first - 1;
+    while (first !== undefined && queued.has(this.last + 1)) this.last++;
+    for (const each of queued.values())
+      if (each.number <= this.settled || each.number > this.last) this.strand(each);
+  }
+
+  /** It is not sent, and its file is rescued. */
+  private strand({ number, step, record, history, bytes }: Queued): void {
+    this.journal.isDamaged = true;
+    history.onFailed({ kind: step.kind, code: undefined, haltedBy: undefined, isStranded: true }, record);
+    history.unsettled--;
+    this.queued.delete(number);
+    this.journal.release(record);
+    this.settledBytes += bytes;
   }
 
   /** What a full disk refuses is written before any later record, so that the journal never has a gap. */

@@ -1,6 +1,7 @@
 // Takes a backlog to the server, in order and without waiting for each answer. After any doubt it sends again
 // all that is unanswered, and the server's receipts keep a step from happening twice.
 import type { Clock, Timer } from '../../../platform/clock';
+import type { Log } from '../../../platform/log';
 import { FsError, ProtocolError, statusOf } from '../../../protocol/errors';
 import { LIMITS } from '../../../protocol/limits';
 import type { Reply } from '../../../protocol/operations';
@@ -10,23 +11,28 @@ import type { LinkState } from '../../remote/remote';
 import type { Window } from '../../remote/window';
 import type { Sender } from '../sender';
 import type { Backlog, Settled } from './backlog';
+import { noReceipts } from './reservation';
 
 const REQUEST_BYTES = 192 * 1024;
 /** While a request is under way, steps gather for this long. A request costs more than most steps do. */
 const GATHER_MS = 5;
 const RETRY_MS = 25;
+const RETRY_WHEN_FULL_MS = 1000;
 
 export interface Route {
   sender: Sender;
   link: LinkState;
   window: Window;
   clock: Clock;
+  log: Log;
 }
 
 /** It runs as the reply arrives, in order with all other replies and notices. */
 export type OnSettled = (settled: Settled[], files: Attr[], sentAt: number) => void;
 
 export class Courier {
+  /** Why the server takes no step, although it is there. */
+  problem: string | null = null;
   private sent: number;
   /** Rises whenever what is under way no longer counts. */
   private attempt = 0;
@@ -109,8 +115,16 @@ export class Courier {
     this.route.window.track(bytes, answered).then(sendMore, (error: unknown) => {
       // Later requests do nothing new either, since each needs the one before.
       if (attempt === this.attempt && backlog.length > 0)
-        this.refuseAll(error instanceof FsError ? error : new FsError('EIO'));
+        this.onError(error instanceof FsError ? error : new FsError('EIO'));
     });
+  }
+
+  /** A step's own error comes in its receipt. So a full disk here is the one for receipts, and nothing was refused. */
+  private onError(error: FsError): void {
+    if (error.code !== 'ENOSPC' && error.code !== 'EDQUOT') return this.refuseAll(error);
+    if (this.problem === null) this.route.log.warn(noReceipts(error.code));
+    this.problem = noReceipts(error.code);
+    this.startOver(RETRY_WHEN_FULL_MS);
   }
 
   private onReply(
@@ -130,6 +144,7 @@ export class Courier {
   }
 
   private settle(receipts: Receipt[], files: Attr[], sentAt: number): void {
+    this.problem = null;
     const settled = this.backlog.settle(receipts);
     if (settled.length > receipts.length || this.backlog.length === 0) this.startOver(0);
     this.onSettled(settled, files, sentAt);

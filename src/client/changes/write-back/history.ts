@@ -17,6 +17,8 @@ export interface Cause {
   code: ErrorCode | undefined;
   /** The error that halted the journal, if that is why it was withheld. */
   haltedBy: ErrorCode | undefined;
+  /** It was never sent, because of damage to the journal. */
+  isStranded?: boolean;
 }
 
 const pathOf = ({ path, name }: StepPlace): string => (path === '' ? name : `${path}/${name}`);

@@ -1,12 +1,11 @@
 // Delivers what earlier clients of this export have left in their journals. It runs before the mount is made.
 import { sleep } from '../../../platform/clock';
 import { Failure } from '../../../platform/failure';
-import type { Log } from '../../../platform/log';
 import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
 import type { Header, Journal, State } from '../../journal/journal';
 import type { Remote } from '../../remote/remote';
-import { Backlog } from './backlog';
+import { Backlog, changesText } from './backlog';
 import { Courier, type Route } from './courier';
 import { Progress } from './progress';
 import type { Refusals } from './refusals';
@@ -14,8 +13,6 @@ import type { Refusals } from './refusals';
 export type Origin = Omit<Header, 'round'>;
 
 const EARLIER_CLIENT_CHECK_MS = 50;
-
-const changes = (count: number): string => `${count} ${count === 1 ? 'change' : 'changes'}`;
 
 /** The mount's top directory, and the files that its server has introduced, if it did. */
 export const rootOf = (directory: string, files: string | undefined): string =>
@@ -27,15 +24,28 @@ function isSameRoot(a: string, b: string): boolean {
   return a.split('@').every((part, at) => part === '' || !others[at] || part === others[at]);
 }
 
+/** A server has many names. Only where it has not introduced its files does the name have to be the same. */
+function isSameExport(earlier: Origin, origin: Origin): boolean {
+  const areIntroduced = earlier.root.includes('@') && origin.root.includes('@');
+  return isSameRoot(earlier.root, origin.root) && (areIntroduced || earlier.server === origin.server);
+}
+
 export class Recovery {
+  /** The one that is being delivered. */
+  backlog: Backlog | undefined;
   private courier: Courier | undefined;
 
+  /** `onDelay` hears why the mount will take a while. */
   constructor(
     private readonly remote: Remote,
     private readonly route: Route,
     private readonly refusals: Refusals,
-    private readonly log: Log,
+    private readonly onDelay: (reason: string) => void,
   ) {}
+
+  get problem(): string | null {
+    return this.courier?.problem ?? null;
+  }
 
   onNewSession(hasOtherFiles: boolean): void {
     this.courier?.onNewSession(hasOtherFiles);
@@ -44,23 +54,32 @@ export class Recovery {
   /** Returns whether the server's files may have changed meanwhile. */
   async run(state: State, origin: Origin): Promise<boolean> {
     const { mountPoint } = origin;
-    let hasChanged = false;
     // A client goes on delivering after its unmount, and its changes must come before this mount's.
-    for (let hasWaited = false; ; hasWaited = true) {
-      if (state.isInUseFor(mountPoint)) {
-        if (!hasWaited)
-          this.log.info(`waiting for an earlier client of ${mountPoint} to deliver its changes`);
-        await sleep(this.route.clock, EARLIER_CLIENT_CHECK_MS);
-        continue;
-      }
-      hasChanged = (await this.takeOver(state, origin)) || hasChanged || hasWaited;
-      if (!state.isInUseFor(mountPoint)) return hasChanged;
+    const hasWaited = state.isInUseFor(mountPoint);
+    if (hasWaited) this.announce(`waiting for an earlier client of ${mountPoint} to deliver its changes`);
+    const untilItsTurn = async (): Promise<void> => {
+      while (state.isInUseFor(mountPoint)) await sleep(this.route.clock, EARLIER_CLIENT_CHECK_MS);
+    };
+    await untilItsTurn();
+    this.refusals.recall(mountPoint);
+    let hasChanged = (await this.takeOver(state, origin)) || hasWaited;
+    // Another client of this export has taken one of the journals first.
+    while (state.isInUseFor(mountPoint)) {
+      await untilItsTurn();
+      await this.takeOver(state, origin);
+      hasChanged = true;
     }
+    return hasChanged;
+  }
+
+  private announce(reason: string): void {
+    this.route.log.info(reason);
+    this.onDelay(reason);
   }
 
   private async takeOver(state: State, origin: Origin): Promise<boolean> {
-    const isWanted = ({ server, root, mountPoint }: Header): boolean =>
-      mountPoint === origin.mountPoint || (server === origin.server && isSameRoot(root, origin.root));
+    const isWanted = ({ header, hasOrigin }: Journal): boolean =>
+      !hasOrigin || header.mountPoint === origin.mountPoint || isSameExport(header, origin);
     let hasChanged = false;
     for (const journal of state.claimJournals(isWanted)) {
       const backlog = Backlog.readFrom(journal);
@@ -69,38 +88,44 @@ export class Recovery {
         continue;
       }
       hasChanged ||= backlog.length > 0;
+      const lastBeforeGap = backlog.missing > 0 ? backlog.at(backlog.last)?.history : undefined;
       if (backlog.length > 0) await this.deliver(backlog, origin);
+      if (lastBeforeGap && !lastBeforeGap.cause) this.refusals.addDoubt(lastBeforeGap.path);
       for (const history of backlog.histories.values()) {
         if (history.cause) this.refusals.add(backlog, history, history.cause);
         else backlog.forget(history);
       }
+      if (this.refusals.underWay > 0) this.onDelay('rescuing the files of an earlier mount');
       await this.refusals.whenRescued;
-      if (backlog.histories.size === 0) this.dispose(journal);
+      if (journal.isDamaged) this.reportDamage(backlog);
+      else if (backlog.histories.size === 0) journal.files.remove();
     }
     return hasChanged;
   }
 
   private mayTake({ journal: { header }, length }: Backlog, origin: Origin): boolean {
-    const isSameServer = header.server === origin.server;
-    const isSameExport = isSameServer && isSameRoot(header.root, origin.root);
-    const isSameMount = header.mountPoint === origin.mountPoint;
-    const left = `an earlier mount has left ${changes(length)} for ${header.server}:${header.port} undelivered`;
-    if (!isSameExport && isSameMount && isSameServer && header.port === origin.port) return true;
-    if (isSameExport && this.remote.has(Feature.writeBack)) return true;
-    if (isSameExport)
-      this.log.warn(`${left}, since that server lacks write-back: upgrade it, and mount again`);
-    else if (isSameMount) this.log.warn(`${left}: mount that server, under that name`);
+    const left = `an earlier mount has left ${changesText(length)} for ${header.server}:${header.port} undelivered`;
+    if (!isSameExport(header, origin)) {
+      // If that very address has another directory now, the data is rescued.
+      if (header.server === origin.server && header.port === origin.port) return true;
+      this.route.log.warn(`${left}, and this is another export`);
+    } else if (this.remote.has(Feature.writeBack)) {
+      return true;
+    } else {
+      this.route.log.warn(`${left}, since that server lacks write-back: upgrade it, and mount again`);
+    }
     return false;
   }
 
   private async deliver(backlog: Backlog, origin: Origin): Promise<void> {
     const progress = new Progress(this.remote, this.route.clock);
     const courier = (this.courier = new Courier(backlog, this.route, () => progress.wake()));
+    this.backlog = backlog;
     if (isSameRoot(backlog.journal.header.root, origin.root)) {
-      this.log.info(`delivering ${changes(backlog.length)} of an earlier mount`);
+      this.announce(`delivering ${changesText(backlog.length)} of an earlier mount`);
       courier.send();
     } else {
-      this.log.error(
+      this.route.log.error(
         'the server exports another directory now, so the changes of an earlier mount cannot be made',
       );
       courier.refuseAll(new FsError('ENODEV'));
@@ -109,17 +134,16 @@ export class Recovery {
       .until(() => backlog.length === 0)
       .catch(() => {
         throw new Failure(
-          `lost the server while ${changes(backlog.length)} of an earlier mount were still to deliver: mount again`,
+          `lost the server while ${changesText(backlog.length)} of an earlier mount were still to deliver: mount again`,
         );
       });
-    this.courier = undefined;
+    this.courier = this.backlog = undefined;
   }
 
-  private dispose(journal: Journal): void {
-    if (!journal.isDamaged) return journal.files.remove();
-    const path = journal.files.setAside();
-    this.log.error(
-      `the journal of an earlier mount is damaged, so its last changes are missing. What is left is in ${path}`,
-    );
+  /** It keeps its name for as long as it holds data that could not be rescued. */
+  private reportDamage({ journal, histories, missing }: Backlog): void {
+    const loss = missing > 0 ? `its last changes are missing (${missing} lost)` : 'changes may be missing';
+    const kept = histories.size === 0 ? `. What is left is in ${journal.files.setAside()}` : '';
+    this.route.log.error(`the journal of an earlier mount is damaged, so ${loss}${kept}`);
   }
 }

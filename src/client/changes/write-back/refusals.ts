@@ -1,10 +1,9 @@
 // Changes that were accepted and that the server did not take. Their data is rescued, and each is reported.
 import { type Clock, sleep } from '../../../platform/clock';
-import { fromBytes } from '../../../platform/libc';
+import { causeOf, fromBytes } from '../../../platform/libc';
 import type { Log } from '../../../platform/log';
 import { type ErrorCode, FsError } from '../../../protocol/errors';
-import type { State } from '../../journal/journal';
-import type { Refusal } from '../../types';
+import type { Refusal, State } from '../../journal/journal';
 import type { Backlog } from './backlog';
 import type { Cause, History } from './history';
 
@@ -37,13 +36,19 @@ const REASONS: Partial<Record<ErrorCode, string>> = {
   ENOSYS: 'it no longer supports write-back',
 };
 
+const codeOf = ({ code, haltedBy }: Cause): string => code ?? haltedBy ?? 'ECANCELED';
+
 const reasonOf = (code: ErrorCode): string => `${REASONS[code] ?? 'it failed'} (${code})`;
 
 function describe(
   { path, isWhole }: History,
-  { kind, code, haltedBy }: Cause,
+  { kind, code, haltedBy, isStranded }: Cause,
   keptAs: string | null,
 ): string {
+  if (isStranded) {
+    const saved = keptAs && `. What the journal had of it is kept in ${keptAs}`;
+    return `the server was not asked to ${ACTIONS[kind]} ${fromBytes(path)}: the journal is damaged${saved ?? ''}`;
+  }
   const error = code ?? haltedBy;
   const reason = error ? reasonOf(error) : 'an earlier change that it needs was refused';
   const kept =
@@ -64,6 +69,7 @@ export class Refusals {
   failing = 0;
   readonly latest: Refusal[] = [];
   private countAtLastSync = 0;
+  private recalled = 0;
   private forNextFsync: FsError | undefined;
   private rescues = Promise.resolve();
 
@@ -75,6 +81,17 @@ export class Refusals {
 
   get unreported(): number {
     return this.count - this.countAtLastSync;
+  }
+
+  /** Of those, the ones that this client has met itself. */
+  get unreportedOwn(): number {
+    return this.count - Math.max(this.countAtLastSync, this.recalled);
+  }
+
+  /** Takes over those of earlier clients that no sync has named, and that have left no file. */
+  recall(mountPoint: string): void {
+    for (const refusal of this.state.recallRefusals(mountPoint)) this.list(refusal);
+    this.recalled = this.count;
   }
 
   /** Resolves once all so far have been rescued and listed. */
@@ -92,6 +109,12 @@ export class Refusals {
     });
   }
 
+  /** For the file that was being changed when a damaged journal breaks off. */
+  addDoubt(path: string): void {
+    const message = `${fromBytes(path)} may be incomplete on the server: the journal is damaged just after a change to it`;
+    this.rescues = this.rescues.then(() => this.report(path, 'ECANCELED', null, message));
+  }
+
   /** As on a local disk, an error is reported by one fsync. */
   takeForFsync(): FsError | undefined {
     const error = this.forNextFsync;
@@ -102,6 +125,8 @@ export class Refusals {
   /** Those since the last call, as far as they are listed. */
   takeForSync(): { count: number; refusals: Refusal[] } {
     const count = this.unreported;
+    // A rescue that is under way may have its note already, and must not pass for named.
+    if (count > 0 && this.underWay === 0) this.rescues = this.state.noteRefusal();
     this.countAtLastSync = this.count;
     this.forNextFsync = undefined;
     return { count, refusals: count > 0 ? this.latest.slice(-count) : [] };
@@ -110,22 +135,29 @@ export class Refusals {
   private async rescue(backlog: Backlog, history: History, cause: Cause, isRetry = false): Promise<void> {
     try {
       const keptAs = history.hasData ? await this.state.rescue(history.path, history.parts()) : null;
-      this.report(history, cause, keptAs, describe(history, cause, keptAs));
+      await this.report(history.path, codeOf(cause), keptAs, describe(history, cause, keptAs));
       backlog.onRescued(history);
       if (isRetry) this.failing--;
     } catch (error) {
-      const problem = (error as NodeJS.ErrnoException).code ?? (error as Error).message;
+      const problem = causeOf(error);
       const cure = `Its data stays in the journal until ${this.state.path} can take it (${problem}): make room there`;
       if (!isRetry) this.failing++;
-      if (!isRetry) this.report(history, cause, null, `${describe(history, cause, null)}. ${cure}`);
+      if (!isRetry)
+        await this.report(history.path, codeOf(cause), null, `${describe(history, cause, null)}. ${cure}`);
       void sleep(this.clock, RETRY_MS).then(() => this.rescue(backlog, history, cause, true));
     }
   }
 
-  private report({ path }: History, { code, haltedBy }: Cause, keptAs: string | null, message: string): void {
+  private async report(path: string, error: string, keptAs: string | null, message: string): Promise<void> {
+    const refusal = { path: fromBytes(path), error, keptAs, message };
     this.log.error(message);
+    await this.state.noteRefusal(refusal);
+    this.list(refusal);
+  }
+
+  private list(refusal: Refusal): void {
     this.count++;
-    this.latest.push({ path: fromBytes(path), error: code ?? haltedBy ?? 'ECANCELED', keptAs, message });
+    this.latest.push(refusal);
     if (this.latest.length > LISTED) this.latest.shift();
   }
 }

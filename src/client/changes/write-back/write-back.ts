@@ -3,8 +3,8 @@
 //
 // The trade-off: a change costs no round trip, but the server may yet refuse it. It is then too late to tell
 // its program, so the data is rescued and the refusal is reported to whoever syncs next.
+import { causeOf } from '../../../platform/libc';
 import type { Timer } from '../../../platform/clock';
-import type { Log } from '../../../platform/log';
 import { Feature } from '../../../protocol/features';
 import { LIMITS } from '../../../protocol/limits';
 import { type Step, haltsLaterSteps } from '../../../protocol/steps';
@@ -21,17 +21,22 @@ import { Outlook } from './outlook';
 import { Progress } from './progress';
 import { rootOf } from './recovery';
 import { type Refusals, errorOf } from './refusals';
+import { Reservation } from './reservation';
 import { ServerState } from './server-state';
 
 const TIDY_EVERY_MS = 1000;
 /** On a working link, the backlog may hold this much beyond what is on its way. */
 const SLACK_BYTES = 128 * 1024;
 
+export const noJournal = (cause: string): string =>
+  `cannot write the journal (${cause}), so changes wait for the server: make room in stateDir`;
+
 export class WriteBack {
   readonly changes: EarlyChanges;
   readonly server: ServerState;
   readonly backlog: Backlog;
   readonly fallout: Fallout;
+  readonly reservation: Reservation;
   private readonly outlook: Outlook;
   private readonly courier: Courier;
   private readonly progress: Progress;
@@ -44,7 +49,8 @@ export class WriteBack {
   private nextRoot: string | undefined;
   private hasEnded = false;
   private pacedBytes = 0;
-  private problem: string | undefined;
+  private journalProblem: string | null = null;
+  private loggedProblem: string | undefined;
 
   constructor(
     private readonly cache: Cache,
@@ -52,10 +58,10 @@ export class WriteBack {
     private readonly route: Route,
     private readonly refusals: Refusals,
     journal: Journal,
-    private readonly log: Log,
   ) {
-    const { clock, sender } = route;
+    const { clock, sender, log } = route;
     this.backlog = new Backlog(journal);
+    this.reservation = new Reservation(journal.id, remote, sender, clock, log);
     this.fallout = new Fallout(clock);
     this.courier = new Courier(this.backlog, route, (...answer) => this.onSettled(...answer));
     this.progress = new Progress(remote, clock);
@@ -63,6 +69,11 @@ export class WriteBack {
     this.outlook = new Outlook(cache, remote, sender, this.server);
     this.changes = new EarlyChanges(cache, remote, this.outlook, this);
     this.tidying = clock.setInterval(() => this.tidy(), TIDY_EVERY_MS).unref();
+  }
+
+  /** Why changes wait for the server, with the cure. */
+  get problem(): string | null {
+    return this.courier.problem ?? this.reservation.problem ?? this.journalProblem;
   }
 
   /** Whether any change may return early now. */
@@ -74,6 +85,8 @@ export class WriteBack {
     return (
       hasRoom &&
       !isClogged &&
+      this.reservation.isMade &&
+      this.courier.problem === null &&
       !this.hasEnded &&
       this.nextRoot === undefined &&
       this.route.sender.readWrite &&
@@ -85,6 +98,7 @@ export class WriteBack {
     if (otherFiles !== undefined) this.nextRoot = rootOf('', otherFiles);
     this.outlook.account = { uid: account.uid, gid: account.gid };
     this.courier.onNewSession(otherFiles !== undefined);
+    void this.reservation.makeIfDue();
   }
 
   /** Undefined if the journal cannot take it, and then nothing has changed. */
@@ -104,6 +118,7 @@ export class WriteBack {
       this.onJournalFailure(error);
       return undefined;
     }
+    this.journalProblem = null;
     const prediction = predict({ step: queued.number, time });
     this.predictions.set(queued.number, prediction);
     this.histories.set(prediction.subject, queued.history);
@@ -162,16 +177,20 @@ export class WriteBack {
     this.backlog.forget(history);
   }
 
-  /** Removes the journal at both ends, unless it still holds something. The server's part ends at `deadline`. */
-  async end(deadline: Promise<unknown>): Promise<void> {
-    const { journal, last, length, histories } = this.backlog;
+  /**
+   * Removes the journal at both ends, unless it still holds something. The server's part ends at `deadline`.
+   * Returns whether nothing of it is left.
+   */
+  async end(deadline: Promise<unknown>): Promise<boolean> {
+    const { journal, length, histories } = this.backlog;
+    const { link, sender } = this.route;
     this.hasEnded = true;
     this.tidying.close();
     await this.refusals.whenRescued;
-    if (length > 0 || [...histories.values()].some(({ cause }) => cause)) return;
+    if (length > 0 || [...histories.values()].some(({ cause }) => cause)) return false;
     journal.files.remove();
-    if (last > 0 && !this.route.link.isSilent)
-      await Promise.race([this.route.sender.endJournal(journal.id), deadline]);
+    if (!this.reservation.isMade) return true;
+    return !link.isSilent && Promise.race([sender.endJournal(journal.id), deadline.then(() => false)]);
   }
 
   private onSettled(settled: Settled[], files: Attr[], sentAt: number): void {
@@ -218,6 +237,7 @@ export class WriteBack {
 
   private tidy(): void {
     this.fallout.tidy();
+    void this.reservation.makeIfDue();
     try {
       if (this.nextRoot !== undefined && this.backlog.journal.relabel(this.nextRoot))
         this.nextRoot = undefined;
@@ -228,11 +248,8 @@ export class WriteBack {
   }
 
   private onJournalFailure(error: unknown): void {
-    const cause = (error as NodeJS.ErrnoException).code ?? (error as Error).message;
-    if (cause !== this.problem)
-      this.log.warn(
-        `cannot write the journal (${cause}), so changes wait for the server: make room in stateDir`,
-      );
-    this.problem = cause;
+    const problem = noJournal(causeOf(error));
+    if (problem !== this.loggedProblem) this.route.log.warn(problem);
+    this.journalProblem = this.loggedProblem = problem;
   }
 }

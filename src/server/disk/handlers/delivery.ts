@@ -1,7 +1,8 @@
 // Write-back: runs of steps, each done once and in order, and what a client must know to accept more.
-import { isOnReadOnlyDisk } from '../../../platform/files';
+import { isOnReadOnlyDisk, removeAt, unlessMissing } from '../../../platform/files';
 import { withErrnoName } from '../../../platform/libc';
 import { FsError, errorCodeOf, statusOf } from '../../../protocol/errors';
+import { Feature } from '../../../protocol/features';
 import { LIMITS } from '../../../protocol/limits';
 import type { Request } from '../../../protocol/operations';
 import {
@@ -13,8 +14,10 @@ import {
   haltsLaterSteps,
 } from '../../../protocol/steps';
 import { refuseHiddenNames } from '../../cluster/hidden-name';
-import { Receipts, type Slot } from '../receipts';
+import { Ledger, Superseded } from '../ledger';
+import { RECEIPTS_BYTES, Receipts, ReceiptsError, type Slot } from '../receipts';
 import type { Handlers, Scope } from '../scope';
+import { filesOfClient } from '../state-files';
 import { StepFiles } from '../step-files';
 import { STEPS } from '../steps';
 import { usageOf } from './browsing';
@@ -57,6 +60,7 @@ class Run {
 
   private settle(number: number, step: Step, haltedAt: number): Slot | undefined {
     const earlier = this.receipts.slotFor(number);
+    if (!earlier) return this.refuseInDoubt(number);
     // Its receipt has been overwritten, so this request is from a client that has since been replaced.
     if (earlier.number > number) return { ...earlier, receipt: { ...WITHHELD, repeated: true } };
     const isRepeat = earlier.number === number;
@@ -67,12 +71,21 @@ class Run {
       if (haltedAt === 0)
         slot.receipt = this.attempt(number, step, isRepeat ? earlier.receipt.left : undefined);
     } catch (error) {
+      if (error instanceof ReceiptsError) throw error;
       const code = error instanceof Unfounded ? undefined : (errorCodeOf(withErrnoName(error)) ?? 'EIO');
       if (code === 'EAGAIN') return undefined;
       if (code) slot.receipt = { ...WITHHELD, outcome: 'refused', error: statusOf(code) };
       if (code && haltsLaterSteps(code)) slot.haltedAt = number;
     }
     this.receipts.write(slot);
+    return slot;
+  }
+
+  /** Its slot is damaged, so it may have been done before. */
+  private refuseInDoubt(number: number): Slot {
+    const receipt: Receipt = { ...WITHHELD, outcome: 'refused', error: statusOf('EIO') };
+    const slot = { number, hasEnded: true, haltedAt: number, receipt };
+    this.receipts.haltForDamage(slot);
     return slot;
   }
 
@@ -94,14 +107,18 @@ class Run {
   }
 }
 
-export const delivery: Handlers<'deliver' | 'endJournal' | 'room'> = {
+export const delivery: Handlers<'deliver' | 'endJournal' | 'forgetClient' | 'room'> = {
   deliver(scope, request) {
     const { first, settled, steps } = request;
     const isInRange = first > 0 && first + steps.length - settled <= LIMITS.unsettledSteps;
     if (!isInRange || steps.length > LIMITS.stepsPerRequest) throw new FsError('EINVAL');
     // If the root has gone, that must show before anything is done.
     scope.resolve(ROOT);
-    const taken = Receipts.take(scope, request.journal);
+    const taken = Receipts.take(scope, request.journal, () => {
+      // After `forgetClient`, steps that were delayed on their way must not pass for new ones.
+      const { sessionClaim } = scope.sessionFiles;
+      if (steps.length > 0 && sessionClaim && !Ledger.hold(scope, sessionClaim)) throw new Superseded();
+    });
     if (!taken) return () => ({ receipts: [], files: [] });
     const run = new Run(scope, taken);
     try {
@@ -117,9 +134,22 @@ export const delivery: Handlers<'deliver' | 'endJournal' | 'room'> = {
     return () => ({});
   },
 
+  forgetClient(scope, { client }) {
+    Ledger.removeAllOf(scope, client);
+    const directory = scope.receiptsDirectory();
+    for (const name of filesOfClient(directory, client))
+      unlessMissing(() => removeAt(directory, name, false));
+    return () => ({});
+  },
+
   room(scope, { target }) {
     // Somebody has removed their directory. Without this answer, a client lets no change return early.
     if (scope.attributes.peek(scope.receiptsDirectory(), '').nlink === 0) throw new FsError('ENOSYS');
+    // A client of 0.1.0 does not ask for its receipts' room beforehand.
+    if (!(scope.features & Feature.cleanUp)) {
+      const { blocks, blocksAvailable, blockSize } = usageOf(scope.receiptsDirectory());
+      if (blocks > 0 && blocksAvailable * blockSize < RECEIPTS_BYTES) throw new FsError('ENOSPC');
+    }
     const fd = scope.resolve(target);
     const room = { ...usageOf(fd), isReadOnly: isOnReadOnlyDisk(fd) };
     return () => ({ ...room, timeMs: scope.clock.wallMs() });

@@ -1,0 +1,131 @@
+// What the server lacks and no client is delivering, from every `stateDir` that this machine is known to have.
+// A running client tells of its own mount, since its directory may be closed to this user.
+import { existsSync, realpathSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { type Skips, listOf, surveyJournals, surveyRefusals } from '../../client/leftovers';
+import type { Leftover, MountStatus, Refusal } from '../../client/types';
+import { loadSettings, roleOfFile } from '../../config/load';
+import { absolutePath, allConfigFiles, defaultStateDirectory } from '../../config/locations';
+import { findAccount } from '../../platform/accounts';
+import { Failure } from '../../platform/failure';
+import type { MountReport } from './reports';
+
+const STATE_OF_UNITS = '/var/lib/netfs';
+
+export type Located = Leftover & { stateDir: string };
+
+/** What cannot be read here is for `netfs doctor` to report. */
+function orNone<T>(find: () => T[]): T[] {
+  try {
+    return find();
+  } catch {
+    return [];
+  }
+}
+
+const realPathOf = (path: string): string => orNone(() => [realpathSync(path)])[0] ?? path;
+
+const configuredIn = (file: string): string[] =>
+  orNone(() => {
+    const settings = roleOfFile(file) === 'client' ? loadSettings('client', { file, flags: {} }) : undefined;
+    return settings?.stateDir === undefined ? [] : [settings.stateDir];
+  });
+
+function ofSudoUser(): string[] {
+  const { SUDO_UID } = process.env;
+  const home = process.geteuid?.() === 0 && SUDO_UID ? findAccount(SUDO_UID).home : undefined;
+  return home === undefined ? [] : [join(home, '.local/state/netfs')];
+}
+
+function checked(given: string): string {
+  const path = absolutePath(given);
+  if (!orNone(() => [statSync(path).isDirectory()])[0])
+    throw new Failure(
+      `--state-dir: ${path} is not a directory that you can reach. Give a client's stateDir`,
+      'usage',
+    );
+  return path;
+}
+
+const stateDirOf = ({ state, writeBack }: MountReport): string | undefined =>
+  state?.directory ?? writeBack?.stateDir;
+
+function leftIn(stateDir: string, clients: MountReport[]): Leftover[] {
+  const held = new Set(clients.flatMap(({ state }) => state?.held ?? []));
+  const told = clients.flatMap(({ state }) => state?.leftovers ?? []);
+  const hasClient = (mountPoint: string | null): boolean =>
+    clients.some((client) => client.state !== null && client.mountPoint === mountPoint);
+  // A client of an older release does not say which journal is its own.
+  const skips: Skips = (id, header) =>
+    held.has(id) ||
+    clients.some(
+      ({ state, mountPoint, server }) =>
+        state === null && mountPoint === header?.mountPoint && server === header.server,
+    );
+  const isTold = (path: string): boolean =>
+    told.some((each) => each.path === path) ||
+    clients.some(({ writeBack }) => writeBack?.refusals.some(({ keptAs }) => keptAs === path));
+  // Where this user may not look, the clients' word is enough if it covers every journal.
+  const isAccountedFor =
+    clients.length > 0 &&
+    clients.every(({ state }) =>
+      (state?.journals ?? []).every((id) => held.has(id) || told.some(({ path }) => path.includes(id))),
+    );
+  const journals = surveyJournals(stateDir, skips).filter(
+    ({ path }) => !(isAccountedFor && path === join(stateDir, 'journals')),
+  );
+  const refusals = surveyRefusals(stateDir).filter(({ mountPoint }) => !hasClient(mountPoint));
+  const found = [...journals, ...refusals].filter(({ path }) => !isTold(path));
+  const distinct = new Map(told.map((each) => [`${each.path} ${each.message}`, each]));
+  return [...distinct.values(), ...listOf(found, stateDir)];
+}
+
+export interface Places {
+  /** From `--state-dir`. */
+  stateDir?: string | undefined;
+  /** Settings files beside the usual ones. */
+  files?: string[];
+  /** Clients that may have ended since. */
+  earlier?: MountReport[];
+}
+
+export function findLeftovers(
+  mounts: MountReport[],
+  { stateDir, files = [], earlier = [] }: Places,
+): Located[] {
+  const directories = [
+    // First, since the paths in their reports are spelt that way.
+    ...[...mounts, ...earlier].flatMap((mount) => stateDirOf(mount) ?? []),
+    ...(stateDir === undefined ? [] : [checked(stateDir)]),
+    ...[...files, ...orNone(allConfigFiles)].flatMap(configuredIn),
+    defaultStateDirectory(),
+    ...orNone(ofSudoUser),
+    STATE_OF_UNITS,
+  ];
+  const isUnderMount = (path: string): boolean =>
+    mounts.some(({ mountPoint }) => path.startsWith(`${mountPoint}/`));
+  // A look into a mount would wait for its server.
+  const usable = [...new Set(directories)].filter((path) => !isUnderMount(path));
+  const real = new Map(usable.map((path) => [path, realPathOf(path)]));
+  return usable
+    .filter((path) => usable.find((other) => real.get(other) === real.get(path)) === path)
+    .flatMap((path) => {
+      const clients = mounts.filter((mount) => real.get(stateDirOf(mount) ?? '') === real.get(path));
+      return leftIn(path, clients).map((leftover) => ({ ...leftover, stateDir: path }));
+    });
+}
+
+/** One whose mount point is unknown may be of any mount that uses its `stateDir`. */
+export function leftoversOf(mountPoint: string, report: MountReport | undefined, all: Located[]): Located[] {
+  const mayBeIts = ({ path, stateDir }: Located): boolean => {
+    if (!report) return true;
+    return report.state
+      ? report.state.leftovers.some((own) => own.path === path)
+      : stateDirOf(report) === stateDir;
+  };
+  return all.filter((each) => (each.mountPoint === null ? mayBeIts(each) : each.mountPoint === mountPoint));
+}
+
+/** The running client's refusals whose rescued file is still there. */
+export const keptBy = ({ writeBack }: MountStatus): Refusal[] =>
+  writeBack?.refusals.filter(({ keptAs }) => keptAs !== null && existsSync(keptAs)) ?? [];

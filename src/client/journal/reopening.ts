@@ -1,0 +1,51 @@
+// Makes a journal of the two files that an earlier client has left. Either may be damaged, empty or missing.
+import { Journal, type JournalFiles } from './journal';
+import { FIRST_LINE, type Header, type Tally, decodeTally } from './records';
+import { Scan } from './scan';
+import type { Segment } from './segment';
+
+/** For a journal that has lost both headers. Nobody knows where its changes belong, so they can only be rescued. */
+const NO_HEADER: Header = { round: 0, server: '', port: 0, root: '', mountPoint: '' };
+
+export class UnknownVersion extends Error {}
+
+function headOf(segment: Segment): { header?: Header; tally?: Tally | undefined } {
+  const found = new Scan(segment).first();
+  if (found?.record.type !== 'header') return {};
+  return { header: found.record, tally: decodeTally(segment.read(found.dataAt, found.dataLength)) };
+}
+
+/** A file with anything but steps can only tell what became of the other's, so it counts as the newer. */
+function firstStepIn(segment: Segment): number {
+  if (segment.size === 0) return 0;
+  for (const { record } of new Scan(segment).all()) if (record.type === 'step') return record.number;
+  return Infinity;
+}
+
+/** One odd first line is damage. */
+function checkVersion(segments: Segment[]): void {
+  const lines = segments.map((segment) => new Scan(segment).firstLine);
+  if (!lines.includes(FIRST_LINE) && lines.some((line) => /^netfs-journal-(\d\n|\d\d)/.test(line)))
+    throw new UnknownVersion();
+}
+
+/** It reads no more than it must to put the files in order. */
+export function reopenJournal(
+  id: string,
+  [first, second]: [Segment, Segment],
+  filesOf: (older: Segment, newer: Segment) => JournalFiles,
+): Journal {
+  checkVersion([first, second]);
+  const [a, b] = [headOf(first), headOf(second)];
+  const isInOrder =
+    a.header && b.header ? a.header.round < b.header.round : firstStepIn(first) < firstStepIn(second);
+  const [older, newer] = isInOrder ? [a, b] : [b, a];
+  const tallies = [a.tally, b.tally].filter((tally) => tally !== undefined);
+  const highest = (key: keyof Tally): number => Math.max(...tallies.map((tally) => tally[key]));
+  const tally = tallies.length > 0 ? { last: highest('last'), settled: highest('settled') } : undefined;
+  const files = isInOrder ? filesOf(first, second) : filesOf(second, first);
+  const journal = new Journal(id, newer.header ?? older.header ?? { ...NO_HEADER }, files, tally);
+  // An empty file may have been taking its turn. Only a tally can show that nothing went with it.
+  journal.isDamaged = !tally && !(a.header && b.header);
+  return journal;
+}
