@@ -80,11 +80,7 @@ install_netfs() {
 }
 
 uninstall_netfs() {
-  if systemd_is_running; then
-    systemctl stop 'netfs-client*.service'
-    systemctl stop 'netfs-server*.service'
-    systemctl reset-failed 'netfs-client*.service' 'netfs-server*.service'
-  fi
+  if systemd_is_running; then sh src/setup/units.sh stop; fi
   rm -f /etc/systemd/system/*.wants/netfs-client*.service /etc/systemd/system/*.wants/netfs-server*.service
   sh src/setup/files.sh remove
   rm -rf /var/cache/netfs/blocks-1

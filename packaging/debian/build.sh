@@ -1,16 +1,31 @@
 #!/bin/sh
 # Builds netfs_VERSION_ARCHITECTURE.deb from a built checkout, with its own Node and compiled addons.
-# Usage: build.sh amd64|arm64
+# Usage: build.sh [amd64|arm64]. Without an argument, it builds for each processor that has a compiler here.
 set -eu
 umask 022
 cd "$(dirname "$0")/../.."
+NO_COMPILER=77
+
+if [ $# = 0 ]; then
+  for architecture in amd64 arm64; do
+    status=0
+    sh packaging/debian/build.sh $architecture || status=$?
+    [ $status = 0 ] || [ $status = $NO_COMPILER ] || exit $status
+  done
+  exit
+fi
 
 architecture=$1
 case $architecture in
   amd64) processor=x64 triplet=x86_64-linux-gnu ;;
   arm64) processor=arm64 triplet=aarch64-linux-gnu ;;
-  *) echo 'Usage: build.sh amd64|arm64' >&2 && exit 2 ;;
+  *) echo 'Usage: build.sh [amd64|arm64]' >&2 && exit 2 ;;
 esac
+if ! command -v "$triplet-g++" >/dev/null; then
+  echo "The $architecture package is not built, for want of a compiler. To get it too, first run:" \
+    "sudo apt install g++-$(echo "$triplet" | tr _ -)" >&2
+  exit $NO_COMPILER
+fi
 checkout=$PWD
 work=$checkout/build/$architecture
 node=$work/node libraries=$work/libraries sources=$work/sources stage=$work/stage
@@ -41,7 +56,7 @@ copy_sources() {
   rm -rf "$sources"
   mkdir -p "$sources"
   tar -c package.json package-lock.json LICENSE install.sh dist docs etc systemd src/setup | tar -x -C "$sources"
-  (cd "$sources" && npm ci --omit=dev --ignore-scripts --cpu="$processor" --os=linux --no-audit --no-fund --loglevel=error)
+  (cd "$sources" && npm ci --omit=dev --ignore-scripts --cpu="$processor" --os=linux --prefer-offline --no-audit --no-fund --loglevel=error)
 }
 
 # libfuse comes along, because Debian 12 and 13 have different versions of its interface.
@@ -102,4 +117,4 @@ copy_sources
 compile_addons
 lay_out
 describe
-dpkg-deb --root-owner-group -Zxz -z3 --build "$stage" "netfs_${version}_$architecture.deb"
+dpkg-deb --root-owner-group "-Z${DPKG_DEB_COMPRESSOR_TYPE:-xz}" -z3 --build "$stage" "netfs_${version}_$architecture.deb"

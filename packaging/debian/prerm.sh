@@ -1,9 +1,7 @@
 #!/bin/sh
 set -eu
 
-# Clients first, so that they can still deliver their changes to a server on this machine.
+# deb-systemd-invoke obeys policy-rc.d.
 if [ "$1" = remove ] && [ -d /run/systemd/system ]; then
-  systemctl stop 'netfs-client*.service'
-  systemctl stop 'netfs-server*.service'
-  systemctl reset-failed 'netfs-client*.service' 'netfs-server*.service'
+  sh /usr/lib/netfs/src/setup/units.sh stop deb-systemd-invoke
 fi

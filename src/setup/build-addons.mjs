@@ -84,6 +84,9 @@ function buildUnlessCurrent(name, inputs, prepare) {
   fs.writeFileSync(stamp, inputs);
 }
 
+// To install a git URL, npm first prepares a temporary clone, whose addons it then throws away.
+if (process.env._PACOTE_NO_PREPARE_) process.exit(0);
+
 const patchHash = createHash('sha256').update(fs.readFileSync(PATCH)).digest('hex');
 buildUnlessCurrent('fuse-native', `${NODE_ABI} ${patchHash}`, applyPatch);
 buildUnlessCurrent('sd-notify', NODE_ABI);

@@ -1,5 +1,6 @@
 #!/bin/sh
 # Makes a machine ready once the files are installed, for install.sh and the packages alike. It replaces nothing.
+# Usage: configure.sh [COMMAND], where the command restarts units in place of systemctl.
 set -eu
 umask 022
 cd "$(dirname "$0")/../.."
@@ -53,11 +54,12 @@ mend_enabled_units() {
 make_settings
 make_account
 make_defaults
+# A later run would keep a file that a power cut had left empty.
+find $CONFIG/ -maxdepth 1 -type f -exec sync /etc $CONFIG {} +
 mend_enabled_units
 if [ -d /run/systemd/system ]; then
   systemctl daemon-reload
-  # Mounts ride out a server's restart. A client's restart would break the files open on its mount.
-  systemctl try-restart 'netfs-server*.service' || {
+  sh src/setup/units.sh upgrade "$@" || {
     echo 'netfs: the new server did not start. See: netfs status' >&2
     exit 3
   }

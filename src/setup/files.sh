@@ -13,6 +13,8 @@ home=$prefix/lib/netfs
 units=$prefix/lib/systemd/system
 bash_completions=$prefix/share/bash-completion/completions
 commands='netfs netfs_client netfs_server'
+unit_files='netfs-server.service netfs-server@.service netfs-servers.target netfs-client.service netfs-client@.service
+  netfs-mounted@.target netfs-mounts.service user@.service.d/10-netfs.conf plocate-updatedb.service.d/10-netfs.conf'
 
 case $prefix in
   [!/]* | *[!A-Za-z0-9_./+-]*)
@@ -39,7 +41,7 @@ copy_program() {
     .filter(([path, { dev, devOptional }]) => path && !dev && !devOptional && fs.existsSync(path))
     .map(([path]) => path).join(' ')")
   # shellcheck disable=SC2086 # One word for each package.
-  tar -c --exclude-from=src/setup/unshipped.txt package.json LICENSE dist etc/*.toml src/setup/configure.sh $modules |
+  tar -c --exclude-from=src/setup/unshipped.txt package.json LICENSE dist etc/*.toml src/setup/configure.sh src/setup/units.sh $modules |
     tar -x -C "$target" --no-same-owner
   find "$target" -type d -empty -delete
   chmod -R u=rwX,go=rX "$target"
@@ -87,9 +89,10 @@ install_documents() {
 }
 
 install_system_files() {
-  mkdir -p "$destdir$units" "$destdir${helper%/*}"
-  for unit in systemd/*.service; do
-    sed "s|/usr/local/|$prefix/|" "$unit" >"$destdir$units/${unit##*/}"
+  mkdir -p "$destdir${helper%/*}"
+  for unit in $unit_files; do
+    mkdir -p "$(dirname "$destdir$units/$unit")"
+    sed "s|/usr/local/|$prefix/|" "systemd/$unit" >"$destdir$units/$unit"
   done
   install -D -m 755 systemd/netfs-sleep.sh "$destdir$sleep_hook"
   ln -sfn "$home/mount.netfs" "$destdir$helper"
@@ -108,7 +111,10 @@ remove_all() {
   for name in $commands; do rm -f "$destdir$prefix/bin/$name" "$destdir$prefix/share/man/man1/$name.1" "$destdir$bash_completions/$name"; done
   rm -f "$destdir$prefix/share/man/man8/mount.netfs.8" "$destdir$prefix/share/zsh/site-functions/_netfs"
   if is_system_wide; then
-    for unit in server server@ client client@; do rm -f "$destdir$units/netfs-$unit.service"; done
+    for unit in $unit_files; do
+      rm -f "$destdir$units/$unit"
+      case $unit in */*) rmdir "$destdir$units/${unit%/*}" 2>/dev/null || true ;; esac
+    done
     rm -f "$destdir$helper" "$destdir$sleep_hook"
   fi
 }
