@@ -12,12 +12,11 @@ import {
   seededRandom,
   shell,
   startServer,
-  statusOf,
   tempDir,
   withLimits,
 } from '../support/index.mjs';
 import { relayTo } from '../support/relayed-mount.mjs';
-import { trafficOf } from './rig.mjs';
+import { statusOf, trafficOf } from './rig.mjs';
 
 const SIZES = { tiny: 1, small: 100_000, 'two-blocks': 200_000, large: 3_000_001, even: 1024 * 1024 };
 const ALL_BYTES = Object.values(SIZES).reduce((sum, size) => sum + size);
@@ -68,8 +67,10 @@ describe('the disk cache', { concurrency: 2 }, () => {
 
   for (const [files, env] of Object.entries({ 'new files': undefined, 'old files': OLD_FILES })) {
     test(`spares a new mount the data of ${files}, and never gives it old data`, async (t) => {
-      const { server, readOnNewMount } = await rigFor(t, { env });
+      const { server, blocks, readOnNewMount } = await rigFor(t, { env });
       assert.ok((await readOnNewMount()) > ALL_BYTES);
+      const earlier = tempDir(t);
+      fs.cpSync(blocks, earlier, { recursive: true });
       assert.ok((await readOnNewMount()) < ALL_BYTES / 100);
       // The same size and mtime, and for one file a shorter end.
       const edit =
@@ -79,17 +80,12 @@ describe('the disk cache', { concurrency: 2 }, () => {
       });
       assert.ok((await readOnNewMount()) < ALL_BYTES / 8);
       assert.ok((await readOnNewMount()) < ALL_BYTES / 100);
+      if (!env) return;
+      // A power cut undoes the renames and removals, so blocks whose times once vouched for them are back.
+      fs.cpSync(earlier, blocks, { recursive: true });
+      assert.ok((await readOnNewMount()) < ALL_BYTES / 8);
     });
   }
-
-  test('is only for its user', async (t) => {
-    const { blocks, stored, readOnNewMount } = await rigFor(t);
-    fs.mkdirSync(blocks, { recursive: true });
-    fs.chmodSync(blocks, 0o777);
-    await readOnNewMount();
-    assert.equal(fs.statSync(blocks).mode & 0o777, 0o700);
-    assert.deepEqual(new Set(stored().map((path) => fs.statSync(path).mode & 0o777)), new Set([0o600]));
-  });
 
   test("stores nothing in another user's directory", needsRoot, async (t) => {
     const rig = await rigFor(t);
@@ -102,7 +98,7 @@ describe('the disk cache', { concurrency: 2 }, () => {
   });
 
   test('survives damage of every kind', async (t) => {
-    const { stored, readOnNewMount } = await rigFor(t, { env: OLD_FILES });
+    const { stored, mount, readAll, readOnNewMount } = await rigFor(t, { env: OLD_FILES });
     await readOnNewMount();
     const flip = (path, at) => {
       const bytes = fs.readFileSync(path);
@@ -118,7 +114,10 @@ describe('the disk cache', { concurrency: 2 }, () => {
       (path) => fs.copyFileSync(paths.at(-1), path),
     ];
     paths.slice(0, -1).forEach((path, index) => damages[index % damages.length](path));
-    assert.ok((await readOnNewMount()) > ALL_BYTES / 2);
+    const afterDamage = await mount();
+    assert.ok((await readAll(afterDamage)) > ALL_BYTES / 2);
+    assert.equal((await afterDamage.unmount()).status, 0);
+    assert.match(afterDamage.process.output, /the disk cache in .* has damaged blocks/);
     assert.ok((await readOnNewMount()) < ALL_BYTES / 100);
   });
 
@@ -132,16 +131,19 @@ describe('the disk cache', { concurrency: 2 }, () => {
     assert.ok((await rig.readOnNewMount()) < ALL_BYTES / 100);
   });
 
-  test("stays within its size, and removes nobody else's files", async (t) => {
+  test("is only for its user, stays within its size, and removes nobody else's files", async (t) => {
     const rig = await rigFor(t, { flags: ['--disk-cache-size=1MiB'] });
-    fs.mkdirSync(rig.blocks, { recursive: true, mode: 0o700 });
-    fs.writeFileSync(join(rig.blocks, 'notes'), '');
+    fs.mkdirSync(rig.blocks, { recursive: true });
+    fs.chmodSync(rig.blocks, 0o777);
+    fs.writeFileSync(join(rig.blocks, 'notes'), '', { mode: 0o600 });
     for (let mounts = 0; mounts < 2; mounts++) {
       await rig.readOnNewMount();
       const bytes = rig.stored().reduce((sum, path) => sum + fs.statSync(path).blocks * 512, 0);
       assert.ok(bytes > 2 ** 19 && bytes <= 2 ** 20, `${bytes} bytes`);
     }
     assert.ok(fs.existsSync(join(rig.blocks, 'notes')));
+    assert.equal(fs.statSync(rig.blocks).mode & 0o777, 0o700);
+    assert.deepEqual(new Set(rig.stored().map((path) => fs.statSync(path).mode & 0o777)), new Set([0o600]));
   });
 
   test('does no harm on a full disk', needsRoot, async (t) => {

@@ -3,17 +3,9 @@ import assert from 'node:assert/strict';
 import { readFileSync, unlinkSync, writeFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import {
-  eventually,
-  run,
-  shell,
-  statusOf,
-  tempDir,
-  toolCommand,
-  withLimits,
-  within,
-} from '../support/index.mjs';
+import { eventually, run, shell, tempDir, toolCommand, withLimits, within } from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
+import { statusOf } from './rig.mjs';
 
 const AGE_MS = 1500;
 /** Far less than `timeout`. */
@@ -47,6 +39,7 @@ describe('offline reads', { concurrency: true }, () => {
       // The kernel may give up the large file's pages at any time.
       const flags = [`--cache-dir=${tempDir(t)}`];
       const { relay, sys, mount, mounted, onDisk, look, seen } = await seenTree(t, flags);
+      // The pause is under test: what is cached must be too old to use while the server is there.
       await sleep(AGE_MS);
       const lostAt = Date.now();
       begin(relay);
@@ -103,6 +96,7 @@ describe('offline reads', { concurrency: true }, () => {
     OUTAGES['refuses connections'](relay);
     await eventually(async () => assert.notEqual((await statusOf(mount)).offlineSince, null));
     const fd = await sys.open(mounted('seen/large'), 'O_RDONLY');
+    // The pause is under test: a file that stays open for 5 ms asks for a handle, and must fail to get one.
     await sleep(50);
     relay.resume();
     await serverHolds(1);

@@ -1,19 +1,29 @@
 // What a mount has written stays in its cache, unless somebody else has written too.
 import assert from 'node:assert/strict';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { eventually, seededRandom, shell, suiteScope, tempDir } from '../support/index.mjs';
+import { openPaths } from '../support/process-usage.mjs';
 import { tappedMount, trafficOf } from './rig.mjs';
-
-/** Long enough for the server's notices of a write to have come back. */
-const NOTICES_MS = 150;
 
 describe('written data', () => {
   const scope = suiteScope();
   let rig;
   before(async () => (rig = await tappedMount(scope, { link: { roundTripMs: 10 } })));
+
+  let markers = 0;
+  /** Notices keep their order, so a new name that the mount has cached as missing shows after all earlier ones. */
+  async function noticesHaveCome() {
+    const { server, sys, mounted, onDisk } = rig;
+    // The last notice of a write is that of its close, which reaches the server after the program has ended.
+    const isInExport = (path) => path.startsWith(`${server.root}/`);
+    await eventually(() => assert.deepEqual(server.workerPids().flatMap(openPaths).filter(isInExport), []));
+    const marker = `marker-${++markers}`;
+    await assert.rejects(sys.stat(mounted(marker)), { code: 'ENOENT' });
+    mkdirSync(onDisk(marker));
+    await eventually(() => sys.stat(mounted(marker)));
+  }
 
   for (const [how, script] of Object.entries({
     'in one piece': 'cat "$FROM" > "$TO"',
@@ -26,7 +36,7 @@ describe('written data', () => {
       writeFileSync(FROM, seededRandom(how).bytes(200_000));
       const options = { cwd: rig.mounted(), env: { FROM, TO: how } };
       await shell(script, options);
-      await sleep(NOTICES_MS);
+      await noticesHaveCome();
       const { down } = await trafficOf(rig.relay, () => shell('cmp "$FROM" "$TO"', options));
       assert.ok(down < 5000, `${down} bytes`);
     });
@@ -37,14 +47,14 @@ describe('written data', () => {
     writeFileSync(FROM, seededRandom(2).bytes(5_000_001));
     const compare = () => shell('cmp "$FROM" large', { cwd: rig.mounted(), env: { FROM } });
     await shell('dd if="$FROM" of=large bs=9999 status=none', { cwd: rig.mounted(), env: { FROM } });
-    await sleep(NOTICES_MS);
+    await noticesHaveCome();
     const own = await trafficOf(rig.relay, compare);
     assert.ok(own.down < 10_000, `${own.down} bytes`);
     for (const path of [FROM, rig.onDisk('large')]) writeFileSync(path, 'other', { flag: 'r+' });
     const shared = await trafficOf(rig.relay, async () => {
       // The write and the close may be told apart, and what is read between them is fetched twice.
-      await sleep(NOTICES_MS);
-      await eventually(compare);
+      await noticesHaveCome();
+      await compare();
     });
     assert.ok(shared.down < 150_000, `${shared.down} bytes`);
   });

@@ -24,6 +24,7 @@ const PREPARE = `
   mkdir db
   sqlite3 db/shared.sqlite 'CREATE TABLE total (n); INSERT INTO total VALUES (0); CREATE TABLE rounds (client, number, filler)'
   git init -q --template= --bare git/shared.git
+  git -C git/shared.git config receive.autogc false
   for client in ${CLIENTS.join(' ')}; do
     mkdir -p files/$client
     touch files/$client/{log,latest}
@@ -85,19 +86,21 @@ test('while nodes are killed and cut off in turn', needsRoot, async (t) => {
     loads.push(...KINDS.map((kind) => startLoad(t, mounts.at(-1), kind, client, stopFile)));
   }
   await untilAllProgress(loads);
+  // A round of git's takes a minute on two cores, so it runs on through several faults.
+  const quickLoads = loads.filter(({ kind }) => kind !== 'git');
 
   const faults = Array(TURNS).fill(Object.values(FAULTS)).flat();
   for (const [index, [cause, mend]] of faults.entries()) {
     const victim = mounts[index % mounts.length];
     const node = await victim.nodeInUse();
     await cause(node);
-    // A round of git's takes a minute on two cores, so it runs on through several faults.
-    await untilAllProgress(loads.filter(({ kind }) => kind !== 'git'));
+    await untilAllProgress(quickLoads);
     assert.notEqual(await victim.nodeInUse(), node);
     await mend(node);
     await untilSound(cluster);
   }
-  await untilAllProgress(loads);
+  await untilAllProgress(quickLoads);
+  // Each ends with a round that succeeds after this.
   writeFileSync(stopFile, '');
   for (const { program } of loads)
     assert.equal((await program.waitForExit(PATIENTLY.timeoutMs)).status, 0, program.stderr);

@@ -1,8 +1,9 @@
 """One of the programs of faults.test.mjs. Usage: load.py KIND CLIENT STOP_FILE, in the mount.
 
-It repeats a round until STOP_FILE exists, and prints a line of JSON for each: what it was told is done, or its error.
+It repeats a round until one succeeds while STOP_FILE exists. It prints a line of JSON for each: what it was told is
+done, or its error.
 """
-import fcntl, itertools, json, os, sqlite3, subprocess, sys, time
+import fcntl, json, os, sqlite3, subprocess, sys, time
 
 kind, client, stop_file = sys.argv[1:]
 MOST_ROUNDS = 100_000
@@ -65,7 +66,7 @@ def git(number):
         trap 'find .git ../shared.git/refs/heads -name "*.lock" \\( -path ".git/*" -o -name "{client}.lock" \\) -delete' ERR
         echo {number} > {number % 5}.txt
         git add -A
-        git commit -qm {number}
+        git -c maintenance.auto=false commit -qm {number}
         git push -q ../shared.git HEAD:refs/heads/{client}
         git rev-parse HEAD'''
     done = subprocess.run(['bash', '-ec', script], capture_output=True, text=True)
@@ -74,11 +75,13 @@ def git(number):
     return done.stdout.strip()
 
 
-for number in itertools.takewhile(lambda _: not os.path.exists(stop_file), range(1, MOST_ROUNDS)):
+for number in range(1, MOST_ROUNDS):
     try:
         report = {'number': number, 'result': globals()[kind](number)}
     # SQLite calls a database malformed when a read fails, as after a lost lock. The test checks it at the end.
     except (OSError, sqlite3.DatabaseError) as error:
         report = {'number': number, 'error': str(error)}
     print(json.dumps(report), flush=True)
+    if 'error' not in report and os.path.exists(stop_file):
+        break
     time.sleep(0 if kind == 'git' else 2)

@@ -6,7 +6,6 @@ import { before, describe, test } from 'node:test';
 import { putToSleep } from '../faults/sleeper.mjs';
 import { TRY_LOCK } from '../support/file-calls.mjs';
 import {
-  checkout,
   defer,
   eventually,
   fails,
@@ -19,15 +18,12 @@ import {
   start,
   startSyscalls,
   statusOf,
-  suiteScope,
   tempDir,
   withLimits,
 } from '../support/index.mjs';
 import { relayTo } from '../support/relayed-mount.mjs';
 import { assertHears, inotifywait, watchStatus } from '../watch/rig.mjs';
-import { RELEASES, buildRelease, commandsIn } from './releases.mjs';
-
-const CURRENT = commandsIn(checkout);
+import { CURRENT, RELEASES, buildRelease } from './releases.mjs';
 
 const WORK = `
   cp -a /usr/share/zoneinfo/Europe tree; diff -r --no-dereference /usr/share/zoneinfo/Europe tree
@@ -82,11 +78,10 @@ async function startPair(t, release, { serverSide, clientSide, env, flags = [] }
   return { root, path, server, serve, relay, mount: { process: client }, sys, local };
 }
 
-for (const commit of RELEASES) {
-  describe(`release ${commit}`, () => {
-    const scope = suiteScope();
+for (const { commit, lacks } of RELEASES) {
+  describe(`release ${commit}`, { concurrency: 2 }, () => {
     let release;
-    before(async () => (release = await buildRelease(scope, commit)));
+    before(async () => (release = await buildRelease(commit)));
 
     for (const role of ['client', 'server']) {
       const sides = () =>
@@ -138,7 +133,7 @@ for (const commit of RELEASES) {
         );
         for (const side of [0, 1])
           for (const key of Object.keys(before[side])) assert.ok(key in now[side], key);
-        assert.equal(now[1].missingFeatures.includes('acls'), role === 'server' && commit === RELEASES[0]);
+        assert.equal(now[1].missingFeatures.includes('acls'), role === 'server' && lacks.includes('acls'));
       });
     }
 
@@ -158,13 +153,17 @@ for (const commit of RELEASES) {
       await run('diff', ['-r', '--no-dereference', root, path]);
       await run(CURRENT.tool, ['sync', path]);
       const { missingFeatures, writeBack } = await statusOf(mount.process);
-      assert.deepEqual([missingFeatures.includes('writeBack'), writeBack.delivered], [true, 0]);
+      assert.equal(missingFeatures.includes('writeBack'), lacks.includes('writeBack'));
+      assert.equal(writeBack.delivered === 0, lacks.includes('writeBack'));
     });
 
-    test('a watcher hears of changes on its server, though more coarsely', async (t) => {
+    test('a watcher hears of changes on its server, if need be by polling', async (t) => {
       const { root, path, mount } = await startPair(t, release, { serverSide: release, clientSide: CURRENT });
       const watcher = await inotifywait(t, path, ['.']);
-      await eventually(async () => assert.equal((await watchStatus(mount.process)).polled, 1));
+      await eventually(async () => {
+        const { watched, polled } = await watchStatus(mount.process);
+        assert.deepEqual([watched, polled], [1, lacks.includes('watchEvents') ? 1 : 0]);
+      });
       writeFileSync(join(root, 'new'), 'text');
       await assertHears(watcher, ['CREATE ./new', 'CLOSE_WRITE ./new']);
       renameSync(join(root, 'new'), join(root, 'moved'));

@@ -3,7 +3,6 @@ import assert from 'node:assert/strict';
 import { copyFileSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { makeFreezer } from '../support/freezer.mjs';
 import {
   eventually,
@@ -130,7 +129,9 @@ describe('while the server is away', { concurrency: true }, () => {
     const script = 'trap : QUIT; trap "" INT; echo ready; echo text > "$0"';
     const program = start(t, 'bash', ['-c', script, mounted('file')], withoutCore);
     await pollUntil('the program', () => program.stdout === 'ready\n');
-    await sleep(200);
+    await pollUntil('its wait', () =>
+      /^State:\s+[SD]/m.test(readFileSync(`/proc/${program.pid}/status`, 'utf8')),
+    );
     for (const signal of ['SIGQUIT', 'SIGINT', 'SIGWINCH']) program.signal(signal);
     assert.ok(await staysPending(program.exited, 1500));
     relay.resume();

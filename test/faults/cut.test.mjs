@@ -74,9 +74,11 @@ describe('a cut connection', () => {
       await TRY_LOCK[lock](sys, fd);
       const rival = await startSyscalls(t, '/');
       const rivalFd = await rival.open(onDisk(lock), 'O_RDWR');
+      const losses = () => rig.server.output.split('lost the connection').length;
+      const before = losses();
       relay.refuse();
       relay.cut();
-      await sleep(100);
+      await pollUntil('the server to notice', () => losses() > before);
       await assert.rejects(TRY_LOCK[lock](rival, rivalFd), { code: 'EAGAIN' });
       relay.resume();
       await sys.write(fd, 'still mine');

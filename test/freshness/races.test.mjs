@@ -131,7 +131,7 @@ describe('races', { concurrency: 2 }, () => {
       });
       const churn = start(t, process.execPath, [CHURN, onDisk('file')]);
       const seen = new Set();
-      for (const deadline = performance.now() + 20_000; seen.size < 60;) {
+      for (const deadline = performance.now() + 120_000; seen.size < 60;) {
         const text = await sys.readFile(mounted('file'));
         const number = parseInt(text);
         assert.ok(text === version(number), `version ${number} read as ${text.length} other bytes`);

@@ -74,6 +74,7 @@ export function sampleRequests(path, identity = at(path)) {
     room: { target },
     pin: { dirs: [identity], keep: true },
     claim: { ledger: randomBytes(16).toString('latin1'), epoch: 1, isNew: true },
+    forgetClient: { client: journalOf(path).slice(0, 8) },
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

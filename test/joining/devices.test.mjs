@@ -18,57 +18,15 @@ import {
   clientCommand,
   defer,
   eventually,
-  forceUnmountBeneath,
-  makeKey,
   mountClient,
-  pollUntil,
   run,
   shell,
-  start,
   startServer,
   startSyscalls,
   statusOf,
   tempDir,
-  toolCommand,
 } from '../support/index.mjs';
-
-const netfs = (...args) => run(toolCommand, args, { check: false });
-
-async function sharing(t, settings = {}) {
-  const [root, keyFile] = [tempDir(t), await makeKey(t)];
-  writeFileSync(join(root, 'hello'), 'text');
-  const server = await startServer(t, {
-    root,
-    workers: 2,
-    config: { root, keyFile, readWrite: true, ...settings },
-  });
-  const tool = (...args) => netfs(...args, `--config=${server.configFile}`);
-  const rig = {
-    server,
-    keyFile,
-    tool,
-    devices: server.configFile.replace(/toml$/, 'devices'),
-    invite: async (name) => /netfs:\/\/\S+/.exec((await tool('invite', name)).stdout)[0],
-    list: async () => JSON.parse((await tool('devices', '--json')).stdout),
-    async join(invitation, home = tempDir(t)) {
-      const [file, path] = [join(home, 'settings/pi.toml'), join(home, 'mnt/pi')];
-      return { ...(await netfs('join', invitation, path, `--config=${file}`)), home, file, path };
-    },
-    async mount({ file, path }) {
-      const client = start(t, clientCommand, ['-f', `--config=${file}`, '--timeout=1']);
-      defer(t, () => client.stop().finally(() => forceUnmountBeneath(path)));
-      await pollUntil('the mount', () => client.output.includes('mounted '), { timeoutMs: 20_000 });
-      return client;
-    },
-  };
-  return rig;
-}
-
-function assertFails({ status, stderr }, expectedStatus, message) {
-  assert.match(stderr, /^netfs[^\n]*\n$/);
-  assert.match(stderr, message);
-  assert.equal(status, expectedStatus);
-}
+import { assertFails, netfs, sharing } from './rig.mjs';
 
 describe('an invitation', { concurrency: 2 }, () => {
   test('gives a device its own key and settings, and logs and status name it', async (t) => {

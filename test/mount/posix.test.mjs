@@ -55,8 +55,15 @@ async function unprivilegedMount(scope) {
 const everyGroup = { groups: ['anyUser', 'asRoot'], ...needsRoot };
 const onlyLocks = { tables: { locks }, groups: ['anyUser'], ...needsRoot };
 
-describeCases('a local directory', { groups: ['anyUser'] }, localDirectory);
-describeCases('a local directory, with several users', { groups: ['asRoot'], ...needsRoot }, localDirectory);
+// These have no mount, so the run with write-back would only repeat them.
+if (!writesBack) {
+  describeCases('a local directory', { groups: ['anyUser'] }, localDirectory);
+  describeCases(
+    'a local directory, with several users',
+    { groups: ['asRoot'], ...needsRoot },
+    localDirectory,
+  );
+}
 describeCases('a mount of an unprivileged server', { groups: ['anyUser'] }, unprivilegedMount);
 describeCases('an identity mount of a root server', everyGroup, identityMount);
 

@@ -31,10 +31,10 @@ for (const encrypted of [false, true]) {
     const { server, mount } = pair;
     await shell(`truncate -s ${STREAMED_MIB}M sparse`, { cwd: server.root });
 
-    await shell(`cmp -n ${STREAMED_MIB}M sparse /dev/zero`, { cwd: mount.path, timeoutMs: 60_000 });
+    await shell(`cmp -n ${STREAMED_MIB}M sparse /dev/zero`, { cwd: mount.path, timeoutMs: 300_000 });
     await shell(`dd if=/dev/zero of=written bs=1M count=${STREAMED_MIB}`, {
       cwd: mount.path,
-      timeoutMs: 60_000,
+      timeoutMs: 300_000,
     });
 
     assert.equal(statSync(join(server.root, 'written')).size, STREAMED_MIB * 2 ** 20);

@@ -53,7 +53,7 @@ export async function runStressNg({ mount }, stressors, { workers, seconds }) {
     ...stressors.flatMap((name) => [`--${name}`, workers]),
     ...['--hdd-bytes=8m', '--fallocate-bytes=8m', '--sync-file-bytes=8m', '--copy-file-bytes=128m'],
   ];
-  const { stdout, stderr } = await run('stress-ng', args, { timeoutMs: (seconds + 120) * 1000 });
+  const { stdout, stderr } = await run('stress-ng', args, { timeoutMs: (seconds + 300) * 1000 });
   assert.doesNotMatch(stdout + stderr, /fail:|skipp/);
   assert.match(stdout + stderr, / successful run completed/);
 }

@@ -118,6 +118,7 @@ export const operations = {
   room: operation({ target }, { blockSize: u32, ...usage, isReadOnly: bool, timeMs: count }),
   pin: operation({ dirs: list(identity), keep: bool }, { watched: list(bool) }),
   claim: operation({ ledger: bytes, epoch: count, isNew: bool }, {}),
+  forgetClient: operation({ client: bytes }, {}),
 };
 
 const state = fc.constantFrom('unknown', 'absent', 'present');
@@ -142,7 +143,14 @@ export const messages = {
   events: record({
     events: list(record({ dir: identity, name: bytes, kind, isDirectory: bool, cookie: u32 })),
   }),
-  hello: record({ minVersion: u16, maxVersion: u16, features: u32, token: bytes, received: count }),
+  hello: record({
+    minVersion: u16,
+    maxVersion: u16,
+    features: u32,
+    token: bytes,
+    received: count,
+    release: optional(text),
+  }),
   welcome: record({
     version: u16,
     features: u32,

@@ -117,6 +117,7 @@ test('flag values', () => {
     watchEvents: 1024,
     introductions: 2048,
     claims: 4096,
+    cleanUp: 8192,
   });
   assert.equal(COMPRESSED, 0x8000);
   assert.deepEqual(RequestFlag, { independent: 1, ticketed: 2 });

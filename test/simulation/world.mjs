@@ -79,7 +79,14 @@ export class World {
     this.freshness = new Freshness(this);
     this.faults = new Faults(this);
     /** Without write-back, a client looks there only for earlier journals. */
-    this.state = { claimJournals: () => [], isInUseFor: () => false };
+    const none = () => [];
+    this.state = {
+      claimJournals: none,
+      isInUseFor: () => false,
+      recallRefusals: none,
+      register: () => undefined,
+      findDeadClients: none,
+    };
     const note = (message) => this.trace(`log: ${message}`);
     this.log = { debug: note, info: note, warn: note, error: (message) => this.onErrorLogged(message) };
   }
@@ -131,7 +138,7 @@ export class World {
     this.lifetime = new Lifetime(this);
     const { strict, timeout, cacheSize, writeBack = false } = this.setup;
     const options = {
-      server: 'simulated',
+      server: '127.0.0.1',
       port: 1,
       mountPoint: '/simulated',
       readWrite: true,

@@ -30,7 +30,13 @@ const RIVALS = { program: 'rivals' };
 
 /** Each is an object, its method, what becomes of that, the kind of schedule to try, and the failure to expect. */
 const BUGS = {
-  'the journal is not read back': [Journal.prototype, 'records', () => () => [], SOLE, /after the kill/],
+  'the journal is not read back': [
+    Journal.prototype,
+    'records',
+    () => () => [],
+    SOLE,
+    /last changes are missing/,
+  ],
   'the server forgets that it has begun a step': [
     Receipts.prototype,
     'slotFor',

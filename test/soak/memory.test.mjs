@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { serveAndMount, shell, tempDir } from '../support/index.mjs';
+import { mountClient, serveAndMount, shell, tempDir } from '../support/index.mjs';
 import { peakMemoryBytes } from '../support/process-usage.mjs';
 
 const CACHE_BYTES = 128 * 2 ** 20;
@@ -41,4 +41,19 @@ test('so does one directory of a million names', async (t) => {
     t.diagnostic(`${script}: ${Date.now() - startedAt} ms`);
   }
   assertWithinLimit(t, mount);
+});
+
+test('so do more tiny files than the disk cache holds, also after a restart with that cache full', async (t) => {
+  const root = tempDir(t, { parent: '/dev/shm' });
+  await shell(makeTree('tiny', 350, 500, 10), { cwd: root, timeoutMs });
+  const client = { flags: [`--cache-dir=${tempDir(t)}`] };
+  const readAll = async (mount) => {
+    const script = 'ls -d tiny/* | xargs -P4 -I{} sh -c "cat {}/*" | wc -c';
+    assert.equal(Number(await shell(script, { cwd: mount.path, timeoutMs: 4 * timeoutMs })), 350 * 500 * 10);
+    assertWithinLimit(t, mount);
+    await mount.unmount();
+  };
+  const { server, mount } = await serveAndMount(t, { root, client });
+  await readAll(mount);
+  await readAll(await mountClient(t, server, client));
 });

@@ -4,6 +4,7 @@ import { spawn } from 'node:child_process';
 import { chmodSync, mkdirSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { defer, onEarlyExit } from './cleanup.mjs';
 import { within } from './poll.mjs';
 
@@ -18,6 +19,17 @@ function stateHomeOf(uid = process.getuid()) {
   mkdirSync(stateHomes, { recursive: true });
   chmodSync(stateHomes, 0o1777);
   return join(stateHomes, `${uid}`);
+}
+
+const pathOf = (relative) => fileURLToPath(new URL(relative, import.meta.url));
+const OWN_COMMANDS = ['netfs', 'netfs_client', 'netfs_server'].map((name) => pathOf(`../../${name}`));
+
+function environmentOf(command, options) {
+  const env = { ...process.env, XDG_STATE_HOME: stateHomeOf(options.uid), ...options.env };
+  if (!OWN_COMMANDS.includes(command)) return env;
+  const NODE_OPTIONS = `--require=${JSON.stringify(pathOf('quick-start.cjs'))} ${env.NODE_OPTIONS ?? ''}`;
+  // Node would parse every certificate as it starts, and NetFS uses none.
+  return { ...env, NODE_OPTIONS, NODE_EXTRA_CA_CERTS: undefined };
 }
 
 function commandLine(command, args, { prefix = [], uid, gid = uid, cwd }) {
@@ -47,10 +59,7 @@ class Child {
 
   constructor(command, args, options) {
     const [program, ...rest] = commandLine(command, args, options);
-    const child = spawn(program, rest, {
-      detached: true,
-      env: { ...process.env, XDG_STATE_HOME: stateHomeOf(options.uid), ...options.env },
-    });
+    const child = spawn(program, rest, { detached: true, env: environmentOf(command, options) });
     this.name = [command, ...args].join(' ');
     this.pid = child.pid;
     this.stdin = child.stdin.on('error', () => {});

@@ -1,4 +1,5 @@
 // Stored files that a release once wrote, for the tests that pin their formats.
+import assert from 'node:assert/strict';
 import { closeSync, cpSync, openSync } from 'node:fs';
 import { defer } from './cleanup.mjs';
 import { tempDir } from './temp-dir.mjs';
@@ -17,5 +18,5 @@ export function diskScopeOn(scope, path) {
     return fd;
   };
   const directory = own(openSync(path, 'r'));
-  return { own, ledgersDirectory: () => directory, receiptsDirectory: () => directory };
+  return { own, warn: assert.fail, ledgersDirectory: () => directory, receiptsDirectory: () => directory };
 }

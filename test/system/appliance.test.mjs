@@ -1,13 +1,13 @@
 // The life of one installed machine under a real systemd. Each step builds on those before it.
 import assert from 'node:assert/strict';
-import { copyFileSync, existsSync, renameSync } from 'node:fs';
+import { copyFileSync, existsSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { eventually, suiteScope } from '../support/index.mjs';
 import { makeCleanRoot, packageFor, runUnbooted } from './clean-root.mjs';
 import { Container } from './container.mjs';
-import { copySources } from './source-copy.mjs';
-import { runInVirtualMachine } from './virtual-machine.mjs';
+import { QUICK_BUILD, copySources } from './source-copy.mjs';
+import { startVirtualMachine } from './virtual-machine.mjs';
 
 const SERVER = 'netfs-server';
 const CLIENT = 'netfs-client';
@@ -20,6 +20,7 @@ describe('the appliance', () => {
   const scope = suiteScope();
   let root;
   let machine;
+  let virtualMachineOutput;
   const checkoutInside = () => join(root, 'home/alice/netfs');
   const checkoutAside = () => join(root, '../checkout');
 
@@ -41,6 +42,10 @@ describe('the appliance', () => {
 
   before(async () => {
     root = await makeCleanRoot(scope);
+    const variables = Object.entries(QUICK_BUILD).map(([name, value]) => `${name}=${value}\n`);
+    // sudo sets these.
+    writeFileSync(join(root, 'etc/environment'), variables.join(''));
+    writeFileSync(join(root, 'etc/sudoers.d/quick'), 'Defaults env_file=/etc/environment\n');
     machine = new Container(scope, root);
   });
 
@@ -57,8 +62,9 @@ describe('the appliance', () => {
 
   test('both units work without an edit or the checkout, and are ready when they say so', async () => {
     await machine.boot();
+    const units = `netfs-*.service netfs-servers.target netfs-mounted@${CLIENT}.service.target`;
     assert.equal(
-      await machine.sh('systemd-analyze verify --man=no /usr/local/lib/systemd/system/netfs-* 2>&1'),
+      await machine.sh(`cd /usr/local/lib/systemd/system; systemd-analyze verify --man=no ${units} 2>&1`),
       '',
     );
     await machine.sh(
@@ -137,17 +143,21 @@ describe('the appliance', () => {
   test('the client clears its dead mount and comes back after kill -9', () =>
     assertComesBackAfter(CLIENT, 'KILL'));
 
-  for (const unit of [SERVER, CLIENT]) {
-    test(`the watchdog leaves a sound ${unit} alone, and replaces a stuck one`, async () => {
-      const dropIn = `/run/systemd/system/${unit}.service.d`;
-      await machine.sh(`mkdir ${dropIn}; printf '[Service]\\nWatchdogSec=3\\n' > ${dropIn}/quick.conf
-        systemctl daemon-reload; systemctl restart ${unit}; sleep 7`);
+  test('the watchdog leaves sound units alone, and replaces stuck ones', async () => {
+    const dropIns = `/run/systemd/system/{${SERVER},${CLIENT}}.service.d`;
+    await machine.sh(`for dir in ${dropIns}; do mkdir $dir; printf '[Service]\\nWatchdogSec=3\\n' > $dir/quick.conf; done
+      systemctl daemon-reload; systemctl restart ${SERVER} ${CLIENT}`);
+    for (const unit of [SERVER, CLIENT]) {
+      const when = (event) => `$(systemctl show --value -p ${event}TimestampMonotonic ${unit})`;
+      await machine.until(`(( ${when('Watchdog')} - ${when('ActiveEnter')} > 6000000 ))`);
       assert.equal(await machine.property(unit, 'NRestarts'), '0');
+    }
+    for (const unit of [SERVER, CLIENT]) {
       await assertComesBackAfter(unit, 'STOP');
-      await machine.sh(`journalctl --boot --unit=${unit} | grep -q 'Watchdog timeout'
-        rm -r ${dropIn}; systemctl daemon-reload; systemctl restart ${unit}`);
-    });
-  }
+      await machine.sh(`journalctl --boot --unit=${unit} | grep -q 'Watchdog timeout'`);
+    }
+    await machine.sh(`rm -r ${dropIns}; systemctl daemon-reload; systemctl restart ${SERVER} ${CLIENT}`);
+  });
 
   test('a bad config fails once, with its reason, and is not restarted', async () => {
     await machine.sh(`echo 'prot = 1' > /etc/netfs/bad.toml`);
@@ -222,8 +232,9 @@ describe('the appliance', () => {
 
   test('the client stops cleanly while its server is frozen and its mount is busy', async () => {
     await machine.sh(`systemctl kill --signal=STOP ${SERVER}
-      systemd-run --unit=reader --working-directory=/ sh -c 'cd /mnt/netfs; sync .; sleep 60'
-      sleep 1; systemctl stop ${CLIENT}`);
+      systemd-run --unit=reader --working-directory=/ sh -c 'cd /mnt/netfs; sync .; sleep 60'`);
+    await machine.until('grep -q request_wait_answer /proc/[0-9]*/wchan');
+    await machine.sh(`systemctl stop ${CLIENT}`);
     assert.equal(await machine.property(CLIENT, 'Result'), 'success');
     await machine.sh(`systemctl stop ${SERVER} reader; test -z "$(grep fuse.netfs /proc/mounts)"`);
   });
@@ -284,15 +295,12 @@ END`);
     assert.equal(await machine.sh('ls -A /mnt/up'), '');
   });
 
-  test("x-systemd.automount and the hook for suspend work, under Debian's own kernel", async (t) => {
-    await machine.powerOff();
-    const output = await runInVirtualMachine(t, root, new URL('automount.sh', import.meta.url));
-    assert.match(output, /^automount: passed/m);
-  });
-
   test('a second install upgrades, and keeps settings, key and mount', async () => {
+    await machine.powerOff();
+    // It is slow, so it runs beside the steps that follow. The last one reads its outcome.
+    virtualMachineOutput = await startVirtualMachine(scope, root, new URL('automount.sh', import.meta.url));
     renameSync(checkoutAside(), checkoutInside());
-    await machine.reboot();
+    await machine.boot();
     const fingerprint = 'cat /etc/netfs/* | sha256sum';
     const before = await machine.sh(fingerprint);
     await machine.sh(
@@ -307,7 +315,9 @@ END`);
   });
 
   test('make demo works there too', async () => {
-    const demo = await machine.attempt('cd /home/alice/netfs; timeout --signal=INT 20 make demo');
+    const demo =
+      await machine.attempt(`cd /home/alice/netfs; exec 3< <(exec timeout --signal=INT 50 make demo)
+      sed -u '/Ctrl-C ends the demo/q' <&3; kill -INT $!; cat <&3`);
     assert.match(demo.stdout, /Hello from the other side[^]*Unmounted and cleaned up/);
   });
 
@@ -343,5 +353,9 @@ END`);
     await machine.sh(
       `${CAN_READ}; netfs doctor; test -x /sbin/mount.netfs -a -x /lib/systemd/system-sleep/netfs`,
     );
+  });
+
+  test("x-systemd.automount, also at shutdown, and the hook for suspend work under Debian's own kernel", async () => {
+    assert.match(await virtualMachineOutput(), /^automount: passed[^]*at shutdown: saved/m);
   });
 });

@@ -6,9 +6,9 @@ trap 'journalctl --boot --no-pager --lines=60' ERR
 mounts() { grep -c '/mnt/auto fuse.netfs' /proc/mounts || true; }
 
 soon() {
-  for _ in $(seq 60); do
+  for _ in $(seq 200); do
     if "$@"; then return; fi
-    sleep 1
+    sleep 0.3
   done
   false
 }
@@ -54,7 +54,7 @@ systemd-run --unit=reader --slice=user.slice sh -c 'exec </mnt/late/large; cat /
 exec 3>/run/cue
 systemctl kill --signal=STOP netfs-server@late
 exec 3>&-
-sleep 10
+soon grep -qvx 0 /sys/fs/fuse/connections/*/waiting
 # The emulator does not wake reliably from the sleep itself.
 /lib/systemd/system-sleep/netfs pre suspend
 grep -x 'frozen 1' /sys/fs/cgroup/user.slice/cgroup.events
@@ -62,5 +62,15 @@ grep -x 'frozen 1' /sys/fs/cgroup/user.slice/cgroup.events
 grep -x 'frozen 0' /sys/fs/cgroup/user.slice/cgroup.events
 systemctl kill --signal=CONT netfs-server@late
 soon cmp /media/late/large /root/copy
+
+# An editor saves as the machine shuts down, and a witness that stops after the network reports what the server has.
+echo '127.0.0.1:5603 /mnt/saving netfs _netdev,nofail,x-systemd.automount,x-systemd.mount-timeout=300 0 0' >>/etc/fstab
+systemctl daemon-reload
+systemctl start mnt-saving.automount
+ls /mnt/saving
+systemd-run -p Before=network.target -p Wants=network.target -p RemainAfterExit=yes \
+  -p 'ExecStop=sh -c "(printf \"at shutdown: \"; cat /var/nodes/draft) > /dev/ttyS0"' true
+systemd-run -p After=remote-fs.target -p RemainAfterExit=yes \
+  -p 'ExecStop=sh -c "sleep 3; echo saved > /mnt/saving/draft"' true
 
 echo 'automount: passed'

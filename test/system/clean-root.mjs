@@ -1,5 +1,5 @@
 // A minimal Debian with systemd and an ordinary user: a machine before NetFS is installed.
-import { copyFileSync, cpSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { copyFileSync, cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { checkout, run, shell, tempDir } from '../support/index.mjs';
 
@@ -18,22 +18,15 @@ async function bootstrap(root, release) {
   // Set this to a directory to keep the bootstrapped files between runs.
   const kept = process.env.NETFS_TEST_BASE_ROOT;
   const base = kept ? join(kept, release) : root;
-  if (!existsSync(join(base, 'etc/os-release'))) {
-    const args = ['--variant=minbase', '--include=systemd,systemd-sysv,dbus,sudo', release, base];
-    await run('debootstrap', args, { timeoutMs: 20 * MINUTE });
-  }
+  await run('sh', [join(checkout, 'test/system/base-system.sh'), release, base], { timeoutMs: 20 * MINUTE });
   if (base !== root) await run('cp', ['-a', base, root], { timeoutMs: 5 * MINUTE });
 }
 
-/** The root reaches the package registries the way that the host does. */
+/** The root reaches the npm registry the way that the host does. */
 async function copyRegistrySettings(root) {
-  const aptLines = (await shell('apt-config dump 2>/dev/null || true')).match(
-    /^Acquire::(Check-|\w+::Proxy).*\n/gm,
-  );
-  writeFileSync(join(root, 'etc/apt/apt.conf.d/90host'), aptLines?.join('') ?? '');
   cpSync(CERTIFICATES, join(root, 'etc/host.crt'), { dereference: true });
   const registry = (await shell('npm config get registry')).trim();
-  for (const home of ['root', 'home/alice']) {
+  for (const home of ['root', 'etc/skel']) {
     writeFileSync(join(root, home, '.npmrc'), `registry=${registry}\ncafile=/etc/host.crt\n`);
     writeFileSync(join(root, home, '.curlrc'), 'cacert=/etc/host.crt\n');
   }
@@ -46,9 +39,8 @@ export async function makeCleanRoot(scope, hostName = 'netfs-test', release = 'b
   writeFileSync(join(root, 'etc/hostname'), `${hostName}\n`);
   writeFileSync(join(root, 'etc/hosts'), `127.0.0.1 localhost ${hostName}\n::1 localhost\n`);
   writeFileSync(join(root, 'etc/sudoers.d/alice'), 'alice ALL=(ALL) NOPASSWD: ALL\n');
-  await runUnbooted(root, 'useradd --create-home --uid 1500 --shell /bin/bash alice');
   await copyRegistrySettings(root);
-  await runUnbooted(root, 'chown -R alice: /home/alice');
+  await runUnbooted(root, 'useradd --create-home --uid 1500 --shell /bin/bash alice');
   return root;
 }
 
@@ -60,7 +52,7 @@ export async function downloadPackages(root) {
   await runUnbooted(root, `apt-get install -qq --download-only ${deb}`);
 }
 
-/** As `make deb` has left it. */
+/** As run.sh has left it. */
 export function packageFor(architecture) {
   const { version } = JSON.parse(readFileSync(join(checkout, 'package.json'), 'utf8'));
   return join(checkout, `netfs_${version}_${architecture}.deb`);

@@ -20,22 +20,22 @@ async function bootMachines(scope, names) {
   const original = await makeCleanRoot(scope);
   await downloadPackages(original);
   // Once, since it takes a minute.
-  await runUnbooted(original, 'apt-get install -qq glusterfs-server');
+  await runUnbooted(original, 'apt-get install -qq --no-install-recommends glusterfs-server');
   const network = await startNetwork(scope);
   const places = [];
   for (const name of names) places.push({ name, ...(await network.addMachine('node')) });
   const hosts = places.map(({ name, address }) => `${address} ${name}\n`).join('');
-  const machines = [];
-  for (const { name, pid, address } of places) {
+  const bootCopy = async ({ name, pid, address }) => {
     const root = join(tempDir(scope, { parent: '/var/tmp' }), name);
     await run('cp', ['-a', original, root], { timeoutMs: PATIENCE_MS });
     writeFileSync(join(root, 'etc/hostname'), `${name}\n`);
     writeFileSync(join(root, 'etc/hosts'), `127.0.0.1 localhost\n${hosts}`);
     writeFileSync(join(root, 'etc/machine-id'), '');
-    machines.push(Object.assign(new Container(scope, root, `/proc/${pid}/ns/net`), { name, address }));
-    await machines.at(-1).boot();
-  }
-  return machines;
+    const machine = new Container(scope, root, `/proc/${pid}/ns/net`);
+    await machine.boot();
+    return Object.assign(machine, { name, address });
+  };
+  return Promise.all(places.map(bootCopy));
 }
 
 describe('a cluster that is set up as the manual says', () => {

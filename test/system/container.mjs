@@ -1,10 +1,13 @@
 import assert from 'node:assert/strict';
+import { randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { defer, eventually, pollUntil, run, start } from '../support/index.mjs';
+import { join } from 'node:path';
+import { checkout, defer, eventually, pollUntil, run, start } from '../support/index.mjs';
 
 const PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin';
 
-const asAlice = (line) => `cd /home/alice; runuser -l alice -c '${line.replaceAll("'", `'\\''`)}'`;
+// Not `runuser -l`, which would start a login session for each line.
+const asAlice = (line) => `cd /home/alice; runuser -u alice -- bash -lc '${line.replaceAll("'", `'\\''`)}'`;
 
 /** A root booted by its own systemd, with no network but loopback unless it is given a network namespace. */
 export class Container {
@@ -13,10 +16,12 @@ export class Container {
   #nspawn;
   #initPid;
   #cleanups = [];
+  #ownCgroup = [join(checkout, 'test/system/own-cgroup.sh'), `netfs-test-${randomUUID()}`];
 
   constructor(scope, root, namespace) {
     this.#network = namespace ? `--network-namespace-path=${namespace}` : '--private-network';
     this.#root = root;
+    defer(scope, () => run('sh', this.#ownCgroup, { check: false }));
     defer(scope, () =>
       this.powerOff().finally(() => Promise.all(this.#cleanups.map((cleanup) => cleanup()))),
     );
@@ -26,7 +31,9 @@ export class Container {
   async boot() {
     const flags = ['--boot', '--register=no', '--keep-unit', this.#network, '--bind=/dev/fuse'];
     const lifetime = { after: (cleanup) => this.#cleanups.push(cleanup) };
-    this.#nspawn = start(lifetime, 'systemd-nspawn', [
+    this.#nspawn = start(lifetime, 'sh', [
+      ...this.#ownCgroup,
+      'systemd-nspawn',
       ...flags,
       '--console=read-only',
       `--directory=${this.#root}`,
@@ -51,6 +58,11 @@ export class Container {
       process.kill(Number(this.#initPid), 'SIGKILL');
       throw error;
     });
+  }
+
+  /** What the latest boot and shutdown have printed. */
+  get console() {
+    return this.#nspawn.output;
   }
 
   async reboot() {
@@ -89,13 +101,13 @@ export class Container {
   /** Types the line again and again, until its output matches. */
   untilSays(line, pattern, timeoutMs = 30_000) {
     const matches = async () => assert.match(await this.type(line), pattern);
-    return eventually(matches, { timeoutMs, intervalMs: 200 });
+    return eventually(matches, { timeoutMs, intervalMs: 100 });
   }
 
   async until(script, timeoutMs = 30_000) {
     await pollUntil(script, async () => (await this.attempt(script)).status === 0, {
       timeoutMs,
-      intervalMs: 200,
+      intervalMs: 100,
     });
   }
 

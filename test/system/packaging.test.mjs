@@ -1,49 +1,14 @@
 // Each way to install gives commands that mount, which the client does only with the patched addon.
 import assert from 'node:assert/strict';
-import { existsSync, readFileSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { account, checkout, run, serveAndMount, shell, tempDir } from '../support/index.mjs';
+import { account, checkout, run, shell, tempDir } from '../support/index.mjs';
 import { packageFor } from './clean-root.mjs';
-import { copySources } from './source-copy.mjs';
+import { assertCommandsMount } from './installed.mjs';
+import { QUICK_BUILD, copySources } from './source-copy.mjs';
 
 const timeoutMs = 600_000;
-
-async function assertCommandsMount(t, prefix) {
-  const command = (name) => join(prefix, 'bin', name);
-  const keyFile = join(tempDir(t), 'key');
-  await run(command('netfs'), ['keygen', keyFile]);
-  const client = { command: command('netfs_client') };
-  const { server, mount } = await serveAndMount(t, { command: command('netfs_server'), keyFile, client });
-  writeFileSync(join(server.root, 'hello'), 'installed');
-  assert.equal(await shell('cat hello', { cwd: mount.path }), 'installed');
-}
-
-async function installGlobally(t, source) {
-  const prefix = tempDir(t);
-  await run('npm', ['install', '--global', `--prefix=${prefix}`, source], { cwd: prefix, timeoutMs });
-  return prefix;
-}
-
-test('npm install -g of a packed tarball', async (t) => {
-  const sources = tempDir(t);
-  await copySources(sources);
-  const tarball = (await shell('npm pack --silent | tail -n 1', { cwd: sources, timeoutMs })).trim();
-  const prefix = await installGlobally(t, join(sources, tarball));
-  rmSync(sources, { recursive: true });
-  await assertCommandsMount(t, prefix);
-});
-
-test('npm install -g of a git URL', async (t) => {
-  const sources = tempDir(t);
-  await copySources(sources);
-  await shell('git init -q; git add -A; git -c user.name=test -c user.email=test@localhost commit -qm test', {
-    cwd: sources,
-  });
-  const prefix = await installGlobally(t, `git+file://${sources}`);
-  rmSync(sources, { recursive: true });
-  await assertCommandsMount(t, prefix);
-});
 
 test('make install and uninstall honour DESTDIR and PREFIX', async (t) => {
   const stage = tempDir(t);
@@ -67,7 +32,10 @@ test('make install and uninstall honour DESTDIR and PREFIX', async (t) => {
 
 for (const architecture of ['amd64', 'arm64']) {
   test(`lintian finds no error in the ${architecture} package`, async () => {
-    const { status, stdout } = await run('lintian', ['--fail-on=error', packageFor(architecture)], {
+    // Only the tests' packages are not compressed.
+    const expected =
+      '--suppress-tags=uses-no-compression-for-control-tarball,uses-no-compression-for-data-tarball';
+    const { status, stdout } = await run('lintian', ['--fail-on=error', expected, packageFor(architecture)], {
       timeoutMs,
       check: false,
     });
@@ -82,7 +50,7 @@ test('the PKGBUILD builds a package whose commands mount', async (t) => {
   await shell(`git init -q; mkdir home; cp ~/.npmrc home 2> /dev/null || true; chown -R ${user.uid} .`, {
     cwd: sources,
   });
-  const env = { HOME: join(sources, 'home'), PKGEXT: '.pkg.tar', PACMAN: 'true', MAKEFLAGS: '' };
+  const env = { ...QUICK_BUILD, HOME: join(sources, 'home'), PKGEXT: '.pkg.tar', PACMAN: 'true' };
   await run('makepkg', ['--nodeps'], { cwd: join(sources, 'packaging/arch'), ...user, env, timeoutMs });
   await shell(`tar -x -f ${sources}/packaging/arch/netfs-*.pkg.tar`, { cwd: stage });
   const { version } = JSON.parse(readFileSync(join(checkout, 'package.json'), 'utf8'));

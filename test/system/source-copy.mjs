@@ -9,3 +9,12 @@ export async function copySources(target) {
     { cwd: checkout, env: { TARGET: target } },
   );
 }
+
+/** For building a copy. The checkout's own build has checked the types, and the addons need not be fast. */
+export const QUICK_BUILD = {
+  MAKEFLAGS: '',
+  TSCFLAGS: '--noCheck',
+  CFLAGS: '-O0',
+  CXXFLAGS: '-O0',
+  npm_config_prefer_offline: 'true',
+};

@@ -27,8 +27,10 @@ describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
   before(async () => {
     const { server, client } = await startTwoMachines(scope);
     addresses = { pi: server.address };
-    pi = await bootMachine(scope, 'pi', 'bookworm', `/proc/${server.pid}/ns/net`);
-    workstation = await bootMachine(scope, 'workstation', 'trixie', `/proc/${client.pid}/ns/net`);
+    [pi, workstation] = await Promise.all([
+      bootMachine(scope, 'pi', 'bookworm', `/proc/${server.pid}/ns/net`),
+      bootMachine(scope, 'workstation', 'trixie', `/proc/${client.pid}/ns/net`),
+    ]);
   });
 
   const statusSays = (machine, pattern) => machine.untilSays('netfs status', pattern);
@@ -80,10 +82,7 @@ describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
     await pi.powerOff();
     await workstation.reboot();
     await workstation.sh('systemctl restart netfs-client');
-    await statusSays(
-      workstation,
-      /Unit netfs-client: waiting\n +cause +waiting for .*:5555: connection refused/,
-    );
+    await statusSays(workstation, /Unit netfs-client: waiting\n +cause +\S+:5555: connection refused/);
     assert.match(
       (await workstation.tryTyping('sudo netfs doctor')).stdout,
       /FAIL +unit +netfs-client: waiting/,
@@ -96,7 +95,13 @@ describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
   test('running them again adds an export and a mount, and overwrites nothing', async () => {
     const fingerprint = 'cd /etc/netfs; cat server.toml client.toml key | sha256sum';
     const before = [await pi.sh(fingerprint), await workstation.sh(fingerprint)];
-    assert.match(await pi.type('sudo netfs share ~/project'), /already shared read-write on port 5555/);
+    const refused = await pi.tryTyping('sudo netfs share ~/project');
+    assert.deepEqual([refused.status, refused.stdout], [1, '']);
+    assert.match(refused.stderr, /already shared read-write.*Add --read-write/);
+    assert.match(
+      await pi.type('sudo netfs share ~/project --read-write'),
+      /already shared read-write on port 5555/,
+    );
     const shared = await pi.type('mkdir "my photos"; touch "my photos/cat"; sudo netfs share "my photos"');
     assert.match(shared, /shared read-only on port 5556.*\/etc\/netfs\/my-photos.toml/);
     const again = await workstation.tryTyping(`sudo netfs join ${invitationIn(shared)} /mnt/pi`);

@@ -1,7 +1,6 @@
 // A watcher on the mount hears what one on the server's own disk does.
 import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
-import { setTimeout as sleep } from 'node:timers/promises';
 import {
   account,
   eventually,
@@ -12,8 +11,16 @@ import {
   start,
   statusOf,
   tempDir,
+  withLimits,
 } from '../support/index.mjs';
-import { assertHears, assertSameEvents, untilWatched, watchStatus, watchedMount } from './rig.mjs';
+import {
+  assertHears,
+  assertSameEvents,
+  inotifywait,
+  untilWatched,
+  watchStatus,
+  watchedMount,
+} from './rig.mjs';
 
 const FILES = 'mkdir d; echo text > d/file; echo text > top';
 const EVERY_CHANGE = [
@@ -79,11 +86,10 @@ describe('watchers', { concurrency: 2 }, () => {
   }
 
   test('hear of the removal of what the mount has written, also when its directory is made again', async (t) => {
-    const rig = await watchedMount(t, FILES);
+    // For that long, news of a name that the mount has changed is taken for its own.
+    const rig = await watchedMount(t, FILES, { clientEnv: withLimits({ latelyMs: 0 }) });
     await rig.onMount('echo text > d/own');
     const watcher = await rig.watch(['d', 'd/file']);
-    // Until then, news of that name is taken for the mount's own.
-    await sleep(5000);
     await rig.onServer('rm -r d; mkdir d');
     await assertHears(watcher, ['DELETE d/own', 'DELETE d/file', 'DELETE_SELF d/file', 'DELETE_SELF d/']);
   });
@@ -114,7 +120,9 @@ describe('watchers', { concurrency: 2 }, () => {
     rig.relay.stall();
     await rig.onMount('echo mine > top');
     await rig.onServer('echo theirs > top');
-    const watcher = await rig.watch(['.']);
+    const watcher = await inotifywait(t, rig.mount.path, ['.']);
+    const isFound = async () => (await watchStatus(rig.mount)).watched > 0;
+    await pollUntil('the watch', isFound, { timeoutMs: 30_000 });
     rig.relay.resume();
     await assertHears(watcher, ['CLOSE_WRITE ./top']);
     assert.equal(await rig.onMount('cat top'), 'theirs\n');
@@ -126,15 +134,12 @@ describe('watchers', { concurrency: 2 }, () => {
     start(t, 'bash', ['-c', 'until [ -e end ]; do [ -e temporary ]; [ -e d/file ]; done'], {
       cwd: rig.mount.path,
     });
-    const rounds = Array.from({ length: 30 }, (_, round) => round);
-    await rig.onServer(
-      `for n in ${rounds.join(' ')}; do echo text > temporary; mv temporary $n; sleep 0.02; done; rm -r d`,
-    );
-    await assertHears(watcher, [
-      ...rounds.map((round) => `MOVED_TO ./${round}`),
-      'DELETE ./d/file',
-      'DELETE_SELF ./d/',
-    ]);
+    for (let round = 0; round < 30; round++) {
+      await rig.onServer(`echo text > temporary; mv temporary ${round}`);
+      await assertHears(watcher, [`MOVED_TO ./${round}`]);
+    }
+    await rig.onServer('rm -r d');
+    await assertHears(watcher, ['DELETE ./d/file', 'DELETE_SELF ./d/']);
     assert.equal((await watchStatus(rig.mount)).failed, 0);
     await rig.onServer('touch end');
   });

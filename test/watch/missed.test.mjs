@@ -1,20 +1,29 @@
 // Changes that no event of the server's reports.
 import assert from 'node:assert/strict';
+import { statSync } from 'node:fs';
 import { describe, test } from 'node:test';
-import { setTimeout as sleep } from 'node:timers/promises';
 import {
   defer,
   eventually,
   forceUnmountBeneath,
   mountAt,
+  mountClient,
+  shell,
   pollUntil,
   start,
-  statusOf,
   tempDir,
   withLimits,
   within,
 } from '../support/index.mjs';
-import { assertHears, inotifywait, watchStatus, watchedMount } from './rig.mjs';
+import {
+  assertHears,
+  inotifywait,
+  reportOf,
+  untilWatched,
+  watchStatus,
+  watchedMount,
+  watchesOf,
+} from './rig.mjs';
 
 const FILES =
   'mkdir d old; for name in same written mode gone moved saved own d/file old/file; do echo text > $name; done';
@@ -58,7 +67,7 @@ describe('watchers', { concurrency: 2 }, () => {
     const rig = await watchedMount(t, FILES, { env: withLimits({ graceMs: 200 }) });
     const watcher = await rig.watch(['-r', '.']);
     const ofFile = await inotifywait(t, rig.mount.path, ['saved']);
-    await eventually(async () => assert.equal((await watchStatus(rig.mount)).watched, 4));
+    await untilWatched(rig.mount, 4);
     rig.relay.refuse();
     rig.relay.cut();
     await eventually(() => assert.match(rig.server.output, /come back/));
@@ -82,14 +91,22 @@ describe('watchers', { concurrency: 2 }, () => {
   });
 
   test("go on hearing after a silence longer than the server's leases, which takes no requests", async (t) => {
-    const env = withLimits({ watchedAgeMs: 1200, renewalMs: 100 });
+    const env = withLimits({ watchedAgeMs: 1200, renewalMs: 100, leaseSlackMs: 100 });
     const rig = await watchedMount(t, FILES, { env, clientEnv: env });
     const watcher = await rig.watch(['d', 'written']);
-    await sleep(2000);
-    const { requests } = await statusOf(rig.mount);
-    // The server checks its leases every 5 s, with 5 s to spare.
-    await sleep(12_000);
-    assert.equal((await statusOf(rig.mount)).requests, requests);
+    const other = await mountClient(t, rig.server, { env });
+    const [worker] = rig.server.workerPids();
+    const isLeased = () => watchesOf(worker).includes(statSync(rig.onDisk('old')).ino.toString(16));
+    async function outlastLease() {
+      await shell('ls old', { cwd: other.path });
+      await pollUntil('the end of a lease that nobody pins', () => !isLeased());
+    }
+    await outlastLease();
+    const { requests } = await reportOf(rig.mount);
+    // Nobody watches it, so the client searches for watches once more.
+    await rig.onServer('touch same');
+    await outlastLease();
+    assert.equal((await reportOf(rig.mount)).requests, requests);
     await rig.onServer('rm d/file; echo more >> written');
     await assertHears(watcher, ['DELETE d/file', 'MODIFY written']);
   });
@@ -102,7 +119,7 @@ describe('watchers', { concurrency: 2 }, () => {
     await within(5000, 'other calls', rig.onMount('cat d/file; echo text > d/new; ls d'));
     await eventually(() => assert.deepEqual([heard('CREATE'), heard('CLOSE_WRITE')], [10_000, 10_000]), {
       timeoutMs: 120_000,
-      intervalMs: 500,
+      intervalMs: 100,
     });
   });
 

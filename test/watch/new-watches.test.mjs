@@ -5,7 +5,7 @@ import { Watchers } from '../../dist/client/watch/watchers.js';
 import { systemClock } from '../../dist/platform/clock.js';
 import { pollUntil } from '../support/index.mjs';
 
-const [root, dir, other] = [1, 2, 3].map((id) => ({ id, kernelReferences: 1 }));
+const [root, dir, other] = [1, 2, 3].map((id) => ({ id, kernelReferences: 1, entries: [] }));
 const removal = (parent, name) => ({ kind: 'deleted', at: { parent, name }, isDirectory: false });
 const ENDINGS = {
   removed: { ...removal(root, 'dir'), isDirectory: true, subject: dir },
@@ -15,14 +15,14 @@ const ENDINGS = {
 /** Watchers that know of a watch on the root alone. */
 async function watchersOfRoot() {
   const [told, searches] = [[], []];
-  const cache = { kernel: { newestId: other.id, find: (id) => [root, dir, other][id - 1] } };
+  const cache = { kernel: { find: (id) => [root, dir, other][id - 1] } };
   const helper = { findWatches: () => new Promise((resolve) => searches.push(resolve)) };
   const listener = { onFound() {}, onAudience: (act) => told.push(act), onProblem: assert.fail };
   const watchers = new Watchers(cache, helper, systemClock, listener);
   const untilSearching = () => pollUntil('a search', () => searches.length > 0);
   async function find(...watched) {
     await untilSearching();
-    await searches.shift()({ inodes: watched.map(({ id }) => id), processorMs: 0 });
+    await searches.shift()({ inodes: watched.map(({ id }) => id), hidden: [], processorMs: 0 });
   }
   watchers.onProgramCall();
   await find(root);
@@ -49,6 +49,15 @@ describe('a change that no known watch covers', () => {
       assert.deepEqual(told, [inner, ending]);
     });
   }
+
+  test('is told before a move out of its directory', async () => {
+    const { watchers, told } = await watchersOfRoot();
+    const move = { kind: 'moved', at: { parent: dir, name: 'a' }, to: { parent: root, name: 'a' } };
+    watchers.offer(inner);
+    watchers.offer(removal(other, 'unwatched'));
+    watchers.offer(move);
+    assert.deepEqual(told, [inner, move]);
+  });
 
   test('waits for a search that began after it, also behind a removal', async () => {
     const { watchers, told, untilSearching, find } = await watchersOfRoot();

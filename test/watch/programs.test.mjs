@@ -27,7 +27,7 @@ const treeChanges = ([added, changed, removed]) => [
   ['echo more >> src/a.ts', new RegExp(`${changed}.*src/a.ts`)],
   ['echo saved > src/t; mv src/t log', new RegExp(`(${changed}|${added}).*log`)],
   ['mkdir src/deep', /deep/],
-  ['sleep 0.5; echo text > src/deep/file', new RegExp(`${added}.*deep/file`)],
+  ['echo text > src/deep/file', new RegExp(`${added}.*deep/file`)],
   ['rm src/new', new RegExp(`${removed}.*src/new`)],
 ];
 

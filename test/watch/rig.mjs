@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
-import { eventually, pollUntil, shell, start, statusOf, tempDir } from '../support/index.mjs';
+import { readFileSync, readdirSync } from 'node:fs';
+import { findStatusSockets, readStatus } from '../../dist/platform/status-socket.js';
+import { eventually, pollUntil, shell, start, tempDir } from '../support/index.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
 
 const EVENTS = 'create,modify,close_write,attrib,delete,move,move_self,delete_self';
@@ -16,10 +17,28 @@ export async function inotifywait(t, cwd, args, options) {
   });
 }
 
-export const watchStatus = async (mount) => (await statusOf(mount)).watchEvents;
+/** Straight from the client, which is far quicker than to run `netfs status`. */
+export const reportOf = (mount) =>
+  pollUntil('its status', () => readStatus(findStatusSockets().find(({ pid }) => pid === mount.pid)));
+
+export const watchStatus = async (mount) => (await reportOf(mount)).watchEvents;
+
+/** The inode numbers that a process has inotify watches on, in hexadecimal. */
+export function watchesOf(pid) {
+  const infos = readdirSync(`/proc/${pid}/fdinfo`).map((fd) => {
+    try {
+      return readFileSync(`/proc/${pid}/fdinfo/${fd}`, 'utf8');
+    } catch {
+      return ''; // Closed since the listing.
+    }
+  });
+  return infos.join('').match(/(?<=^inotify wd:\w+ ino:)\w+/gm) ?? [];
+}
 
 export async function untilWatched(mount, count = 1) {
-  await eventually(async () => assert.ok((await watchStatus(mount)).watched >= count));
+  const isFollowed = ({ watched, starting }) => watched >= count && starting === 0;
+  // On a busy machine, searches for watches are up to 10 s apart.
+  await pollUntil('the watches', async () => isFollowed(await watchStatus(mount)), { timeoutMs: 30_000 });
 }
 
 /** A mount of what `script` makes, over a link with a 10 ms round trip. */
@@ -34,9 +53,7 @@ export async function watchedMount(t, script = '', options = {}) {
     onMount: (commands) => shell(commands, { cwd: rig.mount.path }),
     async watch(args) {
       const watcher = await inotifywait(t, rig.mount.path, args);
-      await untilWatched(rig.mount);
-      // Its directories are listed as soon as it has been found.
-      await statusOf(rig.mount);
+      await untilWatched(rig.mount, watchesOf(watcher.pid).length);
       return watcher;
     },
     helperPid() {
@@ -59,12 +76,14 @@ function comparable(watcher) {
 export async function assertSameEvents(t, rig, args, steps, run = rig.onServer) {
   const [local, remote] = [await inotifywait(t, rig.server.root, args), await rig.watch(args)];
   for (const step of steps) {
-    const before = local.events().length;
+    const [before, watches] = [local.events().length, watchesOf(local.pid).length];
     await run(step);
     await pollUntil(`an event for ${step}`, () => local.events().length > before);
     await eventually(() => assert.deepEqual(comparable(remote), comparable(local), step));
-    // For a recursive watcher to add a new directory.
-    if (step.includes('mkdir')) await statusOf(rig.mount);
+    if (!step.includes('mkdir')) continue;
+    // Both watchers add the new directory.
+    await pollUntil('its watch', () => watchesOf(local.pid).length > watches);
+    await untilWatched(rig.mount, watches + 1);
   }
   return { local, remote };
 }

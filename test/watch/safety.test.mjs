@@ -4,20 +4,14 @@ import { existsSync, readFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { followCues } from '../../dist/client/watch-helper/perform.js';
 import { mountTmpfs } from '../support/disks.mjs';
-import {
-  eventually,
-  needsRoot,
-  pollUntil,
-  run,
-  signalIfAlive,
-  start,
-  statusOf,
-  tempDir,
-} from '../support/index.mjs';
-import { assertHears, watchStatus, watchedMount } from './rig.mjs';
+import { eventually, needsRoot, pollUntil, run, signalIfAlive, start, tempDir } from '../support/index.mjs';
+import { assertHears, reportOf, watchStatus, watchedMount } from './rig.mjs';
 
 const LIST = "find -mindepth 1 -printf '%p %y %s %T@\\n' | sort";
-/** `file` and `d/inner` are always there with their text, and a temporary name is gone for good after its round. */
+/**
+ * `file` and `d/inner` are always there with their text, and a temporary name is gone for good after its round.
+ * The pause sets the pace, and waits for nothing.
+ */
 const churn = (rounds) => `for n in $(seq ${rounds}); do
   echo text > t$n; mv t$n file; echo text > d/t$n; mv d/t$n d/inner; mkdir m$n; rmdir m$n; echo $n > round.new; mv round.new round; sleep 0.002
 done`;
@@ -51,7 +45,7 @@ describe('acting out', { concurrency: 2 }, () => {
     await changing;
     const expected = await rig.onServer(`mkfifo last; ${LIST}`);
     await assertHears(watcher, ['CREATE ./last'], { timeoutMs: 60_000 });
-    const { writeBack, watchEvents } = await statusOf(rig.mount);
+    const { writeBack, watchEvents } = await reportOf(rig.mount);
     assert.deepEqual([writeBack.delivered, writeBack.changes, watchEvents.problem], [0, 0, null]);
     assert.deepEqual([await rig.onServer(LIST), await rig.onMount(LIST)], [expected, expected]);
   });
@@ -111,6 +105,7 @@ describe('acting out', { concurrency: 2 }, () => {
     assert.deepEqual(await watchStatus(rig.mount), {
       problem: null,
       watched: 0,
+      starting: 0,
       polled: 0,
       told: 0,
       failed: 0,

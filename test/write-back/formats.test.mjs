@@ -3,10 +3,11 @@
 // The recording is of a mount that was killed. Its steps 1 and 2 were refused and rescued, 3 and 4 were done,
 // and the rest were never sent. The receipts are cut short after the last slot in use.
 import assert from 'node:assert/strict';
-import { chmodSync } from 'node:fs';
+import { chmodSync, statSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { Backlog } from '../../dist/client/changes/write-back/backlog.js';
+import { Journals, hexOf } from '../../dist/client/journal/journals.js';
 import { StateDirectory } from '../../dist/client/journal/state-directory.js';
 import { statusOf } from '../../dist/protocol/errors.js';
 import { Receipts } from '../../dist/server/disk/receipts.js';
@@ -45,4 +46,12 @@ test('recorded receipts say what became of each change', (t) => {
   assert.deepEqual([withheld.outcome, made.outcome, written.outcome], ['withheld', 'done', 'done']);
   assert.deepEqual([made.left.size, written.left.size, written.left.ino], [0, 6, made.left.ino]);
   assert.equal(unsent, undefined);
+});
+
+test('a recorded journal that ends within a record counts as damaged, since it has no tally', (t) => {
+  const journals = new Journals(copyOfRecording(t, import.meta.url));
+  const id = hexOf(ID);
+  truncateSync(journals.pathOf(id, '0'), statSync(journals.pathOf(id, '0')).size - 20);
+  const read = (journal) => [Backlog.readFrom(journal).length, journal.isDamaged];
+  assert.deepEqual(journals.read(id, read), [6, true]);
 });

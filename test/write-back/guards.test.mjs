@@ -1,7 +1,7 @@
 // Steps from a client that does not keep the rules.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { mkdirSync, readFileSync, readdirSync, symlinkSync } from 'node:fs';
+import { mkdirSync, readFileSync, readdirSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { errorOfStatus } from '../../dist/protocol/errors.js';
@@ -14,7 +14,8 @@ async function rigFor(t) {
   const root = join(outside, 'export');
   mkdirSync(root);
   symlinkSync('..', join(root, 'up'));
-  const client = await connectRaw(t, await startServer(t, { root, readWrite: true }));
+  const server = await startServer(t, { root, readWrite: true });
+  const client = await connectRaw(t, server);
   const dir = { ...(await client.call('getattr', { target: at('') })).attr, after: 0 };
   const step = (kind, name, more) => ({
     kind,
@@ -29,7 +30,7 @@ async function rigFor(t) {
     const { receipts } = await client.call('deliver', { journal, first, settled, steps });
     return receipts.map(({ outcome, error }) => (error ? errorOfStatus(error).code : outcome));
   };
-  return { outside, root, client, dir, step, deliver };
+  return { outside, root, server, client, dir, step, journal, deliver };
 }
 
 test('no step reaches outside the export', async (t) => {
@@ -60,4 +61,14 @@ test('a step waits for the one before, happens once, and needs what it builds on
   assert.deepEqual(await deliver(2, 0, append(1), append(99), append(3)), ['done', 'withheld', 'withheld']);
   assert.equal(readFileSync(join(root, 'file'), 'utf8'), 'x');
   await assert.rejects(deliver(9000, 0, append(2)), { code: 'EINVAL' });
+});
+
+test('a step that arrives after its dead client was forgotten is not done again', async (t) => {
+  const { root, server, client, step, journal, deliver } = await rigFor(t);
+  await client.call('claim', { ledger: journal, epoch: 1, isNew: true });
+  assert.deepEqual(await deliver(1, 0, step('create', 'file')), ['done']);
+  rmSync(join(root, 'file'));
+  await (await connectRaw(t, server)).call('forgetClient', { client: journal.slice(0, 8) });
+  await assert.rejects(deliver(1, 0, step('create', 'file')));
+  assert.deepEqual(readdirSync(root), ['up']);
 });

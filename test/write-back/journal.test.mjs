@@ -18,27 +18,15 @@ import {
   toolCommand,
 } from '../support/index.mjs';
 import { staysPending } from '../support/relayed-mount.mjs';
-import { writingBack } from './rig.mjs';
+import { journalsOf, largestJournalOf, writingBack } from './rig.mjs';
 
 const CHANGES = 'mkdir d; echo one >> log; echo text > d/a; mv d/a d/b; echo two >> log; echo next > d/a';
 const RESULT = ['cat log d/a d/b', 'one\ntwo\nnext\ntext\n'];
 
-const journalsOf = ({ stateDir }) =>
-  readdirSync(join(stateDir, 'journals')).map((name) => join(stateDir, 'journals', name));
-const largestJournalOf = (rig) => journalsOf(rig).sort((a, b) => statSync(b).size - statSync(a).size)[0];
-
-async function killWithChangesUnsent(rig) {
-  await rig.withoutServer(CHANGES);
-  await rig.mount.process.kill();
-  await run('fusermount3', ['-uz', rig.mount.path]);
-  rig.relay.cut();
-  rig.relay.resume();
-}
-
 describe('the journal', { concurrency: 2 }, () => {
   test('is delivered at the next start after kill -9, also without write-back', async (t) => {
     const rig = await writingBack(t);
-    await killWithChangesUnsent(rig);
+    await rig.killAfter(CHANGES);
     assert.equal(await rig.onServer('ls'), '');
     // The start of a record that was never finished.
     appendFileSync(largestJournalOf(rig), Buffer.from([200, 0, 0, 0, 1]));
@@ -137,7 +125,7 @@ describe('the journal', { concurrency: 2 }, () => {
 
   test('that is damaged gives what comes before the damage, and says so', async (t) => {
     const rig = await writingBack(t);
-    await killWithChangesUnsent(rig);
+    await rig.killAfter(CHANGES);
     const path = largestJournalOf(rig);
     writeFileSync(path, readFileSync(path, 'latin1').replace('two\n', 'twO\n'), 'latin1');
     await rig.mountAgain();

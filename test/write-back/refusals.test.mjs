@@ -1,6 +1,7 @@
 // A change that was accepted and that the server does not take.
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { mountTmpfs } from '../support/disks.mjs';
 import { account, eventually, needsRoot, pollUntil, run, tempDir, toolCommand } from '../support/index.mjs';
@@ -130,5 +131,19 @@ describe('a refused change', { concurrency: 2 }, () => {
     const [, keptAs] = /kept in (.*)/.exec((await rig.sync()).stderr);
     assert.equal((await run('cat', [keptAs], { uid })).stdout, 'mine\n');
     assert.notEqual((await run('cat', [keptAs], { uid: account('daemon').uid, check: false })).status, 0);
+
+    // Also what release 0.1.0 has left to root, and the notes of why.
+    const { gid } = account('nobody');
+    const rescued = join(rig.stateDir, 'rescued');
+    await rig.onServer(`install -d -m 750 -g ${gid} ${rescued}/old ${rescued}/old/src`);
+    await rig.onServer(`install -m 600 -o ${uid} /dev/null ${rescued}/old/src/a.c`);
+    await rig.mount.unmount();
+    await rig.mountAgain();
+    const asOwner = (...args) => run(args[0], args.slice(1), { uid, check: false });
+    const { stdout } = await asOwner('find', rescued, '-type', 'f');
+    assert.deepEqual(stdout.trim().split('\n').sort(), [keptAs, `${rescued}/old/src/a.c`]);
+    assert.equal((await rig.sync()).status, 1);
+    assert.equal((await asOwner('sh', '-c', 'rm -r "$0"/*', rescued)).status, 0);
+    assert.deepEqual(await rig.sync().then(({ status, stderr }) => [status, stderr]), [0, '']);
   });
 });

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
+import { readFileSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import {
   eventually,
@@ -43,6 +43,15 @@ export async function writingBack(t, script = '', given = {}) {
       relay.stall();
       return within(AT_ONCE_MS, 'changes without the server', onMount(commands));
     },
+    /** The client is killed with these changes unsent. */
+    async killAfter(commands) {
+      relay.stall();
+      await onMount(commands);
+      await rig.mount.process.kill();
+      await run('fusermount3', ['-uz', rig.mount.path], { check: false });
+      relay.cut();
+      relay.resume();
+    },
     /** Resumes the link. Gives the `{ status, stderr }` of netfs sync. */
     sync() {
       relay.resume();
@@ -61,5 +70,10 @@ export async function writingBack(t, script = '', given = {}) {
     },
   });
 }
+
+export const journalsOf = ({ stateDir }) =>
+  readdirSync(join(stateDir, 'journals')).map((name) => join(stateDir, 'journals', name));
+export const largestJournalOf = (rig) =>
+  journalsOf(rig).sort((a, b) => statSync(b).size - statSync(a).size)[0];
 
 export const LIST = "find -mindepth 1 -printf '%p %y %m %l\\n' | sort; find -type f -exec cksum {} + | sort";

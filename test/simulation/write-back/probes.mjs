@@ -17,8 +17,8 @@ Backlog.prototype.add = function (step, ...others) {
 };
 
 const { take } = Receipts;
-Receipts.take = (scope, journal) => {
-  const receipts = take(scope, journal);
+Receipts.take = (scope, journal, ...others) => {
+  const receipts = take(scope, journal, ...others);
   return receipts && Object.assign(receipts, { journal });
 };
 

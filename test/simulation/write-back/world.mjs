@@ -25,9 +25,23 @@ class State extends StateDirectory {
     return super.claimJournals(isWanted).map((journal) => this.#track(journal));
   }
 
-  startJournal(header) {
-    return this.#track(super.startJournal(header));
+  startJournal(id, header) {
+    return this.#track(super.startJournal(id, header));
   }
+
+  register(client, files) {
+    const registration = super.register(client, files);
+    this.files.add(registration);
+    return registration;
+  }
+
+  /** In the order of their deaths, since their ids are not the schedule's to choose. */
+  findDeadClients(files) {
+    const order = [...this.files].map(({ client }) => client);
+    return super.findDeadClients(files).sort((a, b) => order.indexOf(a.client) - order.indexOf(b.client));
+  }
+
+  async noteRefusal() {}
 
   /** A killed process closes the files that it still has. */
   #track(journal) {
