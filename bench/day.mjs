@@ -96,7 +96,7 @@ async function seatOf({ fixture, local }, system, linkName) {
 
 async function withSeats(context, names, linkName, work) {
   const seats = [];
-  for (const name of names) {
+  for (const name of context.lineUp(names)) {
     if (name !== 'local') context.started[name] ??= await startSystem(name, context.fixture);
     seats.push(await seatOf(context, context.started[name], linkName));
   }

@@ -11,7 +11,7 @@ import { size } from './format.mjs';
 import { LINKS } from './links.mjs';
 import { positiveInteger, someOf } from './options.mjs';
 import { run, undoAll } from './programs.mjs';
-import { SYSTEMS, startSystem } from './systems.mjs';
+import { SYSTEMS, startSystem, withLastRelease } from './systems.mjs';
 import { WORKLOADS } from './workloads.mjs';
 
 const REPORTS = { ...DAY, ...EXTRAS };
@@ -32,10 +32,12 @@ async function printSetting({ tree }, options) {
 async function benchmark(options) {
   const fixture = await createFixture();
   const systems = [];
-  for (const name of options.systems) systems.push(await startSystem(name, fixture));
+  const lineUp = options.lastRelease ? withLastRelease : (names) => names;
+  for (const name of lineUp(options.systems)) systems.push(await startSystem(name, fixture));
   const workloads = options.workloads.filter((name) => name in WORKLOADS);
   const netfs = systems.find((system) => system.name === 'netfs');
-  const context = { fixture, systems, netfs, workloads, runs: options.runs, showTargets: options.targets };
+  const { runs, targets: showTargets } = options;
+  const context = { fixture, systems, lineUp, netfs, workloads, runs, showTargets };
   await printSetting(fixture, options);
 
   const series = [];
@@ -59,6 +61,7 @@ const options = program
   .addOption(someOf('workloads', { ...WORKLOADS, ...REPORTS }))
   .addOption(someOf('systems', { netfs: SYSTEMS.netfs, sshfs: SYSTEMS.sshfs }))
   .option('--runs <count>', 'runs behind each median', positiveInteger, 3)
+  .option('--last-release', 'add the last release of NetFS wherever systems stand side by side')
   .option('--targets', 'add the figures that NetFS aims for, and whether it meets them')
   .option('--cpu', 'add the CPU time of client and server to the tables')
   .option('--chart <file>', 'write the ratios as an SVG chart')

@@ -2,20 +2,18 @@
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { CURRENT, RELEASES, buildRelease } from '../test/compat/releases.mjs';
 import { freePort, run, startDaemon, undoLater } from './programs.mjs';
 
-const netfsCommand = (name) => fileURLToPath(new URL(`../${name}`, import.meta.url));
-
-async function startNetfs({ scratch, exported }, port, flags = []) {
+async function startNetfs({ scratch, exported }, port, commands, flags) {
   process.env.XDG_STATE_HOME = join(scratch, 'state');
   const key = join(scratch, `netfs-${port}.key`);
-  await run(netfsCommand('netfs'), ['keygen', key]);
+  await run(commands.tool, ['keygen', key]);
   const serverArgs = [exported, `${port}`, '--listen=127.0.0.1', '--read-write', `--key-file=${key}`];
   return {
-    server: startDaemon(netfsCommand('netfs_server'), serverArgs),
+    server: startDaemon(commands.server, serverArgs),
     mountCommand: (relayPort, mountPoint) => [
-      netfsCommand('netfs_client'),
+      commands.client,
       ['--server=127.0.0.1', `--port=${relayPort}`, `--key-file=${key}`, ...flags, mountPoint],
     ],
   };
@@ -90,18 +88,40 @@ async function startRclone(fixture, port) {
 
 const TUNED = ['auto_cache', 'max_conns=4'];
 
-export const SYSTEMS = {
-  netfs: { title: 'NetFS', start: startNetfs },
-  sshfs: { title: 'sshfs', start: startSshfs },
+const NETFS_SETTINGS = {
+  netfs: { note: '', flags: () => [] },
   'netfs-disk': {
-    title: 'NetFS, `cacheDir`',
-    start: (fixture, port) =>
-      startNetfs(fixture, port, [`--cache-dir=${join(fixture.scratch, 'netfs-cache')}`]),
+    note: ', `cacheDir`',
+    flags: ({ scratch }, port) => [`--cache-dir=${join(scratch, `netfs-${port}-cache`)}`],
   },
-  'netfs-write-back': {
-    title: 'NetFS, `writeBack`',
-    start: (fixture, port) => startNetfs(fixture, port, ['--write-back']),
-  },
+  'netfs-write-back': { note: ', `writeBack`', flags: () => ['--write-back'] },
+};
+
+const LAST_RELEASE = RELEASES.at(-1).commit;
+
+/** The name of the same system in the last release. */
+const released = (name) => `${name}@${LAST_RELEASE}`;
+
+/** Adds, at the end, the last release's form of each NetFS system. */
+export const withLastRelease = (names) => [
+  ...names,
+  ...names.filter((name) => name in NETFS_SETTINGS).map(released),
+];
+
+const netfsSystems = Object.entries(NETFS_SETTINGS).flatMap(([name, { note, flags }]) => {
+  const system = (title, build) => ({
+    title: title + note,
+    start: async (fixture, port) => startNetfs(fixture, port, await build(), flags(fixture, port)),
+  });
+  return [
+    [name, system('NetFS', () => CURRENT)],
+    [released(name), system(LAST_RELEASE, () => buildRelease(LAST_RELEASE))],
+  ];
+});
+
+export const SYSTEMS = {
+  ...Object.fromEntries(netfsSystems),
+  sshfs: { title: 'sshfs', start: startSshfs },
   'sshfs-tuned': { title: 'sshfs', start: (fixture, port) => startSshfs(fixture, port, TUNED) },
   'sshfs-c': {
     title: '`sshfs -C`',
