@@ -105,10 +105,12 @@ describe('races', { concurrency: 2 }, () => {
       () => writer.rename('d', 'e').catch(() => writer.rename('e', 'd')),
     ];
     const unlessMissing = (error) => assert.equal(error.code, 'ENOENT', error.message);
+    // A directory can move between its opening and its reading, and back before the refusal has arrived.
+    const unlessMoved = (error) => error.code === 'ESTALE' || unlessMissing(error);
     for (let round = 0; round < 25; round++) {
       let changing = true;
       const reading = (async () => {
-        while (changing) await viewOf(rig.sys, rig.mounted(), names).catch(unlessMissing);
+        while (changing) await viewOf(rig.sys, rig.mounted(), names).catch(unlessMoved);
       })();
       reading.catch(() => {});
       for (let step = 0; step < 12; step++) {

@@ -209,22 +209,21 @@ describe('a change under way at a kill', { concurrency: 2 }, () => {
     await shell('for d in $(seq 30); do mkdir $d; for f in $(seq 10); do seq $f$d > $d/$f; done; done', {
       cwd: source,
     });
-    const { server, mounted, onDisk } = await relayedMount(t, { link: { roundTripMs: 2 } });
+    const { server, relay, mounted, onDisk } = await relayedMount(t, { link: { roundTripMs: 2 } });
     let isDone = false;
     const script = 'cp -r "$SOURCE" a; cp -r a b; for d in a/*; do mv $d $d-moved; done; rm -r a';
     const work = shell(script, { cwd: mounted(), env: { SOURCE: source }, timeoutMs: 180_000 }).finally(
       () => (isDone = true),
     );
     work.catch(() => {});
-    const replaced = () => server.output.split('starting another').length - 1;
+    // By the work's progress, so that the kills are spread over all of it, however busy the machine is.
     for (let kills = 1; !isDone && kills <= 12; kills++) {
-      const sessions = server.output.split('connected').length;
+      const due = relay.counts().roundTrips + 150;
+      await pollUntil('more work', () => isDone || relay.counts().roundTrips >= due, { timeoutMs: 60_000 });
       killWorkers(server);
-      await pollUntil('the next session', () => isDone || server.output.split('connected').length > sessions);
-      await sleep(150);
     }
     await work;
-    assert.ok(replaced() >= 5, 'the work must have met several kills');
+    assert.ok(server.output.split('starting another').length > 5, 'the work must have met several kills');
     assert.deepEqual(readdirSync(onDisk()), ['b']);
     await run('diff', ['-r', source, onDisk('b')]);
   });
