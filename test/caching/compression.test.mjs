@@ -2,9 +2,9 @@ import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
-import { mountClient, seededRandom, shell, suiteScope, tempDir } from '../support/index.mjs';
+import { mountClient, seededRandom, shell, statusOf, suiteScope, tempDir } from '../support/index.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
-import { someText, statusOf, trafficOf } from './rig.mjs';
+import { someText, trafficOf } from './rig.mjs';
 
 const BYTES = 1024 * 1024;
 

@@ -12,11 +12,12 @@ import {
   seededRandom,
   shell,
   startServer,
+  statusOf,
   tempDir,
   withLimits,
 } from '../support/index.mjs';
 import { relayTo } from '../support/relayed-mount.mjs';
-import { statusOf, trafficOf } from './rig.mjs';
+import { trafficOf } from './rig.mjs';
 
 const SIZES = { tiny: 1, small: 100_000, 'two-blocks': 200_000, large: 3_000_001, even: 1024 * 1024 };
 const ALL_BYTES = Object.values(SIZES).reduce((sum, size) => sum + size);

@@ -1,9 +1,8 @@
 // A directory with more names than the cache may hold is read page by page.
 import assert from 'node:assert/strict';
 import { before, describe, test } from 'node:test';
-import { eventually, shell, startServer, suiteScope, tempDir } from '../support/index.mjs';
+import { eventually, shell, startServer, statusOf, suiteScope, tempDir } from '../support/index.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
-import { statusOf } from './rig.mjs';
 
 /** The client holds 8,192 names of a directory, however small its cache is. */
 const NAMES = 20_000;

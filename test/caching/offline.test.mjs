@@ -3,9 +3,17 @@ import assert from 'node:assert/strict';
 import { readFileSync, unlinkSync, writeFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { eventually, run, shell, tempDir, toolCommand, withLimits, within } from '../support/index.mjs';
+import {
+  eventually,
+  run,
+  shell,
+  statusOf,
+  tempDir,
+  toolCommand,
+  withLimits,
+  within,
+} from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
-import { statusOf } from './rig.mjs';
 
 const AGE_MS = 1500;
 /** Far less than `timeout`. */

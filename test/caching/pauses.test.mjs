@@ -4,8 +4,8 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { eventually, seededRandom, shell, tempDir, withLimits } from '../support/index.mjs';
-import { statusOf, tappedMount, trafficOf } from './rig.mjs';
+import { eventually, seededRandom, shell, statusOf, tempDir, withLimits } from '../support/index.mjs';
+import { tappedMount, trafficOf } from './rig.mjs';
 
 const AGE_MS = 3000;
 const FILES = 60;

@@ -1,12 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { reportOf } from '../../dist/cli/status/reports.js';
 import { OPERATION_NAMES } from '../../dist/protocol/operations.js';
 import { relayedMount } from '../support/relayed-mount.mjs';
 import { requestTap } from '../support/request-tap.mjs';
-
-/** What `netfs status` would say of a server or mount, without starting a program at each look. */
-export const statusOf = ({ pid }) => reportOf(pid);
 
 /** Source code, which shrinks to about a quarter. */
 export const someText = () =>

@@ -10,11 +10,11 @@ import {
   run,
   serveAndMount,
   shell,
+  statusOf,
   tempDir,
   toolCommand,
   withLimits,
 } from '../support/index.mjs';
-import { reportOf } from '../watch/rig.mjs';
 
 const require = createRequire(import.meta.url);
 const DEPTH = 200;
@@ -40,7 +40,7 @@ describe('a deep tree', { concurrency: 2 }, () => {
         const { length } = printed();
         mount.process.signal('SIGUSR2');
         const steps = Number(await pollUntil('the count', () => printed()[length]));
-        const { requests, writeBack } = await reportOf(mount);
+        const { requests, writeBack } = await statusOf(mount);
         return { steps, requests, changes: writeBack?.delivered ?? 0 };
       }
       for (const [script, output, mostRequests] of WORK) {

@@ -37,7 +37,7 @@ const BUGS = {
     Trust,
     'renewAttributes',
     () => (node, sentAt) => node.attr.ttl > 0 && (node.freshUntil = sentAt + 2 * node.attr.ttl),
-    STALE,
+    onOneFile(STALE, { watches: false }),
   ],
   'data never grows too old': [Trust, 'expireOldData', () => () => false, STALE],
   'data that a change overtook is kept': [

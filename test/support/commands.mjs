@@ -8,15 +8,20 @@ export const serverCommand = join(checkout, 'netfs_server');
 export const clientCommand = join(checkout, 'netfs_client');
 export const toolCommand = join(checkout, 'netfs');
 
-/** Makes a key with `netfs keygen` and gives its path. */
+/** Makes a key as `netfs keygen` does, and gives its path. */
 export async function makeKey(scope) {
   const keyFile = join(tempDir(scope), 'key');
-  await run(toolCommand, ['keygen', keyFile]);
+  const { writeNewKey } = await import('../../dist/config/key-file.js');
+  writeNewKey(keyFile);
   return keyFile;
 }
 
-/** What `netfs status --json` says of a test's server or mount. */
+/**
+ * What `netfs status --json` says of a test's server or mount. The command is slow to start,
+ * so it is run only with `options`, which can reach into another network namespace.
+ */
 export async function statusOf({ pid }, options) {
+  if (!options) return (await import('../../dist/cli/status/reports.js')).reportOf(pid);
   const { servers, mounts } = JSON.parse((await run(toolCommand, ['status', '--json'], options)).stdout);
   return [...servers, ...mounts].find((report) => report.pid === pid);
 }

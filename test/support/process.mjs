@@ -3,7 +3,7 @@
 import { spawn } from 'node:child_process';
 import { chmodSync, mkdirSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { defer, onEarlyExit } from './cleanup.mjs';
 import { within } from './poll.mjs';
@@ -22,14 +22,16 @@ function stateHomeOf(uid = process.getuid()) {
 }
 
 const pathOf = (relative) => fileURLToPath(new URL(relative, import.meta.url));
-const OWN_COMMANDS = ['netfs', 'netfs_client', 'netfs_server'].map((name) => pathOf(`../../${name}`));
+const COMMAND_NAMES = ['netfs', 'netfs_client', 'netfs_server'];
+const OWN_COMMANDS = COMMAND_NAMES.map((name) => pathOf(`../../${name}`));
 
 function environmentOf(command, options) {
   const env = { ...process.env, XDG_STATE_HOME: stateHomeOf(options.uid), ...options.env };
+  // Node would parse every certificate as it starts, and no release of NetFS uses one.
+  if (COMMAND_NAMES.includes(basename(command))) env.NODE_EXTRA_CA_CERTS = undefined;
   if (!OWN_COMMANDS.includes(command)) return env;
   const NODE_OPTIONS = `--require=${JSON.stringify(pathOf('quick-start.cjs'))} ${env.NODE_OPTIONS ?? ''}`;
-  // Node would parse every certificate as it starts, and NetFS uses none.
-  return { ...env, NODE_OPTIONS, NODE_EXTRA_CA_CERTS: undefined };
+  return { ...env, NODE_OPTIONS };
 }
 
 function commandLine(command, args, { prefix = [], uid, gid = uid, cwd }) {

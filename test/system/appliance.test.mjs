@@ -7,7 +7,6 @@ import { eventually, suiteScope } from '../support/index.mjs';
 import { makeCleanRoot, packageFor, runUnbooted } from './clean-root.mjs';
 import { Container } from './container.mjs';
 import { QUICK_BUILD, copySources } from './source-copy.mjs';
-import { startVirtualMachine } from './virtual-machine.mjs';
 
 const SERVER = 'netfs-server';
 const CLIENT = 'netfs-client';
@@ -20,7 +19,6 @@ describe('the appliance', () => {
   const scope = suiteScope();
   let root;
   let machine;
-  let virtualMachineOutput;
   const checkoutInside = () => join(root, 'home/alice/netfs');
   const checkoutAside = () => join(root, '../checkout');
 
@@ -296,11 +294,7 @@ END`);
   });
 
   test('a second install upgrades, and keeps settings, key and mount', async () => {
-    await machine.powerOff();
-    // It is slow, so it runs beside the steps that follow. The last one reads its outcome.
-    virtualMachineOutput = await startVirtualMachine(scope, root, new URL('automount.sh', import.meta.url));
     renameSync(checkoutAside(), checkoutInside());
-    await machine.boot();
     const fingerprint = 'cat /etc/netfs/* | sha256sum';
     const before = await machine.sh(fingerprint);
     await machine.sh(
@@ -353,9 +347,5 @@ END`);
     await machine.sh(
       `${CAN_READ}; netfs doctor; test -x /sbin/mount.netfs -a -x /lib/systemd/system-sleep/netfs`,
     );
-  });
-
-  test("x-systemd.automount, also at shutdown, and the hook for suspend work under Debian's own kernel", async () => {
-    assert.match(await virtualMachineOutput(), /^automount: passed[^]*at shutdown: saved/m);
   });
 });

@@ -24,11 +24,8 @@ const UNPACK_KERNEL = `cd /tmp
     tar -x --wildcards '*/vmlinuz-*' '*/modules.builtin*' '*/modules.order' '*/fuse.ko*' '*/autofs4.ko*'
   mv boot/vmlinuz-* /vmlinuz; cp -a lib/modules /lib; depmod $(ls /lib/modules)`;
 
-/**
- * Boots a copy of `root` with no network, and runs a script there. Returns once `root` is free again,
- * with a function that waits for the machine's end and gives the console's text.
- */
-export async function startVirtualMachine(scope, root, script) {
+/** Boots a copy of `root` with no network, runs a script there, and gives the console's text. */
+export async function runInVirtualMachine(scope, root, script) {
   await runUnbooted(root, UNPACK_KERNEL);
   copyFileSync(script, join(root, 'root/check.sh'));
   writeFileSync(join(root, 'etc/systemd/system/check.service'), CHECK_UNIT);
@@ -37,11 +34,13 @@ export async function startVirtualMachine(scope, root, script) {
 
   const kernelOptions = [
     'root=/dev/nvme0n1 rootwait rw quiet console=ttyS0 panic=-1 mitigations=off cryptomgr.notests',
+    // At fixed addresses, the emulator translates each library once and not for every process.
+    'norandmaps init_on_alloc=0',
     'systemd.wants=check.service systemd.default_timeout_start_sec=600',
     'systemd.mask=serial-getty@ttyS0.service systemd.mask=netfs-client.service',
   ];
   const qemu = start(scope, 'qemu-system-x86_64', [
-    ...['-accel', 'tcg', '-m', '1024', '-smp', '2', '-nographic', '-no-reboot', '-nic', 'none'],
+    ...['-accel', 'tcg', '-m', '1024', '-smp', '1', '-nographic', '-no-reboot', '-nic', 'none'],
     ...['-kernel', join(root, 'vmlinuz'), '-append', kernelOptions.join(' ')],
     ...[
       '-drive',
@@ -50,8 +49,6 @@ export async function startVirtualMachine(scope, root, script) {
       'nvme,drive=disk,serial=1',
     ],
   ]);
-  return async () => {
-    await within(1_500_000, 'the end of the virtual machine', qemu.closed);
-    return qemu.output;
-  };
+  await within(1_500_000, 'the end of the virtual machine', qemu.closed);
+  return qemu.output;
 }
