@@ -1,4 +1,4 @@
-// Runs the workloads over one link, the systems taking turns so that drift affects both alike.
+// Runs the workloads over one link. The systems take turns, also at going first, so that drift affects all alike.
 import { duration, multiple, printTable, progress, size, verdict } from './format.mjs';
 import { LINKS } from './links.mjs';
 import { connect, measure, medians } from './measure.mjs';
@@ -16,7 +16,7 @@ export async function compare({ fixture, systems, workloads, runs }, linkName) {
     const plan = await WORKLOADS[name].plan(fixture, link);
     const repetition = workloads.find((workload) => WORKLOADS[workload].repeats === name);
     for (let run = 1; run <= runs; run++) {
-      for (const route of routes) {
+      for (const route of run % 2 === 1 ? routes : routes.toReversed()) {
         progress(`${link.title}: ${name}, ${route.system.name}, run ${run} of ${runs}`);
         const { cold, again } = await measure(route, plan, { repeat: repetition !== undefined });
         record(name, route.system, cold);
