@@ -22,7 +22,7 @@ TSC := $(BIN)/tsc --incremental --tsBuildInfoFile dist/.tsbuildinfo
 # Node parses these certificates at each start, and only the tests that install from a registry need them.
 NODE_TEST := env -u NODE_EXTRA_CA_CERTS node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test-tools test test-caching test-joining test-faults test-moving test-write-back test-watch test-simulation test-load test-fuzz soak test-compat test-cluster test-system bench bench-clients lint deb install uninstall clean
+.PHONY: all addons build-tools compiled demo test-tools test test-caching test-joining test-faults test-moving test-write-back test-watch test-simulation test-load test-fuzz soak test-compat test-cluster test-cluster-busy test-cluster-quiet test-system bench bench-clients lint deb install uninstall clean
 
 all: addons compiled
 
@@ -94,9 +94,15 @@ soak: test-tools
 test-compat: test-tools
 	node --test --test-reporter=spec --test-concurrency=2 test/compat/*.test.mjs
 
-test-cluster: test-tools
+test-cluster: test-cluster-busy test-cluster-quiet
+
+test-cluster-busy: test-tools
 	@$(NEED) cluster
-	$(NODE_TEST) --test-concurrency=1 test/cluster/*.test.mjs
+	$(NODE_TEST) test/cluster/faults.test.mjs
+
+test-cluster-quiet: test-tools
+	@$(NEED) cluster
+	$(NODE_TEST) --test-concurrency=1 $(filter-out %/faults.test.mjs,$(call tests-in,cluster))
 
 test-system: all
 	@$(NEED) deb system

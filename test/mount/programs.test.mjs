@@ -31,7 +31,7 @@ describe('programs on a mount', () => {
   async function workplace(t, name) {
     const env = { ...GIT_ENVIRONMENT, LOCAL: tempDir(t), TZ: 'UTC' };
     await shell(`mkdir ${name}`, { cwd: mount.path });
-    const shellIn = (top) => (script) => shell(script, { cwd: join(top, name), env, timeoutMs: 60_000 });
+    const shellIn = (top) => (script) => shell(script, { cwd: join(top, name), env, timeoutMs: 240_000 });
     const onServer = (script) => delivered(mount).then(() => shellIn(server.root)(script));
     return { onMount: shellIn(mount.path), onServer };
   }

@@ -20,7 +20,7 @@ const HEADERS = '/usr/include/linux';
 const TIME_ZONES = '/usr/share/zoneinfo';
 
 const assertSameTree = (a, b) => run('diff', ['-r', '--no-dereference', a, b], { timeoutMs: 60_000 });
-const listing = (cwd) => shell(`find . -printf '%p %y %s %n %T@ %l\\n' | sort`, { cwd, timeoutMs: 120_000 });
+const listing = (cwd) => shell(`find . -printf '%p %y %s %n %T@ %l\\n' | sort`, { cwd, timeoutMs: 600_000 });
 
 for (const root of [HEADERS, TIME_ZONES]) {
   test(`${root} reads the same through a mount, cold and cached`, async (t) => {

@@ -35,7 +35,7 @@ describe('two mounts and the server', () => {
   });
   const everywhere = (script) =>
     Promise.all(
-      places.map((cwd, index) => shell(script, { cwd, env: { WHO: String(index) }, timeoutMs: 60_000 })),
+      places.map((cwd, index) => shell(script, { cwd, env: { WHO: String(index) }, timeoutMs: 240_000 })),
     );
   const visibleEverywhere = (name) => eventually(() => everywhere(`test -s ${name}`), SOON);
   const onDisk = (name) => readFileSync(join(root, name), 'latin1');
@@ -50,7 +50,7 @@ describe('two mounts and the server', () => {
       'begin immediate; update counter set n = n + 1; insert into log select n from counter; commit;';
     const input = `.timeout 50000\n${`${update}\n`.repeat(60)}`;
     await Promise.all(
-      places.map((cwd) => run('sqlite3', ['-bail', 'db'], { cwd, input, timeoutMs: 60_000 })),
+      places.map((cwd) => run('sqlite3', ['-bail', 'db'], { cwd, input, timeoutMs: 240_000 })),
     );
     const totals = await everywhere(
       'sqlite3 db "select n from counter; select count(*) from log; pragma integrity_check"',

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { readFileSync, readdirSync } from 'node:fs';
-import { eventually, pollUntil, shell, start, statusOf, tempDir } from '../support/index.mjs';
+import { findStatusSockets, readStatus } from '../../dist/platform/status-socket.js';
+import { eventually, pollUntil, shell, start, tempDir } from '../support/index.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
 
 const EVENTS = 'create,modify,close_write,attrib,delete,move,move_self,delete_self';
@@ -16,8 +17,9 @@ export async function inotifywait(t, cwd, args, options) {
   });
 }
 
-/** A client that is acting out a flood of changes may be too busy to answer the first time. */
-export const reportOf = (mount) => pollUntil('its status', () => statusOf(mount));
+/** Straight from the client, since `netfs status` leaves out how many watches are still starting. */
+export const reportOf = (mount) =>
+  pollUntil('its status', () => readStatus(findStatusSockets().find(({ pid }) => pid === mount.pid)));
 
 export const watchStatus = async (mount) => (await reportOf(mount)).watchEvents;
 
