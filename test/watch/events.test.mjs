@@ -125,7 +125,13 @@ describe('watchers', { concurrency: 2 }, () => {
     await pollUntil('the watch', isFound, { timeoutMs: 30_000 });
     rig.relay.resume();
     await assertHears(watcher, ['CLOSE_WRITE ./top']);
-    assert.equal(await rig.onMount('cat top'), 'theirs\n');
+    // The emptying and the write may be refused one after the other. A watcher reads again at each event.
+    let heard = '';
+    await pollUntil("an event after which the server's version shows", async () => {
+      if (heard === watcher.stdout) return false;
+      heard = watcher.stdout;
+      return (await rig.onMount('cat top')) === 'theirs\n';
+    });
   });
 
   test('hear of names that another program has already found to be gone', async (t) => {
