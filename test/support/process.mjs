@@ -150,5 +150,6 @@ export async function run(command, args = [], { input, timeoutMs = 30_000, check
 
 /** Runs a bash script that stops at its first failure, and gives its standard output. */
 export async function shell(script, options) {
-  return (await run('bash', ['-euo', 'pipefail', '-c', script], options)).stdout;
+  // With a socket for its input, as here, bash may take itself for a remote shell and read the user's settings.
+  return (await run('bash', ['--norc', '-euo', 'pipefail', '-c', script], options)).stdout;
 }
