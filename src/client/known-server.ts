@@ -24,7 +24,8 @@ const stored = z.object({
 function read(path: string, log: Log): Acquaintance | undefined {
   if (!existsSync(path)) return undefined;
   try {
-    const isSane = statSync(path).isFile() && statSync(path).size <= MAX_BYTES;
+    const stats = statSync(path);
+    const isSane = stats.isFile() && stats.size <= MAX_BYTES;
     return stored.parse(JSON.parse(isSane ? readFileSync(path, 'utf8') : ''));
   } catch {
     log.warn(

@@ -66,12 +66,8 @@ function setAside(journals: Journals, id: string, names: string[]): Found {
   const [path = ''] = ['0', '1']
     .filter((number) => names.includes(`${id}.${number}.damaged`))
     .map((number) => journals.pathOf(id, `${number}.damaged`));
-  let mountPoint: string | null = null;
-  try {
-    mountPoint = journals.read(id, mountPointOf, '.damaged');
-  } catch {
-    // Then it counts for every mount.
-  }
+  // If that is unknown, it counts for every mount.
+  const mountPoint = attempt(() => journals.read(id, mountPointOf, '.damaged')) ?? null;
   const message = `a journal was damaged, so changes may be missing on the server. Check your latest work there, and then run: rm ${quoteForShell(journals.pathOf(id, ''))}?.damaged`;
   return found('damaged', path, mountPoint, message);
 }
@@ -99,7 +95,6 @@ export function surveyJournals(stateDir: string, skips: Skips): Found[] {
   return [...left, ...idsAmong(names, 'damaged').map((id) => setAside(journals, id, names))];
 }
 
-/** Notes that cannot be read are another account's. */
 function attempt<T>(read: () => T): T | undefined {
   try {
     return read();
@@ -108,6 +103,7 @@ function attempt<T>(read: () => T): T | undefined {
   }
 }
 
+/** Notes that cannot be read are another account's. */
 export function surveyRefusals(stateDir: string): Found[] {
   const directory = notesDirectoryOf(stateDir);
   const noted = new Map<string, Pick<Leftover, 'mountPoint' | 'message'>>();
