@@ -7,7 +7,7 @@ import { FsError } from '../protocol/errors';
 import type { Event } from '../protocol/events';
 import { Feature, featureNames } from '../protocol/features';
 import { LIMITS } from '../protocol/limits';
-import type { Change, Welcome } from '../protocol/messages';
+import type { NameUpdate, Welcome } from '../protocol/messages';
 import type { Owner } from '../protocol/structs';
 import { type DialError, type Network, featuresWantedBy } from '../transport/dial';
 import type { Helper, Stage } from './acting';
@@ -168,13 +168,13 @@ export class Client implements SessionListener {
 
   /** The changes that were accepted, and that the server has not answered. */
   get backlog(): number {
-    return this.changes.turns.writeBack?.backlog.length ?? 0;
+    return this.changes.gateway.writeBack?.backlog.length ?? 0;
   }
 
   /** Returns how many changes were refused that `netfs sync` has not reported. */
   async endJournal(deadline: Promise<unknown>): Promise<number> {
     await this.changes.end(deadline);
-    return this.changes.turns.refusals?.unreportedOwn ?? 0;
+    return this.changes.gateway.refusals?.unreportedOwn ?? 0;
   }
 
   /** Pages that were changed through a mapping are only in the kernel. This has it send them. */
@@ -260,7 +260,7 @@ export class Client implements SessionListener {
     if (this.changes.readWrite) this.session.claimant.ensure();
   }
 
-  onChanges(changes: Change[]): void {
+  onChanges(changes: NameUpdate[]): void {
     const isWriting = (node: Node): boolean => this.changes.data.isWriting(node);
     for (const change of changes) {
       this.cache.notices.apply(change, isWriting);
@@ -293,14 +293,14 @@ export class Client implements SessionListener {
   }
 
   /** With `path`, the mount's root is whichever directory is there now. */
-  private mayReplaceRoot({ dirIno, name, attr }: Change): boolean {
+  private mayReplaceRoot({ dirIno, name, attr }: NameUpdate): boolean {
     const { rootPath } = this.remote;
     const isItsName = name !== '' && (rootPath === name || rootPath.endsWith(`/${name}`));
     return isItsName && attr?.ino !== this.cache.root.attr.ino && !this.cache.knows(dirIno);
   }
 
   private writeBackStatus(): MountStatus['writeBack'] {
-    const { writeBack, refusals } = this.changes.turns;
+    const { writeBack, refusals } = this.changes.gateway;
     if (!refusals) return null;
     const { length: changes = 0, bytes = 0, settled = 0 } = this.changes.backlog ?? {};
     if (writeBack?.hasReportedAll) this.delivered = settled;

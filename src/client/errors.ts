@@ -7,6 +7,13 @@ export class Unreachable extends FsError {
   }
 }
 
+/** The call has ended with its session. */
+export class SessionLost extends FsError {
+  constructor() {
+    super('EIO');
+  }
+}
+
 /** The path or handle of a request no longer led to its file, and the server did nothing. */
 export const isStale = (error: unknown): boolean =>
   error instanceof FsError && (error.code === 'ESTALE' || error.code === 'EBADF');

@@ -2,7 +2,8 @@
 // It deals in numbers and plain values: an inode number for each file that the kernel has been given,
 // and a handle for each open file or directory. A failure is an FsError.
 import type { ErrorCode } from '../protocol/errors';
-import type { LockType, NewTime, Reply } from '../protocol/operations';
+import type { LockType, Reply } from '../protocol/operations';
+import type { NewTime } from '../protocol/changes';
 import type { Attr, Owner } from '../protocol/structs';
 import type { KernelPages } from './kernel-cache';
 
@@ -131,8 +132,6 @@ export interface NewAttributes {
   atime: NewTime;
   mtime: NewTime;
 }
-
-export const KEEP_TIME: NewTime = { set: 'keep', time: { seconds: 0n, nanoseconds: 0 } };
 
 export interface AttributeOperations {
   readonly hasBirthTimes: boolean;

@@ -43,14 +43,13 @@ const c = {
   getdents64: bind('long syscall(long, long, void*, long)'),
   lseek: bind('int64_t lseek(int, int64_t, int)'),
   preadv2: bind('long preadv2(int, const void*, int, int64_t, int)'),
-  pwrite: bind('long pwrite(int, uintptr_t, size_t, int64_t)'),
-  write: bind('long write(int, uintptr_t, size_t)'),
+  pwrite: bind('long pwrite(int, const void*, size_t, int64_t)'),
+  write: bind('long write(int, const void*, size_t)'),
   dup3: bind('int dup3(int, int, int)'),
   ioctl: bind('int ioctl(int, ulong, void*)'),
   fcntl: bind('int fcntl(int, int, long)'),
   syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, uint)'),
   fadvise: bind('int posix_fadvise(int, int64_t, int64_t, int)'),
-  memcmp: bind('int memcmp(uintptr_t, const void*, size_t)'),
   fallocate: bind('int fallocate(int, int, int64_t, int64_t)'),
   copyFileRange: bind('long copy_file_range(int, void*, int, void*, size_t, uint)'),
 };
@@ -189,33 +188,22 @@ function ioVector(data: Buffer): Buffer {
 export const readIfCached = (fd: number, into: Buffer, offset: number): number =>
   c.preadv2.unchecked(fd, ioVector(into), 1, offset, RWF_NOWAIT);
 
-/** Memory that another thread owns, and keeps alive until told. */
-export interface BorrowedBytes {
-  address: bigint;
-  length: number;
-}
-
-export const borrow = (data: Buffer): BorrowedBytes => ({ address: addressOf(data), length: data.length });
-
-export const startsWith = ({ address, length }: BorrowedBytes, start: Buffer): boolean =>
-  start.length <= length && c.memcmp.unchecked(address, start, start.length) === 0;
-
 /** So that the next read goes to the file system, which another machine may have changed. */
 export function forgetCachedPages(fd: number): void {
   c.fadvise.unchecked(fd, 0, 0, POSIX_FADV_DONTNEED);
 }
 
-export function writeAll(fd: number, { address, length }: BorrowedBytes, offset: number): void {
-  for (let done = 0; done < length;)
-    done += c.pwrite(fd, address + BigInt(done), length - done, offset + done);
+export function writeAll(fd: number, data: Buffer, offset: number): void {
+  for (let done = 0; done < data.length;)
+    done += c.pwrite(fd, data.subarray(done), data.length - done, offset + done);
 }
 
 /** Appends atomically, also to a descriptor that was opened without O_APPEND. */
-export function appendAll(fd: number, { address, length }: BorrowedBytes): void {
+export function appendAll(fd: number, data: Buffer): void {
   const flags = c.fcntl(fd, F_GETFL, 0);
   c.fcntl(fd, F_SETFL, flags | constants.O_APPEND);
   try {
-    for (let done = 0; done < length;) done += c.write(fd, address + BigInt(done), length - done);
+    for (let done = 0; done < data.length;) done += c.write(fd, data.subarray(done), data.length - done);
   } finally {
     c.fcntl(fd, F_SETFL, flags);
   }
@@ -225,9 +213,8 @@ export function appendAll(fd: number, { address, length }: BorrowedBytes): void 
 export const startWriteBack = (fd: number, offset: number, length: number): Promise<unknown> =>
   c.syncFileRange.inBackground(fd, offset, length, SYNC_FILE_RANGE_WRITE).catch(() => undefined);
 
-export async function allocate(fd: number, mode: number, offset: number, length: number): Promise<void> {
-  await c.fallocate.inBackground(fd, mode, offset, length);
-}
+export const allocate = (fd: number, mode: number, offset: number, length: number): void =>
+  void c.fallocate(fd, mode, offset, length);
 
 function offsetPointer(offset: number): Buffer {
   const pointer = Buffer.alloc(8);
@@ -241,8 +228,7 @@ export const copyRange = (
   to: number,
   offset: number,
   length: number,
-): Promise<number> =>
-  c.copyFileRange.inBackground(from, offsetPointer(fromOffset), to, offsetPointer(offset), length, 0);
+): number => c.copyFileRange(from, offsetPointer(fromOffset), to, offsetPointer(offset), length, 0);
 
 /** Runs `attempt`, and gives undefined if the file is not there. */
 export function unlessMissing<T>(attempt: () => T): T | undefined {

@@ -74,6 +74,16 @@ export function bind(prototype: string): LibcFunction {
 
 export const addressOf = (buffer: Buffer): bigint => koffi.address(buffer);
 
+/** Memory that another thread owns, and keeps alive until told. */
+export interface LentBytes {
+  address: bigint;
+  length: number;
+}
+
+export const lend = (data: Buffer): LentBytes => ({ address: addressOf(data), length: data.length });
+
+export const borrow = ({ address, length }: LentBytes): Buffer => Buffer.from(koffi.view(address, length));
+
 /** A C string from bytes held one to a character. */
 export const cString = (bytes: string): Buffer => Buffer.from(`${bytes}\0`, 'latin1');
 

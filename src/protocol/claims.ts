@@ -1,9 +1,12 @@
 // What lets a change outlive its session. A mount claims its ledger in each session, which shuts out the sessions
 // before it, and gives a ticket to each change that must not happen twice, which the server notes there.
 import { randomBytes } from 'node:crypto';
+import type { Batch } from './changes';
 import { Reader, type Value, Writer, bool, count, struct, u16 } from './codec';
-import { type EncodedFrame, type Frame, HEADER_BYTES, RequestFlag } from './frame';
-import type { Effect, OperationName } from './operations';
+import { FsError } from './errors';
+import { type EncodedFrame, HEADER_BYTES, RequestFlag } from './frame';
+import { LIMITS } from './limits';
+import { type Effect, type OperationName, type Request, operationNamed } from './operations';
 import { OpenFlag } from './structs';
 
 export const LEDGER_ID_BYTES = 16;
@@ -22,8 +25,27 @@ export const ticket = struct({
 });
 export type Ticket = Value<typeof ticket>;
 
+/** The number of a change in a mount's ledger says which slot it has. */
+export function numberOfTicket({ slot, number }: Ticket): number {
+  const whole = number * LIMITS.mountSlots + slot;
+  if (slot >= LIMITS.mountSlots || !Number.isSafeInteger(whole)) throw new FsError('EINVAL');
+  return whole;
+}
+
+export const ticketOfNumber = (number: number, isRepeat: boolean): Ticket => ({
+  slot: number % LIMITS.mountSlots,
+  number: Math.floor(number / LIMITS.mountSlots),
+  isRepeat,
+});
+
+export function batchNeedsClaim({ entries }: Batch): boolean {
+  const change = entries.length === 1 ? entries[0]?.change : undefined;
+  return change?.kind !== 'open' || (change.flags & OpenFlag.truncate) !== 0;
+}
+
 /** Whether the request could undo a later one if it came late. A mere open for writing could not. */
 export function needsClaim(name: OperationName, request: object, effect: Effect): boolean {
+  if (name === 'change') return batchNeedsClaim(request as Batch);
   if (name === 'open') return ((request as { flags: number }).flags & OpenFlag.truncate) !== 0;
   return effect !== 'none' && name !== 'claim';
 }
@@ -41,6 +63,12 @@ export function withTicket({ head, tail, length }: EncodedFrame, given: Ticket):
   return { head: longer, tail, length: length + written.length };
 }
 
-/** Leaves the reader at the request's own fields. */
-export const readTicket = ({ status }: Frame, reader: Reader): Ticket | undefined =>
-  status & RequestFlag.ticketed ? ticket.read(reader) : undefined;
+export function decodeRequest<N extends OperationName>(
+  name: N,
+  status: number,
+  body: Buffer,
+): { request: Request<N>; ticket: Ticket | undefined } {
+  const reader = new Reader(body);
+  const given = status & RequestFlag.ticketed ? ticket.read(reader) : undefined;
+  return { request: operationNamed(name).request.read(reader), ticket: given };
+}

@@ -7,13 +7,14 @@ const NANOSECONDS = 1_000_000_000;
 export class Writer {
   buffer = Buffer.allocUnsafeSlow(64 * 1024);
   offset = 0;
-  /** File data that follows the written fields. It is passed along, not copied. */
+  /** File data that follows the written fields. Unless more is written after it, it is never copied. */
   tail: Buffer | undefined;
   /** The session's, which decide the fields that are sent. */
   features = 0;
 
   /** Makes room for `length` bytes and returns where they start. May replace `buffer`. */
   take(length: number): number {
+    if (this.tail) this.takeInTail(this.tail);
     const start = this.offset;
     this.offset += length;
     if (this.offset > this.buffer.length) {
@@ -22,6 +23,12 @@ export class Writer {
       this.buffer = larger;
     }
     return start;
+  }
+
+  private takeInTail(tail: Buffer): void {
+    this.tail = undefined;
+    const at = this.take(tail.length);
+    this.buffer.set(tail, at);
   }
 }
 
@@ -150,8 +157,7 @@ export const text = lengthPrefixed('utf8');
 export const blob: Codec<Buffer> = {
   write(writer, value) {
     u32.write(writer, value.length);
-    const at = writer.take(value.length);
-    if (value.length > 0) writer.buffer.set(value, at);
+    if (value.length > 0) writer.tail = value;
   },
   read: (reader) => reader.buffer.subarray(reader.take(u32.read(reader)), reader.offset),
 };
@@ -221,10 +227,10 @@ export function oneOf<const T extends string>(...names: T[]): Codec<T> {
   };
 }
 
-export function struct<F extends Record<string, Codec<unknown>>>(
-  fields: F,
-): Codec<{ [K in keyof F]: Value<F[K]> }> {
-  type Struct = { [K in keyof F]: Value<F[K]> };
+export type Fields = Record<string, Codec<unknown>>;
+export type Struct<F extends Fields> = { [K in keyof F]: Value<F[K]> };
+
+export function struct<F extends Fields>(fields: F): Codec<Struct<F>> {
   const members = Object.entries(fields).map(([name, codec]) => ({ name, codec }));
   // Copies of one template share a compact shape, which matters for a cache full of attributes.
   const template = Object.fromEntries(members.map(({ name }) => [name, undefined]));
@@ -235,7 +241,28 @@ export function struct<F extends Record<string, Codec<unknown>>>(
     read(reader) {
       const value: Record<string, unknown> = { ...template };
       for (const { name, codec } of members) value[name] = codec.read(reader);
-      return value as Struct;
+      return value as Struct<F>;
+    },
+  };
+}
+
+type Variant<Kinds extends Record<string, Fields>> = {
+  [Kind in keyof Kinds]: Struct<{ kind: Codec<Kind> } & Kinds[Kind]>;
+}[keyof Kinds];
+
+/** One byte for the position of the value's `kind` among `kinds`, and then the fields of that kind. */
+export function variants<Kinds extends Record<string, Fields>>(kinds: Kinds): Codec<Variant<Kinds>> {
+  const kind = oneOf(...Object.keys(kinds));
+  const structs = Object.fromEntries(
+    Object.entries(kinds).map(([name, fields]) => [name, struct({ kind, ...fields })]),
+  );
+  const structOf = (name: unknown) => structs[name as string] as unknown as Codec<Variant<Kinds>>;
+  return {
+    write: (writer, value) => structOf(value.kind).write(writer, value),
+    read(reader) {
+      const name = kind.read(reader);
+      reader.offset--;
+      return structOf(name).read(reader);
     },
   };
 }

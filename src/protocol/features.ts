@@ -24,6 +24,8 @@ export const Feature = {
   claims: 4096,
   /** The operation `forgetClient`. */
   cleanUp: 8192,
+  /** The operation `change`. */
+  batches: 16384,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);

@@ -14,3 +14,9 @@ export function diskOf(ino: bigint): number {
   if (ino >= HASHED) return -1;
   return ino >> 52n === 1n ? Number((ino - PACKED) >> 32n) : 0;
 }
+
+let madeUp = 0;
+
+/** For a file that was gone before its own number could be read. No file is likely ever to have it. */
+export const madeUpIno = (nowMs: number): bigint =>
+  HASHED | (BigInt(Math.floor(nowMs)) << 16n) | BigInt(madeUp++ & 0xffff);

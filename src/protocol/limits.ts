@@ -54,15 +54,14 @@ export const LIMITS = {
   presumedWatches: 1024,
   /** Longer than the kernel keeps a mapped page dirty. Until then, writes to it move no time. */
   timesReliableAfterMs: 60_000,
-  /** Write-back: the steps in one request, those whose receipts the server keeps, and journals that it knows. */
-  stepsPerRequest: 64,
-  unsettledSteps: 4096,
-  journals: 4096,
-  /** The tickets of one ledger, and the ledgers that a server keeps. */
-  ledgerSlots: 1024,
-  ledgers: 16384,
+  changesPerBatch: 64,
+  /** The notes in a journal's ledger and in a mount's, and how many ledgers of each kind a server keeps. */
+  journalSlots: 4096,
+  mountSlots: 1024,
+  journalLedgers: 4096,
+  mountLedgers: 16384,
   /** What a client accepts while the server is away. */
-  backlogSteps: 50_000,
+  backlogChanges: 50_000,
   backlogBytes: 512 * MiB,
   /** For how long after its last use a client keeps renewing what it has cached. */
   renewalMs: 5 * 60_000,

@@ -40,7 +40,7 @@ const change = struct({
   modified: bool,
   attr: optional(attr),
 });
-export type Change = Value<typeof change>;
+export type NameUpdate = Value<typeof change>;
 
 /** Sent by the server unasked. Like replies, they are counted, and sent again after a cut. */
 export const NOTICES = {

@@ -2,8 +2,11 @@
 // operations: codecs, types, dispatch and the read-only check all derive from it.
 //
 // The trade-off: fields go by position, which is small and fast. So they can only ever be appended.
+import { batchFields, newTime, outcome } from './changes';
 import {
   type Codec,
+  type Fields,
+  type Struct,
   type Value,
   appended,
   bool,
@@ -14,7 +17,6 @@ import {
   optional,
   rest,
   struct,
-  time,
   u16,
   u32,
   u64,
@@ -33,9 +35,6 @@ export interface Operation<Request, Reply, E extends Effect = Effect> {
   reply: Codec<Reply>;
   effect(request: Request): E;
 }
-
-type Fields = Record<string, Codec<unknown>>;
-type Struct<F extends Fields> = { [K in keyof F]: Value<F[K]> };
 
 function operation<Request extends Fields, Reply extends Fields, E extends Effect>(
   code: number,
@@ -57,7 +56,6 @@ const named = { ttl: u16, dirAttr: attr, attr };
 /** The mode before the umask, which a default ACL overrides. */
 const unmaskedMode = appended(u16);
 const listEntry = struct({ name: bytes, ino: u64, type: u16, attr: optional(attr) });
-const newTime = struct({ set: oneOf('keep', 'now', 'given'), time });
 const lockType = oneOf('unlock', 'read', 'write');
 const lockRange = { type: lockType, start: u64, end: u64 };
 const usage = {
@@ -180,6 +178,7 @@ export const OPERATIONS = {
   pin: operation(34, 'none', { dirs: list(identity), keep: bool }, { watched: list(bool) }),
   claim: operation(35, 'rewrite', { ledger: bytes, epoch: count, isNew: bool }, {}),
   forgetClient: operation(36, 'rewrite', { client: bytes }, {}),
+  change: operation(37, 'rewrite', batchFields, { outcomes: list(outcome), files: list(optional(attr)) }),
 };
 
 export type OperationName = keyof typeof OPERATIONS;
@@ -191,7 +190,6 @@ export type QueryName = {
 }[OperationName];
 export type ListEntry = Value<typeof listEntry>;
 export type LockType = Value<typeof lockType>;
-export type NewTime = Value<typeof newTime>;
 
 export const operationNamed = <N extends OperationName>(name: N): Operation<Request<N>, Reply<N>> =>
   OPERATIONS[name] as unknown as Operation<Request<N>, Reply<N>>;

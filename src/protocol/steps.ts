@@ -1,30 +1,34 @@
-// Write-back. A step is one change that a program has been told is done. A client numbers the steps of its
-// journal from 1, and the server answers each with a receipt.
-import { type Value, blob, bool, bytes, count, oneOf, optional, struct, time, u16, u32, u64 } from './codec';
-import type { ErrorCode } from './errors';
-
-export const JOURNAL_ID_BYTES = 16;
-
-const versionFields = { ino: u64, generation: u32, size: count, mtime: time };
-export const fileVersion = struct(versionFields);
-export type FileVersion = Value<typeof fileVersion>;
-
-/** A step that expects this is withheld: what it builds on was not done. */
-export const NO_FILE: FileVersion = {
-  ino: 0n,
-  generation: 0,
-  size: 0,
-  mtime: { seconds: 0n, nanoseconds: 0 },
-};
-/** Stands for the mtime of a file that holds a change which the client has not seen. No file has it. */
-export const UNSEEN_TIME = { seconds: -(2n ** 63n), nanoseconds: 1 };
-
-/** The file that a step expects: as the step numbered `after` left it or, if that is 0, this version. */
-const expected = struct({ after: count, ...versionFields });
-export type Expected = Value<typeof expected>;
+// A step is how releases before 0.3.0 send and store a journal's change, and a receipt is its outcome. Only the
+// two `compat` folders use them.
+import {
+  type Change,
+  type FileRef,
+  KEEP_TIME,
+  type NewTime,
+  type Occupant,
+  type PlaceRef,
+  VACANT,
+  fileVersion,
+  occupant,
+} from './changes';
+import {
+  type Time,
+  type Value,
+  blob,
+  bool,
+  bytes,
+  count,
+  oneOf,
+  optional,
+  struct,
+  time,
+  u16,
+  u32,
+} from './codec';
+import { OpenFlag, childPath } from './structs';
 
 /** A name in the directory at `path`. */
-const stepPlace = struct({ path: bytes, dir: expected, name: bytes });
+const stepPlace = struct({ path: bytes, dir: occupant, name: bytes });
 export type StepPlace = Value<typeof stepPlace>;
 
 export const step = struct({
@@ -42,10 +46,10 @@ export const step = struct({
   ),
   at: stepPlace,
   /** What is at that name. Undefined for the three kinds that make a file. */
-  file: optional(expected),
+  file: optional(occupant),
   /** For `link` and `rename`. */
   to: optional(stepPlace),
-  replaced: optional(expected),
+  replaced: optional(occupant),
   mode: optional(u16),
   uid: optional(u32),
   gid: optional(u32),
@@ -59,45 +63,60 @@ export const step = struct({
 export type Step = Value<typeof step>;
 
 export const receipt = struct({
-  /** `withheld`: it was not tried, because of an earlier step. */
   outcome: oneOf('done', 'refused', 'withheld'),
-  /** Why it was refused, as the status of a reply. */
   error: u16,
-  /** The step was tried before this request. */
   repeated: bool,
   /** For a new directory that was still empty once the server watched it. Otherwise 0. */
   ttl: u16,
-  /** The file as the step left it. */
   left: fileVersion,
 });
 export type Receipt = Value<typeof receipt>;
 
-export const WITHHELD: Receipt = { outcome: 'withheld', error: 0, repeated: false, ttl: 0, left: NO_FILE };
+function placeOf({ path, dir: { ino, generation, after }, name }: StepPlace, expects: Occupant): PlaceRef {
+  return { dir: { handle: 0, path, ino, generation, after, expects: undefined }, name, expects };
+}
 
-const ABOUT_ONE_FILE = new Set<ErrorCode>([
-  'ESTALE',
-  'EEXIST',
-  'ENOENT',
-  'ENOTEMPTY',
-  'ENOTDIR',
-  'EISDIR',
-  'ELOOP',
-  'EACCES',
-  'EPERM',
-  'ETXTBSY',
-  'EBUSY',
-  'EMLINK',
-  'EXDEV',
-]);
+function fileAt({ path, name }: StepPlace, { ino, generation, after, size, mtime }: Occupant): FileRef {
+  return { handle: 0, path: childPath(path, name), ino, generation, after, expects: { size, mtime } };
+}
 
-/**
- * After a full disk or the like, no later step that was accepted already is tried. Any of them may rest on
- * the failed one in ways that no file system sees, as git's refs rest on its objects.
- */
-export const haltsLaterSteps = (code: ErrorCode): boolean => !ABOUT_ONE_FILE.has(code);
+const newTimeOf = (given: Time | undefined): NewTime => (given ? { set: 'given', time: given } : KEEP_TIME);
 
-/** Programs use such names to exclude each other. `block` and `clock` do not count inside a name. */
-export const looksLikeLock = (name: string): boolean =>
-  /(?<![bc])lock|lock$|mutex|\.(lck|lk|pid|sw[a-p])$|^lck\.|^\.#/i.test(name);
-
-export const looksLikeLockDirectory = (name: string): boolean => /^\.?locks?$/i.test(name);
+/** Undefined if the step lacks a field that its kind needs. */
+export function changeOfStep(given: Step): Change | undefined {
+  const { kind, at, file, to, replaced, mode, uid, gid, size, atime, mtime, offset, data } = given;
+  // That is how a step says that it rests on one which was not done.
+  if ([at.dir, file, to?.dir, replaced].some((each) => each?.after === 0 && each.ino === 0n))
+    return { kind: 'skip' };
+  if (kind === 'create' || kind === 'mkdir' || kind === 'symlink') {
+    const owner = uid === undefined || gid === undefined ? undefined : { uid, gid };
+    const made = { at: placeOf(at, { ...VACANT }), owner, time: mtime };
+    if (kind === 'symlink') return { kind, ...made, link: data.toString('latin1') };
+    if (mode === undefined) return undefined;
+    const withMode = { ...made, mode, unmaskedMode: undefined };
+    return kind === 'mkdir' ? { kind, ...withMode } : { kind, ...withMode, flags: OpenFlag.write, handle: 0 };
+  }
+  if (!file) return undefined;
+  switch (kind) {
+    case 'unlink':
+    case 'rmdir':
+      return { kind, at: placeOf(at, file) };
+    case 'link':
+      return to && { kind, file: fileAt(at, file), at: placeOf(to, VACANT) };
+    case 'rename':
+      return to && { kind, at: placeOf(at, file), to: placeOf(to, replaced ?? VACANT), flags: 0 };
+    case 'setattr': {
+      const times = { atime: newTimeOf(atime), mtime: newTimeOf(mtime) };
+      return { kind, file: fileAt(at, file), mode, uid, gid, size, ...times };
+    }
+    default:
+      return {
+        kind: 'write',
+        file: fileAt(at, file),
+        time: mtime,
+        offset,
+        isAppend: kind === 'append',
+        data,
+      };
+  }
+}

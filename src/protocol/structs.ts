@@ -97,3 +97,5 @@ export const isAclName = (name: string): boolean => name === ACCESS_ACL || name 
 
 export const isValidName = (name: string): boolean =>
   name !== '' && name !== '.' && name !== '..' && !name.includes('/') && !name.includes('\0');
+
+export const childPath = (dir: string, name: string): string => (dir === '' ? name : `${dir}/${name}`);

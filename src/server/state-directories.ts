@@ -3,7 +3,7 @@ import { closeSync, constants, fchownSync, fstatSync, mkdirSync, openSync } from
 import { join } from 'node:path';
 import { defaultStateDirectory } from '../config/locations';
 import type { Account } from '../platform/accounts';
-import type { StateFiles } from './disk-messages';
+import type { StateFiles } from './disk/settings';
 
 const { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } = constants;
 
@@ -25,7 +25,7 @@ function openDirectory(name: string, account: Account | undefined): number | und
 
 /** Call it before the worker becomes `account`. */
 export const openOwnState = (account: Account | undefined): StateFiles => ({
-  receiptsFd: openDirectory('receipts', account),
-  ledgersFd: openDirectory('ledgers', account),
+  journalLedgersFd: openDirectory('receipts', account),
+  mountLedgersFd: openDirectory('ledgers', account),
   disksFd: openDirectory('disks', account),
 });

@@ -37,6 +37,7 @@ class Worker implements ExportListener {
   private readonly sessions: SessionTable;
   private readonly doorkeeper: Doorkeeper;
   private readonly gate = new HandshakeGate();
+  private readonly lacksSeat: boolean;
   private stopping = false;
 
   constructor(
@@ -49,12 +50,13 @@ class Worker implements ExportListener {
     // The client's umask is already in the modes that it sends.
     process.umask(0);
     const state = ownState ?? openSharedState(way, readWrite);
-    const exported = new Export({ ...state, route: way, landmark, isInCluster }, readWrite, log, this);
+    const exported = new Export({ ...state, route: way, landmark }, readWrite, log, this);
+    this.lacksSeat = state.cluster !== undefined && !state.cluster.seat;
     if (ownState) exported.numberDisksBelow(root);
     // A cluster syncs each write, and keeps its names elsewhere too, so the end of this machine loses nothing.
     const bootId = isInCluster && landmark.inode === undefined ? introduction.files : undefined;
     this.sessions = new SessionTable(exported, route, log, bootId);
-    if (exported.hasSeat) void makeRounds(this.sessions);
+    if (state.cluster?.seat) void makeRounds(this.sessions);
     this.doorkeeper = new Doorkeeper(
       key === undefined ? undefined : Buffer.from(key, 'hex'),
       introduction,
@@ -107,7 +109,7 @@ class Worker implements ExportListener {
 
   private setMode(readWrite: boolean): void {
     const { exported, all } = this.sessions;
-    if (readWrite && exported.isInCluster && !exported.hasSeat) {
+    if (readWrite && this.lacksSeat) {
       report({
         type: 'leaving',
         reason: "the cluster's directory has to be made before anything is written",

@@ -4,14 +4,35 @@ import { closeSync, openSync, readSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { borrow } from '../../dist/platform/files.js';
+import { lend } from '../../dist/platform/libc.js';
+import { Writer } from '../../dist/protocol/codec.js';
+import { HEADER_BYTES, decodeBody } from '../../dist/protocol/frame.js';
+import { OPERATIONS } from '../../dist/protocol/operations.js';
+import { OpenFlag } from '../../dist/protocol/structs.js';
 import { Export } from '../../dist/server/export/export.js';
 import { findRoute, landmarkOf } from '../../dist/server/location/landmark.js';
 import { run, seedOr, seededRandom, tempDir, within } from '../support/index.mjs';
 
 const PIPE_BYTES = 65536;
-const TOO_MUCH = Buffer.alloc(PIPE_BYTES + 1);
 const JOBS = 24;
+
+/** The body of a request to append more to the handle 1 than a pipe holds. */
+const TOO_MUCH = (() => {
+  const writer = new Writer();
+  OPERATIONS.write.request.write(writer, {
+    handle: 1,
+    offset: 0,
+    flags: 1,
+    data: Buffer.alloc(PIPE_BYTES + 1),
+  });
+  return Buffer.concat([writer.buffer.subarray(0, writer.offset), writer.tail]);
+})();
+
+function overfill(exported, fd, party) {
+  const request = { name: 'write', id: 1, status: 0, features: 0, body: lend(TOO_MUCH) };
+  const handles = new Map([[1, { fd, ino: 1n, generation: 0, access: OpenFlag.write }]]);
+  return exported.run('change', request, party, { handles });
+}
 
 test('whichever jobs are stuck, the others are done, and each stuck one ends once it is free', async (t) => {
   const root = tempDir(t);
@@ -32,7 +53,7 @@ test('whichever jobs are stuck, the others are done, and each stuck one ends onc
     for (let disk = 0; disk < JOBS; disk++) {
       const fd = openSync(join(root, `${disk}`), 'r+');
       stuck.push(fd);
-      ended.push(exported.run('edit', [{ fd, data: borrow(TOO_MUCH) }], { asker: {}, disk, changes: true }));
+      ended.push(overfill(exported, fd, { asker: {}, disk, kind: random.pick(['change', 'bulk']) }));
       others.push(exported.afterEarlierJobs());
       await sleep(random.pick([0, 30, 130]));
       // Only a job that has started has anything in its pipe.
@@ -49,6 +70,8 @@ test('whichever jobs are stuck, the others are done, and each stuck one ends onc
       while (stuck.length > 0) freeOne();
     });
   }
-  for (const { value } of await within(20_000, 'the stuck jobs', Promise.all(ended)))
-    assert.equal(value[0].nlink, 1);
+  for (const { value } of await within(20_000, 'the stuck jobs', Promise.all(ended))) {
+    const body = Buffer.from(value).subarray(HEADER_BYTES);
+    assert.equal(decodeBody(OPERATIONS.write.reply, { body }).attr.nlink, 1);
+  }
 });

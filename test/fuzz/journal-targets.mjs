@@ -17,15 +17,17 @@ import { Journals } from '../../dist/client/journal/journals.js';
 import { RefusalNotes, readNotes } from '../../dist/client/journal/refusal-notes.js';
 import { openMemory } from '../../dist/client/known-server.js';
 import { FsError } from '../../dist/protocol/errors.js';
-import { NO_FILE, WITHHELD } from '../../dist/protocol/steps.js';
-import { Ledger, Superseded } from '../../dist/server/disk/ledger.js';
-import { Receipts } from '../../dist/server/disk/receipts.js';
+import { NO_FILE, WITHHELD } from '../../dist/protocol/changes.js';
+import { OWN_DISK } from '../../dist/server/disk/volume.js';
+import { Withdrawal } from '../../dist/server/disk/withdrawal.js';
+import { holdClaim, makeClaim } from '../../dist/server/ledger/claims.js';
+import { takeJournalLedger } from '../../dist/server/ledger/journal-ledgers.js';
 import { valueOrError } from './outcomes.mjs';
 
 const ID = 'ab'.repeat(16);
 const RAW_ID = Buffer.from(ID, 'hex').toString('latin1');
 const ORIGIN = { server: 'pi', port: 5555, root: '1:2:3:4@files', mountPoint: '/mnt/pi' };
-const DONE = { ...WITHHELD, outcome: 'done', left: { ...NO_FILE, ino: 7n } };
+const DONE = { ...WITHHELD, status: 'done', left: { ...NO_FILE, ino: 7n } };
 const [ANSWERED, ACCEPTED] = [3, 12];
 
 /** ext4 would write a file out at once that was emptied first. */
@@ -41,10 +43,9 @@ function writeJournal(journals, random) {
   const texts = new Map();
   for (let number = 1; number <= ACCEPTED; number++) {
     const data = random.bytes(random.int(8, 300));
-    const expected = { ...NO_FILE, after: 0 };
-    const at = { path: '', dir: expected, name: `file ${number}` };
+    const file = { ...NO_FILE, handle: 0, path: `file ${number}`, after: 0 };
     texts.set(number, data);
-    backlog.add({ kind: 'write', at, file: expected, offset: 0, data });
+    backlog.add({ kind: 'write', file, offset: 0, data });
     if (number === 5) backlog.settle([DONE, DONE]);
     if (number === 7) journal.turn();
     if (number === 9) backlog.settle([DONE]);
@@ -153,7 +154,7 @@ function asJob(dir, input, use) {
   const endJob = () => fds.splice(0).forEach((fd) => closeSync(fd));
   const warn = (text) => warnings.push(text);
   try {
-    return use({ own, warn, endJob, receiptsDirectory: () => directory, ledgersDirectory: () => directory });
+    return use({ own, warn, endJob, volume: OWN_DISK, stateDirectory: () => directory });
   } finally {
     endJob();
     closeSync(directory);
@@ -172,44 +173,44 @@ function storedOnServer(dir, slots, write, read) {
   return { samples: [sample], readBack, check: readBack };
 }
 
+const noteOf = (number) => ({ number, status: 'done', error: 0, file: DONE.left, begunAtMs: 0, haltedAt: 0 });
+
 export function receipts({ dir }) {
-  const slotOf = (number) => ({ number, hasEnded: true, haltedAt: 0, receipt: DONE });
-  const numbers = [1, 2, 3];
+  const notes = [1, 2, 3].map(noteOf);
   return storedOnServer(
     dir,
     4,
     (scope) => {
-      const taken = Receipts.take(scope, RAW_ID);
-      for (const number of numbers) taken.write(slotOf(number));
+      const taken = takeJournalLedger(scope, RAW_ID);
+      for (const note of notes) taken.write(note);
     },
     (scope) => {
-      const { value: taken } = valueOrError(FsError, () => Receipts.take(scope, RAW_ID));
-      const slots = numbers.map((number) => taken?.slotFor(number));
-      if (slots.includes(undefined)) return 'in doubt';
-      return slots.every((slot, at) => isDeepStrictEqual(slot, slotOf(at + 1))) ? 'whole' : 'wrong';
+      const { value: taken } = valueOrError(FsError, () => takeJournalLedger(scope, RAW_ID));
+      const found = notes.map(({ number }) => taken?.read(number));
+      if (found.includes(undefined)) return 'in doubt';
+      return isDeepStrictEqual(found, notes) ? 'whole' : 'wrong';
     },
   );
 }
 
 export function ledger({ dir }) {
   const claim = { ledger: RAW_ID, epoch: 1 };
-  const file = { ino: 7n, generation: 1 };
-  const note = { number: 5, hasEnded: true, begunAtMs: 9, file, size: 0, dirChangedAt: NO_FILE.mtime };
+  const note = { ...noteOf(5 * 1024), begunAtMs: 9 };
   return storedOnServer(
     dir,
     1,
     (scope) => {
-      Ledger.claim(scope, { ...claim, isNew: true });
-      Ledger.hold(scope, claim).end(0, note);
+      makeClaim(scope, { ...claim, isNew: true });
+      holdClaim(scope, claim).write(note);
     },
     (scope) => {
-      const { value: held } = valueOrError(Superseded, () => Ledger.hold(scope, claim));
+      const { value: held } = valueOrError(Withdrawal, () => holdClaim(scope, claim));
       if (!held) {
         scope.endJob();
-        valueOrError(FsError, () => Ledger.claim(scope, { ...claim, epoch: 2, isNew: false }));
+        valueOrError(FsError, () => makeClaim(scope, { ...claim, epoch: 2, isNew: false }));
       }
-      const { value } = held ? valueOrError(FsError, () => held.noteAt(0)) : {};
-      return !value ? 'in doubt' : isDeepStrictEqual(value, note) ? 'whole' : 'wrong';
+      const found = held?.read(note.number);
+      return !found ? 'in doubt' : isDeepStrictEqual(found, note) ? 'whole' : 'wrong';
     },
   );
 }

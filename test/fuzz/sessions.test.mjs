@@ -9,7 +9,7 @@ import { Feature } from '../../dist/protocol/features.js';
 import { HEADER_BYTES } from '../../dist/protocol/frame.js';
 import { CONTROL, FIRST_CONTROL_TYPE, NOTICES } from '../../dist/protocol/messages.js';
 import { OPERATION_NAMES } from '../../dist/protocol/operations.js';
-import { NO_FILE } from '../../dist/protocol/steps.js';
+import { NO_FILE } from '../../dist/protocol/changes.js';
 import { bytesOf, startLyingServer } from '../guards/lying-server.mjs';
 import { mutate } from '../guards/mutate.mjs';
 import {

@@ -44,14 +44,15 @@ export function clusterDirectory({ dir }) {
         assert.ok(!intact && error.message.includes('.netfs-cluster'), error.message);
         return 'refused';
       }
-      if (!value) return assert.ok(!readWrite);
-      checkSeat(value.seat);
-      const opened = [value.receiptsFd, value.ledgersFd, value.seat.fd];
+      const { seat } = value.cluster;
+      if (!seat) return assert.ok(!readWrite);
+      checkSeat(seat);
+      const opened = [value.journalLedgersFd, value.mountLedgersFd, seat.fd];
       assert.deepEqual(
         opened.map((fd) => fs.readlinkSync(`/proc/self/fd/${fd}`)),
         names.slice(1),
       );
-      for (const fd of [...opened, value.seat.testFd]) fs.closeSync(fd);
+      for (const fd of [...opened, seat.testFd]) fs.closeSync(fd);
       return 'accepted';
     },
   };

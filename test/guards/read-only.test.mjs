@@ -17,6 +17,8 @@ import {
   openSampleFile,
   outcomeOf,
   sampleRequests,
+  batchOf,
+  sampleChanges,
   stateOf,
 } from './sample-requests.mjs';
 
@@ -24,6 +26,7 @@ const GIVEN_TIME = { set: 'given', time: { seconds: 1n, nanoseconds: 0 } };
 
 const CASES = [
   ...Object.keys(OPERATIONS).map((name) => [name, name, {}]),
+  ...Object.keys(sampleChanges('')).map((kind) => [`a batch with ${kind}`, 'change', kind]),
   ['open for reading with O_TRUNC', 'open', { flags: OpenFlag.read | OpenFlag.truncate }],
   ['open with O_TRUNC alone', 'open', { flags: OpenFlag.truncate, readLength: 0 }],
   ['create for reading', 'create', { flags: OpenFlag.read }],
@@ -45,7 +48,8 @@ test('once the switch is off, every change is EROFS, even through a handle opene
     await openSampleFile(client, dir);
     await client.call('deliver', { journal: journalOf(dir), first: 1 });
     const { attr } = await client.call('getattr', { target: at(dir) });
-    const request = { ...blankRequest(name), ...sampleRequests(dir, attr)[name], ...fields };
+    const given = name === 'change' && fields.length ? batchOf(sampleChanges(dir)[fields]) : fields;
+    const request = { ...blankRequest(name), ...sampleRequests(dir, attr)[name], ...given };
     return async () => {
       const before = await wholeStateOf(dir);
       const outcome = await outcomeOf(client.call(name, request));

@@ -1,9 +1,10 @@
 // One request for each operation that succeeds on a writable export, for tests to spoil or refuse.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { CHANGE_KINDS, KEEP_TIME } from '../../dist/protocol/changes.js';
 import { OPERATIONS } from '../../dist/protocol/operations.js';
 import { FileType, LOCK_TO_END, OpenFlag } from '../../dist/protocol/structs.js';
-import { at } from '../support/raw-client.mjs';
+import { at, held } from '../support/raw-client.mjs';
 
 /** The handle that `openSampleFile` opens, and one that is free. */
 export const [OPEN, FREE] = [1, 2];
@@ -33,6 +34,37 @@ export async function makeSampleFiles(sys, dir) {
 
 export const openSampleFile = (client, dir) =>
   client.call('open', { target: at(`${dir}/file`), handle: OPEN, flags: OpenFlag.read | OpenFlag.write });
+
+export const fileRef = (target) => ({ ...target, after: 0 });
+
+export const batchOf = (...changes) => ({ entries: changes.map((change) => ({ number: 0, change })) });
+
+/** One of each kind that does anything, for a batch. */
+export function sampleChanges(path) {
+  const [file, open] = [fileRef(at(`${path}/file`)), fileRef(held(OPEN))];
+  const named = (name) => ({ dir: fileRef(at(path)), name });
+  const [mode, data] = [0o755, Buffer.from('text')];
+  const samples = {
+    create: { at: named('new'), mode, flags: OpenFlag.write, handle: FREE },
+    mkdir: { at: named('new'), mode },
+    mknod: { at: named('new'), mode: FileType.fifo | mode, rdev: 0 },
+    symlink: { at: named('new'), link: 'file' },
+    link: { file, at: named('new') },
+    rename: { at: named('file'), to: named('new'), flags: 0 },
+    unlink: { at: named('file') },
+    rmdir: { at: named('empty') },
+    open: { file, flags: OpenFlag.write | OpenFlag.truncate, handle: FREE },
+    write: { file, offset: 0, isAppend: false, data },
+    allocate: { file: open, offset: 0, length: 8192, flags: 0 },
+    copy: { file: open, offset: 100, length: 4, source: file, sourceOffset: 0 },
+    setattr: { file, mode: 0o600, atime: KEEP_TIME, mtime: KEEP_TIME },
+    setXattr: { file, name: 'user.new', flags: 0, data },
+    removeXattr: { file, name: 'user.note' },
+    hold: { file, handle: FREE },
+  };
+  assert.deepEqual(['skip', ...Object.keys(samples)], CHANGE_KINDS, 'each kind of change needs a sample');
+  return Object.fromEntries(Object.entries(samples).map(([kind, fields]) => [kind, { kind, ...fields }]));
+}
 
 /** A step is withheld unless it has its directory's `identity`. */
 export function sampleRequests(path, identity = at(path)) {
@@ -75,6 +107,7 @@ export function sampleRequests(path, identity = at(path)) {
     pin: { dirs: [identity], keep: true },
     claim: { ledger: randomBytes(16).toString('latin1'), epoch: 1, isNew: true },
     forgetClient: { client: journalOf(path).slice(0, 8) },
+    change: batchOf(sampleChanges(path).mkdir),
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

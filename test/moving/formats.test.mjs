@@ -4,31 +4,37 @@ import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { openMemory } from '../../dist/client/known-server.js';
-import { Ledger } from '../../dist/server/disk/ledger.js';
+import { numberOfTicket } from '../../dist/protocol/claims.js';
 import { introductionOf } from '../../dist/server/introduction.js';
+import { holdClaim } from '../../dist/server/ledger/claims.js';
 import { copyOfRecording, diskScopeOn } from '../support/recording.mjs';
 
 const ledger = Buffer.from('f2ef64bf2df3e06086231957de9c721d', 'hex').toString('latin1');
 
 function recordedNote(t, name) {
   const scope = diskScopeOn(t, join(copyOfRecording(t, import.meta.url), name));
-  return Ledger.hold(scope, { ledger, epoch: 1 }).noteAt(0);
+  return holdClaim(scope, { ledger, epoch: 1 }).read(0);
 }
 
 test('a recorded ledger says what a change has made', (t) => {
   assert.deepEqual(recordedNote(t, 'ended'), {
-    number: 1,
-    hasEnded: true,
+    number: numberOfTicket({ slot: 0, number: 1 }),
+    status: 'done',
+    error: 0,
     begunAtMs: 0x1a29940dacb,
-    file: { ino: 0x2100a4n, generation: 0xd4e12833 },
-    size: 0,
-    dirChangedAt: { seconds: 0x6b2947e2n, nanoseconds: 0xc8168b2 },
+    haltedAt: 0,
+    file: {
+      ino: 0x2100a4n,
+      generation: 0xd4e12833,
+      size: 0,
+      mtime: { seconds: 0x6b2947e2n, nanoseconds: 0xc8168b2 },
+    },
   });
 });
 
 test('a recorded ledger says where an append was to start', (t) => {
-  const { number, hasEnded, size } = recordedNote(t, 'begun');
-  assert.deepEqual({ number, hasEnded, size }, { number: 2, hasEnded: false, size: 6 });
+  const { number, status, file } = recordedNote(t, 'begun');
+  assert.deepEqual([number, status, file.size], [numberOfTicket({ slot: 0, number: 2 }), 'begun', 6]);
 });
 
 test('a recorded server is recalled', async (t) => {

@@ -66,6 +66,53 @@ const step = record({
 const outcome = fc.constantFrom('done', 'refused', 'withheld');
 const receipt = record({ outcome, error: u16, repeated: bool, ttl: u16, left: record(version) });
 
+const fileRef = record({
+  handle: u32,
+  path: bytes,
+  ino: u64,
+  generation: u32,
+  after: count,
+  expects: optional(record({ size: count, mtime: time })),
+});
+const at = record({ dir: fileRef, name: bytes, expects: optional(expected) });
+const ofFile = { file: fileRef, time: optional(time) };
+const ofNewFile = { at, owner, time: optional(time) };
+const modes = { mode: u16, unmaskedMode: optional(u16) };
+export const changes = Object.entries({
+  skip: {},
+  create: { ...ofNewFile, ...modes, flags: u8, handle: u32 },
+  mkdir: { ...ofNewFile, ...modes },
+  mknod: { ...ofNewFile, ...modes, rdev: u32 },
+  symlink: { ...ofNewFile, link: bytes },
+  link: { file: fileRef, at },
+  rename: { at, to: at, flags: u8 },
+  unlink: { at },
+  rmdir: { at },
+  open: { ...ofFile, flags: u8, handle: u32 },
+  write: { ...ofFile, offset: count, isAppend: bool, data },
+  allocate: { ...ofFile, offset: count, length: count, flags: u8 },
+  copy: { ...ofFile, offset: count, length: u32, source: fileRef, sourceOffset: count },
+  setattr: { file: fileRef, ...newAttributes, atime: newTime, mtime: newTime },
+  setXattr: { file: fileRef, name: bytes, flags: u8, data },
+  removeXattr: { file: fileRef, name: bytes },
+  hold: { file: fileRef, handle: u32 },
+}).map(([kind, fields]) => record({ kind: fc.constant(kind), ...fields }));
+const positions = {
+  file: optional(u16),
+  dir: optional(u16),
+  newDir: optional(u16),
+  displaced: optional(u16),
+};
+const changeOutcome = record({
+  status: outcome,
+  error: u16,
+  isRepeat: bool,
+  left: record(version),
+  copied: u32,
+  isEmpty: bool,
+  ...positions,
+});
+
 const operation = (request, reply) => ({ request: record(request), reply: record(reply) });
 
 const identity = record({ ino: u64, generation: u32 });
@@ -119,6 +166,16 @@ export const operations = {
   pin: operation({ dirs: list(identity), keep: bool }, { watched: list(bool) }),
   claim: operation({ ledger: bytes, epoch: count, isNew: bool }, {}),
   forgetClient: operation({ client: bytes }, {}),
+  change: operation(
+    {
+      journal: bytes,
+      settled: count,
+      isRepeat: bool,
+      mendsPaths: bool,
+      entries: list(record({ number: count, change: fc.oneof(...changes) })),
+    },
+    { outcomes: list(changeOutcome), files: list(optional(attr)) },
+  ),
 };
 
 const state = fc.constantFrom('unknown', 'absent', 'present');

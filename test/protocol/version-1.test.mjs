@@ -118,6 +118,7 @@ test('flag values', () => {
     introductions: 2048,
     claims: 4096,
     cleanUp: 8192,
+    batches: 16384,
   });
   assert.equal(COMPRESSED, 0x8000);
   assert.deepEqual(RequestFlag, { independent: 1, ticketed: 2 });

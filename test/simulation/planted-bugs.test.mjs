@@ -10,10 +10,10 @@ const { Contents } = product('client/cache/contents');
 const { StoredData } = product('client/reads/stored-data');
 const { Notices } = product('client/cache/notices');
 const { Trust } = product('client/cache/trust');
+const { WaitingChanges } = product('client/changes/waiting-changes');
 const { Writer } = product('client/changes/writer');
 const { Locks } = product('client/operations/locks');
 const { Remote } = product('client/remote/remote');
-const { Session } = product('client/session/session');
 const { Outbox } = product('server/session/outbox');
 
 const MAX_SCHEDULES = 3000;
@@ -87,15 +87,7 @@ const BUGS = {
   ],
   'a lost write is not reported': [Writer, 'onWriteLost', nothing, AT_RESTARTS],
   'files are not opened again after a restart': [Remote, 'reopenAll', nothing, DIFFERS],
-  'an append is repeated after a kill of the server': [
-    Session,
-    'takeBack',
-    (takeBack) =>
-      function (lastReceived) {
-        return takeBack.call(this, lastReceived).map((call) => Object.assign(call, { effect: 'rewrite' }));
-      },
-    AT_RESTARTS,
-  ],
+  'an append is repeated after a kill of the server': [WaitingChanges, 'onDoubt', nothing, AT_RESTARTS],
   'a closed file stays open on the server': [
     Remote,
     'closeHandle',

@@ -1,21 +1,23 @@
 // One run of the real server's worker, on a real directory. Its disk jobs are events of the schedule.
-import { closeSync, openSync, readSync, writeSync } from 'node:fs';
+import assert from 'node:assert/strict';
+import { closeSync, openSync, readSync } from 'node:fs';
 import { ScheduledInotify } from './inotify.mjs';
 import { product } from './product.mjs';
 import { Lane } from './scheduler.mjs';
 
 const { At } = product('platform/at-flags');
 const { AttributeReader } = product('server/disk/attributes');
-const { act, outcomeOf } = product('server/disk/job');
+const { act, reportOf } = product('server/jobs/job');
 const { Root } = product('server/disk/root');
 const { Scope } = product('server/disk/scope');
+const { OWN_DISK } = product('server/disk/volume');
 const { Export } = product('server/export/export');
 const { landmarkOf } = product('server/location/landmark');
 const { SessionTable } = product('server/session/session-table');
 const { answer } = product('transport/answer');
 const { readGreeting } = product('transport/greet');
 
-const GONE = { error: 'gone', findings: { watches: [] }, tookMs: 0 };
+const GONE = { error: 'gone', findings: { watches: [], kept: [] }, tookMs: 0 };
 /** Longer than the server spends on one page of a listing. */
 const SLOW_PAGE_MS = 100;
 
@@ -23,7 +25,6 @@ const REAL_TIMES_FROM = 10n ** 9n;
 
 const INSTANT_CALLS = {
   read: async (...given) => ({ bytesRead: readSync(...given) }),
-  write: async (...given) => ({ bytesWritten: writeSync(...given) }),
   fsync: async () => {},
   fdatasync: async () => {},
   close: async (fd) => closeSync(fd),
@@ -37,6 +38,11 @@ class SimulatedTimes extends AttributeReader {
   peek(...file) {
     const stat = super.peek(...file);
     return stat.mtime.seconds < REAL_TIMES_FROM ? stat : { ...stat, mtime: { seconds: 0n, nanoseconds: 0 } };
+  }
+
+  /** The executor's look. Nothing counts as made too long after its change was begun. */
+  stat(fd) {
+    return { ...this.peek(fd, ''), ctime: { seconds: 0n, nanoseconds: 0 } };
   }
 
   describe(...file) {
@@ -61,9 +67,8 @@ export class Server {
     const place = {
       route: { from: At.workingDirectory, path: exportPath },
       landmark: landmarkOf(rootFd, true),
-      receiptsFd: world.receiptsFd,
-      ledgersFd: world.ledgersFd,
-      isInCluster: false,
+      journalLedgersFd: world.receiptsFd,
+      mountLedgersFd: world.ledgersFd,
     };
     closeSync(rootFd);
     const machine = {
@@ -137,7 +142,14 @@ export class Server {
       now: () => (diskTime += setup.shortPages && random.chance(0.5) ? SLOW_PAGE_MS : 0),
       wallMs: () => scheduler.clock.wallMs() + this.world.serverAheadMs,
     };
-    const surroundings = { ...settings, root: new Root(route, landmark), attributes, clock };
+    const surroundings = {
+      ...settings,
+      root: new Root(route, landmark),
+      volume: OWN_DISK,
+      attributes,
+      clock,
+      warn: assert.fail,
+    };
     const [jobs, outcomes] = [new Lane(scheduler), new Lane(scheduler)];
     const add = (job) =>
       jobs.add(this.#delayMs(), () => {
@@ -149,15 +161,15 @@ export class Server {
 
   #run({ task, input, sessionFiles, party }, surroundings) {
     const scope = new Scope(surroundings, sessionFiles);
-    this.world.isDelivering = input?.name === 'deliver';
+    this.world.isDelivering = task === 'change';
     const look = act(scope, task, input);
     this.world.isDelivering = false;
-    if (party.changes) this.world.onJobDone?.();
-    if (party.changes) this.world.history.record('mount');
-    const outcome = outcomeOf(scope, look, 0);
+    if (party.kind !== 'look') this.world.onJobDone?.();
+    if (party.kind !== 'look') this.world.history.record('mount');
+    const outcome = reportOf(scope, look, 0);
     scope.end();
     for (const { number } of outcome.findings.watches) this.inotify.watches.add(number);
-    if (party.changes || task === 'reopenInPlace') this.inotify?.collect();
+    if (party.kind !== 'look' || task === 'reopenInPlace') this.inotify?.collect();
     return outcome;
   }
 }

@@ -5,11 +5,11 @@ import { assertSchedulesPass, runSchedule } from './world.mjs';
 import { WriteBackWorld } from './write-back/world.mjs';
 
 const { Journal } = product('client/journal/journal');
-const { Turns } = product('client/changes/turns');
+const { Queue } = product('client/changes/queue');
 const { Refusals } = product('client/changes/write-back/refusals');
-const { Predictions } = product('client/cache/predictions');
-const { Receipts } = product('server/disk/receipts');
-const stepFiles = product('server/disk/step-files');
+const { Overlay } = product('client/cache/overlay');
+const { BatchFiles } = product('server/executor/batch-files');
+const { Ledger } = product('server/ledger/ledger');
 
 const run = (seed, fixed = {}) => runSchedule(seed, fixed, WriteBackWorld);
 
@@ -37,26 +37,26 @@ const BUGS = {
     SOLE,
     /last changes are missing/,
   ],
-  'the server forgets that it has begun a step': [
-    Receipts.prototype,
-    'slotFor',
+  'the server forgets that it has begun a change': [
+    Ledger.prototype,
+    'read',
     (intact) =>
       function (number) {
-        const slot = intact.call(this, number);
-        return slot.hasEnded ? slot : { ...slot, number: 0 };
+        const note = intact.call(this, number);
+        return note.status === 'begun' ? { ...note, number: 0 } : note;
       },
     { ...SOLE, serverKills: 3 },
     /the server did not|never was|deep-equal/,
   ],
   'a change that waits for the server passes the backlog': [
-    Turns.prototype,
-    'catchUp',
-    () => () => {},
+    Queue.prototype,
+    'hasTurn',
+    () => () => true,
     SOLE,
     /never was|differs|did not/,
   ],
   "the server does not look for others' changes": [
-    stepFiles,
+    BatchFiles.prototype,
     'isUnchanged',
     () => () => true,
     RIVALS,
@@ -70,13 +70,13 @@ const BUGS = {
     /is lost/,
   ],
   'a refusal leaves its prediction in the cache': [
-    Predictions.prototype,
-    'settle',
+    Overlay.prototype,
+    'lift',
     (intact) =>
       function (answers, ...others) {
         const taken = answers.map((answer) => ({
           ...answer,
-          receipt: { ...answer.receipt, outcome: 'done' },
+          outcome: { ...answer.outcome, status: 'done' },
         }));
         intact.call(this, taken, ...others);
       },

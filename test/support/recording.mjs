@@ -1,6 +1,7 @@
 // Stored files that a release once wrote, for the tests that pin their formats.
 import assert from 'node:assert/strict';
 import { closeSync, cpSync, openSync } from 'node:fs';
+import { OWN_DISK } from '../../dist/server/disk/volume.js';
 import { defer } from './cleanup.mjs';
 import { tempDir } from './temp-dir.mjs';
 
@@ -11,12 +12,12 @@ export function copyOfRecording(scope, testUrl) {
   return copy;
 }
 
-/** Stands in for the scope of a server's disk job, with `path` as its directory of ledgers and receipts. */
+/** Stands in for the scope of a server's disk job, with `path` as its directory of ledgers. */
 export function diskScopeOn(scope, path) {
   const own = (fd) => {
     defer(scope, () => closeSync(fd));
     return fd;
   };
   const directory = own(openSync(path, 'r'));
-  return { own, warn: assert.fail, ledgersDirectory: () => directory, receiptsDirectory: () => directory };
+  return { own, warn: assert.fail, volume: OWN_DISK, stateDirectory: () => directory };
 }

@@ -1,4 +1,4 @@
-// Loaded into a test's server with --require. It signals the worker just before or after a change with a ticket,
+// Loaded into a test's server with --require. It signals the worker just before or after a change with a number,
 // between the two notes in the ledger. The file named by STOP_AT_LEDGER says when and how, and is used up.
 const { readFileSync, rmSync } = require('node:fs');
 const { isMainThread } = require('node:worker_threads');
@@ -18,15 +18,11 @@ function stopIfAsked(moment) {
 }
 
 if (!isMainThread) {
-  const { prototype } = require('../../dist/server/disk/ledger.js').Ledger;
-  const { begin, end } = prototype;
-  prototype.begin = function (...given) {
-    const hasBegun = begin.apply(this, given);
-    stopIfAsked('before');
-    return hasBegun;
-  };
-  prototype.end = function (...given) {
-    stopIfAsked('after');
-    end.apply(this, given);
+  const { prototype } = require('../../dist/server/ledger/ledger.js').Ledger;
+  const { write } = prototype;
+  prototype.write = function (note) {
+    if (note.status !== 'begun') stopIfAsked('after');
+    write.call(this, note);
+    if (note.status === 'begun') stopIfAsked('before');
   };
 }

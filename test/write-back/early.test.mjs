@@ -165,7 +165,7 @@ describe('write-back', { concurrency: 2 }, () => {
 
   test('the backlog is short on a working link, and bounded without one', async (t) => {
     const link = { roundTripMs: 10, megabitsPerSecond: 50 };
-    const rig = await writingBack(t, '', { link, clientEnv: withLimits({ backlogSteps: 100 }) });
+    const rig = await writingBack(t, '', { link, clientEnv: withLimits({ backlogChanges: 100 }) });
     await rig.onMount('head -c 6M /dev/urandom > large');
     assert.ok(Number(await rig.onServer('stat -c %s large')) > 4 * 2 ** 20);
     await rig.sync();

@@ -10,7 +10,7 @@ import { Backlog } from '../../dist/client/changes/write-back/backlog.js';
 import { Journals, hexOf } from '../../dist/client/journal/journals.js';
 import { StateDirectory } from '../../dist/client/journal/state-directory.js';
 import { statusOf } from '../../dist/protocol/errors.js';
-import { Receipts } from '../../dist/server/disk/receipts.js';
+import { takeJournalLedger } from '../../dist/server/ledger/journal-ledgers.js';
 import { defer } from '../support/index.mjs';
 import { copyOfRecording, diskScopeOn } from '../support/recording.mjs';
 
@@ -24,11 +24,18 @@ test('a recorded journal gives the changes that it had not delivered', (t) => {
   defer(t, () => journal.files.close());
   const backlog = Backlog.readFrom(journal);
   assert.deepEqual([journal.id, journal.header.server, journal.isDamaged], [ID, '127.0.0.1', false]);
-  const steps = Array.from({ length: backlog.length }, (_, index) => {
-    const { number, step, record } = backlog.at(backlog.settled + 1 + index);
-    return [number, step.kind, step.at.name, step.to?.name, step.mode, journal.read(record).toString()];
+  const changes = [...backlog.all()].map(({ number, change, record }) => {
+    const { kind, isAppend, file, at, to, mode } = change;
+    return [
+      number,
+      isAppend ? 'append' : kind,
+      file?.path ?? at.name,
+      to?.name,
+      mode,
+      `${journal.read(record)}`,
+    ];
   });
-  assert.deepEqual(steps, [
+  assert.deepEqual(changes, [
     [5, 'write', 'edited', undefined, undefined, 'O'],
     [6, 'append', 'log', undefined, undefined, 'line\n'],
     [7, 'create', 'new', undefined, 0o644, ''],
@@ -40,12 +47,12 @@ test('a recorded journal gives the changes that it had not delivered', (t) => {
 });
 
 test('recorded receipts say what became of each change', (t) => {
-  const receipts = Receipts.take(diskScopeOn(t, join(copyOfRecording(t, import.meta.url), 'receipts')), ID);
-  const [refused, withheld, made, written, unsent] = [1, 2, 3, 4, 5].map((n) => receipts.ended(n)?.receipt);
-  assert.deepEqual([refused.outcome, refused.error], ['refused', statusOf('EEXIST')]);
-  assert.deepEqual([withheld.outcome, made.outcome, written.outcome], ['withheld', 'done', 'done']);
-  assert.deepEqual([made.left.size, written.left.size, written.left.ino], [0, 6, made.left.ino]);
-  assert.equal(unsent, undefined);
+  const ledger = takeJournalLedger(diskScopeOn(t, join(copyOfRecording(t, import.meta.url), 'receipts')), ID);
+  const [refused, withheld, made, written, unsent] = [1, 2, 3, 4, 5].map((number) => ledger.read(number));
+  assert.deepEqual([refused.status, refused.error], ['refused', statusOf('EEXIST')]);
+  assert.deepEqual([withheld.status, made.status, written.status], ['withheld', 'done', 'done']);
+  assert.deepEqual([made.file.size, written.file.size, written.file.ino], [0, 6, made.file.ino]);
+  assert.equal(unsent.number, 0);
 });
 
 test('a recorded journal that ends within a record counts as damaged, since it has no tally', (t) => {

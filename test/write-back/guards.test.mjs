@@ -5,7 +5,7 @@ import { mkdirSync, readFileSync, readdirSync, rmSync, symlinkSync } from 'node:
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { errorOfStatus } from '../../dist/protocol/errors.js';
-import { NO_FILE } from '../../dist/protocol/steps.js';
+import { NO_FILE } from '../../dist/protocol/changes.js';
 import { startServer, tempDir } from '../support/index.mjs';
 import { at, connectRaw } from '../support/raw-client.mjs';
 
@@ -43,10 +43,10 @@ test('no step reaches outside the export', async (t) => {
     step('write', 'up', { file: link, data: Buffer.from('text') }),
     step('rename', 'up', { file: link, to: { path: '', dir, name: '../escaped' } }),
     step('link', 'up', { file: link, to: { path: '', dir, name: '../escaped' } }),
-    step('unlink', 'up'),
   ];
   for (const [index, each] of escapes.entries())
     assert.match((await deliver(index + 1, index, each))[0], /^E/, each.kind);
+  await assert.rejects(deliver(7, 6, step('unlink', 'up')), { code: 'EINVAL' });
   assert.deepEqual(readdirSync(outside), ['export']);
   await assert.rejects(client.call('deliver', { journal: '../../escaped', first: 1, steps: [] }), {
     code: 'EINVAL',

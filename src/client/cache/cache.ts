@@ -17,7 +17,7 @@ import { Names } from './names';
 import type { Node } from './node';
 import { Notices } from './notices';
 import { onChangedHere } from './origins';
-import { Predictions } from './predictions';
+import { Overlay } from './overlay';
 import { Tree, type TreeListener } from './tree';
 import { type KernelView, Trust, type TrustPolicy } from './trust';
 import { WrittenBlocks } from './written-blocks';
@@ -27,7 +27,8 @@ export { SMALL_FILE_BYTES, type Snapshot } from './contents';
 export type { ListingProgress } from './listings';
 export type { Found, Made } from './names';
 export { isOwnName, isOwnVersion } from './origins';
-export type { Change, Prediction } from './predictions';
+export { type FileInUse, type LocalChange, type LocalChangeOf, nodesChangedBy } from './local-change';
+export type { ForeseeableChange, Layer } from './overlay';
 export { asShown } from './shown';
 export type { KernelView };
 export {
@@ -86,7 +87,7 @@ export class Cache {
   readonly contents: Contents;
   readonly writtenBlocks: Omit<WrittenBlocks, 'record'>;
   readonly notices: Notices;
-  readonly predictions: Predictions;
+  readonly overlay: Overlay;
   readonly kernel: KernelCopies;
   private readonly tree: Tree;
   private readonly budget: Budget;
@@ -113,7 +114,7 @@ export class Cache {
     this.contents = contents;
     this.writtenBlocks = writtenBlocks;
     this.notices = new Notices(tree, inodes, contents, trust);
-    this.predictions = new Predictions(tree, trust, inodes, contents, this.notices);
+    this.overlay = new Overlay(tree, trust, inodes, contents);
     this.kernel = new KernelCopies(tree, trust);
     this.tree = tree;
     this.budget = budget;
@@ -128,8 +129,9 @@ export class Cache {
     this.tree.recordAttributes(node, attr, view, sentAt);
   }
 
-  /** As `recordAttributes`, for the reply to a change by this mount. */
-  recordOwnChange(node: Node, attr: Attr, view: KernelView = 'kernel-knows'): void {
+  /** As `recordAttributes`, for the outcome of a change by this mount. The server may have failed to describe it. */
+  recordOwnChange(node: Node, attr: Attr | undefined, view: KernelView = 'kernel-knows'): void {
+    if (!attr) return this.inodes.invalidate(node);
     this.recordAttributes(node, attr, view);
     onChangedHere(node);
   }

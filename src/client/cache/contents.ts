@@ -136,7 +136,7 @@ export class Contents {
 
   /**
    * A write has left for the server. Only the server knows where an append lands, so that is a guess.
-   * `staysKnown`: it is a step on a file whose cached data needs no confirmation.
+   * `staysKnown`: it is journalled, and to a file whose cached data needs no confirmation.
    */
   recordWrite(node: Node, offset: number, data: Buffer, isAppend: boolean, staysKnown = false): void {
     const before = this.candidateOf(node);

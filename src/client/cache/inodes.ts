@@ -38,7 +38,10 @@ export class Inodes {
   update(node: Node, attr: Attr, view: KernelView, sentAt?: number): void {
     const { trust } = this;
     if (isAfter(attr.ctime, this.latestChange)) this.latestChange = attr.ctime;
-    if (node.pendingStep !== 0) return;
+    if (node.pending) {
+      node.pending.base = attr;
+      return;
+    }
     const old = node.attr;
     node.attr = attr;
     if (sentAt !== undefined) trust.renewAttributes(node, sentAt);
@@ -85,7 +88,8 @@ export class Inodes {
    * For the reply to a write, whose new size and times are no news if the content has that write already.
    * A larger file than the content means that somebody else has written.
    */
-  recordWriteReply(node: Node, attr: Attr): void {
+  recordWriteReply(node: Node, attr: Attr | undefined): void {
+    if (!attr) return this.invalidate(node);
     if (node.shown) node.shown.times = undefined;
     const isExplained = node.content && node.isContentWritten && attr.size <= node.content.length;
     if (isExplained) node.attr = { ...node.attr, size: attr.size, mtime: attr.mtime, ctime: attr.ctime };

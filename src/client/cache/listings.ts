@@ -2,7 +2,7 @@
 import type { Reply } from '../../protocol/operations';
 import { type Attr, isDirectory, typeOf } from '../../protocol/structs';
 import type { Budget } from './budget';
-import { type ListedName, type Node, type Place, directoryOf, isPredicted } from './node';
+import { type ListedName, type Node, type Place, directoryOf, isCovered } from './node';
 import { PackedNames } from './packed-names';
 import { type Tree, rejectImpossibleName } from './tree';
 import type { ListingStart, Trust } from './trust';
@@ -69,10 +69,9 @@ export class Listings {
     for (const { name, ino, type, attr } of page.entries) {
       rejectImpossibleName(name);
       progress.unmentioned.delete(name);
-      if (isPredicted({ parent: dir, name })) continue;
       const node = attr && tree.recordFile(attr, 'tell-kernel', sentAt);
       const entry = node && tree.setEntry({ parent: dir, name }, node, 'tell-kernel');
-      if (entry?.node) continue;
+      if (entry?.node || isCovered({ parent: dir, name })) continue;
       const position = directory.entries.get(name)?.position ?? ++directory.lastPosition;
       (directory.undescribed ??= new Map()).set(name, { name, ino, type: typeOf(type), position });
       trust.onNamesChanged(dir);
@@ -95,7 +94,7 @@ export class Listings {
     for (const { name, attr } of page.entries) {
       rejectImpossibleName(name);
       packed.delete(name);
-      if (!attr || isPredicted({ parent: dir, name })) continue;
+      if (!attr || isCovered({ parent: dir, name })) continue;
       const entry = directory.entries.get(name);
       if (entry?.node?.kernelReferences === 0 && !entry.node.directory) tree.remove(entry);
       // Only notices about this very name could tell of a change to such a file.
@@ -147,7 +146,7 @@ export class Listings {
     const { entries, undescribed } = directoryOf(dir);
     for (const name of unmentioned) undescribed?.delete(name);
     for (const entry of entries.values()) {
-      if (entry.heardAt > startSequence || entry.pendingStep !== 0) continue;
+      if (entry.heardAt > startSequence || entry.pending) continue;
       const absent = !undescribed?.has(entry.name);
       if (absent && !entry.node && trust.kernelMayHaveName(entry)) {
         trust.renewAbsenceByListing(entry, start);

@@ -3,7 +3,7 @@ import { FsError } from '../../protocol/errors';
 import type { Reply } from '../../protocol/operations';
 import { type Attr, RenameFlag } from '../../protocol/structs';
 import type { Budget } from './budget';
-import { type Entry, type Node, type Place, directoryOf, isPredicted, lastKnownAt } from './node';
+import { type Entry, type Node, type Place, directoryOf, isCovered, lastKnownAt } from './node';
 import { onChangedHere } from './origins';
 import type { Tree } from './tree';
 import type { Trust } from './trust';
@@ -23,10 +23,12 @@ export interface Made extends Found {
   node: Node;
 }
 
-/** What the reply to a change says of the directory. */
-interface DirectoryNews {
-  ttl: number;
-  dirAttr: Attr;
+/** What the outcome of a rename describes. */
+interface Renamed {
+  file: Attr;
+  dir: Attr;
+  newDir: Attr;
+  displaced: Attr | undefined;
 }
 
 export class Names {
@@ -56,7 +58,7 @@ export class Names {
   }
 
   recordLookup(place: Place, { ttl, attr }: Reply<'lookup'>, sentAt: number, holds: boolean): Found {
-    if (isPredicted(place)) return { entry: directoryOf(place.parent).entries.get(place.name) };
+    if (isCovered(place)) return { entry: directoryOf(place.parent).entries.get(place.name) };
     const node = attr && this.tree.recordFile(attr, 'kernel-knows', sentAt);
     this.trust.renewWatch(directoryOf(place.parent), sentAt, ttl);
     const entry = this.tree.setSpelledEntry(place, node, 'kernel-knows');
@@ -66,35 +68,33 @@ export class Names {
     return holds && node ? { entry, node, isHeld: true } : { entry };
   }
 
-  recordMade(place: Place, reply: Reply<'mknod'>, sentAt: number): Made {
-    const node = this.tree.recordFile(reply.attr, 'kernel-knows', sentAt);
-    return { node, entry: this.recordName(place, node, reply, sentAt) };
+  recordMade(place: Place, file: Attr, dir: Attr, sentAt: number): Made {
+    const node = this.tree.recordFile(file, 'kernel-knows', sentAt);
+    return { node, entry: this.recordName(place, node, dir, sentAt) };
   }
 
   recordMadeUnnamed(attr: Attr, sentAt: number): Made {
     return { node: this.tree.recordFile(attr, 'kernel-knows', sentAt) };
   }
 
-  recordMadeDirectory(place: Place, reply: Reply<'mkdir'>, sentAt: number): Made {
+  /** After `recordMade`. `isEmpty` says that it still was once the server watched it. */
+  recordNewDirectory(node: Node, isEmpty: boolean, sentAt: number): void {
     const { trust } = this;
-    const made = this.recordMade(place, reply, sentAt);
-    const { directory } = made.node;
-    trust.onChangedHere(made.node);
-    if (directory && reply.empty) {
-      trust.renewWatch(directory, sentAt, reply.attr.ttl);
-      trust.completeListing(directory, trust.startListing(directory));
-    }
-    return made;
+    const { directory } = node;
+    trust.onChangedHere(node);
+    if (!directory || !isEmpty) return;
+    trust.renewWatch(directory, sentAt, node.attr.ttl);
+    trust.completeListing(directory, trust.startListing(directory));
   }
 
-  recordRemoval(place: Place, reply: Reply<'unlink'>, sentAt: number): void {
-    this.recordLostName(reply.attr);
-    this.recordName(place, undefined, reply, sentAt);
+  recordRemoval(place: Place, file: Attr | undefined, dir: Attr, sentAt: number): void {
+    if (file) this.recordLostName(file);
+    this.recordName(place, undefined, dir, sentAt);
   }
 
-  recordRename(from: Place, to: Place, flags: number, reply: Reply<'rename'>, sentAt: number): void {
+  recordRename(from: Place, to: Place, flags: number, renamed: Renamed, sentAt: number): void {
     const { tree, trust } = this;
-    const { attr, displaced } = reply;
+    const { file: attr, dir, newDir, displaced } = renamed;
     // Renaming one name of a file onto another of its names leaves both.
     const bothStay = displaced !== undefined && (flags & RenameFlag.exchange || displaced.ino === attr.ino);
     const moved = tree.recordFile(attr, 'kernel-knows', sentAt);
@@ -108,10 +108,9 @@ export class Names {
     // A reference keeps each node alive while it is between names.
     const moving = atSource ? [moved, atSource] : [moved];
     for (const node of moving) tree.addKernelReference(node);
-    const newDirectory = { ttl: reply.newTtl, dirAttr: reply.newDirAttr };
-    this.recordName(to, undefined, newDirectory, sentAt);
-    const source = this.recordName(from, atSource, reply, sentAt);
-    const destination = this.recordName(to, moved, newDirectory, sentAt);
+    this.recordName(to, undefined, newDir, sentAt);
+    const source = this.recordName(from, atSource, dir, sentAt);
+    const destination = this.recordName(to, moved, newDir, sentAt);
     for (const node of moving) tree.dropKernelReferences(node, 1);
 
     for (const entry of [source, destination]) {
@@ -151,12 +150,12 @@ export class Names {
     return entry;
   }
 
-  private recordName(place: Place, node: Node | undefined, news: DirectoryNews, sentAt: number): Entry {
+  private recordName(place: Place, node: Node | undefined, dir: Attr, sentAt: number): Entry {
     const { tree, trust } = this;
     const { parent } = place;
-    tree.recordAttributes(parent, news.dirAttr, 'kernel-knows', sentAt);
+    tree.recordAttributes(parent, dir, 'kernel-knows', sentAt);
     tree.invalidateSpellings(parent);
-    trust.renewWatch(directoryOf(parent), sentAt, news.ttl);
+    trust.renewWatch(directoryOf(parent), sentAt, dir.ttl);
     return tree.setOwnEntry(place, node);
   }
 

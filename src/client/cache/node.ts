@@ -17,6 +17,32 @@ export interface Place {
 
 export const placeKey = ({ parent, name }: Place): string => `${parent.id}/${name}`;
 
+export type Effect = (attr: Attr) => Attr;
+
+/** What the overlay has on a node: the effects of the journalled changes that the server has not answered. */
+export interface Pending {
+  /** The server's last word, or what was predicted for a file that it has yet to make. */
+  base: Attr;
+  /** Oldest first, with their changes' numbers. */
+  effects: { number: number; effect: Effect }[];
+  // The number of the last such change, or 0.
+  /** It is about this file itself, and not about a name in this directory. */
+  own: number;
+  /** It gives the file a name, or takes one away. */
+  naming: number;
+  making: number;
+  /** The server will not have what was predicted. */
+  isMispredicted: boolean;
+}
+
+/** The same for an entry. An effect is where the name leads after that change. */
+export interface PendingName {
+  base: Node | undefined;
+  effects: { number: number; node: Node | undefined }[];
+  /** The base is not to be trusted once the last effect has gone. */
+  isInDoubt: boolean;
+}
+
 /** What is known about a name. */
 export class Entry implements Place {
   /** Undefined for a name that is known to be absent. */
@@ -25,8 +51,7 @@ export class Entry implements Place {
   heardAt = 0;
   /** Where case is ignored: it may be another spelling of a name, so listings leave it out. */
   unlisted = false;
-  /** With write-back: the last unanswered step that changes it, or 0. */
-  pendingStep = 0;
+  pending: PendingName | undefined;
   /** It leads where it does because of a change by this mount. */
   isOwn = false;
   /** The server has said that it may have changed, and not to what. */
@@ -128,16 +153,9 @@ export class Node {
   /** The attributes after this mount's last change to the file. */
   ownVersion: Attr | undefined;
 
-  // Write-back. Each of these four is the number of the last such step that is unanswered, or 0.
-  /** It changes the attributes, which are only predicted until then. */
-  pendingStep = 0;
-  /** It is about this file itself, and not about a name in this directory. */
-  ownStep = 0;
-  /** It gives the file a name, or takes one away. */
-  namingStep = 0;
-  makingStep = 0;
-  /** The server will not have what was predicted. */
-  isMispredicted = false;
+  pending: Pending | undefined;
+  /** The entries whose base it is. */
+  coveredNames: Entry[] | undefined;
   shown: Shown | undefined;
 
   // Trust
@@ -171,6 +189,16 @@ export class Node {
     return names.reverse().join('/');
   }
 
+  /** One that it has on the server, whatever journalled changes are to do with it. */
+  get nameOnServer(): Place | undefined {
+    return this.entries.findLast(({ pending }) => !pending) ?? this.coveredNames?.at(-1);
+  }
+
+  /** The server has yet to answer the change that makes it. */
+  get isUnmade(): boolean {
+    return (this.pending?.making ?? 0) !== 0;
+  }
+
   /** The inode number that programs see. */
   get shownIno(): bigint {
     return this.shown?.made?.ino ?? this.attr.ino;
@@ -197,9 +225,9 @@ export function directoryOf({ directory }: Node): Directory {
   return directory;
 }
 
-/** What the server says of the name is older than what this mount has done to it. */
-export const isPredicted = ({ parent, name }: Place): boolean =>
-  parent.pendingStep !== 0 && (parent.directory?.entries.get(name)?.pendingStep ?? 0) !== 0;
+/** Whether a journalled change to the name is unanswered. */
+export const isCovered = ({ parent, name }: Place): boolean =>
+  parent.pending !== undefined && parent.directory?.entries.get(name)?.pending !== undefined;
 
 /** What the name led to when it was last heard of, however long ago. */
 export const lastKnownAt = ({ parent, name }: Place): Node | undefined =>

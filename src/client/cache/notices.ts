@@ -1,9 +1,9 @@
 // Applies what the server reports unasked. A notice says what a name is now, not what happened to it.
-import type { Change } from '../../protocol/messages';
+import type { NameUpdate } from '../../protocol/messages';
 import { isRegular } from '../../protocol/structs';
 import { type Contents, sameVersion } from './contents';
 import type { Inodes } from './inodes';
-import { type Entry, type Node, directoryOf, isPredicted } from './node';
+import { type Entry, type Node, directoryOf } from './node';
 import { type Tree, rejectImpossibleName } from './tree';
 import type { Trust } from './trust';
 
@@ -16,15 +16,15 @@ export class Notices {
   ) {}
 
   /** `isWriting` says whether a write through a handle is unanswered. */
-  apply(change: Change, isWriting: (node: Node) => boolean): void {
+  apply(change: NameUpdate, isWriting: (node: Node) => boolean): void {
     const parent = this.tree.find(change.dirIno);
     if (change.name === '') {
       if (parent) this.applyToDirectory(parent, change);
       return;
     }
     rejectImpossibleName(change.name);
-    if (parent && isPredicted({ parent, name: change.name })) return;
     const entry = parent?.directory?.entries.get(change.name);
+    if (entry?.pending) return this.applyToBase(entry, change);
     const before = entry?.node;
     const isEcho = this.isEcho(entry, change, isWriting);
     if (parent?.directory && !isEcho && change.state !== 'unknown')
@@ -37,8 +37,9 @@ export class Notices {
     const written = change.state === 'unknown' ? before : node;
     if (!change.modified || !written || !isRegular(written.attr.mode)) return;
     const isKnown = written.content ? written.isContentWritten : this.trust.areBlocksCurrent(written);
-    // A write by anybody else would have replaced the mtime that this mount has set.
-    const isOwnWrite = written.pendingStep !== 0 || (isEcho && isKnown && written.shown?.times);
+    // A write by anybody else would have replaced the mtime that this mount has set, unless times are whole seconds.
+    const hasOwnMtime = written.shown?.times && written.attr.ctime.nanoseconds !== 0;
+    const isOwnWrite = written.pending !== undefined || (isEcho && isKnown && hasOwnMtime);
     if (!isOwnWrite) this.contents.drop(written, 'tell-kernel');
   }
 
@@ -54,28 +55,37 @@ export class Notices {
   }
 
   /** Whether it may be no more than the news of what this mount has done. */
-  private isEcho(entry: Entry | undefined, { attr }: Change, isWriting: (node: Node) => boolean): boolean {
+  private isEcho(
+    entry: Entry | undefined,
+    { attr }: NameUpdate,
+    isWriting: (node: Node) => boolean,
+  ): boolean {
     const node = entry?.node;
     if (!node || !attr) return entry !== undefined && !node && !attr && this.trust.isNameChangedHere(entry);
     if (node.attr.ino !== attr.ino) return false;
-    if (node.pendingStep !== 0 || sameVersion(node.attr, attr)) return true;
+    if (node.pending || sameVersion(node.attr, attr)) return true;
     return isWriting(node) && !this.trust.isWrittenByOthers(node);
   }
 
-  private onForeignChange(dir: Node, before: Node | undefined, { attr, modified }: Change): void {
+  private onForeignChange(dir: Node, before: Node | undefined, { attr, modified }: NameUpdate): void {
     this.trust.markBusy(dir);
     if (before && before.attr.ino === attr?.ino) {
       if (modified) this.trust.onWrittenByOthers(before);
       return;
     }
     // The directory's own times must show it.
-    if (dir.pendingStep !== 0) dir.isMispredicted = true;
+    if (dir.pending) dir.pending.isMispredicted = true;
     if (!dir.shown?.times) return;
     dir.shown.times = undefined;
     this.trust.dropKernelAttributes(dir);
   }
 
-  private applyToDirectory(dir: Node, { attr }: Change): void {
+  /** Programs go on seeing what this mount has done to the name. */
+  private applyToBase(entry: Entry, { state, attr }: NameUpdate): void {
+    if (state !== 'unknown') this.tree.setBase(entry, attr && this.tree.recordFile(attr, 'tell-kernel'));
+  }
+
+  private applyToDirectory(dir: Node, { attr }: NameUpdate): void {
     if (attr) this.tree.recordAttributes(dir, attr, 'tell-kernel');
     else this.inodes.invalidate(dir);
     this.tree.invalidateSpellings(dir);
@@ -89,14 +99,14 @@ export class Notices {
     if (entry.node) entry.node.ownVersion = undefined;
   }
 
-  private applyToFile({ attr }: Change): Node | undefined {
+  private applyToFile({ attr }: NameUpdate): Node | undefined {
     const node = attr && this.tree.find(attr.ino);
     if (!node || node.attr.generation !== attr.generation) return undefined;
     this.tree.recordAttributes(node, attr, 'tell-kernel');
     return node;
   }
 
-  private applyToName(parent: Node, { name, state, attr }: Change): Node | undefined {
+  private applyToName(parent: Node, { name, state, attr }: NameUpdate): Node | undefined {
     const { tree, trust } = this;
     const directory = directoryOf(parent);
     const entry = directory.entries.get(name);

@@ -130,36 +130,18 @@ export class Tree {
     this.inodes.update(node, attr, view, sentAt);
   }
 
-  /** The name leads to `node`, or to nothing. That holds for as long as its directory is watched. */
-  setEntry({ parent, name }: Place, node: Node | undefined, view: KernelView): Entry {
-    const directory = directoryOf(parent);
-    let entry = directory.entries.get(name);
-    if (!entry) {
-      entry = new Entry(parent, name, directory.undescribed?.get(name)?.position ?? ++directory.lastPosition);
-      directory.entries.set(name, entry);
-    }
-    this.trust.renewName(entry);
-    entry.heardAt = ++this.sequence;
-    entry.unlisted = entry.isInDoubt = false;
-    directory.undescribed?.delete(name);
-    directory.packed?.delete(name);
-    if (entry.node === node) {
-      // Of a file's names, the one confirmed last is the likeliest to lead to it.
-      if (node && node.entries.length > 1)
-        node.entries = [...node.entries.filter((other) => other !== entry), entry];
-      return entry;
-    }
-    if (view === 'tell-kernel') this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
-    entry.isOwn = false;
-    const previous = this.unlink(entry);
-    if (node) this.link(entry, node);
-    if (previous) this.collect(previous);
+  /** The name leads to `node` on the server, or to nothing. That holds for as long as its directory is watched. */
+  setEntry(place: Place, node: Node | undefined, view: KernelView): Entry {
+    const entry = this.renewEntry(place);
+    if (entry.pending) this.setBase(entry, node);
+    else this.show(entry, node, view);
     return entry;
   }
 
-  /** As `setEntry`, after a change by this mount, of which the kernel knows. */
-  setOwnEntry(place: Place, node: Node | undefined): Entry {
-    const entry = this.setEntry(place, node, 'kernel-knows');
+  /** After a change by this mount, of which the kernel knows. A journalled one has a `number`, and goes on top. */
+  setOwnEntry(place: Place, node: Node | undefined, number?: number): Entry {
+    const entry =
+      number === undefined ? this.setEntry(place, node, 'kernel-knows') : this.cover(place, node, number);
     entry.isOwn = true;
     onChangedHere(place.parent);
     if (node) {
@@ -170,6 +152,27 @@ export class Tree {
     this.trust.onNameChangedHere(entry);
     this.onGrown(place.parent, entry);
     return entry;
+  }
+
+  /** For an entry with effects. Its base stays in memory, in case they come to nothing. */
+  setBase(entry: Entry, node: Node | undefined): void {
+    const { pending } = entry;
+    const previous = pending?.base;
+    if (!pending || previous === node) return;
+    pending.base = node;
+    if (node) node.coveredNames = [...(node.coveredNames ?? []), entry];
+    if (!previous) return;
+    const others = previous.coveredNames?.filter((other) => other !== entry);
+    previous.coveredNames = others?.length ? others : undefined;
+    this.collect(previous);
+  }
+
+  /** The entry's last effect has gone, so its base shows. */
+  uncover(entry: Entry): void {
+    this.show(entry, entry.pending?.base, 'tell-kernel');
+    this.setBase(entry, undefined);
+    entry.pending = undefined;
+    entry.heardAt = ++this.sequence;
   }
 
   /** As `setEntry`, for a name that is spelled as a program spelled it, and perhaps not as it is stored. */
@@ -226,13 +229,8 @@ export class Tree {
   collect(top: Node): void {
     const nodes = [top];
     for (let node; (node = nodes.pop());) {
-      if (
-        node.kernelReferences > 0 ||
-        node.entries.length > 0 ||
-        node.openCount > 0 ||
-        node.pendingStep !== 0
-      )
-        continue;
+      const isInOverlay = node.pending !== undefined || node.coveredNames !== undefined;
+      if (node.kernelReferences > 0 || node.entries.length > 0 || node.openCount > 0 || isInOverlay) continue;
       this.retire(node);
       this.budget.release(node);
       node.forgetData();
@@ -249,7 +247,7 @@ export class Tree {
   /** Names that the kernel holds stay until it forgets them, which dropping them there brings about. */
   evict(dir: Node): void {
     const directory = directoryOf(dir);
-    if (isInUse(directory) || dir.pendingStep !== 0) return;
+    if (isInUse(directory) || dir.pending) return;
     this.trust.expireListing(directory);
     directory.packed = undefined;
     for (const entry of directory.entries.values()) this.evictEntry(entry);
@@ -274,9 +272,50 @@ export class Tree {
     this.budget.charge(dir);
   }
 
+  private renewEntry({ parent, name }: Place): Entry {
+    const directory = directoryOf(parent);
+    let entry = directory.entries.get(name);
+    if (!entry) {
+      entry = new Entry(parent, name, directory.undescribed?.get(name)?.position ?? ++directory.lastPosition);
+      directory.entries.set(name, entry);
+    }
+    this.trust.renewName(entry);
+    entry.heardAt = ++this.sequence;
+    entry.unlisted = entry.isInDoubt = false;
+    directory.undescribed?.delete(name);
+    directory.packed?.delete(name);
+    return entry;
+  }
+
+  private cover(place: Place, node: Node | undefined, number: number): Entry {
+    const entry = this.renewEntry(place);
+    if (!entry.pending) {
+      entry.pending = { base: undefined, effects: [], isInDoubt: false };
+      this.setBase(entry, entry.node);
+    }
+    entry.pending.effects.push({ number, node });
+    this.show(entry, node, 'kernel-knows');
+    return entry;
+  }
+
+  /** Sets what programs find under the name. */
+  private show(entry: Entry, node: Node | undefined, view: KernelView): void {
+    if (entry.node === node) {
+      // Of a file's names, the one confirmed last is the likeliest to lead to it.
+      if (node && node.entries.length > 1)
+        node.entries = [...node.entries.filter((other) => other !== entry), entry];
+      return;
+    }
+    if (view === 'tell-kernel') this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
+    entry.isOwn = false;
+    const previous = this.unlink(entry);
+    if (node) this.link(entry, node);
+    if (previous) this.collect(previous);
+  }
+
   /** Returns the node that has lost the name. */
   private takeOut(entry: Entry): Node | undefined {
-    if (entry.pendingStep !== 0) return undefined;
+    if (entry.pending) return undefined;
     // A reply may be about to hand it to the kernel, and no notice would find it there.
     this.trust.expireName(entry);
     this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
@@ -286,7 +325,7 @@ export class Tree {
 
   private evictEntry(entry: Entry): void {
     const child = entry.node;
-    if (child?.pendingStep) return;
+    if (child?.pending) return;
     if (!child || child.kernelReferences === 0) this.remove(entry);
     else if (!child.directory && child.openCount === 0) this.trust.forceKernelToDropName(entry, 'detach');
   }

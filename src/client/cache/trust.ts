@@ -76,7 +76,7 @@ export class Trust {
   // Attributes: `freshUntil` here, and `kernelUntil` in the kernel.
 
   hasFreshAttributes(node: Node): boolean {
-    if (node.pendingStep !== 0) return true;
+    if (node.pending) return true;
     return node.freshUntil > this.clock.now() || (this.isOffline && node.attr.ino !== 0n);
   }
 
@@ -154,7 +154,7 @@ export class Trust {
 
   isComplete(dir: Node): boolean {
     const { completeUntil, hadAllNames } = directoryOf(dir);
-    return completeUntil > this.clock.now() || (hadAllNames && (dir.makingStep !== 0 || this.isOffline));
+    return completeUntil > this.clock.now() || (hadAllNames && (dir.isUnmade || this.isOffline));
   }
 
   /** Whether its entries are all of its names, as they were last heard of. */
@@ -250,8 +250,8 @@ export class Trust {
   isFreshName(entry: Entry): boolean {
     return (
       entry.freshUntil > this.clock.now() ||
-      entry.pendingStep !== 0 ||
-      entry.parent.makingStep !== 0 ||
+      entry.pending !== undefined ||
+      entry.parent.isUnmade ||
       this.isOffline
     );
   }
@@ -261,7 +261,7 @@ export class Trust {
     const { entries, undescribed } = directoryOf(dir);
     const entry = entries.get(name);
     if (entry?.node || undescribed?.has(name)) return false;
-    return entry ? entry.freshUntil > 0 || entry.pendingStep !== 0 : this.isComplete(dir);
+    return entry ? entry.freshUntil > 0 || entry.pending !== undefined : this.isComplete(dir);
   }
 
   isFreshlyAbsent({ parent, name }: Place): boolean {
@@ -436,10 +436,7 @@ export class Trust {
 
   isDataTooOld(node: Node): boolean {
     return (
-      node.dataUntil !== undefined &&
-      node.dataUntil <= this.clock.now() &&
-      node.pendingStep === 0 &&
-      !this.isOffline
+      node.dataUntil !== undefined && node.dataUntil <= this.clock.now() && !node.pending && !this.isOffline
     );
   }
 
@@ -473,7 +470,7 @@ export class Trust {
     node.dataUntil = Math.min(node.dataUntil ?? Infinity, until);
   }
 
-  /** For a step, which the server does only if nobody else has written. `blocksVersion` is of that data. */
+  /** For a journalled write, which the server makes only if nobody else has written. `blocksVersion` is of that data. */
   onBlocksPredicted(node: Node): void {
     this.onContentWritten(node);
     node.blocksVersion = node.dataVersion;

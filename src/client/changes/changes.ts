@@ -1,5 +1,6 @@
-// This folder owns every change to the server's files. It makes the request, sends it through sender.ts,
-// and gives the reply to the cache.
+// This folder owns every change to the server's files. A call becomes a record in name-changes.ts,
+// attribute-changes.ts or writer.ts. gateway.ts decides when the call returns, queue.ts sends the record, and its
+// outcome goes to the cache. This file puts the parts together.
 //
 // The trade-off: a change waits for the server, so its result is exact and costs a round trip. Only
 // writes, and some changes to a file that is still being written, return sooner and report errors late.
@@ -11,15 +12,17 @@ import type { Owner } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
 import type { State } from '../journal/journal';
 import type { Remote } from '../remote/remote';
-import { Window } from '../remote/window';
 import { AttributeChanges } from './attribute-changes';
 import { Farewell } from './farewell';
+import { Gateway } from './gateway';
 import { KnownSuccesses } from './known-successes';
 import { NameChanges } from './name-changes';
-import { PendingWrites } from './pending-writes';
+import { Progress } from './progress';
+import { Queue } from './queue';
 import { Sender } from './sender';
-import { Turns } from './turns';
+import { WaitingChanges } from './waiting-changes';
 import type { Backlog } from './write-back/backlog';
+import type { Route } from './write-back/courier';
 import { type Origin, Recovery, rootOf } from './write-back/recovery';
 import { Refusals } from './write-back/refusals';
 import { WriteBack, noJournal } from './write-back/write-back';
@@ -47,7 +50,8 @@ export class Changes {
   readonly names: NameChanges;
   readonly attributes: AttributeChanges;
   readonly data: Writer;
-  readonly turns: Turns;
+  readonly gateway: Gateway;
+  private readonly route: Route;
   private readonly sender: Sender;
   private recovery: Recovery | undefined;
   private farewell: Farewell | undefined;
@@ -59,30 +63,38 @@ export class Changes {
 
   constructor(
     private readonly cache: Cache,
-    private readonly remote: Remote,
-    private readonly clock: Clock,
-    private readonly log: Log,
+    remote: Remote,
+    clock: Clock,
+    log: Log,
   ) {
     const sender = new Sender(remote);
+    const queue = new Queue(sender, remote.link, clock);
+    const progress = new Progress(remote, clock);
+    const waiting = new WaitingChanges(cache, remote, queue, progress, clock);
+    const gateway = new Gateway(remote, sender, queue, waiting);
     const successes = new KnownSuccesses();
-    const writes = new PendingWrites();
-    const turns = new Turns(sender, writes);
+    this.route = { remote, sender, queue, progress, clock, log };
     this.sender = sender;
-    this.turns = turns;
-    this.data = new Writer(cache, remote, sender, turns, writes, new Window(remote.link, clock), log);
-    this.names = new NameChanges(cache, remote, sender, turns, this.data, successes);
-    this.attributes = new AttributeChanges(cache, remote, sender, turns, this.data, successes);
+    this.gateway = gateway;
+    this.data = new Writer(cache, remote, gateway, queue.window, log);
+    this.names = new NameChanges(cache, remote, gateway, this.data, successes);
+    this.attributes = new AttributeChanges(cache, remote, gateway, this.data, successes);
+    remote.ahead = {
+      sendAcknowledged: () => queue.sendAcknowledged(),
+      untilAnswered: (number) => gateway.writeBack?.untilAnswered(number),
+      otherPathsOf: (path) => waiting.otherPathsOf(path),
+    };
   }
 
   /** Delivers what earlier mounts have left in `state`, and then starts a journal if `writesBack`. */
   async startWith({ state, origin, client, files, writesBack, onDelay }: Start): Promise<void> {
-    const { cache, remote, sender, clock, log, turns } = this;
-    const route = { sender, link: remote.link, window: new Window(remote.link, clock), clock, log };
+    const { cache, route, gateway } = this;
+    const { remote, sender, clock, log } = route;
     const refusals = new Refusals(state, clock, log);
-    turns.refusals = refusals;
-    this.recovery = new Recovery(remote, route, refusals, onDelay);
+    gateway.refusals = refusals;
+    this.recovery = new Recovery(route, refusals, onDelay);
     if (await this.recovery.run(state, origin)) cache.notices.invalidateEverything();
-    if (!writesBack && refusals.count === 0) turns.refusals = undefined;
+    if (!writesBack && refusals.count === 0) gateway.refusals = undefined;
     this.farewell = files === undefined ? undefined : new Farewell(state, client, files, remote, sender);
     await this.farewell?.beginIfWritable();
     if (!writesBack) return;
@@ -91,10 +103,9 @@ export class Changes {
       const journal = state.startJournal(newIdOf(client), { ...origin, root });
       this.lacksJournal = !journal;
       if (!journal) return;
-      const writeBack = new WriteBack(cache, remote, route, refusals, journal);
-      turns.writeBack = writeBack;
-      remote.untilAnswered = (step) => writeBack.untilAnswered(step);
-      const ready = Promise.all([writeBack.server.start(), writeBack.reservation.makeIfDue()]);
+      const writeBack = new WriteBack(cache, route, gateway.waiting, refusals, journal);
+      gateway.writeBack = writeBack;
+      const ready = Promise.all([writeBack.server.start(), writeBack.courier.reserveIfDue()]);
       writeBack.onNewSession(this.account, undefined);
       await ready;
     };
@@ -111,19 +122,19 @@ export class Changes {
   /** Removes what this client no longer needs, at both ends. The server's part ends at `deadline`. */
   async end(deadline: Promise<unknown>): Promise<void> {
     this.journalRetry?.close();
-    await this.turns.refusals?.whenRescued;
-    if ((await this.turns.writeBack?.end(deadline)) !== false) this.farewell?.end();
+    await this.gateway.refusals?.whenRescued;
+    if ((await this.gateway.writeBack?.end(deadline)) !== false) this.farewell?.end();
   }
 
   /** Before the mount is made, it is that of an earlier mount. */
   get backlog(): Backlog | undefined {
-    return this.turns.writeBack?.backlog ?? this.recovery?.backlog;
+    return this.gateway.writeBack?.backlog ?? this.recovery?.backlog;
   }
 
   /** Why changes wait for the server in spite of `writeBack`, with the cure. */
   get writeBackProblem(): string | null {
     if (this.lacksJournal) return noJournal('ENOSPC');
-    return this.turns.writeBack?.problem ?? this.recovery?.problem ?? null;
+    return this.gateway.writeBack?.problem ?? this.recovery?.problem ?? null;
   }
 
   /** `account` is the one that the server accesses files as. `otherFiles` is set if it exports another directory now. */
@@ -131,17 +142,18 @@ export class Changes {
     this.account = account;
     if (otherFiles !== undefined) this.otherFiles = otherFiles;
     this.recovery?.onNewSession(otherFiles !== undefined);
-    this.turns.writeBack?.onNewSession(account, otherFiles);
+    this.gateway.writeBack?.onNewSession(account, otherFiles);
+    this.route.queue.onNewSession();
   }
 
   /** A program is at work in the directory, and may change it next. */
   onUsed(dir: Node): void {
-    this.turns.writeBack?.server.onUsed(dir);
+    this.gateway.writeBack?.server.onUsed(dir);
   }
 
   /** Whether a change to the file has left, and is unanswered. */
   isUnderWay(node: Node): boolean {
-    return this.data.isWriting(node) || this.sender.isChangingItself(node);
+    return this.gateway.waiting.isChangingItself(node);
   }
 
   get readWrite(): boolean {
@@ -154,7 +166,7 @@ export class Changes {
     // Write bits appear or vanish.
     this.cache.kernel.dropAllAttributes();
     void this.farewell?.beginIfWritable();
-    void this.turns.writeBack?.reservation.makeIfDue();
+    void this.gateway.writeBack?.courier.reserveIfDue();
   }
 
   /** For calls that must fail with EROFS before anything else is tried. */

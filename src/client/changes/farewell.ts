@@ -1,4 +1,4 @@
-// Has the server remove the receipts and ledgers of clients that were killed, and could not do so themselves.
+// Has the server remove the ledgers of clients that were killed, and could not do so themselves.
 import { Feature } from '../../protocol/features';
 import type { Registration, State } from '../journal/journal';
 import type { Remote } from '../remote/remote';
@@ -25,11 +25,7 @@ export class Farewell {
     this.hasBegun = true;
     this.registration = state.register(this.client, files);
     const forget = (dead: Registration): Promise<void> =>
-      sender.send(
-        'forgetClient',
-        () => ({ client: dead.client }),
-        () => dead.end(),
-      );
+      sender.forgetClient(dead.client).then(() => dead.end());
     // After a failure, the next mount tries again.
     await Promise.allSettled(state.findDeadClients(files).map(forget));
   }

@@ -1,14 +1,19 @@
-// Making, moving and removing names. Unless write-back takes it, each waits for the server, whose reply
-// brings the cache up to date.
+// Making, moving and removing names.
 import { FsError } from '../../protocol/errors';
-import { looksLikeLock } from '../../protocol/steps';
-import { OpenFlag, type Owner, isRegular } from '../../protocol/structs';
-import { type Cache, type Made, type Node, type Place, lastKnownAt } from '../cache/cache';
+import { type Attr, OpenFlag, type Owner, isRegular } from '../../protocol/structs';
+import {
+  type Cache,
+  type LocalChangeOf,
+  type Made,
+  type Node,
+  type Place,
+  lastKnownAt,
+} from '../cache/cache';
 import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
+import type { Gateway } from './gateway';
 import type { KnownSuccesses } from './known-successes';
-import type { Sender } from './sender';
-import type { Turns } from './turns';
+import type { Answer } from './waiting-changes';
 import type { Writer } from './writer';
 
 export interface Creation {
@@ -18,158 +23,111 @@ export interface Creation {
   owner: Owner | undefined;
 }
 
-const filesAt = (...places: Place[]): Node[] => places.flatMap((place) => lastKnownAt(place) ?? []);
+/** The server lacks a description only if a change was repeated after a kill, and its result has gone since. */
+function known(attr: Attr | undefined): Attr {
+  if (!attr) throw new FsError('EIO');
+  return attr;
+}
 
 export class NameChanges {
   constructor(
     private readonly cache: Cache,
     private readonly remote: Remote,
-    private readonly sender: Sender,
-    private readonly turns: Turns,
+    private readonly gateway: Gateway,
     private readonly writer: Writer,
     private readonly successes: KnownSuccesses,
   ) {}
 
   /** `flags` may have `exclusive` where the program's own, `isExclusive`, did not. */
-  create(
-    place: Place,
+  async create(
+    at: Place,
     flags: number,
     creation: Creation,
     isExclusive: boolean,
   ): Promise<Made & { file: OpenFile }> {
-    return this.turns.overwriting(
-      [place],
-      [],
-      (early) => early.create(place, flags, creation, isExclusive),
-      () => this.createOnServer(place, flags, creation),
-    );
-  }
-
-  mkdir(place: Place, creation: Creation): Promise<Made> {
-    const onServer = (): Promise<Made> =>
-      this.sender.send(
-        'mkdir',
-        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, ...creation }),
-        (reply, sentAt) => {
-          const made = this.cache.names.recordMadeDirectory(place, reply, sentAt);
-          this.successes.onDirectoryMade(made.node, place.parent);
-          return made;
-        },
-      );
-    return this.turns.early?.mkdir(place, creation) ?? this.turns.inTurn([], onServer);
-  }
-
-  mknod(place: Place, rdev: number, creation: Creation): Promise<Made> {
-    return this.turns.inTurn([], () =>
-      this.sender.send(
-        'mknod',
-        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, rdev, ...creation }),
-        (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
-      ),
-    );
-  }
-
-  symlink(place: Place, link: string, owner: Owner | undefined): Promise<Made> {
-    const onServer = (): Promise<Made> =>
-      this.sender.send(
-        'symlink',
-        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, link, owner }),
-        (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
-      );
-    return this.turns.early?.symlink(place, link, owner) ?? this.turns.inTurn([], onServer);
-  }
-
-  async link(place: Place, node: Node): Promise<Made> {
-    const onServer = (): Promise<Made> => {
-      this.checkComplete(node);
-      return this.sender.send(
-        'link',
-        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, target: targetOf(node) }),
-        (reply, sentAt) => this.cache.names.recordMade(place, reply, sentAt),
-      );
+    const change = { kind: 'create', at, ...creation, time: undefined, flags, handle: 0 } as const;
+    const opened = (made: Made, handle = 0): Made & { file: OpenFile } => {
+      const file = this.remote.files.add(made.node, flags, handle);
+      file.isNew = file.writable && made.node.attr.size === 0;
+      return { ...made, file };
     };
-    this.checkComplete(node);
-    return this.turns.early?.link(place, node) ?? this.turns.inTurn([node], onServer);
-  }
-
-  remove(operation: 'unlink' | 'rmdir', place: Place): Promise<void> {
-    const onServer = (): Promise<void> =>
-      this.keepingOpenFilesAt(place, () =>
-        this.sender.send(
-          operation,
-          (targetOf) => ({ dir: targetOf(place.parent), name: place.name }),
-          (reply, sentAt) => this.cache.names.recordRemoval(place, reply, sentAt),
-        ),
-      );
-    return this.turns.overwriting(
-      [place],
-      filesAt(place),
-      (early) => early.remove(operation, place),
-      onServer,
-    );
-  }
-
-  async rename(from: Place, to: Place, flags: number): Promise<void> {
-    const moved = lastKnownAt(from);
-    const onServer = (): Promise<void> => {
-      this.checkComplete(moved);
-      return this.keepingOpenFilesAt(to, () =>
-        this.sender.send(
-          'rename',
-          (targetOf) => ({
-            dir: targetOf(from.parent),
-            name: from.name,
-            newDir: targetOf(to.parent),
-            newName: to.name,
-            flags,
-          }),
-          (reply, sentAt) => this.cache.names.recordRename(from, to, flags, reply, sentAt),
-        ),
-      );
+    const onAnswer = (answer: Answer, handle: number): Made & { file: OpenFile } => {
+      const attr = known(answer.file);
+      if (!isRegular(attr.mode)) throw new FsError('EIO');
+      const isUnnamed = flags & OpenFlag.unnamed;
+      const made = isUnnamed
+        ? this.cache.names.recordMadeUnnamed(attr, answer.sentAt)
+        : this.record(at, answer);
+      const result = opened(made, handle);
+      if (result.file.isNew) this.writer.onEmptied(made.node);
+      return result;
     };
-    this.checkComplete(moved);
-    return this.turns.overwriting(
-      [from, to],
-      filesAt(from, to),
-      (early) => early.rename(from, to, flags),
-      onServer,
+    return this.gateway.accept(change, opened, isExclusive) ?? this.gateway.wait(change, onAnswer);
+  }
+
+  mkdir(at: Place, creation: Creation): Promise<Made> {
+    return this.make({ kind: 'mkdir', at, ...creation, time: undefined }, (made, { isEmpty, sentAt }) => {
+      this.cache.names.recordNewDirectory(made.node, isEmpty, sentAt);
+      this.successes.onDirectoryMade(made.node, at.parent);
+    });
+  }
+
+  mknod(at: Place, rdev: number, creation: Creation): Promise<Made> {
+    return this.make({ kind: 'mknod', at, ...creation, time: undefined, rdev });
+  }
+
+  symlink(at: Place, link: string, owner: Owner | undefined): Promise<Made> {
+    return this.make({ kind: 'symlink', at, owner, time: undefined, link });
+  }
+
+  link(at: Place, node: Node): Promise<Made> {
+    return this.make({ kind: 'link', file: { node }, at });
+  }
+
+  remove(kind: 'unlink' | 'rmdir', at: Place): Promise<void> {
+    return this.takeName({ kind, at }, at, ({ file, dir, sentAt }) =>
+      this.cache.names.recordRemoval(at, file, known(dir), sentAt),
     );
   }
 
-  private createOnServer(
-    place: Place,
-    flags: number,
-    creation: Creation,
-  ): Promise<Made & { file: OpenFile }> {
-    const { names } = this.cache;
-    if (looksLikeLock(place.name)) this.turns.writeBack?.fallout.checkMayPublish();
-    return this.remote.withNewHandle((handle) =>
-      this.sender.send(
-        'create',
-        (targetOf) => ({ dir: targetOf(place.parent), name: place.name, handle, flags, ...creation }),
-        (reply, sentAt) => {
-          if (!isRegular(reply.attr.mode)) throw new FsError('EIO');
-          const made =
-            flags & OpenFlag.unnamed
-              ? names.recordMadeUnnamed(reply.attr, sentAt)
-              : names.recordMade(place, reply, sentAt);
-          const file = this.remote.files.add(made.node, flags, handle);
-          file.isNew = file.writable && reply.attr.size === 0;
-          if (file.isNew) this.writer.onEmptied(made.node);
-          return { ...made, file };
-        },
-      ),
+  rename(at: Place, to: Place, flags: number): Promise<void> {
+    return this.takeName(
+      { kind: 'rename', at, to, flags },
+      to,
+      ({ file, dir, newDir, displaced, sentAt }) => {
+        const described = { file: known(file), dir: known(dir), newDir: known(newDir), displaced };
+        this.cache.names.recordRename(at, to, flags, described, sentAt);
+      },
     );
   }
 
-  private checkComplete(node: Node | undefined): void {
-    if (node) this.turns.writeBack?.fallout.checkComplete(node);
+  private async make(
+    change: LocalChangeOf<'mkdir' | 'mknod' | 'symlink' | 'link'>,
+    onMade?: (made: Made, answer: Answer) => void,
+  ): Promise<Made> {
+    const onAnswer = (answer: Answer): Made => {
+      const made = this.record(change.at, answer);
+      onMade?.(made, answer);
+      return made;
+    };
+    return this.gateway.accept(change, (made) => made) ?? this.gateway.wait(change, onAnswer);
   }
 
-  /** The name is about to go, and may be the only way to open the file on the server. */
-  private keepingOpenFilesAt(place: Place, change: () => Promise<void>): Promise<void> {
-    const node = lastKnownAt(place);
+  private record(at: Place, { file, dir, sentAt }: Answer): Made {
+    return this.cache.names.recordMade(at, known(file), known(dir), sentAt);
+  }
+
+  /** The file at `lost` is about to lose that name, which may be the only way to open it on the server. */
+  private async takeName(
+    change: LocalChangeOf<'unlink' | 'rmdir' | 'rename'>,
+    lost: Place,
+    record: (answer: Answer) => void,
+  ): Promise<void> {
+    const accepted = this.gateway.accept(change, () => undefined);
+    if (accepted) return accepted;
+    const node = lastKnownAt(lost);
     const heldBack = node && this.remote.ensureHandlesOf(node);
-    return heldBack?.then(change) ?? change();
+    if (heldBack) await heldBack;
+    return this.gateway.wait(change, record);
   }
 }

@@ -6,15 +6,17 @@ import { copyOf, giveBack } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
-import { type Attr, AttrFlag, OpenFlag, WriteFlag } from '../../protocol/structs';
-import type { Cache, Node } from '../cache/cache';
+import { AttrFlag, OpenFlag } from '../../protocol/structs';
+import type { Cache, LocalChangeOf, Node } from '../cache/cache';
+import { Unreachable } from '../errors';
 import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
 import type { Window } from '../remote/window';
-import type { PendingWrites } from './pending-writes';
-import type { Sender } from './sender';
-import type { Turns } from './turns';
+import type { Gateway } from './gateway';
+import { PendingWrites } from './pending-writes';
+import type { Answer } from './waiting-changes';
 
+const JOURNALLED_PIECE_BYTES = LIMITS.readBytes / 2;
 const EXECUTE_BITS = 0o111;
 
 export interface WriteOptions {
@@ -26,6 +28,7 @@ export interface WriteOptions {
 export class Writer {
   /** Open files that hold data which the server has not synced, with the number of their last write. */
   private readonly unsynced = new Map<Node, number>();
+  private readonly pending = new PendingWrites();
   private readonly toldOfLoss = new WeakSet<OpenFile>();
   private writes = 0;
   private pauses = 0;
@@ -33,9 +36,7 @@ export class Writer {
   constructor(
     private readonly cache: Cache,
     private readonly remote: Remote,
-    private readonly sender: Sender,
-    private readonly turns: Turns,
-    private readonly pending: PendingWrites,
+    private readonly gateway: Gateway,
     private readonly window: Window,
     private readonly log: Log,
   ) {}
@@ -54,70 +55,68 @@ export class Writer {
   }
 
   /** For any open that may write or truncate. */
-  open(node: Node, flags: number): Promise<OpenFile> {
-    return this.turns.overwriting(
-      node.entries,
-      [node],
-      (early) => early.open(node, flags),
-      () => this.openOnServer(node, flags),
-    );
+  async open(node: Node, flags: number): Promise<OpenFile> {
+    const { gateway, remote } = this;
+    const change = { kind: 'open', file: { node }, time: undefined, flags, handle: 0 } as const;
+    const truncates = (flags & OpenFlag.truncate) !== 0;
+    const accepted = gateway.accept(change, () => remote.files.add(node, flags, 0));
+    if (accepted) return accepted;
+    if (truncates) this.onDataChanged(node);
+    return gateway.wait(change, ({ file: attr }, handle) => {
+      const file = remote.files.add(node, flags, handle);
+      if (truncates) this.onDataChanged(node);
+      this.cache.recordOwnChange(node, attr, truncates ? 'kernel-knows' : 'tell-kernel');
+      if (truncates) this.onEmptied(node);
+      return file;
+    });
   }
 
   /** `data` is copied before this returns its promise. */
   async write(file: OpenFile, offset: number, data: Buffer, options: WriteOptions): Promise<void> {
-    const { turns } = this;
-    const { node } = file;
-    this.sender.checkWritable();
+    const { append, fromMapping } = options;
+    this.gateway.checkWritable();
     if (file.failure) throw file.failure;
     if (offset + data.length >= Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
-    if (file.lostWrite && !options.fromMapping && !this.toldOfLoss.has(file)) {
+    if (file.lostWrite && !fromMapping && !this.toldOfLoss.has(file)) {
       this.toldOfLoss.add(file);
       throw file.lostWrite;
     }
-    const accepted = file.lostWrite ? undefined : this.writeEarly(file, offset, data, options.append);
+    const accepted = file.lostWrite ? undefined : this.writeEarly(file, offset, data, append);
     if (accepted) return accepted;
-    if (!options.fromMapping) this.sender.checkOnline();
-    const kept = turns.hasBacklog ? Buffer.from(data) : data;
-    const waits = options.fromMapping || turns.writeBack?.isNearlyFull(node, data.length) === true;
-    return turns.inTurn([node], () => this.send(file, offset, kept, options.append, waits));
+    if (!fromMapping && this.remote.link.isOffline) throw new Unreachable();
+    const waits = fromMapping || this.gateway.writeBack?.isNearlyFull(file.node, data.length) === true;
+    if (file.handle !== 0) return this.send(file, offset, data, append, waits);
+    const kept = Buffer.from(data);
+    await this.remote.ensureHandle(file);
+    return this.send(file, offset, kept, append, true);
   }
 
-  allocate(file: OpenFile, offset: number, length: number, flags: number): Promise<void> {
-    return this.turns.inTurn([file.node], () =>
-      this.sender.sendOnFile(
-        file,
-        'allocate',
-        (handle) => ({ handle, flags, offset, length }),
-        ({ attr }) => this.recordServerSideChange(file.node, attr),
-      ),
-    );
+  async allocate(file: OpenFile, offset: number, length: number, flags: number): Promise<void> {
+    await this.remote.ensureHandle(file);
+    const change = { kind: 'allocate', file, time: undefined, offset, length, flags } as const;
+    await this.gateway.wait(change, (answer) => this.recordServerSideChange(file.node, answer));
   }
 
   /** Returns how many bytes it copied. */
   async copy(
-    from: OpenFile,
-    fromOffset: number,
-    to: OpenFile,
+    source: OpenFile,
+    sourceOffset: number,
+    file: OpenFile,
     offset: number,
     wanted: number,
   ): Promise<number> {
+    const { gateway, remote } = this;
     const length = Math.min(wanted, LIMITS.copyBytes);
-    const source =
-      this.turns.early && !from.failure ? this.cache.contents.toOpen(from.node, false) : undefined;
-    const part = source && Buffer.from(source.subarray(fromOffset, fromOffset + length));
-    const accepted = part && this.writeEarly(to, offset, part, false);
+    const isCached = gateway.writeBack && !source.failure && !this.isWriting(source.node);
+    const content = isCached ? this.cache.contents.toOpen(source.node, false) : undefined;
+    const part = content && Buffer.from(content.subarray(sourceOffset, sourceOffset + length));
+    const accepted = part && this.writeEarly(file, offset, part, false);
     if (accepted) return accepted.then(() => part.length);
-    return this.turns.inTurn([to.node], async () => {
-      await this.remote.ensureHandle(from);
-      return this.sender.sendOnFile(
-        to,
-        'copy',
-        (handle) => ({ from: from.handle, fromOffset, handle, offset, length }),
-        ({ copied, attr }) => {
-          this.recordServerSideChange(to.node, attr);
-          return Math.min(copied, length);
-        },
-      );
+    await Promise.all([remote.ensureHandle(source), remote.ensureHandle(file)]);
+    const change = { kind: 'copy', file, time: undefined, offset, length, source, sourceOffset } as const;
+    return gateway.wait(change, (answer) => {
+      this.recordServerSideChange(file.node, answer);
+      return Math.min(answer.copied, length);
     });
   }
 
@@ -129,20 +128,24 @@ export class Writer {
 
   /** For a reply which says that this mount has made the file, or cut it to nothing. */
   onEmptied(node: Node): void {
-    this.turns.writeBack?.fallout.onStartingAfresh(node);
+    this.gateway.writeBack?.fallout.onStartingAfresh(node);
     if (node.attr.size === 0 && !this.isWriting(node)) this.cache.contents.recordEmptied(node);
   }
 
-  /** For another request that no program waits for. The descriptor reports its failure. */
-  countAsWrite(file: OpenFile, answered: Promise<void>): void {
-    this.track(file, 0, answered, false);
+  /** Sends it without waiting, so that the descriptor reports any failure. False if it has to wait after all. */
+  sendLikeWrite(file: OpenFile, change: LocalChangeOf<'setattr'>): boolean {
+    const { waiting } = this.gateway;
+    if (!waiting.mayAcknowledge || this.remote.link.isOffline) return false;
+    const record = ({ file: attr }: Answer): void => this.cache.recordOwnChange(file.node, attr);
+    this.track(file, 0, waiting.add({ ...change, file }, 'sent', record), false);
+    return true;
   }
 
   /** Resolves when the server has answered the writes made so far. */
   async drain(node: Node): Promise<void> {
     const pending = this.pending.of(node);
     if (!pending) return;
-    this.remote.link.flush();
+    this.gateway.flush();
     await pending.last;
   }
 
@@ -165,13 +168,13 @@ export class Writer {
   }
 
   sync(file: OpenFile, dataOnly: boolean): Promise<void> {
-    return this.turns.sync(() => this.syncOnServer(file, dataOnly));
+    return this.gateway.sync(() => this.syncOnServer(file, dataOnly));
   }
 
   syncDirectory(dir: Node, dataOnly: boolean): Promise<void> {
-    return this.turns.sync(async () => {
+    return this.gateway.sync(async () => {
       if (dir.attr.nlink > 0)
-        await this.sender.send(
+        await this.remote.call(
           'fsync',
           (targetOf) => ({ target: targetOf(dir), dataOnly }),
           () => undefined,
@@ -181,7 +184,7 @@ export class Writer {
 
   onFileClosed(node: Node): void {
     if (node.openCount === 0) this.unsynced.delete(node);
-    if (!this.remote.files.of(node).some((file) => file.writable)) this.turns.writeBack?.endHistoryOf(node);
+    this.gateway.writeBack?.onClosed(node);
   }
 
   /** The server's machine has restarted, and may have lost whatever it had not synced. */
@@ -193,59 +196,73 @@ export class Writer {
     }
   }
 
-  private openOnServer(node: Node, flags: number): Promise<OpenFile> {
-    const truncates = (flags & OpenFlag.truncate) !== 0;
-    if (truncates) this.onDataChanged(node);
-    return this.remote.withNewHandle((handle) =>
-      this.sender.send(
-        'open',
-        (targetOf) => ({ target: targetOf(node), handle, flags, readLength: 0, unless: undefined }),
-        ({ attr }) => {
-          const file = this.remote.files.add(node, flags, handle);
-          this.cache.recordOwnChange(node, attr, truncates ? 'kernel-knows' : 'tell-kernel');
-          if (truncates) this.onEmptied(node);
-          return file;
-        },
-      ),
-    );
-  }
-
+  /** A write that is only partly accepted is simply made again by its caller. An append must stay whole. */
   private writeEarly(
     file: OpenFile,
     offset: number,
     data: Buffer,
-    append: boolean,
+    isAppend: boolean,
   ): Promise<void> | undefined {
-    const accepted = this.turns.early?.write(file, offset, data, append);
-    if (!accepted || data.length === 0) return accepted;
-    this.markUnsynced(file.node);
-    this.cache.kernel.onWritten(file.node, offset + data.length);
-    return accepted;
+    const { node } = file;
+    const { writeBack } = this.gateway;
+    if (!writeBack) return undefined;
+    const pieceBytes = isAppend ? data.length : JOURNALLED_PIECE_BYTES;
+    for (let at = 0; at < data.length; at += pieceBytes) {
+      const piece = {
+        offset: isAppend ? node.attr.size : offset + at,
+        data: data.subarray(at, at + pieceBytes),
+      };
+      if (!this.gateway.journal({ kind: 'write', file, time: undefined, isAppend, ...piece }))
+        return undefined;
+    }
+    if (data.length > 0) this.onWritten(node, offset + data.length);
+    return writeBack.paced(undefined);
   }
 
   private async send(
     file: OpenFile,
     offset: number,
     data: Buffer,
-    append: boolean,
+    isAppend: boolean,
     mustWait: boolean,
   ): Promise<void> {
-    this.cache.contents.recordWrite(file.node, offset, data, append);
-    this.markUnsynced(file.node);
-    this.cache.kernel.onWritten(file.node, offset + data.length);
+    const { waiting } = this.gateway;
+    const { node } = file;
+    this.cache.contents.recordWrite(node, offset, data, isAppend);
+    this.onWritten(node, offset + data.length);
 
-    const waits = mustWait || file.paused || file.handle === 0 || file.lostWrite !== undefined;
-    // Small pieces keep a slow link busy and let other calls in between. An append must stay whole.
-    const pieceBytes = append
+    const waits = mustWait || file.paused || file.lostWrite !== undefined || !waiting.mayAcknowledge;
+    // Small pieces keep a slow link busy and let other calls in between.
+    const pieceBytes = isAppend
       ? data.length
       : Math.min(LIMITS.readBytes, 2 ** Math.floor(Math.log2(this.window.size / 2)));
     const { pauses } = this;
     const sent: Promise<void>[] = [];
     for (let at = 0; at < data.length; at += pieceBytes) {
-      sent.push(this.sendPiece(file, offset + at, copyOf(data.subarray(at, at + pieceBytes)), append, waits));
+      const piece = copyOf(data.subarray(at, at + pieceBytes));
+      const change = {
+        kind: 'write',
+        file,
+        time: undefined,
+        offset: offset + at,
+        isAppend,
+        data: piece,
+      } as const;
+      const answered = waiting.add(change, waits ? 'answered' : 'sent', ({ file: attr }) => {
+        giveBack(piece);
+        this.cache.inodes.recordWriteReply(node, attr);
+      });
+      this.track(file, change.offset + piece.length, answered, waits);
+      sent.push(answered);
     }
     await (waits ? Promise.all(sent) : this.window.room());
     if (pauses === this.pauses) file.paused = false;
+  }
+
+  /** `end` is the offset after the last byte. */
+  private onWritten(node: Node, end: number): void {
+    this.markUnsynced(node);
+    this.cache.kernel.onWritten(node, end);
   }
 
   private async syncOnServer(file: OpenFile, dataOnly: boolean): Promise<void> {
@@ -257,8 +274,8 @@ export class Writer {
     // That saves the round trip for a handle.
     const goesByPath = file.writable && file.handle === 0 && !file.failure && node.attr.flags & AttrFlag.read;
     const synced = goesByPath
-      ? this.sender.send('fsync', (targetOf) => ({ target: targetOf(node), dataOnly }), onSynced)
-      : this.sender.sendOnFile(
+      ? this.remote.call('fsync', (targetOf) => ({ target: targetOf(node), dataOnly }), onSynced)
+      : this.remote.callOnFile(
           file,
           'fsync',
           (handle) => ({ target: this.remote.targetOf(node, handle), dataOnly }),
@@ -270,27 +287,6 @@ export class Writer {
 
   private markUnsynced(node: Node): void {
     if (node.openCount > 0) this.unsynced.set(node, ++this.writes);
-  }
-
-  private sendPiece(
-    file: OpenFile,
-    offset: number,
-    data: Buffer,
-    append: boolean,
-    waits: boolean,
-  ): Promise<void> {
-    const answered = this.sender.sendOnFile(
-      file,
-      'write',
-      (handle) => ({ handle, offset, flags: append ? WriteFlag.append : 0, data }),
-      ({ attr }) => {
-        giveBack(data);
-        this.cache.inodes.recordWriteReply(file.node, attr);
-      },
-      { canWait: !waits, accepted: true },
-    );
-    this.track(file, offset + data.length, answered, waits);
-    return this.window.track(data.length, answered);
   }
 
   private track(file: OpenFile, end: number, answered: Promise<void>, callerWaits: boolean): void {
@@ -312,7 +308,7 @@ export class Writer {
   }
 
   /** The server makes such a change in the background, so reads may have overtaken it. */
-  private recordServerSideChange(node: Node, attr: Attr): void {
+  private recordServerSideChange(node: Node, { file: attr }: Answer): void {
     this.onDataChanged(node);
     this.cache.recordOwnChange(node, attr);
   }
@@ -324,8 +320,8 @@ export class Writer {
     if (!remote.has(Feature.pauseWriting) || !remote.link.connected) return undefined;
     file.paused = true;
     this.pauses++;
-    const paused = this.sender
-      .sendOnFile(
+    const paused = remote
+      .callOnFile(
         file,
         'pauseWriting',
         (handle) => ({ handle }),
@@ -334,6 +330,6 @@ export class Writer {
       )
       .catch(() => undefined);
     // The server does not have the whole program yet anyway.
-    return file.node.ownStep === 0 ? paused : undefined;
+    return file.node.pending?.own ? undefined : paused;
   }
 }

@@ -1,8 +1,7 @@
 // Kernel requests about attributes.
 import { rest, u32 } from '../../protocol/codec';
 import { LIMITS } from '../../protocol/limits';
-import type { NewTime } from '../../protocol/operations';
-import { KEEP_TIME } from '../file-system';
+import { KEEP_TIME, type NewTime } from '../../protocol/changes';
 import { GETATTR_HAS_FH, SetattrValid, replies, requests } from './abi';
 import { writeAttributes, writeStatx } from './encoding';
 import type { Handlers, KernelRequest } from './request';

@@ -3,12 +3,22 @@
 //
 // The trade-off: a record is written before its call returns, but not synced. That survives any end of the
 // process at almost no cost. Only a loss of power can take the last of them.
-import { FIRST_LINE, type Header, type JournalRecord, type Tally } from './records';
-import type { Refusal } from './refusal-notes';
+import { FIRST_LINE, type Header, type JournalRecord, type StoredOutcome, type Tally } from './records';
 import { Scan } from './scan';
 import type { Extent, Segment } from './segment';
 
-export type { Extent, Header, JournalRecord, Refusal };
+export type { Extent, Header, JournalRecord, StoredOutcome };
+
+/** A change that was accepted, and that the server did not take. */
+export interface Refusal {
+  /** From the export's root. */
+  path: string;
+  /** ECANCELED if it needed an earlier change that was refused or lost. */
+  error: string;
+  /** The plain file that has its data, if it had any. */
+  keptAs: string | null;
+  message: string;
+}
 
 const TURN_BYTES = 16 * 1024 * 1024;
 const OVERDUE_BYTES = 8 * TURN_BYTES;
@@ -91,8 +101,8 @@ export class Journal {
     if (files.newer.size > TURN_BYTES && files.older.users === 0 && !this.isDamaged) this.turn();
     this.hasUnsynced = true;
     const extent = files.newer.append(record, data);
-    if (tally && record.type === 'receipts') tally.settled = record.first + record.receipts.length - 1;
-    if (tally && record.type === 'step') {
+    if (tally && record.type === 'outcomes') tally.settled = record.first + record.outcomes.length - 1;
+    if (tally && record.type === 'change') {
       tally.last = record.number;
       // In the other file, so that it outlasts whatever happens to this one.
       files.older.setTally(tally);
@@ -140,7 +150,7 @@ export class Journal {
     newer.startSync(() => older.startSync(() => (this.isSyncing = false)));
   }
 
-  /** For steps on other files from now on. False while any record is still needed. */
+  /** For changes on other files from now on. False while any record is still needed. */
   relabel(root: string): boolean {
     if (this.files.older.users + this.files.newer.users > 0) return false;
     this.header.root = root;

@@ -183,7 +183,7 @@ export class Journals {
       for (const fd of [older.fd, newer.fd, ...(locks ?? [])]) closeSync(fd);
       if (locks) this.held.delete(id);
     };
-    // The server forgets its receipts next. A journal that came back after a power cut would be applied twice.
+    // The server forgets its ledger next. A journal that came back after a power cut would be applied twice.
     const end = (): void => {
       unlessMissing(() => syncDirectory(this.path));
       close();

@@ -1,10 +1,11 @@
-// The journal's stored form. A file starts with the line `netfs-journal-1`, and then holds records:
+// The journal's stored form. A file starts with the line `netfs-journal-2`, and then holds records:
 //
 //     length u32, type u8, fields, data, check
 //
 // `length` counts the type, the fields and the data, and `check` is the first 8 bytes of their SHA-256.
 // The first record is a header, whose data is a tally.
 import { createHash } from 'node:crypto';
+import { type Outcome, change, fileVersion, occupant } from '../../protocol/changes';
 import {
   type Codec,
   Reader,
@@ -13,6 +14,8 @@ import {
   bytes,
   count,
   list,
+  oneOf,
+  optional,
   readUint53,
   struct,
   text,
@@ -21,33 +24,52 @@ import {
   u8,
   writeUint53,
 } from '../../protocol/codec';
-import { receipt, step } from '../../protocol/steps';
+import { FIRST_LINE_1, stepAsChange } from '../compat/journal-1';
 
-export const FIRST_LINE = 'netfs-journal-1\n';
+export const FIRST_LINE = 'netfs-journal-2\n';
+export const isKnownFirstLine = (line: string): boolean => line === FIRST_LINE || line === FIRST_LINE_1;
 export const LENGTH_BYTES = 4;
 export const CHECK_BYTES = 8;
-/** Twice the largest that is written, which is the receipts for a whole backlog. */
+/** Twice the largest that is written, which is the outcomes of a whole backlog. */
 export const MAX_RECORD_BYTES = 4 * 1024 * 1024;
 /** The length, the type and the first number. */
 export const START_BYTES = LENGTH_BYTES + 1 + 8;
 
-/** A record's type is its position here. `file` is the number of the first step in that file's history. */
+export type StoredOutcome = Pick<Outcome, 'status' | 'error' | 'left'>;
+
+const UNUSED_BYTES = 3;
+const unused: Codec<undefined> = {
+  write(writer) {
+    const at = writer.take(UNUSED_BYTES);
+    writer.buffer.fill(0, at, writer.offset);
+  },
+  read: (reader) => void reader.take(UNUSED_BYTES),
+};
+const outcome: Codec<StoredOutcome> = struct({
+  status: oneOf('done', 'refused', 'withheld'),
+  error: u16,
+  unused,
+  left: fileVersion,
+});
+
+/** A record's type is its position here. `file` is the number of the first change in that file's history. */
 const FIELDS = {
   /** Starts each file. `round` rises with each, and `root` tells the exported directory from others. */
   header: struct({ round: count, server: text, port: u16, root: bytes, mountPoint: text }),
-  /** The step's own `data` is empty, and follows as the record's. */
-  step: struct({ number: count, file: count, step }),
-  /** Its data is the whole file as it was before the first step that changed its data. */
+  step: stepAsChange,
+  /** Its data is the whole file as it was before the first change to its data. */
   original: struct({ file: count }),
-  receipts: struct({ first: count, receipts: list(receipt) }),
+  outcomes: struct({ first: count, outcomes: list(outcome) }),
   rescued: struct({ file: count }),
+  /** A write's own `data` is empty, and follows as the record's. `parent` is the directory of its `file`. */
+  change: struct({ number: count, file: count, parent: optional(occupant), change }),
 };
 
-type Type = keyof typeof FIELDS;
+type Type = Exclude<keyof typeof FIELDS, 'step'>;
 export type JournalRecord = { [T in Type]: { type: T } & Value<(typeof FIELDS)[T]> }[Type];
 export type Header = Value<typeof FIELDS.header>;
 
-/** The numbers of the last step that was accepted, and of the last that was answered. They show if any is missing. */
+/** The numbers of the last change that was accepted, and of the last that was answered. They show if any is missing. */
 export interface Tally {
   last: number;
   settled: number;
@@ -64,7 +86,7 @@ export function encodeTally({ last, settled }: Tally): Buffer {
 export const decodeTally = (data: Buffer): Tally | undefined =>
   data.length < 16 ? undefined : { last: readUint53(data, 0), settled: readUint53(data, 8) };
 
-const TYPES = Object.keys(FIELDS) as Type[];
+const TYPES = Object.keys(FIELDS) as (keyof typeof FIELDS)[];
 const writer = new Writer();
 
 export function checkOf(...parts: Buffer[]): Buffer {
@@ -89,8 +111,9 @@ export function decodeRecord(body: Buffer): { record: JournalRecord; dataAt: num
   const reader = new Reader(body);
   const type = TYPES[u8.read(reader)];
   if (!type) throw new Error('a record has an unknown type');
-  const record = { type, ...FIELDS[type].read(reader) } as JournalRecord;
-  if (record.type === 'step') record.step.data = Buffer.alloc(0);
+  const record = { type: type === 'step' ? 'change' : type, ...FIELDS[type].read(reader) } as JournalRecord;
+  if (record.type === 'change' && 'data' in record.change)
+    record.change.data = Buffer.from(record.change.data);
   return { record, dataAt: reader.offset };
 }
 

@@ -11,6 +11,7 @@ import { z } from 'zod';
 import { systemClock } from '../../platform/clock';
 import { removeFile, renameFile, replaceFile, syncDirectoryInBackground } from '../../platform/durable';
 import { isoTime } from '../../platform/time-text';
+import type { Refusal } from './journal';
 import { fileNameFor } from './journals';
 
 const FORMAT = 'netfs-refusals-1';
@@ -27,17 +28,6 @@ const note = z.object({
   at: z.string(),
 });
 type Note = z.output<typeof note>;
-
-/** A change that was accepted, and that the server did not take. */
-export interface Refusal {
-  /** From the export's root. */
-  path: string;
-  /** ECANCELED if it needed an earlier change that was refused or lost. */
-  error: string;
-  /** The plain file that has its data, if it had any. */
-  keptAs: string | null;
-  message: string;
-}
 
 export interface Notes {
   mountPoint: string | null;

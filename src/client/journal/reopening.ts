@@ -1,6 +1,6 @@
 // Makes a journal of the two files that an earlier client has left. Either may be damaged, empty or missing.
 import { Journal, type JournalFiles } from './journal';
-import { FIRST_LINE, type Header, type Tally, decodeTally } from './records';
+import { type Header, type Tally, decodeTally, isKnownFirstLine } from './records';
 import { Scan } from './scan';
 import type { Segment } from './segment';
 
@@ -15,17 +15,17 @@ function headOf(segment: Segment): { header?: Header; tally?: Tally | undefined 
   return { header: found.record, tally: decodeTally(segment.read(found.dataAt, found.dataLength)) };
 }
 
-/** A file with anything but steps can only tell what became of the other's, so it counts as the newer. */
-function firstStepIn(segment: Segment): number {
+/** A file with anything but changes can only tell what became of the other's, so it counts as the newer. */
+function firstChangeIn(segment: Segment): number {
   if (segment.size === 0) return 0;
-  for (const { record } of new Scan(segment).all()) if (record.type === 'step') return record.number;
+  for (const { record } of new Scan(segment).all()) if (record.type === 'change') return record.number;
   return Infinity;
 }
 
 /** One odd first line is damage. */
 function checkVersion(segments: Segment[]): void {
   const lines = segments.map((segment) => new Scan(segment).firstLine);
-  if (!lines.includes(FIRST_LINE) && lines.some((line) => /^netfs-journal-(\d\n|\d\d)/.test(line)))
+  if (!lines.some(isKnownFirstLine) && lines.some((line) => /^netfs-journal-(\d\n|\d\d)/.test(line)))
     throw new UnknownVersion();
 }
 
@@ -38,7 +38,7 @@ export function reopenJournal(
   checkVersion([first, second]);
   const [a, b] = [headOf(first), headOf(second)];
   const isInOrder =
-    a.header && b.header ? a.header.round < b.header.round : firstStepIn(first) < firstStepIn(second);
+    a.header && b.header ? a.header.round < b.header.round : firstChangeIn(first) < firstChangeIn(second);
   const [older, newer] = isInOrder ? [a, b] : [b, a];
   const tallies = [a.tally, b.tally].filter((tally) => tally !== undefined);
   const highest = (key: keyof Tally): number => Math.max(...tallies.map((tally) => tally[key]));

@@ -8,6 +8,7 @@ import {
   START_BYTES,
   checkOf,
   decodeRecord,
+  isKnownFirstLine,
   mayStartRecord,
 } from './records';
 
@@ -48,7 +49,7 @@ export class Scan {
 
   *all(): Generator<Found> {
     const { size } = this.source;
-    if (size > 0 && this.firstLine !== FIRST_LINE) this.isDamaged = true;
+    if (size > 0 && !isKnownFirstLine(this.firstLine)) this.isDamaged = true;
     for (let at = FIRST_LINE.length; at < size;) {
       const found = this.recordAt(at);
       if (found) {

@@ -104,7 +104,9 @@ export class Attributes implements AttributeOperations {
     const node = cache.kernel.node(inode);
     // `rm -r` asks, and with write-back it must not wait for the server.
     const dir = node.directory ? node : node.parent;
-    return (dir && changes.turns.writeBack?.server.usageAfterBacklog(dir)) ?? reads.metadata.diskUsage(node);
+    return (
+      (dir && changes.gateway.writeBack?.server.usageAfterBacklog(dir)) ?? reads.metadata.diskUsage(node)
+    );
   }
 
   /** Makes `node.attr` fit to show. */

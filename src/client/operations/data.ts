@@ -30,7 +30,7 @@ export class FileData implements DataOperations {
       fromMapping,
     });
     context.reads.stored?.onWritten(file.node, offset, data);
-    if (context.changes.turns.writeBack) context.reads.keepFresh(file.node);
+    if (context.changes.gateway.writeBack) context.reads.keepFresh(file.node);
     await written;
     if (kind.dropsPrivileges && (await dropPrivilegeBits(context, caller, file.node, file)))
       await makeKernelAskAgain(context, file.node);

@@ -99,7 +99,7 @@ export class Directories implements DirectoryOperations {
     }
     if (open.names) return;
     // Only the server's own listing is read, so that must have this mount's changes.
-    await this.context.remote.untilAnswered(dir.pendingStep);
+    await this.context.remote.ahead.untilAnswered(dir.pending?.effects.at(-1)?.number ?? 0);
     open.stream = reads.listings.stream(dir);
   }
 

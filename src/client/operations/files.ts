@@ -100,7 +100,7 @@ export class Files implements FileOperations {
     // Until its writes are answered, a new session must open it again to repeat them.
     if (file.writable && changes.data.isWriting(node)) await changes.data.drain(node);
     // Closing its handle ends its locks.
-    if (file.hasLocked) await changes.turns.writeBack?.untilAnswered(undefined, true);
+    if (file.hasLocked) await changes.gateway.writeBack?.untilAnswered(undefined, true);
     if (file.writable && reads.stored) void this.storeOnceAnswered(node);
     if (file.handle !== 0) remote.closeHandle(file.handle, !file.hasLocked);
     remote.files.delete(file);
@@ -110,7 +110,7 @@ export class Files implements FileOperations {
 
   private async storeOnceAnswered(node: Node): Promise<void> {
     const { changes, reads } = this.context;
-    if (node.makingStep !== 0) await changes.turns.writeBack?.untilAnswered(node.makingStep, true);
+    if (node.isUnmade) await changes.gateway.writeBack?.untilAnswered(node.pending?.making, true);
     reads.stored?.onClosedAfterWriting(node);
   }
 

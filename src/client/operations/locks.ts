@@ -78,7 +78,7 @@ export class Locks implements LockOperations {
     file.hasLocked = true;
     if (this.flocked.has(file)) await writeOutMappings(this.context, file.node);
     const unlock = (): Promise<unknown> =>
-      this.context.changes.turns.afterBacklog(() =>
+      this.context.changes.gateway.afterBacklog(() =>
         this.context.remote.callOnFile(
           file,
           'flock',
@@ -156,7 +156,8 @@ export class Locks implements LockOperations {
     waiter: Caller | undefined,
     attempt: (waitMs: number) => Promise<void>,
   ): Promise<void> {
-    if (this.context.changes.turns.hasBacklog) await this.context.changes.turns.catchUp();
+    const backlog = this.context.changes.gateway.catchUp();
+    if (backlog) await backlog;
     for (;;) {
       const onServer = waiter !== undefined && this.waitingOnServer < MAX_WAITING_ON_SERVER;
       if (onServer) this.waitingOnServer++;
@@ -239,7 +240,7 @@ export class Locks implements LockOperations {
 
   private sendUnlock(file: OpenFile, owner: bigint, lock: RangeLock): Promise<void> {
     const { changes, remote } = this.context;
-    return changes.turns.afterBacklog(() =>
+    return changes.gateway.afterBacklog(() =>
       remote.callOnFile(
         file,
         'lock',

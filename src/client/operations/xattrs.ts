@@ -72,10 +72,10 @@ export class Xattrs implements XattrOperations {
 
   private async syncMount(caller: Caller): Promise<Buffer> {
     const { changes } = this.context;
-    await changes.turns.untilReported();
+    await changes.gateway.untilReported();
     await changes.data.drainAll();
     if (caller.abandoned) throw new FsError('EINTR');
-    const { count, refusals } = changes.turns.takeRefusals();
+    const { count, refusals } = changes.gateway.takeRefusals();
     const listed = refusals.map(({ message }) => ({ message }));
     const encode = (): Buffer => Buffer.from(JSON.stringify({ count, refusals: listed }));
     while (encode().length > MAX_VALUE_BYTES) listed.shift();

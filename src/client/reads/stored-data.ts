@@ -48,7 +48,7 @@ export class StoredData {
 
   keep(node: Node, part: Part, data: Buffer, stamp: string): void {
     // A file that the server has yet to make has no key.
-    if (data.length > 0 && node.makingStep === 0) this.store.store(this.keyOf(node, part), { data, stamp });
+    if (data.length > 0 && !node.isUnmade) this.store.store(this.keyOf(node, part), { data, stamp });
   }
 
   /** Stores the blocks that the write fills, or completes in memory. */
@@ -87,8 +87,7 @@ export class StoredData {
 
   /** Then the attributes may not show the latest write yet. */
   private mayBeWritten(node: Node): boolean {
-    if (node.pendingStep !== 0) return true;
-    return node.openCount > 0 && this.remote.files.of(node).some((file) => file.writable);
+    return node.pending !== undefined || this.remote.files.isOpenToWrite(node);
   }
 
   private keyOf({ attr }: Node, part: Part): string {

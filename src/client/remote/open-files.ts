@@ -20,6 +20,10 @@ export class OpenFiles {
     return this.byNode.get(node) ?? [];
   }
 
+  isOpenToWrite(node: Node): boolean {
+    return node.openCount > 0 && this.of(node).some((file) => file.writable);
+  }
+
   /** A handle that the server has for the node, or 0. */
   handleOf(node: Node): number {
     return this.byNode.get(node)?.find((file) => file.handle !== 0 && !file.failure)?.handle ?? 0;

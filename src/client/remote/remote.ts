@@ -6,17 +6,16 @@
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { OperationName, QueryName, Request } from '../../protocol/operations';
-import { OpenFlag, type Target } from '../../protocol/structs';
+import { OpenFlag, type Target, childPath } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
 import { Unreachable, isStale, waitForOthers } from '../errors';
-import type { CallOptions } from '../session/call';
+import type { CallOptions, Doubt } from '../session/call';
 import type { Link } from '../session/link';
 import type { Apply, Session } from '../session/session';
 import type { OpenFile } from './open-file';
 import { OpenFiles } from './open-files';
-import { Renames } from './renames';
 
-export type { Apply, CallOptions };
+export type { Apply, CallOptions, Doubt };
 export type LinkState = Readonly<
   Pick<
     Link,
@@ -25,12 +24,23 @@ export type LinkState = Readonly<
 >;
 export type TargetOf = (node: Node, handle?: number) => Target;
 
-const MAX_ATTEMPTS = 4;
+/** What other requests must know of the changes that were made before them. */
+export interface ChangesAhead {
+  /** Sends those whose calls have returned, and that are in no journal. */
+  sendAcknowledged(): void;
+  /** Waits for the server to answer the journalled change of that number. Undefined if it has. */
+  untilAnswered(number: number): Promise<void> | undefined;
+  /** Where a file may be, if a lost session has made a rename that it left unanswered. */
+  otherPathsOf(path: string): string[];
+}
 
-/** With write-back: the last such step on the node or on a directory above it, or 0. */
-function lastStepOnPath(node: Node, kind: 'ownStep' | 'namingStep'): number {
+export const MAX_ATTEMPTS = 4;
+
+/** The number of the last such journalled change to the node or to a directory above it, or 0. */
+function lastChangeOnPath(node: Node, kind: 'own' | 'naming'): number {
   let last = 0;
-  for (let above: Node | undefined = node; above; above = above.parent) last = Math.max(last, above[kind]);
+  for (let above: Node | undefined = node; above; above = above.parent)
+    last = Math.max(last, above.pending?.[kind] ?? 0);
   return last;
 }
 
@@ -51,9 +61,7 @@ const flagsToOpenAgain = (file: OpenFile): number => file.flags | (file.writable
 export class Remote<Others extends OperationName = never> {
   readonly files: OpenFiles;
   readonly link: LinkState;
-  /** With write-back: waits for the server to answer a step. Undefined if it has. */
-  untilAnswered: (step: number) => Promise<void> | undefined = () => undefined;
-  private readonly renames = new Renames();
+  ahead: ChangesAhead = { sendAcknowledged() {}, untilAnswered: () => undefined, otherPathsOf: () => [] };
   private lastHandle = 0;
 
   constructor(
@@ -81,6 +89,23 @@ export class Remote<Others extends OperationName = never> {
     return path === '' ? this.rootPath : `${this.rootPath}/${path}`;
   }
 
+  /** As `pathOf`, by the names that the server has, whatever journalled changes are to do with them. */
+  pathOnServerOf(node: Node): string | undefined {
+    const names: string[] = [];
+    for (let at = node; at !== this.cache.root;) {
+      const place = at.nameOnServer;
+      // News of two moves may be out of step, and close a loop.
+      if (!place || names.unshift(place.name) > LIMITS.pathBytes / 2) return undefined;
+      at = place.parent;
+    }
+    return names.reduce(childPath, this.rootPath);
+  }
+
+  /** After a stale path or handle. News of a rename or a restart comes before the server's refusal. */
+  mayHaveMoved(named: [Node, Target][]): boolean {
+    return named.some(([node, { path, handle }]) => handle !== 0 || (this.pathOf(node) ?? path) !== path);
+  }
+
   /** Names the node by an open handle if there is one, which survives renames and removal. */
   targetOf(node: Node, handle = this.files.handleOf(node)): Target {
     const { ino, generation } = node.attr;
@@ -98,7 +123,7 @@ export class Remote<Others extends OperationName = never> {
     options: CallOptions = { independent: true },
   ): Promise<T> {
     // The server must have what was done to the files before the call, and their names as they are at the end.
-    let awaited: 'ownStep' | 'namingStep' = 'ownStep';
+    let awaited: 'own' | 'naming' = 'own';
     for (let attempt = 1; ;) {
       const named: [Node, Target][] = [];
       const request = build((node, handle) => {
@@ -106,27 +131,21 @@ export class Remote<Others extends OperationName = never> {
         named.push([node, target]);
         return target;
       });
-      const pending = this.untilAnswered(
-        Math.max(0, ...named.map(([node]) => lastStepOnPath(node, awaited))),
+      const pending = this.ahead.untilAnswered(
+        Math.max(0, ...named.map(([node]) => lastChangeOnPath(node, awaited))),
       );
-      awaited = 'namingStep';
+      awaited = 'naming';
       if (pending) {
         await pending;
         continue;
       }
       try {
-        const answered = this.session.call(name, request, apply, options);
-        return await (name === 'rename'
-          ? this.renames.track(request as Request<'rename'>, answered)
-          : answered);
+        this.ahead.sendAcknowledged();
+        return await this.session.call(name, request, apply, options);
       } catch (error) {
         if (!isStale(error)) throw error;
       }
-      // The server did nothing. News of a rename or a restart comes before its refusal.
-      const renamed = named.some(
-        ([node, { path, handle }]) => handle !== 0 || (this.pathOf(node) ?? path) !== path,
-      );
-      if (renamed && attempt++ < MAX_ATTEMPTS) continue;
+      if (this.mayHaveMoved(named) && attempt++ < MAX_ATTEMPTS) continue;
       for (const [node] of named) this.cache.names.recordStalePath(node);
       throw new FsError('ESTALE');
     }
@@ -140,10 +159,12 @@ export class Remote<Others extends OperationName = never> {
     apply: Apply<N, T>,
     options?: CallOptions,
   ): Promise<T> {
-    if (file.node.ownStep !== 0 && !options?.bookkeeping) await this.untilAnswered(file.node.ownStep);
+    const own = file.node.pending?.own;
+    if (own && !options?.bookkeeping) await this.ahead.untilAnswered(own);
     if (file.handle === 0 || file.failure) await this.ensureHandle(file);
     const { handle } = file;
     try {
+      this.ahead.sendAcknowledged();
       return await this.session.call(name, build(handle), apply, options);
     } catch (error) {
       // A new session has left it to be opened later.
@@ -170,9 +191,9 @@ export class Remote<Others extends OperationName = never> {
     }
   }
 
-  /** Unless it is `opening` already or steps are unanswered, its request precedes whatever the caller sends next. */
+  /** Unless it is `opening` already or journalled changes are unanswered, its request precedes whatever the caller sends next. */
   async ensureHandle(file: OpenFile): Promise<void> {
-    const pending = file.handle === 0 && this.untilAnswered(lastStepOnPath(file.node, 'ownStep'));
+    const pending = file.handle === 0 && this.ahead.untilAnswered(lastChangeOnPath(file.node, 'own'));
     if (pending) await pending;
     if (file.failure) throw file.failure;
     if (file.handle !== 0) return;
@@ -182,14 +203,14 @@ export class Remote<Others extends OperationName = never> {
 
   /**
    * Gives their handles to the descriptors of the node and all below it, before a change bars the way there.
-   * If steps may hold such a request back, it returns what that change must wait for, so as not to pass it.
+   * If journalled changes may hold such a request back, it returns what that change must wait for, so as not to pass it.
    */
   ensureHandlesOf(node: Node): Promise<unknown> | undefined {
     const { files } = this;
     const affected = node.directory ? files.all.filter((file) => node.contains(file.node)) : files.of(node);
     const lacking = affected.filter((file) => file.handle === 0);
     const mayBeHeldBack = lacking.some(
-      (file) => file.opening !== undefined || lastStepOnPath(file.node, 'ownStep') !== 0,
+      (file) => file.opening !== undefined || lastChangeOnPath(file.node, 'own') !== 0,
     );
     const ensured = Promise.all(lacking.map((file) => waitForOthers(this.ensureHandle(file))));
     if (mayBeHeldBack) return ensured;
@@ -197,13 +218,14 @@ export class Remote<Others extends OperationName = never> {
     return undefined;
   }
 
-  /** For a request that names no node. */
-  callPatiently<N extends QueryName | Others, T>(
+  /** For a request that names no node, or has named its own. */
+  send<N extends QueryName | Others, T>(
     name: N,
     request: Request<N>,
     apply: Apply<N, T>,
+    options: CallOptions,
   ): Promise<T> {
-    return this.session.call(name, request, apply, { patient: true });
+    return this.session.call(name, request, apply, options);
   }
 
   /** Nobody waits for it: closing cannot fail, and a lost session has closed it already. */
@@ -221,7 +243,7 @@ export class Remote<Others extends OperationName = never> {
       const { node, handle } = file;
       if (handle === 0 || file.failure) continue;
       // With write-back, the server may not have its path yet.
-      if (lastStepOnPath(node, 'namingStep') !== 0) {
+      if (lastChangeOnPath(node, 'naming') !== 0) {
         file.handle = 0;
         this.ensureHandle(file).catch(() => undefined);
         continue;
@@ -229,7 +251,7 @@ export class Remote<Others extends OperationName = never> {
       const flags = file.flags | OpenFlag.reopen;
       const target = this.targetOf(node, 0);
       // At most one leads to the file.
-      const attempts = [target.path, ...this.renames.otherPathsOf(target.path)].map((path) =>
+      const attempts = [target.path, ...this.ahead.otherPathsOf(target.path)].map((path) =>
         session.call(
           'open',
           { target: { ...target, path }, handle, flags, readLength: 0, unless: undefined },

@@ -1,9 +1,13 @@
 // One request from when it is made until it is answered, and what may be done with it when things go wrong.
 import type { Ticket } from '../../protocol/claims';
-import { FsError, errorOfStatus } from '../../protocol/errors';
 import type { EncodedFrame, Frame } from '../../protocol/frame';
-import type { Effect } from '../../protocol/operations';
-import { isStale } from '../errors';
+
+/** A session was lost before it answered a change, and may have made it or may yet. */
+export interface Doubt {
+  /** The one that the session had claimed. Empty if it had none. */
+  ledger: string;
+  wasCluster: boolean;
+}
 
 export interface CallOptions {
   /** It keeps handles and locks in step: it stays queued after a timeout, and ends with its session. */
@@ -16,17 +20,21 @@ export interface CallOptions {
   canWait?: boolean;
   /** No program has been told that it is done, so a slow disk need not hold up other files for it. */
   independent?: boolean;
+  /** It ends with its session, and this is told before anything is sent in the next. */
+  onLost?: (doubt: Doubt | undefined) => void;
+  /** It repeats a change that is in doubt, and fails with EIO unless this session has claimed the same ledger. */
+  needsLedger?: string | undefined;
+  /** When its caller began to wait, if that was earlier. */
+  madeAt?: number;
+  ticket?: Ticket | undefined;
 }
 
 export interface Call {
   code: number;
   frame: EncodedFrame;
   options: CallOptions;
-  effect: Effect;
+  changesFiles: boolean;
   needsClaim: boolean;
-  ticket: Ticket | undefined;
-  /** A session that was lost may have done it, or may yet. */
-  isInDoubt: boolean;
   madeAt: number;
   sentAt: number;
   hasFailed: boolean;
@@ -34,14 +42,11 @@ export interface Call {
   fail(error: Error): void;
 }
 
-/** A stale path would be taken to mean that nothing was done, and the change would be sent once more. */
-export function errorOf({ isInDoubt, effect }: Call, status: number): FsError {
-  const error = errorOfStatus(status);
-  return isInDoubt && effect === 'once' && isStale(error) ? new FsError('EIO') : error;
-}
-
 export const isStillWanted = (call: Call): boolean => !call.hasFailed || call.options.bookkeeping === true;
 
+export const endsWithSession = ({ options }: Call): boolean =>
+  options.bookkeeping === true || options.patient === true || options.onLost !== undefined;
+
 /** Not a write that has been acknowledged, nor a change that the server may have made. */
-export const losesNothingByFailing = ({ effect, sentAt, options }: Call): boolean =>
-  effect === 'none' || (sentAt === 0 && !options.accepted);
+export const losesNothingByFailing = ({ changesFiles, sentAt, options }: Call): boolean =>
+  !changesFiles || (sentAt === 0 && !options.accepted && options.needsLedger === undefined);

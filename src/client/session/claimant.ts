@@ -3,9 +3,10 @@
 // what became of the changes that those sessions left unanswered.
 import { randomBytes } from 'node:crypto';
 import { type Clock, sleep } from '../../platform/clock';
-import { CLIENT_ID_BYTES, type Ticket, newIdOf } from '../../protocol/claims';
+import { CLIENT_ID_BYTES, newIdOf } from '../../protocol/claims';
 import type { FsError } from '../../protocol/errors';
 import type { Request } from '../../protocol/operations';
+import type { Doubt } from './call';
 
 const RETRY_MS = 50;
 const RETRY_AFTER_ERROR_MS = 500;
@@ -17,8 +18,6 @@ export interface ClaimListener {
   sendClaim(request: Request<'claim'>): Promise<void>;
   /** Changes may leave. */
   onClaimEnded(): void;
-  /** Nobody can say any more what became of the changes in doubt. */
-  onLedgerLost(): void;
   /** The server is read-only. */
   onClaimRefused(error: FsError): void;
   /** Runs again and again while the claim does not get through. */
@@ -35,14 +34,11 @@ export interface Terms {
 
 export class Claimant {
   readonly client = randomBytes(CLIENT_ID_BYTES).toString('latin1');
+  /** Undefined unless the last changes were sent under a claim. */
+  ledger: string | undefined;
   private terms: Terms = { isOffered: false, isCluster: false, validFor: '' };
   private state: 'unclaimed' | 'claiming' | 'ended' = 'unclaimed';
-  /** Undefined unless the last changes were sent under a claim. */
-  private ledger: string | undefined;
   private epoch = 0;
-  private lastTicket = 0;
-  private slotCount = 0;
-  private readonly freeSlots: number[] = [];
 
   constructor(
     private readonly listener: ClaimListener,
@@ -54,7 +50,7 @@ export class Claimant {
     this.terms = terms;
     this.epoch++;
     this.state = terms.isOffered ? 'unclaimed' : 'ended';
-    if (!isLedgerValid || this.ledger === undefined) this.loseLedger();
+    if (!isLedgerValid) this.ledger = undefined;
   }
 
   /** Whether changes may leave. If not, the claim is on its way. */
@@ -66,16 +62,9 @@ export class Claimant {
     return this.state === 'ended';
   }
 
-  get hasLedger(): boolean {
-    return this.ledger !== undefined;
-  }
-
-  takeTicket(): Ticket {
-    return { slot: this.freeSlots.pop() ?? this.slotCount++, number: ++this.lastTicket, isRepeat: false };
-  }
-
-  giveBack({ slot }: Ticket): void {
-    this.freeSlots.push(slot);
+  /** For the changes that the session leaves unanswered. */
+  get doubt(): Doubt {
+    return { ledger: this.ledger ?? '', wasCluster: this.terms.isCluster };
   }
 
   private async claim(): Promise<void> {
@@ -99,7 +88,7 @@ export class Claimant {
         listener.onClaimDelayed(since);
         await sleep(clock, error.code === 'EAGAIN' ? RETRY_MS : RETRY_AFTER_ERROR_MS);
       } else {
-        this.loseLedger();
+        this.ledger = undefined;
       }
     }
   }
@@ -113,10 +102,5 @@ export class Claimant {
     // No later session has claimed the ledger, so ESTALE means that it is damaged.
     if (this.terms.isCluster) return code !== 'ENOENT' && code !== 'ESTALE';
     return code === 'EAGAIN' && this.clock.now() - since < LONE_SERVER_PATIENCE_MS;
-  }
-
-  private loseLedger(): void {
-    this.ledger = undefined;
-    this.listener.onLedgerLost();
   }
 }

@@ -1,12 +1,13 @@
-// This folder owns the conversation with the server. Each call is done exactly once or fails, across cuts,
-// restarts and timeouts, and replies and notices are passed up in the order in which they were sent.
+// This folder owns the conversation with the server. Each call is done exactly once or fails, across cuts and
+// timeouts, and replies and notices are passed up in the order in which they were sent. In a new session it asks
+// its questions again, and leaves the changes to their queue.
 //
 // The trade-off: a cut is a pause, not an error. Both ends keep what they sent until the other has it,
 // and programs wait for up to `timeout`.
 import type { Clock, Timer } from '../../platform/clock';
 import type { Log } from '../../platform/log';
 import { needsClaim, withTicket } from '../../protocol/claims';
-import { FsError, ProtocolError } from '../../protocol/errors';
+import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
 import {
   type EncodedFrame,
   type Frame,
@@ -18,11 +19,11 @@ import {
 import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
-import { type Change, NOTICES, type Welcome } from '../../protocol/messages';
+import { type NameUpdate, NOTICES, type Welcome } from '../../protocol/messages';
 import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
 import type { Network } from '../../transport/dial';
-import { Unreachable } from '../errors';
-import { type Call, type CallOptions, errorOf, isStillWanted, losesNothingByFailing } from './call';
+import { SessionLost, Unreachable } from '../errors';
+import { type Call, type CallOptions, endsWithSession, isStillWanted, losesNothingByFailing } from './call';
 import { Claimant, type ClaimListener } from './claimant';
 import { type Destination, Link, type LinkUser, type Patience } from './link';
 import { Wakefulness } from './wakefulness';
@@ -35,7 +36,7 @@ const HOLD_UP =
 export interface SessionListener {
   /** Calls made here go before those that were waiting. */
   onNewSession(welcome: Welcome, mayHaveLostData: boolean): void;
-  onChanges(changes: Change[]): void;
+  onChanges(changes: NameUpdate[]): void;
   onEvents(events: Event[]): void;
   onReset(): void;
   onMode(readWrite: boolean): void;
@@ -62,7 +63,6 @@ export class Session implements LinkUser, ClaimListener {
   private queued: Call[] = [];
   private nextId = 1;
   private bootId: string | undefined;
-  private wasCluster = false;
   private closing: { synced: boolean } | undefined;
   private timeoutCheck: Timer | undefined;
 
@@ -95,18 +95,17 @@ export class Session implements LinkUser, ClaimListener {
     const status = options.independent && this.has(Feature.overtaking) ? RequestFlag.independent : 0;
     return new Promise<T>((resolve, reject) => {
       const effect = operation.effect(request);
+      const frame = encodeFrame(operation.code, 0, operation.request, request, status);
       const call: Call = {
         code: operation.code,
-        frame: encodeFrame(operation.code, 0, operation.request, request, status),
+        frame: options.ticket ? withTicket(frame, options.ticket) : frame,
         options,
-        effect,
+        changesFiles: effect !== 'none',
         needsClaim: needsClaim(name, request, effect),
-        ticket: undefined,
-        isInDoubt: false,
-        madeAt: this.clock.now(),
+        madeAt: options.madeAt ?? this.clock.now(),
         sentAt: 0,
         hasFailed: false,
-        succeed: (frame) => resolve(apply(decodeBody(operation.reply, frame, this.features), call.sentAt)),
+        succeed: (reply) => resolve(apply(decodeBody(operation.reply, reply, this.features), call.sentAt)),
         fail: reject,
       };
       this.requests++;
@@ -161,14 +160,8 @@ export class Session implements LinkUser, ClaimListener {
     this.sendQueued();
   }
 
-  /** Another server of a cluster may be doing any of them still, so none is safe to repeat. */
-  onLedgerLost(): void {
-    const isUnsafe = (call: Call): boolean => call.isInDoubt && (call.effect === 'once' || this.wasCluster);
-    this.failQueued(isUnsafe, new FsError('EIO'));
-  }
-
   onClaimRefused(error: FsError): void {
-    this.onLedgerLost();
+    this.failQueued(({ options }) => options.needsLedger !== undefined, new FsError('EIO'));
     this.failQueued((call) => call.needsClaim, error);
     this.onClaimEnded();
   }
@@ -189,9 +182,8 @@ export class Session implements LinkUser, ClaimListener {
     if (call?.code !== frame.type) throw new ProtocolError('a reply matches no request');
     this.inFlight.delete(frame.id);
     this.bytesInFlight -= call.frame.length;
-    if (call.ticket) this.claimant.giveBack(call.ticket);
     try {
-      if (frame.status !== 0) call.fail(errorOf(call, frame.status));
+      if (frame.status !== 0) call.fail(errorOfStatus(frame.status));
       else if (!call.hasFailed) call.succeed(frame);
     } catch (error) {
       call.fail(error instanceof ProtocolError ? new FsError('EIO') : (error as Error));
@@ -221,21 +213,22 @@ export class Session implements LinkUser, ClaimListener {
     this.bootId = welcome.bootId;
     this.features = welcome.features;
     this.holdUp = null;
-    for (const call of sent) call.isInDoubt ||= call.needsClaim && !closing;
-    this.queued = earlier.filter(({ options }) => !options.bookkeeping && !options.patient);
+    // A server that has said that it is closing has made no change that it has not answered.
+    const { doubt } = this.claimant;
+    for (const call of earlier)
+      call.options.onLost?.(sent.has(call) && call.needsClaim && !closing ? doubt : undefined);
     const { files = '', cluster = '' } = this.link.introduction ?? {};
     const isCluster = cluster !== '';
     const validFor = isCluster ? files : `${files} ${welcome.bootId}`;
     this.claimant.onNewSession({ isOffered: this.has(Feature.claims), isCluster, validFor });
-    this.wasCluster = isCluster;
-    const waiting = this.queued.splice(0);
     this.listener.onNewSession(
       welcome,
       bootId !== undefined && bootId !== welcome.bootId && !closing?.synced,
     );
-    for (const call of earlier)
-      if (call.options.bookkeeping || call.options.patient) call.fail(new FsError('EIO'));
-    this.queued.push(...waiting);
+    for (const call of earlier) {
+      if (endsWithSession(call)) call.fail(new SessionLost());
+      else this.queued.push(call);
+    }
   }
 
   private sendQueued(): void {
@@ -244,19 +237,17 @@ export class Session implements LinkUser, ClaimListener {
       if (!call || this.bytesInFlight + call.frame.length > LIMITS.requestBytesInFlight) return;
       if (call.needsClaim && !this.claimant.ensure()) return;
       this.queued.shift();
+      const { frame, options } = call;
+      if (options.needsLedger !== undefined && options.needsLedger !== this.claimant.ledger) {
+        call.fail(new FsError('EIO'));
+        continue;
+      }
       call.sentAt = this.clock.now();
-      const frame = this.frameOf(call);
       setFrameId(frame, this.nextId);
       this.inFlight.set(this.nextId++, call);
       this.bytesInFlight += call.frame.length;
       this.link.send(frame, call.options.canWait);
     }
-  }
-
-  private frameOf(call: Call): EncodedFrame {
-    if (call.effect !== 'once' || !this.claimant.hasLedger) return call.frame;
-    call.ticket ??= this.claimant.takeTicket();
-    return withTicket(call.frame, { ...call.ticket, isRepeat: call.isInDoubt });
   }
 
   private failQueued(fails: (call: Call) => boolean, error: Error): void {
@@ -269,8 +260,6 @@ export class Session implements LinkUser, ClaimListener {
   }
 
   private dropUnwanted(): void {
-    for (const call of this.queued)
-      if (call.ticket && !isStillWanted(call)) this.claimant.giveBack(call.ticket);
     this.queued = this.queued.filter(isStillWanted);
   }
 

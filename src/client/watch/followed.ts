@@ -4,7 +4,7 @@ import type { Clock, Timer } from '../../platform/clock';
 import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { type Identity, identityKey } from '../../protocol/identity';
-import type { Change } from '../../protocol/messages';
+import type { NameUpdate } from '../../protocol/messages';
 import type { Cache, Node, Place } from '../cache/cache';
 import { Unreachable } from '../errors';
 import { type Reads, forEachFew } from '../reads/reads';
@@ -133,7 +133,7 @@ export class Followed {
     this.follows.get(parent)?.heardOf?.add(name);
   }
 
-  onChange(change: Change): void {
+  onChange(change: NameUpdate): void {
     const dir = this.byIno.get(change.dirIno);
     if (!dir) return;
     if (this.remote.has(Feature.watchEvents)) this.follows.get(dir)?.snapshot?.onChange(change);
@@ -298,7 +298,7 @@ export class Followed {
       };
       // It fails only with its session, and the next one starts all over.
       await this.remote
-        .callPatiently('pin', { dirs: dirs.map(({ attr }) => attr), keep }, record)
+        .send('pin', { dirs: dirs.map(({ attr }) => attr), keep }, record, { patient: true })
         .catch(() => undefined);
     }
   }

@@ -2,7 +2,7 @@
 import type { Time } from '../../protocol/codec';
 import type { Event } from '../../protocol/events';
 import type { Identity } from '../../protocol/identity';
-import type { Change } from '../../protocol/messages';
+import type { NameUpdate } from '../../protocol/messages';
 import { type Attr, isDirectory, isRegular } from '../../protocol/structs';
 import { type Node, type Place, directoryOf } from '../cache/cache';
 
@@ -68,7 +68,7 @@ export class Snapshot {
     return this.names.size;
   }
 
-  onChange({ name, state, attr }: Change): void {
+  onChange({ name, state, attr }: NameUpdate): void {
     if (name !== '' && state !== 'unknown') this.heard.set(name, attr && seenIn(attr));
   }
 

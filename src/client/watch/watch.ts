@@ -7,7 +7,7 @@ import { type Clock, sleep } from '../../platform/clock';
 import type { Log } from '../../platform/log';
 import { ProtocolError } from '../../protocol/errors';
 import type { Event } from '../../protocol/events';
-import type { Change } from '../../protocol/messages';
+import type { NameUpdate } from '../../protocol/messages';
 import { isValidName } from '../../protocol/structs';
 import type { Helper } from '../acting';
 import { type Cache, type Node, isOwnVersion } from '../cache/cache';
@@ -59,8 +59,11 @@ export class WatchEvents {
     const isWatched = (node: Node): boolean => this.watchers.has(node);
     cache.listen({
       onNameLost: (place, node) => departures.add(place, node),
-      // Later, once the cache has stopped trusting what it had predicted.
-      onUndone: (entry) => clock.setImmediate(() => this.offer(actsForUndone(entry))),
+      onUndone: (entry) => {
+        const acts = actsForUndone(entry);
+        // Later, once the cache has stopped showing what it had predicted.
+        clock.setImmediate(() => this.offer(acts));
+      },
     });
     this.translator = new Translator(cache, departures, isOwnFile);
     this.watchers = new Watchers(cache, helper, clock, {
@@ -104,7 +107,7 @@ export class WatchEvents {
     return { problem, ...counts, ...(hidden.exist && { hiddenPrograms: hidden.names }) };
   }
 
-  onChange(change: Change): void {
+  onChange(change: NameUpdate): void {
     this.followed.onChange(change);
   }
 

@@ -8,10 +8,10 @@ import { syncDirectory } from '../../platform/durable';
 import { Failure } from '../../platform/failure';
 import { O_PATH, close, mkdirAt, openAt, pathOf, unlessMissing } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
-import type { StateFiles } from '../disk-messages';
+import type { StateFiles } from '../disk/settings';
 import type { Route } from '../location/landmark';
-import { CLUSTER_DIRECTORY } from './hidden-name';
 import { takeSeat } from './seat';
+import { CLUSTER_DIRECTORY } from './shared-volume';
 
 const { O_CREAT, O_DIRECTORY, O_RDWR } = constants;
 
@@ -28,9 +28,9 @@ function openIn(root: number, mayCreate: boolean): StateFiles {
   const shared = openDirectory(root, CLUSTER_DIRECTORY, mayCreate);
   try {
     const state = {
-      receiptsFd: openDirectory(shared, 'receipts', mayCreate),
-      ledgersFd: openDirectory(shared, 'ledgers', mayCreate),
-      seat: takeSeat(openAt(shared, 'seats', O_RDWR | (mayCreate ? O_CREAT : 0), 0o600)),
+      journalLedgersFd: openDirectory(shared, 'receipts', mayCreate),
+      mountLedgersFd: openDirectory(shared, 'ledgers', mayCreate),
+      cluster: { seat: takeSeat(openAt(shared, 'seats', O_RDWR | (mayCreate ? O_CREAT : 0), 0o600)) },
     };
     // Also if they were there: the server that made them may have died before it could.
     if (mayCreate) for (const directory of [shared, root]) syncDirectory(pathOf(directory));
@@ -50,12 +50,13 @@ function cureFor(error: unknown): string {
 }
 
 /** A read-only server makes nothing, and does without if it has to. */
-export function openSharedState(route: Route, readWrite: boolean): StateFiles | undefined {
+export function openSharedState(route: Route, readWrite: boolean): StateFiles {
+  const without = { cluster: { seat: undefined } };
   const root = openAt(route.from, route.path, O_PATH);
   try {
-    return readWrite ? openIn(root, true) : unlessMissing(() => openIn(root, false));
+    return readWrite ? openIn(root, true) : (unlessMissing(() => openIn(root, false)) ?? without);
   } catch (error) {
-    if (!readWrite && hasCode(error, 'EROFS', 'EACCES')) return undefined;
+    if (!readWrite && hasCode(error, 'EROFS', 'EACCES')) return without;
     const { code } = error as NodeJS.ErrnoException;
     throw new Failure(`cannot use ${CLUSTER_DIRECTORY} in the export (${code}): ${cureFor(error)}`);
   } finally {

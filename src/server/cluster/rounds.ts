@@ -12,7 +12,7 @@ async function endIfMoved(session: Session): Promise<void> {
   const { connection, claim, exported } = session;
   const isSilent = !connection || exported.machine.clock.now() - connection.lastHeard > SILENT_MS;
   if (!claim || !isSilent || session.sleep.isAsleep) return;
-  const { error } = await exported.run('checkClaim', claim, { asker: endIfMoved, disk: 0, changes: false });
+  const { error } = await exported.run('checkClaim', claim, { asker: endIfMoved, disk: 0, kind: 'look' });
   if (error === 'superseded') session.onSuperseded();
 }
 
@@ -21,7 +21,7 @@ export async function makeRounds(sessions: SessionTable): Promise<never> {
   const { exported } = sessions;
   for (;;) {
     await sleep(exported.machine.clock, EVERY_MS);
-    await exported.confirmSeat(sessions.all.every(({ locks }) => locks.isEmpty));
+    await exported.confirmVolume(sessions.all.every(({ locks }) => locks.isEmpty));
     for (const session of sessions.all) await endIfMoved(session);
   }
 }

@@ -5,6 +5,7 @@ import { constants } from 'node:fs';
 import { close, reopen, replaceDescriptor } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
 import { type RangeLock, setRangeLock } from '../../platform/locks';
+import { Withdrawal } from '../disk/withdrawal';
 
 /** Two descriptions of that file. They stay open for the worker's life. */
 export interface Seat {
@@ -12,9 +13,6 @@ export interface Seat {
   testFd: number;
   lock: RangeLock;
 }
-
-/** The worker's locks may have passed to others, and its sessions may have been replaced. */
-export class SeatLost extends Error {}
 
 export function takeSeat(fd: number): Seat {
   const byte = BigInt(randomInt(2 ** 47));
@@ -34,12 +32,12 @@ function isLocked({ testFd, lock }: Seat): boolean {
 }
 
 export function checkSeat(seat: Seat): void {
-  if (!isLocked(seat)) throw new SeatLost();
+  if (!isLocked(seat)) throw new Withdrawal('seat lost');
   try {
     // This machine's own copy of a volume keeps a lock that the others have dropped. Taking it again asks them all.
     setRangeLock(seat.fd, seat.lock);
   } catch {
-    throw new SeatLost();
+    throw new Withdrawal('seat lost');
   }
 }
 

@@ -27,6 +27,8 @@ const ACCESS_BITS = [AttrFlag.read, AttrFlag.write, AttrFlag.execute];
 export interface IdentifiedFile extends Identity {
   mode: number;
   remote: boolean;
+  /** As it was then. */
+  stat: Stat;
 }
 
 /** The root's file system keeps its numbers, so that git's index is valid on both machines. */
@@ -81,6 +83,7 @@ export class AttributeReader {
       generation: remote ? 0 : generationAt(fd, ''),
       mode: stat.mode,
       remote,
+      stat,
     };
   }
 

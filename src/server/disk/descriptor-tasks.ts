@@ -1,7 +1,7 @@
 // Jobs on descriptors that the main thread holds: opening them in other ways, and their locks.
 import { constants } from 'node:fs';
 import { isRoot } from '../../platform/credentials';
-import { O_PATH, duplicate, forgetCachedPages, reopen, replaceDescriptor } from '../../platform/files';
+import { O_PATH, duplicate, reopen, replaceDescriptor } from '../../platform/files';
 import { InotifyMask, addWatch } from '../../platform/inotify';
 import {
   type RangeLock,
@@ -11,9 +11,9 @@ import {
   setWholeFileLock,
 } from '../../platform/locks';
 import { FsError } from '../../protocol/errors';
-import { ACCESS_FLAGS, type Target, isDirectory } from '../../protocol/structs';
+import { ACCESS_FLAGS, type Attr, type Target, isDirectory } from '../../protocol/structs';
 import { openRegular } from './open-file';
-import type { Look, Scope } from './scope';
+import { type Look, NOTHING_TO_SEE, type Scope } from './scope';
 
 /** Locks to set on one open file description, in this order. */
 export interface KernelLocks {
@@ -22,8 +22,6 @@ export interface KernelLocks {
   wholeFile?: RangeLock['type'];
 }
 
-const done: Look<void> = () => undefined;
-
 function setLocks({ fd, ranges, wholeFile }: KernelLocks): void {
   for (const range of ranges) setRangeLock(fd, range);
   if (wholeFile) setWholeFileLock(fd, wholeFile);
@@ -31,9 +29,7 @@ function setLocks({ fd, ranges, wholeFile }: KernelLocks): void {
 
 function keep(scope: Scope, fd: number): Look<void> {
   const { ino, generation } = scope.identify(scope.own(fd));
-  return () => {
-    scope.findings.kept = { fd, ino, generation };
-  };
+  return () => scope.keep({ fd, ino, generation });
 }
 
 const isOwn = (scope: Scope, fd: number): boolean =>
@@ -42,10 +38,10 @@ const isOwn = (scope: Scope, fd: number): boolean =>
 export const descriptorTasks = {
   describe: (scope: Scope, fd: number) => () => scope.describe(fd),
 
-  /** For a file that another machine may have written. */
-  forgetPages(_scope: Scope, fd: number): Look<void> {
-    forgetCachedPages(fd);
-    return done;
+  /** For a file that another server may have written. */
+  describeAnew(scope: Scope, fd: number): Look<Attr> {
+    scope.volume.refresh(fd);
+    return () => scope.describe(fd);
   },
 
   openToSync(scope: Scope, target: Target): Look<void> {
@@ -63,7 +59,7 @@ export const descriptorTasks = {
     if (reversibly && !isOwn(scope, fd)) throw new FsError('EPERM');
     const opened = flags & ACCESS_FLAGS ? openRegular(fd, flags).fd : reopen(fd, O_PATH);
     replaceDescriptor(fd, scope.own(opened));
-    return done;
+    return NOTHING_TO_SEE;
   },
 
   /** A description to hold locks: the first of `wanted` that `fd`, open for `access`, has or can be opened for. */
@@ -88,7 +84,7 @@ export const descriptorTasks = {
 
   setLocks(_scope: Scope, locks: KernelLocks): Look<void> {
     setLocks(locks);
-    return done;
+    return NOTHING_TO_SEE;
   },
 
   findConflict:

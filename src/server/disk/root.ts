@@ -6,22 +6,18 @@ import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { isValidName } from '../../protocol/structs';
 import { type Landmark, type Route, isAt } from '../location/landmark';
+import { Withdrawal } from './withdrawal';
 
 /** PATH_MAX, less the final NUL. */
 const BYTES_PER_CALL = 4095;
 /** Finds what `checkedName` would refuse, without taking a deep path apart. */
 const SUSPECT_NAME = new RegExp(`(?:^|/)(?:\\.{0,2}(?:/|$)|[^/]{${LIMITS.nameBytes + 1}})|\\0`);
 
-/** The directory that this worker serves is no longer at the export's path. */
-export class RootGone extends Error {}
-
 export function checkedName(name: string): string {
   if (!isValidName(name)) throw new FsError('EINVAL');
   if (name.length > LIMITS.nameBytes) throw new FsError('ENAMETOOLONG');
   return name;
 }
-
-export const childPath = (dir: string, name: string): string => (dir === '' ? name : `${dir}/${name}`);
 
 export class Root {
   private hasOpenat2: boolean | undefined;
@@ -37,7 +33,7 @@ export class Root {
     try {
       fd = openAt(this.route.from, this.route.path, O_PATH);
     } catch (error) {
-      throw hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP') ? new RootGone() : error;
+      throw hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP') ? new Withdrawal('gone') : error;
     }
     let isThere = false;
     try {
@@ -45,7 +41,7 @@ export class Root {
     } finally {
       if (!isThere) close(fd);
     }
-    if (!isThere) throw new RootGone();
+    if (!isThere) throw new Withdrawal('gone');
     return fd;
   }
 

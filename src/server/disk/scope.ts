@@ -3,16 +3,15 @@ import type { Clock } from '../../platform/clock';
 import { type DirectoryEntry, O_PATH, close, openAt } from '../../platform/files';
 import { ALL_CHANGES, addWatch } from '../../platform/inotify';
 import { hasCode } from '../../platform/libc';
-import { FsError } from '../../protocol/errors';
+import { type ErrorCode, FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { OperationName, Reply, Request } from '../../protocol/operations';
-import { type Attr, type Target, isDirectory } from '../../protocol/structs';
+import { type Attr, type Target, childPath, isDirectory } from '../../protocol/structs';
 import { type Identity, hasSameIdentity, identityKey } from '../../protocol/identity';
-import type { Seat } from '../cluster/seat';
-import type { DiskSettings } from '../disk-messages';
 import type { AttributeReader, IdentifiedFile } from './attributes';
-import type { Claim, Ledger } from './ledger';
-import { type Root, checkedName, childPath } from './root';
+import { type Root, checkedName } from './root';
+import type { DiskSettings, StateFiles } from './settings';
+import type { Volume } from './volume';
 
 /**
  * The second half of a job: it reads what the client is told, and changes nothing. If other jobs
@@ -20,26 +19,37 @@ import { type Root, checkedName, childPath } from './root';
  */
 export type Look<T> = () => T;
 
-/** Descriptors of the session that a job may use. The main thread keeps them open meanwhile. */
-export interface SessionFiles {
-  handles: Map<number, { fd: number; writable: boolean }>;
-  /** Files kept since a lookup, by `identityKey`. */
-  held?: Map<string, number>;
-  /** The entries that a listing has read and not yet sent. */
-  unsent?: DirectoryEntry[];
-  /** The job holds this ledger while it runs. */
-  claim?: Claim;
-  /** For a delivery, which holds the ledger only if it finds no receipts. */
-  sessionClaim?: Claim;
-}
+export const NOTHING_TO_SEE: Look<void> = () => undefined;
 
-const NO_FILES: SessionFiles = { handles: new Map() };
+export type Claim = Pick<Request<'claim'>, 'ledger' | 'epoch'>;
 
 /** A descriptor that passes to the session. */
 export interface Kept extends Identity {
   fd: number;
   appendOnly?: boolean;
+  /** The handle that it is to be, with the `OpenFlag` bits that it was opened with, unless it is only held. */
+  handle?: { number: number; flags: number | undefined };
 }
+
+export interface LentHandle extends Kept {
+  /** What it is open for now, as `OpenFlag` bits. */
+  access: number;
+}
+
+/** Descriptors of the session that a job may use. The main thread keeps them open meanwhile. */
+export interface SessionFiles {
+  /** An error stands for a handle that cannot be used. */
+  handles: Map<number, LentHandle | ErrorCode>;
+  /** How many more the session may open. */
+  handlesLeft?: number;
+  /** Files kept since a lookup, by `identityKey`. */
+  held?: Map<string, number>;
+  /** The entries that a listing has read and not yet sent. */
+  unsent?: DirectoryEntry[];
+  claim?: Claim;
+}
+
+const NO_FILES: SessionFiles = { handles: new Map() };
 
 export interface WatchReport extends Identity {
   number: number;
@@ -50,14 +60,15 @@ export interface WatchReport extends Identity {
 export interface Findings {
   watches: WatchReport[];
   watchLimitReached?: boolean;
-  kept?: Kept;
-  /** It tells of a change that an earlier session made, after which others may have made more. */
-  isRecalled?: boolean;
+  kept: Kept[];
+  /** The reply may not show the files as they are, so the client must distrust its cache after it. */
+  isDoubtful?: boolean;
   unsent?: DirectoryEntry[];
 }
 
 export interface Surroundings extends Omit<DiskSettings, 'route' | 'landmark'> {
   root: Root;
+  volume: Volume;
   attributes: AttributeReader;
   clock: Clock;
   /** For the log, whatever becomes of the job. */
@@ -78,15 +89,15 @@ export interface WatchedDirectory {
 export class Scope {
   readonly attributes: AttributeReader;
   readonly clock: Clock;
-  readonly seat: Seat | undefined;
-  readonly isInCluster: boolean;
-  findings: Findings = { watches: [] };
-  ledger: Ledger | undefined;
+  readonly volume: Volume;
+  findings: Findings = { watches: [], kept: [] };
+  /** Other jobs have ended since this one began. */
+  wasPassed = false;
   /** Those of the session, for a job that answers a request. */
   features = 0;
   private readonly owned: number[] = [];
   private readonly identities = new Map<number, IdentifiedFile>();
-  private readonly watched = new Map<Target, WatchedDirectory>();
+  private readonly directories: WatchedDirectory[] = [];
   private rootFd: number | undefined;
 
   constructor(
@@ -95,8 +106,7 @@ export class Scope {
   ) {
     this.clock = surroundings.clock;
     this.attributes = surroundings.attributes;
-    this.seat = surroundings.seat;
-    this.isInCluster = surroundings.isInCluster;
+    this.volume = surroundings.volume;
   }
 
   /** Closes the descriptor when the job ends, unless it is `kept` by then. */
@@ -109,20 +119,35 @@ export class Scope {
     this.surroundings.warn(message);
   }
 
-  handle(number: number): { fd: number; writable: boolean } {
-    const handle = this.sessionFiles.handles.get(number);
-    if (!handle) throw new FsError('EBADF');
+  /** For a look. A descriptor of the job's own stays open, and the main thread takes it over. */
+  keep(kept: Kept): void {
+    const isFree = this.owned.includes(kept.fd) && !this.findings.kept.some(({ fd }) => fd === kept.fd);
+    if (isFree) this.findings.kept.push(kept);
+  }
+
+  hasHandle(number: number): boolean {
+    return this.sessionFiles.handles.has(number);
+  }
+
+  handle(number: number): LentHandle {
+    const handle = this.sessionFiles.handles.get(number) ?? 'EBADF';
+    if (typeof handle === 'string') throw new FsError(handle);
     return handle;
   }
 
-  receiptsDirectory(): number {
-    if (this.surroundings.receiptsFd === undefined) throw new FsError('ENOSYS');
-    return this.surroundings.receiptsFd;
+  /** Call it before opening, so that a refusal changes nothing. 0 is no handle. */
+  reserveHandle(number: number): void {
+    const { sessionFiles } = this;
+    if (number === 0) return;
+    if (this.hasHandle(number)) throw new FsError('EINVAL');
+    if (!sessionFiles.handlesLeft || sessionFiles.handlesLeft < 0) throw new FsError('EMFILE');
+    sessionFiles.handlesLeft--;
   }
 
-  ledgersDirectory(): number {
-    if (this.surroundings.ledgersFd === undefined) throw new FsError('ENOSYS');
-    return this.surroundings.ledgersFd;
+  stateDirectory(which: Exclude<keyof StateFiles, 'cluster'>): number {
+    const fd = this.surroundings[which];
+    if (fd === undefined) throw new FsError('ENOSYS');
+    return fd;
   }
 
   /** A descriptor for exactly the file that the client means, else ESTALE. */
@@ -140,14 +165,15 @@ export class Scope {
     return known;
   }
 
-  /** The watch comes first, so that no change can fall between it and what the job then sees. */
   directory(target: Target): WatchedDirectory {
-    const known = this.watched.get(target);
-    if (known) return known;
-    const fd = this.resolve(target);
+    return this.watched(this.resolve(target), target.path);
+  }
+
+  /** The watch comes first, so that no change can fall between it and what the job then sees. */
+  watched(fd: number, path: string): WatchedDirectory {
     if (!isDirectory(this.identify(fd).mode)) throw new FsError('ENOTDIR');
-    const dir = { fd, path: target.path, ttl: this.watch(fd, this.identify(fd), target.path) };
-    this.watched.set(target, dir);
+    const dir = { fd, path, ttl: this.watch(fd, this.identify(fd), path) };
+    this.directories.push(dir);
     return dir;
   }
 
@@ -179,12 +205,13 @@ export class Scope {
 
   /** Before looking again. A watch may have run out while the job waited for the disk. */
   startOver(): void {
-    this.findings = { watches: [], isRecalled: this.findings.isRecalled };
-    for (const dir of this.watched.values()) dir.ttl = this.watch(dir.fd, this.identify(dir.fd), dir.path);
+    this.wasPassed = true;
+    this.findings = { watches: [], kept: [], isDoubtful: this.findings.isDoubtful };
+    for (const dir of this.directories) dir.ttl = this.watch(dir.fd, this.identify(dir.fd), dir.path);
   }
 
   end(): void {
-    for (const fd of this.owned) if (fd !== this.findings.kept?.fd) close(fd);
+    for (const fd of this.owned) if (!this.findings.kept.some((kept) => kept.fd === fd)) close(fd);
   }
 
   /** A network file system may ask its server at each use of a name, so the name is used once. */

@@ -11,7 +11,6 @@ export type BackgroundKind = keyof typeof SHARES;
 
 export const poolCalls = {
   read: promisify(fs.read),
-  write: promisify(fs.write),
   fsync: promisify(fs.fsync),
   fdatasync: promisify(fs.fdatasync),
   close: promisify(fs.close),

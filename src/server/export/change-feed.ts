@@ -2,12 +2,12 @@
 // happened to it, so events merge freely and a client's listing stays complete.
 import type { Clock } from '../../platform/clock';
 import { InotifyMask } from '../../platform/inotify';
-import type { Change } from '../../protocol/messages';
+import type { NameUpdate } from '../../protocol/messages';
 import { diskOf } from '../../protocol/inode-numbers';
-import { isHidden } from '../cluster/hidden-name';
+import type { Volume } from '../disk/volume';
 import { EventLog } from './event-log';
-import type { Export } from './export';
-import type { Watch } from './watches';
+import type { Jobs } from './jobs';
+import type { Watch, Watches } from './watches';
 
 const MIN_INTERVAL_MS = 10;
 /** Each subscriber costs a packet. After telling hundreds, a longer pause leaves time for their requests. */
@@ -38,7 +38,7 @@ export class ChangeFeed {
   private readonly events = new EventLog((number) => this.exported.watches.byNumber.get(number));
 
   constructor(
-    private readonly exported: Pick<Export, 'watches' | 'isInCluster' | 'run' | 'afterEarlierJobs'>,
+    private readonly exported: Jobs & { watches: Watches; volume: Volume },
     private readonly clock: Clock,
   ) {}
 
@@ -113,7 +113,7 @@ export class ChangeFeed {
         (mask & MISSED) !== 0 || this.pendingCount > MAX_PENDING || this.events.length > MAX_EVENTS;
       if (mask & InotifyMask.ignored) ended.push(number);
       if (overflowed || (mask & InotifyMask.ignored && !this.exported.watches.byNumber.has(number))) return;
-      if (isHidden(this.exported, name)) return;
+      if (this.exported.volume.hides(name)) return;
       this.note(number, name, (mask & WRITTEN) !== 0);
       this.events.add(number, mask, name, cookie);
       if (mask & LISTING_CHANGED) this.note(number, '', false);
@@ -137,7 +137,7 @@ export class ChangeFeed {
   private tell(watch: Watch, names: [string, boolean][]): Promise<void> {
     return new Promise((resolve) => {
       let told = false;
-      const send = (states: Pick<Change, 'state' | 'attr'>[]): void => {
+      const send = (states: Pick<NameUpdate, 'state' | 'attr'>[]): void => {
         if (told) return;
         told = true;
         const changes = names.map(([name, modified], at) => ({
@@ -170,9 +170,9 @@ export class ChangeFeed {
   }
 
   /** Empty if the directory has moved or gone: the client then asks by the path that it knows. */
-  private async statesIn(watch: Watch, names: string[]): Promise<Pick<Change, 'state' | 'attr'>[]> {
+  private async statesIn(watch: Watch, names: string[]): Promise<Pick<NameUpdate, 'state' | 'attr'>[]> {
     const { path, ino, generation } = watch;
-    const party = { asker: this, disk: diskOf(ino), changes: false };
+    const party = { asker: this, disk: diskOf(ino), kind: 'look' } as const;
     const input = { target: { handle: 0, path, ino, generation }, names };
     const { value = [], findings, late } = await this.exported.run('statesOfNames', input, party);
     // Telling of a change is no reason to go on watching the directory itself.

@@ -5,33 +5,23 @@ import { Worker } from 'node:worker_threads';
 import { At } from '../../platform/at-flags';
 import { O_PATH, mayAccess, pathOf } from '../../platform/files';
 import { toBytes } from '../../platform/libc';
-import type { SessionFiles } from '../disk/scope';
-import type { TaskName } from '../disk/tasks';
-import { type DiskSettings, type FromDisk, type Outcome, REVOKED, type ToDisk } from '../disk-messages';
+import type { DiskSettings } from '../disk/settings';
+import { type FromDisk, type JobOrder, type JobReport, REVOKED, type ToDisk } from '../jobs/messages';
+import type { Party } from './jobs';
 
-const PROGRAM = join(__dirname, '..', 'disk', 'thread.js');
+const PROGRAM = join(__dirname, '..', 'jobs', 'thread.js');
 const INSTALLATION = join(__dirname, '..', '..', '..');
 
-/** Whom a job is for, and what it may get stuck on. */
-export interface Party {
-  asker: object;
-  disk: number;
-  changes: boolean;
-}
-
-export interface Job {
-  task: TaskName;
-  input: unknown;
-  sessionFiles: SessionFiles | undefined;
+export interface Job extends JobOrder {
   party: Party;
   /** Once other jobs have passed it: the thread that holds it, and must look again. */
   home?: DiskThread;
   /** `late`: it was passed twice, so it may tell of an older state than earlier answers did. */
-  finish(outcome: Outcome, late: boolean): void;
+  finish(report: JobReport, late: boolean): void;
 }
 
 export interface ThreadListener {
-  onOutcome(): void;
+  onReport(): void;
   /** The thread has started, or is no longer stuck. It may hold a job that must look again. */
   onFree(thread: DiskThread, job: Job | undefined): void;
 }
@@ -86,6 +76,12 @@ export class DiskThread {
     this.post(job.home ? { type: 'again', number } : { type: 'job', number, task, input, sessionFiles });
   }
 
+  /** Has it do the job without the turn, as if that had been revoked at once. */
+  sendAside(job: Job): void {
+    const { task, input, sessionFiles } = (this.stuckOn = job);
+    this.post({ type: 'aside', task, input, sessionFiles });
+  }
+
   /** Ends its turn. Returns the jobs that it has not started and now never will. */
   revoke(): Job[] {
     const step = Number(Atomics.exchange(this.progress, 0, REVOKED));
@@ -110,7 +106,7 @@ export class DiskThread {
     const job = this.jobs.shift();
     if (job) this.answered++;
     else this.stuckOn = undefined;
-    (job ?? stuckOn)?.finish(message.outcome, job === undefined);
-    this.listener.onOutcome();
+    (job ?? stuckOn)?.finish(message.report, job === undefined);
+    this.listener.onReport();
   }
 }

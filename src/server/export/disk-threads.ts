@@ -2,11 +2,13 @@
 //
 // One thread has the turn and does all jobs in order, which is what keeps replies and notices in the
 // order of what they saw. If it stays in one job while others wait, the turn goes to another thread.
-// The stuck job ends in its own time, and looks again when it gets the turn back.
+// The stuck job ends in its own time, and looks again when it gets the turn back. A job that is known to take long
+// starts on a spare thread, as if it had been passed already.
 import { once } from 'node:events';
 import type { Log } from '../../platform/log';
-import type { DiskSettings } from '../disk-messages';
-import { DiskThread, type Job, type Party, type ThreadListener } from './disk-thread';
+import type { DiskSettings } from '../disk/settings';
+import { DiskThread, type Job, type ThreadListener } from './disk-thread';
+import type { Party } from './jobs';
 
 const CHECK_MS = 40;
 const STUCK_AFTER_CHECKS = 3;
@@ -43,7 +45,7 @@ export class DiskThreads implements ThreadListener {
     this.checking ??= setInterval(() => this.checkForStuck(), CHECK_MS);
   }
 
-  onOutcome(): void {
+  onReport(): void {
     this.advance();
   }
 
@@ -59,11 +61,26 @@ export class DiskThreads implements ThreadListener {
     // Answers that were certain before a turn ended must be heard before any of the next turn.
     for (const thread of this.revoked) if (thread.jobs.length > 0) return;
     for (let job = this.nextJob(); job; job = this.nextJob()) {
+      if (job.party.kind === 'bulk' && !job.home && this.sendAside(job)) continue;
       const thread = this.threadFor(job);
       if (!thread || thread.jobs.length >= MAX_SENT) return;
       this.queue.splice(this.queue.indexOf(job), 1);
       thread.send(job);
     }
+  }
+
+  /** False if no thread is spare yet. The job then takes its turn like any other. */
+  private sendAside(job: Job): boolean {
+    const [thread] = this.spare.keys();
+    if (!thread || (!this.current && this.spare.size === 1)) {
+      this.startSpare();
+      return false;
+    }
+    this.takeFromSpares(thread);
+    this.revoked.add(thread);
+    this.queue.splice(this.queue.indexOf(job), 1);
+    thread.sendAside(job);
+    return true;
   }
 
   private nextJob(): Job | undefined {
@@ -78,10 +95,10 @@ export class DiskThreads implements ThreadListener {
     return this.queue.find((job) => job.home !== undefined || !this.wouldGetStuck(job.party));
   }
 
-  private wouldGetStuck({ asker, disk, changes }: Party): boolean {
+  private wouldGetStuck({ asker, disk, kind }: Party): boolean {
     const alike = [...this.revoked]
       .map(({ stuckOn }) => stuckOn?.party)
-      .filter((party) => party?.disk === disk && party.changes === changes);
+      .filter((party) => party?.disk === disk && party.kind === kind);
     const own = alike.filter((party) => party?.asker === asker);
     return alike.length >= MAX_STUCK_OF_DISK || own.length >= MAX_STUCK_OF_ASKER;
   }
@@ -100,7 +117,10 @@ export class DiskThreads implements ThreadListener {
   private giveTurnTo(thread: DiskThread | undefined): void {
     this.current = thread;
     this.lastSeen.checks = 0;
-    if (!thread) return;
+    if (thread) this.takeFromSpares(thread);
+  }
+
+  private takeFromSpares(thread: DiskThread): void {
     clearTimeout(this.spare.get(thread));
     this.spare.delete(thread);
   }

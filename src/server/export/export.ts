@@ -3,33 +3,19 @@
 //
 // The trade-off: each job makes a trip to another thread, so that a slow disk stops nothing else.
 import type { Log } from '../../platform/log';
-import { FsError, errorCodeOf } from '../../protocol/errors';
+import { Feature } from '../../protocol/features';
+import { volumeOf } from '../cluster/shared-volume';
 import { lastingDisksBelow } from '../disk/file-systems';
 import type { SessionFiles } from '../disk/scope';
-import type { TaskInput, TaskName, TaskOutput } from '../disk/tasks';
-import type { DiskSettings, Outcome } from '../disk-messages';
+import type { DiskSettings } from '../disk/settings';
+import type { Volume } from '../disk/volume';
+import type { TaskInput, TaskName, TaskOutput } from '../jobs/tasks';
 import { ChangeFeed } from './change-feed';
-import type { Job, Party } from './disk-thread';
+import type { Job } from './disk-thread';
+import type { Jobs, Party, Result } from './jobs';
 import { type Disk, type Machine, realMachine } from './machine';
 import { OpenWitness } from './open-witness';
 import { Watches } from './watches';
-
-export interface Result<T> extends Outcome {
-  value?: T;
-  /** Other jobs passed this one. */
-  passed: boolean;
-  /** They did so twice, so it may tell of an older state than earlier results did. */
-  late: boolean;
-}
-
-export type Success<T> = Result<T> & { value: T };
-
-/** Throws the job's error, if it had one. */
-export function successOf<T>(result: Result<T>): Success<T> {
-  const { error } = result;
-  if (error) throw new FsError(errorCodeOf({ code: error }) ?? 'EIO');
-  return result as Success<T>;
-}
 
 export interface ExportListener {
   /** A job has found that the directory is no longer at its path. */
@@ -38,15 +24,14 @@ export interface ExportListener {
   onSeatLost(): void;
 }
 
-export class Export {
+export class Export implements Jobs {
   readonly watches: Watches;
   readonly changes: ChangeFeed;
   readonly witness: OpenWitness;
   readonly disk: Disk;
-  readonly keepsReceipts: boolean;
-  readonly keepsLedgers: boolean;
-  readonly isInCluster: boolean;
-  readonly hasSeat: boolean;
+  readonly volume: Volume;
+  /** Those that take a state directory which this server has not got. */
+  readonly lackingFeatures: number;
   /** By disk: until when its writes are taken to be throttled. */
   readonly throttledUntil = new Map<number, number>();
 
@@ -57,10 +42,12 @@ export class Export {
     private readonly listener: ExportListener,
     readonly machine: Machine = realMachine,
   ) {
-    this.keepsReceipts = place.receiptsFd !== undefined;
-    this.keepsLedgers = place.ledgersFd !== undefined;
-    this.isInCluster = place.isInCluster;
-    this.hasSeat = place.seat !== undefined;
+    this.volume = volumeOf(place);
+    const lacking =
+      (place.journalLedgersFd === undefined ? Feature.writeBack : 0) |
+      (place.mountLedgersFd === undefined ? Feature.claims : 0);
+    // A read-only server of a cluster has no ledgers yet, and starts again when it needs them.
+    this.lackingFeatures = this.volume.isShared ? 0 : lacking;
     this.changes = new ChangeFeed(this, machine.clock);
     this.witness = new OpenWitness(machine);
     this.watches = new Watches(
@@ -72,7 +59,6 @@ export class Export {
     this.disk = machine.startDisk({ ...place, inotifyFd: this.watches.inotify?.fd }, log);
   }
 
-  /** Never rejects. What is sent to a client before the next real wait is in order with all else. */
   run<T extends TaskName>(
     task: T,
     input: TaskInput<T>,
@@ -85,12 +71,12 @@ export class Export {
         input,
         sessionFiles,
         party,
-        finish: (outcome, late) => {
-          if (outcome.fault) this.log.error(`a job on the disk failed unexpectedly: ${outcome.fault}`);
-          for (const warning of outcome.warnings ?? []) this.log.warn(warning);
-          if (outcome.error === 'gone') this.listener.onGone();
-          if (outcome.error === 'seat lost') this.listener.onSeatLost();
-          resolve(Object.assign(outcome, { passed: job.home !== undefined, late }) as Result<TaskOutput<T>>);
+        finish: (report, late) => {
+          if (report.fault) this.log.error(`a job on the disk failed unexpectedly: ${report.fault}`);
+          for (const warning of report.warnings ?? []) this.log.warn(warning);
+          if (report.error === 'gone') this.listener.onGone();
+          if (report.error === 'seat lost') this.listener.onSeatLost();
+          resolve(Object.assign(report, { passed: job.home !== undefined, late }) as Result<TaskOutput<T>>);
         },
       };
       this.disk.add(job);
@@ -98,17 +84,18 @@ export class Export {
   }
 
   /** Ends the worker if the shared file system has lost touch with it. */
-  async confirmSeat(renews = false): Promise<void> {
-    if (this.hasSeat) await this.run('confirmSeat', { renews }, { asker: this, disk: 0, changes: false });
+  async confirmVolume(mayRenewLocks = false): Promise<void> {
+    if (this.volume.isShared)
+      await this.run('confirmVolume', mayRenewLocks, { asker: this, disk: 0, kind: 'look' });
   }
 
   /** A client that is away may hold their device numbers from release 0.1.0, which a reboot could change. */
   numberDisksBelow(root: string): void {
     for (const path of lastingDisksBelow(root))
-      void this.run('numberDisk', path, { asker: this, disk: -1, changes: false });
+      void this.run('numberDisk', path, { asker: this, disk: -1, kind: 'look' });
   }
 
   afterEarlierJobs(): Promise<unknown> {
-    return this.run('barrier', undefined, { asker: this, disk: NaN, changes: false });
+    return this.run('barrier', undefined, { asker: this, disk: NaN, kind: 'look' });
   }
 }

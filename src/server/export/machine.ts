@@ -3,7 +3,7 @@
 import { type Clock, systemClock } from '../../platform/clock';
 import { Inotify } from '../../platform/inotify';
 import type { Log } from '../../platform/log';
-import type { DiskSettings } from '../disk-messages';
+import type { DiskSettings } from '../disk/settings';
 import { inBackground, poolCalls } from './background';
 import type { Job } from './disk-thread';
 import { DiskThreads } from './disk-threads';

@@ -6,13 +6,13 @@ import type { Log } from '../../platform/log';
 import type { Event } from '../../protocol/events';
 import { type Identity, hasSameIdentity } from '../../protocol/identity';
 import { LIMITS } from '../../protocol/limits';
-import type { Change } from '../../protocol/messages';
+import type { NameUpdate } from '../../protocol/messages';
 import type { Findings, WatchReport } from '../disk/scope';
 import type { Machine } from './machine';
 
 export interface Subscriber {
   readonly wantsEvents: boolean;
-  tell(changes: Change[]): void;
+  tell(changes: NameUpdate[]): void;
   tellEvents(events: Event[]): void;
   tellOfMissedChanges(): void;
 }

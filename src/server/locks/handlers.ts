@@ -36,8 +36,10 @@ async function acquire(
   }
   // The new holder must see all that the last one did.
   await exported.changes.flush();
-  if (exported.isInCluster && type !== 'unlock') await call.run('forgetPages', handle.fd);
-  return { attr: await call.describe(handle) };
+  if (type === 'unlock') return { attr: await call.describe(handle) };
+  const { value: attr } = await call.run('describeAnew', handle.fd);
+  exported.volume.onLockTaken(call.session);
+  return { attr };
 }
 
 function checkedRange({ type, start, end }: RangeLock): RangeLock {

@@ -5,9 +5,10 @@ import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { ACCESS_FLAGS, LOCK_TO_END, OpenFlag } from '../../protocol/structs';
 import type { KernelLocks } from '../disk/descriptor-tasks';
-import type { TaskInput, TaskName, TaskOutput } from '../disk/tasks';
+import type { TaskInput, TaskName, TaskOutput } from '../jobs/tasks';
 import { Descriptor } from '../export/descriptor';
-import { type Export, type Success, successOf } from '../export/export';
+import type { Export } from '../export/export';
+import { type Success, successOf } from '../export/jobs';
 import type { Handle } from '../session/handles';
 import { conflicts, uncovered, withLock } from './ranges';
 
@@ -139,7 +140,7 @@ export class LockedFile {
   }
 
   async run<T extends TaskName>(task: T, input: TaskInput<T>): Promise<Success<TaskOutput<T>>> {
-    const party = { asker: this.asker, disk: this.disk, changes: false };
+    const party = { asker: this.asker, disk: this.disk, kind: 'look' } as const;
     return successOf(await this.exported.run(task, input, party));
   }
 
@@ -164,8 +165,9 @@ export class LockedFile {
     const extra = (handle.flags & OpenFlag.append) | (this.exported.readWrite ? OpenFlag.reopen : 0);
     const input = { fd: handle.fd, access: handle.access, wanted: wanted.map((access) => access | extra) };
     const { value: access, findings } = await this.run('describeForLocks', input);
-    if (!findings.kept) throw new FsError('ENOLCK');
-    return { file: new Descriptor(findings.kept, this.exported.machine), access };
+    const [kept] = findings.kept;
+    if (!kept) throw new FsError('ENOLCK');
+    return { file: new Descriptor(kept, this.exported.machine), access };
   }
 
   /** A read lock needs a description that can read, and a write lock one that can write. */

@@ -1,23 +1,22 @@
 // One request while it runs: the handles that it may use, and its way to the disk.
 import { sleep } from '../../platform/clock';
+import { lend } from '../../platform/libc';
 import { FsError } from '../../protocol/errors';
 import type { EncodedFrame } from '../../protocol/frame';
+import { identityKey } from '../../protocol/identity';
+import { diskOf } from '../../protocol/inode-numbers';
 import type { OperationName, Reply, Request } from '../../protocol/operations';
 import { ACCESS_FLAGS, type Attr, OpenFlag } from '../../protocol/structs';
-import type { Edit } from '../disk/edits';
-import type { Claim } from '../disk/ledger';
-import type { Kept, SessionFiles } from '../disk/scope';
-import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../disk/tasks';
+import type { Claim, Kept, SessionFiles } from '../disk/scope';
 import { Descriptor } from '../export/descriptor';
-import { type Export, type Result, type Success, successOf } from '../export/export';
+import type { Export } from '../export/export';
+import { type Party, type Result, type Success, successOf } from '../export/jobs';
 import type { Subscriber } from '../export/watches';
-import { diskOf } from '../../protocol/inode-numbers';
-import { identityKey } from '../../protocol/identity';
+import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../jobs/tasks';
 import type { Locks } from '../locks/locks';
 import type { Handle, Handles } from './handles';
 import type { HeldFiles } from './held-files';
 import type { Incoming } from './incoming';
-import type { Edited, Line } from './line';
 import type { RequestQueue } from './request-queue';
 
 const MAX_LEASE_PAUSE_MS = 50;
@@ -27,7 +26,6 @@ export interface SessionState extends Subscriber {
   readonly features: number;
   readonly handles: Handles;
   readonly heldFiles: HeldFiles;
-  readonly line: Line;
   readonly locks: Locks;
   readonly requests: RequestQueue;
   /** The session is ending, or its worker is. */
@@ -54,26 +52,16 @@ export class Call {
   /** The reply may be older than one sent before it, so the client must distrust its cache. */
   late = false;
   private readonly retained: Descriptor[] = [];
-  private readonly usedHandles: SessionFiles['handles'] = new Map();
+  private readonly usedHandles: Handle[] = [];
 
   constructor(
     readonly session: SessionState,
     readonly incoming: Incoming,
   ) {}
 
-  /** A lone server needs the ledger only for tickets, since no other server can take its place. */
-  private get claim(): Claim | undefined {
-    const { needsClaim, ticket } = this.incoming;
-    return needsClaim && (ticket || this.session.exported.isInCluster) ? this.session.claim : undefined;
-  }
-
-  /** For a change that no disk thread makes. No later session's claim gets through until this request ends. */
-  async holdLedger(): Promise<void> {
-    const { claim } = this;
-    const { kept } = claim
-      ? (await this.run('keepLedger', undefined, { handles: new Map(), claim })).findings
-      : {};
-    if (kept) this.adopt(kept);
+  /** The one that its first file is on. */
+  get disk(): number {
+    return diskOf(this.incoming.inos[0] ?? 0n);
   }
 
   /** Lets later requests start before this one has ended. */
@@ -88,7 +76,7 @@ export class Call {
     if (!handle || right & ~handle.rights) throw new FsError('EBADF');
     if (handle.lost) throw new FsError('EIO');
     this.retain(handle);
-    this.usedHandles.set(number, { fd: handle.fd, writable: (handle.rights & OpenFlag.write) !== 0 });
+    this.usedHandles.push(handle);
     return handle;
   }
 
@@ -120,15 +108,17 @@ export class Call {
     }
   }
 
-  /** Has a disk thread answer the request. */
-  async answerOnDisk(unsent?: SessionFiles['unsent']): Promise<Answer> {
-    const { name, frame, request, ticket } = this.incoming;
-    const input = { name, id: frame.id, features: this.session.features, request, ticket } as DiskRequest;
-    const files: SessionFiles = { ...this.filesForTargets(), unsent, claim: this.claim };
-    if (name === 'deliver') files.sessionClaim = this.session.claim;
-    const result = await this.run('answer', input, files);
-    this.late ||= result.findings.isRecalled === true;
-    if (result.passed && this.incoming.changesFiles) this.retellNames(result);
+  /** Has a disk thread answer a request that changes no exported file. */
+  answerOnDisk(unsent?: SessionFiles['unsent']): Promise<Answer> {
+    return this.onDisk('answer', { ...this.filesForTargets(), unsent });
+  }
+
+  async onDisk(task: 'answer' | 'change', files: SessionFiles, kind?: Party['kind']): Promise<Answer> {
+    const { name, frame } = this.incoming;
+    const { id, status, body } = frame;
+    const input = { name, id, status, features: this.session.features, body: lend(body) } as DiskRequest;
+    const result = await this.run(task, input, files, kind);
+    this.late ||= result.findings.isDoubtful === true;
     return Object.assign(result, {
       frame(): EncodedFrame {
         if (!result.value) throw new Error(`the disk gave no reply to ${name}`);
@@ -136,16 +126,6 @@ export class Call {
         return { head: Buffer.from(buffer, byteOffset, length), tail: undefined, length };
       },
     });
-  }
-
-  /** Later edits may start at once, since the line keeps their order. */
-  async edit(edit: Edit, { disk }: Descriptor): Promise<Edited> {
-    const edited = this.session.line.add(edit, disk, this.claim);
-    this.incoming.inLine = true;
-    this.session.requests.advance();
-    const result = await edited;
-    this.late ||= result.late;
-    return result;
   }
 
   async describe({ fd }: Descriptor): Promise<Attr> {
@@ -157,9 +137,10 @@ export class Call {
     task: T,
     input: TaskInput<T>,
     sessionFiles?: SessionFiles,
+    kind: Party['kind'] = this.incoming.changesFiles ? 'change' : 'look',
   ): Promise<Success<TaskOutput<T>>> {
-    const { session, incoming } = this;
-    const party = { asker: session, disk: diskOf(incoming.inos[0] ?? 0n), changes: incoming.changesFiles };
+    const { session } = this;
+    const party = { asker: session, disk: this.disk, kind };
     const result = await session.exported.run(task, input, party, sessionFiles);
     if (result.findings.watches.length > 0 || result.findings.watchLimitReached)
       session.exported.watches.lease(result.findings, [session]);
@@ -188,14 +169,20 @@ export class Call {
   }
 
   filesForTargets(): SessionFiles {
+    // A missing handle is refused by the job, which may find the file by its path first.
+    for (const { handle } of this.incoming.targets)
+      if (this.session.handles.find(handle)) this.handle(handle);
+    const handles = new Map(this.usedHandles.map((handle) => [handle.number, handle.lend()]));
+    return { handles, held: this.heldFiles() };
+  }
+
+  heldFiles(): SessionFiles['held'] {
     let held: SessionFiles['held'];
     for (const target of this.incoming.targets) {
-      // A missing handle is refused by the job, which may find the file by its path first.
-      if (this.session.handles.find(target.handle)) this.handle(target.handle);
       const file = this.session.heldFiles.find(target);
       if (file) (held ??= new Map()).set(identityKey(file), this.retain(file).fd);
     }
-    return { handles: this.usedHandles, held };
+    return held;
   }
 
   /** Closes the descriptor when the request ends. */
@@ -213,15 +200,5 @@ export class Call {
     file.retain();
     this.retained.push(file);
     return file;
-  }
-
-  /** News of a later change to the same name may have gone out before this reply. */
-  private retellNames({ findings }: Result<unknown>): void {
-    const { changes } = this.session.exported;
-    const { name, newName } = this.incoming.request;
-    for (const { number } of findings.watches) {
-      for (const each of [name, newName]) if (each) changes.note(number, each, false);
-    }
-    void changes.flush();
   }
 }

@@ -3,7 +3,7 @@ import { type DirectoryEntry, startWriteBack } from '../../platform/files';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { ACCESS_FLAGS, OpenFlag } from '../../protocol/structs';
-import type { Kept } from '../disk/scope';
+import type { Kept, LentHandle } from '../disk/scope';
 import { Descriptor } from '../export/descriptor';
 import type { Machine } from '../export/machine';
 
@@ -18,13 +18,14 @@ export class Handle extends Descriptor {
   access: number;
   /** While the descriptor is being opened in another way. */
   reopening: Promise<unknown> | undefined;
-  /** Changes under way on libuv's pool, which need the descriptor to stay writable. */
+  /** Changes under way, which need the descriptor to stay writable. */
   readonly changing = new Set<Promise<unknown>>();
   /** Set for a listing: the entries read but not yet sent. */
   unsent: DirectoryEntry[] | undefined;
   readonly appendOnly: boolean;
   /** What was written in order and has not been started towards the disk. */
   private run = { start: 0, end: 0 };
+  private isWritingBack = false;
 
   constructor(
     readonly number: number,
@@ -42,14 +43,21 @@ export class Handle extends Descriptor {
     return this.flags & ACCESS_FLAGS || OpenFlag.read;
   }
 
-  changeInBackground<T>(change: (calls: Machine['poolCalls']) => Promise<T>): Promise<T> {
-    this.retain();
-    const changed = this.inBackground('write', change).finally(() => {
-      this.changing.delete(changed);
+  lend(): LentHandle {
+    const { fd, ino, generation, appendOnly, access } = this;
+    return { fd, ino, generation, appendOnly, access };
+  }
+
+  /** The descriptor stays open, and writable, until that has ended. */
+  onWriting(change: Promise<unknown>): void {
+    const onEnded = (): void => {
+      this.changing.delete(change);
       void this.release();
-    });
-    this.changing.add(changed);
-    return changed;
+    };
+    this.written = true;
+    this.retain();
+    this.changing.add(change);
+    change.then(onEnded, onEnded);
   }
 
   /** A long file goes to the disk while the rest is still arriving, so its fsync has little left to do. */
@@ -58,9 +66,11 @@ export class Handle extends Descriptor {
       start: offset === this.run.end ? this.run.start : offset,
       end: offset + length,
     });
-    if (end - start < WRITE_BACK_BYTES || this.changing.size > 0) return;
+    if (end - start < WRITE_BACK_BYTES || this.isWritingBack) return;
     this.run.start = end;
-    void this.changeInBackground(() => startWriteBack(this.fd, start, end - start));
+    this.isWritingBack = true;
+    const started = this.inBackground('write', () => startWriteBack(this.fd, start, end - start));
+    this.onWriting(started.finally(() => (this.isWritingBack = false)));
   }
 }
 
@@ -83,8 +93,9 @@ export class Handles {
     if (this.byNumber.size >= LIMITS.handles) throw new FsError('EMFILE');
   }
 
-  add(number: number, kept: Kept, flags: number): Handle {
+  add(number: number, kept: Kept, flags: number, isOpen = true): Handle {
     const handle = new Handle(number, kept, flags, this.machine);
+    if (!isOpen) handle.access = 0;
     this.byNumber.set(number, handle);
     return handle;
   }

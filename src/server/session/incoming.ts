@@ -1,15 +1,11 @@
 // A request as it waits for its turn, and the rule for which may start before which.
-import { type Ticket, needsClaim, readTicket } from '../../protocol/claims';
-import { Reader } from '../../protocol/codec';
+import { type Batch, refsOf } from '../../protocol/changes';
+import { decodeRequest } from '../../protocol/claims';
 import { FsError, ProtocolError } from '../../protocol/errors';
 import { type Frame, RequestFlag } from '../../protocol/frame';
-import {
-  type LockType,
-  OPERATION_NAMES,
-  type OperationName,
-  operationNamed,
-} from '../../protocol/operations';
+import { OPERATION_NAMES, type OperationName, operationNamed } from '../../protocol/operations';
 import type { Target } from '../../protocol/structs';
+import { batchOf } from '../compat/requests';
 import type { Handles } from './handles';
 
 /** These only look, so they need no earlier request to have ended but those for their own files. */
@@ -28,25 +24,15 @@ const LOOKS = new Set<OperationName>([
   'listXattrs',
 ]);
 /** These open or close their handle. */
-const ON_HANDLES = new Set<OperationName>(['open', 'create', 'list', 'close', 'pauseWriting']);
+const ON_HANDLES = new Set<OperationName>(['open', 'list', 'close', 'pauseWriting']);
 
-/** The fields of any operation that matter before it runs. */
+/** The fields of any request that matter before it runs, unless it is a batch. */
 interface CommonFields {
   target?: Target;
   dir?: Target;
-  newDir?: Target;
   handle?: number;
-  from?: number;
   cursor?: number;
-  name?: string;
-  newName?: string;
   length?: number;
-  size?: number;
-  journal?: string;
-  keep?: boolean;
-  ledger?: string;
-  client?: string;
-  type?: LockType;
 }
 
 const overlap = <T>(a: T[], b: T[]): boolean => a.some((item) => b.includes(item));
@@ -57,15 +43,14 @@ export class Incoming {
   /** Why it cannot be run. */
   readonly refusal: FsError | undefined;
   readonly changesFiles: boolean = false;
-  readonly needsClaim: boolean = false;
-  readonly ticket: Ticket | undefined;
+  /** Set if it is for the executor. */
+  readonly batch: Batch | undefined;
   readonly targets: Target[];
   readonly independent: boolean;
   readonly isLook: boolean;
   /** It has started, and from here on its order does not matter. */
   steppedAside = false;
-  /** It is in the session's line, which keeps it in order with the others there. */
-  inLine = false;
+  private readonly opensOrCloses: boolean;
   private readonly handleNumbers: number[];
   private knownInos: bigint[] | undefined;
 
@@ -76,31 +61,32 @@ export class Incoming {
     const name = (this.name = OPERATION_NAMES.get(frame.type));
     try {
       if (name === undefined) throw new FsError('ENOSYS');
-      const operation = operationNamed(name);
-      const reader = new Reader(frame.body);
-      this.ticket = readTicket(frame, reader);
-      const request = operation.request.read(reader);
-      const effect = operation.effect(request);
-      this.changesFiles = effect !== 'none';
-      this.needsClaim = needsClaim(name, request, effect);
-      this.request = request;
+      const { request, ticket } = decodeRequest(name, frame.status, frame.body);
+      this.changesFiles = operationNamed(name).effect(request) !== 'none';
+      this.batch = batchOf(name, request, ticket);
+      this.request = request as CommonFields;
     } catch (error) {
       this.refusal = error instanceof ProtocolError ? new FsError('EINVAL') : (error as FsError);
     }
-    const { target, dir, newDir, handle, from, cursor } = this.request;
-    this.targets = [target, dir, newDir].filter((each) => each !== undefined);
-    const numbers = [handle, from, cursor, ...this.targets.map((each) => each.handle)];
+    const changes = this.batch?.entries.map(({ change }) => change);
+    const { target, dir, handle, cursor } = this.request;
+    const opened = changes?.flatMap((change) => ('handle' in change && change.handle) || []);
+    this.targets = changes?.flatMap(refsOf) ?? [target, dir].filter((each) => each !== undefined);
+    const numbers = [...(opened ?? [handle, cursor]), ...this.targets.map((each) => each.handle)];
     this.handleNumbers = numbers.filter((number): number is number => Boolean(number));
+    this.opensOrCloses = opened ? opened.length > 0 : ON_HANDLES.has(name ?? 'close');
     this.independent = (frame.status & RequestFlag.independent) !== 0;
     this.isLook = name !== undefined && LOOKS.has(name) && !this.changesFiles;
   }
 
-  /** The files that it names. A handle counts once it is open. */
+  /** The files that it names. A handle counts once it is open. The client keeps a journal's files in order itself. */
   get inos(): bigint[] {
     if (this.knownInos) return this.knownInos;
+    if (this.batch?.journal) return (this.knownInos = []);
     const open = this.handleNumbers.map((number) => this.handles.find(number)?.ino);
-    const inos = [...this.targets.map(({ ino }) => ino), ...open.filter((ino) => ino !== undefined)];
-    if (this.targets.length > 0 || !open.includes(undefined)) this.knownInos = inos;
+    const named = this.targets.filter(({ handle, ino }) => handle === 0 || ino !== 0n);
+    const inos = [...named.map(({ ino }) => ino), ...open.filter((ino) => ino !== undefined)];
+    if (named.length > 0 || !open.includes(undefined)) this.knownInos = inos;
     return inos;
   }
 
@@ -108,19 +94,12 @@ export class Incoming {
     return this.name === 'read' || this.name === 'reread';
   }
 
-  get mayJoinLine(): boolean {
-    const { size, target } = this.request;
-    const isEdit =
-      this.name === 'write' || (this.name === 'setattr' && size === undefined && target?.handle !== 0);
-    return isEdit && !this.independent;
-  }
-
   mustWaitFor(earlier: Incoming): boolean {
-    if (earlier.steppedAside || (earlier.inLine && this.mayJoinLine)) return false;
+    if (earlier.steppedAside) return false;
     // A read may be waiting for a place among those on a slow disk, and anything may pass it.
     const { isRead } = earlier;
     if (!isRead && !earlier.independent && !(this.independent && this.isLook)) return true;
-    const opensOrCloses = ON_HANDLES.has(this.name ?? 'close') || ON_HANDLES.has(earlier.name ?? 'close');
+    const opensOrCloses = this.opensOrCloses || earlier.opensOrCloses;
     if (opensOrCloses && overlap(this.handleNumbers, earlier.handleNumbers)) return true;
     return !isRead && !(this.isLook && earlier.isLook) && overlap(this.inos, earlier.inos);
   }

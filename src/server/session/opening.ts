@@ -6,10 +6,10 @@ import { openReply } from '../open-reply';
 import type { Answer, SessionHandlers } from './call';
 import { readFromDisk } from './transfers';
 
-export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'create' | 'pauseWriting' | 'close'> = {
+export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'pauseWriting' | 'close'> = {
   async lookup(call) {
     const answer = await call.answerOnDisk();
-    if (answer.findings.kept) call.session.heldFiles.hold(answer.findings.kept);
+    for (const kept of answer.findings.kept) call.session.heldFiles.hold(kept);
     return answer.frame();
   },
 
@@ -21,7 +21,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'create' | 'p
     let answer: Answer | undefined;
     try {
       answer = await call.answerOnDisk(handle?.unsent);
-      if (answer.findings.kept) handle = handles.add(cursor, answer.findings.kept, OpenFlag.read);
+      for (const kept of answer.findings.kept) handle = handles.add(cursor, kept, OpenFlag.read);
       return answer.frame();
     } finally {
       if (handle) handle.unsent = answer?.findings.unsent;
@@ -35,7 +35,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'create' | 'p
     if (readLength > LIMITS.readBytes) throw new FsError('EINVAL');
     // No program waits for a file that is fetched ahead, so that does not wait for a lease.
     const answer = await (handle === 0 ? call.answerOnDisk() : call.whileLeased(() => call.answerOnDisk()));
-    const { kept } = answer.findings;
+    const [kept] = answer.findings.kept;
     if (!kept) return answer.frame();
     if (handle !== 0) handles.add(handle, kept, flags);
     const file = handle === 0 ? call.adopt(kept) : call.handle(handle);
@@ -43,14 +43,6 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'create' | 'p
     call.stepAside();
     const data = await readFromDisk(file, 0, readLength);
     return openReply(await call.describe(file), data, unless);
-  },
-
-  async create(call, { handle, flags }) {
-    const { handles } = call.session;
-    handles.checkFree(handle);
-    const answer = await call.whileLeased(() => call.answerOnDisk());
-    if (answer.findings.kept) handles.add(handle, answer.findings.kept, flags);
-    return answer.frame();
   },
 
   /** Linux runs no program that is open for writing. The next write opens it for that again. */

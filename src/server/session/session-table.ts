@@ -39,10 +39,7 @@ export class SessionTable implements SessionHost {
     /** Changes whenever data that was not synced may have been lost. */
     private readonly bootId = readBootId(),
   ) {
-    const lacking =
-      (exported.keepsReceipts ? 0 : Feature.writeBack) | (exported.keepsLedgers ? 0 : Feature.claims);
-    // A read-only server of a cluster has no ledgers yet, and starts again when it needs them.
-    this.features = featuresOnOffer() & ~(exported.isInCluster ? 0 : lacking);
+    this.features = featuresOnOffer() & ~exported.lackingFeatures;
   }
 
   get all(): Session[] {

@@ -11,7 +11,7 @@ import { type EncodedFrame, type Frame, decodeBody } from '../../protocol/frame'
 import { LIMITS } from '../../protocol/limits';
 import {
   CONTROL,
-  type Change,
+  type NameUpdate,
   FIRST_CONTROL_TYPE,
   type Message,
   NOTICES,
@@ -19,7 +19,7 @@ import {
 } from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
 import { keepAlive, msUntilQuiet } from '../../transport/heartbeat';
-import type { Claim } from '../disk/ledger';
+import type { Claim } from '../disk/scope';
 import type { Export } from '../export/export';
 import { Locks } from '../locks/locks';
 import { type SessionStatus, clientName } from '../types';
@@ -28,7 +28,6 @@ import { dispatch } from './dispatch';
 import { type Handle, Handles } from './handles';
 import { HeldFiles } from './held-files';
 import { Incoming } from './incoming';
-import { Line } from './line';
 import { Outbox } from './outbox';
 import { RequestQueue } from './request-queue';
 import { Sleep } from './sleep';
@@ -57,7 +56,6 @@ export class Session implements SessionState, Receiver {
   readonly exported: Export;
   readonly handles: Handles;
   readonly heldFiles: HeldFiles;
-  readonly line: Line;
   readonly locks: Locks;
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
   readonly outbox = new Outbox();
@@ -82,7 +80,6 @@ export class Session implements SessionState, Receiver {
     this.exported = host.exported;
     this.handles = new Handles(machine);
     this.heldFiles = new HeldFiles(machine);
-    this.line = new Line(host.exported, () => this.onSuperseded());
     this.locks = new Locks(host.exported, this.handles);
     this.requests = new RequestQueue({
       hasRoom: () => this.hasRoom(1),
@@ -133,7 +130,7 @@ export class Session implements SessionState, Receiver {
       this.host.log.info(`${this.name} left`);
       this.end();
       if (this.claim)
-        void this.exported.run('removeLedger', this.claim, { asker: this, disk: 0, changes: true });
+        void this.exported.run('removeLedger', this.claim, { asker: this, disk: 0, kind: 'change' });
     }
   }
 
@@ -153,7 +150,7 @@ export class Session implements SessionState, Receiver {
     return (this.features & Feature.watchEvents) !== 0;
   }
 
-  tell(changes: Change[]): void {
+  tell(changes: NameUpdate[]): void {
     this.tellIfRoom(NOTICES.changes, { changes });
   }
 
@@ -214,7 +211,7 @@ export class Session implements SessionState, Receiver {
     // After a sleep its descriptor may be open for nothing.
     const input = { fd: handle.fd, flags: handle.rights };
     if (handle.access === 0)
-      await this.exported.run('reopenInPlace', input, { asker: this, disk: handle.disk, changes: false });
+      await this.exported.run('reopenInPlace', input, { asker: this, disk: handle.disk, kind: 'look' });
     await syncFile(handle, false);
   }
 

@@ -2,37 +2,36 @@
 import { product } from '../product.mjs';
 
 const { Backlog } = product('client/changes/write-back/backlog');
-const { Receipts } = product('server/disk/receipts');
-const metadata = product('server/disk/handlers/metadata');
+const status = product('server/executor/status');
+const journalLedgers = product('server/ledger/journal-ledgers');
+const { Ledger } = product('server/ledger/ledger');
 
 /** `world` is set while a schedule with write-back runs. */
 export const probes = { world: undefined };
 
 const { add } = Backlog.prototype;
-Backlog.prototype.add = function (step, ...others) {
-  const { data } = step;
-  const queued = add.call(this, step, ...others);
-  probes.world?.onAccepted(this.journal.id, queued, data);
+Backlog.prototype.add = function (change, ...others) {
+  const queued = add.call(this, change, ...others);
+  probes.world?.onAccepted(this.journal.id, queued, change.data ?? Buffer.alloc(0));
   return queued;
 };
 
-const { take } = Receipts;
-Receipts.take = (scope, journal, ...others) => {
-  const receipts = take(scope, journal, ...others);
-  return receipts && Object.assign(receipts, { journal });
+const { takeJournalLedger } = journalLedgers;
+journalLedgers.takeJournalLedger = (scope, journal, ...others) =>
+  Object.assign(takeJournalLedger(scope, journal, ...others), { journal });
+
+const { write } = Ledger.prototype;
+Ledger.prototype.write = function (note) {
+  const world = this.journal === undefined ? undefined : probes.world;
+  if (note.status !== 'begun') world?.onStepEnding(this.journal, note.number);
+  world?.mayKillServer();
+  write.call(this, note);
+  world?.mayKillServer();
 };
 
-const { write } = Receipts.prototype;
-Receipts.prototype.write = function (slot) {
-  if (slot.hasEnded) probes.world?.onStepEnding(this.journal, slot.number);
-  probes.world?.mayKillServer();
-  write.call(this, slot);
-  probes.world?.mayKillServer();
-};
-
-// This falls between a step's change and the setting of its times.
-const { changeStatus } = metadata;
-metadata.changeStatus = (...given) => {
-  if (probes.world?.isDelivering) probes.world.mayKillServer();
-  changeStatus(...given);
+// This falls between a change and the setting of its times.
+const { stamp } = status;
+status.stamp = (fd, time, ...others) => {
+  if (time) probes.world?.mayKillServer();
+  stamp(fd, time, ...others);
 };

@@ -49,12 +49,12 @@ export class Rivals {
     await Promise.all([work(calls, 10, false), work(this.onServer, 4, true)]);
   }
 
-  onAccepted(journal, { number, history, step }, data) {
+  onAccepted(journal, { number, history, change }, data) {
     const key = `${journal} ${history.number}`;
     this.#acceptedAt.set(`${journal} ${number}`, this.world.scheduler.now);
-    const earlier = step.size === 0 ? [] : (this.#owed.get(key) ?? []);
+    const earlier = change.size === 0 ? [] : (this.#owed.get(key) ?? []);
     // A write in place covers the first mark.
-    const isInPlace = step.kind === 'write';
+    const isInPlace = change.kind === 'write' && !change.isAppend;
     this.#owed.set(key, [...(isInPlace ? [] : earlier), ...marksIn(data.toString('latin1'))]);
   }
 

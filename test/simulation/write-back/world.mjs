@@ -114,8 +114,9 @@ export class WriteBackWorld extends World {
   }
 
   onAccepted(journal, queued, data) {
-    const { kind, at, to } = queued.step;
-    this.trace(`step ${queued.number}: ${kind} ${at.path}/${at.name}${to ? ` ${to.path}/${to.name}` : ''}`);
+    const { kind, file, at, to } = queued.change;
+    const places = [at, to].map((place) => place && `${place.dir.path}/${place.name}`);
+    this.trace(`change ${queued.number}: ${[kind, file?.path, ...places].filter(Boolean).join(' ')}`);
     this.program.onAccepted?.(journal, queued, data);
   }
 

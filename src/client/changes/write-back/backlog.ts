@@ -1,71 +1,83 @@
-// The steps of one journal that the server has not answered, in order. Whatever changes it is written to the
+// The changes of one journal that the server has not answered, in order. Whatever changes it is written to the
 // journal first, so reading that back gives the same backlog.
+import {
+  type Change,
+  type FileRef,
+  type Occupant,
+  type Outcome,
+  WITHHELD,
+  bindTo,
+  expectationsOf,
+  haltsJournal,
+  refsOf,
+} from '../../../protocol/changes';
 import { errorOfStatus } from '../../../protocol/errors';
-import { type Expected, type Receipt, type Step, WITHHELD, haltsLaterSteps } from '../../../protocol/steps';
-import type { Extent, Journal, JournalRecord } from '../../journal/journal';
+import type { Extent, Journal, JournalRecord, StoredOutcome } from '../../journal/journal';
 import { History } from './history';
 
-/** What a step counts for beyond its data and names. */
-const STEP_BYTES = 512;
+/** What a change counts for beyond its data and paths. */
+const CHANGE_BYTES = 512;
 const NO_DATA = Buffer.alloc(0);
 const MAX_PIECES = 100_000;
 
 export interface Queued {
   readonly number: number;
-  /** Its data is in the journal alone. */
-  readonly step: Step;
+  /** A write's data is in the journal alone. */
+  readonly change: Change;
+  /** The directory of its `file`. */
+  readonly parent: Occupant | undefined;
   readonly record: Extent;
   readonly history: History;
   readonly bytes: number;
+  /** It rests on a change that was not done. */
+  isUnfounded: boolean;
 }
 
-export interface Settled extends Queued {
-  readonly receipt: Receipt;
+export interface Settled<O = Outcome> extends Queued {
+  readonly outcome: O;
 }
 
 export const changesText = (count: number): string => `${count} ${count === 1 ? 'change' : 'changes'}`;
 
-const placeBytes = (place: Step['to']): number => (place ? place.path.length + place.name.length : 0);
-
 export class Backlog {
-  /** The number of the last step that was accepted, and of the last that was answered. */
+  /** The number of the last change that was accepted, and of the last that was answered. */
   last = 0;
   settled = 0;
-  /** Of all the steps so far, and of those that were answered. */
+  /** Of all the changes so far, and of those that were answered. */
   acceptedBytes = 0;
   settledBytes = 0;
-  /** The steps that damage has taken from the journal before the server answered them. */
+  /** The changes that damage has taken from the journal before the server answered them. */
   missing = 0;
   readonly histories = new Map<number, History>();
   private readonly queued = new Map<number, Queued>();
-  /** By a step's number: where later steps expect a file as that one leaves it. */
-  private readonly dependents = new Map<number, Expected[]>();
+  /** By a change's number: the later ones that expect a file as that one leaves it. */
+  private readonly dependents = new Map<number, [Queued, FileRef | Occupant][]>();
 
   private readonly unwritten: JournalRecord[] = [];
   private settledAtForgetting = 0;
 
   constructor(readonly journal: Journal) {}
 
-  /** Of a damaged journal it queues only the steps before the first that is missing, and withholds the others. */
+  /** Of a damaged journal it queues only the changes before the first that is missing, and withholds the others. */
   static readFrom(journal: Journal): Backlog {
     const backlog = new Backlog(journal);
     let answered = journal.tally?.settled ?? 0;
     for (const [record, extent] of journal.records()) {
-      if (record.type === 'step' && record.number <= backlog.last) {
+      if (record.type === 'change' && record.number <= backlog.last) {
         journal.isDamaged = true;
-      } else if (record.type === 'step') {
-        // Without a tally, it takes whole files to show that nothing before the first step is needed.
+      } else if (record.type === 'change') {
+        // Without a tally, it takes whole files to show that nothing before the first change is needed.
         if (backlog.last === 0 && !journal.tally && !journal.isDamaged)
           answered = Math.max(answered, record.number - 1);
-        backlog.enqueue(record.number, record.step, extent, backlog.historyNumbered(record.file));
-      } else if (record.type === 'receipts') {
-        // The receipts of these have been lost, so nobody knows whether they were done.
+        backlog.enqueue(record, extent);
+      } else if (record.type === 'outcomes') {
+        // The outcomes of these have been lost, so nobody knows whether they were done.
         for (const queued of backlog.queued.values()) {
           if (queued.number >= record.first) break;
           backlog.strand(queued);
         }
-        backlog.dequeue(record.first, record.receipts);
-        answered = Math.max(answered, record.first + record.receipts.length - 1);
+        backlog.dequeue(record.first, record.outcomes);
+        answered = Math.max(answered, record.first + record.outcomes.length - 1);
       } else if (record.type === 'original') backlog.historyNumbered(record.file).addOriginal(extent);
       else if (record.type === 'rescued') backlog.forget(backlog.historyNumbered(record.file));
     }
@@ -85,34 +97,38 @@ export class Backlog {
     return this.queued.get(number);
   }
 
+  all(): Iterable<Queued> {
+    return this.queued.values();
+  }
+
   /** Throws if the journal cannot be written. `original` is the whole file, for one whose history has no data yet. */
-  add(step: Step, earlier: History | undefined, original: Buffer | undefined): Queued {
+  add(given: Change, parent: Occupant | undefined, earlier?: History, original?: Buffer): Queued {
     const { journal } = this;
     const number = this.last + 1;
     const file = earlier?.number ?? number;
-    const { data } = step;
+    const [change, data] =
+      given.kind === 'write' ? [{ ...given, data: NO_DATA }, given.data] : [given, NO_DATA];
     this.writeNotes();
     this.forgetOldPieces();
     if (earlier && earlier.size > MAX_PIECES) earlier.forgetWhile((_, index) => index < MAX_PIECES / 2);
-    step.data = NO_DATA;
-    const record = journal.append({ type: 'step', number, file, step }, data);
-    const queued = this.enqueue(number, step, record, this.historyNumbered(file));
+    const stored = { type: 'change', number, file, parent, change } as const;
+    const queued = this.enqueue(stored, journal.append(stored, data));
     if (original) this.keepOriginal(queued.history, original);
     return queued;
   }
 
-  /** For the first steps in line. After a refusal that halts the journal, all the others are withheld. */
-  settle(answered: Receipt[]): Settled[] {
+  /** For the first changes in line. After a refusal that halts the journal, all the others are withheld. */
+  settle(answered: Outcome[]): Settled[] {
     const halt = answered.findIndex(
-      ({ outcome, error }) => outcome === 'refused' && haltsLaterSteps(errorOfStatus(error).code),
+      ({ status, error }) => status === 'refused' && haltsJournal(errorOfStatus(error).code),
     );
-    const receipts =
+    const outcomes =
       halt < 0
         ? answered
         : Array.from(this.queued.values(), (_, at) => (at <= halt && answered[at]) || WITHHELD);
     const first = this.settled + 1;
-    this.note({ type: 'receipts', first, receipts });
-    return this.dequeue(first, receipts);
+    this.note({ type: 'outcomes', first, outcomes });
+    return this.dequeue(first, outcomes);
   }
 
   onRescued(history: History): void {
@@ -125,7 +141,7 @@ export class Backlog {
     this.histories.delete(history.number);
   }
 
-  /** A step may rest on any before it, so none is sent across a gap. The server has answered all up to `answered`. */
+  /** A change may rest on any before it, so none is sent across a gap. The server has answered all up to `answered`. */
   private keepUnbrokenRun(answered: number, accepted: number): void {
     const { queued } = this;
     const numbers = [...queued.keys()];
@@ -140,9 +156,9 @@ export class Backlog {
   }
 
   /** It is not sent, and its file is rescued. */
-  private strand({ number, step, record, history, bytes }: Queued): void {
+  private strand({ number, change, record, history, bytes }: Queued): void {
     this.journal.isDamaged = true;
-    history.onFailed({ kind: step.kind, code: undefined, haltedBy: undefined, isStranded: true }, record);
+    history.onFailed({ kind: change.kind, code: undefined, haltedBy: undefined, isStranded: true }, record);
     history.unsettled--;
     this.queued.delete(number);
     this.journal.release(record);
@@ -155,7 +171,7 @@ export class Backlog {
     try {
       this.writeNotes();
     } catch {
-      // Meanwhile a later start would ask again. The server has its receipts, and a second rescue does no harm.
+      // Meanwhile a later start would ask again. The server has its ledger, and a second rescue does no harm.
     }
   }
 
@@ -179,7 +195,7 @@ export class Backlog {
     try {
       history.addOriginal(this.journal.append({ type: 'original', file: history.number }, original));
     } catch {
-      // A rescue then has only what the steps wrote.
+      // A rescue then has only what the changes wrote.
     }
   }
 
@@ -189,45 +205,49 @@ export class Backlog {
     return history;
   }
 
-  private enqueue(number: number, step: Step, record: Extent, history: History): Queued {
-    const bytes = STEP_BYTES + record.length + placeBytes(step.at) + placeBytes(step.to);
-    const queued = { number, step, record, history, bytes };
+  private enqueue(stored: Extract<JournalRecord, { type: 'change' }>, record: Extent): Queued {
+    const { number, change, parent } = stored;
+    const history = this.historyNumbered(stored.file);
+    const bytes = refsOf(change).reduce((sum, { path }) => sum + path.length, CHANGE_BYTES + record.length);
+    const queued = { number, change, parent, record, history, bytes, isUnfounded: false };
     if (this.queued.size === 0) this.settled = number - 1;
     this.last = number;
     this.acceptedBytes += bytes;
     this.queued.set(number, queued);
     this.journal.retain(record);
-    history.add(step, record);
-    for (const expected of [step.at.dir, step.file, step.to?.dir, step.replaced]) {
-      if (!expected || expected.after === 0) continue;
-      const others = this.dependents.get(expected.after);
-      if (others) others.push(expected);
-      else this.dependents.set(expected.after, [expected]);
+    history.add(change, record);
+    for (const expectation of [...expectationsOf(change), ...(parent ? [parent] : [])]) {
+      if (expectation.after === 0) continue;
+      const others = this.dependents.get(expectation.after);
+      if (others) others.push([queued, expectation]);
+      else this.dependents.set(expectation.after, [[queued, expectation]]);
     }
     return queued;
   }
 
-  private dequeue(first: number, receipts: Receipt[]): Settled[] {
-    const settled: Settled[] = [];
+  private dequeue<O extends StoredOutcome>(first: number, outcomes: O[]): Settled<O>[] {
+    const settled: Settled<O>[] = [];
     let haltedBy;
-    for (const [index, receipt] of receipts.entries()) {
+    for (const [index, outcome] of outcomes.entries()) {
       const number = first + index;
-      // The server may forget the receipt from now on.
-      for (const expected of this.dependents.get(number) ?? [])
-        Object.assign(expected, receipt.left, { after: 0 });
+      // The server may forget the outcome from now on.
+      for (const [dependent, expectation] of this.dependents.get(number) ?? []) {
+        if (outcome.left.ino === 0n) dependent.isUnfounded = true;
+        else bindTo(expectation, outcome.left);
+      }
       this.dependents.delete(number);
       const queued = this.queued.get(number);
       if (!queued) continue;
-      const code = receipt.outcome === 'refused' ? errorOfStatus(receipt.error).code : undefined;
-      if (receipt.outcome !== 'done')
-        queued.history.onFailed({ kind: queued.step.kind, code, haltedBy }, queued.record);
-      if (code && haltsLaterSteps(code)) haltedBy = code;
+      const code = outcome.status === 'refused' ? errorOfStatus(outcome.error).code : undefined;
+      if (outcome.status !== 'done')
+        queued.history.onFailed({ kind: queued.change.kind, code, haltedBy }, queued.record);
+      if (code && haltsJournal(code)) haltedBy = code;
       queued.history.unsettled--;
       this.queued.delete(number);
       this.journal.release(queued.record);
       this.settled = number;
       this.settledBytes += queued.bytes;
-      settled.push({ ...queued, receipt });
+      settled.push({ ...queued, outcome });
     }
     return settled;
   }

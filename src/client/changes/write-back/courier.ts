@@ -1,152 +1,181 @@
-// Takes a backlog to the server, in order and without waiting for each answer. After any doubt it sends again
-// all that is unanswered, and the server's receipts keep a step from happening twice.
-import type { Clock, Timer } from '../../../platform/clock';
+// Keeps a journal's changes in the queue until the server has answered them. After any doubt it has them all sent
+// again, and the journal's ledger keeps each from happening twice.
+import { type Clock, sleep } from '../../../platform/clock';
 import type { Log } from '../../../platform/log';
+import { type BatchEntry, type Outcome, WITHHELD, haltsJournal } from '../../../protocol/changes';
 import { FsError, ProtocolError, statusOf } from '../../../protocol/errors';
+import { Feature } from '../../../protocol/features';
+import { invariant } from '../../../protocol/invariants';
 import { LIMITS } from '../../../protocol/limits';
 import type { Reply } from '../../../protocol/operations';
-import { type Receipt, type Step, WITHHELD, haltsLaterSteps } from '../../../protocol/steps';
-import type { Attr } from '../../../protocol/structs';
-import type { LinkState } from '../../remote/remote';
-import type { Window } from '../../remote/window';
-import type { Sender } from '../sender';
-import type { Backlog, Settled } from './backlog';
-import { noReceipts } from './reservation';
+import { SessionLost, Unreachable } from '../../errors';
+import type { Remote } from '../../remote/remote';
+import type { Progress } from '../progress';
+import type { Item, Keeper, Queue } from '../queue';
+import type { Outgoing, Sender } from '../sender';
+import type { Backlog, Queued, Settled } from './backlog';
+import type { Follower } from './follower';
 
-const REQUEST_BYTES = 192 * 1024;
-/** While a request is under way, steps gather for this long. A request costs more than most steps do. */
-const GATHER_MS = 5;
 const RETRY_MS = 25;
 const RETRY_WHEN_FULL_MS = 1000;
+const RESERVE_EVERY_MS = 3000;
+/** The server keeps the notes of only so many changes beyond those that are settled. */
+const MOST_AHEAD = LIMITS.journalSlots - 1;
 
+/** What every journal's changes go through. */
 export interface Route {
+  remote: Remote;
   sender: Sender;
-  link: LinkState;
-  window: Window;
+  queue: Queue;
+  progress: Progress;
   clock: Clock;
   log: Log;
 }
 
 /** It runs as the reply arrives, in order with all other replies and notices. */
-export type OnSettled = (settled: Settled[], files: Attr[], sentAt: number) => void;
+export type OnSettled = (settled: Settled[], files: Reply<'change'>['files'], sentAt: number) => void;
 
-export class Courier {
-  /** Why the server takes no step, although it is there. */
+interface Journalled extends Item {
+  readonly number: number;
+}
+
+export class Courier implements Keeper<Journalled> {
+  /** Why the server takes no change, although it is there. */
   problem: string | null = null;
-  private sent: number;
-  /** Rises whenever what is under way no longer counts. */
-  private attempt = 0;
-  private underWay = 0;
-  private timer: Timer | undefined;
+  /** The server has made the journal's ledger, which takes room on a disk that may be full. */
+  hasLedger = false;
+  private isPaused = false;
+  private nextReservationAt = 0;
+  /** This change's path could not be mended, so the server is to refuse it. */
+  private insistsOn = 0;
 
+  /** Only the journal of this very mount has a `follower`. */
   constructor(
     private readonly backlog: Backlog,
     private readonly route: Route,
     private readonly onSettled: OnSettled,
-  ) {
-    this.sent = backlog.settled;
+    private readonly follower?: Follower,
+  ) {}
+
+  add({ number, bytes }: Queued): void {
+    const item: Journalled = { keeper: this, returns: 'journalled', bytes, number };
+    this.route.queue.add(item);
   }
 
-  onStepAdded(): void {
-    if (this.underWay === 0 || this.backlog.last - this.sent >= LIMITS.stepsPerRequest) this.send();
-    else this.sendIn(GATHER_MS);
-  }
-
-  onNewSession(hasOtherFiles: boolean): void {
-    if (hasOtherFiles && this.backlog.length > 0) this.refuseAll(new FsError('ENODEV'));
-    this.startOver(0);
-  }
-
-  /** Sends as much as there is room for. */
-  send(): void {
-    const { backlog } = this;
-    const { window, link } = this.route;
-    const mostAhead = LIMITS.unsettledSteps - LIMITS.stepsPerRequest - 1;
-    this.sent = Math.max(this.sent, backlog.settled);
-    const sentBefore = this.sent;
-    while (this.sent < backlog.last && this.sent - backlog.settled < mostAhead) {
-      if (this.underWay > 0 && !window.hasRoom) break;
-      this.sendNext();
+  /** Has the server make the ledger before any change is accepted, by an empty batch. */
+  async reserveIfDue(): Promise<void> {
+    const { remote, sender, clock } = this.route;
+    const mayAsk = sender.readWrite && remote.link.connected && remote.has(Feature.writeBack);
+    if (this.hasLedger || !mayAsk || clock.now() < this.nextReservationAt) return;
+    this.nextReservationAt = Infinity;
+    try {
+      await sender.send({ ...this.outgoing([]), options: { onLost: () => undefined } }, () => undefined);
+      this.hasLedger = true;
+      this.problem = null;
+    } catch (error) {
+      const isAnswer =
+        error instanceof FsError && !(error instanceof Unreachable || error instanceof SessionLost);
+      this.nextReservationAt = isAnswer ? clock.now() + RESERVE_EVERY_MS : 0;
+      if (isAnswer) this.onNoLedger(error);
     }
-    if (this.sent > sentBefore) link.flush();
   }
 
-  /** Ends the whole backlog as if the server had refused its first step. */
+  /** Ends the whole backlog as if the server had refused its first change. */
   refuseAll({ code }: FsError): void {
-    const error = statusOf(haltsLaterSteps(code) ? code : 'EIO');
-    this.settle([{ ...WITHHELD, outcome: 'refused', error }], [], 0);
+    const error = statusOf(haltsJournal(code) ? code : 'EIO');
+    if (this.backlog.length > 0) this.settle([{ ...WITHHELD, status: 'refused', error }], [], 0);
   }
 
-  private sendIn(delayMs: number): void {
-    this.timer ??= this.route.clock.setTimeout(() => {
-      this.timer = undefined;
-      this.send();
-    }, delayMs);
+  stateOf({ number }: Journalled): 'ready' | 'held' | 'over' {
+    const { settled } = this.backlog;
+    if (number <= settled) return 'over';
+    return this.isPaused || number - settled > MOST_AHEAD ? 'held' : 'ready';
   }
 
-  private startOver(delayMs: number): void {
-    this.attempt++;
-    this.underWay = 0;
-    this.sent = this.backlog.settled;
-    this.sendIn(delayMs);
+  fitTogether(): boolean {
+    return true;
   }
 
-  private sendNext(): void {
-    const { backlog, attempt } = this;
-    const first = this.sent + 1;
-    const steps: Step[] = [];
-    let bytes = 0;
-    for (let next = backlog.at(first); next; next = backlog.at(first + steps.length)) {
-      const isFull = steps.length === LIMITS.stepsPerRequest || bytes + next.bytes > REQUEST_BYTES;
-      if (isFull && steps.length > 0) break;
-      steps.push(
-        next.record.length > 0 ? { ...next.step, data: backlog.journal.read(next.record) } : next.step,
-      );
-      bytes += next.bytes;
+  batchOf(items: Journalled[]): Outgoing {
+    return this.outgoing(items.flatMap(({ number }) => this.backlog.at(number) ?? []));
+  }
+
+  onReply(
+    items: Journalled[],
+    { outcomes, files }: Reply<'change'>,
+    sentAt: number,
+    wasTakenBack: boolean,
+  ): void {
+    const { backlog } = this;
+    if (outcomes.length > LIMITS.changesPerBatch)
+      throw new ProtocolError('there are more outcomes than changes');
+    const [first = 0, last = 0] = [items[0]?.number, items.at(-1)?.number];
+    // Even a batch that was taken back may have been made, and notices of its changes are right behind.
+    const fresh =
+      first > backlog.settled + 1 ? [] : outcomes.slice(backlog.settled + 1 - first, items.length);
+    if (fresh.length > 0) this.settle(fresh, files, sentAt);
+    if (!wasTakenBack && backlog.settled < last) this.retryIn(outcomes.length > 0 ? 0 : RETRY_MS);
+  }
+
+  /** A change's own error comes as its outcome, so nothing was refused here. */
+  onError(_items: Journalled[], error: FsError): void {
+    const { backlog, follower } = this;
+    const first = backlog.at(backlog.settled + 1);
+    if (!first) return;
+    if (error.code === 'EAGAIN') return this.retryIn(RETRY_MS);
+    if (error.code === 'ESTALE' && follower && this.insistsOn !== first.number) {
+      if (!follower.mend(first)) this.insistsOn = first.number;
+      return this.retryIn(0);
     }
-    this.sent += steps.length;
-    this.underWay++;
-    const { length } = steps;
-    const request = { journal: backlog.journal.id, first, settled: backlog.settled, steps };
-    const answered = this.route.sender.deliver(request, (reply, sentAt) =>
-      this.onReply(attempt, first, length, reply, sentAt),
-    );
-    const sendMore = (): void => this.sendIn(0);
-    this.route.window.track(bytes, answered).then(sendMore, (error: unknown) => {
-      // Later requests do nothing new either, since each needs the one before.
-      if (attempt === this.attempt && backlog.length > 0)
-        this.onError(error instanceof FsError ? error : new FsError('EIO'));
+    if (error.code !== 'ENOSPC' && error.code !== 'EDQUOT') return this.refuseAll(error);
+    this.onNoLedger(error);
+    this.retryIn(RETRY_WHEN_FULL_MS);
+  }
+
+  onDoubt(): void {
+    // The ledger is asked about every change anyway.
+  }
+
+  private outgoing(queued: Queued[]): Outgoing {
+    const { journal, settled } = this.backlog;
+    const follower = this.route.remote.has(Feature.batches) ? this.follower : undefined;
+    const entries = queued.map(({ number, change, record, isUnfounded }): BatchEntry => {
+      invariant(number > settled, 'a change that has its outcome is not sent again');
+      if (isUnfounded) return { number, change: { kind: 'skip' } };
+      return { number, change: change.kind === 'write' ? { ...change, data: journal.read(record) } : change };
+    });
+    const mendsPaths = follower !== undefined && !queued.some(({ number }) => number === this.insistsOn);
+    entries.push(...(follower?.holdFilesOf(queued) ?? []));
+    return {
+      batch: { journal: journal.id, settled, isRepeat: false, mendsPaths, entries },
+      parents: queued.map(({ parent }) => parent),
+      options: { patient: true },
+    };
+  }
+
+  private retryIn(delayMs: number): void {
+    const { queue, clock } = this.route;
+    queue.takeBack(this);
+    if (delayMs === 0 || this.isPaused) return;
+    this.isPaused = true;
+    void sleep(clock, delayMs).then(() => {
+      this.isPaused = false;
+      queue.flush();
     });
   }
 
-  /** A step's own error comes in its receipt. So a full disk here is the one for receipts, and nothing was refused. */
-  private onError(error: FsError): void {
-    if (error.code !== 'ENOSPC' && error.code !== 'EDQUOT') return this.refuseAll(error);
-    if (this.problem === null) this.route.log.warn(noReceipts(error.code));
-    this.problem = noReceipts(error.code);
-    this.startOver(RETRY_WHEN_FULL_MS);
+  private onNoLedger({ code }: FsError): void {
+    const problem = `the server cannot write to its state directory (${code}), so changes wait for it: make room on the disk that has /var/lib/netfs-server, or ~/.local/state/netfs there`;
+    if (this.problem === null) this.route.log.warn(problem);
+    this.problem = problem;
   }
 
-  private onReply(
-    attempt: number,
-    first: number,
-    length: number,
-    reply: Reply<'deliver'>,
-    sentAt: number,
-  ): void {
-    const { receipts, files } = reply;
-    if (receipts.length > length) throw new ProtocolError('there are more receipts than steps');
-    if (attempt === this.attempt) this.underWay--;
-    // Even a request that no longer counts may have done its steps, and notices of them are right behind.
-    const known = this.backlog.settled + 1 - first;
-    if (known >= 0 && known < receipts.length) this.settle(receipts.slice(known), files, sentAt);
-    if (attempt === this.attempt && receipts.length < length) this.startOver(RETRY_MS);
-  }
-
-  private settle(receipts: Receipt[], files: Attr[], sentAt: number): void {
+  private settle(outcomes: Outcome[], files: Reply<'change'>['files'], sentAt: number): void {
     this.problem = null;
-    const settled = this.backlog.settle(receipts);
-    if (settled.length > receipts.length || this.backlog.length === 0) this.startOver(0);
+    const settled = this.backlog.settle(outcomes);
+    // After a halt, what is on its way no longer holds up anything.
+    if (settled.length > outcomes.length || this.backlog.length === 0) this.route.queue.takeBack(this);
     this.onSettled(settled, files, sentAt);
+    this.route.progress.wake();
   }
 }

@@ -2,7 +2,8 @@
 // the later changes that would then do damage.
 import type { Clock } from '../../../platform/clock';
 import type { FsError } from '../../../protocol/errors';
-import { type Node, type Place, placeKey } from '../../cache/cache';
+import { looksLikeLock } from '../../../protocol/lock-names';
+import { type LocalChange, type Node, type Place, lastKnownAt, placeKey } from '../../cache/cache';
 
 /** For this long after a refusal, its program may still be at work. */
 const AT_WORK_MS = 5000;
@@ -47,23 +48,37 @@ export class Fallout {
     for (const [key, { endsAt }] of this.mistaken) if (endsAt <= this.clock.now()) this.mistaken.delete(key);
   }
 
+  /** Throws if the change would build on a refused one. */
+  check(change: LocalChange): void {
+    const { kind } = change;
+    if (kind === 'create' && looksLikeLock(change.at.name)) this.checkMayPublish();
+    if (kind === 'link' || kind === 'rename')
+      this.checkComplete(kind === 'link' ? change.file.node : lastKnownAt(change.at));
+    if (kind === 'create' || kind === 'unlink' || kind === 'rmdir') this.checkMayOverwrite([change.at]);
+    if (kind === 'rename') this.checkMayOverwrite([change.at, change.to]);
+    if (kind === 'open' || (kind === 'setattr' && change.size !== undefined))
+      this.checkMayOverwrite(change.file.node.entries);
+  }
+
   /**
    * A program that takes a lock file is about to publish its work, as git does with a ref. Just after a halt that
    * work may be missing, and this is the last chance to tell the program.
    */
-  checkMayPublish(): void {
+  private checkMayPublish(): void {
     this.enforce(this.halt);
   }
 
   /** Throws if the file lacks data that a program has written, so that it replaces no good one. */
-  checkComplete({ attr }: Node): void {
+  private checkComplete(node: Node | undefined): void {
+    if (!node) return;
+    const { attr } = node;
     const lack = this.incomplete.get(attr.ino);
     if (lack?.generation === attr.generation) this.enforce(lack);
     this.incomplete.delete(attr.ino);
   }
 
   /** After a refused `mv f f.old`, for example, writing a new `f` would destroy the only copy of the old. */
-  checkMayOverwrite(places: Place[]): void {
+  private checkMayOverwrite(places: Place[]): void {
     if (this.mistaken.size > 0) for (const place of places) this.enforce(this.mistaken.get(placeKey(place)));
   }
 

@@ -1,7 +1,8 @@
-// What the journal holds of one file. It is kept until the file is closed and all its steps are done, so that
-// after a refusal the file can be put together again, even from steps that the server had taken.
+// What the journal holds of one file. It is kept until the file is closed and all its changes are done, so that
+// after a refusal the file can be put together again, even from changes that the server had taken.
+import { type Change, type ChangeKind, type PlaceRef, placesOf } from '../../../protocol/changes';
 import type { ErrorCode } from '../../../protocol/errors';
-import type { Step, StepPlace } from '../../../protocol/steps';
+import { childPath } from '../../../protocol/structs';
 import type { Extent, FilePart, Journal } from '../../journal/journal';
 
 /** Without `isWrite`, the file is cut or extended to `offset`. */
@@ -12,8 +13,8 @@ interface Piece {
 }
 
 export interface Cause {
-  kind: Step['kind'];
-  /** Undefined if the step was only withheld. */
+  kind: ChangeKind;
+  /** Undefined if the change was only withheld. */
   code: ErrorCode | undefined;
   /** The error that halted the journal, if that is why it was withheld. */
   haltedBy: ErrorCode | undefined;
@@ -21,19 +22,23 @@ export interface Cause {
   isStranded?: boolean;
 }
 
-const pathOf = ({ path, name }: StepPlace): string => (path === '' ? name : `${path}/${name}`);
+/** Where the change leaves its file. */
+function pathOf(change: Change): string | undefined {
+  const place = placesOf<PlaceRef>(change).at(-1);
+  return 'file' in change ? change.file.path : place && childPath(place.dir.path, place.name);
+}
 
 export class History {
-  /** The last name that a step gave it. */
+  /** The last name that a change gave it. */
   path = '';
   unsettled = 0;
-  /** Of its first step that was not done. */
+  /** Of its first change that was not done. */
   cause: Cause | undefined;
   /** The pieces make up the whole file, and not only changes to it. */
   isWhole = false;
   private hasOnlyAppends = true;
   private pieces: Piece[] = [];
-  /** The records of steps that were not done. They stay until the rescue, to be found again after a crash. */
+  /** The records of changes that were not done. They stay until the rescue, to be found again after a crash. */
   private failed: Extent[] = [];
 
   constructor(
@@ -55,13 +60,15 @@ export class History {
     this.isWhole = true;
   }
 
-  add({ kind, at, to, size, offset }: Step, record: Extent): void {
-    this.path = pathOf(kind === 'rename' && to ? to : at);
+  add(change: Change, record: Extent): void {
+    const { kind } = change;
+    const size = kind === 'setattr' ? change.size : undefined;
+    this.path = pathOf(change) ?? this.path;
     this.unsettled++;
     if (size === 0) this.forgetWhile(() => true);
     if (kind === 'create' || size === 0) this.isWhole = true;
-    if (kind === 'write' || size !== undefined) this.hasOnlyAppends = false;
-    if (kind === 'write' || kind === 'append') this.addPiece({ offset, isWrite: true, record });
+    if ((kind === 'write' && !change.isAppend) || size !== undefined) this.hasOnlyAppends = false;
+    if (kind === 'write') this.addPiece({ offset: change.offset, isWrite: true, record });
     else if (kind === 'create' || size !== undefined)
       this.addPiece({ offset: size ?? 0, isWrite: false, record });
   }

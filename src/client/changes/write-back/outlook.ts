@@ -1,7 +1,7 @@
 // Whether the cache shows that a change will succeed. It throws the error that the server would give, if that
 // is certain, and says no whenever there is any doubt: the change then waits for the server as usual.
 import { FsError } from '../../../protocol/errors';
-import { looksLikeLock, looksLikeLockDirectory } from '../../../protocol/steps';
+import { looksLikeLock, looksLikeLockDirectory } from '../../../protocol/lock-names';
 import {
   AttrFlag,
   FileType,
@@ -13,10 +13,20 @@ import {
   isRegular,
   typeOf,
 } from '../../../protocol/structs';
-import { type Cache, type Node, type Place, directoryOf, lastKnownAt } from '../../cache/cache';
+import {
+  type Cache,
+  type ForeseeableChange,
+  type LocalChange,
+  type LocalChangeOf,
+  type Node,
+  type Place,
+  directoryOf,
+  lastKnownAt,
+} from '../../cache/cache';
 import type { NewAttributes } from '../../file-system';
+import { OpenFile } from '../../remote/open-file';
 import type { Remote } from '../../remote/remote';
-import type { Sender } from '../sender';
+import type { WaitingChanges } from '../waiting-changes';
 import { type ServerState, diskOfNode } from './server-state';
 
 const STICKY = 0o1000;
@@ -29,7 +39,7 @@ const MAX_LINKS = 100;
 const MAX_DIRECTORY_LINKS = 30_000;
 const MAX_FILE_BYTES = 2 ** 40;
 const MAX_PATH_BYTES = 4000;
-export const MAX_LINK_BYTES = 1000;
+const MAX_LINK_BYTES = 1000;
 /** A directory that somebody else changed this shortly before it was first looked at counts as busy. */
 const JUST_CHANGED_MS = 1000;
 
@@ -47,18 +57,46 @@ export class Outlook {
   constructor(
     private readonly cache: Cache,
     private readonly remote: Remote,
-    private readonly sender: Sender,
+    private readonly waiting: WaitingChanges,
     private readonly server: ServerState,
   ) {}
 
-  /** `isExclusive`: the program may be using the name as a lock. */
-  mayMake(place: Place, mode: number, isExclusive: boolean): boolean {
+  /** `mayBeLock`: its program needs to be the only one that makes the name. */
+  foresees(change: LocalChange, mayBeLock: boolean): change is ForeseeableChange | LocalChangeOf<'open'> {
+    switch (change.kind) {
+      case 'create':
+        return !(change.flags & OpenFlag.unnamed) && this.mayMake(change.at, change.mode, mayBeLock);
+      case 'mkdir':
+        return this.mayMake(change.at, change.mode, mayBeLock);
+      case 'symlink':
+        return change.link.length <= MAX_LINK_BYTES && this.mayMake(change.at, 0, mayBeLock);
+      case 'link':
+        return this.mayLink(change.at, change.file.node);
+      case 'unlink':
+      case 'rmdir': {
+        const node = this.mayRemove(change.at);
+        return node !== undefined && (node.directory !== undefined) === (change.kind === 'rmdir');
+      }
+      case 'rename':
+        return this.mayRename(change.at, change.to, change.flags);
+      case 'open':
+        return this.mayOpenToWrite(change.file.node, change.flags);
+      case 'write':
+        return this.mayWrite(change.file.node, change.offset, change.data.length);
+      case 'setattr':
+        return this.maySet(change.file.node, change, change.file instanceof OpenFile);
+      default:
+        return false;
+    }
+  }
+
+  private mayMake(place: Place, mode: number, isExclusive: boolean): boolean {
     const { attr } = place.parent;
     const isPlain = attr.defaultAcl === '' && !(mode & (SETUID | SETGID)) && attr.nlink < MAX_DIRECTORY_LINKS;
     return this.mayChangeNames(place) && isPlain && this.isFree(place, isExclusive);
   }
 
-  mayLink(place: Place, node: Node): boolean {
+  private mayLink(place: Place, node: Node): boolean {
     const isLinkable = this.mayTouch(node) && this.owns(node) && node.attr.nlink < MAX_LINKS;
     return (
       isLinkable &&
@@ -69,47 +107,46 @@ export class Outlook {
   }
 
   /** Returns what has the name. */
-  mayRemove(place: Place): Node | undefined {
+  private mayRemove(place: Place): Node | undefined {
     const node = this.mayTakeName(place);
     return node && this.mayLoseName(node) ? node : undefined;
   }
 
-  mayRename(from: Place, to: Place, flags: number): { moved: Node; replaced: Node | undefined } | undefined {
-    if (flags & RenameFlag.exchange || diskOfNode(from.parent) !== diskOfNode(to.parent)) return undefined;
+  private mayRename(from: Place, to: Place, flags: number): boolean {
+    if (flags & RenameFlag.exchange || diskOfNode(from.parent) !== diskOfNode(to.parent)) return false;
     const moved = this.mayTakeName(from);
-    if (!moved || (moved.directory && !(moved.attr.flags & AttrFlag.write))) return undefined;
-    if (moved.directory && (moved.contains(to.parent) || to.parent.attr.nlink >= MAX_DIRECTORY_LINKS))
-      return undefined;
-    if (!lastKnownAt(to)) {
-      const isFree = this.mayChangeNames(to) && this.isFree(to, (flags & RenameFlag.noReplace) !== 0);
-      return isFree ? { moved, replaced: undefined } : undefined;
-    }
+    if (!moved || (moved.directory && !this.mayMoveDirectory(moved, to.parent))) return false;
+    if (!lastKnownAt(to))
+      return this.mayChangeNames(to) && this.isFree(to, (flags & RenameFlag.noReplace) !== 0);
     const replaced = flags === 0 ? this.mayRemove(to) : undefined;
-    const isPlain =
-      replaced &&
-      replaced !== moved &&
-      (replaced.directory ? moved.directory : !moved.directory && replaced.attr.nlink === 1);
-    return isPlain ? { moved, replaced } : undefined;
+    if (!replaced || replaced === moved) return false;
+    return replaced.directory ? moved.directory !== undefined : !moved.directory && replaced.attr.nlink === 1;
+  }
+
+  /** A waiting change goes by the paths that programs see, so none of those may run ahead of the server's. */
+  private mayMoveDirectory(dir: Node, into: Node): boolean {
+    const isMovable = dir.attr.flags & AttrFlag.write && !dir.contains(into);
+    return Boolean(isMovable) && into.attr.nlink < MAX_DIRECTORY_LINKS && this.waiting.isEmpty;
   }
 
   /** With `OpenFlag` bits. The server may be running a program, which nobody can then write. */
-  mayOpenToWrite(node: Node, flags: number): boolean {
+  private mayOpenToWrite(node: Node, flags: number): boolean {
     const needed = AttrFlag.write | (flags & OpenFlag.read ? AttrFlag.read : 0);
-    const mayRun = node.attr.mode & EXECUTE_BITS && node.makingStep === 0;
+    const mayRun = node.attr.mode & EXECUTE_BITS && !node.isUnmade;
     return (
       this.mayTouch(node) && !mayRun && (node.attr.flags & needed) === needed && this.mayWrite(node, 0, 0)
     );
   }
 
   /** Through a descriptor, which has its rights whatever has happened since. */
-  mayWrite(node: Node, offset: number, length: number): boolean {
+  private mayWrite(node: Node, offset: number, length: number): boolean {
     const { mode, flags } = node.attr;
     const isPlain = isRegular(mode) && flags & AttrFlag.predictable && !(mode & (SETUID | SETGID));
     const fits = offset + length < MAX_FILE_BYTES && node.parent && this.server.hasRoom(node.parent, length);
     return Boolean(isPlain && fits) && this.owns(node) && this.isLeftAlone(node);
   }
 
-  maySet(node: Node, { mode, uid, gid, size }: NewAttributes, hasDescriptor: boolean): boolean {
+  private maySet(node: Node, { mode, uid, gid, size }: NewAttributes, hasDescriptor: boolean): boolean {
     const { attr } = node;
     if (!(hasDescriptor ? this.isLeftAlone(node) : this.mayTouch(node)) || !this.owns(node)) return false;
     if (!node.parent || !this.server.hasRoom(node.parent, 0)) return false;
@@ -141,13 +178,13 @@ export class Outlook {
     return this.account.uid === 0 || attr.uid === this.account.uid;
   }
 
-  /** A step can reach it by name, and nobody here holds a lock on it, waits for a change to it or shares it with others. */
+  /** A journalled change can reach it by name, and nobody here holds a lock on it, waits for a change to it or shares it with others. */
   private isLeftAlone(node: Node): boolean {
     if (!this.hasShortPath(node) || !node.parent) return false;
     const { trust } = this.cache;
     // It may have moved unheard of, which only a handle would follow.
     if (!trust.hasFreshAttributes(node) && !this.remote.link.isSilent) return false;
-    if (!canBeSearchedFor(node) || this.sender.isChanging(node) || trust.isWrittenByOthers(node))
+    if (!canBeSearchedFor(node) || this.waiting.isChanging(node) || trust.isWrittenByOthers(node))
       return false;
     return node.openCount === 0 || !this.remote.files.of(node).some((file) => file.hasLocked || file.failure);
   }
@@ -170,7 +207,7 @@ export class Outlook {
       nlink > 0 &&
       trust.hasFreshAttributes(parent) &&
       !trust.isVolatile(parent);
-    if (!isKnown || !this.hasShortPath(parent) || this.sender.isChanging(parent)) return false;
+    if (!isKnown || !this.hasShortPath(parent) || this.waiting.isChanging(parent)) return false;
     if (diskOfNode(parent) < 0 || !this.server.hasRoom(parent, 0)) return false;
     if ((flags & MAY_CHANGE_NAMES) !== MAY_CHANGE_NAMES) throw new FsError('EACCES');
     return true;
@@ -184,7 +221,7 @@ export class Outlook {
     const ageMs =
       this.server.nowMs - (Number(parent.attr.mtime.seconds) * 1000 + parent.attr.mtime.nanoseconds / 1e6);
     const isJustChanged = Math.abs(ageMs) < JUST_CHANGED_MS && !trust.isChangedHere(parent);
-    if (isJustChanged) this.cache.predictions.onBusy(parent, JUST_CHANGED_MS - ageMs);
+    if (isJustChanged) this.cache.overlay.onBusy(parent, JUST_CHANGED_MS - ageMs);
     const isLock = looksLikeLock(name) || looksLikeLockDirectory(parent.entries.at(-1)?.name ?? '');
     return !isLock && !trust.isBusy(parent);
   }

@@ -4,10 +4,8 @@ import { Failure } from '../../../platform/failure';
 import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
 import type { Header, Journal, State } from '../../journal/journal';
-import type { Remote } from '../../remote/remote';
 import { Backlog, changesText } from './backlog';
 import { Courier, type Route } from './courier';
-import { Progress } from './progress';
 import type { Refusals } from './refusals';
 
 export type Origin = Omit<Header, 'round'>;
@@ -37,7 +35,6 @@ export class Recovery {
 
   /** `onDelay` hears why the mount will take a while. */
   constructor(
-    private readonly remote: Remote,
     private readonly route: Route,
     private readonly refusals: Refusals,
     private readonly onDelay: (reason: string) => void,
@@ -48,7 +45,7 @@ export class Recovery {
   }
 
   onNewSession(hasOtherFiles: boolean): void {
-    this.courier?.onNewSession(hasOtherFiles);
+    if (hasOtherFiles) this.courier?.refuseAll(new FsError('ENODEV'));
   }
 
   /** Returns whether the server's files may have changed meanwhile. */
@@ -109,7 +106,7 @@ export class Recovery {
       // If that very address has another directory now, the data is rescued.
       if (header.server === origin.server && header.port === origin.port) return true;
       this.route.log.warn(`${left}, and this is another export`);
-    } else if (this.remote.has(Feature.writeBack)) {
+    } else if (this.route.remote.has(Feature.writeBack)) {
       return true;
     } else {
       this.route.log.warn(`${left}, since that server lacks write-back: upgrade it, and mount again`);
@@ -118,19 +115,18 @@ export class Recovery {
   }
 
   private async deliver(backlog: Backlog, origin: Origin): Promise<void> {
-    const progress = new Progress(this.remote, this.route.clock);
-    const courier = (this.courier = new Courier(backlog, this.route, () => progress.wake()));
+    const courier = (this.courier = new Courier(backlog, this.route, () => undefined));
     this.backlog = backlog;
     if (isSameRoot(backlog.journal.header.root, origin.root)) {
       this.announce(`delivering ${changesText(backlog.length)} of an earlier mount`);
-      courier.send();
+      for (const queued of backlog.all()) courier.add(queued);
     } else {
       this.route.log.error(
         'the server exports another directory now, so the changes of an earlier mount cannot be made',
       );
       courier.refuseAll(new FsError('ENODEV'));
     }
-    await progress
+    await this.route.progress
       .until(() => backlog.length === 0)
       .catch(() => {
         throw new Failure(

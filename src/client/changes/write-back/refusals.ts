@@ -11,7 +11,7 @@ import type { Cause, History } from './history';
 const LISTED = 100;
 const RETRY_MS = 30_000;
 
-const ACTIONS: Record<Cause['kind'], string> = {
+const ACTIONS: Partial<Record<Cause['kind'], string>> = {
   create: 'create',
   mkdir: 'create',
   symlink: 'create',
@@ -20,8 +20,6 @@ const ACTIONS: Record<Cause['kind'], string> = {
   unlink: 'remove',
   rmdir: 'remove',
   write: 'write',
-  append: 'write',
-  setattr: 'change',
 };
 
 const REASONS: Partial<Record<ErrorCode, string>> = {
@@ -45,15 +43,16 @@ function describe(
   { kind, code, haltedBy, isStranded }: Cause,
   keptAs: string | null,
 ): string {
+  const action = ACTIONS[kind] ?? 'change';
   if (isStranded) {
     const saved = keptAs && `. What the journal had of it is kept in ${keptAs}`;
-    return `the server was not asked to ${ACTIONS[kind]} ${fromBytes(path)}: the journal is damaged${saved ?? ''}`;
+    return `the server was not asked to ${action} ${fromBytes(path)}: the journal is damaged${saved ?? ''}`;
   }
   const error = code ?? haltedBy;
   const reason = error ? reasonOf(error) : 'an earlier change that it needs was refused';
   const kept =
     keptAs && `. ${isWhole ? 'Your version is' : 'The parts that you wrote are'} kept in ${keptAs}`;
-  return `the server did not ${ACTIONS[kind]} ${fromBytes(path)}: ${reason}${kept ?? ''}`;
+  return `the server did not ${action} ${fromBytes(path)}: ${reason}${kept ?? ''}`;
 }
 
 /** What a call that reports it fails with. Other errors would mislead, or make the kernel try again. */
@@ -99,7 +98,7 @@ export class Refusals {
     return this.rescues;
   }
 
-  /** For a history that has a cause, and no more steps to come. */
+  /** For a history that has a cause, and no more changes to come. */
   add(backlog: Backlog, history: History, cause: Cause): void {
     this.forNextFsync ??= errorOf(cause);
     this.underWay++;

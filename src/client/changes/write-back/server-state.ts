@@ -34,7 +34,7 @@ const microsecondsOf = ({ seconds, nanoseconds }: Time): number =>
 /** A file that the server has not made yet is on its directory's disk. */
 export function diskOfNode(node: Node): number {
   let known = node;
-  while (known.makingStep !== 0 && known.lastParent) known = known.lastParent;
+  while (known.isUnmade && known.lastParent) known = known.lastParent;
   return diskOf(known.attr.ino);
 }
 
@@ -60,7 +60,7 @@ export class ServerState {
    * A time for a change that is made now, by the server's clock. It is after any that the server has given to
    * a file, as far as this client has seen, and before any that it will give.
    */
-  nextStamp(): Time {
+  private nextStamp(): Time {
     const now = Math.floor((this.nowMs - KERNEL_TICK_MS) * 1000);
     // Anything far ahead comes from before the clock was set back.
     const recent = [this.lastStamp, microsecondsOf(this.cache.inodes.latestChange)].filter(
@@ -68,6 +68,15 @@ export class ServerState {
     );
     const stamp = (this.lastStamp = Math.max(now, ...recent.map((time) => time + 1)));
     return { seconds: BigInt(Math.floor(stamp / MICROSECONDS)), nanoseconds: (stamp % MICROSECONDS) * 1000 };
+  }
+
+  /** The time for a change in that directory, and how its disk rounds any other. */
+  stampIn(dir: Node): { now: Time; fit: (time: Time) => Time } {
+    const { top } = this.onUsed(dir);
+    // No program can set a ctime, and on any other disk it is all but never a whole second.
+    const keepsWholeSeconds = (top.pending?.base ?? top.attr).ctime.nanoseconds === 0;
+    const fit = (time: Time): Time => (keepsWholeSeconds ? { seconds: time.seconds, nanoseconds: 0 } : time);
+    return { now: fit(this.nextStamp()), fit };
   }
 
   /** Whether the directory's disk can take so many more bytes, beside the backlog, without being nearly full. */
@@ -82,20 +91,20 @@ export class ServerState {
     );
   }
 
-  /** It counts on every step to take room, and on none to free any. Undefined if it is unknown or old. */
+  /** It counts on every change to take room, and on none to free any. Undefined if it is unknown or old. */
   usageAfterBacklog(dir: Node): Reply<'room'> | undefined {
     const { room } = this.onUsed(dir);
     if (!room || (this.clock.now() - room.askedAt > OLD_AFTER_MS && !this.remote.link.isSilent))
       return undefined;
     const { usage } = room;
-    const steps = this.backlog.last - room.settled;
+    const changes = this.backlog.last - room.settled;
     const blocks =
-      steps + Math.ceil((this.backlog.acceptedBytes - room.settledBytes) / Math.max(usage.blockSize, 1));
+      changes + Math.ceil((this.backlog.acceptedBytes - room.settledBytes) / Math.max(usage.blockSize, 1));
     return {
       ...usage,
       blocksFree: Math.max(usage.blocksFree - blocks, 0),
       blocksAvailable: Math.max(usage.blocksAvailable - blocks, 0),
-      filesFree: Math.max(usage.filesFree - steps, 0),
+      filesFree: Math.max(usage.filesFree - changes, 0),
     };
   }
 

@@ -1,29 +1,45 @@
-// This folder owns `writeBack`. A change that the cache shows will succeed becomes a step: it is written to the
-// journal, predicted in the cache, and sent at once, but nobody waits for its answer.
+// This folder owns `writeBack`. A change that the cache shows will succeed is written to the journal, laid over the
+// cache and queued, and its call returns. Nobody waits for its outcome.
 //
 // The trade-off: a change costs no round trip, but the server may yet refuse it. It is then too late to tell
 // its program, so the data is rescued and the refusal is reported to whoever syncs next.
-import { causeOf } from '../../../platform/libc';
 import type { Timer } from '../../../platform/clock';
+import { causeOf } from '../../../platform/libc';
+import { type Change, KEEP_TIME, haltsJournal } from '../../../protocol/changes';
+import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
 import { LIMITS } from '../../../protocol/limits';
-import { type Step, haltsLaterSteps } from '../../../protocol/steps';
-import type { Attr, Owner } from '../../../protocol/structs';
-import type { Cache, Change, Node, Prediction } from '../../cache/cache';
+import { type Attr, OpenFlag, type Owner } from '../../../protocol/structs';
+import {
+  type Cache,
+  type ForeseeableChange,
+  type Layer,
+  type LocalChange,
+  type Made,
+  type Node,
+  nodesChangedBy,
+} from '../../cache/cache';
 import type { Journal } from '../../journal/journal';
-import type { Remote } from '../../remote/remote';
+import type { WaitingChanges } from '../waiting-changes';
 import { Backlog, type Settled } from './backlog';
 import { Courier, type Route } from './courier';
-import { EarlyChanges } from './early-changes';
 import { Fallout } from './fallout';
+import { Follower } from './follower';
 import type { Cause, History } from './history';
 import { Outlook } from './outlook';
-import { Progress } from './progress';
+import { parentOf, recordOf, withTime } from './recording';
 import { rootOf } from './recovery';
 import { type Refusals, errorOf } from './refusals';
-import { Reservation } from './reservation';
 import { ServerState } from './server-state';
 
+const EMPTYING = {
+  mode: undefined,
+  uid: undefined,
+  gid: undefined,
+  size: 0,
+  atime: KEEP_TIME,
+  mtime: KEEP_TIME,
+};
 const TIDY_EVERY_MS = 1000;
 /** On a working link, the backlog may hold this much beyond what is on its way. */
 const SLACK_BYTES = 128 * 1024;
@@ -31,21 +47,25 @@ const SLACK_BYTES = 128 * 1024;
 export const noJournal = (cause: string): string =>
   `cannot write the journal (${cause}), so changes wait for the server: make room in stateDir`;
 
+/** The file that an accepted change is about, and the name that it gives it. */
+export type Accepted = Made;
+
+const sizeSetBy = (change: Change | LocalChange): number | undefined =>
+  change.kind === 'setattr' ? change.size : undefined;
+
 export class WriteBack {
-  readonly changes: EarlyChanges;
   readonly server: ServerState;
   readonly backlog: Backlog;
   readonly fallout: Fallout;
-  readonly reservation: Reservation;
+  readonly courier: Courier;
   private readonly outlook: Outlook;
-  private readonly courier: Courier;
-  private readonly progress: Progress;
-  private readonly predictions = new Map<number, Prediction>();
+  private readonly follower: Follower;
+  private readonly layers = new Map<number, Layer>();
   private readonly histories = new WeakMap<Node, History>();
   private readonly tidying: Timer;
-  /** Files with a refused step, whose later steps are still unanswered. */
+  /** Files with a refused change, whose later changes are still unanswered. */
   private readonly failing = new Set<History>();
-  /** The server has another disk, and the journal still names the last. It takes no step meanwhile. */
+  /** The server has another disk, and the journal still names the last. It takes no change meanwhile. */
   private nextRoot: string | undefined;
   private hasEnded = false;
   private pacedBytes = 0;
@@ -54,77 +74,61 @@ export class WriteBack {
 
   constructor(
     private readonly cache: Cache,
-    private readonly remote: Remote,
     private readonly route: Route,
+    waiting: WaitingChanges,
     private readonly refusals: Refusals,
     journal: Journal,
   ) {
-    const { clock, sender, log } = route;
+    const { remote, clock } = route;
     this.backlog = new Backlog(journal);
-    this.reservation = new Reservation(journal.id, remote, sender, clock, log);
     this.fallout = new Fallout(clock);
-    this.courier = new Courier(this.backlog, route, (...answer) => this.onSettled(...answer));
-    this.progress = new Progress(remote, clock);
+    this.follower = new Follower(remote, this.backlog, this.layers);
+    this.courier = new Courier(this.backlog, route, (...answer) => this.onSettled(...answer), this.follower);
     this.server = new ServerState(cache, remote, this.backlog, clock);
-    this.outlook = new Outlook(cache, remote, sender, this.server);
-    this.changes = new EarlyChanges(cache, remote, this.outlook, this);
+    this.outlook = new Outlook(cache, remote, waiting, this.server);
     this.tidying = clock.setInterval(() => this.tidy(), TIDY_EVERY_MS).unref();
   }
 
   /** Why changes wait for the server, with the cure. */
   get problem(): string | null {
-    return this.courier.problem ?? this.reservation.problem ?? this.journalProblem;
+    return this.courier.problem ?? this.journalProblem;
   }
 
   /** Whether any change may return early now. */
-  get isOpen(): boolean {
+  private get isOpen(): boolean {
     const { length, bytes } = this.backlog;
-    const hasRoom = length < LIMITS.backlogSteps && bytes < LIMITS.backlogBytes;
+    const hasRoom = length < LIMITS.backlogChanges && bytes < LIMITS.backlogBytes;
     // The journal cannot drop what it has failed to rescue, nor anything that came later.
     const isClogged = this.refusals.failing > 0 && this.backlog.journal.isTurnOverdue;
     return (
       hasRoom &&
       !isClogged &&
-      this.reservation.isMade &&
+      this.courier.hasLedger &&
       this.courier.problem === null &&
       !this.hasEnded &&
       this.nextRoot === undefined &&
-      this.route.sender.readWrite &&
-      this.remote.has(Feature.writeBack)
+      this.route.remote.has(Feature.writeBack)
     );
   }
 
   onNewSession(account: Owner, otherFiles: string | undefined): void {
-    if (otherFiles !== undefined) this.nextRoot = rootOf('', otherFiles);
     this.outlook.account = { uid: account.uid, gid: account.gid };
-    this.courier.onNewSession(otherFiles !== undefined);
-    void this.reservation.makeIfDue();
+    this.follower.onNewSession();
+    if (otherFiles !== undefined) {
+      this.nextRoot = rootOf('', otherFiles);
+      this.courier.refuseAll(new FsError('ENODEV'));
+    }
+    void this.courier.reserveIfDue();
   }
 
-  /** Undefined if the journal cannot take it, and then nothing has changed. */
-  accept(
-    step: Step,
-    node: Node | undefined,
-    predict: (change: Change) => Prediction,
-    time = this.server.nextStamp(),
-  ): Prediction | undefined {
-    const history = node && this.histories.get(node);
-    const changesInPlace = step.kind === 'write' || (step.size ?? 0) > 0;
-    const original = changesInPlace && !history?.hasData ? node?.content : undefined;
-    let queued;
-    try {
-      queued = this.backlog.add(step, history, original);
-    } catch (error) {
-      this.onJournalFailure(error);
-      return undefined;
-    }
-    this.journalProblem = null;
-    const prediction = predict({ step: queued.number, time });
-    this.predictions.set(queued.number, prediction);
-    this.histories.set(prediction.subject, queued.history);
-    if (step.size === 0) this.fallout.onStartingAfresh(prediction.subject);
-    this.courier.onStepAdded();
-    return prediction;
+  /** Undefined if the change has to wait for the server, and then nothing has changed. */
+  accept(change: LocalChange, mayBeLock: boolean): Accepted | undefined {
+    if (!this.isOpen || !this.outlook.foresees(change, mayBeLock)) return undefined;
+    if (change.kind !== 'open') return this.journal(change);
+    const { file, flags } = change;
+    return flags & OpenFlag.truncate
+      ? this.journal({ kind: 'setattr', file, ...EMPTYING })
+      : { node: file.node };
   }
 
   /**
@@ -133,20 +137,20 @@ export class WriteBack {
    */
   async paced<T>(result: T): Promise<T> {
     const { backlog } = this;
-    const { link, window } = this.route;
+    const [{ link }, { window }] = [this.route.remote, this.route.queue];
     const goal = backlog.settledBytes + 2 * (backlog.acceptedBytes - this.pacedBytes);
     this.pacedBytes = backlog.acceptedBytes;
     const mayGoOn = (): boolean =>
       backlog.bytes <= window.size + SLACK_BYTES || backlog.settledBytes >= goal || link.isSilent;
-    if (!mayGoOn()) await this.progress.until(mayGoOn, true);
+    if (!mayGoOn()) await this.route.progress.until(mayGoOn, true);
     return result;
   }
 
-  /** Undefined if the server has answered that step already. Fails if the server stays away, unless `patient`. */
-  untilAnswered(step = this.backlog.last, patient = false): Promise<void> | undefined {
-    if (step <= this.backlog.settled) return undefined;
-    this.courier.send();
-    return this.progress.until(() => step <= this.backlog.settled, patient);
+  /** Undefined if the server has answered that change already. Fails if the server stays away, unless `patient`. */
+  untilAnswered(number = this.backlog.last, patient = false): Promise<void> | undefined {
+    if (number <= this.backlog.settled) return undefined;
+    this.route.queue.flush();
+    return this.route.progress.until(() => number <= this.backlog.settled, patient);
   }
 
   /** Whether every refusal so far has been rescued and listed. */
@@ -154,19 +158,25 @@ export class WriteBack {
     return this.failing.size === 0 && this.refusals.underWay === 0;
   }
 
-  /** Waits for every step so far, and until any that was refused has been reported. */
+  /** Waits for every change so far, and until any that was refused has been reported. */
   async untilReported(): Promise<void> {
     await this.untilAnswered();
-    if (this.failing.size > 0) await this.progress.until(() => this.failing.size === 0);
+    if (this.failing.size > 0) await this.route.progress.until(() => this.failing.size === 0);
   }
 
   /** Then a write waits for the server, so that ENOSPC comes at once. */
   isNearlyFull({ lastParent }: Node, bytes: number): boolean {
     return (
-      this.remote.has(Feature.writeBack) &&
+      this.route.remote.has(Feature.writeBack) &&
       lastParent !== undefined &&
       !this.server.hasRoom(lastParent, bytes)
     );
+  }
+
+  /** It does nothing while the file is still open for writing. */
+  onClosed(node: Node): void {
+    this.follower.releaseIfIdle(node);
+    if (!this.route.remote.files.isOpenToWrite(node)) this.endHistoryOf(node);
   }
 
   /** The file is closed, or is being changed past the journal. */
@@ -183,61 +193,85 @@ export class WriteBack {
    */
   async end(deadline: Promise<unknown>): Promise<boolean> {
     const { journal, length, histories } = this.backlog;
-    const { link, sender } = this.route;
+    const { remote, sender } = this.route;
     this.hasEnded = true;
     this.tidying.close();
     await this.refusals.whenRescued;
     if (length > 0 || [...histories.values()].some(({ cause }) => cause)) return false;
     journal.files.remove();
-    if (!this.reservation.isMade) return true;
-    return !link.isSilent && Promise.race([sender.endJournal(journal.id), deadline.then(() => false)]);
+    if (!this.courier.hasLedger) return true;
+    return !remote.link.isSilent && Promise.race([sender.endJournal(journal.id), deadline.then(() => false)]);
   }
 
-  private onSettled(settled: Settled[], files: Attr[], sentAt: number): void {
-    const answers = settled.flatMap(({ number, receipt }) => {
-      const prediction = this.predictions.get(number);
-      this.predictions.delete(number);
-      return prediction ? [{ prediction, receipt }] : [];
+  private journal(given: ForeseeableChange): Accepted | undefined {
+    const [node] = nodesChangedBy(given);
+    const { now, fit } = this.server.stampIn(
+      'at' in given ? given.at.parent : (node?.parent ?? this.cache.root),
+    );
+    const change = withTime(given, now, fit);
+    const history = node && this.histories.get(node);
+    const changesInPlace = (change.kind === 'write' && !change.isAppend) || (sizeSetBy(change) ?? 0) > 0;
+    const original = changesInPlace && !history?.hasData ? node?.content : undefined;
+    let queued;
+    try {
+      queued = this.backlog.add(recordOf(change, this.route.remote), parentOf(change), history, original);
+    } catch (error) {
+      this.onJournalFailure(error);
+      return undefined;
+    }
+    this.journalProblem = null;
+    const { number } = queued;
+    const layer = this.cache.overlay.add(change, { number, time: now, account: this.outlook.account });
+    this.layers.set(number, layer);
+    this.histories.set(layer.subject, queued.history);
+    if (sizeSetBy(change) === 0) this.fallout.onStartingAfresh(layer.subject);
+    this.courier.add(queued);
+    return { node: layer.subject, entry: layer.entries[0] };
+  }
+
+  private onSettled(settled: Settled[], files: (Attr | undefined)[], sentAt: number): void {
+    const answers = settled.flatMap((each) => {
+      const layer = this.layers.get(each.number);
+      this.layers.delete(each.number);
+      return layer ? [{ ...each, layer }] : [];
     });
-    this.cache.predictions.settle(answers, files, sentAt);
-    for (const [index, { prediction, receipt }] of answers.entries()) {
-      const { step, history } = settled[index] as Settled;
-      const { subject } = prediction;
-      if (receipt.outcome === 'done' && !step.file) this.fallout.onStartingAfresh(subject);
-      if (receipt.outcome !== 'done' && history.cause) this.onFailed(prediction, step, history.cause);
+    this.cache.overlay.lift(answers, files, sentAt);
+    for (const { layer, outcome, change, history } of answers) {
+      const { subject } = layer;
+      if (outcome.status === 'done' && 'owner' in change) this.fallout.onStartingAfresh(subject);
+      if (outcome.status !== 'done' && history.cause) this.onFailed(layer, change, history.cause);
       if (history.cause) this.failing.add(history);
       if (history.unsettled === 0) this.failing.delete(history);
-      if (history.unsettled > 0 || this.histories.get(subject) !== history) continue;
-      if (history.cause) {
+      if (history.unsettled === 0 && history.cause && this.histories.get(subject) === history) {
         this.histories.delete(subject);
         this.refusals.add(this.backlog, history, history.cause);
-      } else if (!this.remote.files.of(subject).some((file) => file.writable)) {
-        this.endHistoryOf(subject);
       }
+      for (const node of layer.nodes) this.follower.releaseIfIdle(node);
+      if (!history.cause) this.onClosed(subject);
     }
-    this.progress.wake();
   }
 
-  private onFailed({ subject: node, entries }: Prediction, { kind, size }: Step, cause: Cause): void {
+  private onFailed({ subject: node, entries }: Layer, change: Change, cause: Cause): void {
+    const { files } = this.route.remote;
     const error = errorOf(cause);
-    const isHalt = cause.haltedBy !== undefined || (cause.code !== undefined && haltsLaterSteps(cause.code));
+    const isHalt = cause.haltedBy !== undefined || (cause.code !== undefined && haltsJournal(cause.code));
     if (isHalt) {
       this.server.forgetRoom();
       this.fallout.onHalted(error);
     }
-    const isData = kind === 'write' || kind === 'append' || size !== undefined;
-    if (isData) this.fallout.onWriteFailed(node, error, isHalt);
+    if (change.kind === 'write' || sizeSetBy(change) !== undefined)
+      this.fallout.onWriteFailed(node, error, isHalt);
     this.fallout.onNamingFailed(entries, error);
-    for (const file of this.remote.files.of(node)) {
+    for (const file of files.of(node)) {
       if (!file.writable) continue;
       file.lostWrite ??= error;
-      this.remote.files.disable(file, error);
+      files.disable(file, error);
     }
   }
 
   private tidy(): void {
     this.fallout.tidy();
-    void this.reservation.makeIfDue();
+    void this.courier.reserveIfDue();
     try {
       if (this.nextRoot !== undefined && this.backlog.journal.relabel(this.nextRoot))
         this.nextRoot = undefined;

@@ -1,0 +1,106 @@
+// Every change enters here. This decides when its call returns, and puts it in the queue.
+import { type LocalChange, nodesChangedBy } from '../cache/cache';
+import type { Remote } from '../remote/remote';
+import type { Refusal } from '../types';
+import type { Queue } from './queue';
+import type { Sender } from './sender';
+import type { Answer, WaitingChanges } from './waiting-changes';
+import type { Refusals } from './write-back/refusals';
+import type { Accepted, WriteBack } from './write-back/write-back';
+
+export class Gateway {
+  writeBack: WriteBack | undefined;
+  refusals: Refusals | undefined;
+
+  constructor(
+    private readonly remote: Remote,
+    private readonly sender: Sender,
+    private readonly queue: Queue,
+    readonly waiting: WaitingChanges,
+  ) {
+    waiting.onLeaving = (change) => {
+      // A change that it has waited for may have been refused.
+      this.check(change);
+      for (const node of nodesChangedBy(change)) this.writeBack?.endHistoryOf(node);
+    };
+  }
+
+  /**
+   * With write-back, journals the change if the cache shows that it will succeed. Undefined if it has to `wait`.
+   * With `mayBeLock`, its program needs to be the only one that makes the name.
+   */
+  journal(change: LocalChange, mayBeLock = true): Accepted | undefined {
+    this.check(change);
+    // A journalled change must not outlive an earlier one that a kill would lose.
+    return this.waiting.hasAcknowledged ? undefined : this.writeBack?.accept(change, mayBeLock);
+  }
+
+  /** As `journal`. It resolves with what `onAccepted` gives, once the program may go on. */
+  accept<T>(
+    change: LocalChange,
+    onAccepted: (accepted: Accepted) => T,
+    mayBeLock?: boolean,
+  ): Promise<T> | undefined {
+    const accepted = this.journal(change, mayBeLock);
+    return accepted && this.writeBack?.paced(onAccepted(accepted));
+  }
+
+  /** Resolves with what `record` makes of the server's answer. For `create` and `open`, it is given their handle. */
+  wait<T>(change: LocalChange, record: (answer: Answer, handle: number) => T): Promise<T> {
+    if (!('handle' in change)) return this.waiting.add(change, 'answered', (answer) => record(answer, 0));
+    return this.remote.withNewHandle((handle) =>
+      this.waiting.add({ ...change, handle }, 'answered', (answer) => record(answer, handle)),
+    );
+  }
+
+  /** Undefined if the server has answered every journalled change so far. Fails if the server stays away. */
+  catchUp(): Promise<void> | undefined {
+    return this.writeBack?.untilAnswered();
+  }
+
+  /** For giving up a lock. It is done after all earlier changes even if its caller cannot wait that long. */
+  async afterBacklog<T>(work: () => Promise<T>): Promise<T> {
+    const done = this.writeBack?.untilAnswered(undefined, true)?.then(work);
+    if (!done) return work();
+    done.catch(() => undefined);
+    await this.catchUp();
+    return done;
+  }
+
+  /** For an fsync, which also reports a refused change. */
+  async sync(work: () => Promise<void>): Promise<void> {
+    if (!this.refusals) return work();
+    await this.untilReported();
+    const refusal = this.refusals.takeForFsync();
+    await work().catch((error: unknown) => {
+      throw refusal ?? error;
+    });
+    if (refusal) throw refusal;
+  }
+
+  /** As `catchUp`, and until any refusal has been rescued and listed. */
+  async untilReported(): Promise<void> {
+    await this.writeBack?.untilReported();
+    await this.refusals?.whenRescued;
+  }
+
+  /** Those since the last call. */
+  takeRefusals(): { count: number; refusals: Refusal[] } {
+    this.writeBack?.fallout.onReported();
+    return this.refusals?.takeForSync() ?? { count: 0, refusals: [] };
+  }
+
+  /** Sends what is waiting for company. */
+  flush(): void {
+    this.queue.flush();
+  }
+
+  checkWritable(): void {
+    this.sender.checkWritable();
+  }
+
+  private check(change: LocalChange): void {
+    this.sender.checkWritable();
+    this.writeBack?.fallout.check(change);
+  }
+}

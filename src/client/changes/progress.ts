@@ -1,0 +1,41 @@
+// Waiting for the queue to get on.
+import { type Clock, sleep } from '../../platform/clock';
+import { Unreachable } from '../errors';
+import type { Remote } from '../remote/remote';
+
+const CHECK_MS = 100;
+
+export class Progress {
+  private waiters: (() => void)[] = [];
+  private isChecking = false;
+
+  constructor(
+    private readonly remote: Remote,
+    private readonly clock: Clock,
+  ) {}
+
+  /** Has each waiter look again, in the order in which they came. */
+  wake(): void {
+    for (const wake of this.waiters.splice(0)) wake();
+  }
+
+  /** Fails like any call if the server stays away, unless it is `patient`. */
+  async until(isReached: () => boolean, patient = false): Promise<void> {
+    const since = this.clock.now();
+    while (!isReached()) {
+      if (!patient && this.remote.hasWaitedInVain(since)) throw new Unreachable();
+      await new Promise<void>((resolve) => {
+        this.waiters.push(resolve);
+        void this.checkLater();
+      });
+    }
+  }
+
+  private async checkLater(): Promise<void> {
+    if (this.isChecking) return;
+    this.isChecking = true;
+    await sleep(this.clock, CHECK_MS);
+    this.isChecking = false;
+    this.wake();
+  }
+}

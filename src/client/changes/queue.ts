@@ -1,0 +1,204 @@
+// The one queue of changes. They leave in the order in which they were made, in batches, and whatever a lost
+// session leaves unanswered goes back to its front.
+import type { Clock, Timer } from '../../platform/clock';
+import type { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import type { Reply } from '../../protocol/operations';
+import type { Doubt, LinkState } from '../remote/remote';
+import { Window } from '../remote/window';
+import type { Outgoing, Sender } from './sender';
+
+/**
+ * When a change's call returns.
+ *
+ * - `answered`: once the server has made it. It travels alone, so that a slow one holds up no other.
+ * - `sent`: at once. Its descriptor reports any error later.
+ * - `journalled`: once it is in the journal. The server may yet refuse it.
+ */
+export type Returns = 'answered' | 'sent' | 'journalled';
+
+export interface Item {
+  readonly returns: Returns;
+  readonly bytes: number;
+  readonly keeper: Keeper;
+}
+
+/** Holds changes until they have their outcome: for the callers that are waiting, or in a journal. */
+export interface Keeper<I extends Item = Item> {
+  /** An item that is `over` needs no sending any more. */
+  stateOf(item: I): 'ready' | 'held' | 'over';
+  fitTogether(first: I, next: I): boolean;
+  /** Undefined if none of them is left to send. */
+  batchOf(items: I[]): Outgoing | undefined;
+  /** Runs as the reply arrives, in order with all other replies and notices. */
+  onReply(items: I[], reply: Reply<'change'>, sentAt: number, wasTakenBack: boolean): void;
+  onError(items: I[], error: FsError): void;
+  /** Their session has ended, and may have made them. */
+  onDoubt(items: I[], doubt: Doubt): void;
+}
+
+interface Flight {
+  readonly items: [Item, ...Item[]];
+}
+
+const BATCH_BYTES = 192 * 1024;
+/** The rest of a batch's entries are for its keeper. */
+export const BATCH_ITEMS = LIMITS.changesPerBatch - 4;
+/** For how long changes wait for company. A batch costs more than most of its changes do. */
+const GATHER_MS = { sent: 2, journalled: 5 };
+
+export class Queue {
+  readonly window: Window;
+  private unsent: Item[] = [];
+  private firstUnsent = 0;
+  private gathered: Item[] = [];
+  private gatheredBytes = 0;
+  /** The batches that have left, oldest first. */
+  private readonly flights = new Set<Flight>();
+  private journalledFlights = 0;
+  private timer: Timer | undefined;
+  private isScheduled = false;
+
+  constructor(
+    private readonly sender: Sender,
+    private readonly link: LinkState,
+    private readonly clock: Clock,
+  ) {
+    this.window = new Window(link, clock);
+  }
+
+  /** Whether a change that is not journalled would have to wait before it leaves. */
+  get isBackedUp(): boolean {
+    const isJournalGathered = this.gathered[0]?.returns === 'journalled';
+    return this.firstUnsent < this.unsent.length || this.journalledFlights > 0 || isJournalGathered;
+  }
+
+  add(item: Item): void {
+    this.unsent.push(item);
+    // A journalled change's program is answered first, and may well add the next one meanwhile.
+    if (item.returns === 'journalled') this.advanceSoon();
+    else this.advance();
+  }
+
+  /** Sends all that may leave, without waiting for company. */
+  flush(): void {
+    this.advance();
+    this.sendGathered();
+    this.link.flush();
+  }
+
+  /** Programs have been told that these are done, so no other request may pass them. */
+  sendAcknowledged(): void {
+    if (this.gathered[0]?.returns === 'sent') this.sendGathered();
+  }
+
+  /** The keeper's unanswered changes are sent again. Replies to them still count, and errors do not. */
+  takeBack(keeper: Keeper): void {
+    this.requeue((item) => item.keeper === keeper);
+    this.advanceSoon();
+  }
+
+  /** Call it before anything else is sent that might depend on a change. */
+  onNewSession(): void {
+    this.requeue(() => true);
+    this.flush();
+  }
+
+  advanceSoon(): void {
+    if (this.isScheduled) return;
+    this.isScheduled = true;
+    this.clock.setImmediate(() => {
+      this.isScheduled = false;
+      this.advance();
+    });
+  }
+
+  private advance(): void {
+    for (let item = this.unsent[this.firstUnsent]; item; item = this.unsent[this.firstUnsent]) {
+      if (!this.fits(item)) this.sendGathered();
+      if (!this.hasTurn(item)) break;
+      const state = item.keeper.stateOf(item);
+      if (state === 'held') break;
+      this.firstUnsent++;
+      if (state === 'over') continue;
+      this.gathered.push(item);
+      this.gatheredBytes += item.bytes;
+      if (item.returns === 'answered' || this.gatheredBytes >= BATCH_BYTES / 2) this.sendGathered();
+    }
+    if (this.firstUnsent > this.unsent.length / 2) {
+      this.unsent.splice(0, this.firstUnsent);
+      this.firstUnsent = 0;
+    }
+    const returns = this.gathered[0]?.returns;
+    if (returns === 'journalled' && this.journalledFlights === 0) this.sendGathered();
+    else if (returns && returns !== 'answered')
+      this.timer ??= this.clock.setTimeout(() => this.flush(), GATHER_MS[returns]);
+  }
+
+  /** Any other change goes by what the journalled ones before it have left, and might rest on a refused one. */
+  private hasTurn({ returns }: Item): boolean {
+    return this.journalledFlights === 0 || (returns === 'journalled' && this.window.hasRoom);
+  }
+
+  private fits(item: Item): boolean {
+    const [first] = this.gathered;
+    if (!first) return true;
+    const hasRoom = this.gathered.length < BATCH_ITEMS && this.gatheredBytes + item.bytes <= BATCH_BYTES;
+    const isAlike = item.keeper === first.keeper && item.returns === first.returns;
+    return hasRoom && isAlike && first.keeper.fitTogether(first, item);
+  }
+
+  private sendGathered(): void {
+    // An outcome may have come meanwhile, in the reply to a batch that was taken back.
+    const [first, ...others] = this.gathered.filter((item) => item.keeper.stateOf(item) !== 'over');
+    const bytes = this.gatheredBytes;
+    this.clearGathered();
+    if (!first) return;
+    const flight: Flight = { items: [first, ...others] };
+    const { keeper } = first;
+    const outgoing = keeper.batchOf(flight.items);
+    if (!outgoing) return;
+    this.flights.add(flight);
+    if (first.returns === 'journalled') this.journalledFlights++;
+    const onLost = (doubt: Doubt | undefined): void => doubt && keeper.onDoubt(flight.items, doubt);
+    const answered = this.sender.send(
+      { ...outgoing, options: { ...outgoing.options, onLost } },
+      (reply, sentAt) => {
+        keeper.onReply(flight.items, reply, sentAt, !this.flights.has(flight));
+        this.land(flight);
+      },
+    );
+    (bytes > 0 ? this.window.track(bytes, answered) : answered).then(
+      () => this.advance(),
+      (error: FsError) => {
+        if (this.flights.has(flight)) keeper.onError(flight.items, error);
+        this.land(flight);
+        this.advance();
+      },
+    );
+  }
+
+  private land(flight: Flight): void {
+    if (this.flights.delete(flight) && flight.items[0].returns === 'journalled') this.journalledFlights--;
+  }
+
+  private requeue(isTaken: (item: Item) => boolean): void {
+    const flights = [...this.flights].filter(({ items }) => isTaken(items[0]));
+    const gathered = this.gathered.filter(isTaken);
+    for (const flight of flights) this.land(flight);
+    if (gathered.length > 0) this.clearGathered();
+    this.unsent = [
+      ...flights.flatMap(({ items }) => items),
+      ...gathered,
+      ...this.unsent.slice(this.firstUnsent),
+    ];
+    this.firstUnsent = 0;
+  }
+
+  private clearGathered(): void {
+    this.gathered = [];
+    this.gatheredBytes = 0;
+    this.timer?.close();
+    this.timer = undefined;
+  }
+}

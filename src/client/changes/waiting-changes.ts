@@ -1,0 +1,285 @@
+// Keeps the changes that are in no journal, and tells each one's caller its outcome. They are noted in the mount's
+// ledger, which lets one that a killed server has left in doubt be sent again.
+import type { Clock } from '../../platform/clock';
+import {
+  type BatchEntry,
+  type FileRef,
+  type Outcome,
+  type PlaceRef,
+  isRepeatable,
+  mapChange,
+} from '../../protocol/changes';
+import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
+import { Feature } from '../../protocol/features';
+import { LIMITS } from '../../protocol/limits';
+import type { Reply } from '../../protocol/operations';
+import { type Attr, type Target, childPath } from '../../protocol/structs';
+import { type Cache, type FileInUse, type LocalChange, type Node, nodesChangedBy } from '../cache/cache';
+import { Unreachable, isStale } from '../errors';
+import { OpenFile } from '../remote/open-file';
+import { type Doubt, MAX_ATTEMPTS, type Remote } from '../remote/remote';
+import type { Progress } from './progress';
+import type { Item, Keeper, Queue } from './queue';
+import type { Outgoing } from './sender';
+
+type Positions = 'file' | 'dir' | 'newDir' | 'displaced';
+
+/** The outcome of a change that was done, with the attributes that the server could give. */
+export interface Answer extends Pick<Outcome, 'copied' | 'isEmpty'>, Record<Positions, Attr | undefined> {
+  sentAt: number;
+}
+
+interface Waiting extends Item {
+  readonly change: LocalChange;
+  readonly madeAt: number;
+  readonly changed: Node[];
+  /** In the mount's ledger, or 0. */
+  number: number;
+  attempts: number;
+  hasLeft: boolean;
+  isOver: boolean;
+  /** Set once a lost session may have made it. */
+  doubt: Doubt | undefined;
+  /** How its files were last named to the server. */
+  named: [FileInUse, Target][];
+  onAnswer(answer: Answer): void;
+  onFailure(error: unknown): void;
+}
+
+const usesDescriptors = ({ kind }: LocalChange): boolean =>
+  kind === 'write' || kind === 'allocate' || kind === 'copy';
+
+/** Another server of a cluster may be making any change still, unless a claim on the same ledger has shut it out. */
+const ledgerNeededBy = ({ doubt, change }: Waiting): string | undefined =>
+  doubt && (doubt.wasCluster || !isRepeatable(change)) ? doubt.ledger : undefined;
+
+export class WaitingChanges implements Keeper<Waiting> {
+  /** Runs just before a change first leaves. If it throws, the change fails. */
+  onLeaving: (change: LocalChange) => void = () => undefined;
+  private readonly unanswered = new Set<Waiting>();
+  /** The files that those change, with the number of changes to each. */
+  private readonly changing = new Map<Node, number>();
+  private acknowledged = 0;
+  /** The one that was used last comes last, so that the ledger stays a small file. */
+  private readonly freeSlots = Array.from(
+    { length: LIMITS.mountSlots },
+    (_, at) => LIMITS.mountSlots - 1 - at,
+  );
+  private round = 0;
+
+  constructor(
+    private readonly cache: Cache,
+    private readonly remote: Remote,
+    private readonly queue: Queue,
+    private readonly progress: Progress,
+    private readonly clock: Clock,
+  ) {}
+
+  get isEmpty(): boolean {
+    return this.unanswered.size === 0;
+  }
+
+  /** Whether a program has been told of a change that neither the server nor the journal has. */
+  get hasAcknowledged(): boolean {
+    return this.acknowledged > 0;
+  }
+
+  /** Whether a call may return before its change is answered. It must not while the change cannot even leave. */
+  get mayAcknowledge(): boolean {
+    return !this.queue.isBackedUp && this.freeSlots.length > 0;
+  }
+
+  isChangingItself(node: Node): boolean {
+    return this.changing.has(node);
+  }
+
+  /** Whether one of them is about the node, or about a directory above it. */
+  isChanging(node: Node): boolean {
+    if (this.changing.size === 0) return false;
+    for (let above: Node | undefined = node; above; above = above.parent)
+      if (this.changing.has(above)) return true;
+    return false;
+  }
+
+  /** The paths that a file may have, if a lost session has made one of the renames that it left unanswered. */
+  otherPathsOf(path: string): string[] {
+    const moved = (from: string, to: string): string[] =>
+      path === from || path.startsWith(`${from}/`) ? [to + path.slice(from.length)] : [];
+    return [...this.unanswered].flatMap(({ change, named: [at, to] }) => {
+      if (change.kind !== 'rename' || !at || !to) return [];
+      const paths = [childPath(at[1].path, change.at.name), childPath(to[1].path, change.to.name)] as const;
+      return [...moved(paths[0], paths[1]), ...moved(paths[1], paths[0])];
+    });
+  }
+
+  /** `record` runs as the reply arrives, in order with all other replies and notices. */
+  add<T>(change: LocalChange, returns: 'answered' | 'sent', record: (answer: Answer) => T): Promise<T> {
+    return new Promise<T>((resolve, reject) => {
+      const item: Waiting = {
+        keeper: this,
+        returns,
+        bytes: change.kind === 'write' ? change.data.length : 0,
+        change,
+        madeAt: this.clock.now(),
+        changed: nodesChangedBy(change),
+        number: 0,
+        attempts: 1,
+        hasLeft: false,
+        isOver: false,
+        doubt: undefined,
+        named: [],
+        onAnswer: (answer) => resolve(record(answer)),
+        onFailure: reject,
+      };
+      this.count(item, 1);
+      this.enqueue(item);
+    });
+  }
+
+  stateOf(item: Waiting): 'ready' | 'held' | 'over' {
+    if (item.isOver) return 'over';
+    if (item.number === 0 && !isRepeatable(item.change)) {
+      const slot = this.freeSlots.pop();
+      if (slot === undefined) return 'held';
+      item.number = ++this.round * LIMITS.mountSlots + slot;
+    }
+    try {
+      if (!item.hasLeft) this.onLeaving(item.change);
+      item.hasLeft = true;
+      return 'ready';
+    } catch (error) {
+      this.fail(item, error);
+      return 'over';
+    }
+  }
+
+  fitTogether(first: Waiting, next: Waiting): boolean {
+    return this.remote.has(Feature.batches) && ledgerNeededBy(first) === ledgerNeededBy(next);
+  }
+
+  batchOf(items: Waiting[]): Outgoing | undefined {
+    const entries = items.flatMap((item) => this.entryOf(item) ?? []);
+    const first = items.find(({ isOver }) => !isOver);
+    if (!first) return undefined;
+    const needsLedger = ledgerNeededBy(first);
+    const accepted = first.returns === 'sent' || first.change.kind === 'write';
+    const independent = !accepted && !usesDescriptors(first.change);
+    return {
+      batch: { journal: '', settled: 0, isRepeat: needsLedger !== undefined, mendsPaths: false, entries },
+      options: { independent, accepted, needsLedger, madeAt: first.madeAt },
+    };
+  }
+
+  onReply(items: Waiting[], { outcomes, files }: Reply<'change'>, sentAt: number): void {
+    const sent = items.filter(({ isOver }) => !isOver);
+    if (outcomes.length !== sent.length) throw new ProtocolError('a batch and its outcomes differ in number');
+    const at = (position: number | undefined): Attr | undefined => files[position ?? -1];
+    for (const [index, item] of sent.entries()) {
+      const { status, error, copied, isEmpty, file, dir, newDir, displaced } = outcomes[index] as Outcome;
+      if (status !== 'done') {
+        this.onRefused(item, errorOfStatus(error));
+        continue;
+      }
+      const described = { file: at(file), dir: at(dir), newDir: at(newDir), displaced: at(displaced) };
+      try {
+        item.onAnswer({ ...described, copied, isEmpty, sentAt });
+        this.end(item);
+      } catch (failure) {
+        if (failure instanceof ProtocolError) throw failure;
+        this.fail(item, failure);
+      }
+    }
+  }
+
+  onError(items: Waiting[], error: FsError): void {
+    for (const item of items) if (!item.isOver) this.onRefused(item, error);
+  }
+
+  onDoubt(items: Waiting[], doubt: Doubt): void {
+    for (const item of items) item.doubt ??= doubt;
+  }
+
+  /** Once it has left, the session sees to its timeout. */
+  private enqueue(item: Waiting): void {
+    const isOnItsWay = (): boolean => item.hasLeft || item.isOver;
+    item.hasLeft = false;
+    this.queue.add(item);
+    if (isOnItsWay()) return;
+    this.queue.flush();
+    this.progress.until(isOnItsWay).catch((error: Error) => this.fail(item, error));
+  }
+
+  private entryOf(item: Waiting): BatchEntry | undefined {
+    if (item.isOver) return undefined;
+    const { change, number } = item;
+    const named: Waiting['named'] = (item.named = []);
+    const refOf = (file: FileInUse): FileRef => {
+      const target = this.targetOf(file, item);
+      named.push([file, target]);
+      return { ...target, after: 0, expects: undefined };
+    };
+    try {
+      const placeRefOf = ({ parent, name }: { parent: Node; name: string }): PlaceRef => ({
+        dir: refOf({ node: parent }),
+        name,
+        expects: undefined,
+      });
+      return { number, change: mapChange(change, refOf, placeRefOf) };
+    } catch (error) {
+      this.fail(item, error);
+      return undefined;
+    }
+  }
+
+  private targetOf(file: FileInUse, { change, returns }: Waiting): Target {
+    const { node } = file;
+    if (!(file instanceof OpenFile)) {
+      // Another descriptor's right to write is not this caller's.
+      const truncates = change.kind === 'setattr' && change.size !== undefined;
+      return this.remote.targetOf(node, truncates && node.path !== undefined ? 0 : undefined);
+    }
+    // It may have lost a lock, without which its writes must not be repeated.
+    if (file.failure) throw file.failure;
+    if (usesDescriptors(change) || returns === 'sent')
+      return { handle: file.handle, path: '', ino: 0n, generation: 0 };
+    return this.remote.targetOf(node, file.handle);
+  }
+
+  /** After a stale path or handle the server has done nothing, and news of a rename or restart has come before. */
+  private onRefused(item: Waiting, error: FsError): void {
+    const { change, named } = item;
+    if (!isStale(error)) return this.fail(item, error);
+    if (item.doubt && !isRepeatable(change)) return this.fail(item, new FsError('EIO'));
+    const descriptor = named.map(([file]) => file).find((file) => file instanceof OpenFile);
+    if (usesDescriptors(change) || item.returns === 'sent' || descriptor?.failure)
+      return this.fail(item, descriptor?.failure ?? new FsError('ESTALE'));
+    const targets = named.map(([{ node }, target]): [Node, Target] => [node, target]);
+    if (this.remote.mayHaveMoved(targets) && item.attempts++ < MAX_ATTEMPTS) return this.enqueue(item);
+    for (const [node] of targets) this.cache.names.recordStalePath(node);
+    this.fail(item, new FsError('ESTALE'));
+  }
+
+  private fail(item: Waiting, error: unknown): void {
+    if (item.isOver) return;
+    this.end(item, error instanceof Unreachable);
+    item.onFailure(error);
+  }
+
+  /** The server may yet make a change that has timed out, so its slot is the last to be used again. */
+  private end(item: Waiting, hasTimedOut = false): void {
+    item.isOver = true;
+    this.count(item, -1);
+    if (item.number !== 0) this.freeSlots[hasTimedOut ? 'unshift' : 'push'](item.number % LIMITS.mountSlots);
+  }
+
+  private count(item: Waiting, by: 1 | -1): void {
+    const { changing } = this;
+    this.unanswered[by > 0 ? 'add' : 'delete'](item);
+    if (item.returns === 'sent') this.acknowledged += by;
+    for (const node of item.changed) {
+      const count = (changing.get(node) ?? 0) + by;
+      if (count > 0) changing.set(node, count);
+      else changing.delete(node);
+    }
+  }
+}

@@ -1,0 +1,82 @@
+// A file system that several servers export. They see each other only through its files and locks.
+import { randomBytes } from 'node:crypto';
+import { fdatasyncSync } from 'node:fs';
+import { forgetCachedPages, mknodAt, removeAt } from '../../platform/files';
+import { hasCode } from '../../platform/libc';
+import { statAt } from '../../platform/stat';
+import { FsError } from '../../protocol/errors';
+import { FileType } from '../../protocol/structs';
+import type { StateFiles } from '../disk/settings';
+import { OWN_DISK, type Volume } from '../disk/volume';
+import { Withdrawal } from '../disk/withdrawal';
+import { type Seat, checkSeat, renewSeat } from './seat';
+
+/** The servers' own directory in the export. A client's `rm -r` or `git clean` would remove it. */
+export const CLUSTER_DIRECTORY = '.netfs-cluster';
+
+function exists(dir: number): boolean {
+  try {
+    return statAt(dir, '').nlink > 0;
+  } catch {
+    return false;
+  }
+}
+
+class SharedVolume implements Volume {
+  readonly isShared = true;
+  readonly promptMs = 1000;
+  readonly publish = fdatasyncSync;
+  readonly refresh = forgetCachedPages;
+
+  constructor(
+    private readonly seat: Seat | undefined,
+    private readonly ledgersFd: number | undefined,
+  ) {}
+
+  hides(name: string): boolean {
+    return name === CLUSTER_DIRECTORY;
+  }
+
+  /** At any depth, since a directory that is named by a handle may be the root. */
+  checkPath(path: string): void {
+    if (path.split('/').includes(CLUSTER_DIRECTORY)) throw new FsError('EPERM');
+  }
+
+  checkLocks(): void {
+    if (this.seat) checkSeat(this.seat);
+  }
+
+  confirm(mayRenewLocks = false): void {
+    const { seat, ledgersFd } = this;
+    if (!seat || ledgersFd === undefined) return;
+    checkSeat(seat);
+    // Servers that start later would make a new directory, and no claim there would shut this one out.
+    if (!exists(ledgersFd)) throw new Withdrawal('seat lost');
+    if (mayRenewLocks) renewSeat(seat);
+  }
+
+  /**
+   * One copy of the volume may lack the dead server's change. GlusterFS does not know that, and would later bring
+   * an old name back. It does note which copies miss the next change in the directory, and then heals all its names.
+   */
+  heal(dir: number): void {
+    const name = `.netfs-heal-${randomBytes(8).toString('hex')}`;
+    try {
+      mknodAt(dir, name, FileType.regular | 0o600, 0);
+      removeAt(dir, name, false);
+    } catch (error) {
+      // Removals must work on a full volume, and somebody else's removal serves as well as ours.
+      if (hasCode(error, 'ENOSPC', 'EDQUOT', 'ENOENT')) return;
+      // Any other error would tell the program that nothing has changed.
+      throw new FsError('EIO');
+    }
+  }
+
+  /** No watch sees what was changed through another server. */
+  onLockTaken(taker: { tellOfMissedChanges(): void }): void {
+    taker.tellOfMissedChanges();
+  }
+}
+
+export const volumeOf = ({ cluster, mountLedgersFd }: StateFiles): Volume =>
+  cluster ? new SharedVolume(cluster.seat, mountLedgersFd) : OWN_DISK;

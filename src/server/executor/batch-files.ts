@@ -1,0 +1,152 @@
+// Finds the files that a batch names, each only once, and holds them until its job ends. So a change reaches the
+// file that an earlier one of the batch has made or found, whatever has become of its name since.
+import { O_PATH, reopen, unlessMissing } from '../../platform/files';
+import { hasCode } from '../../platform/libc';
+import type { Stat } from '../../platform/stat';
+import { type FileRef, type FileVersion, NO_FILE, type PlaceRef, UNSEEN_TIME } from '../../protocol/changes';
+import { sameTime } from '../../protocol/codec';
+import { FsError } from '../../protocol/errors';
+import { type Identity, hasSameIdentity, identityKey } from '../../protocol/identity';
+import { OpenFlag, type Target, isRegular } from '../../protocol/structs';
+import { type Opened, openRegular } from '../disk/open-file';
+import type { Kept, Scope, WatchedDirectory } from '../disk/scope';
+
+export interface File extends Identity {
+  readonly fd: number;
+  /** As it was when it was found. Undefined for one of the session's handles. */
+  readonly stat?: Stat;
+  /** For a handle: what it is open for, as `OpenFlag` bits. */
+  readonly access?: number;
+  readonly appendOnly?: boolean;
+}
+
+/** The path no longer leads to the file, which may well be elsewhere. */
+export class StalePath extends FsError {
+  constructor() {
+    super('ESTALE');
+  }
+}
+
+type Content = FileRef['expects'];
+
+export class BatchFiles {
+  /** The descriptors that pass to the session. */
+  readonly opened: Kept[] = [];
+  private readonly directories = new Map<string, WatchedDirectory>();
+  private readonly byIdentity = new Map<string, File>();
+  private readonly writable = new Map<File, number>();
+
+  /** Only a journal's later changes go by the versions that earlier ones have left. */
+  constructor(
+    private readonly scope: Scope,
+    private readonly tellsVersions: boolean,
+  ) {}
+
+  directory({ dir }: PlaceRef): WatchedDirectory {
+    const key = `${identityKey(dir)} ${dir.path}`;
+    const known = this.directories.get(key) ?? this.scope.watched(this.resolve(dir), dir.path);
+    this.directories.set(key, known);
+    return known;
+  }
+
+  /** For a directory that the batch has made. */
+  addDirectory(file: File, path: string): WatchedDirectory {
+    const dir = this.scope.watched(file.fd, path);
+    this.directories.set(`${identityKey(file)} ${path}`, dir);
+    return dir;
+  }
+
+  get(ref: FileRef): File {
+    const known = this.byIdentity.get(identityKey(ref));
+    if (!this.scope.hasHandle(ref.handle)) return known ?? this.add(this.resolve(ref));
+    const handle = this.scope.handle(ref.handle);
+    if (!ref.expects) return handle;
+    // The client has checked its program's rights itself, so the handle only shows the way.
+    if (!hasSameIdentity(handle, ref)) throw new StalePath();
+    return known ?? this.remember({ fd: handle.fd, ino: handle.ino, generation: handle.generation });
+  }
+
+  /** Whatever has the name now. */
+  find(dir: WatchedDirectory, name: string): File | undefined {
+    const fd = unlessMissing(() => this.scope.child(dir, name));
+    return fd === undefined ? undefined : this.add(fd);
+  }
+
+  /** For a file that the batch has opened with those `OpenFlag` bits, and perhaps as a handle. */
+  addOpened({ fd, appendOnly }: Opened, { flags, handle }: { flags: number; handle: number }): File {
+    const file = this.add(this.scope.own(fd));
+    if (flags & OpenFlag.write && !appendOnly) this.writable.set(file, fd);
+    this.addHandle(handle, flags, { fd, ino: file.ino, generation: file.generation, appendOnly });
+    return file;
+  }
+
+  hold({ fd, ino, generation }: File, handle: number): void {
+    this.addHandle(handle, undefined, { fd: this.scope.own(reopen(fd, O_PATH)), ino, generation });
+  }
+
+  /** A descriptor for changing its data. A program may write to a file whose mode has since come to forbid that. */
+  toWrite(file: File, isAppend = false): number {
+    if (file.access === undefined) {
+      const fd =
+        this.writable.get(file) ?? this.scope.own(openRegular(file.fd, OpenFlag.write | OpenFlag.reopen).fd);
+      this.writable.set(file, fd);
+      return fd;
+    }
+    if (!(file.access & OpenFlag.write)) throw new FsError('EBADF');
+    if (file.appendOnly && !isAppend) throw new FsError('EPERM');
+    return file.fd;
+  }
+
+  toRead(file: File): number {
+    if (file.access === undefined) return this.scope.own(openRegular(file.fd, OpenFlag.read).fd);
+    if (!(file.access & OpenFlag.read)) throw new FsError('EBADF');
+    return file.fd;
+  }
+
+  versionOf({ fd, ino, generation }: File): FileVersion {
+    const { size, mtime } = this.scope.attributes.stat(fd);
+    return { ino, generation, size, mtime };
+  }
+
+  /** Whether nobody else has written to the file, or has removed it. */
+  isUnchanged({ fd }: File, expected: Content): boolean {
+    if (!expected) return true;
+    const { mode, nlink, size, mtime } = this.scope.attributes.stat(fd);
+    return nlink > 0 && (!isRegular(mode) || (size === expected.size && sameTime(mtime, expected.mtime)));
+  }
+
+  /** For an outcome. Unless it `wasAsExpected`, no later change may take it for one that the client has seen. */
+  left(file: File, wasAsExpected = true): FileVersion {
+    if (!this.tellsVersions) return { ...NO_FILE, ino: file.ino, generation: file.generation };
+    const version = this.versionOf(file);
+    return wasAsExpected ? version : { ...version, mtime: UNSEEN_TIME };
+  }
+
+  private add(fd: number): File {
+    const { ino, generation, stat } = this.scope.identify(fd);
+    return this.remember({ fd, ino, generation, stat });
+  }
+
+  private addHandle(number: number, flags: number | undefined, kept: Kept): void {
+    if (number === 0) return;
+    this.scope.sessionFiles.handles.set(number, { ...kept, access: flags ?? 0 });
+    this.opened.push({ ...kept, handle: { number, flags } });
+  }
+
+  private remember(file: File): File {
+    const key = identityKey(file);
+    const known = this.byIdentity.get(key) ?? file;
+    this.byIdentity.set(key, known);
+    return known;
+  }
+
+  /** A handle that the session lacks counts only if nothing else names the file. */
+  private resolve(target: Target): number {
+    const goesByPath = target.handle !== 0 && target.ino !== 0n && !this.scope.hasHandle(target.handle);
+    try {
+      return this.scope.resolve(goesByPath ? { ...target, handle: 0 } : target);
+    } catch (error) {
+      throw hasCode(error, 'ESTALE') ? new StalePath() : error;
+    }
+  }
+}

@@ -1,0 +1,162 @@
+// The changes to a file's data, and those that open it.
+import { readSync } from 'node:fs';
+import { PAGE_BYTES, allocate, appendAll, copyRange, writeAll } from '../../platform/files';
+import type { ChangeOf, FileVersion, Outcome } from '../../protocol/changes';
+import { sameTime } from '../../protocol/codec';
+import { FsError } from '../../protocol/errors';
+import { LIMITS } from '../../protocol/limits';
+import { AllocateFlag, OpenFlag } from '../../protocol/structs';
+import { openRegular } from '../disk/open-file';
+import { type Action, type Actions, type Tools, isPrompt } from './action';
+import type { File } from './batch-files';
+import { stamp } from './status';
+
+const ALLOCATE_FLAGS = AllocateFlag.keepSize | AllocateFlag.punchHole | AllocateFlag.zeroRange;
+const OWNER_READ = 0o400;
+
+type DataChange = ChangeOf<'open' | 'write' | 'allocate' | 'copy'>;
+
+function checkRange(offset: number, length: number): void {
+  if (offset + length >= Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
+}
+
+/** How much of the data is in the file at `offset`. A kill stops a write only between two pages. */
+function bytesWritten({ scope }: Tools, { fd }: File, offset: number, data: Buffer): number {
+  const there = Buffer.alloc(data.length);
+  const mayRead = scope.attributes.stat(fd).mode & OWNER_READ;
+  const flags = mayRead ? OpenFlag.read : OpenFlag.read | OpenFlag.write | OpenFlag.reopen;
+  let [same, length] = [0, 0];
+  try {
+    length = readSync(scope.own(openRegular(fd, flags).fd), there, 0, there.length, offset);
+  } catch {
+    // Then nothing shows that it was written.
+  }
+  while (same < length && there[same] === data[same]) same++;
+  return same === data.length ? same : Math.max(same - ((offset + same) % PAGE_BYTES), 0);
+}
+
+function finish(
+  { files, descriptions }: Tools,
+  change: DataChange,
+  file: File,
+  isAlone = true,
+): Partial<Outcome> {
+  if (isAlone) stamp(file.fd, change.time);
+  return { file: descriptions.changed(file), left: files.left(file, isAlone) };
+}
+
+/** For a change that may replace what is in the file, and that gives the same result if it is made again. */
+function overwriting(tools: Tools, change: DataChange, file: File, perform: () => void): Action {
+  return {
+    check() {
+      if (!tools.files.isUnchanged(file, change.file.expects)) throw new FsError('ESTALE');
+    },
+    perform,
+    progress: () => 'untouched',
+    finish: () => finish(tools, change, file),
+  };
+}
+
+function write(tools: Tools, change: ChangeOf<'write'>, file: File): Action {
+  const { offset, data } = change;
+  const { files } = tools;
+  const { expects } = change.file;
+  const fd = files.toWrite(file);
+  return {
+    ...overwriting(tools, change, file, () => writeAll(fd, data, offset)),
+    writesTo: fd,
+    progress() {
+      if (!expects || files.isUnchanged(file, expects)) return 'untouched';
+      const written = bytesWritten(tools, file, offset, data);
+      const isOnlyOurs =
+        written > 0 && files.versionOf(file).size === Math.max(expects.size, offset + written);
+      return isOnlyOurs ? 'partly done' : 'unknown';
+    },
+  };
+}
+
+/** An append overwrites nothing, so it goes after whatever others have written. */
+function append(tools: Tools, change: ChangeOf<'write'>, file: File): Action {
+  const { scope, files } = tools;
+  const { data } = change;
+  const { expects } = change.file;
+  const fd = files.toWrite(file, true);
+  let before: FileVersion | undefined;
+  let written = 0;
+  return {
+    writesTo: fd,
+    check() {
+      // Nobody would ever see the data, and its program has been told that it is written.
+      if (expects && scope.attributes.stat(fd).nlink === 0) throw new FsError('ESTALE');
+    },
+    found: () => (before = files.versionOf(file)),
+    perform: () => appendAll(fd, data.subarray(written)),
+    progress(begun) {
+      const { size, mtime } = files.versionOf(file);
+      if (size === begun.file.size) return 'untouched';
+      const found = bytesWritten(tools, file, begun.file.size, data);
+      const isOnlyOurs = size === begun.file.size + found && isPrompt(scope, mtime, begun);
+      // A journal's change has no caller to leave the doubt to, so the same bytes in their place must do.
+      if (found === 0 || !(isOnlyOurs || expects)) return 'unknown';
+      [before, written] = [begun.file, found];
+      return 'partly done';
+    },
+    finish() {
+      const wasAsExpected = expects && before?.size === expects.size && sameTime(before.mtime, expects.mtime);
+      const isAlone =
+        !expects || (wasAsExpected && files.versionOf(file).size === expects.size + data.length);
+      return finish(tools, change, file, isAlone === true);
+    },
+  };
+}
+
+export const writing: Actions<'hold' | 'open' | 'write' | 'allocate' | 'copy'> = {
+  hold({ scope, files }, { file, handle }) {
+    scope.reserveHandle(handle);
+    return {
+      perform: () => files.hold(files.get(file), handle),
+      progress: () => 'untouched',
+      finish: () => ({}),
+    };
+  },
+
+  open(tools, change) {
+    const file = tools.files.get(change.file);
+    tools.scope.reserveHandle(change.handle);
+    return overwriting(tools, change, file, () => {
+      tools.files.addOpened(openRegular(file.fd, change.flags), change);
+    });
+  },
+
+  write(tools, change) {
+    const file = tools.files.get(change.file);
+    checkRange(change.offset, change.data.length);
+    return (change.isAppend ? append : write)(tools, change, file);
+  },
+
+  allocate(tools, change) {
+    const { flags, offset, length } = change;
+    if (flags & ~ALLOCATE_FLAGS) throw new FsError('ENOTSUP');
+    checkRange(offset, length);
+    const file = tools.files.get(change.file);
+    const fd = tools.files.toWrite(file, true);
+    return { ...overwriting(tools, change, file, () => allocate(fd, flags, offset, length)), writesTo: fd };
+  },
+
+  copy(tools, change) {
+    const { files } = tools;
+    const { offset, sourceOffset, length } = change;
+    checkRange(offset, length);
+    const file = files.get(change.file);
+    const [fd, source] = [files.toWrite(file, true), files.toRead(files.get(change.source))];
+    let copied = 0;
+    const copy = (): void => {
+      copied = copyRange(source, sourceOffset, fd, offset, Math.min(length, LIMITS.copyBytes));
+    };
+    return {
+      ...overwriting(tools, change, file, copy),
+      writesTo: fd,
+      finish: () => ({ ...finish(tools, change, file), copied }),
+    };
+  },
+};

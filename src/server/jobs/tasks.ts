@@ -1,0 +1,108 @@
+// Every job that a disk thread does. Each acts at once, and returns the look that reads its result.
+import { type LentBytes, borrow, hasCode } from '../../platform/libc';
+import { decodeRequest } from '../../protocol/claims';
+import { type Frame, encodeFrame } from '../../protocol/frame';
+import { invariant } from '../../protocol/invariants';
+import type { NameUpdate } from '../../protocol/messages';
+import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
+import type { Target } from '../../protocol/structs';
+import { batchOf, replyOf } from '../compat/requests';
+import { browsing } from '../disk/browsing';
+import { contents } from '../disk/contents';
+import { descriptorTasks } from '../disk/descriptor-tasks';
+import { type Handlers, type Look, NOTHING_TO_SEE, type Scope, type WatchedDirectory } from '../disk/scope';
+import { xattrs } from '../disk/xattrs';
+import { execute } from '../executor/executor';
+import { claimTasks, ledgerHandlers } from '../ledger/tasks';
+
+const ALL_HANDLERS = { ...browsing, ...contents, ...ledgerHandlers, ...xattrs };
+export type DiskOperation = keyof typeof ALL_HANDLERS;
+const HANDLERS: Handlers<DiskOperation> = ALL_HANDLERS;
+
+/** A request crosses to the thread as it came, and its reply comes back as bytes. Objects would cross slowly. */
+export interface DiskRequest extends Omit<Frame, 'body' | 'type'> {
+  name: OperationName;
+  features: number;
+  body: LentBytes;
+}
+
+type NameState = Pick<NameUpdate, 'state' | 'attr'>;
+
+function encodeReply<N extends OperationName>(
+  { id, features }: DiskRequest,
+  name: N,
+  reply: Reply<N>,
+): Uint8Array {
+  const operation = operationNamed(name);
+  const { head, tail, length } = encodeFrame(operation.code, id, operation.reply, reply, 0, features);
+  // Of its exact size, since a part of a larger buffer would cross with all of it.
+  const bytes = Buffer.allocUnsafeSlow(length);
+  bytes.set(head);
+  if (tail) bytes.set(tail, head.length);
+  return bytes;
+}
+
+function answer<N extends DiskOperation>(
+  scope: Scope,
+  given: DiskRequest,
+  name: N,
+): Look<Uint8Array | undefined> {
+  scope.features = given.features;
+  const look = HANDLERS[name](
+    scope,
+    decodeRequest(name, given.status, borrow(given.body)).request as Request<N>,
+  );
+  return () => {
+    const reply = look();
+    return reply && encodeReply(given, name, reply);
+  };
+}
+
+function change(scope: Scope, given: DiskRequest): Look<Uint8Array> {
+  const { name } = given;
+  const { request, ticket } = decodeRequest(name, given.status, borrow(given.body));
+  const batch = batchOf(name, request, ticket);
+  invariant(batch, 'only the executor changes exported files');
+  scope.features = given.features;
+  const look = execute(scope, batch);
+  return () => encodeReply(given, name, replyOf(name, look()));
+}
+
+function stateOf(scope: Scope, dir: WatchedDirectory, name: string): NameState {
+  try {
+    return { state: 'present', attr: name === '' ? scope.describe(dir.fd) : scope.observe(dir, name) };
+  } catch (error) {
+    return { state: hasCode(error, 'ENOENT') ? 'absent' : 'unknown', attr: undefined };
+  }
+}
+
+export const TASKS = {
+  ...claimTasks,
+  ...descriptorTasks,
+  change,
+  answer: (scope: Scope, request: DiskRequest) => answer(scope, request, request.name as DiskOperation),
+
+  /** What each name in the directory is now. */
+  statesOfNames(scope: Scope, { target, names }: { target: Target; names: string[] }): Look<NameState[]> {
+    const dir = scope.directory(target);
+    return () => names.map((name) => stateOf(scope, dir, name));
+  },
+
+  /** Gives the disk at that path its lasting number. */
+  numberDisk(scope: Scope, path: string): Look<void> {
+    scope.resolve({ handle: 0, path, ino: 0n, generation: 0 });
+    return NOTHING_TO_SEE;
+  },
+
+  confirmVolume(scope: Scope, mayRenewLocks: boolean): Look<void> {
+    scope.volume.confirm(mayRenewLocks);
+    return NOTHING_TO_SEE;
+  },
+
+  /** Ends once the jobs before it have been heard of, or have been passed. */
+  barrier: (_scope: Scope, _input: undefined) => NOTHING_TO_SEE,
+};
+
+export type TaskName = keyof typeof TASKS;
+export type TaskInput<T extends TaskName> = Parameters<(typeof TASKS)[T]>[1];
+export type TaskOutput<T extends TaskName> = ReturnType<ReturnType<(typeof TASKS)[T]>>;
