@@ -6,7 +6,7 @@ import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import { makeDirectories, renameFile, syncDirectoryInBackground } from '../platform/durable';
 import type { Log } from '../platform/log';
-import { fileNameFor } from './journal/journals';
+import { fileNameFor } from './journal/file-names';
 import { makeStateDirectory } from './journal/state-directory';
 import type { Acquaintance, Memory } from './session/recognition';
 

@@ -1,7 +1,7 @@
 // statx, whose layout is the same on every processor, the generation of an inode, and the id of a file system.
 import { At } from './at-flags';
 import { bind, cString } from './libc';
-import { STATX_BASIC_STATS, STATX_BTIME } from './statx-mask';
+import { STATX_BASIC_STATS, STATX_BTIME, STATX_MNT_ID } from './statx-mask';
 
 const MAX_HANDLE_BYTES = 128;
 /** STATX_ATTR_IMMUTABLE, STATX_ATTR_APPEND and STATX_ATTR_VERITY. */
@@ -18,6 +18,8 @@ interface Timespec {
 
 export interface Stat {
   device: number;
+  /** Its id in the mount table. Undefined before Linux 5.8. */
+  mount: number | undefined;
   ino: bigint;
   mode: number;
   nlink: number;
@@ -51,9 +53,10 @@ export const deviceNumber = (major: number, minor: number): number =>
 /** An empty name means `dir` itself. Without `sync`, a network file system answers from memory. */
 export function statAt(dir: number, name: string, sync = true): Stat {
   const flags = At.noFollow | At.noAutomount | At.emptyPath | (sync ? 0 : At.dontSync);
-  statx(dir, cString(name), flags, STATX_BASIC_STATS | STATX_BTIME, result);
+  statx(dir, cString(name), flags, STATX_BASIC_STATS | STATX_BTIME | STATX_MNT_ID, result);
   return {
     device: deviceNumber(u32(136), u32(140)),
+    mount: u32(0) & STATX_MNT_ID ? u32(144) : undefined,
     ino: fields.getBigUint64(32, true),
     mode: fields.getUint16(28, true),
     nlink: u32(16),

@@ -37,6 +37,8 @@ export const NO_FILE: FileVersion = {
 
 /** Stands for the mtime of a file that holds a change which the client has not seen. No file has it. */
 export const UNSEEN_TIME = { seconds: -(2n ** 63n), nanoseconds: 1 };
+/** As the mtime that a change expects, it says that any contents will do. */
+export const ANY_TIME = { seconds: -(2n ** 63n), nanoseconds: 2 };
 
 // Where `after` is not 0, the file is whichever one the journal's change of that number left, as it left it.
 // If that change was not done, this one is withheld.

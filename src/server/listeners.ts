@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { type Server, type Socket, createServer } from 'node:net';
 import { Failure } from '../platform/failure';
 import type { Log } from '../platform/log';
+import { HAND_OVER_OPTIONS } from '../transport/greet';
 
 const BACKLOG = 1024;
 
@@ -52,7 +53,7 @@ export async function listen(
 ): Promise<Server[]> {
   const servers: Server[] = [];
   for (const host of addresses.length > 0 ? addresses : [undefined]) {
-    const server = createServer(onSocket);
+    const server = createServer(HAND_OVER_OPTIONS, onSocket);
     try {
       await once(
         server.listen({ host, port, backlog: BACKLOG, ipv6Only: addresses.length > 1 }),

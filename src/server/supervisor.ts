@@ -112,7 +112,7 @@ class Supervisor implements RunningServer {
     const address = plainAddress(socket.remoteAddress ?? '');
     let greeting;
     try {
-      greeting = await this.gate.pass(socket, () => readGreeting(socket));
+      greeting = await this.gate.pass(socket, () => readGreeting(socket, true));
     } catch (error) {
       // A port check connects and leaves without a word.
       return this.log[socket.bytesRead > 0 ? 'warn' : 'debug'](

@@ -104,8 +104,6 @@ export class WorkerProcess {
       socket.destroy();
       return;
     }
-    // A paused socket still reads, and would swallow the client's next bytes until the worker has it.
-    (socket as Socket & { _handle?: { readStop(): void } })._handle?.readStop();
     this.handed.push(socket);
     this.child.send(
       { type: 'connection', address } satisfies ToWorker,

@@ -1,9 +1,15 @@
 import type { Socket } from 'node:net';
-import { type Greeting, decodeGreeting } from '../protocol/greeting';
+import { GREETING_BYTES, type Greeting, decodeGreeting } from '../protocol/greeting';
 import { HangUp } from './hang-up';
 
+/**
+ * For a socket that passes to another process. A paused socket goes on reading until its buffer is full, and would
+ * swallow the peer's next bytes. With these options, the greeting alone fills it.
+ */
+export const HAND_OVER_OPTIONS = { highWaterMark: GREETING_BYTES };
+
 /** Reads the peer's greeting and leaves the socket paused. The caller limits the time. */
-export function readGreeting(socket: Socket): Promise<Greeting> {
+export function readGreeting(socket: Socket, isForHandOver = false): Promise<Greeting> {
   return new Promise((resolve, reject) => {
     let received = Buffer.alloc(0);
     const onClose = (): void => reject(new HangUp());
@@ -13,6 +19,7 @@ export function readGreeting(socket: Socket): Promise<Greeting> {
         const greeting = decodeGreeting(received);
         if (!greeting) return;
         socket.pause().off('data', onData).off('close', onClose);
+        if (isForHandOver) socket.unshift(received);
         resolve(greeting);
       } catch (error) {
         socket.destroy(error as Error);

@@ -7,6 +7,7 @@ import { checkout, run, shell } from '../support/index.mjs';
 export const RELEASES = [
   { commit: '132bed3', lacks: ['acls', 'writeBack', 'watchEvents'] },
   { commit: '693b567', lacks: [] },
+  { commit: '426a2c7', lacks: [] },
 ];
 
 /** The first release had none of these: write-back, ledgers, devices, clusters and the disk cache. */

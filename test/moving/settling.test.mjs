@@ -17,6 +17,7 @@ import { UNREPEATABLE, replyCatcher } from '../faults/changes-in-flight.mjs';
 import { appendFile } from '../support/file-calls.mjs';
 import { defer, eventually, fails, needsRoot, pollUntil, run, shell, tempDir } from '../support/index.mjs';
 import { relayedMount, staysPending } from '../support/relayed-mount.mjs';
+import { writingBack } from '../write-back/rig.mjs';
 import { localCluster, stopper } from './rig.mjs';
 
 const killWorkers = (server) => server.workerPids().forEach((pid) => process.kill(pid, 'SIGKILL'));
@@ -165,6 +166,26 @@ describe('a change under way at a kill', { concurrency: 2 }, () => {
       });
       await fails('EIO', rig.outcome);
       assert.deepEqual(state(rig), expected);
+    });
+  }
+
+  for (const [when, before, after] of [
+    ['was there before', 'touch new', 'true'],
+    ['has come a second later', 'true', 'sleep 1; touch new'],
+  ]) {
+    test(`with write-back does not adopt somebody else's empty file that ${when}`, async (t) => {
+      const stop = stopper(t);
+      const rig = await writingBack(t, '', { env: stop.env });
+      await rig.withoutServer('echo mine > new');
+      await rig.onServer(before);
+      stop.arm('before', 'SIGKILL');
+      rig.relay.resume();
+      rig.relay.refuse();
+      await stop.untilStopped();
+      await rig.onServer(after);
+      assert.equal((await rig.sync()).status, 1);
+      assert.deepEqual(await rig.refused(), { new: ['EEXIST', 'mine\n'] });
+      assert.equal(await rig.onServer('cat new'), '');
     });
   }
 

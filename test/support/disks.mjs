@@ -22,9 +22,14 @@ async function makeImage(scope, mkfs, ...options) {
 }
 
 /** While it is frozen, every change to it waits. */
-export async function mountExt4(scope, path, options = 'defaults') {
+export async function mountExt4(scope, path, options = 'defaults', mkfsOptions = []) {
   mkdirSync(path, { recursive: true });
-  await run('mount', ['-o', `loop,${options}`, await makeImage(scope, 'mkfs.ext4', '-q'), path]);
+  await run('mount', [
+    '-o',
+    `loop,${options}`,
+    await makeImage(scope, 'mkfs.ext4', '-q', ...mkfsOptions),
+    path,
+  ]);
   const thaw = () => run('fsfreeze', ['-u', path], { check: false });
   return {
     async freeze(testScope) {

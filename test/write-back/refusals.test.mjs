@@ -3,8 +3,18 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { mountTmpfs } from '../support/disks.mjs';
-import { account, eventually, needsRoot, pollUntil, run, tempDir, toolCommand } from '../support/index.mjs';
+import {
+  account,
+  eventually,
+  needsRoot,
+  pollUntil,
+  run,
+  statusOf,
+  tempDir,
+  toolCommand,
+} from '../support/index.mjs';
 import { LIST, writingBack } from './rig.mjs';
 
 async function assertMountShowsServer(rig) {
@@ -53,9 +63,12 @@ describe('a refused change', { concurrency: 2 }, () => {
     await rig.onServer('echo theirs > file');
     rig.relay.resume();
     await pollUntil('the refusal', () => rig.mount.process.output.includes('ESTALE'));
+    // No pause is long enough for the program to have learned of it.
+    await sleep(6000);
     for (const next of ['echo new > file', 'truncate -s 0 file', 'rm file', 'touch other; mv other file'])
       await assert.rejects(rig.onMount(next), /Input\/output error/);
     assert.equal(await rig.onServer('cat file'), 'theirs\n');
+    assert.match(rig.mount.process.output, /a change to file has failed, .*: run netfs sync/);
     assert.equal((await rig.sync()).status, 1);
     await rig.onMount('echo new > file');
   });
@@ -91,7 +104,7 @@ describe('a refused change', { concurrency: 2 }, () => {
       next: ['ENOSPC', whole],
       later: ['ENOSPC', null],
     });
-    await assert.rejects(rig.sys.rename(rig.mounted('new'), rig.mounted('target')), { code: 'ENOSPC' });
+    assert.equal(await rig.onServer('ls'), 'filler\nlater\ntarget\n');
     assert.equal(await rig.onServer('cat target later'), 'good\ngood\n');
     await assertMountShowsServer(rig);
     await rig.onMount('rm filler; seq 30000 > new; mv new target; sync .');
@@ -108,6 +121,78 @@ describe('a refused change', { concurrency: 2 }, () => {
     const locking = rig.sys.open(rig.mounted('main.lock'), 'O_WRONLY|O_CREAT|O_EXCL');
     await assert.rejects(locking, { code: 'ENOSPC' });
     assert.doesNotMatch(await rig.onServer('ls'), /lock/);
+  });
+
+  test(
+    'on a disk that is full for a moment leaves no lock file, and git works again',
+    needsRoot,
+    async (t) => {
+      const root = tempDir(t);
+      await mountTmpfs(root, 'size=8m');
+      const rig = await writingBack(t, 'git init -q; echo 1 > file; git add file; git commit -qm first', {
+        root,
+      });
+      const { sys, mounted } = rig;
+      const [index, empty] = await Promise.all(
+        ['index.lock', 'HEAD.lock'].map((name) =>
+          sys.open(mounted(`.git/${name}`), 'O_WRONLY|O_CREAT|O_EXCL'),
+        ),
+      );
+      await rig.withoutServer('seq 30000 > object');
+      await sys.write(index, 'an index');
+      for (const fd of [index, empty]) await sys.close(fd);
+      await sys.rename(mounted('.git/index.lock'), mounted('.git/index'));
+      await sys.unlink(mounted('.git/HEAD.lock'));
+      await rig.onServer('cat /dev/zero > filler 2> /dev/null || true');
+      rig.relay.resume();
+      await eventually(async () => assert.equal(await rig.onServer('find -name "*.lock"'), ''));
+      await rig.onServer('rm filler');
+      await eventually(async () =>
+        assert.deepEqual(Object.keys(await rig.refused()), ['object', '.git/index']),
+      );
+      // The first program to take a lock is told of the full disk, and no other.
+      await assert.rejects(rig.onMount('echo 2 > file; git commit -qam second'), /No space left/);
+      await rig.onMount('git commit -qam second; git fsck');
+      assert.equal((await rig.sync()).status, 1);
+      assert.equal(await rig.onServer('git show HEAD:file'), '2\n');
+    },
+  );
+
+  for (const [how, save] of Object.entries({
+    'sed -i': 'sed -i "s/.*/$n/" file',
+    'a temporary file of one name': 'echo $n > file.new; mv file.new file',
+    'a backup that is removed': 'mv file file~; echo $n > file; rm file~',
+  })) {
+    test(`that is followed by 400 saves through ${how} is rescued once, and leaves nothing`, async (t) => {
+      const rig = await writingBack(t, 'echo 0 > file');
+      rig.relay.stall();
+      await rig.onMount(`for n in $(seq 400); do ${save}; done`);
+      await rig.onServer('echo theirs > file');
+      const { status, stderr } = await rig.sync();
+      assert.equal(status, 1);
+      assert.match(stderr, / file: somebody else has /);
+      assert.ok(stderr.trim().split('\n').length <= 2, stderr);
+      assert.equal(await rig.onServer(`cat $(find ${rig.stateDir}/rescued -type f)`), '400\n');
+      assert.equal(await rig.onServer('ls -A; cat file'), 'file\ntheirs\n');
+      await assertMountShowsServer(rig);
+    });
+  }
+
+  test('leaves the rest of the cache alone', async (t) => {
+    const rig = await writingBack(
+      t,
+      'mkdir a b; echo old > a/file; for n in $(seq 20); do echo $n > b/$n; done',
+    );
+    const read = () => rig.onMount('ls -l b; cat b/*');
+    const misses = async () => (await statusOf(rig.mount)).cache.metadata.misses;
+    await read();
+    await rig.withoutServer('echo mine > a/file');
+    await rig.onServer('echo theirs > a/file');
+    assert.equal((await rig.sync()).status, 1);
+    const before = await misses();
+    await read();
+    assert.equal(await misses(), before);
+    assert.equal(await rig.onMount('cat a/file'), 'theirs\n');
   });
 
   test('after the switch was turned off is rescued, and later ones fail at once', async (t) => {

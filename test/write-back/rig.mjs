@@ -29,7 +29,10 @@ export async function writingBack(t, script = '', given = {}) {
   const { root = tempDir(t), stateDir = join(tempDir(t), 'state'), flags = [], ...options } = given;
   const allFlags = ['--write-back', `--state-dir=${stateDir}`, ...flags];
   // A directory that somebody has only just changed counts as busy.
-  await shell(`${script}\nfind -type d -exec touch -d '1 hour ago' {} +`, { cwd: root, env: ENVIRONMENT });
+  await shell(`${script}\nfind -type d -writable -exec touch -d '1 hour ago' {} +`, {
+    cwd: root,
+    env: ENVIRONMENT,
+  });
   const rig = await relayedMount(t, { root, flags: allFlags, link: { roundTripMs: 10 }, ...options });
   const { relay, mount } = rig;
   const onMount = (commands) => shell(commands, { cwd: mount.path, env: ENVIRONMENT });

@@ -18,6 +18,7 @@ import type { Node } from './node';
 import { Notices } from './notices';
 import { onChangedHere } from './origins';
 import { Overlay } from './overlay';
+import type { ShownTable } from './shown';
 import { Tree, type TreeListener } from './tree';
 import { type KernelView, Trust, type TrustPolicy } from './trust';
 import { WrittenBlocks } from './written-blocks';
@@ -89,6 +90,7 @@ export class Cache {
   readonly notices: Notices;
   readonly overlay: Overlay;
   readonly kernel: KernelCopies;
+  readonly shown: Pick<ShownTable, 'contents' | 'restore'>;
   private readonly tree: Tree;
   private readonly budget: Budget;
 
@@ -116,6 +118,7 @@ export class Cache {
     this.notices = new Notices(tree, inodes, contents, trust);
     this.overlay = new Overlay(tree, trust, inodes, contents);
     this.kernel = new KernelCopies(tree, trust);
+    this.shown = tree.shown;
     this.tree = tree;
     this.budget = budget;
   }

@@ -90,6 +90,10 @@ export class KernelCopies {
     this.trust.onKernelPagesFilled(node);
   }
 
+  dropName(entry: Entry): void {
+    this.trust.forceKernelToDropName(entry, 'detach');
+  }
+
   dropAttributes(node: Node): void {
     this.trust.dropKernelAttributes(node);
   }

@@ -7,7 +7,16 @@ export interface FileInUse {
   readonly node: Node;
 }
 
-export type LocalChange = InTermsOf<FileInUse, Place, Exclude<Change, { kind: 'skip' | 'hold' }>>;
+/** What only this client needs to know of a change. */
+interface Circumstances {
+  /** The thread that makes the file, or that has opened it. */
+  pid?: number;
+  /** For a create: its program would as well open a file that is there, whatever `flags` say. */
+  mayShare?: boolean;
+}
+
+export type LocalChange = InTermsOf<FileInUse, Place, Exclude<Change, { kind: 'skip' | 'hold' }>> &
+  Circumstances;
 export type LocalChangeOf<Kind extends ChangeKind> = Extract<LocalChange, { kind: Kind }>;
 
 /** The files that it changes, as far as they are known. */

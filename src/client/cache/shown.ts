@@ -1,5 +1,6 @@
-// With write-back, programs see a file before the server has it. The server then gives it an inode number and
-// a ctime of its own, and git or an editor would take that for a change. So what was shown goes on being shown.
+// With write-back, programs see a new file before the server has it, so this client makes up its inode number and
+// its ctime. The server's own differ, and git, an editor or a backup tool would take that for a change. So the mount
+// goes on showing the made-up ones: the inode number for good, and the times until the file next changes.
 import { type Time, sameTime } from '../../protocol/codec';
 import type { Attr } from '../../protocol/structs';
 
@@ -11,7 +12,7 @@ export interface Shown {
   generation: number;
   /** For a file that this mount has made. */
   made: { ino: bigint; btime: Time | undefined } | undefined;
-  /** They hold until the server's change. `realCtime` is undefined until the server has first given one. */
+  /** They hold while the file's ctime on the server is `realCtime`, which is undefined until it has first been heard. */
   times: { mtime: Time; ctime: Time; size: number; realCtime: Time | undefined } | undefined;
 }
 
@@ -22,12 +23,31 @@ export function asShown(attr: Attr, shown: Shown | undefined): Attr {
   return { ...attr, ino, btime, mtime, ctime, size };
 }
 
+export interface ShownFiles {
+  lastIno: bigint;
+  /** `ino` is the server's. */
+  files: (Shown & { ino: bigint })[];
+}
+
 /** Outlasts the nodes, which come and go with the cache. */
 export class ShownTable {
   private readonly byRealIno = new Map<bigint, Shown>();
   private nextIno = FIRST_OWN_INO;
+  private hasChanged = false;
 
   constructor(private readonly limit: number) {}
+
+  /** Undefined if it is as it was restored. */
+  get contents(): ShownFiles | undefined {
+    if (!this.hasChanged) return undefined;
+    return { lastIno: this.nextIno, files: [...this.byRealIno].map(([ino, shown]) => ({ ...shown, ino })) };
+  }
+
+  /** Call it before any file has been shown. */
+  restore({ lastIno, files }: ShownFiles): void {
+    this.nextIno = lastIno;
+    for (const { ino, ...shown } of files.slice(-this.limit)) this.byRealIno.set(ino, shown);
+  }
 
   newIno(): bigint {
     return ++this.nextIno;
@@ -42,6 +62,7 @@ export class ShownTable {
 
   keep({ ino, generation }: Attr, shown: Shown): void {
     shown.generation = generation;
+    this.hasChanged = true;
     this.byRealIno.set(ino, shown);
     if (this.byRealIno.size <= this.limit) return;
     // In bulk, since a Map is slow to find its first key after many deletions.

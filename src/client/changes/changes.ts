@@ -10,7 +10,7 @@ import type { Log } from '../../platform/log';
 import { newIdOf } from '../../protocol/claims';
 import type { Owner } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
-import type { State } from '../journal/journal';
+import type { Origin, State } from '../journal/journal';
 import type { Remote } from '../remote/remote';
 import { AttributeChanges } from './attribute-changes';
 import { Farewell } from './farewell';
@@ -23,7 +23,7 @@ import { Sender } from './sender';
 import { WaitingChanges } from './waiting-changes';
 import type { Backlog } from './write-back/backlog';
 import type { Route } from './write-back/courier';
-import { type Origin, Recovery, rootOf } from './write-back/recovery';
+import { Recovery, rootOf } from './write-back/recovery';
 import { Refusals } from './write-back/refusals';
 import { WriteBack, noJournal } from './write-back/write-back';
 import { Writer } from './writer';
@@ -54,6 +54,7 @@ export class Changes {
   private readonly route: Route;
   private readonly sender: Sender;
   private recovery: Recovery | undefined;
+  private start: Pick<Start, 'state' | 'origin'> | undefined;
   private farewell: Farewell | undefined;
   /** `stateDir` has been full since the start. */
   private lacksJournal = false;
@@ -94,6 +95,9 @@ export class Changes {
     gateway.refusals = refusals;
     this.recovery = new Recovery(route, refusals, onDelay);
     if (await this.recovery.run(state, origin)) cache.notices.invalidateEverything();
+    const shown = state.recallShown(origin);
+    if (shown) cache.shown.restore(shown);
+    this.start = { state, origin };
     if (!writesBack && refusals.count === 0) gateway.refusals = undefined;
     this.farewell = files === undefined ? undefined : new Farewell(state, client, files, remote, sender);
     await this.farewell?.beginIfWritable();
@@ -123,6 +127,9 @@ export class Changes {
   async end(deadline: Promise<unknown>): Promise<void> {
     this.journalRetry?.close();
     await this.gateway.refusals?.whenRescued;
+    // Before the journal goes, for which the next mount waits.
+    const shown = this.otherFiles === undefined ? this.cache.shown.contents : undefined;
+    if (shown) this.start?.state.keepShown(this.start.origin, shown);
     if ((await this.gateway.writeBack?.end(deadline)) !== false) this.farewell?.end();
   }
 

@@ -25,23 +25,16 @@ export class Gateway {
     };
   }
 
-  /**
-   * With write-back, journals the change if the cache shows that it will succeed. Undefined if it has to `wait`.
-   * With `mayBeLock`, its program needs to be the only one that makes the name.
-   */
-  journal(change: LocalChange, mayBeLock = true): Accepted | undefined {
+  /** With write-back, journals the change if the cache shows that it will succeed. Undefined if it has to `wait`. */
+  journal(change: LocalChange): Accepted | undefined {
     this.check(change);
     // A journalled change must not outlive an earlier one that a kill would lose.
-    return this.waiting.hasAcknowledged ? undefined : this.writeBack?.accept(change, mayBeLock);
+    return this.waiting.hasAcknowledged ? undefined : this.writeBack?.accept(change);
   }
 
   /** As `journal`. It resolves with what `onAccepted` gives, once the program may go on. */
-  accept<T>(
-    change: LocalChange,
-    onAccepted: (accepted: Accepted) => T,
-    mayBeLock?: boolean,
-  ): Promise<T> | undefined {
-    const accepted = this.journal(change, mayBeLock);
+  accept<T>(change: LocalChange, onAccepted: (accepted: Accepted) => T): Promise<T> | undefined {
+    const accepted = this.journal(change);
     return accepted && this.writeBack?.paced(onAccepted(accepted));
   }
 

@@ -21,6 +21,7 @@ export interface Creation {
   /** Before the caller's umask, if that took anything away. A default ACL overrides the umask. */
   unmaskedMode: number | undefined;
   owner: Owner | undefined;
+  pid: number;
 }
 
 /** The server lacks a description only if a change was repeated after a kill, and its result has gone since. */
@@ -38,14 +39,13 @@ export class NameChanges {
     private readonly successes: KnownSuccesses,
   ) {}
 
-  /** `flags` may have `exclusive` where the program's own, `isExclusive`, did not. */
   async create(
     at: Place,
     flags: number,
     creation: Creation,
-    isExclusive: boolean,
+    mayShare: boolean,
   ): Promise<Made & { file: OpenFile }> {
-    const change = { kind: 'create', at, ...creation, time: undefined, flags, handle: 0 } as const;
+    const change = { kind: 'create', at, ...creation, time: undefined, flags, handle: 0, mayShare } as const;
     const opened = (made: Made, handle = 0): Made & { file: OpenFile } => {
       const file = this.remote.files.add(made.node, flags, handle);
       file.isNew = file.writable && made.node.attr.size === 0;
@@ -62,7 +62,7 @@ export class NameChanges {
       if (result.file.isNew) this.writer.onEmptied(made.node);
       return result;
     };
-    return this.gateway.accept(change, opened, isExclusive) ?? this.gateway.wait(change, onAnswer);
+    return this.gateway.accept(change, opened) ?? this.gateway.wait(change, onAnswer);
   }
 
   mkdir(at: Place, creation: Creation): Promise<Made> {

@@ -212,7 +212,9 @@ export class Writer {
         offset: isAppend ? node.attr.size : offset + at,
         data: data.subarray(at, at + pieceBytes),
       };
-      if (!this.gateway.journal({ kind: 'write', file, time: undefined, isAppend, ...piece }))
+      if (
+        !this.gateway.journal({ kind: 'write', file, time: undefined, isAppend, ...piece, pid: file.opener })
+      )
         return undefined;
     }
     if (data.length > 0) this.onWritten(node, offset + data.length);

@@ -6,6 +6,7 @@
 // A power cut may empty a block or bring a removed one back, which the checksum and that check make harmless.
 import { join } from 'node:path';
 import { causeOf, hasCode } from '../../platform/libc';
+import { Limiter } from '../../platform/limiter';
 import type { Log } from '../../platform/log';
 import type { DiskCacheStatus } from '../types';
 import { BlockIndex, isBlockName, kibFor, weightOf } from './block-index';
@@ -49,8 +50,7 @@ export class DiskCache implements BlockStore {
   private toSkip = 0;
   private problem: string | null = null;
   private lastLogged: string | undefined;
-  private readers = 0;
-  private readonly waitingReaders: (() => void)[] = [];
+  private readonly readers = new Limiter(MAX_READERS);
   private damaged = 0;
 
   constructor(
@@ -88,12 +88,7 @@ export class DiskCache implements BlockStore {
     const kib = this.index.kibOf(key);
     if (kib === undefined) return undefined;
     this.index.set(key, kib);
-    if (this.readers < MAX_READERS) this.readers++;
-    else await new Promise<void>((resolve) => this.waitingReaders.push(resolve));
-    const block = await this.read(key, kib);
-    const next = this.waitingReaders.shift();
-    if (next) next();
-    else this.readers--;
+    const block = await this.readers.run(() => this.read(key, kib));
     if (!block) this.index.delete(key);
     return block;
   }

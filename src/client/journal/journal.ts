@@ -6,6 +6,7 @@
 import { FIRST_LINE, type Header, type JournalRecord, type StoredOutcome, type Tally } from './records';
 import { Scan } from './scan';
 import type { Extent, Segment } from './segment';
+import type { ShownFiles } from './shown-file';
 
 export type { Extent, Header, JournalRecord, StoredOutcome };
 
@@ -20,6 +21,8 @@ export interface Refusal {
   message: string;
 }
 
+export type Origin = Omit<Header, 'round'>;
+
 const TURN_BYTES = 16 * 1024 * 1024;
 const OVERDUE_BYTES = 8 * TURN_BYTES;
 const WORTH_EMPTYING_BYTES = 1024;
@@ -32,7 +35,7 @@ export interface State {
   /** Whether another client is still delivering the changes of a mount there. */
   isInUseFor(mountPoint: string): boolean;
   /** Undefined if the disk is full. */
-  startJournal(id: string, header: Omit<Header, 'round'>): Journal | undefined;
+  startJournal(id: string, header: Origin): Journal | undefined;
   /** Makes a plain file for the one at `path` in the export. Returns where, once it is on the disk. */
   rescue(path: string, parts: Iterable<FilePart>): Promise<string>;
   /** Starts the notes of this mount's refusals. Returns the earlier ones that had no data, and that no sync has named. */
@@ -41,6 +44,9 @@ export interface State {
   noteRefusal(refusal?: Refusal): Promise<void>;
   /** Says that this client is at work on the server with those `files`, until `end` is called or it dies. */
   register(client: string, files: string): Registration | undefined;
+  /** What the last mount of that export there has shown to programs, as far as it is known. */
+  recallShown(origin: Origin): ShownFiles | undefined;
+  keepShown(origin: Origin, shown: ShownFiles): void;
   /** The clients of that server which have died, and of which no journal is left. */
   findDeadClients(files: string): Registration[];
 }

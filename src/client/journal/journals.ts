@@ -16,7 +16,7 @@ import { join } from 'node:path';
 import { makeDirectories, renameFile, syncDirectory } from '../../platform/durable';
 import { unlessMissing } from '../../platform/files';
 import { hasCode, isFull } from '../../platform/libc';
-import { digestOf } from '../../protocol/digest';
+import { hexOf } from './file-names';
 import { type Header, Journal, type JournalFiles } from './journal';
 import { tryLock } from './lock';
 import { reopenJournal } from './reopening';
@@ -24,11 +24,6 @@ import { Segment } from './segment';
 
 const { O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, O_RDWR } = constants;
 const FILE_NAME = /^([0-9a-f]{32})\.(0|1|new|[01]\.damaged)$/;
-
-export const hexOf = (id: string): string => Buffer.from(id, 'latin1').toString('hex');
-
-/** For text that may be unfit for a file's name. */
-export const fileNameFor = (text: string): string => hexOf(digestOf(Buffer.from(text))).slice(0, 32);
 
 /** The ids, in hex, that the directory's `names` hold. */
 export function idsAmong(names: string[], kind: 'journal' | 'damaged' | 'draft'): string[] {

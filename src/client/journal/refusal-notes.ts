@@ -11,8 +11,8 @@ import { z } from 'zod';
 import { systemClock } from '../../platform/clock';
 import { removeFile, renameFile, replaceFile, syncDirectoryInBackground } from '../../platform/durable';
 import { isoTime } from '../../platform/time-text';
+import { fileNameFor } from './file-names';
 import type { Refusal } from './journal';
-import { fileNameFor } from './journals';
 
 const FORMAT = 'netfs-refusals-1';
 const MAX_FILE_BYTES = 256 * 1024 * 1024;

@@ -4,7 +4,7 @@ import { closeSync, constants, openSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { makeDirectories } from '../../platform/durable';
 import type { Registration } from './journal';
-import { fileNameFor, hexOf } from './journals';
+import { fileNameFor, hexOf } from './file-names';
 import { tryLock } from './lock';
 
 const { O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;

@@ -5,11 +5,12 @@ import { Failure } from '../../platform/failure';
 import { causeOf, isFull } from '../../platform/libc';
 import type { Log } from '../../platform/log';
 import type { Owner } from '../../protocol/structs';
-import type { FilePart, Header, Journal, Refusal, Registration, State } from './journal';
+import type { FilePart, Journal, Origin, Refusal, Registration, State } from './journal';
 import { Journals, idsAmong } from './journals';
 import { RefusalNotes } from './refusal-notes';
 import { Registrations } from './registrations';
 import { RescuedFiles } from './rescued-files';
+import { type ShownFiles, readShown, writeShown } from './shown-file';
 
 /** Root may mount for several accounts, and each must reach its own files. */
 export const makeStateDirectory = (path: string): void =>
@@ -62,7 +63,7 @@ export class StateDirectory implements State {
     return found.sort((a, b) => a.writtenAt - b.writtenAt).map(({ journal }) => journal);
   }
 
-  startJournal(id: string, header: Omit<Header, 'round'>): Journal | undefined {
+  startJournal(id: string, header: Origin): Journal | undefined {
     try {
       makeStateDirectory(this.path);
       return this.journals.start(id, header);
@@ -109,6 +110,24 @@ export class StateDirectory implements State {
       return undefined;
     }
     return this.registrations.add(client, files);
+  }
+
+  recallShown({ mountPoint, root }: Origin): ShownFiles | undefined {
+    try {
+      return this.isCovered ? undefined : readShown(this.path, mountPoint, root);
+    } catch {
+      return undefined;
+    }
+  }
+
+  keepShown({ mountPoint, root }: Origin, shown: ShownFiles): void {
+    try {
+      writeShown(this.path, mountPoint, root, shown);
+    } catch (error) {
+      this.log.warn(
+        `cannot write to ${this.path} (${causeOf(error)}), so the next mount shows new inode numbers for files that were written back: make room there`,
+      );
+    }
   }
 
   findDeadClients(files: string): Registration[] {

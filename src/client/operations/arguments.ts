@@ -13,4 +13,5 @@ export const creationBy = ({ ids }: Context, caller: Caller, { mode, umask }: Ne
   mode: mode & ~umask,
   unmaskedMode: mode & umask ? mode : undefined,
   owner: ids.ownerFor(caller),
+  pid: caller.pid,
 });

@@ -66,7 +66,7 @@ export class Files implements FileOperations {
     // When the kernel checks modes, it must also see a file that turns out to exist before it is opened.
     const exclusive = context.kernelChecksAccess && !(flags & OpenFlag.unnamed) ? OpenFlag.exclusive : 0;
     const made = await context.changes.names
-      .create(place, flags | exclusive, creationBy(context, caller, mode), (flags & OpenFlag.exclusive) !== 0)
+      .create(place, flags | exclusive, creationBy(context, caller, mode), !(flags & OpenFlag.exclusive))
       .catch((error: FsError) => {
         if (flags & OpenFlag.exclusive || error.code !== 'EEXIST') throw error;
         // This makes the kernel look the name up again, and open what it finds.

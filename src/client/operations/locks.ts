@@ -1,6 +1,7 @@
 // Locks live in the server's kernel. This side remembers who holds any, to release them at close
 // and to fail their descriptors if the session is lost.
 import { sleep } from '../../platform/clock';
+import { Limiter } from '../../platform/limiter';
 import { FsError } from '../../protocol/errors';
 import type { LockType, Reply } from '../../protocol/operations';
 import { LOCK_TO_END } from '../../protocol/structs';
@@ -39,7 +40,7 @@ const without = (ranges: Range[], cut: Range): Range[] =>
 export class Locks implements LockOperations {
   private readonly holders = new Map<Node, Map<bigint, Holder>>();
   private readonly flocked = new Set<OpenFile>();
-  private waitingOnServer = 0;
+  private readonly waitingOnServer = new Limiter(MAX_WAITING_ON_SERVER);
 
   constructor(
     private readonly context: Context,
@@ -159,15 +160,12 @@ export class Locks implements LockOperations {
     const backlog = this.context.changes.gateway.catchUp();
     if (backlog) await backlog;
     for (;;) {
-      const onServer = waiter !== undefined && this.waitingOnServer < MAX_WAITING_ON_SERVER;
-      if (onServer) this.waitingOnServer++;
+      const onServer = waiter !== undefined && !this.waitingOnServer.isFull;
       try {
-        await attempt(onServer ? WAIT_SLICE_MS : 0);
+        await (onServer ? this.waitingOnServer.run(() => attempt(WAIT_SLICE_MS)) : attempt(0));
         return await this.context.drops.whenDropped('all');
       } catch (error) {
         if (!waiter || !(error instanceof FsError) || error.code !== 'EAGAIN') throw error;
-      } finally {
-        if (onServer) this.waitingOnServer--;
       }
       if (!onServer) await sleep(this.context.clock, WAIT_SLICE_MS);
       if (waiter.interrupted) throw new FsError('EINTR');

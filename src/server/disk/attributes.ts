@@ -18,6 +18,7 @@ import {
 } from '../../protocol/structs';
 import { inoOnOtherDisk } from '../../protocol/inode-numbers';
 import { type Identity, identityKey } from '../../protocol/identity';
+import type { BindMounts } from './bind-mounts';
 import type { DiskNumbers } from './disk-numbers';
 import { type FileSystem, FileSystems } from './file-systems';
 
@@ -70,7 +71,11 @@ export class AttributeReader {
   private readonly uid = process.geteuid?.() ?? 0;
 
   /** Without `numbers`, each disk goes by its device number. */
-  constructor(rootDevice: number, numbers?: DiskNumbers) {
+  constructor(
+    rootDevice: number,
+    numbers?: DiskNumbers,
+    private readonly bindMounts?: BindMounts,
+  ) {
     this.fileSystems = new FileSystems(rootDevice, numbers);
   }
 
@@ -152,7 +157,7 @@ export class AttributeReader {
     const folds = isDirectory(stat.mode) && ignoresCase(dir, name, fileSystem);
     const isOrdinary = fileSystem.ignoresCase !== 'perhaps' && !folds && !stat.isProtected;
     return (
-      (isOrdinary ? AttrFlag.predictable : 0) |
+      (isOrdinary && !this.bindMounts?.has(stat.mount) ? AttrFlag.predictable : 0) |
       this.accessTo(dir, name, stat) |
       (reliable ? AttrFlag.timesReliable : 0) |
       (folds ? AttrFlag.ignoresCase : 0)

@@ -3,7 +3,14 @@
 import { O_PATH, reopen, unlessMissing } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
 import type { Stat } from '../../platform/stat';
-import { type FileRef, type FileVersion, NO_FILE, type PlaceRef, UNSEEN_TIME } from '../../protocol/changes';
+import {
+  ANY_TIME,
+  type FileRef,
+  type FileVersion,
+  NO_FILE,
+  type PlaceRef,
+  UNSEEN_TIME,
+} from '../../protocol/changes';
 import { sameTime } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import { type Identity, hasSameIdentity, identityKey } from '../../protocol/identity';
@@ -110,7 +117,7 @@ export class BatchFiles {
 
   /** Whether nobody else has written to the file, or has removed it. */
   isUnchanged({ fd }: File, expected: Content): boolean {
-    if (!expected) return true;
+    if (!expected || sameTime(expected.mtime, ANY_TIME)) return true;
     const { mode, nlink, size, mtime } = this.scope.attributes.stat(fd);
     return nlink > 0 && (!isRegular(mode) || (size === expected.size && sameTime(mtime, expected.mtime)));
   }

@@ -2,6 +2,7 @@
 // Each disk gets only a share of that pool, so that a slow one leaves threads for the others.
 import * as fs from 'node:fs';
 import { promisify } from 'node:util';
+import { Limiter } from '../../platform/limiter';
 
 const SHARES = { read: 12, write: 8, close: 4 };
 
@@ -16,28 +17,12 @@ export const poolCalls = {
   close: promisify(fs.close),
 };
 
-interface Lane {
-  running: number;
-  waiting: (() => void)[];
-}
+/** By kind and disk. */
+const lanes = new Map<string, Limiter>();
 
-const lanes = new Map<string, Lane>();
-
-export async function inBackground<T>(
-  disk: number,
-  kind: BackgroundKind,
-  work: () => Promise<T>,
-): Promise<T> {
+export function inBackground<T>(disk: number, kind: BackgroundKind, work: () => Promise<T>): Promise<T> {
   const key = `${kind} ${disk}`;
-  const lane = lanes.get(key) ?? { running: 0, waiting: [] };
+  const lane = lanes.get(key) ?? new Limiter(SHARES[kind]);
   lanes.set(key, lane);
-  if (lane.running < SHARES[kind]) lane.running++;
-  else await new Promise<void>((resolve) => lane.waiting.push(resolve));
-  try {
-    return await work();
-  } finally {
-    const next = lane.waiting.shift();
-    if (next) next();
-    else if (--lane.running === 0) lanes.delete(key);
-  }
+  return lane.run(work);
 }

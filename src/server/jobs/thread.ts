@@ -7,6 +7,7 @@ import { parentPort, workerData } from 'node:worker_threads';
 import { systemClock } from '../../platform/clock';
 import { volumeOf } from '../cluster/shared-volume';
 import { AttributeReader } from '../disk/attributes';
+import { BindMounts } from '../disk/bind-mounts';
 import { DiskNumbers } from '../disk/disk-numbers';
 import { Root } from '../disk/root';
 import { type Look, Scope } from '../disk/scope';
@@ -25,11 +26,12 @@ const { disksFd } = settings;
 const warnings: string[] = [];
 const warn = (message: string): void => void warnings.push(message);
 const numbers = disksFd === undefined ? undefined : new DiskNumbers(disksFd, warn);
+const root = new Root(settings.route, settings.landmark);
 const surroundings = {
   ...settings,
-  root: new Root(settings.route, settings.landmark),
+  root,
   volume: volumeOf(settings),
-  attributes: new AttributeReader(settings.landmark.device, numbers),
+  attributes: new AttributeReader(settings.landmark.device, numbers, new BindMounts(root)),
   clock: systemClock,
   warn,
 };

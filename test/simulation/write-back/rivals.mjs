@@ -1,7 +1,8 @@
 // A program on the mount and one on the server write marks, each unique, into the same few files.
 //
 // - No step destroys a mark of the server's that was written after the step was accepted.
-// - Each mark that the journal took reaches the server or a rescued file, and no file has one twice.
+// - Each mark that the journal took reaches the server or a rescued file, unless its program has removed or
+//   replaced that file. No file has one twice.
 // - In the end the mount shows what the server has.
 import assert from 'node:assert/strict';
 import { lutimesSync } from 'node:fs';
@@ -28,6 +29,7 @@ export class Rivals {
   #theirs = new Map();
   /** By a file's history in the journal: the marks that its rescue would have to hold. */
   #owed = new Map();
+  #histories = new Map();
   #arrived = new Set();
 
   constructor(world) {
@@ -55,6 +57,7 @@ export class Rivals {
     const earlier = change.size === 0 ? [] : (this.#owed.get(key) ?? []);
     // A write in place covers the first mark.
     const isInPlace = change.kind === 'write' && !change.isAppend;
+    this.#histories.set(key, history);
     this.#owed.set(key, [...(isInPlace ? [] : earlier), ...marksIn(data.toString('latin1'))]);
   }
 
@@ -84,7 +87,8 @@ export class Rivals {
   async check() {
     const { world } = this;
     const rescued = new Set(world.state.rescuedTexts.flatMap(marksIn));
-    for (const mark of [...this.#owed.values()].flat())
+    const owed = [...this.#owed].filter(([key]) => !this.#histories.get(key).isDiscarded);
+    for (const mark of owed.flatMap(([, marks]) => marks))
       assert.ok(this.#arrived.has(mark) || rescued.has(mark), `${mark} was accepted and is lost`);
     // Where nothing is watched, and for hard links, that takes a second.
     await world.scheduler.sleep(1000);

@@ -131,6 +131,17 @@ export class Backlog {
     return this.dequeue(first, outcomes);
   }
 
+  /** For a history that has failed. Undefined if it has left nothing to remove, or the journal cannot say so. */
+  addCleanUp({ cleanUp }: History): Queued | undefined {
+    try {
+      const queued = cleanUp && this.add(cleanUp, undefined);
+      if (queued) queued.history.isCleanUp = true;
+      return queued;
+    } catch {
+      return undefined;
+    }
+  }
+
   onRescued(history: History): void {
     this.note({ type: 'rescued', file: history.number });
     this.forget(history);
@@ -158,7 +169,11 @@ export class Backlog {
   /** It is not sent, and its file is rescued. */
   private strand({ number, change, record, history, bytes }: Queued): void {
     this.journal.isDamaged = true;
-    history.onFailed({ kind: change.kind, code: undefined, haltedBy: undefined, isStranded: true }, record);
+    history.onFailed(
+      change,
+      { kind: change.kind, code: undefined, haltedBy: undefined, isStranded: true },
+      record,
+    );
     history.unsettled--;
     this.queued.delete(number);
     this.journal.release(record);
@@ -191,7 +206,7 @@ export class Backlog {
       history.forgetWhile((record) => journal.isInOlderFile(record));
   }
 
-  private keepOriginal(history: History, original: Buffer): void {
+  keepOriginal(history: History, original: Buffer): void {
     try {
       history.addOriginal(this.journal.append({ type: 'original', file: history.number }, original));
     } catch {
@@ -215,7 +230,8 @@ export class Backlog {
     this.acceptedBytes += bytes;
     this.queued.set(number, queued);
     this.journal.retain(record);
-    history.add(change, record);
+    const replaced = change.kind === 'rename' ? this.queued.get(change.to.expects?.after ?? 0) : undefined;
+    history.add(change, record, replaced?.history);
     for (const expectation of [...expectationsOf(change), ...(parent ? [parent] : [])]) {
       if (expectation.after === 0) continue;
       const others = this.dependents.get(expectation.after);
@@ -240,7 +256,7 @@ export class Backlog {
       if (!queued) continue;
       const code = outcome.status === 'refused' ? errorOfStatus(outcome.error).code : undefined;
       if (outcome.status !== 'done')
-        queued.history.onFailed({ kind: queued.change.kind, code, haltedBy }, queued.record);
+        queued.history.onFailed(queued.change, { kind: queued.change.kind, code, haltedBy }, queued.record);
       if (code && haltsJournal(code)) haltedBy = code;
       queued.history.unsettled--;
       this.queued.delete(number);

@@ -1,92 +1,125 @@
-// A program whose change was refused does not know it, and goes on as if it had been made. These checks fail
-// the later changes that would then do damage.
-import type { Clock } from '../../../platform/clock';
+// A program whose change was refused does not know it, and goes on as if the change had been made. What it does next
+// may then destroy the only copy of something. So a later change that rests on a refused one fails, however much
+// later it comes, until `netfs sync` has told the user of the refusal.
+import { fromBytes } from '../../../platform/libc';
+import type { Log } from '../../../platform/log';
+import { type Change, haltsJournal, placesOf } from '../../../protocol/changes';
 import type { FsError } from '../../../protocol/errors';
+import { identityKey } from '../../../protocol/identity';
 import { looksLikeLock } from '../../../protocol/lock-names';
-import { type LocalChange, type Node, type Place, lastKnownAt, placeKey } from '../../cache/cache';
-
-/** For this long after a refusal, its program may still be at work. */
-const AT_WORK_MS = 5000;
+import { childPath } from '../../../protocol/structs';
+import {
+  type Cache,
+  type Layer,
+  type LocalChange,
+  type Node,
+  type Place,
+  lastKnownAt,
+} from '../../cache/cache';
+import type { Cause, History } from './history';
+import { errorOf } from './refusals';
 
 interface Bar {
   error: FsError;
-  endsAt: number;
+  hasBeenLogged?: boolean;
 }
 
+/** It outlasts the directory's node. */
+const keyOf = ({ parent, name }: Place): string => `${identityKey(parent.attr)}/${name}`;
+
+export const isHalt = ({ code, haltedBy }: Cause): boolean =>
+  haltedBy !== undefined || (code !== undefined && haltsJournal(code));
+
+export const changesData = (change: Change | LocalChange): boolean =>
+  change.kind === 'write' || (change.kind === 'setattr' && change.size !== undefined);
+
 export class Fallout {
-  /** By inode number: files that lack a write. */
-  private readonly incomplete = new Map<bigint, Bar & { generation: number }>();
-  /** Names that do not lead where a program was told. */
+  /** By identity: files that lack a write. Those that a failing disk has cut short stay here after a sync too. */
+  private readonly incomplete = new Map<string, Bar & { isCutShort: boolean }>();
+  /** Names that lead to a file which their program believes to be elsewhere, gone or its own. */
   private readonly mistaken = new Map<string, Bar>();
-  private halt: Bar | undefined;
+  /** After a halt: the threads whose writes were withheld, and whether any program has been told. */
+  private halt: (Bar & { writers: Set<number>; isTold: boolean }) | undefined;
 
-  constructor(private readonly clock: Clock) {}
+  constructor(
+    private readonly cache: Cache,
+    private readonly log: Log,
+  ) {}
 
-  onHalted(error: FsError): void {
-    this.halt = this.barFor(error);
-  }
-
-  onWriteFailed({ attr: { ino, generation } }: Node, error: FsError, isHalt: boolean): void {
-    this.incomplete.set(ino, { generation, ...(isHalt ? { error, endsAt: Infinity } : this.barFor(error)) });
-  }
-
-  onNamingFailed(places: Place[], error: FsError): void {
-    for (const place of places) this.mistaken.set(placeKey(place), this.barFor(error));
+  /** `wasTried`: the server has refused this very change, and not only an earlier one. */
+  onNotDone(
+    change: Change,
+    { subject, entries }: Layer,
+    history: History,
+    cause: Cause,
+    wasTried: boolean,
+  ): void {
+    const error = errorOf(cause);
+    if (changesData(change))
+      this.incomplete.set(identityKey(subject.attr), { error, isCutShort: isHalt(cause) });
+    const sources = { rename: entries.slice(0, 1), link: subject.entries }[change.kind as string] ?? [];
+    const contested = wasTried && !isHalt(cause) ? entries : [];
+    for (const place of [...sources, ...contested]) this.mistaken.set(keyOf(place), { error });
+    if (!isHalt(cause) || !history.isWorthReporting) return;
+    this.halt = { error, writers: this.halt?.writers ?? new Set(), isTold: false };
+    if (history.writer !== undefined) this.halt.writers.add(history.writer);
   }
 
   /** It has been emptied, or its inode number has passed to a new file. */
   onStartingAfresh({ attr }: Node): void {
-    this.incomplete.delete(attr.ino);
+    if (this.incomplete.size > 0) this.incomplete.delete(identityKey(attr));
   }
 
-  /** Whoever has run `netfs sync` knows what the names are. */
   onReported(): void {
     this.mistaken.clear();
+    this.halt = undefined;
+    for (const [key, { isCutShort }] of this.incomplete) if (!isCutShort) this.incomplete.delete(key);
   }
 
-  tidy(): void {
-    for (const [key, { endsAt }] of this.mistaken) if (endsAt <= this.clock.now()) this.mistaken.delete(key);
-  }
-
-  /** Throws if the change would build on a refused one. */
+  /** Throws if the change rests on a refused one. */
   check(change: LocalChange): void {
-    const { kind } = change;
-    if (kind === 'create' && looksLikeLock(change.at.name)) this.checkMayPublish();
-    if (kind === 'link' || kind === 'rename')
-      this.checkComplete(kind === 'link' ? change.file.node : lastKnownAt(change.at));
-    if (kind === 'create' || kind === 'unlink' || kind === 'rmdir') this.checkMayOverwrite([change.at]);
-    if (kind === 'rename') this.checkMayOverwrite([change.at, change.to]);
-    if (kind === 'open' || (kind === 'setattr' && change.size !== undefined))
-      this.checkMayOverwrite(change.file.node.entries);
+    if (this.halt && change.kind === 'create') this.checkMayPublish(change.at, change.pid);
+    if (this.incomplete.size > 0 && change.kind === 'link') this.checkComplete(change.file.node, change.at);
+    if (this.incomplete.size > 0 && change.kind === 'rename')
+      this.checkComplete(lastKnownAt(change.at), change.at);
+    if (this.mistaken.size === 0) return;
+    const overwrites = change.kind === 'open' || (change.kind === 'setattr' && change.size !== undefined);
+    for (const place of overwrites ? change.file.node.entries : placesOf<Place>(change))
+      this.checkName(place);
   }
 
   /**
-   * A program that takes a lock file is about to publish its work, as git does with a ref. Just after a halt that
-   * work may be missing, and this is the last chance to tell the program.
+   * A program that takes a lock file is about to publish its work, as git does with a ref, and that work may be
+   * missing. It may have been another process's, so the first to try is stopped too.
    */
-  private checkMayPublish(): void {
-    this.enforce(this.halt);
+  private checkMayPublish(place: Place, pid: number | undefined): void {
+    const { halt } = this;
+    if (!halt || !looksLikeLock(place.name) || (halt.isTold && !halt.writers.has(pid ?? 0))) return;
+    halt.isTold = true;
+    this.enforce(halt, place);
   }
 
-  /** Throws if the file lacks data that a program has written, so that it replaces no good one. */
-  private checkComplete(node: Node | undefined): void {
-    if (!node) return;
-    const { attr } = node;
-    const lack = this.incomplete.get(attr.ino);
-    if (lack?.generation === attr.generation) this.enforce(lack);
-    this.incomplete.delete(attr.ino);
+  /** A file that lacks data must not replace a good one. */
+  private checkComplete(node: Node | undefined, place: Place): void {
+    const bar = node && this.incomplete.get(identityKey(node.attr));
+    if (bar?.isCutShort) throw bar.error;
+    this.enforce(bar, place);
   }
 
   /** After a refused `mv f f.old`, for example, writing a new `f` would destroy the only copy of the old. */
-  private checkMayOverwrite(places: Place[]): void {
-    if (this.mistaken.size > 0) for (const place of places) this.enforce(this.mistaken.get(placeKey(place)));
+  private checkName(place: Place): void {
+    if (this.cache.trust.isFreshlyAbsent(place)) this.mistaken.delete(keyOf(place));
+    else this.enforce(this.mistaken.get(keyOf(place)), place);
   }
 
-  private barFor(error: FsError): Bar {
-    return { error, endsAt: this.clock.now() + AT_WORK_MS };
-  }
-
-  private enforce(bar: Bar | undefined): void {
-    if (bar && bar.endsAt > this.clock.now()) throw bar.error;
+  private enforce(bar: Bar | undefined, { parent, name }: Place): void {
+    if (!bar) return;
+    const path = fromBytes(childPath(parent.path ?? '', name));
+    if (!bar.hasBeenLogged)
+      this.log.warn(
+        `a change to ${path} has failed, since it may rest on one that the server refused: run netfs sync`,
+      );
+    bar.hasBeenLogged = true;
+    throw bar.error;
   }
 }

@@ -45,6 +45,10 @@ const JUST_CHANGED_MS = 1000;
 
 const isSymlink = ({ attr }: Node): boolean => typeOf(attr.mode) === FileType.symlink;
 
+/** A symlink has no flags, and goes by its directory's. */
+const isPredictable = (node: Node): boolean =>
+  (((isSymlink(node) ? node.parent : node)?.attr.flags ?? 0) & AttrFlag.predictable) !== 0;
+
 function canBeSearchedFor(node: Node): boolean {
   for (let dir = node.parent; dir; dir = dir.parent) if (!(dir.attr.flags & AttrFlag.execute)) return false;
   return true;
@@ -61,15 +65,14 @@ export class Outlook {
     private readonly server: ServerState,
   ) {}
 
-  /** `mayBeLock`: its program needs to be the only one that makes the name. */
-  foresees(change: LocalChange, mayBeLock: boolean): change is ForeseeableChange | LocalChangeOf<'open'> {
+  foresees(change: LocalChange): change is ForeseeableChange | LocalChangeOf<'open'> {
     switch (change.kind) {
       case 'create':
-        return !(change.flags & OpenFlag.unnamed) && this.mayMake(change.at, change.mode, mayBeLock);
+        return !(change.flags & OpenFlag.unnamed) && this.mayMake(change.at, change.mode, !change.mayShare);
       case 'mkdir':
-        return this.mayMake(change.at, change.mode, mayBeLock);
+        return this.mayMake(change.at, change.mode, true);
       case 'symlink':
-        return change.link.length <= MAX_LINK_BYTES && this.mayMake(change.at, 0, mayBeLock);
+        return change.link.length <= MAX_LINK_BYTES && this.mayMake(change.at, 0, true);
       case 'link':
         return this.mayLink(change.at, change.file.node);
       case 'unlink':
@@ -90,6 +93,7 @@ export class Outlook {
     }
   }
 
+  /** `isExclusive`: the program may be using the name as a lock. */
   private mayMake(place: Place, mode: number, isExclusive: boolean): boolean {
     const { attr } = place.parent;
     const isPlain = attr.defaultAcl === '' && !(mode & (SETUID | SETGID)) && attr.nlink < MAX_DIRECTORY_LINKS;
@@ -150,7 +154,7 @@ export class Outlook {
     const { attr } = node;
     if (!(hasDescriptor ? this.isLeftAlone(node) : this.mayTouch(node)) || !this.owns(node)) return false;
     if (!node.parent || !this.server.hasRoom(node.parent, 0)) return false;
-    if (!isSymlink(node) && !(attr.flags & AttrFlag.predictable)) return false;
+    if (!isPredictable(node)) return false;
     const isRoot = this.account.uid === 0;
     const keepsOwner = (uid ?? attr.uid) === attr.uid && (gid ?? attr.gid) === attr.gid;
     const setsOwner = uid !== undefined || gid !== undefined;
@@ -190,9 +194,8 @@ export class Outlook {
   }
 
   private mayTouch(node: Node): boolean {
-    const isPredictable = isSymlink(node) || (node.attr.flags & AttrFlag.predictable) !== 0;
     return (
-      isPredictable &&
+      isPredictable(node) &&
       this.cache.trust.hasFreshAttributes(node) &&
       this.isLeftAlone(node) &&
       diskOfNode(node) >= 0

@@ -3,12 +3,10 @@ import { sleep } from '../../../platform/clock';
 import { Failure } from '../../../platform/failure';
 import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
-import type { Header, Journal, State } from '../../journal/journal';
+import type { Journal, Origin, State } from '../../journal/journal';
 import { Backlog, changesText } from './backlog';
 import { Courier, type Route } from './courier';
 import type { Refusals } from './refusals';
-
-export type Origin = Omit<Header, 'round'>;
 
 const EARLIER_CLIENT_CHECK_MS = 50;
 
@@ -126,6 +124,17 @@ export class Recovery {
       );
       courier.refuseAll(new FsError('ENODEV'));
     }
+    await this.untilDelivered(backlog);
+    if (isSameRoot(backlog.journal.header.root, origin.root) && !backlog.journal.isDamaged)
+      for (const history of [...backlog.histories.values()]) {
+        const cleanUp = backlog.addCleanUp(history);
+        if (cleanUp) courier.add(cleanUp);
+      }
+    await this.untilDelivered(backlog);
+    this.courier = this.backlog = undefined;
+  }
+
+  private async untilDelivered(backlog: Backlog): Promise<void> {
     await this.route.progress
       .until(() => backlog.length === 0)
       .catch(() => {
@@ -133,7 +142,6 @@ export class Recovery {
           `lost the server while ${changesText(backlog.length)} of an earlier mount were still to deliver: mount again`,
         );
       });
-    this.courier = this.backlog = undefined;
   }
 
   /** It keeps its name for as long as it holds data that could not be rescued. */

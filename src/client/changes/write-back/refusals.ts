@@ -100,6 +100,7 @@ export class Refusals {
 
   /** For a history that has a cause, and no more changes to come. */
   add(backlog: Backlog, history: History, cause: Cause): void {
+    if (!history.isWorthReporting) return backlog.onRescued(history);
     this.forNextFsync ??= errorOf(cause);
     this.underWay++;
     this.rescues = this.rescues.then(async () => {
@@ -133,7 +134,10 @@ export class Refusals {
 
   private async rescue(backlog: Backlog, history: History, cause: Cause, isRetry = false): Promise<void> {
     try {
-      const keptAs = history.hasData ? await this.state.rescue(history.path, history.parts()) : null;
+      const keptAs =
+        history.hasData && !history.isDiscarded
+          ? await this.state.rescue(history.path, history.parts())
+          : null;
       await this.report(history.path, codeOf(cause), keptAs, describe(history, cause, keptAs));
       backlog.onRescued(history);
       if (isRetry) this.failing--;

@@ -5,10 +5,12 @@
 // its program, so the data is rescued and the refusal is reported to whoever syncs next.
 import type { Timer } from '../../../platform/clock';
 import { causeOf } from '../../../platform/libc';
-import { type Change, KEEP_TIME, haltsJournal } from '../../../protocol/changes';
+import { KEEP_TIME } from '../../../protocol/changes';
+import type { Time } from '../../../protocol/codec';
 import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
 import { LIMITS } from '../../../protocol/limits';
+import { looksLikeLock } from '../../../protocol/lock-names';
 import { type Attr, OpenFlag, type Owner } from '../../../protocol/structs';
 import {
   type Cache,
@@ -21,9 +23,9 @@ import {
 } from '../../cache/cache';
 import type { Journal } from '../../journal/journal';
 import type { WaitingChanges } from '../waiting-changes';
-import { Backlog, type Settled } from './backlog';
+import { Backlog, type Queued, type Settled } from './backlog';
 import { Courier, type Route } from './courier';
-import { Fallout } from './fallout';
+import { Fallout, isHalt } from './fallout';
 import { Follower } from './follower';
 import type { Cause, History } from './history';
 import { Outlook } from './outlook';
@@ -50,7 +52,7 @@ export const noJournal = (cause: string): string =>
 /** The file that an accepted change is about, and the name that it gives it. */
 export type Accepted = Made;
 
-const sizeSetBy = (change: Change | LocalChange): number | undefined =>
+const sizeSetBy = (change: LocalChange): number | undefined =>
   change.kind === 'setattr' ? change.size : undefined;
 
 export class WriteBack {
@@ -69,6 +71,7 @@ export class WriteBack {
   private nextRoot: string | undefined;
   private hasEnded = false;
   private pacedBytes = 0;
+  private lastCleanUp = 0;
   private journalProblem: string | null = null;
   private loggedProblem: string | undefined;
 
@@ -79,9 +82,9 @@ export class WriteBack {
     private readonly refusals: Refusals,
     journal: Journal,
   ) {
-    const { remote, clock } = route;
+    const { remote, clock, log } = route;
     this.backlog = new Backlog(journal);
-    this.fallout = new Fallout(clock);
+    this.fallout = new Fallout(cache, log);
     this.follower = new Follower(remote, this.backlog, this.layers);
     this.courier = new Courier(this.backlog, route, (...answer) => this.onSettled(...answer), this.follower);
     this.server = new ServerState(cache, remote, this.backlog, clock);
@@ -122,8 +125,8 @@ export class WriteBack {
   }
 
   /** Undefined if the change has to wait for the server, and then nothing has changed. */
-  accept(change: LocalChange, mayBeLock: boolean): Accepted | undefined {
-    if (!this.isOpen || !this.outlook.foresees(change, mayBeLock)) return undefined;
+  accept(change: LocalChange): Accepted | undefined {
+    if (!this.isOpen || !this.outlook.foresees(change)) return undefined;
     if (change.kind !== 'open') return this.journal(change);
     const { file, flags } = change;
     return flags & OpenFlag.truncate
@@ -158,10 +161,11 @@ export class WriteBack {
     return this.failing.size === 0 && this.refusals.underWay === 0;
   }
 
-  /** Waits for every change so far, and until any that was refused has been reported. */
+  /** Waits for every change so far, and until any that was refused has been cleaned up after. */
   async untilReported(): Promise<void> {
     await this.untilAnswered();
     if (this.failing.size > 0) await this.route.progress.until(() => this.failing.size === 0);
+    await this.untilAnswered(this.lastCleanUp);
   }
 
   /** Then a write waits for the server, so that ENOSPC comes at once. */
@@ -220,57 +224,75 @@ export class WriteBack {
       return undefined;
     }
     this.journalProblem = null;
-    const { number } = queued;
-    const layer = this.cache.overlay.add(change, { number, time: now, account: this.outlook.account });
-    this.layers.set(number, layer);
+    queued.history.writer = change.pid ?? queued.history.writer;
+    const layer = this.cover(queued, change, now);
+    this.courier.add(queued);
     this.histories.set(layer.subject, queued.history);
     if (sizeSetBy(change) === 0) this.fallout.onStartingAfresh(layer.subject);
-    this.courier.add(queued);
     return { node: layer.subject, entry: layer.entries[0] };
+  }
+
+  private cover({ number }: Queued, change: ForeseeableChange, time: Time): Layer {
+    const layer = this.cache.overlay.add(change, { number, time, account: this.outlook.account });
+    this.layers.set(number, layer);
+    return layer;
   }
 
   private onSettled(settled: Settled[], files: (Attr | undefined)[], sentAt: number): void {
     const answers = settled.flatMap((each) => {
       const layer = this.layers.get(each.number);
       this.layers.delete(each.number);
+      if (each.history.isCleanUp) this.backlog.onRescued(each.history);
       return layer ? [{ ...each, layer }] : [];
     });
+    for (const answer of answers) if (answer.outcome.status !== 'done') this.onNotDone(answer);
     this.cache.overlay.lift(answers, files, sentAt);
     for (const { layer, outcome, change, history } of answers) {
       const { subject } = layer;
       if (outcome.status === 'done' && 'owner' in change) this.fallout.onStartingAfresh(subject);
-      if (outcome.status !== 'done' && history.cause) this.onFailed(layer, change, history.cause);
-      if (history.cause) this.failing.add(history);
-      if (history.unsettled === 0) this.failing.delete(history);
-      if (history.unsettled === 0 && history.cause && this.histories.get(subject) === history) {
-        this.histories.delete(subject);
-        this.refusals.add(this.backlog, history, history.cause);
-      }
+      if (history.cause && history.unsettled > 0) this.failing.add(history);
+      else if (!history.cause) this.onClosed(subject);
+      else if (this.histories.get(subject) === history) this.onFailed(subject, history, history.cause);
       for (const node of layer.nodes) this.follower.releaseIfIdle(node);
-      if (!history.cause) this.onClosed(subject);
     }
   }
 
-  private onFailed({ subject: node, entries }: Layer, change: Change, cause: Cause): void {
+  /** The overlay still shows the change. */
+  private onNotDone({ layer, change, history, outcome }: Settled & { layer: Layer }): void {
     const { files } = this.route.remote;
-    const error = errorOf(cause);
-    const isHalt = cause.haltedBy !== undefined || (cause.code !== undefined && haltsJournal(cause.code));
-    if (isHalt) {
-      this.server.forgetRoom();
-      this.fallout.onHalted(error);
-    }
-    if (change.kind === 'write' || sizeSetBy(change) !== undefined)
-      this.fallout.onWriteFailed(node, error, isHalt);
-    this.fallout.onNamingFailed(entries, error);
-    for (const file of files.of(node)) {
+    const { subject } = layer;
+    const { cause } = history;
+    if (!cause || history.isCleanUp) return;
+    if (isHalt(cause)) this.server.forgetRoom();
+    this.fallout.onNotDone(change, layer, history, cause, outcome.status === 'refused');
+    // A lock file that stays would block its program for good. With a copy of what it holds, it can be removed.
+    const isLock = change.kind === 'rename' && looksLikeLock(change.at.name);
+    const written = isLock && !history.hasData ? this.cache.contents.writtenContentOf(subject) : undefined;
+    if (written) this.backlog.keepOriginal(history, written);
+    for (const file of files.of(subject)) {
       if (!file.writable) continue;
-      file.lostWrite ??= error;
-      files.disable(file, error);
+      file.lostWrite ??= errorOf(cause);
+      files.disable(file, errorOf(cause));
     }
+  }
+
+  /** Every change to the file has been answered, and not all were done. */
+  private onFailed(node: Node, history: History, cause: Cause): void {
+    this.failing.delete(history);
+    this.histories.delete(node);
+    const cleanUp = this.isOpen && this.route.sender.readWrite ? this.backlog.addCleanUp(history) : undefined;
+    this.lastCleanUp = cleanUp?.number ?? this.lastCleanUp;
+    // Unless a later change has covered that name, programs would find the leftover there meanwhile.
+    const at = cleanUp && node.entries.find(({ name }) => name === history.cleanUp?.at.name);
+    if (cleanUp && at) {
+      this.cover(cleanUp, { kind: 'unlink', at }, this.server.stampIn(at.parent).now);
+      this.cache.kernel.dropName(at);
+    }
+    if (cleanUp) this.courier.add(cleanUp);
+    this.refusals.add(this.backlog, history, cause);
   }
 
   private tidy(): void {
-    this.fallout.tidy();
     void this.courier.reserveIfDue();
     try {
       if (this.nextRoot !== undefined && this.backlog.journal.relabel(this.nextRoot))

@@ -1,0 +1,48 @@
+// A disk may be mounted more than once in the export. A client sees one disk there, but a rename or link from one
+// of those mounts to another fails, and any of them may be read-only. So it must predict nothing beyond the first.
+import { readlinkSync } from 'node:fs';
+import { close, pathOf } from '../../platform/files';
+import { type Mount, MountChanges, isWithin, readMountTable } from '../../platform/mount-table';
+import { statAt } from '../../platform/stat';
+import type { Root } from './root';
+
+/** A client tells btrfs subvolumes apart by their inode numbers. */
+const diskOf = ({ device, options }: Mount): string =>
+  `${device} ${options.find((option) => option.startsWith('subvolid='))}`;
+
+export class BindMounts {
+  private changes: MountChanges | undefined;
+  private isSurveyed = false;
+  private rootMount: number | undefined;
+  private readonly ids = new Set<number>();
+
+  constructor(private readonly root: Root) {}
+
+  /** Whether the export has an earlier mount of the same disk. */
+  has(mount: number | undefined): boolean {
+    if (mount === undefined || mount === this.rootMount) return false;
+    this.changes ??= new MountChanges();
+    if (this.changes.haveHappened()) this.isSurveyed = false;
+    if (!this.isSurveyed) this.survey();
+    return this.ids.has(mount);
+  }
+
+  private survey(): void {
+    const fd = this.root.open();
+    let path: string;
+    try {
+      [this.rootMount, path] = [statAt(fd, '', false).mount, readlinkSync(pathOf(fd), 'latin1')];
+    } finally {
+      close(fd);
+    }
+    const table = readMountTable();
+    const disks = new Set(table.filter(({ id }) => id === this.rootMount).map(diskOf));
+    this.ids.clear();
+    for (const mount of table) {
+      if (mount.mountPoint === path || !isWithin(mount.mountPoint, path)) continue;
+      if (disks.has(diskOf(mount))) this.ids.add(mount.id);
+      disks.add(diskOf(mount));
+    }
+    this.isSurveyed = true;
+  }
+}
