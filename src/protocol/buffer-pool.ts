@@ -4,18 +4,23 @@ import { LIMITS } from './limits';
 
 /** Room before the data for a frame's other fields, so that both leave in one write. */
 const HEADROOM_BYTES = 256;
-const CAPACITY_BYTES = LIMITS.readBytes + HEADROOM_BYTES;
 const POOLED_FROM_BYTES = 64 * 1024;
-const MAX_SPARE = 64;
+const SPARE_BYTES_OF_A_SIZE = 12 * 1024 * 1024;
 
-const spare: ArrayBufferLike[] = [];
-const taken = new WeakSet<ArrayBufferLike>();
+/** One size for the largest read, and one for the largest write. */
+const POOLS = [LIMITS.readBytes, LIMITS.dataBytes].map((dataBytes) => ({
+  capacity: dataBytes + HEADROOM_BYTES,
+  spare: [] as ArrayBufferLike[],
+}));
+/** With the spare list that each returns to. */
+const taken = new WeakMap<ArrayBufferLike, ArrayBufferLike[]>();
 
 /** Uninitialised. */
 export function takeBuffer(length: number): Buffer {
-  if (length < POOLED_FROM_BYTES || length > CAPACITY_BYTES) return Buffer.allocUnsafe(length);
-  const memory = spare.pop() ?? Buffer.allocUnsafeSlow(HEADROOM_BYTES + CAPACITY_BYTES).buffer;
-  taken.add(memory);
+  const pool = length < POOLED_FROM_BYTES ? undefined : POOLS.find(({ capacity }) => length <= capacity);
+  if (!pool) return Buffer.allocUnsafe(length);
+  const memory = pool.spare.pop() ?? Buffer.allocUnsafeSlow(HEADROOM_BYTES + pool.capacity).buffer;
+  taken.set(memory, pool.spare);
   return Buffer.from(memory, HEADROOM_BYTES, length);
 }
 
@@ -27,7 +32,10 @@ export function copyOf(data: Buffer): Buffer {
 
 /** Takes any buffer, or any part of one. */
 export function giveBack({ length, buffer }: Buffer): void {
-  if (length > 0 && taken.delete(buffer) && spare.length < MAX_SPARE) spare.push(buffer);
+  const spare = length > 0 ? taken.get(buffer) : undefined;
+  if (!spare) return;
+  taken.delete(buffer);
+  if (spare.length * buffer.byteLength < SPARE_BYTES_OF_A_SIZE) spare.push(buffer);
 }
 
 /** `data` with `length` more bytes in front, if it came from here and they fit. */

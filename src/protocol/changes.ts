@@ -138,23 +138,29 @@ export function mapChange<File, Place>(
 }
 
 /** What it expects of its files and names. Each may rest on an earlier change. */
-export const expectationsOf = (of: Change): (FileRef | Occupant)[] => [
-  ...refsOf(of),
-  ...placesOf<PlaceRef>(of).flatMap(({ expects }) => expects ?? []),
-];
+export function expectationsOf(of: Change): (FileRef | Occupant)[] {
+  const expectations: (FileRef | Occupant)[] = refsOf(of);
+  for (const { expects } of placesOf<PlaceRef>(of)) if (expects) expectations.push(expects);
+  return expectations;
+}
 
 /** Puts the file that an earlier change has left in place of that change's number. */
 export function bindTo(expectation: FileRef | Occupant, { ino, generation, size, mtime }: FileVersion): void {
-  const content = { size, mtime };
-  const expected = 'expects' in expectation ? { expects: expectation.expects && content } : content;
-  Object.assign(expectation, { after: 0, ino, generation }, expected);
+  expectation.after = 0;
+  expectation.ino = ino;
+  expectation.generation = generation;
+  const content = 'expects' in expectation ? expectation.expects : expectation;
+  if (!content) return;
+  content.size = size;
+  content.mtime = mtime;
 }
 
 /** The files that it names, and the directories of its names. */
-export const refsOf = (of: Change): FileRef[] => [
-  ...filesOf<FileRef>(of),
-  ...placesOf<PlaceRef>(of).map(({ dir }) => dir),
-];
+export function refsOf(of: Change): FileRef[] {
+  const refs = filesOf<FileRef>(of);
+  for (const { dir } of placesOf<PlaceRef>(of)) refs.push(dir);
+  return refs;
+}
 
 /** Whether making it a second time gives what the first did. Any other needs a number, and a note in a ledger. */
 export function isRepeatable(of: InTermsOf<unknown, unknown>): boolean {

@@ -93,7 +93,7 @@ export function changeOfStep(given: Step): Change | undefined {
     const made = { at: placeOf(at, { ...VACANT }), owner, time: mtime };
     if (kind === 'symlink') return { kind, ...made, link: data.toString('latin1') };
     if (mode === undefined) return undefined;
-    const withMode = { ...made, mode, unmaskedMode: undefined };
+    const withMode = { mode, unmaskedMode: undefined, ...made };
     return kind === 'mkdir' ? { kind, ...withMode } : { kind, ...withMode, flags: OpenFlag.write, handle: 0 };
   }
   if (!file) return undefined;

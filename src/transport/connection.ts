@@ -7,6 +7,7 @@ import { ProtocolError } from '../protocol/errors';
 import { type EncodedFrame, type Frame, FrameDecoder } from '../protocol/frame';
 import { LIMITS } from '../protocol/limits';
 import { Compression } from './compression';
+import { receive } from './receive';
 import { SendQueue } from './send-queue';
 import { HangUp } from './hang-up';
 
@@ -43,7 +44,7 @@ export class Connection {
     this.outgoing = new SendQueue(socket, clock);
     socket.on('error', (error) => this.close(error));
     socket.on('close', () => this.close(new HangUp()));
-    socket.on('data', (chunk: Buffer) => this.onChunk(chunk)).resume();
+    receive(socket, (chunk) => this.onChunk(chunk));
   }
 
   /** Passes the peer's first frame on. The callback must `deliverTo` someone or end the connection. */

@@ -1,5 +1,5 @@
 // The record of a change (protocol/changes.ts), as this client first makes it: in terms of its cache.
-import { type Change, type ChangeKind, type InTermsOf, filesOf, placesOf } from '../../protocol/changes';
+import { type Change, type ChangeKind, type InTermsOf, placesOf } from '../../protocol/changes';
 import { type Node, type Place, lastKnownAt } from './node';
 
 /** A file, or a program's descriptor for it. */
@@ -20,9 +20,9 @@ export type LocalChange = InTermsOf<FileInUse, Place, Exclude<Change, { kind: 's
 export type LocalChangeOf<Kind extends ChangeKind> = Extract<LocalChange, { kind: Kind }>;
 
 /** The files that it changes, as far as they are known. */
-export const nodesChangedBy = (change: LocalChange): Node[] => [
-  ...filesOf<FileInUse>(change)
-    .slice(0, 1)
-    .map(({ node }) => node),
-  ...placesOf<Place>(change).flatMap((place) => lastKnownAt(place) ?? []),
-];
+export function nodesChangedBy(change: LocalChange): Node[] {
+  if ('file' in change) return [change.file.node];
+  return placesOf<Place>(change)
+    .map(lastKnownAt)
+    .filter((node) => node !== undefined);
+}

@@ -49,7 +49,7 @@ export class NameChanges {
     const opened = (made: Made, handle = 0): Made & { file: OpenFile } => {
       const file = this.remote.files.add(made.node, flags, handle);
       file.isNew = file.writable && made.node.attr.size === 0;
-      return { ...made, file };
+      return { file, ...made };
     };
     const onAnswer = (answer: Answer, handle: number): Made & { file: OpenFile } => {
       const attr = known(answer.file);

@@ -45,7 +45,7 @@ const BATCH_BYTES = 192 * 1024;
 /** The rest of a batch's entries are for its keeper. */
 export const BATCH_ITEMS = LIMITS.changesPerBatch - 4;
 /** For how long changes wait for company. A batch costs more than most of its changes do. */
-const GATHER_MS = { sent: 2, journalled: 5 };
+const GATHER_MS = { sent: 2, journalled: 10 };
 
 export class Queue {
   readonly window: Window;
@@ -58,6 +58,7 @@ export class Queue {
   private journalledFlights = 0;
   private timer: Timer | undefined;
   private isScheduled = false;
+  private lastSentAt = -Infinity;
 
   constructor(
     private readonly sender: Sender,
@@ -130,9 +131,11 @@ export class Queue {
       this.firstUnsent = 0;
     }
     const returns = this.gathered[0]?.returns;
-    if (returns === 'journalled' && this.journalledFlights === 0) this.sendGathered();
-    else if (returns && returns !== 'answered')
-      this.timer ??= this.clock.setTimeout(() => this.flush(), GATHER_MS[returns]);
+    if (!returns || returns === 'answered' || this.timer) return;
+    // The first journalled change after a pause leaves at once.
+    const waitMs = GATHER_MS[returns] - (returns === 'journalled' ? this.clock.now() - this.lastSentAt : 0);
+    if (waitMs > 0) this.timer = this.clock.setTimeout(() => this.flush(), waitMs);
+    else this.sendGathered();
   }
 
   /** Any other change goes by what the journalled ones before it have left, and might rest on a refused one. */
@@ -159,15 +162,15 @@ export class Queue {
     const outgoing = keeper.batchOf(flight.items);
     if (!outgoing) return;
     this.flights.add(flight);
-    if (first.returns === 'journalled') this.journalledFlights++;
-    const onLost = (doubt: Doubt | undefined): void => doubt && keeper.onDoubt(flight.items, doubt);
-    const answered = this.sender.send(
-      { ...outgoing, options: { ...outgoing.options, onLost } },
-      (reply, sentAt) => {
-        keeper.onReply(flight.items, reply, sentAt, !this.flights.has(flight));
-        this.land(flight);
-      },
-    );
+    if (first.returns === 'journalled') {
+      this.journalledFlights++;
+      this.lastSentAt = this.clock.now();
+    }
+    outgoing.options.onLost = (doubt) => doubt && keeper.onDoubt(flight.items, doubt);
+    const answered = this.sender.send(outgoing, (reply, sentAt) => {
+      keeper.onReply(flight.items, reply, sentAt, !this.flights.has(flight));
+      this.land(flight);
+    });
     (bytes > 0 ? this.window.track(bytes, answered) : answered).then(
       () => this.advance(),
       (error: FsError) => {

@@ -182,7 +182,7 @@ export class WaitingChanges implements Keeper<Waiting> {
       }
       const described = { file: at(file), dir: at(dir), newDir: at(newDir), displaced: at(displaced) };
       try {
-        item.onAnswer({ ...described, copied, isEmpty, sentAt });
+        item.onAnswer({ copied, isEmpty, sentAt, ...described });
         this.end(item);
       } catch (failure) {
         if (failure instanceof ProtocolError) throw failure;
@@ -216,7 +216,7 @@ export class WaitingChanges implements Keeper<Waiting> {
     const refOf = (file: FileInUse): FileRef => {
       const target = this.targetOf(file, item);
       named.push([file, target]);
-      return { ...target, after: 0, expects: undefined };
+      return { after: 0, expects: undefined, ...target };
     };
     try {
       const placeRefOf = ({ parent, name }: { parent: Node; name: string }): PlaceRef => ({

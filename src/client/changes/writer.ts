@@ -237,7 +237,7 @@ export class Writer {
     // Small pieces keep a slow link busy and let other calls in between.
     const pieceBytes = isAppend
       ? data.length
-      : Math.min(LIMITS.readBytes, 2 ** Math.floor(Math.log2(this.window.size / 2)));
+      : Math.min(LIMITS.dataBytes, 2 ** Math.floor(Math.log2(this.window.size / 2)));
     const { pauses } = this;
     const sent: Promise<void>[] = [];
     for (let at = 0; at < data.length; at += pieceBytes) {

@@ -38,7 +38,7 @@ export class StoredData {
     const block = await this.store.load(this.keyOf(node, part));
     if (!block) return undefined;
     const isCurrent = this.isCurrent(node, block.stamp);
-    return isCurrent || this.remote.has(Feature.digests) ? { ...block, isCurrent } : undefined;
+    return isCurrent || this.remote.has(Feature.digests) ? { isCurrent, ...block } : undefined;
   }
 
   /** What to store data under that is asked for now. */

@@ -13,7 +13,7 @@ export class Translator {
 
   /** Each event comes with its directory, if the mount knows that. */
   actsOf(events: { event: Event; dir: Node | undefined }[]): Act[] {
-    const placed = events.map(({ event, dir }) => ({ ...event, place: dir && this.placeOf(dir, event) }));
+    const placed = events.map(({ event, dir }) => ({ place: dir && this.placeOf(dir, event), ...event }));
     const arrivals = new Map(placed.filter(({ kind }) => kind === 'movedTo').map((to) => [to.cookie, to]));
     const sources = new Set(placed.filter(({ kind }) => kind === 'movedFrom').map(({ cookie }) => cookie));
     return placed.flatMap(({ kind, place, isDirectory, cookie }) => {

@@ -14,15 +14,11 @@ import type { OperationName, Reply, Request } from '../../protocol/operations';
 import { changeOfStep } from '../../protocol/steps';
 import { type Attr, OpenFlag, type Target, WriteFlag } from '../../protocol/structs';
 
-const fileOf = (target: Target): FileRef => ({ ...target, after: 0, expects: undefined });
+const fileOf = (target: Target): FileRef => ({ after: 0, expects: undefined, ...target });
 const byHandle = (handle: number): FileRef => fileOf({ handle, path: '', ino: 0n, generation: 0 });
 const placeOf = (dir: Target, name: string): PlaceRef => ({ dir: fileOf(dir), name, expects: undefined });
 
-const newFile = <R extends Request<'unlink'>>({ dir, name, ...fields }: R) => ({
-  ...fields,
-  at: placeOf(dir, name),
-  time: undefined,
-});
+const newFile = <R extends Request<'unlink'>>({ dir, name, ...fields }: R) => ({ at: placeOf(dir, name), time: undefined, ...fields });
 
 /** Those that only the executor answers. An `open` is among them if it truncates. */
 export type ChangeOperation = Exclude<ChangeKind, 'skip' | 'hold' | 'open'> | 'deliver' | 'change';

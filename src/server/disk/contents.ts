@@ -20,7 +20,7 @@ export const contents: Handlers<'open' | 'seek'> = {
       const isCached = length === 0 || readIfCached(fd, data, 0) === length;
       const attr = scope.describe(fd);
       const isWhole = isCached && length === Math.min(readLength, attr.size);
-      if (handle !== 0 || !isWhole) scope.keep({ ...opened, ino: attr.ino, generation: attr.generation });
+      if (handle !== 0 || !isWhole) scope.keep({ ino: attr.ino, generation: attr.generation, ...opened });
       return isWhole ? openReply(attr, data, unless) : undefined;
     };
   },

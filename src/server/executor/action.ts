@@ -22,7 +22,7 @@ export interface Action {
   /** Sets the times that the client has chosen, and says what the change has left. */
   finish(): Partial<Outcome>;
   /** Set if it changes this file's data, and so can fail when it is partly done. */
-  readonly writesTo?: number;
+  readonly writesTo?: number | undefined;
 }
 
 export interface Tools {

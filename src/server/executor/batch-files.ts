@@ -136,7 +136,7 @@ export class BatchFiles {
 
   private addHandle(number: number, flags: number | undefined, kept: Kept): void {
     if (number === 0) return;
-    this.scope.sessionFiles.handles.set(number, { ...kept, access: flags ?? 0 });
+    this.scope.sessionFiles.handles.set(number, { access: flags ?? 0, ...kept });
     this.opened.push({ ...kept, handle: { number, flags } });
   }
 

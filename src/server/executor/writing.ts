@@ -7,7 +7,7 @@ import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { AllocateFlag, OpenFlag } from '../../protocol/structs';
 import { openRegular } from '../disk/open-file';
-import { type Action, type Actions, type Tools, isPrompt } from './action';
+import { type Action, type Actions, type Progress, type Tools, isPrompt } from './action';
 import type { File } from './batch-files';
 import { stamp } from './status';
 
@@ -46,33 +46,32 @@ function finish(
 }
 
 /** For a change that may replace what is in the file, and that gives the same result if it is made again. */
-function overwriting(tools: Tools, change: DataChange, file: File, perform: () => void): Action {
-  return {
-    check() {
-      if (!tools.files.isUnchanged(file, change.file.expects)) throw new FsError('ESTALE');
-    },
-    perform,
-    progress: () => 'untouched',
-    finish: () => finish(tools, change, file),
-  };
-}
+class Overwriting implements Action {
+  constructor(
+    private readonly tools: Tools,
+    private readonly change: DataChange,
+    private readonly file: File,
+    readonly writesTo: number | undefined,
+    readonly perform: () => void,
+  ) {}
 
-function write(tools: Tools, change: ChangeOf<'write'>, file: File): Action {
-  const { offset, data } = change;
-  const { files } = tools;
-  const { expects } = change.file;
-  const fd = files.toWrite(file);
-  return {
-    ...overwriting(tools, change, file, () => writeAll(fd, data, offset)),
-    writesTo: fd,
-    progress() {
-      if (!expects || files.isUnchanged(file, expects)) return 'untouched';
-      const written = bytesWritten(tools, file, offset, data);
-      const isOnlyOurs =
-        written > 0 && files.versionOf(file).size === Math.max(expects.size, offset + written);
-      return isOnlyOurs ? 'partly done' : 'unknown';
-    },
-  };
+  check(): void {
+    if (!this.tools.files.isUnchanged(this.file, this.change.file.expects)) throw new FsError('ESTALE');
+  }
+
+  progress(): Progress {
+    const { tools, change, file } = this;
+    const { expects } = change.file;
+    if (!expects || tools.files.isUnchanged(file, expects)) return 'untouched';
+    if (change.kind !== 'write') return 'unknown';
+    const written = bytesWritten(tools, file, change.offset, change.data);
+    const { size } = tools.files.versionOf(file);
+    return written > 0 && size === Math.max(expects.size, change.offset + written) ? 'partly done' : 'unknown';
+  }
+
+  finish(): Partial<Outcome> {
+    return finish(this.tools, this.change, this.file);
+  }
 }
 
 /** An append overwrites nothing, so it goes after whatever others have written. */
@@ -123,15 +122,18 @@ export const writing: Actions<'hold' | 'open' | 'write' | 'allocate' | 'copy'> =
   open(tools, change) {
     const file = tools.files.get(change.file);
     tools.scope.reserveHandle(change.handle);
-    return overwriting(tools, change, file, () => {
+    return new Overwriting(tools, change, file, undefined, () => {
       tools.files.addOpened(openRegular(file.fd, change.flags), change);
     });
   },
 
   write(tools, change) {
+    const { offset, data } = change;
     const file = tools.files.get(change.file);
-    checkRange(change.offset, change.data.length);
-    return (change.isAppend ? append : write)(tools, change, file);
+    checkRange(offset, data.length);
+    if (change.isAppend) return append(tools, change, file);
+    const fd = tools.files.toWrite(file);
+    return new Overwriting(tools, change, file, fd, () => writeAll(fd, data, offset));
   },
 
   allocate(tools, change) {
@@ -140,7 +142,7 @@ export const writing: Actions<'hold' | 'open' | 'write' | 'allocate' | 'copy'> =
     checkRange(offset, length);
     const file = tools.files.get(change.file);
     const fd = tools.files.toWrite(file, true);
-    return { ...overwriting(tools, change, file, () => allocate(fd, flags, offset, length)), writesTo: fd };
+    return new Overwriting(tools, change, file, fd, () => allocate(fd, flags, offset, length));
   },
 
   copy(tools, change) {
@@ -150,13 +152,9 @@ export const writing: Actions<'hold' | 'open' | 'write' | 'allocate' | 'copy'> =
     const file = files.get(change.file);
     const [fd, source] = [files.toWrite(file, true), files.toRead(files.get(change.source))];
     let copied = 0;
-    const copy = (): void => {
+    const action = new Overwriting(tools, change, file, fd, () => {
       copied = copyRange(source, sourceOffset, fd, offset, Math.min(length, LIMITS.copyBytes));
-    };
-    return {
-      ...overwriting(tools, change, file, copy),
-      writesTo: fd,
-      finish: () => ({ ...finish(tools, change, file), copied }),
-    };
+    });
+    return Object.assign(action, { finish: () => ({ copied, ...finish(tools, change, file) }) });
   },
 };

@@ -51,7 +51,7 @@ export class EventLog {
     const bySubscriber = new Map<Subscriber, Event[]>();
     for (const { event, watch = this.watchNumbered(event.number) } of events) {
       if (!watch) continue;
-      const told = { ...event, dir: watch };
+      const told = { dir: watch, ...event };
       for (const subscriber of watch.leases.keys()) {
         if (!subscriber.wantsEvents) continue;
         const earlier = bySubscriber.get(subscriber);

@@ -78,7 +78,7 @@ export class Watches {
   }
 
   private add(report: WatchReport): Watch {
-    const watch = { ...report, leases: new Map<Subscriber, number>() };
+    const watch = { leases: new Map<Subscriber, number>(), ...report };
     this.byNumber.set(watch.number, watch);
     this.byIno.set(watch.ino, this.byIno.get(watch.ino)?.concat(watch) ?? [watch]);
     return watch;

@@ -110,7 +110,7 @@ export class Call {
 
   /** Has a disk thread answer a request that changes no exported file. */
   answerOnDisk(unsent?: SessionFiles['unsent']): Promise<Answer> {
-    return this.onDisk('answer', { ...this.filesForTargets(), unsent });
+    return this.onDisk('answer', { unsent, ...this.filesForTargets() });
   }
 
   async onDisk(task: 'answer' | 'change', files: SessionFiles, kind?: Party['kind']): Promise<Answer> {

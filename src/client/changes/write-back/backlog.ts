@@ -263,7 +263,7 @@ export class Backlog {
       this.journal.release(queued.record);
       this.settled = number;
       this.settledBytes += queued.bytes;
-      settled.push({ ...queued, outcome });
+      settled.push({ outcome, ...queued });
     }
     return settled;
   }

@@ -21,6 +21,7 @@ function movedPart(from: string, to: string): [string, string] {
 export class Follower {
   /** With the number of the change after which each was asked for. */
   private readonly held = new Map<Node, { handle: number; after: number }>();
+  private readonly idle: number[] = [];
   private mended = { number: 0, times: 0 };
 
   constructor(
@@ -31,6 +32,7 @@ export class Follower {
 
   /** Puts the handles that there are into the batch's changes. Returns the entries that ask for more. */
   holdFilesOf(batch: Queued[]): BatchEntry[] {
+    this.closeIdle();
     const lastChanges = new Map<Node, Queued>();
     for (const queued of batch) {
       const node = this.layers.get(queued.number)?.subject;
@@ -63,11 +65,17 @@ export class Follower {
     const held = this.held.get(node);
     if (!held || node.pending || this.remote.files.isOpenToWrite(node)) return;
     this.held.delete(node);
-    this.remote.closeHandle(held.handle);
+    this.idle.push(held.handle);
+  }
+
+  /** With the next batch, whose packet the requests can share, or else once a second. */
+  closeIdle(): void {
+    for (const handle of this.idle.splice(0)) this.remote.closeHandle(handle);
   }
 
   onNewSession(): void {
     this.held.clear();
+    this.idle.length = 0;
   }
 
   /** For the backlog's first change. False if the server has told of no other path than the one that failed. */

@@ -243,7 +243,7 @@ export class WriteBack {
       const layer = this.layers.get(each.number);
       this.layers.delete(each.number);
       if (each.history.isCleanUp) this.backlog.onRescued(each.history);
-      return layer ? [{ ...each, layer }] : [];
+      return layer ? [{ layer, ...each }] : [];
     });
     for (const answer of answers) if (answer.outcome.status !== 'done') this.onNotDone(answer);
     this.cache.overlay.lift(answers, files, sentAt);
@@ -293,6 +293,7 @@ export class WriteBack {
   }
 
   private tidy(): void {
+    this.follower.closeIdle();
     void this.courier.reserveIfDue();
     try {
       if (this.nextRoot !== undefined && this.backlog.journal.relabel(this.nextRoot))
