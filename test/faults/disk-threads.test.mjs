@@ -71,7 +71,7 @@ test('whichever jobs are stuck, the others are done, and each stuck one ends onc
     });
   }
   for (const { value } of await within(20_000, 'the stuck jobs', Promise.all(ended))) {
-    const body = Buffer.from(value).subarray(HEADER_BYTES);
+    const body = Buffer.from(value, 'latin1').subarray(HEADER_BYTES);
     assert.equal(decodeBody(OPERATIONS.write.reply, { body }).attr.nlink, 1);
   }
 });

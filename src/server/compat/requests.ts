@@ -18,7 +18,11 @@ const fileOf = (target: Target): FileRef => ({ after: 0, expects: undefined, ...
 const byHandle = (handle: number): FileRef => fileOf({ handle, path: '', ino: 0n, generation: 0 });
 const placeOf = (dir: Target, name: string): PlaceRef => ({ dir: fileOf(dir), name, expects: undefined });
 
-const newFile = <R extends Request<'unlink'>>({ dir, name, ...fields }: R) => ({ at: placeOf(dir, name), time: undefined, ...fields });
+const newFile = <R extends Request<'unlink'>>({ dir, name, ...fields }: R) => ({
+  at: placeOf(dir, name),
+  time: undefined,
+  ...fields,
+});
 
 /** Those that only the executor answers. An `open` is among them if it truncates. */
 export type ChangeOperation = Exclude<ChangeKind, 'skip' | 'hold' | 'open'> | 'deliver' | 'change';

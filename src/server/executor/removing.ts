@@ -81,9 +81,14 @@ function rename(tools: Tools, { at, to, flags }: ChangeOf<'rename'>): Action {
       const directories = { dir: descriptions.directory(dir), newDir: descriptions.directory(newDir) };
       if (!moved) return directories;
       const isKept = exchanges || displaced === moved;
-      return { displaced:
+      return {
+        displaced:
           displaced &&
-          (isKept ? descriptions.named(displaced, dir, at.name) : descriptions.removed(displaced)), file: descriptions.named(moved, newDir, to.name), left: files.left(moved, files.isUnchanged(moved, at.expects)), ...directories };
+          (isKept ? descriptions.named(displaced, dir, at.name) : descriptions.removed(displaced)),
+        file: descriptions.named(moved, newDir, to.name),
+        left: files.left(moved, files.isUnchanged(moved, at.expects)),
+        ...directories,
+      };
     },
   };
 }

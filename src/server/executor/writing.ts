@@ -66,7 +66,9 @@ class Overwriting implements Action {
     if (change.kind !== 'write') return 'unknown';
     const written = bytesWritten(tools, file, change.offset, change.data);
     const { size } = tools.files.versionOf(file);
-    return written > 0 && size === Math.max(expects.size, change.offset + written) ? 'partly done' : 'unknown';
+    return written > 0 && size === Math.max(expects.size, change.offset + written)
+      ? 'partly done'
+      : 'unknown';
   }
 
   finish(): Partial<Outcome> {

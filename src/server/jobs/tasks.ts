@@ -1,5 +1,5 @@
 // Every job that a disk thread does. Each acts at once, and returns the look that reads its result.
-import { type LentBytes, borrow, hasCode } from '../../platform/libc';
+import { hasCode } from '../../platform/libc';
 import { decodeRequest } from '../../protocol/claims';
 import { type Frame, encodeFrame } from '../../protocol/frame';
 import { invariant } from '../../protocol/invariants';
@@ -14,6 +14,7 @@ import { type Handlers, type Look, NOTHING_TO_SEE, type Scope, type WatchedDirec
 import { xattrs } from '../disk/xattrs';
 import { execute } from '../executor/executor';
 import { claimTasks, ledgerHandlers } from '../ledger/tasks';
+import { type CrossingReply, type CrossingRequest, receiveRequest, sendReply } from './crossing';
 
 const ALL_HANDLERS = { ...browsing, ...contents, ...ledgerHandlers, ...xattrs };
 export type DiskOperation = keyof typeof ALL_HANDLERS;
@@ -23,7 +24,7 @@ const HANDLERS: Handlers<DiskOperation> = ALL_HANDLERS;
 export interface DiskRequest extends Omit<Frame, 'body' | 'type'> {
   name: OperationName;
   features: number;
-  body: LentBytes;
+  body: CrossingRequest;
 }
 
 type NameState = Pick<NameUpdate, 'state' | 'attr'>;
@@ -32,25 +33,20 @@ function encodeReply<N extends OperationName>(
   { id, features }: DiskRequest,
   name: N,
   reply: Reply<N>,
-): Uint8Array {
+): CrossingReply {
   const operation = operationNamed(name);
-  const { head, tail, length } = encodeFrame(operation.code, id, operation.reply, reply, 0, features);
-  // Of its exact size, since a part of a larger buffer would cross with all of it.
-  const bytes = Buffer.allocUnsafeSlow(length);
-  bytes.set(head);
-  if (tail) bytes.set(tail, head.length);
-  return bytes;
+  return sendReply(encodeFrame(operation.code, id, operation.reply, reply, 0, features));
 }
 
 function answer<N extends DiskOperation>(
   scope: Scope,
   given: DiskRequest,
   name: N,
-): Look<Uint8Array | undefined> {
+): Look<CrossingReply | undefined> {
   scope.features = given.features;
   const look = HANDLERS[name](
     scope,
-    decodeRequest(name, given.status, borrow(given.body)).request as Request<N>,
+    decodeRequest(name, given.status, receiveRequest(given.body)).request as Request<N>,
   );
   return () => {
     const reply = look();
@@ -58,9 +54,9 @@ function answer<N extends DiskOperation>(
   };
 }
 
-function change(scope: Scope, given: DiskRequest): Look<Uint8Array> {
+function change(scope: Scope, given: DiskRequest): Look<CrossingReply> {
   const { name } = given;
-  const { request, ticket } = decodeRequest(name, given.status, borrow(given.body));
+  const { request, ticket } = decodeRequest(name, given.status, receiveRequest(given.body));
   const batch = batchOf(name, request, ticket);
   invariant(batch, 'only the executor changes exported files');
   scope.features = given.features;

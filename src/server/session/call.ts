@@ -1,6 +1,5 @@
 // One request while it runs: the handles that it may use, and its way to the disk.
 import { sleep } from '../../platform/clock';
-import { lend } from '../../platform/libc';
 import { FsError } from '../../protocol/errors';
 import type { EncodedFrame } from '../../protocol/frame';
 import { identityKey } from '../../protocol/identity';
@@ -12,6 +11,7 @@ import { Descriptor } from '../export/descriptor';
 import type { Export } from '../export/export';
 import { type Party, type Result, type Success, successOf } from '../export/jobs';
 import type { Subscriber } from '../export/watches';
+import { type CrossingReply, receiveReply, sendRequest } from '../jobs/crossing';
 import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../jobs/tasks';
 import type { Locks } from '../locks/locks';
 import type { Handle, Handles } from './handles';
@@ -43,7 +43,7 @@ export type SessionHandlers<Names extends OperationName> = {
 /** Nothing was done, and no reply follows. The client repeats the request in its next session. */
 export class Withdrawn extends Error {}
 
-export interface Answer extends Result<Uint8Array | undefined> {
+export interface Answer extends Result<CrossingReply | undefined> {
   /** Throws if the disk left the reply to the main thread. */
   frame(): EncodedFrame;
 }
@@ -116,14 +116,19 @@ export class Call {
   async onDisk(task: 'answer' | 'change', files: SessionFiles, kind?: Party['kind']): Promise<Answer> {
     const { name, frame } = this.incoming;
     const { id, status, body } = frame;
-    const input = { name, id, status, features: this.session.features, body: lend(body) } as DiskRequest;
+    const input = {
+      name,
+      id,
+      status,
+      features: this.session.features,
+      body: sendRequest(body),
+    } as DiskRequest;
     const result = await this.run(task, input, files, kind);
     this.late ||= result.findings.isDoubtful === true;
     return Object.assign(result, {
       frame(): EncodedFrame {
         if (!result.value) throw new Error(`the disk gave no reply to ${name}`);
-        const { buffer, byteOffset, length } = result.value;
-        return { head: Buffer.from(buffer, byteOffset, length), tail: undefined, length };
+        return receiveReply(result.value);
       },
     });
   }
