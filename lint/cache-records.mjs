@@ -7,11 +7,12 @@ export const cacheRecords = (sourceDirectory) => ({
   create(context) {
     const cache = join(sourceDirectory, 'client', 'cache');
     if (context.filename.startsWith(`${cache}/`)) return {};
+    const records = ['node.ts', 'file-blocks.ts'].map((name) => join(cache, name));
     const services = context.sourceCode.parserServices;
     const isRecordField = ({ property }) =>
       services
         .getSymbolAtLocation(property)
-        ?.declarations?.some((each) => each.getSourceFile().fileName === join(cache, 'node.ts'));
+        ?.declarations?.some((each) => records.includes(each.getSourceFile().fileName));
     const changesContainer = ({ parent }) =>
       parent.type === 'MemberExpression' &&
       parent.parent.callee === parent &&

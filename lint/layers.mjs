@@ -39,12 +39,12 @@ const INNER_FOLDERS = {
       'cache/cache',
     ],
     'watch-helper': ['acting'],
-    reads: ['errors', 'types', 'remote', 'cache/cache', 'disk-cache/disk-cache'],
+    reads: ['errors', 'types', 'remote', 'cache/cache', 'disk-cache/server-blocks'],
     changes: ['file-system', 'errors', 'types', 'remote', 'cache/cache', 'journal/journal', 'compat'],
     remote: ['errors', 'session', 'cache/cache'],
     session: ['errors'],
     cache: ['kernel-cache'],
-    'disk-cache': ['types'],
+    'disk-cache': ['types', 'compat'],
     journal: ['compat'],
     compat: [],
   },
@@ -94,7 +94,7 @@ const NO_IO = [
 ];
 
 const TRUST_FIELD =
-  '/Until$|^(dataVersion|blocksVersion|listingVersion|kernelPages|kernelAgrees|isWatchLong|hadAllNames)$/';
+  '/Until$|^(dataVersion|listingVersion|kernelPages|kernelAgrees|isWatchLong|hadAllNames)$/';
 const NO_TRUST_FIELDS = forbid(
   `:matches(MemberExpression[property.name=${TRUST_FIELD}], Property[key.name=${TRUST_FIELD}])`,
   'Only cache/trust.ts reads or sets what is trusted. Add a method there.',

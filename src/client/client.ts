@@ -11,9 +11,9 @@ import type { NameUpdate, Welcome } from '../protocol/messages';
 import type { Owner } from '../protocol/structs';
 import { type DialError, type Network, featuresWantedBy } from '../transport/dial';
 import type { Helper, Stage } from './acting';
-import { Cache, type Node } from './cache/cache';
+import { Cache } from './cache/cache';
 import { Changes, rootOf } from './changes/changes';
-import type { BlockStore } from './disk-cache/disk-cache';
+import { type BlocksByKey, ServerBlocks } from './disk-cache/server-blocks';
 import type { FileSystem } from './file-system';
 import type { State } from './journal/journal';
 import type { KernelCache, KernelProgress } from './kernel-cache';
@@ -33,7 +33,7 @@ export interface Surroundings {
   account: Owner;
   /** Other users are turned away by this client, and not by the kernel. */
   guardsEntrances: boolean;
-  diskCache: BlockStore | undefined;
+  diskCache: BlocksByKey | undefined;
   state: State;
   /** Undefined without `fallback`. */
   memory: Memory | undefined;
@@ -42,6 +42,7 @@ export interface Surroundings {
 }
 
 export class Client implements SessionListener {
+  readonly diskCacheCounts: HitCount;
   private readonly session: Session;
   private readonly cache: Cache;
   private readonly remote: Remote;
@@ -79,18 +80,22 @@ export class Client implements SessionListener {
     );
     const { link } = this.session;
     const isOffline = options.offlineReads ? () => link.isOffline : undefined;
+    const disk = diskCache && new ServerBlocks(diskCache, () => link.introduction?.files ?? options.server);
+    this.diskCacheCounts = disk?.counts ?? { hits: 0, misses: 0 };
     this.cache = new Cache(
-      { strict, guardsEntrances, isOffline, limitBytes: options.cacheSize, onMuchFreed: returnFreeMemory },
+      {
+        strict,
+        guardsEntrances,
+        isOffline,
+        disk,
+        limitBytes: options.cacheSize,
+        onMuchFreed: returnFreeMemory,
+      },
       clock,
       kernel,
     );
     this.remote = new Remote(this.session, this.cache, toBytes(options.path));
-    this.reads = new Reads(
-      this.cache,
-      this.remote,
-      clock,
-      diskCache && { store: diskCache, source: () => link.introduction?.files ?? options.server },
-    );
+    this.reads = new Reads(this.cache, this.remote, clock, disk);
     this.changes = new Changes(this.cache, this.remote, clock, log);
     this.operations = new Operations({
       cache: this.cache,
@@ -114,7 +119,6 @@ export class Client implements SessionListener {
         clock,
         log,
         show: (node) => this.operations.showOnce(node),
-        isChanging: (node) => this.changes.isUnderWay(node),
       });
   }
 
@@ -202,10 +206,6 @@ export class Client implements SessionListener {
     return link.isOffline ? link.lastHeard : undefined;
   }
 
-  get diskCacheCounts(): HitCount {
-    return this.reads.stored?.counts ?? { hits: 0, misses: 0 };
-  }
-
   checkLink(): Promise<void> {
     return this.session.link.check();
   }
@@ -261,9 +261,8 @@ export class Client implements SessionListener {
   }
 
   onChanges(changes: NameUpdate[]): void {
-    const isWriting = (node: Node): boolean => this.changes.data.isWriting(node);
     for (const change of changes) {
-      this.cache.notices.apply(change, isWriting);
+      this.cache.notices.apply(change);
       this.watch?.onChange(change);
       if (this.mayReplaceRoot(change)) this.onReset();
     }

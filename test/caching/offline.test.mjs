@@ -41,6 +41,71 @@ const OUTAGES = {
   'falls silent': (relay) => relay.stall(),
 };
 
+/** What this mount does to `seen/large` and `seen/a`, which it has read. Each ends with its result as `result`. */
+const OWN_CHANGES = {
+  'written, over 256 KiB': 'head -c 700001 /dev/urandom > result',
+  'written in small pieces, beyond its memory':
+    'head -c 9000001 /dev/urandom | dd of=result bs=9999 status=none',
+  'written with holes':
+    'for at in 900 3 500; do printf x | dd of=result bs=1k seek=$at conv=notrunc status=none; done',
+  'appended to, small': 'echo more >> a; mv a result',
+  'appended to, large': 'echo more >> large; sleep 0.3; echo last >> large; mv large result',
+  'changed in place': 'printf edit | dd of=large bs=1 seek=500000 conv=notrunc status=none; mv large result',
+  'cut short and extended': 'truncate -s 300001 large; truncate -s 600000 large; mv large result',
+  'renamed, small': 'mv a result',
+  'renamed, large': 'mv large result',
+  'given another mode': 'mv large result; chmod 600 result',
+  touched: 'mv large result; touch result',
+};
+
+describe('offline, a file can be read that this mount has', { concurrency: 2 }, () => {
+  for (const flags of [[], ['--write-back']]) {
+    test(flags.length ? 'changed with write-back' : 'changed', async (t) => {
+      const root = tempDir(t);
+      const cases = Object.entries(OWN_CHANGES);
+      for (const at of cases.keys()) await shell(`mkdir ${at}; cd ${at}; ${MAKE_TREE}`, { cwd: root });
+      const { relay, sys, mount, mounted, onDisk } = await relayedMount(t, {
+        root,
+        flags: ['--offline-reads', `--cache-dir=${tempDir(t)}`, '--cache-size=16MiB', ...flags],
+      });
+      for (const [at, [, script]] of cases.entries())
+        await shell(`cat a large > /dev/null; ${script}`, { cwd: mounted(`${at}/seen`) });
+      await shell('sync .', { cwd: mounted() });
+      // The pause is under test: news of each change comes back to the mount, and must not cost it the data.
+      await sleep(500);
+      OUTAGES['refuses connections'](relay);
+      await eventually(async () => assert.notEqual((await statusOf(mount)).offlineSince, null));
+      for (const [at, [what]] of cases.entries()) {
+        await t.test(what, async () => {
+          const path = `${at}/seen/result`;
+          const fd = await sys.open(mounted(path), 'O_RDONLY');
+          await sys.dropPages(fd);
+          await sys.close(fd);
+          await run('cmp', [mounted(path), onDisk(path)]);
+        });
+      }
+    });
+  }
+
+  test('written or renamed without cacheDir, unless somebody else has changed it', async (t) => {
+    const { relay, mount, mounted, onDisk } = await seenTree(t);
+    const script = 'head -c 700001 /dev/urandom | tee theirs > new; mv large moved; chmod 600 moved';
+    await shell(script, { cwd: mounted('seen') });
+    await shell(
+      'cp -p theirs old; printf edit | dd of=theirs conv=notrunc status=none; touch -r old theirs; mkdir told',
+      {
+        cwd: onDisk('seen'),
+      },
+    );
+    await sleep(500);
+    await shell('ls -l', { cwd: mounted('seen') });
+    OUTAGES['refuses connections'](relay);
+    await eventually(async () => assert.notEqual((await statusOf(mount)).offlineSince, null));
+    for (const path of ['seen/new', 'seen/moved']) await run('cmp', [mounted(path), onDisk(path)]);
+    await assert.rejects(run('cat', [mounted('seen/theirs')]), /Input\/output error/);
+  });
+});
+
 describe('offline reads', { concurrency: true }, () => {
   for (const [what, begin] of Object.entries(OUTAGES)) {
     test(`when the server ${what}, old answers serve, the rest fails, and the mount heals`, async (t) => {

@@ -68,8 +68,9 @@ test('once the switch is off, every change is EROFS, even through a handle opene
 
   for (const { title, writable, tryReadOnly } of trials) {
     await t.test(title, async () => {
-      const changes = writable.changed;
-      assert.deepEqual(writable, { outcome: 'success', changed: changes, declared: changes });
+      // A batch counts as a change whatever it holds.
+      const changes = writable.changed || title === 'a batch with hold';
+      assert.deepEqual(writable, { outcome: 'success', changed: writable.changed, declared: changes });
       assert.deepEqual(await tryReadOnly(), {
         outcome: changes ? 'EROFS' : 'success',
         changed: false,

@@ -29,7 +29,7 @@ const BREACHES = [
   ['client/cache/tree.ts', '(node: Node) => node.freshUntil;', /trust\.ts reads or sets/],
   ['client/cache/tree.ts', '({ kernelPages }: Node) => kernelPages;', /trust\.ts reads or sets/],
   ['client/cache/cache.ts', '(clock: Clock) => clock.now();', /compares with the time/],
-  ['client/reads/reader.ts', '(node: Node) => (node.content = undefined);', /changes its records/],
+  ['client/reads/reader.ts', '(node: Node) => (node.blocks = undefined);', /changes its records/],
   ['client/reads/reader.ts', '(node: Node) => node.attr.size++;', /changes its records/],
   ['client/reads/reader.ts', '(node: Node) => node.entries.pop();', /changes its records/],
   ['client/reads/reader.ts', "let remote: Remote<'mkdir'>;", /through changes\/sender/],

@@ -6,8 +6,7 @@ import { product } from './product.mjs';
 import { runSchedule } from './world.mjs';
 
 const { Client } = product('client/client');
-const { Contents } = product('client/cache/contents');
-const { StoredData } = product('client/reads/stored-data');
+const { BlockStore } = product('client/cache/block-store');
 const { Notices } = product('client/cache/notices');
 const { Trust } = product('client/cache/trust');
 const { WaitingChanges } = product('client/changes/waiting-changes');
@@ -57,17 +56,19 @@ const BUGS = {
     STALE,
   ],
   'the disk cache is believed whatever the times say': [
-    StoredData,
-    'isCurrent',
-    () => () => true,
+    BlockStore,
+    'fromDisk',
+    () => (node, index, stored) => ({ isUsable: true, ...stored }),
     onOneFile(STALE, { diskCache: true, cacheSize: 4000 }),
   ],
   'what this mount wrote is believed after others wrote too': [
-    Contents,
-    'setAside',
-    (setAside) =>
-      function (node, attr) {
-        if (!node.isContentWritten) setAside.call(this, node, attr);
+    BlockStore,
+    'doubt',
+    (doubt) =>
+      function (node, ...rest) {
+        const staysCurrent = node.blocks?.isCurrent && node.blocks.isWritten;
+        doubt.call(this, node, ...rest);
+        if (staysCurrent) node.blocks.isCurrent = true;
       },
     onOneFile(STALE, {}),
   ],
@@ -80,7 +81,7 @@ const BUGS = {
   ],
   'close does not wait for writes': [Writer, 'flush', () => async () => {}, DIFFERS],
   'a write leaves old content in the cache': [
-    Contents,
+    BlockStore,
     'recordWrite',
     nothing,
     onOneFile(DIFFERS, { watches: false, biases: { write: 3, read: 3 } }),

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { closeSync, existsSync, mkdirSync, mkdtempSync, openSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { seededRandom } from '../support/random.mjs';
-import { BlockStore } from './block-store.mjs';
+import { DiskCache } from './disk-cache.mjs';
 import { fillDirectory } from './choices.mjs';
 import { Faults } from './faults.mjs';
 import { Freshness } from './freshness.mjs';
@@ -86,6 +86,7 @@ export class World {
       recallRefusals: none,
       register: () => undefined,
       findDeadClients: none,
+      recallShown: () => undefined,
     };
     const note = (message) => this.trace(`log: ${message}`);
     this.log = { debug: note, info: note, warn: note, error: (message) => this.onErrorLogged(message) };
@@ -163,7 +164,7 @@ export class World {
       log,
       account,
       guardsEntrances: false,
-      diskCache: this.setup.diskCache ? new BlockStore(this) : undefined,
+      diskCache: this.setup.diskCache ? new DiskCache(this) : undefined,
     };
     this.client = new Client(options, surroundings);
     this.kernel.fs = this.client.fileSystem;

@@ -19,8 +19,11 @@ import { journalsOf, writingBack } from './rig.mjs';
 
 const WORK = 'mkdir d; for n in $(seq 20); do echo $n > d/$n; echo $n >> log; done';
 
+/** The tables of disks and of shown inode numbers are meant to last. */
 const filesBelow = async (path) =>
-  (await shell(`find ${path} -type f -not -path '*/disks-*'`)).split('\n').filter(Boolean);
+  (await shell(`find ${path} -type f -not -path '*/disks-*' -not -path '*/shown/*'`))
+    .split('\n')
+    .filter(Boolean);
 
 async function smallDisk(t) {
   const path = tempDir(t);

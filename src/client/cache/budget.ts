@@ -1,29 +1,34 @@
-// Holds listings and small files together within cacheSize, dropping the least recently used.
+// Holds listings and file data together within cacheSize, dropping the least recently used.
 import { LRUCache } from 'lru-cache';
-import { BLOCK_BYTES, type Node } from './node';
+import type { Node } from './node';
 import { PACKED_NAME_BYTES } from './packed-names';
 
 /** Measured: an entry, its node and attributes, and the collector's slack. */
 export const ENTRY_BYTES = 1280;
 const DIRECTORY_SHARE = 0.6;
 const LEAST_ENTRIES_PER_DIRECTORY = 8192;
-const CONTENT_OVERHEAD_BYTES = 1024;
+const FILE_OVERHEAD_BYTES = 1024;
+/** On top of the limit, for files that have left memory but for their tables. */
+const TABLES_SHARE = 1 / 16;
 const MUCH_FREED_BYTES = 8 * 1024 * 1024;
 
-function weightOf({ directory, content, unconfirmed, writtenBlocks }: Node): number {
+function weightOf({ directory, blocks }: Node): number {
   if (directory)
     return (directory.entries.size + 1) * ENTRY_BYTES + (directory.packed?.size ?? 0) * PACKED_NAME_BYTES;
-  const wholeBytes = (content ?? unconfirmed?.data)?.buffer.byteLength ?? 0;
-  return wholeBytes + (writtenBlocks?.size ?? 0) * BLOCK_BYTES + CONTENT_OVERHEAD_BYTES;
+  return (blocks?.bytes ?? 0) + FILE_OVERHEAD_BYTES;
 }
 
 export interface BudgetListener {
   onDirectoryEvicted(dir: Node): void;
+  /** Returns whether the file's table is worth keeping without its data. */
+  unloadFile(file: Node): boolean;
+  onFileEvicted(file: Node): void;
   onMuchFreed(): void;
 }
 
 export class Budget {
   private readonly used: LRUCache<Node, number>;
+  private readonly tables: LRUCache<Node, number>;
   private freedBytes = 0;
 
   constructor(
@@ -36,8 +41,17 @@ export class Budget {
       dispose: (weight, node, reason) => {
         if (!node.directory || reason === 'evict') this.noteFreed(weight);
         if (reason !== 'evict') return;
-        node.forgetData();
         if (node.directory) listener.onDirectoryEvicted(node);
+        else if (listener.unloadFile(node)) this.tables.set(node, weightOf(node));
+        else listener.onFileEvicted(node);
+      },
+    });
+    const tablesLimit = Math.ceil((limit + 1) * TABLES_SHARE);
+    this.tables = new LRUCache<Node, number>({
+      maxSize: tablesLimit,
+      sizeCalculation: (weight) => Math.min(weight, tablesLimit),
+      dispose: (_, node, reason) => {
+        if (reason === 'evict') listener.onFileEvicted(node);
       },
     });
   }
@@ -61,7 +75,7 @@ export class Budget {
     const weight = weightOf(node);
     const charged = this.used.get(node);
     if (charged === weight) return;
-    if (charged !== undefined) this.used.delete(node);
+    (charged === undefined ? this.tables : this.used).delete(node);
     this.used.set(node, weight);
   }
 
@@ -71,6 +85,7 @@ export class Budget {
 
   release(node: Node): void {
     this.used.delete(node);
+    this.tables.delete(node);
   }
 
   private noteFreed(bytes: number): void {

@@ -8,8 +8,8 @@ import type { Clock } from '../../platform/clock';
 import type { Identity } from '../../protocol/identity';
 import type { Attr } from '../../protocol/structs';
 import type { KernelCache } from '../kernel-cache';
+import { BlockStore, type Disk } from './block-store';
 import { Budget } from './budget';
-import { Contents } from './contents';
 import { Inodes } from './inodes';
 import { KernelCopies } from './kernel-copies';
 import { Listings } from './listings';
@@ -21,10 +21,11 @@ import { Overlay } from './overlay';
 import type { ShownTable } from './shown';
 import { Tree, type TreeListener } from './tree';
 import { type KernelView, Trust, type TrustPolicy } from './trust';
-import { WrittenBlocks } from './written-blocks';
+import { UnderWay } from './under-way';
 
 export { ENTRY_BYTES } from './budget';
-export { SMALL_FILE_BYTES, type Snapshot } from './contents';
+export { type Copy, SMALL_FILE_BYTES, isSmallFile, joined } from './block-store';
+export { BLOCK_BYTES, blockAt, blocksIn } from './file-blocks';
 export type { ListingProgress } from './listings';
 export type { Found, Made } from './names';
 export { isOwnName, isOwnVersion } from './origins';
@@ -33,7 +34,6 @@ export type { ForeseeableChange, Layer } from './overlay';
 export { asShown } from './shown';
 export type { KernelView };
 export {
-  BLOCK_BYTES,
   DOTS,
   type Entry,
   type ListedName,
@@ -52,7 +52,7 @@ export type TrustQuestions = Pick<
   | 'mayGoOffline'
   | 'mayOpenFromCache'
   | 'isListingDue'
-  | 'timesVouchForData'
+  | 'isDataTooOld'
   | 'hasFreshAttributes'
   | 'mayShowAttributes'
   | 'isComplete'
@@ -61,7 +61,6 @@ export type TrustQuestions = Pick<
   | 'mayAnswerListing'
   | 'isVolatile'
   | 'isKnownAbsent'
-  | 'areBlocksCurrent'
   | 'isFreshName'
   | 'isFreshlyAbsent'
   | 'isBusy'
@@ -75,9 +74,13 @@ export type TrustQuestions = Pick<
 
 export interface CacheOptions extends TrustPolicy {
   limitBytes: number;
+  /** Undefined without `cacheDir`. */
+  disk: Disk | undefined;
   /** Called each time that some megabytes have been freed. */
   onMuchFreed: () => void;
 }
+
+type Access = Record<'readable' | 'writable', boolean>;
 
 export class Cache {
   readonly root: Node;
@@ -85,8 +88,8 @@ export class Cache {
   readonly names: Names;
   readonly listings: Listings;
   readonly inodes: Omit<Inodes, 'update'>;
-  readonly contents: Contents;
-  readonly writtenBlocks: Omit<WrittenBlocks, 'record'>;
+  readonly blocks: BlockStore;
+  readonly underWay: UnderWay;
   readonly notices: Notices;
   readonly overlay: Overlay;
   readonly kernel: KernelCopies;
@@ -96,27 +99,28 @@ export class Cache {
 
   constructor(options: CacheOptions, clock: Clock, kernelCache: KernelCache) {
     const trust = new Trust(clock, kernelCache, options);
-    const budget = new Budget(options.limitBytes, {
+    const budget: Budget = new Budget(options.limitBytes, {
       // Later, so that calls which have just been answered still find their entries.
       onDirectoryEvicted: (dir) =>
         clock.setImmediate(() => {
           if (!budget.holds(dir)) tree.evict(dir);
         }),
+      unloadFile: (file) => blocks.unload(file),
+      onFileEvicted: (file) => blocks.onEvicted(file),
       onMuchFreed: options.onMuchFreed,
     });
-    const writtenBlocks = new WrittenBlocks(budget);
-    const contents = new Contents(trust, budget, writtenBlocks);
-    const inodes = new Inodes(trust, contents);
+    const blocks = new BlockStore(trust, budget, options.disk);
+    const inodes = new Inodes(trust, blocks);
     const tree = new Tree(trust, inodes, budget);
     this.root = tree.root;
     this.trust = trust;
     this.names = new Names(tree, trust, budget);
     this.listings = new Listings(tree, trust, budget);
     this.inodes = inodes;
-    this.contents = contents;
-    this.writtenBlocks = writtenBlocks;
-    this.notices = new Notices(tree, inodes, contents, trust);
-    this.overlay = new Overlay(tree, trust, inodes, contents);
+    this.blocks = blocks;
+    this.underWay = new UnderWay(blocks);
+    this.notices = new Notices(tree, inodes, blocks, trust);
+    this.overlay = new Overlay(tree, trust, inodes, blocks);
     this.kernel = new KernelCopies(tree, trust);
     this.shown = tree.shown;
     this.tree = tree;
@@ -152,14 +156,16 @@ export class Cache {
     this.tree.listener = listener;
   }
 
-  onFileOpened(node: Node, forReading: boolean): void {
+  onFileOpened(node: Node, { readable, writable }: Access): void {
     node.openCount++;
-    if (forReading) node.readerCount++;
+    if (readable) node.readerCount++;
+    if (writable) node.writerCount++;
   }
 
-  onFileClosed(node: Node, forReading: boolean): void {
+  onFileClosed(node: Node, { readable, writable }: Access): void {
     node.openCount--;
-    if (forReading) node.readerCount--;
+    if (readable) node.readerCount--;
+    if (writable && --node.writerCount === 0) this.blocks.settle(node);
     this.tree.collect(node);
   }
 }

@@ -1,10 +1,11 @@
 // Attributes of files, and what a change in them means for cached data and for the kernel's copies.
 import { type Time, sameTime } from '../../protocol/codec';
 import { type Attr, AttrFlag, isRegular } from '../../protocol/structs';
-import { type Contents, sameVersion } from './contents';
+import type { BlockStore } from './block-store';
 import type { Node } from './node';
-import { onChangedHere } from './origins';
+import { isBeingEdited, onChangedHere } from './origins';
 import type { KernelView, Trust } from './trust';
+import { sameSizeAndMtime, sameVersion } from './versions';
 
 // Two changes within one tick of the server's clock leave the same ctime.
 const sameStatus = (a: Attr, b: Attr): boolean =>
@@ -31,7 +32,7 @@ export class Inodes {
 
   constructor(
     private readonly trust: Trust,
-    private readonly contents: Contents,
+    private readonly blocks: BlockStore,
   ) {}
 
   /** With `sentAt`, when the request left, the attributes' `ttl` counts. */
@@ -50,10 +51,7 @@ export class Inodes {
     const hasMoved = rewritten || (times?.realCtime && !sameTime(times.realCtime, attr.ctime));
     if (node.shown && hasMoved) node.shown.times = undefined;
     else if (times) times.realCtime = attr.ctime;
-    // The kernel drops its pages for a new size or mtime, but not for a new ctime alone.
-    const kernelNotices = old.size !== attr.size || !sameTime(old.mtime, attr.mtime);
-    if (rewritten && isRegular(attr.mode))
-      this.contents.drop(node, kernelNotices ? view : 'tell-kernel', old);
+    if (rewritten && isRegular(attr.mode)) this.onNewVersion(node, old, view);
     if (view === 'tell-kernel' && (rewritten || !sameStatus(old, attr))) trust.dropKernelAttributes(node);
     this.onAccessChanged(node, old);
   }
@@ -70,7 +68,7 @@ export class Inodes {
   invalidate(node: Node): void {
     this.trust.expireAttributes(node);
     this.trust.expireUnverifiableData(node);
-    this.contents.dropIfOld(node);
+    this.blocks.doubtIfOld(node);
     this.trust.dropKernelAttributes(node);
   }
 
@@ -85,17 +83,25 @@ export class Inodes {
   }
 
   /**
-   * For the reply to a write, whose new size and times are no news if the content has that write already.
-   * A larger file than the content means that somebody else has written.
+   * For the reply to a write, whose new size and times are no news if the blocks have that write already.
+   * A larger file than they know means that somebody else has written.
    */
   recordWriteReply(node: Node, attr: Attr | undefined): void {
     if (!attr) return this.invalidate(node);
     if (node.shown) node.shown.times = undefined;
-    const isExplained = node.content && node.isContentWritten && attr.size <= node.content.length;
+    const isExplained = node.blocks?.isCurrent && node.blocks.isWritten && attr.size <= node.blocks.size;
     if (isExplained) node.attr = { ...node.attr, size: attr.size, mtime: attr.mtime, ctime: attr.ctime };
-    else if (node.content) this.contents.drop(node, 'kernel-knows');
+    else if (node.blocks?.isCurrent) this.blocks.doubt(node, 'kernel-knows');
     if (attr.ino === node.attr.ino && isRegular(attr.mode)) this.update(node, attr, 'kernel-knows');
     else this.invalidate(node);
     onChangedHere(node);
+  }
+
+  private onNewVersion(node: Node, old: Attr, view: KernelView): void {
+    const { attr, blocks } = node;
+    // The kernel drops its pages for a new size or mtime, but not for a new ctime alone.
+    if (sameSizeAndMtime(old, attr)) return this.blocks.doubt(node, 'tell-kernel', true);
+    this.blocks.doubt(node, view);
+    if (!isBeingEdited(node) || attr.size > Math.max(old.size, blocks?.size ?? 0)) this.blocks.outdate(node);
   }
 }

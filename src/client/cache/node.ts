@@ -2,12 +2,11 @@
 // The fields under "Trust" are for trust.ts alone, which explains them.
 import { FsError } from '../../protocol/errors';
 import { type Attr, AttrFlag, isDirectory } from '../../protocol/structs';
+import type { FileBlocks } from './file-blocks';
 import type { PackedNames } from './packed-names';
 import type { Shown } from './shown';
 
 export const ROOT_ID = 1;
-/** A large file is cached in blocks of this size, and a small one whole. */
-export const BLOCK_BYTES = 128 * 1024;
 
 /** A name in a directory, which need not exist. */
 export interface Place {
@@ -120,12 +119,6 @@ export class Directory {
   kernelListing: KernelListing | undefined;
 }
 
-export interface Unconfirmed {
-  data: Buffer;
-  /** The attributes that went with it. Undefined if this mount has written to it since. */
-  attr: Attr | undefined;
-}
-
 /** One file on the server, and one inode in the kernel, under however many names. */
 export class Node {
   /** How often the kernel has been given the node, less what it has given back with FORGET. */
@@ -136,20 +129,18 @@ export class Node {
   /** The directory in which the kernel was last shown it. */
   shownIn: Node | undefined;
   readonly directory: Directory | undefined;
-  /** The whole of a small file. */
-  content: Buffer | undefined;
-  /** This mount has written to `content` since the server last confirmed it. */
-  isContentWritten = false;
-  /** What was its content, until that came into question. The server can confirm it by its digest. */
-  unconfirmed: Unconfirmed | undefined;
-  /** Of a large file, by their index. */
-  writtenBlocks: Map<number, Buffer> | undefined;
+  blocks: FileBlocks | undefined;
   openCount = 0;
   /** Of the opens, those that can read or map the kernel's pages. */
   readerCount = 0;
+  writerCount = 0;
   wasRead = false;
   /** The size that the kernel was last shown, or has made by writing. */
   kernelSize = 0;
+  /** The unanswered changes to it that are in no journal. */
+  changesUnderWay = 0;
+  /** Those of them that may move its size or mtime. */
+  editsUnderWay = 0;
   /** The attributes after this mount's last change to the file. */
   ownVersion: Attr | undefined;
 
@@ -163,9 +154,8 @@ export class Node {
   kernelUntil = 0;
   dataUntil: number | undefined;
   dataVersion = 0;
-  blocksVersion: number | undefined;
   sharedUntil = 0;
-  kernelPages: 'none' | 'valid' | 'stale' = 'none';
+  kernelPages: 'none' | 'valid' | 'unconfirmed' | 'stale' = 'none';
 
   constructor(
     readonly id: number,
@@ -207,10 +197,6 @@ export class Node {
   /** Whether a file in this directory may answer to other spellings of its name. */
   get ignoresCase(): boolean {
     return (this.attr.flags & AttrFlag.ignoresCase) !== 0;
-  }
-
-  forgetData(): void {
-    this.content = this.unconfirmed = this.writtenBlocks = undefined;
   }
 
   contains(other: Node): boolean {

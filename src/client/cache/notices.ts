@@ -1,9 +1,10 @@
 // Applies what the server reports unasked. A notice says what a name is now, not what happened to it.
 import type { NameUpdate } from '../../protocol/messages';
 import { isRegular } from '../../protocol/structs';
-import { type Contents, sameVersion } from './contents';
+import type { BlockStore } from './block-store';
 import type { Inodes } from './inodes';
 import { type Entry, type Node, directoryOf } from './node';
+import { isEcho } from './origins';
 import { type Tree, rejectImpossibleName } from './tree';
 import type { Trust } from './trust';
 
@@ -11,12 +12,11 @@ export class Notices {
   constructor(
     private readonly tree: Tree,
     private readonly inodes: Inodes,
-    private readonly contents: Contents,
+    private readonly blocks: BlockStore,
     private readonly trust: Trust,
   ) {}
 
-  /** `isWriting` says whether a write through a handle is unanswered. */
-  apply(change: NameUpdate, isWriting: (node: Node) => boolean): void {
+  apply(change: NameUpdate): void {
     const parent = this.tree.find(change.dirIno);
     if (change.name === '') {
       if (parent) this.applyToDirectory(parent, change);
@@ -26,8 +26,8 @@ export class Notices {
     const entry = parent?.directory?.entries.get(change.name);
     if (entry?.pending) return this.applyToBase(entry, change);
     const before = entry?.node;
-    const isEcho = this.isEcho(entry, change, isWriting);
-    if (parent?.directory && !isEcho && change.state !== 'unknown')
+    const isOwn = this.isOwn(entry, change);
+    if (parent?.directory && !isOwn && change.state !== 'unknown')
       this.onForeignChange(parent, before, change);
     const after = parent?.directory && this.applyToName(parent, change);
     // The file may be known under another name even if this one is not.
@@ -36,11 +36,12 @@ export class Notices {
     if (before && before !== node) this.inodes.invalidate(before);
     const written = change.state === 'unknown' ? before : node;
     if (!change.modified || !written || !isRegular(written.attr.mode)) return;
-    const isKnown = written.content ? written.isContentWritten : this.trust.areBlocksCurrent(written);
+    const isKnown = written.blocks?.isCurrent && written.blocks.isWritten;
     // A write by anybody else would have replaced the mtime that this mount has set, unless times are whole seconds.
     const hasOwnMtime = written.shown?.times && written.attr.ctime.nanoseconds !== 0;
-    const isOwnWrite = written.pending !== undefined || (isEcho && isKnown && hasOwnMtime);
-    if (!isOwnWrite) this.contents.drop(written, 'tell-kernel');
+    if (written.pending || (isOwn && isKnown && hasOwnMtime)) return;
+    this.blocks.doubt(written, 'tell-kernel');
+    if (!isOwn && written === before && change.attr) this.blocks.outdate(written, true);
   }
 
   /** After missed changes or a new session. Data stays if the file's times can still vouch for it. */
@@ -55,16 +56,10 @@ export class Notices {
   }
 
   /** Whether it may be no more than the news of what this mount has done. */
-  private isEcho(
-    entry: Entry | undefined,
-    { attr }: NameUpdate,
-    isWriting: (node: Node) => boolean,
-  ): boolean {
+  private isOwn(entry: Entry | undefined, { attr }: NameUpdate): boolean {
     const node = entry?.node;
     if (!node || !attr) return entry !== undefined && !node && !attr && this.trust.isNameChangedHere(entry);
-    if (node.attr.ino !== attr.ino) return false;
-    if (node.pending || sameVersion(node.attr, attr)) return true;
-    return isWriting(node) && !this.trust.isWrittenByOthers(node);
+    return node.attr.ino === attr.ino && isEcho(node, attr, this.trust.isWrittenByOthers(node));
   }
 
   private onForeignChange(dir: Node, before: Node | undefined, { attr, modified }: NameUpdate): void {

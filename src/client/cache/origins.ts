@@ -1,15 +1,26 @@
-// Whether a name or a file is as this mount's own change has left it. The server cannot tell who made a change,
-// and the kernel has told file watchers of this mount's already.
-import { sameVersion } from './contents';
+// "Was that my own change?" The server cannot tell who made a change, so news of this mount's comes back to it like any
+// other. Every part that has to tell the two apart asks here, and the answer rests on three facts about a file:
+// it has journalled changes (`pending`), it has waiting ones under way, or it is as the last answer left it.
+import type { Attr } from '../../protocol/structs';
 import { type Node, type Place, isCovered } from './node';
+import { sameVersion } from './versions';
 
 /** Call it once the node has the attributes from the reply. */
 export function onChangedHere(node: Node): void {
   node.ownVersion = node.attr;
 }
 
-export const isOwnVersion = ({ pending, ownVersion, attr }: Node): boolean =>
-  pending !== undefined || (ownVersion !== undefined && sameVersion(ownVersion, attr));
+/** Whether an unanswered change by this mount may move the file's size or mtime. */
+export const isBeingEdited = ({ pending, editsUnderWay }: Node): boolean =>
+  pending !== undefined || editsUnderWay > 0;
+
+/** Whether the server's word on the file holds nothing that this mount does not know of, or is doing. */
+export const isEcho = (node: Node, attr: Attr, hasOtherWriter: boolean): boolean =>
+  node.pending !== undefined || sameVersion(node.attr, attr) || (isBeingEdited(node) && !hasOtherWriter);
+
+/** Whether the file's last change was this mount's. */
+export const isOwnVersion = ({ pending, changesUnderWay, ownVersion, attr }: Node): boolean =>
+  pending !== undefined || changesUnderWay > 0 || (ownVersion !== undefined && sameVersion(ownVersion, attr));
 
 export function isOwnName(place: Place): boolean {
   const { parent, name } = place;

@@ -8,7 +8,7 @@ import { type Outcome, UNSEEN_TIME } from '../../protocol/changes';
 import type { Time } from '../../protocol/codec';
 import { invariant } from '../../protocol/invariants';
 import { type Attr, type Owner, isRegular } from '../../protocol/structs';
-import type { Contents } from './contents';
+import type { BlockStore } from './block-store';
 import * as effects from './effects';
 import type { Inodes } from './inodes';
 import type { LocalChange, LocalChangeOf } from './local-change';
@@ -52,7 +52,7 @@ export class Overlay {
     private readonly tree: Tree,
     private readonly trust: Trust,
     private readonly inodes: Inodes,
-    private readonly contents: Contents,
+    private readonly blocks: BlockStore,
   ) {}
 
   add(change: ForeseeableChange, { number, time, account }: Circumstances): Layer {
@@ -108,7 +108,7 @@ export class Overlay {
     this.trust.onFilePredicted(subject, at.parent);
     this.affectFile(layer, subject, effects.moved(time), 'naming').making = number;
     this.setName(layer, at, subject, effects.namesChanged(time, subject.directory ? 1 : 0));
-    if (isRegular(subject.attr.mode)) this.contents.recordEmptied(subject);
+    if (isRegular(subject.attr.mode)) this.blocks.recordResize(subject, 0, true);
   }
 
   private link(layer: Layer, at: Place, time: Time): void {
@@ -142,17 +142,17 @@ export class Overlay {
 
   private write(layer: Layer, { offset, data }: LocalChangeOf<'write'>, time: Time): void {
     const node = layer.subject;
-    if (node.attr.size === 0 && !node.content) this.contents.recordEmptied(node);
+    if (node.attr.size === 0 && !node.blocks?.isCurrent) this.blocks.recordResize(node, 0, true);
+    this.blocks.recordWrite(node, offset, data, false);
     this.affectFile(layer, node, effects.written(time, offset, data.length));
-    const wasKnown = node.content !== undefined || this.trust.areBlocksCurrent(node);
-    this.contents.recordWrite(node, offset, data, false, wasKnown);
   }
 
   private set(layer: Layer, change: LocalChangeOf<'setattr'>, time: Time, account: Owner): void {
     const node = layer.subject;
     const before = node.attr;
+    if (change.mtime.set !== 'keep') this.blocks.beforeEdit(node);
+    if (change.size !== undefined) this.blocks.recordResize(node, change.size, true);
     this.affectFile(layer, node, effects.set(time, change, account));
-    if (change.size !== undefined) this.contents.recordResize(node, change.size);
     this.inodes.onAccessChanged(node, before);
   }
 
@@ -250,7 +250,10 @@ export class Overlay {
     node.pending = undefined;
     node.shown ??= { generation, made: undefined, times: undefined };
     node.shown.times = wasRight ? { mtime, ctime, size, realCtime: undefined } : undefined;
-    if (!wasRight && !node.directory) this.contents.discard(node);
+    if (!wasRight && !node.directory) {
+      this.blocks.discard(node);
+      this.blocks.doubt(node, 'tell-kernel');
+    }
     const latest = real ?? (isMispredicted ? base : undefined);
     if (latest) this.inodes.update(node, latest, 'tell-kernel');
     if (!real && (nlink > 0 || isMispredicted)) this.inodes.invalidate(node);
@@ -261,6 +264,7 @@ export class Overlay {
     else tree.shown.forget(node.attr, node.shown);
     // It may have been passed over for eviction.
     if (node.directory) tree.onGrown(node);
+    else this.blocks.settle(node);
     tree.collect(node);
   }
 }

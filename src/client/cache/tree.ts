@@ -233,7 +233,7 @@ export class Tree {
       if (node.kernelReferences > 0 || node.entries.length > 0 || node.openCount > 0 || isInOverlay) continue;
       this.retire(node);
       this.budget.release(node);
-      node.forgetData();
+      node.blocks = undefined;
       if (!node.directory) continue;
       this.trust.expireListing(node.directory);
       node.directory.packed = undefined;

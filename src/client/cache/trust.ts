@@ -431,7 +431,7 @@ export class Trust {
   }
 
   kernelHasPages(node: Node): boolean {
-    return node.kernelPages === 'valid';
+    return node.kernelPages === 'valid' || (node.kernelPages === 'unconfirmed' && this.isOffline);
   }
 
   isDataTooOld(node: Node): boolean {
@@ -442,7 +442,7 @@ export class Trust {
 
   /** Whether the server's confirmation would give the file's data much more time. */
   isDataDue(node: Node): boolean {
-    const from = Math.max(node.content ? (node.dataUntil ?? 0) : 0, this.clock.now());
+    const from = Math.max(node.blocks?.isCurrent ? (node.dataUntil ?? 0) : 0, this.clock.now());
     return node.freshUntil - from > RENEWAL_SHARE * LIMITS.watchedAgeMs;
   }
 
@@ -470,17 +470,6 @@ export class Trust {
     node.dataUntil = Math.min(node.dataUntil ?? Infinity, until);
   }
 
-  /** For a journalled write, which the server makes only if nobody else has written. `blocksVersion` is of that data. */
-  onBlocksPredicted(node: Node): void {
-    this.onContentWritten(node);
-    node.blocksVersion = node.dataVersion;
-  }
-
-  /** Whether the blocks that this mount has written need no confirmation. */
-  areBlocksCurrent(node: Node): boolean {
-    return node.blocksVersion === node.dataVersion && !this.isDataTooOld(node);
-  }
-
   /** Call it whenever the kernel reads or writes pages. */
   onKernelPagesFilled(node: Node): void {
     if (node.kernelPages === 'none') node.kernelPages = 'valid';
@@ -499,18 +488,19 @@ export class Trust {
     // Otherwise what was read may be all that is left of the file.
     const isOnServer = node.entries.length > 0 || (this.hasFreshAttributes(node) && node.attr.nlink > 0);
     if (!isOnServer) return false;
-    this.expireData(node, 'tell-kernel');
+    this.expireData(node, 'tell-kernel', true);
     node.dataUntil = undefined;
     return true;
   }
 
-  expireData(node: Node, view: KernelView): void {
+  /** `isLikelyUnchanged` leaves the kernel's pages fit for offline reads. */
+  expireData(node: Node, view: KernelView, isLikelyUnchanged = false): void {
     node.dataVersion++;
     if (node.kernelPages !== 'none' && view === 'tell-kernel' && node.readerCount > 0) {
       this.dropKernelPages(node);
-    } else if (node.kernelPages === 'valid') {
+    } else if (node.kernelPages === 'valid' || node.kernelPages === 'unconfirmed') {
       // The next open discards them, or else their age does.
-      node.kernelPages = 'stale';
+      node.kernelPages = isLikelyUnchanged ? 'unconfirmed' : 'stale';
       node.dataUntil = Math.min(node.dataUntil ?? Infinity, this.clock.now() + LIMITS.watchedAgeMs);
     }
     if (node.kernelPages === 'none') node.dataUntil = undefined;
@@ -524,10 +514,11 @@ export class Trust {
 
   /** For the reply to an open. After a no, the kernel discards its pages. */
   grantPagesToKernel(node: Node): boolean {
+    if (node.kernelPages === 'unconfirmed' && this.isOffline) node.dataUntil = 0;
     // A drop may still be on its way to the kernel, and a strict open must not come before it.
-    if (node.kernelPages !== 'stale') return !this.policy.strict;
+    if (node.kernelPages === 'none' || this.kernelHasPages(node)) return !this.policy.strict;
     node.kernelPages = 'none';
-    if (!node.content && node.blocksVersion !== node.dataVersion) node.dataUntil = undefined;
+    if (!node.blocks?.isCurrent) node.dataUntil = undefined;
     return false;
   }
 }

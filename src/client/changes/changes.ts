@@ -158,11 +158,6 @@ export class Changes {
     this.gateway.writeBack?.server.onUsed(dir);
   }
 
-  /** Whether a change to the file has left, and is unanswered. */
-  isUnderWay(node: Node): boolean {
-    return this.gateway.waiting.isChangingItself(node);
-  }
-
   get readWrite(): boolean {
     return this.sender.readWrite;
   }

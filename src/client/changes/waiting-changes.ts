@@ -57,8 +57,6 @@ export class WaitingChanges implements Keeper<Waiting> {
   /** Runs just before a change first leaves. If it throws, the change fails. */
   onLeaving: (change: LocalChange) => void = () => undefined;
   private readonly unanswered = new Set<Waiting>();
-  /** The files that those change, with the number of changes to each. */
-  private readonly changing = new Map<Node, number>();
   private acknowledged = 0;
   /** The one that was used last comes last, so that the ledger stays a small file. */
   private readonly freeSlots = Array.from(
@@ -89,15 +87,11 @@ export class WaitingChanges implements Keeper<Waiting> {
     return !this.queue.isBackedUp && this.freeSlots.length > 0;
   }
 
-  isChangingItself(node: Node): boolean {
-    return this.changing.has(node);
-  }
-
   /** Whether one of them is about the node, or about a directory above it. */
   isChanging(node: Node): boolean {
-    if (this.changing.size === 0) return false;
+    if (this.isEmpty) return false;
     for (let above: Node | undefined = node; above; above = above.parent)
-      if (this.changing.has(above)) return true;
+      if (above.changesUnderWay > 0) return true;
     return false;
   }
 
@@ -131,7 +125,9 @@ export class WaitingChanges implements Keeper<Waiting> {
         onAnswer: (answer) => resolve(record(answer)),
         onFailure: reject,
       };
-      this.count(item, 1);
+      this.unanswered.add(item);
+      if (returns === 'sent') this.acknowledged++;
+      this.cache.underWay.add(change, item.changed);
       this.enqueue(item);
     });
   }
@@ -183,7 +179,7 @@ export class WaitingChanges implements Keeper<Waiting> {
       const described = { file: at(file), dir: at(dir), newDir: at(newDir), displaced: at(displaced) };
       try {
         item.onAnswer({ copied, isEmpty, sentAt, ...described });
-        this.end(item);
+        this.end(item, 'done');
       } catch (failure) {
         if (failure instanceof ProtocolError) throw failure;
         this.fail(item, failure);
@@ -261,25 +257,17 @@ export class WaitingChanges implements Keeper<Waiting> {
 
   private fail(item: Waiting, error: unknown): void {
     if (item.isOver) return;
-    this.end(item, error instanceof Unreachable);
+    this.end(item, error instanceof Unreachable ? 'timed out' : 'failed');
     item.onFailure(error);
   }
 
   /** The server may yet make a change that has timed out, so its slot is the last to be used again. */
-  private end(item: Waiting, hasTimedOut = false): void {
+  private end(item: Waiting, how: 'done' | 'failed' | 'timed out'): void {
     item.isOver = true;
-    this.count(item, -1);
-    if (item.number !== 0) this.freeSlots[hasTimedOut ? 'unshift' : 'push'](item.number % LIMITS.mountSlots);
-  }
-
-  private count(item: Waiting, by: 1 | -1): void {
-    const { changing } = this;
-    this.unanswered[by > 0 ? 'add' : 'delete'](item);
-    if (item.returns === 'sent') this.acknowledged += by;
-    for (const node of item.changed) {
-      const count = (changing.get(node) ?? 0) + by;
-      if (count > 0) changing.set(node, count);
-      else changing.delete(node);
-    }
+    this.unanswered.delete(item);
+    if (item.returns === 'sent') this.acknowledged--;
+    this.cache.underWay.remove(item.change, item.changed, how === 'done');
+    if (item.number !== 0)
+      this.freeSlots[how === 'timed out' ? 'unshift' : 'push'](item.number % LIMITS.mountSlots);
   }
 }

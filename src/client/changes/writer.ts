@@ -108,8 +108,8 @@ export class Writer {
     const { gateway, remote } = this;
     const length = Math.min(wanted, LIMITS.copyBytes);
     const isCached = gateway.writeBack && !source.failure && !this.isWriting(source.node);
-    const content = isCached ? this.cache.contents.toOpen(source.node, false) : undefined;
-    const part = content && Buffer.from(content.subarray(sourceOffset, sourceOffset + length));
+    const content = isCached ? this.cache.blocks.toOpen(source.node) : undefined;
+    const part = content && Buffer.concat(content).subarray(sourceOffset, sourceOffset + length);
     const accepted = part && this.writeEarly(file, offset, part, false);
     if (accepted) return accepted.then(() => part.length);
     await Promise.all([remote.ensureHandle(source), remote.ensureHandle(file)]);
@@ -122,14 +122,14 @@ export class Writer {
 
   /** For any change to a file's data from this side. */
   onDataChanged(node: Node): void {
-    this.cache.contents.drop(node, 'kernel-knows');
+    this.cache.blocks.doubt(node, 'kernel-knows');
     this.markUnsynced(node);
   }
 
   /** For a reply which says that this mount has made the file, or cut it to nothing. */
   onEmptied(node: Node): void {
     this.gateway.writeBack?.fallout.onStartingAfresh(node);
-    if (node.attr.size === 0 && !this.isWriting(node)) this.cache.contents.recordEmptied(node);
+    if (node.attr.size === 0 && !this.isWriting(node)) this.cache.blocks.recordResize(node, 0, true);
   }
 
   /** Sends it without waiting, so that the descriptor reports any failure. False if it has to wait after all. */
@@ -192,7 +192,8 @@ export class Writer {
     for (const file of this.remote.files.all) {
       if (!file.writable || !this.unsynced.has(file.node)) continue;
       this.onWriteLost(file, new FsError('EIO'));
-      this.cache.contents.drop(file.node, 'tell-kernel');
+      this.cache.blocks.discard(file.node);
+      this.cache.blocks.doubt(file.node, 'tell-kernel');
     }
   }
 
@@ -230,7 +231,6 @@ export class Writer {
   ): Promise<void> {
     const { waiting } = this.gateway;
     const { node } = file;
-    this.cache.contents.recordWrite(node, offset, data, isAppend);
     this.onWritten(node, offset + data.length);
 
     const waits = mustWait || file.paused || file.lostWrite !== undefined || !waiting.mayAcknowledge;
@@ -292,12 +292,12 @@ export class Writer {
   }
 
   private track(file: OpenFile, end: number, answered: Promise<void>, callerWaits: boolean): void {
-    const { inodes, contents } = this.cache;
+    const { inodes, blocks } = this.cache;
     this.pending.add(file.node, end, answered, (error) => {
       if (!callerWaits) this.onWriteLost(file, error as FsError);
       // The kernel's pages and size show a write that never happened.
       inodes.invalidate(file.node);
-      contents.drop(file.node, callerWaits ? 'kernel-knows' : 'tell-kernel');
+      blocks.doubt(file.node, callerWaits ? 'kernel-knows' : 'tell-kernel');
     });
   }
 

@@ -1,5 +1,5 @@
 // This folder owns `cacheDir`: blocks of file data on the local disk, each in a file with a checksum. It
-// knows nothing of their worth. reads/stored-data.ts checks each against the server before it is used.
+// knows nothing of their worth. cache/block-store.ts decides how far each is trusted.
 //
 // The trade-off: nothing is synced or locked. A block that is damaged or missing is only a miss, so the
 // directory can be deleted or shared at any time, and what does not fit or keep up is not stored.
@@ -12,8 +12,7 @@ import type { DiskCacheStatus } from '../types';
 import { BlockIndex, isBlockName, kibFor, weightOf } from './block-index';
 import { LAST_DAMAGED, PrivateDirectory, isDraftName } from './private-directory';
 import { type Block, type StoredBlock, decodeRecord, encodeRecord } from './record';
-
-export type { Block, StoredBlock };
+import type { BlocksByKey } from './server-blocks';
 
 const SUBDIRECTORY = 'blocks-1';
 const MAX_UNWRITTEN_BYTES = 16 * 1024 * 1024;
@@ -32,15 +31,7 @@ const PASSING_ERRORS = ['ENOENT', 'ENOTDIR', 'EMFILE', 'ENFILE', 'ENOMEM'];
 
 const memoryOf = (record: Buffer | undefined): number => (record ? record.length + RECORD_OVERHEAD_BYTES : 0);
 
-/** A key is 32 hexadecimal digits. Nothing here throws or rejects. */
-export interface BlockStore {
-  has(key: string): boolean;
-  load(key: string): Promise<StoredBlock | undefined>;
-  /** The data is copied before this returns. */
-  store(key: string, block: Block): void;
-}
-
-export class DiskCache implements BlockStore {
+export class DiskCache implements BlocksByKey {
   private directory: PrivateDirectory | undefined;
   private readonly index = new BlockIndex();
   private readonly unwritten = new Map<string, Buffer>();

@@ -126,11 +126,11 @@ export class Attributes implements AttributeOperations {
         if (error instanceof Unreachable && cache.trust.isOffline) return;
         // A removed file that is still in use keeps its last attributes.
         const files = remote.files.of(node);
-        const inUse = nameless || files.some((file) => file.snapshot);
+        const inUse = nameless || files.some((file) => file.openedWith);
         if (!isStale(error) || !inUse || files.some((file) => file.failure)) throw error;
         cache.inodes.markRemoved(node);
       }
     }
-    cache.contents.dropIfOld(node);
+    cache.blocks.doubtIfOld(node);
   }
 }

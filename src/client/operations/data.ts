@@ -25,11 +25,16 @@ export class FileData implements DataOperations {
     const { context } = this;
     const { fromMapping } = kind;
     const file = this.handles.get(handle);
+    const toLoad = context.cache.blocks.toLoadForWrite(file.node, offset, data.length);
+    if (toLoad.length > 0) {
+      // The kernel's buffer is used again as soon as this waits.
+      data = Buffer.from(data);
+      await context.reads.blocks.load(file.node, toLoad);
+    }
     const written = context.changes.data.write(file, offset, data, {
       append: kind.append && !fromMapping,
       fromMapping,
     });
-    context.reads.stored?.onWritten(file.node, offset, data);
     if (context.changes.gateway.writeBack) context.reads.keepFresh(file.node);
     await written;
     if (kind.dropsPrivileges && (await dropPrivilegeBits(context, caller, file.node, file)))

@@ -101,29 +101,22 @@ export class Files implements FileOperations {
     if (file.writable && changes.data.isWriting(node)) await changes.data.drain(node);
     // Closing its handle ends its locks.
     if (file.hasLocked) await changes.gateway.writeBack?.untilAnswered(undefined, true);
-    if (file.writable && reads.stored) void this.storeOnceAnswered(node);
     if (file.handle !== 0) remote.closeHandle(file.handle, !file.hasLocked);
     remote.files.delete(file);
     changes.data.onFileClosed(node);
     this.locks.onRelease(file);
   }
 
-  private async storeOnceAnswered(node: Node): Promise<void> {
-    const { changes, reads } = this.context;
-    if (node.isUnmade) await changes.gateway.writeBack?.untilAnswered(node.pending?.making, true);
-    reads.stored?.onClosedAfterWriting(node);
-  }
-
   private async openToRead(node: Node, flags: number): Promise<OpenFile> {
     const { cache, reads } = this.context;
-    const { trust, contents } = cache;
+    const { trust, blocks } = cache;
     const { opener, data } = reads;
     const isOnDisk = !trust.isStrict && opener.isOnDisk(node);
     const fetching = isOnDisk ? opener.fetchWhole(node) : opener.fetchUnderWay(node);
     // A fetch under way may yet confirm data that has grown old.
-    if (!fetching || trust.isStrict) contents.beforeOpen(node);
+    if (!fetching || trust.isStrict) blocks.beforeOpen(node);
     if (trust.isStrict) return data.openOnServer(node, flags);
-    const cached = fetching !== undefined || this.cachedContent(node) !== undefined;
+    const cached = fetching !== undefined || blocks.toOpen(node) !== undefined;
     reads.counts.data[cached || trust.kernelHasPages(node) ? 'hits' : 'misses']++;
     // The program's own request goes before any that fetch ahead.
     const opening = cached ? undefined : this.openWithoutContent(node, flags);
@@ -131,28 +124,23 @@ export class Files implements FileOperations {
     if (opening) return opening;
     if (fetching) {
       await waitForOthers(fetching);
-      contents.beforeOpen(node);
+      blocks.beforeOpen(node);
     }
-    const content = this.cachedContent(node);
+    const content = blocks.toOpen(node);
     return content ? data.openFromCache(node, flags, content) : this.openWithoutContent(node, flags);
   }
 
   private async openWithoutContent(node: Node, flags: number): Promise<OpenFile> {
     const { cache, reads } = this.context;
     const { trust } = cache;
-    const mayHaveData = trust.isOffline && (trust.kernelHasPages(node) || reads.stored?.has(node, 0));
+    const mayHaveData = trust.isOffline && (trust.kernelHasPages(node) || cache.blocks.has(node, 0));
     if (mayHaveData && trust.mayOpenFromCache(node)) return reads.data.openFromCache(node, flags, undefined);
     return reads.data.openOnServer(node, flags);
   }
 
   private openToChange(node: Node, flags: number): Promise<OpenFile> {
-    this.context.cache.contents.beforeOpen(node);
+    this.context.cache.blocks.beforeOpen(node);
     return this.context.changes.data.open(node, flags);
-  }
-
-  private cachedContent(node: Node): Buffer | undefined {
-    const { cache, changes } = this.context;
-    return cache.contents.toOpen(node, changes.data.isWriting(node));
   }
 
   private pagesAtOpen(file: OpenFile): Opened['pages'] {

@@ -176,7 +176,7 @@ export class Locks implements LockOperations {
   private refresh(node: Node, { attr }: Reply<'lock'>): void {
     const { cache } = this.context;
     cache.recordAttributes(node, attr, 'tell-kernel');
-    cache.contents.drop(node, 'tell-kernel');
+    cache.blocks.doubt(node, 'tell-kernel');
   }
 
   private async lockRange(

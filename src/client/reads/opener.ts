@@ -5,25 +5,33 @@ import { digestOf } from '../../protocol/digest';
 import { ProtocolError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
 import type { Reply } from '../../protocol/operations';
-import { AttrFlag, OpenFlag, isRegular } from '../../protocol/structs';
-import { BLOCK_BYTES, type Cache, type Node, SMALL_FILE_BYTES } from '../cache/cache';
+import { AttrFlag, OpenFlag } from '../../protocol/structs';
+import {
+  BLOCK_BYTES,
+  type Cache,
+  type Copy,
+  type Node,
+  SMALL_FILE_BYTES,
+  blocksIn,
+  isSmallFile,
+  joined,
+} from '../cache/cache';
 import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
-import type { StoredData } from './stored-data';
-
-export const isSmallFile = ({ attr }: Node): boolean =>
-  isRegular(attr.mode) && attr.size <= SMALL_FILE_BYTES && (attr.flags & AttrFlag.read) !== 0;
+import type { BlockReader } from './block-reader';
 
 /** What was so when a request was made. */
 interface Asked {
   /** Data that a change has overtaken is not kept. */
   version: number;
   readLength: number;
-  offered: Buffer | undefined;
+  offered: Copy[] | undefined;
   unless: string | undefined;
-  /** The stamp that the disk cache has the offered data under, if it came from there. */
-  storedAs: string | undefined;
 }
+
+const dataOf = (copies: Copy[]): Buffer => joined(copies.map(({ data }) => data));
+
+const areAllThere = (copies: (Copy | undefined)[]): copies is Copy[] => !copies.includes(undefined);
 
 export class Opener {
   private readonly fetching = new Map<Node, Promise<void>>();
@@ -31,13 +39,14 @@ export class Opener {
   constructor(
     private readonly cache: Cache,
     private readonly remote: Remote,
-    private readonly stored: StoredData | undefined,
+    private readonly reader: BlockReader,
   ) {}
 
   /** Whether `fetchWhole` would start with the disk cache. */
   isOnDisk(node: Node): boolean {
-    if (!this.stored || !isSmallFile(node) || this.cache.contents.candidateOf(node)) return false;
-    return this.stored.has(node, 'whole');
+    const { blocks } = this.cache;
+    const mayBeThere = isSmallFile(node) && node.attr.size > 0 && !blocks.wholeOf(node, 'outdated');
+    return mayBeThere && blocks.isOnDisk(node, 0);
   }
 
   /** `onStart` gets the start of a file that has not come whole. */
@@ -63,9 +72,7 @@ export class Opener {
   fetchWhole(node: Node): Promise<void> {
     let fetched = this.fetching.get(node);
     if (!fetched) {
-      const { stored } = this;
-      const work =
-        stored && this.isOnDisk(node) ? this.load(stored, node) : this.download(node, this.ask(node));
+      const work = this.isOnDisk(node) ? this.load(node) : this.download(node, this.ask(node));
       fetched = work.finally(() => this.fetching.delete(node));
       this.fetching.set(node, fetched);
     }
@@ -76,18 +83,19 @@ export class Opener {
     return this.fetching.get(node);
   }
 
-  private async load(stored: StoredData, node: Node): Promise<void> {
-    const { trust, contents } = this.cache;
+  private async load(node: Node): Promise<void> {
+    const { trust, blocks } = this.cache;
+    const indexes = blocksIn(node.attr.size);
+    if (trust.isOffline) return this.reader.load(node, indexes);
     const version = trust.versionOfData(node);
-    const block = await stored.load(node, 'whole');
-    if (block?.isCurrent && trust.isDataCurrent(node, version) && block.data.length === node.attr.size) {
-      stored.counts.hits++;
-      return contents.recordLoaded(node, block.data);
-    }
-    const asked = this.ask(node);
-    if (block && !asked.offered)
-      Object.assign(asked, { offered: block.data, unless: block.digest, storedAs: block.stamp });
-    return this.download(node, asked);
+    const copies = await Promise.all(indexes.map((index) => this.reader.find(node, index)));
+    if (!areAllThere(copies)) return this.download(node, this.ask(node));
+    const data = dataOf(copies);
+    const isVouchedFor = copies.every(({ isUsable }) => isUsable) && !trust.isOffline;
+    if (!isVouchedFor || !trust.isDataCurrent(node, version) || data.length !== node.attr.size)
+      return this.download(node, this.ask(node, SMALL_FILE_BYTES, copies));
+    this.reader.count(true);
+    blocks.recordWhole(node, data, copies);
   }
 
   private download(node: Node, asked: Asked): Promise<void> {
@@ -103,59 +111,46 @@ export class Opener {
   }
 
   private wantedAtOpen(node: Node): number {
-    if (node.content) return 0;
+    const { trust, blocks } = this.cache;
+    if (blocks.wholeOf(node, 'current')) return 0;
     if (isSmallFile(node)) return SMALL_FILE_BYTES;
-    const { trust, writtenBlocks } = this.cache;
-    const hasStart = trust.kernelHasPages(node) || writtenBlocks.find(node, 0) || this.stored?.has(node, 0);
-    return hasStart ? 0 : BLOCK_BYTES;
+    return trust.kernelHasPages(node) || blocks.has(node, 0) ? 0 : BLOCK_BYTES;
   }
 
-  private ask(node: Node, readLength = SMALL_FILE_BYTES): Asked {
-    const { trust, contents } = this.cache;
+  private ask(node: Node, readLength = SMALL_FILE_BYTES, fromDisk?: Copy[]): Asked {
+    const { trust, blocks } = this.cache;
     const mayOffer = readLength === SMALL_FILE_BYTES && this.remote.has(Feature.digests);
-    const offered = mayOffer ? contents.candidateOf(node) : undefined;
-    const unless = offered && digestOf(offered);
-    return { version: trust.versionOfData(node), readLength, offered, unless, storedAs: undefined };
+    const offered = mayOffer ? (blocks.wholeFromMemory(node) ?? fromDisk) : undefined;
+    const unless = offered && ((offered.length === 1 && offered[0]?.digest) || digestOf(dataOf(offered)));
+    return { version: trust.versionOfData(node), readLength, offered, unless };
   }
 
   /** Returns the data if it is only the start of the file. */
-  private record(node: Node, reply: Reply<'open'>, asked: Asked): Buffer | undefined {
+  private record(
+    node: Node,
+    reply: Reply<'open'>,
+    { version, readLength, offered }: Asked,
+  ): Buffer | undefined {
     const { cache } = this;
     const { attr } = reply;
     const isSame = (attr.flags & AttrFlag.sameData) !== 0;
-    const data = isSame ? asked.offered : reply.data;
+    const data = isSame ? offered && dataOf(offered) : reply.data;
     if (!data || data.length > SMALL_FILE_BYTES)
       throw new ProtocolError('an open returned what was not asked');
-    const isCurrent = cache.trust.isDataCurrent(node, asked.version);
-    const stampBefore = this.stored?.stampFor(node);
+    const isCurrent = cache.trust.isDataCurrent(node, version);
     cache.recordAttributes(node, attr, 'tell-kernel');
-    const isWhole = data.length === attr.size;
-    if (isCurrent && isWhole) cache.contents.recordFetched(node, data);
-    // The file has outgrown what was kept of it.
-    else if (isCurrent && asked.readLength > 0) cache.contents.forget(node);
-    if (isCurrent) this.store(node, data, isSame, asked, stampBefore);
-    if (isCurrent && !isWhole && data.length > 0) return data;
+    if (data.length > 0) this.reader.count(isSame);
+    if (isCurrent && data.length === attr.size) {
+      cache.blocks.recordWhole(node, data, isSame ? offered : undefined);
+    } else if (isCurrent && readLength > 0) {
+      // The file has outgrown what was kept of it.
+      if (offered) cache.blocks.discard(node);
+      // A shorter block would look like the end of the file.
+      if (data.length >= BLOCK_BYTES)
+        cache.blocks.recordBlock(node, 0, data.subarray(0, BLOCK_BYTES), cache.blocks.stampFor(node));
+      if (data.length > 0) return data;
+    }
     giveBack(reply.data);
     return undefined;
-  }
-
-  private store(
-    node: Node,
-    data: Buffer,
-    isSame: boolean,
-    asked: Asked,
-    stampBefore: string | undefined,
-  ): void {
-    const { stored } = this;
-    if (!stored || data.length === 0) return;
-    const stamp = stored.stampFor(node);
-    if (asked.storedAs !== undefined || !isSame) stored.counts[isSame ? 'hits' : 'misses']++;
-    if (data.length !== node.attr.size) {
-      // A shorter block would look like the end of the file.
-      if (data.length >= BLOCK_BYTES) stored.keep(node, 0, data.subarray(0, BLOCK_BYTES), stamp);
-      return;
-    }
-    const isStored = isSame && (asked.storedAs ?? stampBefore) === stamp && stored.has(node, 'whole');
-    if (!isStored) stored.keep(node, 'whole', data, stamp);
   }
 }

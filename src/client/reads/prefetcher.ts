@@ -8,12 +8,13 @@ import {
   type Node,
   SMALL_FILE_BYTES,
   directoryOf,
+  isSmallFile,
 } from '../cache/cache';
 import type { LinkState } from '../remote/remote';
 import type { Window } from '../remote/window';
 import { Frontier } from './frontier';
 import { type Lister, isCheapToList } from './lister';
-import { type Opener, isSmallFile } from './opener';
+import type { Opener } from './opener';
 import { FILE_COST_BYTES, Walk } from './walk';
 
 const MAX_IN_FLIGHT = 192;
@@ -209,7 +210,8 @@ export class Prefetcher {
 
   private fetch(plan: Plan, file: Node | undefined): void {
     if (!file || !isSmallFile(file) || file.attr.size === 0) return;
-    if (this.cache.contents.isUsable(file) || file.openCount > 0 || this.opener.fetchUnderWay(file)) return;
+    const isCached = this.cache.blocks.wholeOf(file, 'current') && !this.cache.trust.isDataTooOld(file);
+    if (isCached || file.openCount > 0 || this.opener.fetchUnderWay(file)) return;
     const { size } = file.attr;
     plan.walk.byteCredit -= size + FILE_COST_BYTES;
     plan.count(file, size + ENTRY_BYTES);

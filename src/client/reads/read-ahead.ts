@@ -7,7 +7,7 @@ import type { Cache } from '../cache/cache';
 import type { OpenFile } from '../remote/open-file';
 import type { Window } from '../remote/window';
 import type { HitCount } from '../types';
-import type { Ranges } from './ranges';
+import type { BlockReader } from './block-reader';
 
 const KiB = 1024;
 const START_AFTER_BYTES = 96 * KiB;
@@ -19,7 +19,7 @@ const IDLE_MS = 5000;
 /** What all the streams of a mount share. */
 export interface Downloads {
   cache: Cache;
-  ranges: Ranges;
+  blocks: BlockReader;
   clock: Clock;
   window: Window;
   counts: HitCount;
@@ -110,11 +110,11 @@ export class ReadAhead {
   }
 
   private fetch(wanted: number): void {
-    const { ranges } = this.downloads;
+    const { blocks } = this.downloads;
     const offset = this.frontier;
     const inOrder = offset === 0 || this.readInOrder >= START_AFTER_BYTES;
-    const length = ranges.lengthFrom(this.file.node, offset, wanted, inOrder);
-    const transfer = ranges.fetch(this.file, offset, length);
+    const length = blocks.lengthFrom(this.file.node, offset, wanted, inOrder);
+    const transfer = blocks.fetch(this.file, offset, length);
     this.add(length, this.downloads.window.track(length, transfer));
     // A later read tries afresh, in place of finding this error.
     transfer.catch(() => (this.version = undefined));

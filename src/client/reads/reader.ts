@@ -1,6 +1,6 @@
-// Answers reads: from a small file's cached content, or else through read-ahead.
+// Answers reads: from blocks in memory, or else through read-ahead.
 import type { Timer } from '../../platform/clock';
-import type { Cache, Node } from '../cache/cache';
+import { type Cache, type Node, joined } from '../cache/cache';
 import { Unreachable, isStale, waitForOthers } from '../errors';
 import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
@@ -25,10 +25,10 @@ export class Reader {
   }
 
   /** Without `content`, reads depend on the kernel's pages and the disk cache. */
-  openFromCache(node: Node, flags: number, content: Buffer | undefined): OpenFile {
-    const { cache, remote } = this;
-    const file = remote.files.add(node, flags, 0);
-    file.snapshot = content && cache.contents.takeSnapshot(node, content);
+  openFromCache(node: Node, flags: number, content: Buffer[] | undefined): OpenFile {
+    const file = this.remote.files.add(node, flags, 0);
+    file.openedWith = content;
+    this.cache.blocks.onOpened(node);
     this.getHandleAfter(file, HANDLE_AFTER_MS);
     return file;
   }
@@ -38,24 +38,23 @@ export class Reader {
   }
 
   async read(file: OpenFile, offset: number, length: number, deliver: (data: Buffer) => void): Promise<void> {
-    const { contents } = this.cache;
-    const { node, snapshot } = file;
+    const { blocks } = this.cache;
+    const { node, openedWith } = file;
     if (file.failure) throw file.failure;
-    let content = contents.toRead(node, snapshot);
+    let data = blocks.readForKernel(node, offset, length);
     // It is probably what this mount wrote, and one confirmation then serves all the reads to come.
-    if (!content && contents.isWrittenButUnconfirmed(node)) {
+    if (!data && node.blocks?.isWritten && blocks.wholeOf(node, 'outdated')) {
       await waitForOthers(this.opener.fetchWhole(node));
       if (file.failure) throw file.failure as Error;
-      content = contents.toRead(node, snapshot);
+      data = blocks.readForKernel(node, offset, length);
     }
-    if (content) return deliver(content.subarray(offset, offset + length));
+    if (data) return deliver(data);
     try {
       await this.streamOf(file).read(offset, length, deliver);
     } catch (error) {
       // Removed before it got a handle: it keeps the content that it was opened with.
-      if (!snapshot || file.handle !== 0 || !isStale(error)) throw error;
-      file.snapshot = contents.takeSnapshot(node, snapshot.data);
-      deliver(snapshot.data.subarray(offset, offset + length));
+      if (!openedWith || file.handle !== 0 || !isStale(error)) throw error;
+      deliver(joined(openedWith).subarray(offset, offset + length));
     }
   }
 

@@ -4,18 +4,17 @@
 // The trade-off: fetching ahead spends bytes that may never be used, to save round trips.
 import type { Clock } from '../../platform/clock';
 import type { Cache, Node } from '../cache/cache';
-import type { BlockStore } from '../disk-cache/disk-cache';
+import type { ServerBlocks } from '../disk-cache/server-blocks';
 import type { Remote } from '../remote/remote';
 import { Window } from '../remote/window';
 import type { HitCount } from '../types';
+import { BlockReader } from './block-reader';
 import { Lister } from './lister';
 import { MetadataReader } from './metadata-reader';
 import { Opener } from './opener';
 import { Prefetcher } from './prefetcher';
-import { Ranges } from './ranges';
 import { Reader } from './reader';
 import { Renewer } from './renewer';
-import { StoredData } from './stored-data';
 
 export type { DirectoryStream } from './directory-stream';
 export { forEachFew } from './few-at-a-time';
@@ -30,7 +29,7 @@ export class Reads {
   readonly listings: Lister;
   readonly opener: Opener;
   readonly data: Reader;
-  readonly stored: StoredData | undefined;
+  readonly blocks: BlockReader;
   private readonly prefetcher: Prefetcher;
   private readonly renewer: Renewer;
 
@@ -38,17 +37,16 @@ export class Reads {
     private readonly cache: Cache,
     remote: Remote,
     clock: Clock,
-    disk?: { store: BlockStore; source: () => string },
+    disk: ServerBlocks | undefined,
   ) {
     const window = new Window(remote.link, clock);
     this.metadata = new MetadataReader(cache, remote);
     this.listings = new Lister(cache, remote);
-    this.stored = disk && new StoredData(disk.store, disk.source, cache, remote);
-    this.opener = new Opener(cache, remote, this.stored);
-    const ranges = new Ranges(cache, remote, this.stored);
+    this.blocks = new BlockReader(cache, remote, disk);
+    this.opener = new Opener(cache, remote, this.blocks);
     this.data = new Reader(remote, this.opener, {
       cache,
-      ranges,
+      blocks: this.blocks,
       clock,
       window,
       counts: this.counts.data,

@@ -83,7 +83,7 @@ export class Renewer {
   }
 
   private async renew(dirs: Node[]): Promise<void> {
-    const { trust, contents } = this.cache;
+    const { trust, blocks } = this.cache;
     await forEachFew(dirs, async (dir) => {
       if (!trust.isListingDue(dir) || !this.remote.link.connected) return;
       if (dir.path !== undefined) await this.lister.listAhead(dir);
@@ -92,9 +92,9 @@ export class Renewer {
     });
     if (!this.remote.has(Feature.digests)) return;
     await forEachFew(this.filesDueIn(dirs), async (file) => {
-      if (!contents.isDue(file) || !this.remote.link.connected) return;
+      if (!blocks.isDue(file) || !this.remote.link.connected) return;
       await this.opener.fetchWhole(file).catch(() => {
-        if (this.remote.link.connected) contents.forget(file);
+        if (this.remote.link.connected) blocks.discard(file);
       });
     });
   }
@@ -104,7 +104,7 @@ export class Renewer {
     let bytes = 0;
     for (const dir of dirs) {
       for (const { node } of directoryOf(dir).entries.values()) {
-        if (!node || node.openCount > 0 || !this.cache.contents.isDue(node)) continue;
+        if (!node || node.openCount > 0 || !this.cache.blocks.isDue(node)) continue;
         bytes += node.attr.size;
         if (files.push(node) === FILES_PER_ROUND || bytes > BYTES_PER_ROUND) return files;
       }

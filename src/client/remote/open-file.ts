@@ -2,11 +2,11 @@
 // only when something needs it, or when the file stays open long enough to be at risk of removal.
 import type { FsError } from '../../protocol/errors';
 import { ACCESS_FLAGS, OpenFlag } from '../../protocol/structs';
-import type { Node, Snapshot } from '../cache/cache';
+import type { Node } from '../cache/cache';
 
 export class OpenFile {
-  /** Set if it was opened without the server. */
-  snapshot: Snapshot | undefined;
+  /** The file's blocks, if it was opened without the server. They outlast the cache, and the file's name. */
+  openedWith: Buffer[] | undefined;
   /** Set while its handle is being made. */
   opening: Promise<void> | undefined;
   /** Set once the descriptor is of no more use: its file or its lock was lost with a session. */

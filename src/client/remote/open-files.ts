@@ -20,10 +20,6 @@ export class OpenFiles {
     return this.byNode.get(node) ?? [];
   }
 
-  isOpenToWrite(node: Node): boolean {
-    return node.openCount > 0 && this.of(node).some((file) => file.writable);
-  }
-
   /** A handle that the server has for the node, or 0. */
   handleOf(node: Node): number {
     return this.byNode.get(node)?.find((file) => file.handle !== 0 && !file.failure)?.handle ?? 0;
@@ -32,7 +28,7 @@ export class OpenFiles {
   add(node: Node, flags: number, handle: number): OpenFile {
     const file = new OpenFile(node, flags & LASTING_FLAGS, handle);
     this.byNode.set(node, [...this.of(node), file]);
-    this.cache.onFileOpened(node, file.readable);
+    this.cache.onFileOpened(node, file);
     return file;
   }
 
@@ -41,12 +37,12 @@ export class OpenFiles {
     const others = this.of(node).filter((other) => other !== file);
     if (others.length > 0) this.byNode.set(node, others);
     else this.byNode.delete(node);
-    this.cache.onFileClosed(node, file.readable);
+    this.cache.onFileClosed(node, file);
   }
 
   /** From now on every call on the descriptor fails, reads of cached pages too. */
   disable(file: OpenFile, failure: FsError): void {
     file.failure = failure;
-    this.cache.contents.drop(file.node, 'tell-kernel');
+    this.cache.blocks.doubt(file.node, 'tell-kernel');
   }
 }

@@ -8,14 +8,7 @@ import type { Clock, Timer } from '../../platform/clock';
 import type { Log } from '../../platform/log';
 import { needsClaim, withTicket } from '../../protocol/claims';
 import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
-import {
-  type EncodedFrame,
-  type Frame,
-  RequestFlag,
-  decodeBody,
-  encodeFrame,
-  setFrameId,
-} from '../../protocol/frame';
+import { type Frame, RequestFlag, decodeBody, encodeFrame, setFrameId } from '../../protocol/frame';
 import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';

@@ -1,7 +1,7 @@
 // Turns the differences that were found into acts that would have led there.
 import { hasSameIdentity, identityKey } from '../../protocol/identity';
 import { isRegular } from '../../protocol/structs';
-import { type Entry, type Node, isOwnName, lastKnownAt } from '../cache/cache';
+import { type Entry, type Node, isOwnName, isOwnVersion, lastKnownAt } from '../cache/cache';
 import type { Act } from './act';
 import type { Departures } from './departures';
 import type { Difference, Seen } from './snapshot';
@@ -37,12 +37,11 @@ export function actsForUndone(at: Entry): Act[] {
 
 export interface Knowledge {
   departures: Departures;
-  isOwnFile: (node: Node) => boolean;
   isWatched: (node: Node) => boolean;
 }
 
 /** `differences` go from the top of the tree down. */
-export function actsFor(differences: Difference[], { departures, isOwnFile, isWatched }: Knowledge): Act[] {
+export function actsFor(differences: Difference[], { departures, isWatched }: Knowledge): Act[] {
   const [moves, removals, others]: [Act[], Act[], Act[]] = [[], [], []];
   const newNames = new Map(
     differences.flatMap((each) => (each.after && !each.before ? [[identityKey(each.after), each]] : [])),
@@ -79,7 +78,7 @@ export function actsFor(differences: Difference[], { departures, isOwnFile, isWa
     if (!after || !node || moved.has(difference)) continue;
     const isNew = !isSameFile(difference);
     if (isNew && !isOwnName(at)) others.push(...creation(difference, after));
-    else if (!isOwnFile(node))
+    else if (!isOwnVersion(node))
       others.push(...changesInPlace(difference, before ?? { ...after, size: 0 }, after));
   }
   // What was in a directory goes before the directory does.

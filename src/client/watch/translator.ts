@@ -1,6 +1,6 @@
 // Turns the server's events into acts. It leaves out this mount's own changes, and finds the file that each is about.
 import type { Event } from '../../protocol/events';
-import { type Cache, type Node, type Place, isOwnName, lastKnownAt } from '../cache/cache';
+import { type Cache, type Node, type Place, isOwnName, isOwnVersion, lastKnownAt } from '../cache/cache';
 import type { Act } from './act';
 import type { Departures } from './departures';
 
@@ -8,7 +8,6 @@ export class Translator {
   constructor(
     private readonly cache: Cache,
     private readonly departures: Departures,
-    private readonly isOwnFile: (node: Node) => boolean,
   ) {}
 
   /** Each event comes with its directory, if the mount knows that. */
@@ -36,7 +35,7 @@ export class Translator {
       const subject = this.leaving(at);
       return isOwnName(at) ? undefined : { kind, at, isDirectory, subject };
     }
-    const isOwn = kind === 'created' || !present ? isOwnName(at) : this.isOwnFile(present);
+    const isOwn = kind === 'created' || !present ? isOwnName(at) : isOwnVersion(present);
     return isOwn ? undefined : { kind, at, isDirectory, subject: present ?? this.departures.from(at) };
   }
 

@@ -10,7 +10,7 @@ import type { Event } from '../../protocol/events';
 import type { NameUpdate } from '../../protocol/messages';
 import { isValidName } from '../../protocol/structs';
 import type { Helper } from '../acting';
-import { type Cache, type Node, isOwnVersion } from '../cache/cache';
+import { type Cache, type Node } from '../cache/cache';
 import type { ShownAttributes } from '../file-system';
 import type { KernelCache, KernelProgress } from '../kernel-cache';
 import type { Reads } from '../reads/reads';
@@ -38,8 +38,6 @@ export interface WatchContext {
   clock: Clock;
   log: Log;
   show: (node: Node) => ShownAttributes;
-  /** Whether a change to the file's data has left this mount and is unanswered. */
-  isChanging: (node: Node) => boolean;
 }
 
 export class WatchEvents {
@@ -55,7 +53,6 @@ export class WatchEvents {
     const { cache, remote, reads, helper, clock } = context;
     const departures = new Departures(clock);
     this.departures = departures;
-    const isOwnFile = (node: Node): boolean => isOwnVersion(node) || context.isChanging(node);
     const isWatched = (node: Node): boolean => this.watchers.has(node);
     cache.listen({
       onNameLost: (place, node) => departures.add(place, node),
@@ -65,7 +62,7 @@ export class WatchEvents {
         clock.setImmediate(() => this.offer(acts));
       },
     });
-    this.translator = new Translator(cache, departures, isOwnFile);
+    this.translator = new Translator(cache, departures);
     this.watchers = new Watchers(cache, helper, clock, {
       onFound: (watched, presumed) => {
         if (!this.isPerforming) this.problem = null;
@@ -78,7 +75,7 @@ export class WatchEvents {
     });
     this.followed = new Followed(cache, remote, reads, clock, {
       isBusy: () => this.stage.queue.isFull,
-      onDifferences: (differences) => this.offer(actsFor(differences, { departures, isOwnFile, isWatched })),
+      onDifferences: (differences) => this.offer(actsFor(differences, { departures, isWatched })),
       onUnknownChanges: (dir) => {
         const at = dir.entries.at(-1) ?? { parent: dir, name: '.' };
         this.offer([{ kind: 'attributes', at, isDirectory: true, subject: dir }]);

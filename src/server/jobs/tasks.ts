@@ -44,10 +44,7 @@ function answer<N extends DiskOperation>(
   name: N,
 ): Look<CrossingReply | undefined> {
   scope.features = given.features;
-  const look = HANDLERS[name](
-    scope,
-    decodeRequest(name, given.status, receiveRequest(given.body)).request as Request<N>,
-  );
+  const look = HANDLERS[name](scope, decodeRequest(name, given.status, receiveRequest(given.body)).request);
   return () => {
     const reply = look();
     return reply && encodeReply(given, name, reply);

@@ -4,7 +4,6 @@ import { readFileSync } from 'node:fs';
 import { readBootId } from '../../platform/boot';
 import type { Log } from '../../platform/log';
 import { RELEASE } from '../../platform/release';
-import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { CONTROL, type Hello, PROTOCOL_VERSION, encodeMessage } from '../../protocol/messages';
 import { featuresOnOffer } from '../../transport/compression';

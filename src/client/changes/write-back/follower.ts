@@ -63,7 +63,7 @@ export class Follower {
   /** Call it when the file's changes have been answered, and when it is closed. */
   releaseIfIdle(node: Node): void {
     const held = this.held.get(node);
-    if (!held || node.pending || this.remote.files.isOpenToWrite(node)) return;
+    if (!held || node.pending || node.writerCount > 0) return;
     this.held.delete(node);
     this.idle.push(held.handle);
   }
@@ -94,7 +94,7 @@ export class Follower {
   private needsHolding(node: Node, lastInBatch: number, firstInBatch: number): boolean {
     // A batch that is sent again may not have got as far as its last entries.
     if (!this.remote.link.connected || (this.held.get(node)?.after ?? Infinity) < firstInBatch) return false;
-    const hasMoreComing = (node.pending?.own ?? 0) > lastInBatch || this.remote.files.isOpenToWrite(node);
+    const hasMoreComing = (node.pending?.own ?? 0) > lastInBatch || node.writerCount > 0;
     return isRegular(node.attr.mode) && node.attr.nlink > 0 && hasMoreComing;
   }
 
@@ -106,7 +106,7 @@ export class Follower {
       return this.onDirectoryFound(directoryOf(ref.path), name.parent);
     // An editor may have made it a backup, and then nobody would look there for what has overwritten it.
     const isAppend = change.kind === 'write' && change.isAppend;
-    if (!isAppend && !this.remote.files.isOpenToWrite(node)) return;
+    if (!isAppend && node.writerCount === 0) return;
     const stale = ref.path;
     for (const { number, change: later } of this.backlog.all()) {
       const isOnIt =

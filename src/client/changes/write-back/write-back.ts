@@ -19,6 +19,7 @@ import {
   type LocalChange,
   type Made,
   type Node,
+  joined,
   nodesChangedBy,
 } from '../../cache/cache';
 import type { Journal } from '../../journal/journal';
@@ -180,7 +181,7 @@ export class WriteBack {
   /** It does nothing while the file is still open for writing. */
   onClosed(node: Node): void {
     this.follower.releaseIfIdle(node);
-    if (!this.route.remote.files.isOpenToWrite(node)) this.endHistoryOf(node);
+    if (node.writerCount === 0) this.endHistoryOf(node);
   }
 
   /** The file is closed, or is being changed past the journal. */
@@ -215,7 +216,9 @@ export class WriteBack {
     const change = withTime(given, now, fit);
     const history = node && this.histories.get(node);
     const changesInPlace = (change.kind === 'write' && !change.isAppend) || (sizeSetBy(change) ?? 0) > 0;
-    const original = changesInPlace && !history?.hasData ? node?.content : undefined;
+    const before =
+      node && changesInPlace && !history?.hasData ? this.cache.blocks.wholeOf(node, 'current') : undefined;
+    const original = before && joined(before);
     let queued;
     try {
       queued = this.backlog.add(recordOf(change, this.route.remote), parentOf(change), history, original);
@@ -267,8 +270,9 @@ export class WriteBack {
     this.fallout.onNotDone(change, layer, history, cause, outcome.status === 'refused');
     // A lock file that stays would block its program for good. With a copy of what it holds, it can be removed.
     const isLock = change.kind === 'rename' && looksLikeLock(change.at.name);
-    const written = isLock && !history.hasData ? this.cache.contents.writtenContentOf(subject) : undefined;
-    if (written) this.backlog.keepOriginal(history, written);
+    const written =
+      isLock && !history.hasData && subject.blocks?.isWritten && this.cache.blocks.wholeOf(subject);
+    if (written) this.backlog.keepOriginal(history, joined(written));
     for (const file of files.of(subject)) {
       if (!file.writable) continue;
       file.lostWrite ??= errorOf(cause);

@@ -1,9 +1,9 @@
-// A disk cache that is slow, and loses blocks. It is the `BlockStore` of client/disk-cache.
+// A disk cache that is slow, and loses blocks. It is the `BlocksByKey` of client/disk-cache.
 import { product } from './product.mjs';
 
 const { digestOf } = product('protocol/digest');
 
-export class BlockStore {
+export class DiskCache {
   #blocks = new Map();
 
   constructor(world) {

@@ -1,0 +1,323 @@
+// All cached file data, fetched or written, in memory or in `cacheDir`. A block has one of three standings:
+//
+// - Current: it answers reads. trust.ts says for how long.
+// - Unconfirmed: nothing that was heard speaks against it, but a change could have been missed. It answers reads
+//   only offline. Otherwise its digest is offered to the server, which sends the data only if it differs.
+// - Outdated: somebody else has changed the file. Its digest is still offered.
+//
+// The trade-off: memory holds small files and what this mount has written. What is read from a large file is in
+// the kernel's pages already, so it goes only to the disk.
+import type { Identity } from '../../protocol/identity';
+import { LIMITS } from '../../protocol/limits';
+import { AttrFlag, isRegular } from '../../protocol/structs';
+import type { Budget } from './budget';
+import { BLOCK_BYTES, FileBlocks, blockAt, blocksIn } from './file-blocks';
+import type { Node } from './node';
+import { isBeingEdited } from './origins';
+import type { KernelView, Trust } from './trust';
+import { MID_WRITE, UNRELIABLE, isStampOf, sameSizeAndMtime, stampOf } from './versions';
+
+/** Up to this size a file comes whole with its open. */
+export const SMALL_FILE_BYTES = LIMITS.readBytes;
+/** One file must not push everything else out of memory. */
+const FILE_SHARE = 1 / 4;
+/** Beyond that share, this many blocks may be filled on their way to the disk. */
+const PASSING_BLOCKS = 4;
+const MAX_ROWS = 65_536;
+
+export interface Disk {
+  has(file: Identity, index: number): boolean;
+  /** It copies the data, and may fail to keep it. */
+  store(file: Identity, index: number, data: Buffer, stamp: string): void;
+}
+
+/** A whole block, from memory or from the disk. */
+export interface Copy {
+  data: Buffer;
+  /** Set if the disk has it. */
+  stamp: string | undefined;
+  digest?: string;
+  /** It may answer a read without the server. */
+  isUsable: boolean;
+}
+
+export const isSmallFile = ({ attr }: Node): boolean =>
+  isRegular(attr.mode) && attr.size <= SMALL_FILE_BYTES && (attr.flags & AttrFlag.read) !== 0;
+
+export const joined = (parts: Buffer[]): Buffer => (parts.length === 1 && parts[0]) || Buffer.concat(parts);
+
+export class BlockStore {
+  private readonly blocksPerFile: number;
+  /** Offline reads must know which of the disk's blocks make up a file that this mount has changed. */
+  private readonly keepsRows: boolean;
+  private serial = 0;
+
+  constructor(
+    private readonly trust: Trust,
+    private readonly budget: Budget,
+    private readonly disk: Disk | undefined,
+  ) {
+    this.blocksPerFile = Math.max(budget.limit * FILE_SHARE, SMALL_FILE_BYTES) / BLOCK_BYTES;
+    this.keepsRows = disk !== undefined && trust.mayGoOffline;
+  }
+
+  // Answers from memory. They are valid until the next write.
+
+  read(node: Node, offset: number, length: number): Buffer | undefined {
+    const parts = this.mayAnswer(node) ? node.blocks?.read(offset, length) : undefined;
+    return parts && joined(parts);
+  }
+
+  /** For a read by the kernel, which gets pages whether or not this has an answer. */
+  readForKernel(node: Node, offset: number, length: number): Buffer | undefined {
+    node.wasRead = true;
+    this.trust.onKernelPagesFilled(node);
+    return this.read(node, offset, length);
+  }
+
+  /** All of a small file, if it may be opened without the server. */
+  toOpen(node: Node): Buffer[] | undefined {
+    if (!this.trust.mayOpenFromCache(node) || this.trust.isDataTooOld(node)) return undefined;
+    const whole = this.mayAnswer(node) ? this.wholeOf(node) : undefined;
+    return whole ?? (node.attr.size === 0 && !isBeingEdited(node) ? [] : undefined);
+  }
+
+  onOpened(node: Node): void {
+    node.wasRead = true;
+    if (node.blocks) this.budget.charge(node);
+  }
+
+  /** All of a small file, if its blocks have at least that standing. */
+  wholeOf(
+    { blocks }: Node,
+    least: 'current' | 'unconfirmed' | 'outdated' = 'unconfirmed',
+  ): Buffer[] | undefined {
+    if (!blocks || blocks.size > SMALL_FILE_BYTES || (least === 'current' && !blocks.isCurrent))
+      return undefined;
+    return blocks.read(0, blocks.size, least === 'outdated');
+  }
+
+  /** Whether it is worth asking the server to confirm a small file before a program wants it. */
+  isDue(node: Node): boolean {
+    return node.wasRead && this.trust.isDataDue(node) && this.wholeOf(node) !== undefined;
+  }
+
+  // Single blocks. reads/block-reader.ts loads those that are on disk.
+
+  has(node: Node, index: number): boolean {
+    return Boolean(node.blocks?.read(index * BLOCK_BYTES, 1, true)?.length) || this.isOnDisk(node, index);
+  }
+
+  isOnDisk({ attr }: Node, index: number): boolean {
+    return this.disk?.has(attr, index) ?? false;
+  }
+
+  fromMemory(node: Node, index: number): Copy | undefined {
+    const [data] = node.blocks?.read(index * BLOCK_BYTES, BLOCK_BYTES, true) ?? [];
+    const { stamp, isOutdated = false } = node.blocks?.table.get(index) ?? {};
+    return data && { data: Buffer.from(data), stamp, isUsable: !isOutdated && this.mayAnswer(node) };
+  }
+
+  /** What to offer the server for a small file. */
+  wholeFromMemory(node: Node): Copy[] | undefined {
+    return this.wholeOf(node, 'outdated')?.flatMap((_, index) => this.fromMemory(node, index) ?? []);
+  }
+
+  fromDisk(node: Node, index: number, stored: { data: Buffer; stamp: string; digest: string }): Copy {
+    if (stored.stamp === stampOf(node.attr) && this.timesVouch(node)) return { isUsable: true, ...stored };
+    const blocks = node.blocks ?? new FileBlocks(node.attr.size, node.attr);
+    const data = this.trust.isOffline ? blocks.fromStored(index, stored.data, stored.stamp) : undefined;
+    return data ? { data, stamp: stored.stamp, isUsable: true } : { isUsable: false, ...stored };
+  }
+
+  /** The blocks on disk that the write would change only in part. Unless they are loaded first, they are lost. */
+  toLoadForWrite(node: Node, offset: number, length: number): number[] {
+    if (!this.keepsRows || (node.blocks?.loaded ?? 0) >= this.blocksPerFile + PASSING_BLOCKS) return [];
+    const edges = [offset, offset + length].filter((edge) => edge % BLOCK_BYTES !== 0).map(blockAt);
+    return [...new Set(edges)].filter(
+      (index) => !node.blocks?.table.get(index)?.memory && this.isOnDisk(node, index),
+    );
+  }
+
+  // What the server and the disk say.
+
+  /** What to store data under that is asked for now. */
+  stampFor(node: Node): string {
+    return this.disk ? `${this.timesVouch(node) ? '' : UNRELIABLE}${stampOf(node.attr)}` : '';
+  }
+
+  /** Brings a block from the disk into memory, if nothing speaks against it. */
+  recordLoaded(node: Node, index: number, stored: { data: Buffer; stamp: string }): void {
+    const blocks = this.blocksOf(node);
+    blocks.load(index, stored.data, stored.stamp);
+    blocks.isCurrent = false;
+    this.budget.charge(node);
+  }
+
+  /** The server has sent or vouched for a small file. `offered` are the copies that it has found right. */
+  recordWhole(node: Node, data: Buffer, offered?: Copy[]): void {
+    const stamp = this.stampFor(node);
+    this.trust.onContentFetched(node, offered !== undefined && node.blocks?.isCurrent === true);
+    const blocks = (node.blocks = new FileBlocks(data.length, node.attr));
+    blocks.isCurrent = true;
+    for (const index of blocksIn(data.length)) {
+      const part = data.subarray(index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES);
+      blocks.set(index, part, stamp);
+      this.store(node, index, part, stamp, offered?.[index]);
+    }
+    this.budget.charge(node);
+  }
+
+  /** The same for a block of a large file. `stamp` is that of when it was asked for. */
+  recordBlock(node: Node, index: number, data: Buffer, stamp: string, offered?: Copy): void {
+    if (data.length === 0) return;
+    this.store(node, index, data, stamp, offered);
+    const { blocks } = node;
+    if (!blocks) return;
+    const block = blocks.table.get(index);
+    if (offered && block?.memory) blocks.set(index, data, stamp);
+    else if (this.mayKeepRow(blocks)) blocks.set(index, data.length, stamp);
+    else if (block) blocks.forget(index);
+    else return;
+    this.budget.charge(node);
+  }
+
+  // What this mount does.
+
+  /** Call it before any change to the file's data or mtime. */
+  beforeEdit(node: Node): void {
+    if (isRegular(node.attr.mode)) this.blocksOf(node);
+  }
+
+  /** Only the server knows where an append lands, so its `offset` is a guess. */
+  recordWrite(node: Node, offset: number, data: Buffer, isAppend: boolean): void {
+    const blocks = this.blocksOf(node);
+    if (isAppend && offset !== blocks.size) this.outdate(node);
+    for (let at = offset; at < offset + data.length; at = (blockAt(at) + 1) * BLOCK_BYTES)
+      this.writePart(node, blocks, at, data.subarray(at - offset, (blockAt(at) + 1) * BLOCK_BYTES - offset));
+    blocks.isCurrent &&= !isAppend;
+    this.onWritten(node, blocks);
+  }
+
+  /** `isCertain`: the server has made the change, or will make it only if nobody else has changed the file. */
+  recordResize(node: Node, size: number, isCertain: boolean): void {
+    const blocks = this.blocksOf(node);
+    blocks.resize(size);
+    blocks.isCurrent = isCertain && (blocks.isCurrent || size === 0);
+    this.onWritten(node, blocks);
+  }
+
+  /** Call it when a change to the file has been answered, and when a writer has closed it. */
+  settle(node: Node): void {
+    const { blocks, attr } = node;
+    if (!blocks || node.pending || node.editsUnderWay > 0) return;
+    if (blocks.size !== attr.size) {
+      this.doubt(node, 'kernel-knows');
+      return this.outdate(node);
+    }
+    if (!this.disk || node.writerCount > 0 || attr.nlink === 0) return;
+    // A later mount has no table, and knows a small file's blocks by their stamps.
+    const isSmall = attr.size <= SMALL_FILE_BYTES;
+    for (const [index, { stamp }] of blocks.table)
+      if (stamp === undefined || (isSmall && !isStampOf(attr, stamp)))
+        this.storeWritten(node, index, UNRELIABLE);
+  }
+
+  // Losing standing.
+
+  /** The data may have changed. `isLikelyUnchanged`: nothing that was heard says so. */
+  doubt(node: Node, view: KernelView, isLikelyUnchanged = false): void {
+    if (node.blocks) node.blocks.isCurrent = false;
+    this.trust.expireData(node, view, isLikelyUnchanged);
+  }
+
+  doubtIfOld(node: Node): void {
+    if (this.trust.expireOldData(node) && node.blocks) node.blocks.isCurrent = false;
+  }
+
+  beforeOpen(node: Node): void {
+    if (this.trust.isStrict) this.doubt(node, 'kernel-knows', true);
+    this.doubtIfOld(node);
+  }
+
+  /** Somebody else has changed the data. With `mayKeepMtime`, they may have put its size and mtime back. */
+  outdate(node: Node, mayKeepMtime = false): void {
+    const blocks = mayKeepMtime && this.keepsRows ? this.blocksOf(node) : node.blocks;
+    const size = Math.max(node.attr.size, isBeingEdited(node) ? (blocks?.size ?? 0) : 0);
+    blocks?.restart(size, node.attr, mayKeepMtime);
+  }
+
+  /** For data that the server does not have, or that is of no more use. */
+  discard(node: Node): void {
+    this.budget.release(node);
+    this.onEvicted(node);
+  }
+
+  onEvicted(node: Node): void {
+    // Only the table knows how far the unanswered writes reach.
+    if (isBeingEdited(node)) node.blocks?.clear();
+    else node.blocks = undefined;
+  }
+
+  /** Memory is short. Returns whether the file's table is worth keeping without its data. */
+  unload(node: Node): boolean {
+    const { blocks, attr } = node;
+    const isAsStored =
+      blocks && !blocks.isWritten && !blocks.countsCtime && sameSizeAndMtime(blocks.base, attr);
+    if (!blocks || !this.keepsRows || isAsStored) return false;
+    blocks.isCurrent = false;
+    for (const index of blocks.table.keys()) blocks.unload(index, true);
+    return true;
+  }
+
+  /** The kernel asks for attributes before it reads a small file, and a removed one may have no other copy. */
+  private mayAnswer(node: Node): boolean {
+    const { trust } = this;
+    const { isCurrent = false, size = 0 } = node.blocks ?? {};
+    return (isCurrent && (size <= SMALL_FILE_BYTES || !trust.isDataTooOld(node))) || trust.isOffline;
+  }
+
+  /** While a file is being written, its attributes may not show the latest write. */
+  private timesVouch(node: Node): boolean {
+    return this.trust.timesVouchForData(node) && !node.pending && node.writerCount === 0;
+  }
+
+  private blocksOf(node: Node): FileBlocks {
+    return (node.blocks ??= new FileBlocks(node.attr.size, node.attr));
+  }
+
+  private writePart(node: Node, blocks: FileBlocks, offset: number, part: Buffer): void {
+    const index = blockAt(offset);
+    const hasRoom = blocks.loaded < this.blocksPerFile + (this.disk ? PASSING_BLOCKS : 0);
+    if (!hasRoom && !blocks.table.get(index)?.memory) return blocks.skip(offset, part.length);
+    blocks.write(offset, part);
+    if (!this.disk || (offset + part.length) % BLOCK_BYTES !== 0 || blocks.size <= SMALL_FILE_BYTES) return;
+    this.storeWritten(node, index, MID_WRITE);
+    if (blocks.loaded > this.blocksPerFile) blocks.unload(index, this.mayKeepRow(blocks));
+  }
+
+  private onWritten(node: Node, blocks: FileBlocks): void {
+    blocks.isWritten = true;
+    if (blocks.isCurrent) this.trust.onContentWritten(node);
+    else this.trust.expireData(node, 'kernel-knows');
+    this.budget.charge(node);
+  }
+
+  private mayKeepRow({ table }: FileBlocks): boolean {
+    return this.keepsRows && table.size < MAX_ROWS;
+  }
+
+  /** Two writes may leave one version, so the stamp gets a serial number. */
+  private storeWritten(node: Node, index: number, mark: string): void {
+    const block = node.blocks?.table.get(index);
+    const [data] = (block && node.blocks?.read(index * BLOCK_BYTES, BLOCK_BYTES)) ?? [];
+    if (!block || !data || node.isUnmade) return;
+    block.stamp = `${mark}${stampOf(node.attr)}#${++this.serial}`;
+    this.store(node, index, data, block.stamp, undefined);
+  }
+
+  private store(node: Node, index: number, data: Buffer, stamp: string, offered: Copy | undefined): void {
+    if (offered?.stamp !== stamp || !this.isOnDisk(node, index))
+      this.disk?.store(node.attr, index, data, stamp);
+  }
+}
