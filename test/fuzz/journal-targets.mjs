@@ -1,5 +1,6 @@
 // What write-back and waiting changes store: journals, notes of refusals, receipts, ledgers and the known server.
 import assert from 'node:assert/strict';
+import { createHash } from 'node:crypto';
 import {
   closeSync,
   existsSync,
@@ -15,8 +16,9 @@ import { isDeepStrictEqual } from 'node:util';
 import { Backlog } from '../../dist/client/changes/write-back/backlog.js';
 import { Journals } from '../../dist/client/journal/journals.js';
 import { RefusalNotes, readNotes } from '../../dist/client/journal/refusal-notes.js';
+import { decodeShown } from '../../dist/client/journal/shown-file.js';
 import { openMemory } from '../../dist/client/known-server.js';
-import { FsError } from '../../dist/protocol/errors.js';
+import { FsError, ProtocolError } from '../../dist/protocol/errors.js';
 import { NO_FILE, WITHHELD } from '../../dist/protocol/changes.js';
 import { OWN_DISK } from '../../dist/server/disk/volume.js';
 import { Withdrawal } from '../../dist/server/disk/withdrawal.js';
@@ -121,6 +123,22 @@ export async function refusalNotes({ dir }) {
       const { open, isDamaged } = readNotes(path);
       if (intact) assert.deepEqual([open.length, isDamaged], [3, false]);
       return isDamaged ? 'damaged' : 'taken';
+    },
+  };
+}
+
+/** The digest is put right in half of the rounds, so that the fields' reader meets the damage too. */
+export function shownFiles() {
+  const recorded = readFileSync(new URL('../write-back/recorded/0.3.0/shown', import.meta.url));
+  const signed = (body) => Buffer.concat([body, createHash('sha256').update(body).digest()]);
+  return {
+    samples: [recorded],
+    check(input, { intact, random }) {
+      const isSigned = !intact && random.chance(0.5);
+      const stored = isSigned ? signed(input.subarray(0, -32)) : input;
+      const { value } = valueOrError(ProtocolError, () => decodeShown('the root', stored));
+      if (!isSigned) assert.equal(value !== undefined, input.equals(recorded));
+      return value ? 'taken' : 'ignored';
     },
   };
 }

@@ -24,6 +24,7 @@ describe('random damage', { concurrency: 2 }, () => {
     ['journalFiles', 1000, 'delivered', 'saved in part'],
     ['recordedJournal', 500, 'damaged'],
     ['refusalNotes', 300, 'damaged', 'taken'],
+    ['shownFiles', 300, 'ignored', 'taken'],
     ['knownServer', 100, 'damaged'],
     ['receipts', 200, 'in doubt', 'whole'],
     ['ledger', 200, 'in doubt', 'whole'],

@@ -152,8 +152,8 @@ const LEFT_ALONE = new Set(['lookup', 'getattr', 'list']);
 
 describe('a client', { concurrency: 2 }, () => {
   for (const [mode, flags, expected] of [
-    ['that waits for each change', [], ['create', 'write', 'rename', 'events']],
-    ['with write-back', ['--write-back'], ['deliver', 'room', 'events']],
+    ['that waits for each change', [], ['change', 'events']],
+    ['with write-back', ['--write-back'], ['change', 'room', 'events']],
   ]) {
     test(`${mode} outlasts spoiled replies and events`, async (t) => {
       const server = await startServer(t, { readWrite: true });

@@ -62,11 +62,15 @@ export class History {
   }
 
   /** Files outside the shared directory get times that never move, as within one tick of a coarse clock. */
-  withSimulatedTimes(attr) {
-    const file = this.files.get(Number(attr.ino));
+  timesOf(ino) {
+    const file = this.files.get(Number(ino));
     const { tickMs } = this.world.setup;
     const [mtime, ctime] = [file?.mtime ?? 0, file?.ctime ?? 0].map((ms) => asTime(ms - (ms % tickMs)));
     const isReliable = file && this.world.scheduler.now - file.ctime > TIMES_RELIABLE_AFTER_MS;
+    return { mtime, ctime, isReliable };
+  }
+
+  withSimulatedTimes(attr, { mtime, ctime, isReliable }) {
     const flags = (attr.flags & ~AttrFlag.timesReliable) | (isReliable ? AttrFlag.timesReliable : 0);
     return { ...attr, flags, mtime, ctime, atime: asTime(0), btime: undefined };
   }

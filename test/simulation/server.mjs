@@ -4,6 +4,7 @@ import { closeSync, openSync, readSync } from 'node:fs';
 import { ScheduledInotify } from './inotify.mjs';
 import { product } from './product.mjs';
 import { Lane } from './scheduler.mjs';
+import { job } from './system-calls.mjs';
 
 const { At } = product('platform/at-flags');
 const { AttributeReader } = product('server/disk/attributes');
@@ -37,6 +38,8 @@ class SimulatedTimes extends AttributeReader {
   /** With write-back a file's mtime matters, and all but the real clock's are the same in every replay. */
   peek(...file) {
     const stat = super.peek(...file);
+    // Now, since another writer may come before the rest of a description.
+    stat.simulated = this.world.history.timesOf(stat.ino);
     return stat.mtime.seconds < REAL_TIMES_FROM ? stat : { ...stat, mtime: { seconds: 0n, nanoseconds: 0 } };
   }
 
@@ -45,9 +48,9 @@ class SimulatedTimes extends AttributeReader {
     return { ...this.peek(fd, ''), ctime: { seconds: 0n, nanoseconds: 0 } };
   }
 
-  describe(...file) {
-    const attr = super.describe(...file);
-    const simulated = this.world.history.withSimulatedTimes(attr);
+  describe(dir, name, watchTtl, peeked = this.peek(dir, name)) {
+    const attr = super.describe(dir, name, watchTtl, peeked);
+    const simulated = this.world.history.withSimulatedTimes(attr, peeked.simulated);
     return this.world.setup.writeBack ? { ...simulated, mtime: attr.mtime } : simulated;
   }
 }
@@ -151,23 +154,25 @@ export class Server {
       warn: assert.fail,
     };
     const [jobs, outcomes] = [new Lane(scheduler), new Lane(scheduler)];
-    const add = (job) =>
+    const add = (next) =>
       jobs.add(this.#delayMs(), () => {
-        const outcome = this.#isKilled ? GONE : this.#run(job, surroundings);
-        outcomes.add(this.#delayMs() / 4, () => job.finish({ ...outcome, tookMs: 0 }, false));
+        const outcome = this.#isKilled ? GONE : this.#run(next, surroundings);
+        outcomes.add(this.#delayMs() / 4, () => next.finish({ ...outcome, tookMs: 0 }, false));
       });
     return { ready: Promise.resolve(), add };
   }
 
   #run({ task, input, sessionFiles, party }, surroundings) {
     const scope = new Scope(surroundings, sessionFiles);
-    this.world.isDelivering = task === 'change';
+    Object.assign(job, { world: this.world, named: undefined });
     const look = act(scope, task, input);
-    this.world.isDelivering = false;
     if (party.kind !== 'look') this.world.onJobDone?.();
     if (party.kind !== 'look') this.world.history.record('mount');
     const outcome = reportOf(scope, look, 0);
+    job.world = undefined;
     scope.end();
+    if (job.named && outcome.error && !this.#isKilled)
+      this.world.scheduler.fail(new Error(`${job.named} has succeeded, and is reported as ${outcome.error}`));
     for (const { number } of outcome.findings.watches) this.inotify.watches.add(number);
     if (party.kind !== 'look' || task === 'reopenInPlace') this.inotify?.collect();
     return outcome;

@@ -52,34 +52,36 @@ function someChange(world) {
 const textOf = ([call, ...given]) =>
   `${call}(${given.map((each) => (Buffer.isBuffer(each) ? 'data' : each))})`;
 
+function changeOnServer(world, calls, each, isStore) {
+  const { random, history, setup } = world;
+  const [call, path, how, data, offset] = each;
+  try {
+    // A store cannot make a file longer.
+    if (isStore && !calls.stat(path).size) return;
+    if (call === 'write') {
+      const file = calls.open(path, how);
+      file.write(data, offset);
+      file.close();
+    } else calls[call](...each.slice(1));
+  } catch (error) {
+    if (ORDINARY_ERRORS.has(error.code)) return;
+    throw error;
+  }
+  world.trace(`elsewhere: ${isStore ? 'through a mapping, ' : ''}${textOf(each)}`);
+  history.record(isStore ? 'mapping' : 'elsewhere');
+  const { inotify } = world.server;
+  if (isStore) inotify?.missLatest();
+  else if (random.chance(setup.overflowShare)) inotify?.overflow();
+  else inotify?.collect();
+}
+
 /** Changes made on the server itself. */
 export async function changeElsewhere(world, calls, steps) {
-  const { random, history, setup } = world;
   for (let step = 0; step < steps; step++) {
     await someMoment(world, 3);
-    const isStore = random.chance(setup.storeShare);
+    const isStore = world.random.chance(world.setup.storeShare);
     const change = isStore ? [['write', somePath(world), 'r+', somePages(world, 1), 0]] : someChange(world);
-    for (const each of change) {
-      const [call, path, how, data, offset] = each;
-      try {
-        // A store cannot make a file longer.
-        if (isStore && !calls.stat(path).size) continue;
-        if (call === 'write') {
-          const file = calls.open(path, how);
-          file.write(data, offset);
-          file.close();
-        } else calls[call](...each.slice(1));
-      } catch (error) {
-        if (!ORDINARY_ERRORS.has(error.code)) throw error;
-        continue;
-      }
-      world.trace(`elsewhere: ${isStore ? 'through a mapping, ' : ''}${textOf(each)}`);
-      history.record(isStore ? 'mapping' : 'elsewhere');
-      const { inotify } = world.server;
-      if (isStore) inotify?.missLatest();
-      else if (random.chance(setup.overflowShare)) inotify?.overflow();
-      else inotify?.collect();
-    }
+    await world.intruder.run(() => change.forEach((each) => changeOnServer(world, calls, each, isStore)));
   }
 }
 

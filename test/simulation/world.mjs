@@ -8,6 +8,8 @@ import { fillDirectory } from './choices.mjs';
 import { Faults } from './faults.mjs';
 import { Freshness } from './freshness.mjs';
 import { History } from './history.mjs';
+import { InodeNumbers } from './inode-numbers.mjs';
+import { Intruder } from './intruder.mjs';
 import { KernelCache } from './kernel-cache.mjs';
 import { Lifetime } from './lifetime.mjs';
 import { MountCalls } from './mount-calls.mjs';
@@ -56,6 +58,9 @@ function someSetup(random) {
     ageMs: random.pick([0, 100_000]),
     pageBytes: isLarge ? 64 * 1024 : 8,
     maxPages: isLarge ? 6 : 3,
+    /** Of the changes on the server: those that come in the middle of a disk job. */
+    intrusionShare: random.pick([0, 0.8]),
+    reusesInodes: random.chance(0.5),
   };
 }
 
@@ -78,6 +83,7 @@ export class World {
     this.history = new History(this, this.top);
     this.freshness = new Freshness(this);
     this.faults = new Faults(this);
+    this.intruder = new Intruder(this);
     /** Without write-back, a client looks there only for earlier journals. */
     const none = () => [];
     this.state = {
@@ -99,6 +105,8 @@ export class World {
   async run() {
     this.trace(JSON.stringify(this.setup));
     const program = this.prepareProgram();
+    // The history tells files apart by their numbers.
+    if (this.setup.reusesInodes && this.history.files.size === 0) this.inodeNumbers = new InodeNumbers(this);
     this.server = new Server(this, 'boot 0');
     await this.mount();
     this.faultsEnded = this.faults.run(this.setup.faults);
@@ -128,6 +136,12 @@ export class World {
     closeSync(this.ledgersFd);
     if (this.receiptsFd) closeSync(this.receiptsFd);
     rmSync(this.directory, { recursive: true });
+  }
+
+  /** Another writer is about to come in the middle of a job. */
+  onIntrusion() {
+    this.history.record('mount');
+    this.server.inotify?.collect();
   }
 
   prepareProgram() {

@@ -1,14 +1,15 @@
-// Pins netfs-journal-1 and netfs-receipts-1. Users have such files, so never record them anew.
+// Pins the formats in `stateDir`, and netfs-receipts-1. Users have such files, so never record them anew.
 //
-// The recording is of a mount that was killed. Its steps 1 and 2 were refused and rescued, 3 and 4 were done,
-// and the rest were never sent. The receipts are cut short after the last slot in use.
+// The recordings are of mounts that were killed. In that of netfs-journal-1, changes 1 and 2 were refused and rescued,
+// 3 and 4 were done, and the rest were never sent. The receipts are cut short after the last slot in use.
 import assert from 'node:assert/strict';
-import { chmodSync, statSync, truncateSync } from 'node:fs';
+import { chmodSync, readFileSync, readdirSync, statSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { Backlog } from '../../dist/client/changes/write-back/backlog.js';
 import { hexOf } from '../../dist/client/journal/file-names.js';
 import { Journals } from '../../dist/client/journal/journals.js';
+import { decodeShown } from '../../dist/client/journal/shown-file.js';
 import { StateDirectory } from '../../dist/client/journal/state-directory.js';
 import { statusOf } from '../../dist/protocol/errors.js';
 import { takeJournalLedger } from '../../dist/server/ledger/journal-ledgers.js';
@@ -45,6 +46,55 @@ test('a recorded journal gives the changes that it had not delivered', (t) => {
     [10, 'setattr', 'named', undefined, 0o600, ''],
     [11, 'unlink', 'open', undefined, undefined, ''],
   ]);
+});
+
+test('a recorded netfs-journal-2 gives its changes, and what each rests on', (t) => {
+  const journals = new Journals(join(copyOfRecording(t, import.meta.url), '0.3.0'));
+  const [id] = readdirSync(journals.path)[0].split('.');
+  const changes = journals.read(id, (journal) => {
+    const queued = [...Backlog.readFrom(journal).all()];
+    assert.equal(journal.isDamaged, false);
+    return queued.map(({ number, change: { kind, file, at, to }, record }) =>
+      [
+        number,
+        kind,
+        file?.path,
+        at?.name,
+        to?.name,
+        file?.after || at?.expects?.after,
+        `${journal.read(record)}`,
+      ]
+        .filter(Boolean)
+        .join(' '),
+    );
+  });
+  assert.deepEqual(changes, [
+    '3 write edited O',
+    '4 write log line\n',
+    '5 mkdir dir',
+    '6 create new',
+    '7 write dir/new 6 text\n',
+    '8 rename new named 7',
+    '9 setattr named 8',
+    '10 link named hard 9',
+    '11 symlink soft',
+    '12 unlink gone',
+    '13 rmdir empty',
+  ]);
+});
+
+test('a recorded netfs-shown-1 gives the inode numbers and times that were shown', () => {
+  const stored = readFileSync(new URL('recorded/0.3.0/shown', import.meta.url));
+  const time = (seconds) => ({ seconds, nanoseconds: 5 });
+  const times = { mtime: time(2n), ctime: time(3n), size: 9, realCtime: time(4n) };
+  assert.deepEqual(decodeShown('the root', stored), {
+    lastIno: 2n ** 51n + 1n,
+    files: [
+      { ino: 12n, generation: 7, made: { ino: 2n ** 51n + 1n, btime: time(1n) }, times },
+      { ino: 13n, generation: 8, made: undefined, times: undefined },
+    ],
+  });
+  assert.equal(decodeShown('another root', stored), undefined);
 });
 
 test('recorded receipts say what became of each change', (t) => {

@@ -2,6 +2,7 @@
 // session leaves unanswered goes back to its front.
 import type { Clock, Timer } from '../../platform/clock';
 import type { FsError } from '../../protocol/errors';
+import { invariant } from '../../protocol/invariants';
 import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
 import type { Doubt, LinkState } from '../remote/remote';
@@ -161,6 +162,10 @@ export class Queue {
     const { keeper } = first;
     const outgoing = keeper.batchOf(flight.items);
     if (!outgoing) return;
+    invariant(
+      first.returns === 'journalled' || this.journalledFlights === 0,
+      'no other change leaves while a journalled one is on its way',
+    );
     this.flights.add(flight);
     if (first.returns === 'journalled') {
       this.journalledFlights++;

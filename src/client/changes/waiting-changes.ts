@@ -11,6 +11,7 @@ import {
 } from '../../protocol/changes';
 import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
+import { invariant } from '../../protocol/invariants';
 import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
 import { type Attr, type Target, childPath } from '../../protocol/structs';
@@ -263,6 +264,7 @@ export class WaitingChanges implements Keeper<Waiting> {
 
   /** The server may yet make a change that has timed out, so its slot is the last to be used again. */
   private end(item: Waiting, how: 'done' | 'failed' | 'timed out'): void {
+    invariant(!item.isOver, 'a change ends only once');
     item.isOver = true;
     this.unanswered.delete(item);
     if (item.returns === 'sent') this.acknowledged--;

@@ -20,21 +20,25 @@ export class BindMounts {
 
   /** Whether the export has an earlier mount of the same disk. */
   has(mount: number | undefined): boolean {
-    if (mount === undefined || mount === this.rootMount) return false;
+    if (mount === undefined || mount === (this.rootMount ??= this.findRoot().mount)) return false;
     this.changes ??= new MountChanges();
     if (this.changes.haveHappened()) this.isSurveyed = false;
     if (!this.isSurveyed) this.survey();
     return this.ids.has(mount);
   }
 
-  private survey(): void {
+  private findRoot(): { mount: number | undefined; path: string } {
     const fd = this.root.open();
-    let path: string;
     try {
-      [this.rootMount, path] = [statAt(fd, '', false).mount, readlinkSync(pathOf(fd), 'latin1')];
+      return { mount: statAt(fd, '', false).mount, path: readlinkSync(pathOf(fd), 'latin1') };
     } finally {
       close(fd);
     }
+  }
+
+  private survey(): void {
+    const { mount: rootMount, path } = this.findRoot();
+    this.rootMount = rootMount;
     const table = readMountTable();
     const disks = new Set(table.filter(({ id }) => id === this.rootMount).map(diskOf));
     this.ids.clear();

@@ -197,6 +197,10 @@ class Executor implements Tools {
   private begin(number: number, change: Change, action: Action): Note | undefined {
     action.check?.();
     if (number === 0 || !this.ledger) return undefined;
+    invariant(
+      !this.isJournal || number - 1 <= this.batch.settled || this.endedNote(number - 1),
+      "a journal's change begins only after the one before it has ended",
+    );
     const [file, begunAtMs] = [action.found?.() ?? NO_FILE, this.scope.clock.wallMs()];
     const begun: Note = { number, status: 'begun', error: 0, file, begunAtMs, haltedAt: 0 };
     this.note(begun, change.kind === 'unlink' || change.kind === 'rmdir');

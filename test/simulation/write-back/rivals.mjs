@@ -31,6 +31,7 @@ export class Rivals {
   #owed = new Map();
   #histories = new Map();
   #arrived = new Set();
+  #isIntruding = false;
 
   constructor(world) {
     this.world = world;
@@ -74,6 +75,12 @@ export class Rivals {
       const acceptedAt = step && this.#acceptedAt.get(`${step.journal} ${step.number}`);
       assert.ok(!(acceptedAt < writtenAt), `step ${step?.number} has overwritten ${mark} unseen`);
     }
+  }
+
+  /** No system call both checks a file and writes it, so the change under way may overwrite what comes now. */
+  onIntrusion() {
+    this.onServerChanged();
+    this.#isIntruding = true;
   }
 
   onErrorLogged(message) {
@@ -120,10 +127,10 @@ export class Rivals {
     const mark = `${isOnServer ? 's' : 'm'}${`${this.#marks++}`.padStart(3, '0')};`;
     const write = (to, how) =>
       isOnServer ? this.#writeOnServer(to, how, mark) : this.#write(calls, to, how, mark);
-    const save = async () => {
-      await write(`${path}.${mark[0]}`, 'w');
-      await calls.rename(`${path}.${mark[0]}`, path);
-      if (isOnServer) this.#onChangedThere();
+    const draft = `${path}.${mark[0]}`;
+    const save = () => {
+      const written = write(draft, 'w');
+      return isOnServer ? calls.rename(draft, path) : written.then(() => calls.rename(draft, path));
     };
     const [name, work] = pickWeighted(world, {
       overwrite: [3, () => [`overwrite ${path}`, () => write(path, 'w')]],
@@ -136,8 +143,12 @@ export class Rivals {
       mkdir: [1, (dir = somePath(world, 'directory')) => [`mkdir ${dir}`, () => calls.mkdir(dir)]],
       rmdir: [0.5, (dir = somePath(world, 'directory')) => [`rmdir ${dir}`, () => calls.rmdir(dir)]],
     });
-    const outcome = attempt(work);
-    if (isOnServer) this.#onChangedThere();
+    const workThere = () => {
+      const result = attempt(work);
+      this.#onChangedThere();
+      return result;
+    };
+    const outcome = isOnServer ? world.intruder.run(workThere) : attempt(work);
     world.trace(`${isOnServer ? 'server' : 'mount'}: ${name} ${mark} ${await outcome}`);
   }
 
@@ -157,10 +168,11 @@ export class Rivals {
     file.close();
     // The real clock's time would differ from one replay to the next.
     lutimesSync(world.top + path, 0, 1000 + this.#marks);
-    this.#theirs.set(mark, world.scheduler.now);
+    if (!this.#isIntruding) this.#theirs.set(mark, world.scheduler.now);
   }
 
   #onChangedThere() {
+    this.#isIntruding = false;
     this.onServerChanged();
     this.world.server.inotify?.collect();
   }

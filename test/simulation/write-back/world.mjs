@@ -67,7 +67,6 @@ class State extends StateDirectory {
 }
 
 export class WriteBackWorld extends World {
-  isDelivering = false;
   #pointsToKill = Infinity;
   #onServerDied;
 
@@ -122,6 +121,10 @@ export class WriteBackWorld extends World {
 
   onStepEnding(journal, number) {
     this.program.onServerChanged({ journal, number });
+  }
+
+  onIntrusion() {
+    this.program.onIntrusion();
   }
 
   onJobDone() {

@@ -12,6 +12,7 @@ import {
   refsOf,
 } from '../../../protocol/changes';
 import { errorOfStatus } from '../../../protocol/errors';
+import { invariant } from '../../../protocol/invariants';
 import type { Extent, Journal, JournalRecord, StoredOutcome } from '../../journal/journal';
 import { History } from './history';
 
@@ -106,6 +107,10 @@ export class Backlog {
     const { journal } = this;
     const number = this.last + 1;
     const file = earlier?.number ?? number;
+    invariant(
+      expectationsOf(given).every(({ after }) => after === 0 || this.queued.has(after)),
+      'a change rests only on earlier ones that are unanswered',
+    );
     const [change, data] =
       given.kind === 'write' ? [{ ...given, data: NO_DATA }, given.data] : [given, NO_DATA];
     this.writeNotes();

@@ -139,7 +139,8 @@ export class Courier implements Keeper<Journalled> {
   private outgoing(queued: Queued[]): Outgoing {
     const { journal, settled } = this.backlog;
     const follower = this.route.remote.has(Feature.batches) ? this.follower : undefined;
-    const entries = queued.map(({ number, change, record, isUnfounded }): BatchEntry => {
+    const entries = queued.map(({ number, change, record, isUnfounded }, at): BatchEntry => {
+      invariant(number - at === queued[0]?.number, "a journal's changes leave in the order of their numbers");
       invariant(number > settled, 'a change that has its outcome is not sent again');
       if (isUnfounded) return { number, change: { kind: 'skip' } };
       return { number, change: change.kind === 'write' ? { ...change, data: journal.read(record) } : change };

@@ -9,6 +9,7 @@ import { KEEP_TIME } from '../../../protocol/changes';
 import type { Time } from '../../../protocol/codec';
 import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
+import { BrokenInvariant } from '../../../protocol/invariants';
 import { LIMITS } from '../../../protocol/limits';
 import { looksLikeLock } from '../../../protocol/lock-names';
 import { type Attr, OpenFlag, type Owner } from '../../../protocol/structs';
@@ -223,6 +224,7 @@ export class WriteBack {
     try {
       queued = this.backlog.add(recordOf(change, this.route.remote), parentOf(change), history, original);
     } catch (error) {
+      if (error instanceof BrokenInvariant) throw error;
       this.onJournalFailure(error);
       return undefined;
     }
