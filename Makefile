@@ -8,12 +8,11 @@ export PATH := $(CURDIR)/.node/bin:$(PATH)
 COMMANDS := netfs netfs_client netfs_server
 SOURCES := $(shell find src -name '*.ts')
 # These keep every core busy, and would take `make test` past four minutes on a small machine.
-LOAD_TESTS = $(addprefix test/,$(addsuffix .test.mjs,faults/storm freshness/races guards/crowd guards/fuzz \
-  guards/limits guards/sessions mount/model mount/streaming mount/stress))
+LOAD_TESTS = $(addprefix test/mount/,$(addsuffix .test.mjs,faults/storm freshness/races guards/crowd guards/fuzz \
+  guards/limits guards/sessions calls/model calls/streaming calls/stress))
 tests-in = $(filter-out $(LOAD_TESTS),$(sort $(foreach folder,$(1),$(wildcard test/$(folder)/*.test.mjs))))
-AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/,$(addsuffix .test.mjs,posix programs model)) $(filter-out %/keys.test.mjs,$(call tests-in,faults))
-FOLDERS_APART := caching cluster compat faults freshness fuzz joining lint moving simulation soak system watch write-back
-TESTS = $(call tests-in,$(filter-out $(FOLDERS_APART),$(notdir $(wildcard test/*))))
+AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/calls/,$(addsuffix .test.mjs,posix programs model)) $(filter-out %/keys.test.mjs,$(call tests-in,mount/faults))
+UNIT_TESTS = $(call tests-in,unit/cache unit/formats unit/protocol)
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run etc/completion/*.bash packaging/arch/PKGBUILD packaging/arch/*.install) \
   $(shell find src systemd test bench packaging/debian -name '*.sh')
 NEED := sh src/setup/system-packages.sh
@@ -22,7 +21,7 @@ TSC := $(BIN)/tsc --incremental --tsBuildInfoFile dist/.tsbuildinfo
 # Node parses these certificates at each start, and only the tests that install from a registry need them.
 NODE_TEST := env -u NODE_EXTRA_CA_CERTS node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test-tools test test-caching test-joining test-faults test-moving test-write-back test-watch test-simulation test-load test-fuzz soak test-compat test-cluster test-cluster-busy test-cluster-quiet test-system bench bench-clients lint deb install uninstall clean
+.PHONY: all addons build-tools compiled demo test-tools test test-unit test-caching test-joining test-faults test-moving test-write-back test-watch test-simulation test-load test-fuzz soak test-compat test-cluster test-cluster-busy test-cluster-quiet test-system bench bench-clients lint deb install uninstall clean
 
 all: addons compiled
 
@@ -58,26 +57,29 @@ test-tools: all build/quick-start
 	@$(NEED) test
 
 test: test-tools
-	$(NODE_TEST) --test-concurrency=3 $(TESTS)
+	$(NODE_TEST) --test-concurrency=3 $(call tests-in,mount/calls mount/cli mount/guards) $(UNIT_TESTS)
+
+test-unit: all
+	$(NODE_TEST) $(UNIT_TESTS)
 
 test-caching: test-tools
-	$(NODE_TEST) --test-concurrency=2 $(call tests-in,caching freshness)
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/caching mount/freshness)
 
 test-joining: test-tools
-	$(NODE_TEST) --test-concurrency=2 $(call tests-in,joining)
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/joining)
 
 test-faults: test-tools
-	$(NODE_TEST) --test-concurrency=2 $(call tests-in,faults)
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/faults)
 
 test-moving: test-tools
-	$(NODE_TEST) --test-concurrency=2 $(call tests-in,moving)
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/moving)
 
 test-write-back: test-tools
-	$(NODE_TEST) --test-concurrency=2 $(call tests-in,write-back)
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/write-back)
 	NETFS_TEST_WRITE_BACK=1 $(NODE_TEST) --test-concurrency=2 $(AGAIN_WITH_WRITE_BACK)
 
 test-watch: test-tools
-	$(NODE_TEST) --test-concurrency=2 $(call tests-in,watch)
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/watch)
 
 test-simulation: all
 	$(NODE_TEST) --test-concurrency=2 test/simulation/*.test.mjs
@@ -86,27 +88,27 @@ test-load: test-tools
 	$(NODE_TEST) --test-concurrency=2 $(LOAD_TESTS)
 
 test-fuzz: test-tools
-	$(NODE_TEST) --test-concurrency=2 $(call tests-in,fuzz)
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,unit/fuzz mount/fuzz)
 
 soak: test-tools
 	$(NODE_TEST) --test-concurrency=1 test/soak/*.test.mjs
 
 test-compat: test-tools
-	node --test --test-reporter=spec --test-concurrency=2 test/compat/*.test.mjs
+	node --test --test-reporter=spec --test-concurrency=2 test/system/releases/*.test.mjs
 
 test-cluster: test-cluster-busy test-cluster-quiet
 
 test-cluster-busy: test-tools
 	@$(NEED) cluster
-	$(NODE_TEST) test/cluster/faults.test.mjs
+	$(NODE_TEST) test/system/cluster/faults.test.mjs
 
 test-cluster-quiet: test-tools
 	@$(NEED) cluster
-	$(NODE_TEST) --test-concurrency=1 $(filter-out %/faults.test.mjs,$(call tests-in,cluster))
+	$(NODE_TEST) --test-concurrency=1 $(filter-out %/faults.test.mjs,$(call tests-in,system/cluster))
 
 test-system: all
 	@$(NEED) deb system
-	sh test/system/run.sh
+	sh test/system/install/run.sh
 
 bench: all
 	@$(NEED) bench
@@ -120,7 +122,7 @@ lint: node_modules/.installed
 	$(TSC) --noEmit
 	$(BIN)/tsc --noEmit --strict --checkJs --skipLibCheck --module node20 --types node src/setup/*.mjs
 	$(BIN)/eslint --max-warnings=0 .
-	$(NODE_TEST) test/lint/*.test.mjs
+	$(NODE_TEST) test/unit/lint/*.test.mjs
 	$(BIN)/prettier --check .
 	shellcheck $(SHELL_SCRIPTS)
 

@@ -1,7 +1,7 @@
 // Times changes through a NetFS cluster, and on a node's own mount of the same GlusterFS volume. It needs root,
 // and the packages that `make test-cluster` installs.
 import assert from 'node:assert/strict';
-import { startServedCluster } from '../test/cluster/rig.mjs';
+import { startServedCluster } from '../test/system/cluster/rig.mjs';
 import { withScope } from '../test/support/cleanup.mjs';
 import { duration, printTable } from './format.mjs';
 

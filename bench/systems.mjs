@@ -2,7 +2,7 @@
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { join } from 'node:path';
-import { CURRENT, RELEASES, buildRelease } from '../test/compat/releases.mjs';
+import { CURRENT, RELEASES, buildRelease } from '../test/system/releases/releases.mjs';
 import { freePort, run, startDaemon, undoLater } from './programs.mjs';
 
 async function startNetfs({ scratch, exported }, port, commands, flags) {

@@ -16,7 +16,7 @@ const TOP_FOLDERS = {
 /** The same for the folders of these two, from the top down. A path to a file allows only that file. */
 const INNER_FOLDERS = {
   client: {
-    fuse: ['callers/callers', 'acting', 'file-system', 'kernel-cache'],
+    fuse: ['callers/callers', 'replaying', 'file-system', 'kernel-cache'],
     callers: ['file-system', 'errors'],
     operations: [
       'file-system',
@@ -29,7 +29,7 @@ const INNER_FOLDERS = {
       'cache/cache',
     ],
     watch: [
-      'acting',
+      'replaying',
       'file-system',
       'kernel-cache',
       'errors',
@@ -38,7 +38,7 @@ const INNER_FOLDERS = {
       'remote/remote',
       'cache/cache',
     ],
-    'watch-helper': ['acting'],
+    'watch-helper': ['replaying'],
     reads: ['errors', 'types', 'remote', 'cache/cache', 'disk-cache/server-blocks'],
     changes: ['file-system', 'errors', 'types', 'remote', 'cache/cache', 'journal/journal', 'compat'],
     remote: ['errors', 'session', 'cache/cache'],

@@ -10,7 +10,7 @@ import { LIMITS } from '../protocol/limits';
 import type { NameUpdate, Welcome } from '../protocol/messages';
 import type { Owner } from '../protocol/structs';
 import { type DialError, type Network, featuresWantedBy } from '../transport/dial';
-import type { Helper, Stage } from './acting';
+import type { Helper, Responder } from './replaying';
 import { Cache } from './cache/cache';
 import { Changes, rootOf } from './changes/changes';
 import { type BlocksByKey, ServerBlocks } from './disk-cache/server-blocks';
@@ -20,7 +20,7 @@ import type { KernelCache, KernelProgress } from './kernel-cache';
 import { IdMap, Operations } from './operations/operations';
 import { Reads } from './reads/reads';
 import { Remote } from './remote/remote';
-import type { Memory } from './session/recognition';
+import type { KnownServerStore } from './session/server-matcher';
 import { Session, type SessionListener } from './session/session';
 import type { ClientOptions, HitCount, MountStatus, Waiting, WatchStatus } from './types';
 import { WatchEvents } from './watch/watch';
@@ -36,7 +36,7 @@ export interface Surroundings {
   diskCache: BlocksByKey | undefined;
   state: State;
   /** Undefined without `fallback`. */
-  memory: Memory | undefined;
+  memory: KnownServerStore | undefined;
   /** Undefined if watchers are not told of changes. */
   helper: Helper | undefined;
 }
@@ -126,8 +126,8 @@ export class Client implements SessionListener {
     return this.operations;
   }
 
-  get stage(): Stage | undefined {
-    return this.watch?.stage;
+  get responder(): Responder | undefined {
+    return this.watch?.responder;
   }
 
   get watchStatus(): WatchStatus | undefined {
@@ -158,7 +158,7 @@ export class Client implements SessionListener {
     const directory = [ino, generation, btime?.seconds, btime?.nanoseconds].join(':');
     const origin = { server, port, mountPoint, root: rootOf(directory, this.files) };
     const { state, files } = this;
-    const { client } = this.session.claimant;
+    const { client } = this.session.ledgerClaim;
     await this.changes.startWith({
       state,
       origin,
@@ -257,7 +257,7 @@ export class Client implements SessionListener {
     this.changes.onNewSession(welcome, this.files !== undefined && files !== this.files ? files : undefined);
     this.files = files;
     // So that the first change does not wait for it.
-    if (this.changes.readWrite) this.session.claimant.ensure();
+    if (this.changes.readWrite) this.session.ledgerClaim.ensure();
   }
 
   onChanges(changes: NameUpdate[]): void {

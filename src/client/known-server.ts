@@ -8,7 +8,7 @@ import { makeDirectories, renameFile, syncDirectoryInBackground } from '../platf
 import type { Log } from '../platform/log';
 import { fileNameFor } from './journal/file-names';
 import { makeStateDirectory } from './journal/state-directory';
-import type { Acquaintance, Memory } from './session/recognition';
+import type { KnownServer, KnownServerStore } from './session/server-matcher';
 
 const FORMAT = 'netfs-known-1';
 const MAX_BYTES = 1024 * 1024;
@@ -21,7 +21,7 @@ const stored = z.object({
 });
 
 /** A damaged file is set aside, since it may vouch for the wrong server or shut out the right one. */
-function read(path: string, log: Log): Acquaintance | undefined {
+function read(path: string, log: Log): KnownServer | undefined {
   if (!existsSync(path)) return undefined;
   try {
     const stats = statSync(path);
@@ -56,7 +56,7 @@ async function write(path: string, text: string): Promise<void> {
 }
 
 /** `server` is the mount's own address, with its port. */
-export function openMemory(stateDir: string, server: string, log: Log): Memory {
+export function openMemory(stateDir: string, server: string, log: Log): KnownServerStore {
   const path = join(stateDir, 'servers', fileNameFor(server));
   let lastText = '';
   let lastWrite = Promise.resolve();
@@ -70,8 +70,8 @@ export function openMemory(stateDir: string, server: string, log: Log): Memory {
   }
   return {
     recalled: read(path, log),
-    keep(acquaintance) {
-      const text = `${JSON.stringify({ format: FORMAT, ...acquaintance })}\n`;
+    keep(known) {
+      const text = `${JSON.stringify({ format: FORMAT, ...known })}\n`;
       if (text !== lastText) lastWrite = lastWrite.then(() => write(path, text)).catch(warn);
       lastText = text;
     },

@@ -127,7 +127,7 @@ export async function mountClient(
   try {
     await Promise.all([connect(client, options, waitForServer, noteDelay), diskCache?.open()]);
     if (!isCovered) source.surveyState(log);
-    const servers = { fs: client.fileSystem, callers, stage: client.stage };
+    const servers = { fs: client.fileSystem, callers, responder: client.responder };
     kernelMount = new KernelMount(mountOptions, servers, notifier, log, onGone);
     await kernelMount.mount();
   } catch (error) {

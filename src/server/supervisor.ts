@@ -8,7 +8,7 @@ import { type Greeting, type Verdict, encodeGreeting } from '../protocol/greetin
 import { readGreeting } from '../transport/greet';
 import { HandshakeGate } from '../transport/handshake-gate';
 import { MAKE_A_KEY, accessRule, plainAddress } from './access';
-import { Crew } from './crew';
+import { WorkerPool } from './worker-pool';
 import { listen, resolveAddresses } from './listeners';
 import { rationWarnings } from './rationed-log';
 import type { LiveServerOptions, RunningServer, ServerOptions, ServerStatus } from './types';
@@ -21,7 +21,7 @@ const REFUSALS: Partial<Record<Verdict, string>> = {
 
 class Supervisor implements RunningServer {
   private readonly gate = new HandshakeGate();
-  private readonly crew: Crew;
+  private readonly workerPool: WorkerPool;
   private listeners: Server[] = [];
   private isAllowed: (address: string) => boolean;
 
@@ -31,11 +31,11 @@ class Supervisor implements RunningServer {
     private readonly log: Log,
   ) {
     this.isAllowed = accessRule(options, options.key !== undefined, addresses);
-    this.crew = new Crew(() => this.options, log);
+    this.workerPool = new WorkerPool(() => this.options, log);
   }
 
   async start(): Promise<void> {
-    const found = await this.crew.firstLook();
+    const found = await this.workerPool.firstLook();
     this.listeners = await listen(
       this.addresses,
       this.options.port,
@@ -43,7 +43,7 @@ class Supervisor implements RunningServer {
       (socket) => void this.accept(socket),
     );
     try {
-      await this.crew.start(found);
+      await this.workerPool.start(found);
     } catch (error) {
       await this.stop();
       throw error;
@@ -55,7 +55,7 @@ class Supervisor implements RunningServer {
   }
 
   withStartingRights<T>(work: () => T): T {
-    return this.crew.withStartingRights(work);
+    return this.workerPool.withStartingRights(work);
   }
 
   reload({ readWrite, allow, insecure }: LiveServerOptions): void {
@@ -66,7 +66,7 @@ class Supervisor implements RunningServer {
     );
     const switched = readWrite !== this.options.readWrite;
     this.options = { ...this.options, readWrite, allow, insecure };
-    for (const worker of this.crew.workers) {
+    for (const worker of this.workerPool.workers) {
       if (switched) worker.send({ type: 'mode', readWrite });
       void worker.status().then((sessions) => {
         const addresses = sessions
@@ -81,7 +81,7 @@ class Supervisor implements RunningServer {
     const bound = this.listeners
       .map((listener) => listener.address() as AddressInfo | null)
       .filter((info) => info !== null);
-    const { workers, root, user, unavailable } = this.crew;
+    const { workers, root, user, unavailable } = this.workerPool;
     return {
       root,
       addresses: bound.map(({ address }) => address),
@@ -98,13 +98,13 @@ class Supervisor implements RunningServer {
 
   async stop(): Promise<void> {
     for (const listener of this.listeners) listener.close();
-    await this.crew.stop();
+    await this.workerPool.stop();
   }
 
   private judge(address: string, { encrypted }: Greeting): Verdict {
     if (!this.isAllowed(address)) return 'address';
     if (encrypted === (this.options.key !== undefined))
-      return this.crew.workers.length > 0 ? 'accepted' : 'no-export';
+      return this.workerPool.workers.length > 0 ? 'accepted' : 'no-export';
     return encrypted ? 'no-key' : 'key-required';
   }
 
@@ -120,9 +120,9 @@ class Supervisor implements RunningServer {
       );
     }
     // Its invitation may have been made a moment ago.
-    if (this.judge(address, greeting) === 'accepted') await this.crew.refreshDevices();
+    if (this.judge(address, greeting) === 'accepted') await this.workerPool.refreshDevices();
     const verdict = this.judge(address, greeting);
-    if (verdict === 'accepted') return this.crew.workerFor(greeting.route)?.hand(socket, address);
+    if (verdict === 'accepted') return this.workerPool.workerFor(greeting.route)?.hand(socket, address);
     // The log has said once why nothing is served.
     if (verdict !== 'no-export') this.log.warn(`refused ${address}: ${REFUSALS[verdict]}`);
     socket.end(encodeGreeting({ encrypted: this.options.key !== undefined, verdict, route: 0 }), () =>

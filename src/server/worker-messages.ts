@@ -2,19 +2,19 @@
 import type { Account } from '../platform/accounts';
 import type { LogLevel } from '../platform/log';
 import type { Introduction } from '../protocol/messages';
-import type { Pass } from './devices/store';
-import type { Landmark } from './location/landmark';
+import type { Credential } from './devices/store';
+import type { RootIdentity } from './location/root-identity';
 import type { SessionStatus } from './types';
 
 export interface WorkerSettings {
   /** With no symlink in it. Bytes, held one to a character. */
   root: string;
-  landmark: Landmark;
+  rootIdentity: RootIdentity;
   introduction: Introduction;
   readWrite: boolean;
   /** In hex. It travels here because any user can read a command line. */
   key: string | undefined;
-  passes: Pass[];
+  credentials: Credential[];
   /** Whom a worker that starts as root becomes. */
   account: Account | undefined;
 }
@@ -26,7 +26,7 @@ export type ToWorker =
   | { type: 'start'; settings: WorkerSettings; route: number }
   | { type: 'connection'; address: string }
   | { type: 'mode'; readWrite: boolean }
-  | { type: 'passes'; passes: Pass[] }
+  | { type: 'credentials'; credentials: Credential[] }
   | { type: 'redeemed'; redemption: Redemption }
   | { type: 'expel'; addresses: string[] }
   /** A disk has come or gone below the root. */

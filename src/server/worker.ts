@@ -11,10 +11,10 @@ import { isHangUp } from '../transport/hang-up';
 import { HandshakeGate } from '../transport/handshake-gate';
 import { KeyMismatch } from '../transport/tls';
 import { openSharedState } from './cluster/cluster';
-import { makeRounds } from './cluster/rounds';
-import { Doorkeeper } from './devices/doorkeeper';
+import { checkPeriodically } from './cluster/periodic-checks';
+import { Authenticator } from './devices/authenticator';
 import { Export, type ExportListener } from './export/export';
-import { findRoute } from './location/landmark';
+import { findRootPath } from './location/root-identity';
 import { SessionTable } from './session/session-table';
 import { openOwnState } from './state-directories';
 import type { FromWorker, ToWorker, WorkerSettings } from './worker-messages';
@@ -35,35 +35,35 @@ function exit(): void {
 
 class Worker implements ExportListener {
   private readonly sessions: SessionTable;
-  private readonly doorkeeper: Doorkeeper;
+  private readonly authenticator: Authenticator;
   private readonly gate = new HandshakeGate();
-  private readonly lacksSeat: boolean;
+  private readonly lacksLivenessLock: boolean;
   private stopping = false;
 
   constructor(
-    { root, landmark, introduction, readWrite, key, passes, account }: WorkerSettings,
+    { root, rootIdentity, introduction, readWrite, key, credentials, account }: WorkerSettings,
     route: number,
   ) {
     const isInCluster = introduction.cluster !== '';
     const ownState = isInCluster ? undefined : openOwnState(account);
-    const way = findRoute(root, () => account && dropRoot(account, false));
+    const rootPath = findRootPath(root, () => account && dropRoot(account, false));
     // The client's umask is already in the modes that it sends.
     process.umask(0);
-    const state = ownState ?? openSharedState(way, readWrite);
-    const exported = new Export({ ...state, route: way, landmark }, readWrite, log, this);
-    this.lacksSeat = state.cluster !== undefined && !state.cluster.seat;
+    const state = ownState ?? openSharedState(rootPath, readWrite);
+    const exported = new Export({ ...state, rootPath, rootIdentity }, readWrite, log, this);
+    this.lacksLivenessLock = state.cluster !== undefined && !state.cluster.livenessLock;
     if (ownState) exported.numberDisksBelow(root);
     // A cluster syncs each write, and keeps its names elsewhere too, so the end of this machine loses nothing.
-    const bootId = isInCluster && landmark.inode === undefined ? introduction.files : undefined;
+    const bootId = isInCluster && rootIdentity.inode === undefined ? introduction.files : undefined;
     this.sessions = new SessionTable(exported, route, log, bootId);
-    if (state.cluster?.seat) void makeRounds(this.sessions);
-    this.doorkeeper = new Doorkeeper(
+    if (state.cluster?.livenessLock) void checkPeriodically(this.sessions);
+    this.authenticator = new Authenticator(
       key === undefined ? undefined : Buffer.from(key, 'hex'),
       introduction,
       this.sessions,
       report,
     );
-    this.doorkeeper.setPasses(passes);
+    this.authenticator.setCredentials(credentials);
   }
 
   get ready(): Promise<unknown> {
@@ -75,7 +75,7 @@ class Worker implements ExportListener {
     this.stop();
   }
 
-  onSeatLost(): void {
+  onLocksLost(): void {
     report({
       type: 'leaving',
       reason: 'it has lost touch with the shared file system, and with that its locks',
@@ -91,10 +91,10 @@ class Worker implements ExportListener {
       else if (socket) void this.accept(socket, message.address);
     } else if (message.type === 'mode') {
       this.setMode(message.readWrite);
-    } else if (message.type === 'passes') {
-      this.doorkeeper.setPasses(message.passes);
+    } else if (message.type === 'credentials') {
+      this.authenticator.setCredentials(message.credentials);
     } else if (message.type === 'redeemed') {
-      this.doorkeeper.onRedeemed(message.redemption);
+      this.authenticator.onRedeemed(message.redemption);
     } else if (message.type === 'expel') {
       for (const session of sessions.all) if (message.addresses.includes(session.address)) session.end();
     } else if (message.type === 'status') {
@@ -109,7 +109,7 @@ class Worker implements ExportListener {
 
   private setMode(readWrite: boolean): void {
     const { exported, all } = this.sessions;
-    if (readWrite && this.lacksSeat) {
+    if (readWrite && this.lacksLivenessLock) {
       report({
         type: 'leaving',
         reason: "the cluster's directory has to be made before anything is written",
@@ -129,7 +129,7 @@ class Worker implements ExportListener {
 
   private async accept(socket: Socket, address: string): Promise<void> {
     try {
-      const host = this.doorkeeper.hostFor(address, () =>
+      const host = this.authenticator.hostFor(address, () =>
         this.stopping ? 'the server is stopping' : undefined,
       );
       await this.gate.pass(socket, () => answer(socket, systemClock, host));

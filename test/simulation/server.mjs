@@ -13,7 +13,7 @@ const { Root } = product('server/disk/root');
 const { Scope } = product('server/disk/scope');
 const { OWN_DISK } = product('server/disk/volume');
 const { Export } = product('server/export/export');
-const { landmarkOf } = product('server/location/landmark');
+const { rootIdentityOf } = product('server/location/root-identity');
 const { SessionTable } = product('server/session/session-table');
 const { answer } = product('transport/answer');
 const { readGreeting } = product('transport/greet');
@@ -68,8 +68,8 @@ export class Server {
     this.world = world;
     const rootFd = openSync(exportPath, 'r');
     const place = {
-      route: { from: At.workingDirectory, path: exportPath },
-      landmark: landmarkOf(rootFd, true),
+      rootPath: { from: At.workingDirectory, path: exportPath },
+      rootIdentity: rootIdentityOf(rootFd, true),
       journalLedgersFd: world.receiptsFd,
       mountLedgersFd: world.ledgersFd,
     };
@@ -133,11 +133,11 @@ export class Server {
     return work().finally(() => this.#isKilled || this.inotify?.collect());
   }
 
-  #startDisk({ route, landmark, ...settings }) {
+  #startDisk({ rootPath, rootIdentity, ...settings }) {
     const { scheduler, random, setup } = this.world;
-    if (!attributeReaders.has(landmark.device))
-      attributeReaders.set(landmark.device, new SimulatedTimes(landmark.device));
-    const attributes = attributeReaders.get(landmark.device);
+    if (!attributeReaders.has(rootIdentity.device))
+      attributeReaders.set(rootIdentity.device, new SimulatedTimes(rootIdentity.device));
+    const attributes = attributeReaders.get(rootIdentity.device);
     attributes.world = this.world;
     // This clock cuts listings into several pages.
     let diskTime = 0;
@@ -147,7 +147,7 @@ export class Server {
     };
     const surroundings = {
       ...settings,
-      root: new Root(route, landmark),
+      root: new Root(rootPath, rootIdentity),
       volume: OWN_DISK,
       attributes,
       clock,
@@ -162,19 +162,19 @@ export class Server {
     return { ready: Promise.resolve(), add };
   }
 
-  #run({ task, input, sessionFiles, party }, surroundings) {
+  #run({ task, input, sessionFiles, requester }, surroundings) {
     const scope = new Scope(surroundings, sessionFiles);
     Object.assign(job, { world: this.world, named: undefined });
-    const look = act(scope, task, input);
-    if (party.kind !== 'look') this.world.onJobDone?.();
-    if (party.kind !== 'look') this.world.history.record('mount');
-    const outcome = reportOf(scope, look, 0);
+    const readResult = act(scope, task, input);
+    if (requester.kind !== 'query') this.world.onJobDone?.();
+    if (requester.kind !== 'query') this.world.history.record('mount');
+    const outcome = reportOf(scope, readResult, 0);
     job.world = undefined;
     scope.end();
     if (job.named && outcome.error && !this.#isKilled)
       this.world.scheduler.fail(new Error(`${job.named} has succeeded, and is reported as ${outcome.error}`));
     for (const { number } of outcome.findings.watches) this.inotify.watches.add(number);
-    if (party.kind !== 'look' || task === 'reopenInPlace') this.inotify?.collect();
+    if (requester.kind !== 'query' || task === 'reopenInPlace') this.inotify?.collect();
     return outcome;
   }
 }

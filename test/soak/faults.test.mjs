@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { LIMITS } from '../../dist/protocol/limits.js';
-import { runStorm } from '../faults/storm.mjs';
+import { runStorm } from '../mount/faults/storm.mjs';
 import { startSyscalls } from '../support/syscalls.mjs';
 import { TRY_LOCK } from '../support/file-calls.mjs';
 import { eventually, seedOr } from '../support/index.mjs';

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LIMITS } from '../../dist/protocol/limits.js';
-import { SOON } from '../freshness/views.mjs';
+import { SOON } from '../mount/freshness/views.mjs';
 import { defer, eventually, tempDir } from '../support/index.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
 

@@ -1,6 +1,6 @@
 import { test } from 'node:test';
-import { runModel } from '../mount/model/run-model.mjs';
-import { runRace } from '../mount/model/run-race.mjs';
+import { runModel } from '../mount/calls/model/run-model.mjs';
+import { runRace } from '../mount/calls/model/run-race.mjs';
 import { seedOr } from '../support/index.mjs';
 import { relayTo } from '../support/relayed-mount.mjs';
 

@@ -1,6 +1,6 @@
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { assertProgramsSurvive, putToSleep } from '../faults/sleeper.mjs';
+import { assertProgramsSurvive, putToSleep } from '../mount/faults/sleeper.mjs';
 import { relayedMount } from '../support/relayed-mount.mjs';
 
 test('programs survive a client that is stopped for 90 s', async (t) => {

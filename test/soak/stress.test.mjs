@@ -1,5 +1,5 @@
 import { test } from 'node:test';
-import { FIO_JOBS, runDbench, runFio, runStressNg, STRESSORS } from '../mount/stress-tools.mjs';
+import { FIO_JOBS, runDbench, runFio, runStressNg, STRESSORS } from '../mount/calls/stress-tools.mjs';
 import { makeKey, serveAndMount } from '../support/index.mjs';
 
 const writableMount = async (t) => serveAndMount(t, { readWrite: true, keyFile: await makeKey(t) });

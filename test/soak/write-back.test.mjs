@@ -1,6 +1,6 @@
 import { describe, test } from 'node:test';
 import { seedOr } from '../support/index.mjs';
-import { runStorm } from '../write-back/storm.mjs';
+import { runStorm } from '../mount/write-back/storm.mjs';
 
 describe('10,000 faults with write-back lose, repeat and reorder nothing', { concurrency: true }, () => {
   for (const part of [1, 2, 3, 4])

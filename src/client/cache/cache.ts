@@ -30,7 +30,7 @@ export type { ListingProgress } from './listings';
 export type { Found, Made } from './names';
 export { isOwnName, isOwnVersion } from './origins';
 export { type FileInUse, type LocalChange, type LocalChangeOf, nodesChangedBy } from './local-change';
-export type { ForeseeableChange, Layer } from './overlay';
+export type { PredictableChange, Layer } from './overlay';
 export { asShown } from './shown';
 export type { KernelView };
 export {

@@ -18,7 +18,7 @@ import { asShown } from './shown';
 import type { Tree } from './tree';
 import type { Trust } from './trust';
 
-export type ForeseeableChange = LocalChangeOf<
+export type PredictableChange = LocalChangeOf<
   'create' | 'mkdir' | 'symlink' | 'link' | 'rename' | 'unlink' | 'rmdir' | 'write' | 'setattr'
 >;
 
@@ -55,7 +55,7 @@ export class Overlay {
     private readonly blocks: BlockStore,
   ) {}
 
-  add(change: ForeseeableChange, { number, time, account }: Circumstances): Layer {
+  add(change: PredictableChange, { number, time, account }: Circumstances): Layer {
     const subject = this.subjectOf(change, time, account);
     const layer: Layer = { number, subject, nodes: [], entries: [] };
     if (change.kind === 'write') this.write(layer, change, time);
@@ -97,7 +97,7 @@ export class Overlay {
     this.trust.markBusy(dir, forMs);
   }
 
-  private subjectOf(change: Extract<LocalChange, ForeseeableChange>, time: Time, account: Owner): Node {
+  private subjectOf(change: Extract<LocalChange, PredictableChange>, time: Time, account: Owner): Node {
     if ('file' in change) return change.file.node;
     if (!('owner' in change)) return occupantOf(change.at);
     return this.tree.predictFile(effects.newFile(change, this.tree.shown.newIno(), time, account));

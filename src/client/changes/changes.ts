@@ -13,7 +13,7 @@ import type { Cache, Node } from '../cache/cache';
 import type { Origin, State } from '../journal/journal';
 import type { Remote } from '../remote/remote';
 import { AttributeChanges } from './attribute-changes';
-import { Farewell } from './farewell';
+import { LedgerCleanUp } from './ledger-clean-up';
 import { Gateway } from './gateway';
 import { KnownSuccesses } from './known-successes';
 import { NameChanges } from './name-changes';
@@ -22,7 +22,7 @@ import { Queue } from './queue';
 import { Sender } from './sender';
 import { WaitingChanges } from './waiting-changes';
 import type { Backlog } from './write-back/backlog';
-import type { Route } from './write-back/courier';
+import type { Pipeline } from './write-back/delivery';
 import { Recovery, rootOf } from './write-back/recovery';
 import { Refusals } from './write-back/refusals';
 import { WriteBack, noJournal } from './write-back/write-back';
@@ -51,11 +51,11 @@ export class Changes {
   readonly attributes: AttributeChanges;
   readonly data: Writer;
   readonly gateway: Gateway;
-  private readonly route: Route;
+  private readonly pipeline: Pipeline;
   private readonly sender: Sender;
   private recovery: Recovery | undefined;
   private start: Pick<Start, 'state' | 'origin'> | undefined;
-  private farewell: Farewell | undefined;
+  private ledgerCleanUp: LedgerCleanUp | undefined;
   /** `stateDir` has been full since the start. */
   private lacksJournal = false;
   private journalRetry: Timer | undefined;
@@ -74,7 +74,7 @@ export class Changes {
     const waiting = new WaitingChanges(cache, remote, queue, progress, clock);
     const gateway = new Gateway(remote, sender, queue, waiting);
     const successes = new KnownSuccesses();
-    this.route = { remote, sender, queue, progress, clock, log };
+    this.pipeline = { remote, sender, queue, progress, clock, log };
     this.sender = sender;
     this.gateway = gateway;
     this.data = new Writer(cache, remote, gateway, queue.window, log);
@@ -89,27 +89,28 @@ export class Changes {
 
   /** Delivers what earlier mounts have left in `state`, and then starts a journal if `writesBack`. */
   async startWith({ state, origin, client, files, writesBack, onDelay }: Start): Promise<void> {
-    const { cache, route, gateway } = this;
-    const { remote, sender, clock, log } = route;
+    const { cache, pipeline, gateway } = this;
+    const { remote, sender, clock, log } = pipeline;
     const refusals = new Refusals(state, clock, log);
     gateway.refusals = refusals;
-    this.recovery = new Recovery(route, refusals, onDelay);
+    this.recovery = new Recovery(pipeline, refusals, onDelay);
     if (await this.recovery.run(state, origin)) cache.notices.invalidateEverything();
     const shown = state.recallShown(origin);
     if (shown) cache.shown.restore(shown);
     this.start = { state, origin };
     if (!writesBack && refusals.count === 0) gateway.refusals = undefined;
-    this.farewell = files === undefined ? undefined : new Farewell(state, client, files, remote, sender);
-    await this.farewell?.beginIfWritable();
+    this.ledgerCleanUp =
+      files === undefined ? undefined : new LedgerCleanUp(state, client, files, remote, sender);
+    await this.ledgerCleanUp?.beginIfWritable();
     if (!writesBack) return;
     const start = async (): Promise<void> => {
       const root = this.otherFiles === undefined ? origin.root : rootOf('', this.otherFiles);
       const journal = state.startJournal(newIdOf(client), { ...origin, root });
       this.lacksJournal = !journal;
       if (!journal) return;
-      const writeBack = new WriteBack(cache, route, gateway.waiting, refusals, journal);
+      const writeBack = new WriteBack(cache, pipeline, gateway.waiting, refusals, journal);
       gateway.writeBack = writeBack;
-      const ready = Promise.all([writeBack.server.start(), writeBack.courier.reserveIfDue()]);
+      const ready = Promise.all([writeBack.server.start(), writeBack.delivery.reserveIfDue()]);
       writeBack.onNewSession(this.account, undefined);
       await ready;
     };
@@ -130,7 +131,7 @@ export class Changes {
     // Before the journal goes, for which the next mount waits.
     const shown = this.otherFiles === undefined ? this.cache.shown.contents : undefined;
     if (shown) this.start?.state.keepShown(this.start.origin, shown);
-    if ((await this.gateway.writeBack?.end(deadline)) !== false) this.farewell?.end();
+    if ((await this.gateway.writeBack?.end(deadline)) !== false) this.ledgerCleanUp?.end();
   }
 
   /** Before the mount is made, it is that of an earlier mount. */
@@ -150,7 +151,7 @@ export class Changes {
     if (otherFiles !== undefined) this.otherFiles = otherFiles;
     this.recovery?.onNewSession(otherFiles !== undefined);
     this.gateway.writeBack?.onNewSession(account, otherFiles);
-    this.route.queue.onNewSession();
+    this.pipeline.queue.onNewSession();
   }
 
   /** A program is at work in the directory, and may change it next. */
@@ -167,8 +168,8 @@ export class Changes {
     this.sender.readWrite = readWrite;
     // Write bits appear or vanish.
     this.cache.kernel.dropAllAttributes();
-    void this.farewell?.beginIfWritable();
-    void this.gateway.writeBack?.courier.reserveIfDue();
+    void this.ledgerCleanUp?.beginIfWritable();
+    void this.gateway.writeBack?.delivery.reserveIfDue();
   }
 
   /** For calls that must fail with EROFS before anything else is tried. */

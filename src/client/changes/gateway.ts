@@ -79,7 +79,7 @@ export class Gateway {
 
   /** Those since the last call. */
   takeRefusals(): { count: number; refusals: Refusal[] } {
-    this.writeBack?.fallout.onReported();
+    this.writeBack?.refusalGuard.onReported();
     return this.refusals?.takeForSync() ?? { count: 0, refusals: [] };
   }
 
@@ -94,6 +94,6 @@ export class Gateway {
 
   private check(change: LocalChange): void {
     this.sender.checkWritable();
-    this.writeBack?.fallout.check(change);
+    this.writeBack?.refusalGuard.check(change);
   }
 }

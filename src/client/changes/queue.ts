@@ -21,11 +21,11 @@ export type Returns = 'answered' | 'sent' | 'journalled';
 export interface Item {
   readonly returns: Returns;
   readonly bytes: number;
-  readonly keeper: Keeper;
+  readonly producer: Producer;
 }
 
 /** Holds changes until they have their outcome: for the callers that are waiting, or in a journal. */
-export interface Keeper<I extends Item = Item> {
+export interface Producer<I extends Item = Item> {
   /** An item that is `over` needs no sending any more. */
   stateOf(item: I): 'ready' | 'held' | 'over';
   fitTogether(first: I, next: I): boolean;
@@ -95,8 +95,8 @@ export class Queue {
   }
 
   /** The keeper's unanswered changes are sent again. Replies to them still count, and errors do not. */
-  takeBack(keeper: Keeper): void {
-    this.requeue((item) => item.keeper === keeper);
+  takeBack(producer: Producer): void {
+    this.requeue((item) => item.producer === producer);
     this.advanceSoon();
   }
 
@@ -119,7 +119,7 @@ export class Queue {
     for (let item = this.unsent[this.firstUnsent]; item; item = this.unsent[this.firstUnsent]) {
       if (!this.fits(item)) this.sendGathered();
       if (!this.hasTurn(item)) break;
-      const state = item.keeper.stateOf(item);
+      const state = item.producer.stateOf(item);
       if (state === 'held') break;
       this.firstUnsent++;
       if (state === 'over') continue;
@@ -148,19 +148,19 @@ export class Queue {
     const [first] = this.gathered;
     if (!first) return true;
     const hasRoom = this.gathered.length < BATCH_ITEMS && this.gatheredBytes + item.bytes <= BATCH_BYTES;
-    const isAlike = item.keeper === first.keeper && item.returns === first.returns;
-    return hasRoom && isAlike && first.keeper.fitTogether(first, item);
+    const isAlike = item.producer === first.producer && item.returns === first.returns;
+    return hasRoom && isAlike && first.producer.fitTogether(first, item);
   }
 
   private sendGathered(): void {
     // An outcome may have come meanwhile, in the reply to a batch that was taken back.
-    const [first, ...others] = this.gathered.filter((item) => item.keeper.stateOf(item) !== 'over');
+    const [first, ...others] = this.gathered.filter((item) => item.producer.stateOf(item) !== 'over');
     const bytes = this.gatheredBytes;
     this.clearGathered();
     if (!first) return;
     const flight: Flight = { items: [first, ...others] };
-    const { keeper } = first;
-    const outgoing = keeper.batchOf(flight.items);
+    const { producer } = first;
+    const outgoing = producer.batchOf(flight.items);
     if (!outgoing) return;
     invariant(
       first.returns === 'journalled' || this.journalledFlights === 0,
@@ -171,15 +171,15 @@ export class Queue {
       this.journalledFlights++;
       this.lastSentAt = this.clock.now();
     }
-    outgoing.options.onLost = (doubt) => doubt && keeper.onDoubt(flight.items, doubt);
+    outgoing.options.onLost = (doubt) => doubt && producer.onDoubt(flight.items, doubt);
     const answered = this.sender.send(outgoing, (reply, sentAt) => {
-      keeper.onReply(flight.items, reply, sentAt, !this.flights.has(flight));
+      producer.onReply(flight.items, reply, sentAt, !this.flights.has(flight));
       this.land(flight);
     });
     (bytes > 0 ? this.window.track(bytes, answered) : answered).then(
       () => this.advance(),
       (error: FsError) => {
-        if (this.flights.has(flight)) keeper.onError(flight.items, error);
+        if (this.flights.has(flight)) producer.onError(flight.items, error);
         this.land(flight);
         this.advance();
       },

@@ -20,7 +20,7 @@ import { Unreachable, isStale } from '../errors';
 import { OpenFile } from '../remote/open-file';
 import { type Doubt, MAX_ATTEMPTS, type Remote } from '../remote/remote';
 import type { Progress } from './progress';
-import type { Item, Keeper, Queue } from './queue';
+import type { Item, Producer, Queue } from './queue';
 import type { Outgoing } from './sender';
 
 type Positions = 'file' | 'dir' | 'newDir' | 'displaced';
@@ -54,7 +54,7 @@ const usesDescriptors = ({ kind }: LocalChange): boolean =>
 const ledgerNeededBy = ({ doubt, change }: Waiting): string | undefined =>
   doubt && (doubt.wasCluster || !isRepeatable(change)) ? doubt.ledger : undefined;
 
-export class WaitingChanges implements Keeper<Waiting> {
+export class WaitingChanges implements Producer<Waiting> {
   /** Runs just before a change first leaves. If it throws, the change fails. */
   onLeaving: (change: LocalChange) => void = () => undefined;
   private readonly unanswered = new Set<Waiting>();
@@ -111,7 +111,7 @@ export class WaitingChanges implements Keeper<Waiting> {
   add<T>(change: LocalChange, returns: 'answered' | 'sent', record: (answer: Answer) => T): Promise<T> {
     return new Promise<T>((resolve, reject) => {
       const item: Waiting = {
-        keeper: this,
+        producer: this,
         returns,
         bytes: change.kind === 'write' ? change.data.length : 0,
         change,

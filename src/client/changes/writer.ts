@@ -128,7 +128,7 @@ export class Writer {
 
   /** For a reply which says that this mount has made the file, or cut it to nothing. */
   onEmptied(node: Node): void {
-    this.gateway.writeBack?.fallout.onStartingAfresh(node);
+    this.gateway.writeBack?.refusalGuard.onStartingAfresh(node);
     if (node.attr.size === 0 && !this.isWriting(node)) this.cache.blocks.recordResize(node, 0, true);
   }
 

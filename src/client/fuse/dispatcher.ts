@@ -1,6 +1,6 @@
 // Routes each of the kernel's requests to the handler that translates it.
 import { count } from '../../protocol/codec';
-import type { Stage } from '../acting';
+import type { Responder } from '../replaying';
 import type { Callers } from '../callers/callers';
 import type { FileSystem } from '../file-system';
 import { Opcode, byOpcode, requests } from './abi';
@@ -11,7 +11,7 @@ import { lockHandlers } from './lock-handlers';
 import { nameHandlers } from './name-handlers';
 import type { Handler, KernelRequest } from './request';
 import { endsRun, openToRun, startsRun } from './run-handlers';
-import { answerFromStage, isForStage } from './stage-handlers';
+import { answerFromResponder, isForResponder } from './replay-handlers';
 
 const HANDLERS = byOpcode<Handler>({
   ...nameHandlers,
@@ -25,7 +25,7 @@ const HANDLERS = byOpcode<Handler>({
 export interface Servers {
   fs: FileSystem;
   callers: Callers;
-  stage: Stage | undefined;
+  responder: Responder | undefined;
 }
 
 function forgetBatch(fs: FileSystem, request: KernelRequest): void {
@@ -35,19 +35,19 @@ function forgetBatch(fs: FileSystem, request: KernelRequest): void {
   }
 }
 
-export function dispatch({ fs, callers, stage }: Servers, request: KernelRequest): void {
+export function dispatch({ fs, callers, responder }: Servers, request: KernelRequest): void {
   // These three take no reply.
   if (request.opcode === Opcode.forget) return fs.names.forget(request.inode, request.read(count));
   if (request.opcode === Opcode.batchForget) return forgetBatch(fs, request);
   if (request.opcode === Opcode.interrupt) return callers.interrupt(request.read(count));
-  if (stage && isForStage(stage, request)) {
-    void answerFromStage(stage, request);
+  if (responder && isForResponder(responder, request)) {
+    void answerFromResponder(responder, request);
     return;
   }
   const opens = request.opcode === Opcode.open || request.opcode === Opcode.opendir;
-  stage?.onProgramCall(request.pid, opens ? request.inode : undefined);
-  if (stage && endsRun(request)) stage.runs.end(request.inode);
-  const handler = stage && startsRun(request) ? openToRun(stage.runs) : HANDLERS.get(request.opcode);
+  responder?.onProgramCall(request.pid, opens ? request.inode : undefined);
+  if (responder && endsRun(request)) responder.runs.end(request.inode);
+  const handler = responder && startsRun(request) ? openToRun(responder.runs) : HANDLERS.get(request.opcode);
   if (handler) void callers.serve(request, () => handler(fs, request));
   else request.fail('ENOSYS');
 }

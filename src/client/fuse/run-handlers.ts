@@ -1,6 +1,6 @@
 // The opens with which the kernel runs a program. They must not cross with the watch helper's open for writing.
 import { OpenFlag } from '../../protocol/structs';
-import type { Runs } from '../acting';
+import type { Runs } from '../replaying';
 import { FOR_EXECUTION, Opcode, replies, requests } from './abi';
 import { openReply } from './file-handlers';
 import type { Handler, KernelRequest } from './request';

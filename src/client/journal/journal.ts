@@ -3,7 +3,7 @@
 //
 // The trade-off: a record is written before its call returns, but not synced. That survives any end of the
 // process at almost no cost. Only a loss of power can take the last of them.
-import { FIRST_LINE, type Header, type JournalRecord, type StoredOutcome, type Tally } from './records';
+import { FIRST_LINE, type Header, type JournalRecord, type StoredOutcome, type Counters } from './records';
 import { Scan } from './scan';
 import type { Extent, Segment } from './segment';
 import type { ShownFiles } from './shown-file';
@@ -85,7 +85,7 @@ export class Journal {
     readonly id: string,
     readonly header: Header,
     readonly files: JournalFiles,
-    readonly tally: Tally | undefined,
+    readonly counters: Counters | undefined,
   ) {}
 
   get hasOrigin(): boolean {
@@ -103,15 +103,15 @@ export class Journal {
 
   /** The record stays only until the next turn, unless it is retained. */
   append(record: JournalRecord, data?: Buffer): Extent {
-    const { files, tally } = this;
+    const { files, counters } = this;
     if (files.newer.size > TURN_BYTES && files.older.users === 0 && !this.isDamaged) this.turn();
     this.hasUnsynced = true;
     const extent = files.newer.append(record, data);
-    if (tally && record.type === 'outcomes') tally.settled = record.first + record.outcomes.length - 1;
-    if (tally && record.type === 'change') {
-      tally.last = record.number;
+    if (counters && record.type === 'outcomes') counters.settled = record.first + record.outcomes.length - 1;
+    if (counters && record.type === 'change') {
+      counters.last = record.number;
       // In the other file, so that it outlasts whatever happens to this one.
-      files.older.setTally(tally);
+      files.older.setCounters(counters);
     }
     return extent;
   }
@@ -138,7 +138,7 @@ export class Journal {
         yield [record, { segment, position: dataAt, length: dataLength }];
       }
       // Only the last record of all can have been under way, and only a tally shows that no more followed.
-      const isUnderWay = segment === newer && this.tally !== undefined && scan.cutAt !== FIRST_LINE.length;
+      const isUnderWay = segment === newer && this.counters !== undefined && scan.cutAt !== FIRST_LINE.length;
       this.isDamaged ||= scan.isDamaged || (scan.cutAt !== undefined && !isUnderWay);
       if (!this.isDamaged && scan.cutAt !== undefined) segment.endAt(scan.cutAt);
     }
@@ -165,11 +165,11 @@ export class Journal {
   }
 
   private turn(): void {
-    const { files, header, tally } = this;
+    const { files, header, counters } = this;
     // Without a tally it is from an older release, and is only being delivered.
-    if (!tally) return;
+    if (!counters) return;
     header.round++;
-    files.older.start(header, tally);
+    files.older.start(header, counters);
     this.hasUnsynced = true;
     [files.older, files.newer] = [files.newer, files.older];
   }

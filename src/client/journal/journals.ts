@@ -117,7 +117,7 @@ export class Journals {
   /** After a failure, nothing of it is left. */
   start(rawId: string, given: Omit<Header, 'round'>): Journal {
     const id = hexOf(rawId);
-    const [header, tally] = [
+    const [header, counters] = [
       { ...given, round: 1 },
       { last: 0, settled: 0 },
     ];
@@ -128,14 +128,14 @@ export class Journals {
       const segment = new Segment(openSync(this.pathOf(id, suffix), 'wx+', 0o600));
       segments.push(segment);
       if (suffix === 'new' && !tryLock(segment.fd)) throw new Error('another client has locked the new file');
-      segment.start({ ...header, round }, tally);
+      segment.start({ ...header, round }, counters);
       fdatasyncSync(segment.fd);
       return segment;
     };
     try {
       const [newer, older] = [create('new', 1), create('1', 0)];
       renameFile(this.pathOf(id, 'new'), this.pathOf(id, '0'));
-      return new Journal(rawId, header, this.filesOf(id, older, newer, []), tally);
+      return new Journal(rawId, header, this.filesOf(id, older, newer, []), counters);
     } catch (error) {
       this.unlink(id);
       for (const { fd } of segments) closeSync(fd);

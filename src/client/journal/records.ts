@@ -70,12 +70,12 @@ export type JournalRecord = { [T in Type]: { type: T } & Value<(typeof FIELDS)[T
 export type Header = Value<typeof FIELDS.header>;
 
 /** The numbers of the last change that was accepted, and of the last that was answered. They show if any is missing. */
-export interface Tally {
+export interface Counters {
   last: number;
   settled: number;
 }
 
-export function encodeTally({ last, settled }: Tally): Buffer {
+export function encodeCounters({ last, settled }: Counters): Buffer {
   const data = Buffer.allocUnsafe(16);
   writeUint53(data, last, 0);
   writeUint53(data, settled, 8);
@@ -83,7 +83,7 @@ export function encodeTally({ last, settled }: Tally): Buffer {
 }
 
 /** Release 0.1.0 wrote none. */
-export const decodeTally = (data: Buffer): Tally | undefined =>
+export const decodeCounters = (data: Buffer): Counters | undefined =>
   data.length < 16 ? undefined : { last: readUint53(data, 0), settled: readUint53(data, 8) };
 
 const TYPES = Object.keys(FIELDS) as (keyof typeof FIELDS)[];

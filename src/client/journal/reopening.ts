@@ -1,6 +1,6 @@
 // Makes a journal of the two files that an earlier client has left. Either may be damaged, empty or missing.
 import { Journal, type JournalFiles } from './journal';
-import { type Header, type Tally, decodeTally, isKnownFirstLine } from './records';
+import { type Header, type Counters, decodeCounters, isKnownFirstLine } from './records';
 import { Scan } from './scan';
 import type { Segment } from './segment';
 
@@ -9,10 +9,10 @@ const NO_HEADER: Header = { round: 0, server: '', port: 0, root: '', mountPoint:
 
 export class UnknownVersion extends Error {}
 
-function headOf(segment: Segment): { header?: Header; tally?: Tally | undefined } {
+function headOf(segment: Segment): { header?: Header; counters?: Counters | undefined } {
   const found = new Scan(segment).first();
   if (found?.record.type !== 'header') return {};
-  return { header: found.record, tally: decodeTally(segment.read(found.dataAt, found.dataLength)) };
+  return { header: found.record, counters: decodeCounters(segment.read(found.dataAt, found.dataLength)) };
 }
 
 /** A file with anything but changes can only tell what became of the other's, so it counts as the newer. */
@@ -40,12 +40,12 @@ export function reopenJournal(
   const isInOrder =
     a.header && b.header ? a.header.round < b.header.round : firstChangeIn(first) < firstChangeIn(second);
   const [older, newer] = isInOrder ? [a, b] : [b, a];
-  const tallies = [a.tally, b.tally].filter((tally) => tally !== undefined);
-  const highest = (key: keyof Tally): number => Math.max(...tallies.map((tally) => tally[key]));
-  const tally = tallies.length > 0 ? { last: highest('last'), settled: highest('settled') } : undefined;
+  const tallies = [a.counters, b.counters].filter((counters) => counters !== undefined);
+  const highest = (key: keyof Counters): number => Math.max(...tallies.map((counters) => counters[key]));
+  const counters = tallies.length > 0 ? { last: highest('last'), settled: highest('settled') } : undefined;
   const files = isInOrder ? filesOf(first, second) : filesOf(second, first);
-  const journal = new Journal(id, newer.header ?? older.header ?? { ...NO_HEADER }, files, tally);
+  const journal = new Journal(id, newer.header ?? older.header ?? { ...NO_HEADER }, files, counters);
   // An empty file may have been taking its turn. Only a tally can show that nothing went with it.
-  journal.isDamaged = !tally && !(a.header && b.header);
+  journal.isDamaged = !counters && !(a.header && b.header);
   return journal;
 }

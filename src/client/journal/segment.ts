@@ -5,10 +5,10 @@ import {
   type Header,
   type JournalRecord,
   LENGTH_BYTES,
-  type Tally,
+  type Counters,
   checkOf,
   encodeRecord,
-  encodeTally,
+  encodeCounters,
 } from './records';
 
 const NO_DATA = Buffer.alloc(0);
@@ -34,21 +34,21 @@ export class Segment {
   }
 
   /** Empties it. */
-  start(header: Header, tally: Tally): void {
+  start(header: Header, counters: Counters): void {
     ftruncateSync(this.fd, 0);
     this.size = 0;
     this.headerStart = undefined;
-    const data = encodeTally(tally);
+    const data = encodeCounters(counters);
     const [head, check] = encodeRecord({ type: 'header', ...header }, data);
     this.write([Buffer.from(FIRST_LINE), head, data, check]);
     this.headerStart = Buffer.from(head);
   }
 
   /** Overwrites the one in its header. */
-  setTally(tally: Tally): void {
+  setCounters(counters: Counters): void {
     const { headerStart } = this;
     if (!headerStart) return;
-    const data = encodeTally(tally);
+    const data = encodeCounters(counters);
     const check = checkOf(headerStart.subarray(LENGTH_BYTES), data);
     try {
       writevSync(this.fd, [data, check], FIRST_LINE.length + headerStart.length);

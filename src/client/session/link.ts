@@ -15,7 +15,7 @@ import {
 import type { Connection, Receiver } from '../../transport/connection';
 import { DialError, type Endpoint, type Network, endpointName } from '../../transport/dial';
 import { QUIET_AFTER_MS, keepAlive, msUntilQuiet } from '../../transport/heartbeat';
-import { type Memory, Recognition } from './recognition';
+import { type KnownServerStore, ServerMatcher } from './server-matcher';
 import { type Arrival, Search } from './search';
 
 const SILENT_AFTER_MS = 3 * LIMITS.heartbeatMs;
@@ -32,7 +32,7 @@ const OFFLINE_AFTER_MS = 2 * LIMITS.heartbeatMs;
 
 export interface Destination extends Endpoint {
   fallback?: Pick<Endpoint, 'server' | 'port'>[];
-  memory?: Memory | undefined;
+  memory?: KnownServerStore | undefined;
 }
 
 export interface Patience {
@@ -64,7 +64,7 @@ export class Link implements Receiver {
   private failure: string | null = null;
   private readonly awaitingFrame: (() => void)[] = [];
   private readonly endpoints: Endpoint[];
-  private readonly recognition: Recognition;
+  private readonly serverMatcher: ServerMatcher;
   private readonly pace: (typeof PACE)[keyof typeof PACE];
   private readonly resumption = { route: 0, token: '', received: 0 };
   private unacknowledgedBytes = 0;
@@ -86,7 +86,7 @@ export class Link implements Receiver {
     this.address = endpointName(named);
     const all = [named, ...fallback.map((address) => ({ ...named, ...address }))];
     this.endpoints = [...new Map(all.map((endpoint) => [endpointName(endpoint), endpoint])).values()];
-    this.recognition = new Recognition(this.address, memory);
+    this.serverMatcher = new ServerMatcher(this.address, memory);
     this.pace = this.endpoints.length > 1 ? PACE.severalAddresses : PACE.oneAddress;
     const longest = Math.min(patience.goesOffline ? SILENT_AFTER_MS : Infinity, this.pace.silenceMs);
     this.silenceMs = Math.min(Math.max(patience.timeoutMs / 3, 2000), longest);
@@ -106,7 +106,7 @@ export class Link implements Receiver {
 
   /** Undefined for an older release. */
   get introduction(): Introduction | undefined {
-    return this.recognition.introduction;
+    return this.serverMatcher.introduction;
   }
 
   /** True well before the connection is given up. */
@@ -121,8 +121,10 @@ export class Link implements Receiver {
 
   /** One attempt. */
   connect(timeoutMs: number, signal?: AbortSignal): Promise<void> {
-    const { network, endpoints, recognition, resumption } = this;
-    const search = new Search(network, endpoints, recognition, resumption, (arrival) => this.attach(arrival));
+    const { network, endpoints, serverMatcher, resumption } = this;
+    const search = new Search(network, endpoints, serverMatcher, resumption, (arrival) =>
+      this.attach(arrival),
+    );
     return search.run({ timeoutMs, connectMs: this.pace.connectMs, signal });
   }
 
@@ -240,7 +242,7 @@ export class Link implements Receiver {
     if (!welcome.resumed)
       Object.assign(this.resumption, { route: welcome.route, token: welcome.token, received: 0 });
     this.address = endpointName(endpoint);
-    this.recognition.onConnected(this.address, introduction);
+    this.serverMatcher.onConnected(this.address, introduction);
     this.connection = connection;
     this.baseRoundTripMs = 0;
     connection.deliverTo(this, welcome.features);

@@ -12,7 +12,7 @@ import {
   dial,
   endpointName,
 } from '../../transport/dial';
-import { Rank, type Recognition } from './recognition';
+import { Rank, type ServerMatcher } from './server-matcher';
 
 /** How long a lesser server waits for a better one to answer. Moving to another costs the locks. */
 const WAIT_FOR_BETTER_MS = 1000;
@@ -53,7 +53,7 @@ export class Search {
   constructor(
     private readonly network: Network,
     private readonly endpoints: Endpoint[],
-    private readonly recognition: Recognition,
+    private readonly serverMatcher: ServerMatcher,
     private readonly resumption: Resumption,
     private readonly onArrival: (arrival: Arrival) => void,
   ) {}
@@ -88,13 +88,13 @@ export class Search {
     const untilChosen = (given: Introduction | undefined): Promise<void> =>
       new Promise((accept, decline) => {
         introduction = given;
-        this.recognition.onIntroduced(address, given);
+        this.serverMatcher.onIntroduced(address, given);
         this.failures.delete(endpoint);
         this.offers.set(endpoint, { introduction, luck: this.network.random(), accept, decline });
         this.choose();
       });
     const onWelcome = (connection: Connection, welcome: Welcome): void => {
-      if (welcome.resumed || this.recognition.mayStartSession(address, introduction))
+      if (welcome.resumed || this.serverMatcher.mayStartSession(address, introduction))
         return this.onArrival({ endpoint, introduction, connection, welcome });
       connection.send(encodeMessage(CONTROL.goodbye, {}));
       connection.flush();
@@ -116,7 +116,7 @@ export class Search {
     const ranked = [...this.offers].map(([endpoint, offer]) => ({
       endpoint,
       offer,
-      rank: this.recognition.rank(endpointName(endpoint), offer.introduction),
+      rank: this.serverMatcher.rank(endpointName(endpoint), offer.introduction),
     }));
     for (const { endpoint, offer, rank } of ranked)
       if (rank === Rank.otherFiles) offer.decline(otherFiles(endpointName(endpoint)));

@@ -17,9 +17,9 @@ import { type OperationName, type Reply, type Request, operationNamed } from '..
 import type { Network } from '../../transport/dial';
 import { SessionLost, Unreachable } from '../errors';
 import { type Call, type CallOptions, endsWithSession, isStillWanted, losesNothingByFailing } from './call';
-import { Claimant, type ClaimListener } from './claimant';
+import { LedgerClaim, type ClaimListener } from './ledger-claim';
 import { type Destination, Link, type LinkUser, type Patience } from './link';
-import { Wakefulness } from './wakefulness';
+import { PauseDetector } from './pause-detector';
 
 const TIMEOUT_CHECK_MS = 100;
 const REPORT_HOLD_UP_MS = 2000;
@@ -41,7 +41,7 @@ export type Apply<N extends OperationName, T> = (reply: Reply<N>, sentAt: number
 
 export class Session implements LinkUser, ClaimListener {
   readonly link: Link;
-  readonly claimant: Claimant;
+  readonly ledgerClaim: LedgerClaim;
   /** Why changes wait although there is a connection. */
   holdUp: string | null = null;
   requests = 0;
@@ -50,7 +50,7 @@ export class Session implements LinkUser, ClaimListener {
   /** Rises with each new session on the server. */
   serial = 0;
   private readonly clock: Clock;
-  private readonly wakefulness: Wakefulness;
+  private readonly pauseDetector: PauseDetector;
   private readonly inFlight = new Map<number, Call>();
   private bytesInFlight = 0;
   private queued: Call[] = [];
@@ -67,9 +67,9 @@ export class Session implements LinkUser, ClaimListener {
     private readonly log: Log,
   ) {
     this.clock = network.clock;
-    this.wakefulness = new Wakefulness(network.clock);
+    this.pauseDetector = new PauseDetector(network.clock);
     this.link = new Link(destination, patience, this, network, log);
-    this.claimant = new Claimant(this, network.clock);
+    this.ledgerClaim = new LedgerClaim(this, network.clock);
   }
 
   has(feature: number): boolean {
@@ -113,7 +113,7 @@ export class Session implements LinkUser, ClaimListener {
     const cutoff = this.clock.now() - this.patience.timeoutMs;
     if (this.link.connected || madeAt > cutoff) return false;
     // Time that this process slept through is no time in which the server failed to answer.
-    return this.link.lastHeard <= cutoff && this.wakefulness.awakeSince <= cutoff;
+    return this.link.lastHeard <= cutoff && this.pauseDetector.awakeSince <= cutoff;
   }
 
   onFrame(frame: Frame): void {
@@ -207,13 +207,13 @@ export class Session implements LinkUser, ClaimListener {
     this.features = welcome.features;
     this.holdUp = null;
     // A server that has said that it is closing has made no change that it has not answered.
-    const { doubt } = this.claimant;
+    const { doubt } = this.ledgerClaim;
     for (const call of earlier)
       call.options.onLost?.(sent.has(call) && call.needsClaim && !closing ? doubt : undefined);
     const { files = '', cluster = '' } = this.link.introduction ?? {};
     const isCluster = cluster !== '';
     const validFor = isCluster ? files : `${files} ${welcome.bootId}`;
-    this.claimant.onNewSession({ isOffered: this.has(Feature.claims), isCluster, validFor });
+    this.ledgerClaim.onNewSession({ isOffered: this.has(Feature.claims), isCluster, validFor });
     this.listener.onNewSession(
       welcome,
       bootId !== undefined && bootId !== welcome.bootId && !closing?.synced,
@@ -228,10 +228,10 @@ export class Session implements LinkUser, ClaimListener {
     while (this.link.connected && this.inFlight.size < LIMITS.requestsInFlight) {
       const call = this.queued[0];
       if (!call || this.bytesInFlight + call.frame.length > LIMITS.requestBytesInFlight) return;
-      if (call.needsClaim && !this.claimant.ensure()) return;
+      if (call.needsClaim && !this.ledgerClaim.ensure()) return;
       this.queued.shift();
       const { frame, options } = call;
-      if (options.needsLedger !== undefined && options.needsLedger !== this.claimant.ledger) {
+      if (options.needsLedger !== undefined && options.needsLedger !== this.ledgerClaim.ledger) {
         call.fail(new FsError('EIO'));
         continue;
       }

@@ -1,6 +1,6 @@
 // A FUSE file system is not told when one of its files is watched, but /proc lists each process's watches.
 import { readFileSync, readdirSync, readlinkSync } from 'node:fs';
-import type { Search } from '../acting';
+import type { Search } from '../replaying';
 import { hiddenProcesses, isRefusal } from './hidden-processes';
 
 const NOTIFIERS = new Set(['anon_inode:inotify', 'anon_inode:[fanotify]']);

@@ -6,7 +6,7 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
-import type { Helper, Search } from '../acting';
+import type { Helper, Search } from '../replaying';
 import type { Answer, Order, Setting } from './orders';
 
 export class HelperProcess implements Helper {
@@ -37,8 +37,8 @@ export class HelperProcess implements Helper {
     return this.order('findWatches');
   }
 
-  async perform(): Promise<void> {
-    await this.order('perform');
+  async runCommands(): Promise<void> {
+    await this.order('runCommands');
   }
 
   private order(task: Order['task']): Promise<Search> {

@@ -1,6 +1,6 @@
 // Which of the processes that hide their descriptors could be watching the mount.
 import { readFileSync, readdirSync } from 'node:fs';
-import type { HiddenProcess } from '../acting';
+import type { HiddenProcess } from '../replaying';
 
 /** What hides even from root is a container's manager or the like, which is always there. */
 const isOutsider = process.geteuid?.() === 0;

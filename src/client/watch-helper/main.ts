@@ -1,12 +1,12 @@
 // The helper's process. It ends when its client does, since nothing else keeps it alive.
 import { findWatches } from './find-watches';
 import type { Answer, Order } from './orders';
-import { followCues } from './perform';
+import { runCommands } from './run-commands';
 
 function carryOut(order: Order): Answer {
   const before = process.cpuUsage();
   try {
-    if (order.task === 'perform') followCues(order);
+    if (order.task === 'runCommands') runCommands(order);
     const found = order.task === 'findWatches' ? findWatches(order.device) : { inodes: [], hidden: [] };
     const { user, system } = process.cpuUsage(before);
     return { ...found, processorMs: (user + system) / 1000 };

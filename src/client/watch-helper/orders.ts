@@ -1,5 +1,5 @@
 // What passes between the client and its helper. Each order gets one answer.
-import type { Search } from '../acting';
+import type { Search } from '../replaying';
 
 export interface Setting {
   mountPoint: string;
@@ -9,7 +9,7 @@ export interface Setting {
 }
 
 export interface Order extends Setting {
-  task: 'findWatches' | 'perform';
+  task: 'findWatches' | 'runCommands';
 }
 
 export type Answer = Search | { problem: string };

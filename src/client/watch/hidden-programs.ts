@@ -1,7 +1,7 @@
 // Programs whose watches /proc does not show, such as password managers. A watch keeps its file in the kernel, so
 // while one of them runs, all that the kernel has counts as watched.
 import { LIMITS } from '../../protocol/limits';
-import type { HiddenProcess } from '../acting';
+import type { HiddenProcess } from '../replaying';
 import { type Cache, type Node, directoryOf } from '../cache/cache';
 
 const MOST_OPENS = 16384;

@@ -2,20 +2,20 @@
 import { hasSameIdentity, identityKey } from '../../protocol/identity';
 import { isRegular } from '../../protocol/structs';
 import { type Entry, type Node, isOwnName, isOwnVersion, lastKnownAt } from '../cache/cache';
-import type { Act } from './act';
+import type { Replay } from './replay';
 import type { Departures } from './departures';
 import type { Difference, Seen } from './snapshot';
 
 const WRITTEN = ['modified', 'closed'] as const;
 
-function changesInPlace({ at, node: subject }: Difference, before: Seen, after: Seen): Act[] {
+function changesInPlace({ at, node: subject }: Difference, before: Seen, after: Seen): Replay[] {
   const about = { at, subject, isDirectory: after.isDirectory };
   const isWritten = before.size !== after.size || before.modifiedAt !== after.modifiedAt;
   if (!isWritten || !after.isFile) return [{ kind: 'attributes', ...about }];
   return WRITTEN.map((kind) => ({ kind, ...about }));
 }
 
-function creation({ at, node: subject }: Difference, { isDirectory, isFile }: Seen): Act[] {
+function creation({ at, node: subject }: Difference, { isDirectory, isFile }: Seen): Replay[] {
   return (['created', ...(isFile ? WRITTEN : [])] as const).map((kind) => ({
     kind,
     at,
@@ -25,7 +25,7 @@ function creation({ at, node: subject }: Difference, { isDirectory, isFile }: Se
 }
 
 /** What the name is on the server is not known yet. Any event makes its watchers look. */
-export function actsForUndone(at: Entry): Act[] {
+export function replaysForUndone(at: Entry): Replay[] {
   const { node: subject } = at;
   const about = { at, subject, isDirectory: subject?.directory !== undefined };
   if (!subject) return [{ kind: 'created', ...about }];
@@ -41,8 +41,8 @@ export interface Knowledge {
 }
 
 /** `differences` go from the top of the tree down. */
-export function actsFor(differences: Difference[], { departures, isWatched }: Knowledge): Act[] {
-  const [moves, removals, others]: [Act[], Act[], Act[]] = [[], [], []];
+export function replaysFor(differences: Difference[], { departures, isWatched }: Knowledge): Replay[] {
+  const [moves, removals, others]: [Replay[], Replay[], Replay[]] = [[], [], []];
   const newNames = new Map(
     differences.flatMap((each) => (each.after && !each.before ? [[identityKey(each.after), each]] : [])),
   );

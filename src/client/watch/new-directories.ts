@@ -2,7 +2,7 @@
 // jest's, never look for what was put there before. So the changes in one wait until its watch has been found.
 import type { Clock } from '../../platform/clock';
 import { type Node, type Place, lastKnownAt, placeKey } from '../cache/cache';
-import type { Act } from './act';
+import type { Replay } from './replay';
 
 /** A watcher that has not added a directory this long after hearing of it is taken not to want it. */
 const PATIENCE_MS = 2000;
@@ -10,7 +10,7 @@ const MOST = 16384;
 
 export class NewDirectories {
   /** By name, since the cache may learn of the directory only when the watcher looks at it. */
-  private readonly awaited = new Map<string, { act: Act; at: Place; until: number }>();
+  private readonly awaited = new Map<string, { replay: Replay; at: Place; until: number }>();
 
   constructor(private readonly clock: Clock) {}
 
@@ -22,14 +22,14 @@ export class NewDirectories {
     return entry !== undefined && this.awaited.has(placeKey(entry));
   }
 
-  onQueued(act: Act): void {
-    if (act.kind === 'created' && act.isDirectory && this.awaited.size < MOST)
-      this.awaited.set(placeKey(act.at), { act, at: act.at, until: Infinity });
+  onQueued(replay: Replay): void {
+    if (replay.kind === 'created' && replay.isDirectory && this.awaited.size < MOST)
+      this.awaited.set(placeKey(replay.at), { replay, at: replay.at, until: Infinity });
   }
 
-  onPlayed(act: Act): void {
-    const awaited = act.kind === 'created' ? this.awaited.get(placeKey(act.at)) : undefined;
-    if (awaited?.act === act) awaited.until = this.clock.now() + PATIENCE_MS;
+  onReplayed(replay: Replay): void {
+    const awaited = replay.kind === 'created' ? this.awaited.get(placeKey(replay.at)) : undefined;
+    if (awaited?.replay === replay) awaited.until = this.clock.now() + PATIENCE_MS;
   }
 
   /** Ends the wait for those that were overdue when the search began, and for the watched ones, which it returns. */

@@ -1,7 +1,7 @@
 // Turns the server's events into acts. It leaves out this mount's own changes, and finds the file that each is about.
 import type { Event } from '../../protocol/events';
 import { type Cache, type Node, type Place, isOwnName, isOwnVersion, lastKnownAt } from '../cache/cache';
-import type { Act } from './act';
+import type { Replay } from './replay';
 import type { Departures } from './departures';
 
 export class Translator {
@@ -11,7 +11,7 @@ export class Translator {
   ) {}
 
   /** Each event comes with its directory, if the mount knows that. */
-  actsOf(events: { event: Event; dir: Node | undefined }[]): Act[] {
+  replaysOf(events: { event: Event; dir: Node | undefined }[]): Replay[] {
     const placed = events.map(({ event, dir }) => ({ place: dir && this.placeOf(dir, event), ...event }));
     const arrivals = new Map(placed.filter(({ kind }) => kind === 'movedTo').map((to) => [to.cookie, to]));
     const sources = new Set(placed.filter(({ kind }) => kind === 'movedFrom').map(({ cookie }) => cookie));
@@ -29,7 +29,11 @@ export class Translator {
     return dir === this.cache.root ? { parent: dir, name: '.' } : dir.entries.at(-1);
   }
 
-  private change(kind: Exclude<Act['kind'], 'moved'>, at: Place, isDirectory: boolean): Act | undefined {
+  private change(
+    kind: Exclude<Replay['kind'], 'moved'>,
+    at: Place,
+    isDirectory: boolean,
+  ): Replay | undefined {
     const present = at.name === '.' ? at.parent : lastKnownAt(at);
     if (kind === 'deleted') {
       const subject = this.leaving(at);
@@ -39,7 +43,7 @@ export class Translator {
     return isOwn ? undefined : { kind, at, isDirectory, subject: present ?? this.departures.from(at) };
   }
 
-  private move(from: Place | undefined, onto: Place | undefined, isDirectory: boolean): Act | undefined {
+  private move(from: Place | undefined, onto: Place | undefined, isDirectory: boolean): Replay | undefined {
     const subject = from && this.leaving(from);
     const replaced = onto && this.departures.take(onto);
     // It has moved on already, and a later event will say where.

@@ -1,5 +1,5 @@
 // This folder owns `watchEvents`: which changes made elsewhere are told to the file watchers on this mount, and how
-// each is acted out (acting.ts). It can read from the server, and has no way to change anything there.
+// each is acted out (replaying.ts). It can read from the server, and has no way to change anything there.
 //
 // The trade-off: nothing is acted out unless somebody is watching, and finding that out takes a search of /proc.
 // So a mount without watchers pays little, and a new watcher's first event may come later than the rest.
@@ -9,18 +9,18 @@ import { ProtocolError } from '../../protocol/errors';
 import type { Event } from '../../protocol/events';
 import type { NameUpdate } from '../../protocol/messages';
 import { isValidName } from '../../protocol/structs';
-import type { Helper } from '../acting';
+import type { Helper } from '../replaying';
 import { type Cache, type Node } from '../cache/cache';
 import type { ShownAttributes } from '../file-system';
 import type { KernelCache, KernelProgress } from '../kernel-cache';
 import type { Reads } from '../reads/reads';
 import type { Remote } from '../remote/remote';
 import type { WatchStatus } from '../types';
-import type { Act } from './act';
+import type { Replay } from './replay';
 import { Departures } from './departures';
 import { Followed } from './followed';
-import { actsFor, actsForUndone } from './missed';
-import { ActingStage } from './stage';
+import { replaysFor, replaysForUndone } from './missed';
+import { ReplayResponder } from './responder';
 import { Translator } from './translator';
 import { Watchers } from './watchers';
 
@@ -41,12 +41,12 @@ export interface WatchContext {
 }
 
 export class WatchEvents {
-  readonly stage: ActingStage;
+  readonly responder: ReplayResponder;
   private readonly watchers: Watchers;
   private readonly followed: Followed;
   private readonly departures: Departures;
   private readonly translator: Translator;
-  private isPerforming = false;
+  private isReplaying = false;
   private problem: string | null = null;
 
   constructor(private readonly context: WatchContext) {
@@ -57,49 +57,49 @@ export class WatchEvents {
     cache.listen({
       onNameLost: (place, node) => departures.add(place, node),
       onUndone: (entry) => {
-        const acts = actsForUndone(entry);
+        const replays = replaysForUndone(entry);
         // Later, once the cache has stopped showing what it had predicted.
-        clock.setImmediate(() => this.offer(acts));
+        clock.setImmediate(() => this.offer(replays));
       },
     });
     this.translator = new Translator(cache, departures);
     this.watchers = new Watchers(cache, helper, clock, {
       onFound: (watched, presumed) => {
-        if (!this.isPerforming) this.problem = null;
+        if (!this.isReplaying) this.problem = null;
         departures.forgetOld();
         this.followed.follow(watched, presumed);
       },
       onNewDirectoryWatched: (dir) => this.followed.tellContents(dir),
-      onAudience: (act) => this.play(act),
+      onWatcherFound: (replay) => this.enqueue(replay),
       onProblem: (problem) => this.onProblem(problem),
     });
     this.followed = new Followed(cache, remote, reads, clock, {
-      isBusy: () => this.stage.queue.isFull,
-      onDifferences: (differences) => this.offer(actsFor(differences, { departures, isWatched })),
+      isBusy: () => this.responder.queue.isFull,
+      onDifferences: (differences) => this.offer(replaysFor(differences, { departures, isWatched })),
       onUnknownChanges: (dir) => {
         const at = dir.entries.at(-1) ?? { parent: dir, name: '.' };
         this.offer([{ kind: 'attributes', at, isDirectory: true, subject: dir }]);
       },
     });
-    this.stage = new ActingStage({
+    this.responder = new ReplayResponder({
       ...context,
       departures,
       isWatched,
       onProgramCall: (thread, opened) => this.watchers.onProgramCall(thread, opened),
-      onPlaying: (act) => this.watchers.onPlaying(act),
-      playAgain: (act) => this.offer([act]),
+      onReplaying: (replay) => this.watchers.onReplaying(replay),
+      replayAgain: (replay) => this.offer([replay]),
     });
   }
 
   get status(): WatchStatus & { starting: number } {
-    const { watchers, followed, stage } = this;
+    const { watchers, followed, responder } = this;
     const { hidden } = watchers;
     const problem = this.problem ?? (hidden.hasLeftOut || followed.hasBlindSpots ? HIDDEN_MAY_MISS : null);
     const counts = {
       watched: watchers.count,
       starting: followed.startingCount,
       polled: followed.polledCount,
-      ...stage.counts,
+      ...responder.counts,
     };
     return { problem, ...counts, ...(hidden.exist && { hiddenPrograms: hidden.names }) };
   }
@@ -119,30 +119,30 @@ export class WatchEvents {
         this.departures.directoryWith(event.dir);
       return { event, dir: dir && this.followed.onEvent(dir, event) ? dir : undefined };
     });
-    this.offer(this.translator.actsOf(placed));
+    this.offer(this.translator.replaysOf(placed));
   }
 
   onMissedChanges(): void {
     this.followed.onMissedChanges();
   }
 
-  private offer(acts: Act[]): void {
-    for (const act of acts) this.watchers.offer(act);
+  private offer(replays: Replay[]): void {
+    for (const replay of replays) this.watchers.offer(replay);
   }
 
-  private play(act: Act): void {
-    const newName = act.kind === 'moved' ? act.to : act.kind === 'created' && act.at;
+  private enqueue(replay: Replay): void {
+    const newName = replay.kind === 'moved' ? replay.to : replay.kind === 'created' && replay.at;
     if (newName) this.followed.onNewNameTold(newName);
-    this.stage.queue.add(act);
-    if (!this.isPerforming) void this.perform();
+    this.responder.queue.add(replay);
+    if (!this.isReplaying) void this.runCommands();
   }
 
-  private async perform(): Promise<void> {
+  private async runCommands(): Promise<void> {
     const { helper, clock } = this.context;
-    this.isPerforming = true;
-    for (let retryMs = FIRST_RETRY_MS; this.stage.hasWork && helper.isWanted;) {
+    this.isReplaying = true;
+    for (let retryMs = FIRST_RETRY_MS; this.responder.hasWork && helper.isWanted;) {
       try {
-        await helper.perform().finally(() => this.stage.runs.onHelperClosed());
+        await helper.runCommands().finally(() => this.responder.runs.onHelperClosed());
         this.problem = null;
       } catch (error) {
         this.onProblem((error as Error).message);
@@ -150,7 +150,7 @@ export class WatchEvents {
         retryMs = Math.min(2 * retryMs, LAST_RETRY_MS);
       }
     }
-    this.isPerforming = false;
+    this.isReplaying = false;
   }
 
   private onProblem(problem: string): void {

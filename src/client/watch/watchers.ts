@@ -2,9 +2,9 @@
 // matter, and the less often the longer a search takes.
 import type { Clock, Timer } from '../../platform/clock';
 import { LIMITS } from '../../protocol/limits';
-import type { Helper } from '../acting';
+import type { Helper } from '../replaying';
 import type { Cache, Node } from '../cache/cache';
-import { type Act, filesOf, placesOf, removesDirectory } from './act';
+import { type Replay, filesOf, placesOf, removesDirectory } from './replay';
 import { HiddenPrograms } from './hidden-programs';
 import { NewDirectories } from './new-directories';
 
@@ -27,23 +27,23 @@ export interface WatchersListener {
   onFound(watched: Iterable<Node>, presumed: Iterable<Node>): void;
   /** Its watchers have yet to hear of what is in it. */
   onNewDirectoryWatched(dir: Node): void;
-  onAudience(act: Act): void;
+  onWatcherFound(replay: Replay): void;
   onProblem(problem: string): void;
 }
 
-const directoriesOf = (act: Act): Node[] => placesOf(act).map(({ parent }) => parent);
+const directoriesOf = (replay: Replay): Node[] => placesOf(replay).map(({ parent }) => parent);
 
-const mayBeWatched = (act: Act): boolean =>
-  [...directoriesOf(act), ...filesOf(act)].some((node) => node.kernelReferences > 0);
+const mayBeWatched = (replay: Replay): boolean =>
+  [...directoriesOf(replay), ...filesOf(replay)].some((node) => node.kernelReferences > 0);
 
 export class Watchers {
   readonly hidden: HiddenPrograms;
   private readonly newDirectories: NewDirectories;
   private watched = new Set<Node>();
   /** Acts that no known watch covers. They wait for one more search, or for a new directory's watch. */
-  private held: Act[] = [];
+  private held: Replay[] = [];
   /** Those that came before the latest search began. */
-  private heldBeforeSearch = new Set<Act>();
+  private heldBeforeSearch = new Set<Replay>();
   private costMs = 0;
   private searchedAt = -Infinity;
   private calledAt = -Infinity;
@@ -71,8 +71,8 @@ export class Watchers {
     return this.watched.has(node) || (this.hidden.exist && !node.directory && node.kernelReferences > 0);
   }
 
-  onPlaying(act: Act): void {
-    this.newDirectories.onPlayed(act);
+  onReplaying(replay: Replay): void {
+    this.newDirectories.onReplayed(replay);
   }
 
   onProgramCall(thread: number, opened: number | undefined): void {
@@ -84,41 +84,42 @@ export class Watchers {
   }
 
   /** Passes the act on if anybody is watching, now or after the next search. */
-  offer(act: Act): void {
-    if (this.covers(act)) return this.passOn(act);
-    const isWorthHolding = mayBeWatched(act) || this.isInNewDirectory(act);
-    if (isWorthHolding && this.held.length < MOST_HELD && this.held.push(act) === 1) this.plan();
+  offer(replay: Replay): void {
+    if (this.covers(replay)) return this.passOn(replay);
+    const isWorthHolding = mayBeWatched(replay) || this.isInNewDirectory(replay);
+    if (isWorthHolding && this.held.length < MOST_HELD && this.held.push(replay) === 1) this.plan();
   }
 
-  private passOn(act: Act): void {
-    for (const each of [...this.takeHeldAheadOf(act), act]) {
+  private passOn(replay: Replay): void {
+    for (const each of [...this.takeHeldAheadOf(replay), replay]) {
       const isKnownToWatchers = each.subject !== undefined && this.watched.has(each.subject);
       if (!isKnownToWatchers) this.newDirectories.onQueued(each);
-      this.listener.onAudience(each);
+      this.listener.onWatcherFound(each);
     }
     if (!this.newDirectories.isEmpty) this.plan();
   }
 
   /** The held acts that could not be told after this one. */
-  private takeHeldAheadOf(act: Act): Act[] {
+  private takeHeldAheadOf(replay: Replay): Replay[] {
     // A directory's removal ends its watches, so no later search could find those that they wait for.
-    if (removesDirectory(act)) return this.held.splice(0);
+    if (removesDirectory(replay)) return this.held.splice(0);
     // A move between a directory that is known to be watched and one that is not must not overtake them.
-    const unknown = act.kind === 'moved' ? directoriesOf(act).filter((dir) => !this.watched.has(dir)) : [];
+    const unknown =
+      replay.kind === 'moved' ? directoriesOf(replay).filter((dir) => !this.watched.has(dir)) : [];
     if (unknown.length === 0) return [];
-    const isAhead = (held: Act): boolean => directoriesOf(held).some((dir) => unknown.includes(dir));
+    const isAhead = (held: Replay): boolean => directoriesOf(held).some((dir) => unknown.includes(dir));
     const ahead = this.held.filter(isAhead);
     this.held = this.held.filter((held) => !isAhead(held));
     return ahead;
   }
 
-  private covers(act: Act): boolean {
-    if ([...directoriesOf(act), ...filesOf(act)].some((node) => this.watched.has(node))) return true;
-    return this.hidden.exist && mayBeWatched(act) && !this.isInNewDirectory(act);
+  private covers(replay: Replay): boolean {
+    if ([...directoriesOf(replay), ...filesOf(replay)].some((node) => this.watched.has(node))) return true;
+    return this.hidden.exist && mayBeWatched(replay) && !this.isInNewDirectory(replay);
   }
 
-  private isInNewDirectory(act: Act): boolean {
-    return directoriesOf(act).every((dir) => this.newDirectories.has(dir));
+  private isInNewDirectory(replay: Replay): boolean {
+    return directoriesOf(replay).every((dir) => this.newDirectories.has(dir));
   }
 
   private get dueAt(): number {
@@ -174,9 +175,9 @@ export class Watchers {
 
   /** Nobody has missed an act that came before the search and is not covered by it. */
   private release(): void {
-    for (const act of this.held.splice(0)) {
-      if (this.covers(act)) this.passOn(act);
-      else if (!this.heldBeforeSearch.has(act) || this.isInNewDirectory(act)) this.held.push(act);
+    for (const replay of this.held.splice(0)) {
+      if (this.covers(replay)) this.passOn(replay);
+      else if (!this.heldBeforeSearch.has(replay) || this.isInNewDirectory(replay)) this.held.push(replay);
     }
     this.heldBeforeSearch.clear();
   }

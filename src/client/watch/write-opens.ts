@@ -1,6 +1,6 @@
 // IN_CLOSE_WRITE takes a real open for writing, and the kernel answers ETXTBSY to a program that is started
 // meanwhile. So the two exclude each other here: the helper asks before it opens, and a start waits for its close.
-import type { Runs } from '../acting';
+import type { Runs } from '../replaying';
 
 interface Running {
   count: number;

@@ -9,8 +9,8 @@ import { Failure } from '../../platform/failure';
 import { O_PATH, close, mkdirAt, openAt, pathOf, unlessMissing } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
 import type { StateFiles } from '../disk/settings';
-import type { Route } from '../location/landmark';
-import { takeSeat } from './seat';
+import type { RootPath } from '../location/root-identity';
+import { takeLivenessLock } from './liveness-lock';
 import { CLUSTER_DIRECTORY } from './shared-volume';
 
 const { O_CREAT, O_DIRECTORY, O_RDWR } = constants;
@@ -30,7 +30,9 @@ function openIn(root: number, mayCreate: boolean): StateFiles {
     const state = {
       journalLedgersFd: openDirectory(shared, 'receipts', mayCreate),
       mountLedgersFd: openDirectory(shared, 'ledgers', mayCreate),
-      cluster: { seat: takeSeat(openAt(shared, 'seats', O_RDWR | (mayCreate ? O_CREAT : 0), 0o600)) },
+      cluster: {
+        livenessLock: takeLivenessLock(openAt(shared, 'seats', O_RDWR | (mayCreate ? O_CREAT : 0), 0o600)),
+      },
     };
     // Also if they were there: the server that made them may have died before it could.
     if (mayCreate) for (const directory of [shared, root]) syncDirectory(pathOf(directory));
@@ -50,9 +52,9 @@ function cureFor(error: unknown): string {
 }
 
 /** A read-only server makes nothing, and does without if it has to. */
-export function openSharedState(route: Route, readWrite: boolean): StateFiles {
-  const without = { cluster: { seat: undefined } };
-  const root = openAt(route.from, route.path, O_PATH);
+export function openSharedState(rootPath: RootPath, readWrite: boolean): StateFiles {
+  const without = { cluster: { livenessLock: undefined } };
+  const root = openAt(rootPath.from, rootPath.path, O_PATH);
   try {
     return readWrite ? openIn(root, true) : (unlessMissing(() => openIn(root, false)) ?? without);
   } catch (error) {

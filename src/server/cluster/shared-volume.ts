@@ -8,8 +8,8 @@ import { FsError } from '../../protocol/errors';
 import { FileType } from '../../protocol/structs';
 import type { StateFiles } from '../disk/settings';
 import { OWN_DISK, type Volume } from '../disk/volume';
-import { Withdrawal } from '../disk/withdrawal';
-import { type Seat, checkSeat, renewSeat } from './seat';
+import { JobAborted } from '../disk/job-aborted';
+import { type LivenessLock, checkLivenessLock, renewLivenessLock } from './liveness-lock';
 
 /** The servers' own directory in the export. A client's `rm -r` or `git clean` would remove it. */
 export const CLUSTER_DIRECTORY = '.netfs-cluster';
@@ -29,7 +29,7 @@ class SharedVolume implements Volume {
   readonly refresh = forgetCachedPages;
 
   constructor(
-    private readonly seat: Seat | undefined,
+    private readonly livenessLock: LivenessLock | undefined,
     private readonly ledgersFd: number | undefined,
   ) {}
 
@@ -43,16 +43,16 @@ class SharedVolume implements Volume {
   }
 
   checkLocks(): void {
-    if (this.seat) checkSeat(this.seat);
+    if (this.livenessLock) checkLivenessLock(this.livenessLock);
   }
 
   confirm(mayRenewLocks = false): void {
-    const { seat, ledgersFd } = this;
-    if (!seat || ledgersFd === undefined) return;
-    checkSeat(seat);
+    const { livenessLock, ledgersFd } = this;
+    if (!livenessLock || ledgersFd === undefined) return;
+    checkLivenessLock(livenessLock);
     // Servers that start later would make a new directory, and no claim there would shut this one out.
-    if (!exists(ledgersFd)) throw new Withdrawal('seat lost');
-    if (mayRenewLocks) renewSeat(seat);
+    if (!exists(ledgersFd)) throw new JobAborted('locks lost');
+    if (mayRenewLocks) renewLivenessLock(livenessLock);
   }
 
   /**
@@ -79,4 +79,4 @@ class SharedVolume implements Volume {
 }
 
 export const volumeOf = ({ cluster, mountLedgersFd }: StateFiles): Volume =>
-  cluster ? new SharedVolume(cluster.seat, mountLedgersFd) : OWN_DISK;
+  cluster ? new SharedVolume(cluster.livenessLock, mountLedgersFd) : OWN_DISK;

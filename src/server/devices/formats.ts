@@ -13,10 +13,10 @@ const storedKey = z.object({
   madeAt: z.iso.datetime(),
   madeIn: z.object({ boot: z.string(), bootedAtMs: z.number(), uptimeMs: z.number() }).optional(),
 });
-const sighting = z.object({ format: z.literal('netfs-seen-1'), at: z.iso.datetime(), address: z.string() });
+const lastSeen = z.object({ format: z.literal('netfs-seen-1'), at: z.iso.datetime(), address: z.string() });
 
 export type StoredKey = z.output<typeof storedKey>;
-export type Sighting = z.output<typeof sighting>;
+export type LastSeen = z.output<typeof lastSeen>;
 
 /** Throws ENOENT if there is no such file. A FIFO or a huge file in its place costs no time. */
 function readJson(path: string): unknown {
@@ -39,6 +39,6 @@ export function readStoredKey(path: string, id: string): StoredKey | undefined {
   return data && keyIdOf(Buffer.from(data.key, 'hex')) === id ? data : undefined;
 }
 
-export const readSighting = (path: string): Sighting | undefined => sighting.safeParse(readJson(path)).data;
+export const readLastSeen = (path: string): LastSeen | undefined => lastSeen.safeParse(readJson(path)).data;
 
-export const lineOf = (value: StoredKey | Sighting): string => `${JSON.stringify(value)}\n`;
+export const lineOf = (value: StoredKey | LastSeen): string => `${JSON.stringify(value)}\n`;

@@ -3,16 +3,16 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Log } from '../../platform/log';
 import type { Redemption } from '../worker-messages';
 import { SPENT, refusalOf } from './refusals';
-import { DeviceStore, type Pass, damagedSighting } from './store';
+import { DeviceStore, type Credential, damagedLastSeen } from './store';
 
 export interface RegistryHost {
   readonly log: Log;
   withStartingRights<T>(work: () => T): T;
-  onChanged(passes: Pass[]): void;
+  onChanged(credentials: Credential[]): void;
 }
 
 export interface Devices {
-  readonly passes: Pass[];
+  readonly credentials: Credential[];
   readonly ready?: Promise<unknown>;
   refresh(): void | Promise<void>;
   redeem(id: string, hostName: string, address: string): Redemption | Promise<Redemption>;
@@ -20,7 +20,7 @@ export interface Devices {
 }
 
 export class Registry implements Devices {
-  passes: Pass[] = [];
+  credentials: Credential[] = [];
   private readonly store: DeviceStore;
   /** Those that the log has been told of. */
   private problems = new Set<string>();
@@ -35,16 +35,16 @@ export class Registry implements Devices {
 
   /** If the directory cannot be read, a revocation may be hidden there, so no device is let in. */
   refresh(): void {
-    let passes: Pass[] = [];
+    let credentials: Credential[] = [];
     let problems;
     try {
-      passes = this.host.withStartingRights(() => this.store.read());
+      credentials = this.host.withStartingRights(() => this.store.read());
       problems = this.store.unreadable.map((entry) => this.store.damageOf(entry).problem);
     } catch (error) {
       problems = [`${this.explain(error)}, so every device is refused: check its owner and mode`];
     }
     try {
-      if (passes.some(({ lifetime }) => lifetime))
+      if (credentials.some(({ lifetime }) => lifetime))
         this.host.withStartingRights(() => this.store.retireExpired());
     } catch (error) {
       problems.push(
@@ -53,14 +53,14 @@ export class Registry implements Devices {
     }
     for (const problem of problems) if (!this.problems.has(problem)) this.host.log.error(problem);
     this.problems = new Set(problems);
-    if (isDeepStrictEqual(passes, this.passes)) return;
-    this.passes = passes;
-    this.host.onChanged(passes);
+    if (isDeepStrictEqual(credentials, this.credentials)) return;
+    this.credentials = credentials;
+    this.host.onChanged(credentials);
   }
 
   redeem(id: string, hostName: string, address: string): Redemption {
     this.refresh();
-    const invitation = this.passes.find((pass) => pass.id === id);
+    const invitation = this.credentials.find((credential) => credential.id === id);
     if (!invitation) return { refusal: SPENT };
     const refusal = refusalOf(invitation, 'join');
     if (refusal) return { refusal };
@@ -78,10 +78,10 @@ export class Registry implements Devices {
   }
 
   noteSeen(id: string, address: string): void {
-    if (!this.passes.some((pass) => pass.id === id)) return;
+    if (!this.credentials.some((credential) => credential.id === id)) return;
     try {
-      const kept = this.host.withStartingRights(() => this.store.keepDamagedSighting(id));
-      if (kept) this.host.log.warn(damagedSighting(kept).problem);
+      const kept = this.host.withStartingRights(() => this.store.keepDamagedLastSeen(id));
+      if (kept) this.host.log.warn(damagedLastSeen(kept).problem);
       this.host.withStartingRights(() => this.store.noteSeen(id, address));
     } catch (error) {
       this.host.log.debug(this.explain(error));

@@ -7,7 +7,7 @@ import type { LogLevel } from '../../platform/log';
 import { exitWithoutThreads } from '../../platform/process';
 import type { Redemption } from '../worker-messages';
 import { type Devices, Registry, type RegistryHost } from './registry';
-import type { Pass } from './store';
+import type { Credential } from './store';
 
 /** After this, a connection is judged by the devices that were read last. */
 const REFRESH_WAIT_MS = 500;
@@ -19,7 +19,7 @@ type Question =
 
 type News =
   | { type: 'answer'; redemption: Redemption | undefined }
-  | { type: 'passes'; passes: Pass[] }
+  | { type: 'credentials'; credentials: Credential[] }
   | { type: 'log'; level: LogLevel; message: string };
 
 interface Setup {
@@ -28,7 +28,7 @@ interface Setup {
 }
 
 export class SharedRegistry implements Devices {
-  passes: Pass[] = [];
+  credentials: Credential[] = [];
   /** Settles once the thread has loaded its code, which may be out of reach when root has been dropped. */
   readonly ready: Promise<unknown>;
   private readonly thread: Worker;
@@ -44,7 +44,7 @@ export class SharedRegistry implements Devices {
     });
     this.thread.on('message', (news: News) => {
       if (news.type === 'answer') this.waiting.shift()?.(news.redemption);
-      else if (news.type === 'passes') host.onChanged((this.passes = news.passes));
+      else if (news.type === 'credentials') host.onChanged((this.credentials = news.credentials));
       else host.log[news.level](news.message);
     });
     process.on('exit', (status) => this.waiting.length > 0 && exitWithoutThreads(status));
@@ -79,7 +79,7 @@ function serveOnThread({ deviceDirectory, startedAsRoot }: Setup): void {
   const host: RegistryHost = {
     log: { error: logAt('error'), warn: logAt('warn'), info: logAt('info'), debug: logAt('debug') },
     withStartingRights: (work) => (startedAsRoot ? asRoot(work) : work()),
-    onChanged: (passes) => tell({ type: 'passes', passes }),
+    onChanged: (credentials) => tell({ type: 'credentials', credentials }),
   };
   const registry = new Registry(deviceDirectory, host, true);
   parentPort?.on('message', (question: Question) => {

@@ -11,7 +11,7 @@ import { SYSTEM_SETTINGS } from '../../config/locations';
 import { makeDirectories, removeFile, renameFile, replaceFile, syncDirectory } from '../../platform/durable';
 import { unlessMissing } from '../../platform/files';
 import { keyIdOf } from '../../transport/key-id';
-import { type Sighting, lineOf, readSighting, readStoredKey } from './formats';
+import { type LastSeen, lineOf, readLastSeen, readStoredKey } from './formats';
 import { type Lifetime, lifetimeOf, msLeftOf, stampNow } from './lifetime';
 
 const SPENT_KEPT_MS = 7 * 24 * 60 * 60_000;
@@ -21,7 +21,7 @@ const KEY_BYTES = 32;
 /** A backup or a cluster's healing can bring a file's old name back. The first of these that exists counts. */
 const STATES = ['revoked', 'used', 'expired', 'device', 'invitation'] as const;
 const FILE_NAME = new RegExp(`^([0-9a-f]{16})\\.(${STATES.join('|')})$`);
-const DAMAGED_SIGHTING = 'seen-damaged';
+const DAMAGED_LAST_SEEN = 'seen-damaged';
 
 export const DEVICE_NAME = /^[\p{L}\p{N}_][\p{L}\p{N}_.'@ -]{0,62}$/u;
 
@@ -32,7 +32,7 @@ export interface Entry {
   state: State;
 }
 
-export interface Pass extends Entry {
+export interface Credential extends Entry {
   /** Null in an invitation that takes the name of the machine which uses it. */
   name: string | null;
   key: string;
@@ -68,7 +68,7 @@ function entriesAmong(names: string[]): Entry[] {
   return [...new Map(all.map((entry) => [entry.id, entry])).values()];
 }
 
-export const damagedSighting = (file: string): Damage => ({
+export const damagedLastSeen = (file: string): Damage => ({
   file,
   problem: `${file} is damaged. It only told when a device was last seen: remove it`,
   locksOut: false,
@@ -83,7 +83,7 @@ export class DeviceStore {
   /** The files that the last `read` could make nothing of. They let nobody in. */
   unreadable: Entry[] = [];
   /** By id. */
-  private passes = new Map<string, Pass>();
+  private credentials = new Map<string, Credential>();
 
   constructor(
     readonly directory: string,
@@ -91,21 +91,21 @@ export class DeviceStore {
   ) {}
 
   /** Oldest first. */
-  read(): Pass[] {
-    const earlier = this.passes;
+  read(): Credential[] {
+    const earlier = this.credentials;
     const entries = entriesAmong(this.fileNames());
-    this.passes = new Map();
+    this.credentials = new Map();
     this.unreadable = [];
     for (const entry of entries) {
       const known = earlier.get(entry.id);
       // One that has just been renamed shows up in the next reading.
       unlessMissing(() => {
-        const pass = known?.state === entry.state ? known : this.readPass(entry);
-        if (pass) this.passes.set(entry.id, pass);
+        const credential = known?.state === entry.state ? known : this.readCredential(entry);
+        if (credential) this.credentials.set(entry.id, credential);
         else this.unreadable.push(entry);
       });
     }
-    return [...this.passes.values()].sort((a, b) => a.madeAt.localeCompare(b.madeAt));
+    return [...this.credentials.values()].sort((a, b) => a.madeAt.localeCompare(b.madeAt));
   }
 
   damageOf(entry: Entry): Damage {
@@ -120,27 +120,32 @@ export class DeviceStore {
   /** Reads every file, also those that a running server has no use for. */
   findDamage(): Damage[] {
     this.read();
-    const isDamagedSighting = (path: string): boolean =>
-      path.endsWith(`.${DAMAGED_SIGHTING}`) || (path.endsWith('.seen') && this.isDamagedSighting(path));
+    const isDamagedLastSeen = (path: string): boolean =>
+      path.endsWith(`.${DAMAGED_LAST_SEEN}`) || (path.endsWith('.seen') && this.isDamagedLastSeen(path));
     const paths = this.fileNames().map((name) => join(this.directory, name));
     return [
       ...this.unreadable.map((entry) => this.damageOf(entry)),
-      ...paths.filter(isDamagedSighting).map(damagedSighting),
+      ...paths.filter(isDamagedLastSeen).map(damagedLastSeen),
     ];
   }
 
   /** Returns its secret. An earlier invitation for that name ends. */
   invite(name: string | null): Buffer {
-    for (const pass of this.read()) {
-      if (pass.state === 'invitation' && name !== null && pass.name === name) this.end(pass);
-      const isSpent = pass.state !== 'device' && pass.state !== 'revoked' && msLeftOf(pass.lifetime) === 0;
-      if (isSpent && Date.parse(pass.madeAt) + SPENT_KEPT_MS < Date.now()) this.forgetInvitation(pass);
+    for (const credential of this.read()) {
+      if (credential.state === 'invitation' && name !== null && credential.name === name)
+        this.end(credential);
+      const isSpent =
+        credential.state !== 'device' &&
+        credential.state !== 'revoked' &&
+        msLeftOf(credential.lifetime) === 0;
+      if (isSpent && Date.parse(credential.madeAt) + SPENT_KEPT_MS < Date.now())
+        this.forgetInvitation(credential);
     }
     return this.add('invitation', name, INVITATION_BYTES);
   }
 
   /** Undefined if somebody else has used it first. */
-  redeem(invitation: Pass, hostName: string): { name: string; key: Buffer } | undefined {
+  redeem(invitation: Credential, hostName: string): { name: string; key: Buffer } | undefined {
     const taken = new Set(this.read().flatMap(({ state, name }) => (state === 'device' ? [name] : [])));
     const wanted = invitation.name ?? (DEVICE_NAME.test(hostName) ? hostName : 'device');
     let name = wanted;
@@ -155,8 +160,9 @@ export class DeviceStore {
 
   /** Ends the invitations of the last `read` whose time is over, so that no clock can bring them back. */
   retireExpired(): void {
-    for (const pass of this.passes.values())
-      if (pass.lifetime?.isFinal && msLeftOf(pass.lifetime) === 0) this.move(pass, 'expired');
+    for (const credential of this.credentials.values())
+      if (credential.lifetime?.isFinal && msLeftOf(credential.lifetime) === 0)
+        this.move(credential, 'expired');
   }
 
   /** For what a command that was interrupted may have left unsaved. */
@@ -164,14 +170,14 @@ export class DeviceStore {
     unlessMissing(() => syncDirectory(this.directory));
   }
 
-  lastSeen({ id }: Pass): Sighting | undefined {
-    return unlessMissing(() => readSighting(this.pathOf(id, 'seen')));
+  lastSeen({ id }: Credential): LastSeen | undefined {
+    return unlessMissing(() => readLastSeen(this.pathOf(id, 'seen')));
   }
 
   /** Moves a damaged note out of the next one's way, and returns its new path. */
-  keepDamagedSighting(id: string): string | undefined {
-    const [path, kept] = [this.pathOf(id, 'seen'), this.pathOf(id, DAMAGED_SIGHTING)];
-    if (!this.isDamagedSighting(path)) return undefined;
+  keepDamagedLastSeen(id: string): string | undefined {
+    const [path, kept] = [this.pathOf(id, 'seen'), this.pathOf(id, DAMAGED_LAST_SEEN)];
+    if (!this.isDamagedLastSeen(path)) return undefined;
     renameFile(path, kept);
     return kept;
   }
@@ -207,15 +213,15 @@ export class DeviceStore {
     return unlessMissing(() => readdirSync(this.directory)) ?? [];
   }
 
-  private pathOf(id: string, ending: State | 'seen' | typeof DAMAGED_SIGHTING): string {
+  private pathOf(id: string, ending: State | 'seen' | typeof DAMAGED_LAST_SEEN): string {
     return join(this.directory, `${id}.${ending}`);
   }
 
-  private isDamagedSighting(path: string): boolean {
-    return unlessMissing(() => readSighting(path) === undefined) ?? false;
+  private isDamagedLastSeen(path: string): boolean {
+    return unlessMissing(() => readLastSeen(path) === undefined) ?? false;
   }
 
-  private readPass({ id, state }: Entry): Pass | undefined {
+  private readCredential({ id, state }: Entry): Credential | undefined {
     const stored = readStoredKey(this.pathOf(id, state), id);
     if (!stored) return undefined;
     const { name, key, madeAt } = stored;

@@ -9,7 +9,7 @@ import { hasSameIdentity } from '../../protocol/identity';
 import { reopenQuietly } from './open-file';
 import { checkedName } from './root';
 import type { Handlers, Scope, WatchedDirectory } from './scope';
-import { Withdrawal } from './withdrawal';
+import { JobAborted } from './job-aborted';
 
 const ENTRY_BYTES = 128;
 const PAGE_BYTES = 512 * 1024;
@@ -32,7 +32,7 @@ function observeAtPath(scope: Scope, target: Target): Attr | undefined {
     const attr = scope.observe(scope.directory(parent), checkedName(target.path.slice(slash + 1)));
     return slash !== 0 && (target.ino === 0n || hasSameIdentity(attr, target)) ? attr : undefined;
   } catch (error) {
-    if (error instanceof Withdrawal) throw error;
+    if (error instanceof JobAborted) throw error;
     return undefined;
   }
 }

@@ -13,7 +13,7 @@ import {
 import { FsError } from '../../protocol/errors';
 import { ACCESS_FLAGS, type Attr, type Target, isDirectory } from '../../protocol/structs';
 import { openRegular } from './open-file';
-import { type Look, NOTHING_TO_SEE, type Scope } from './scope';
+import { type ReadResult, NO_RESULT, type Scope } from './scope';
 
 /** Locks to set on one open file description, in this order. */
 export interface KernelLocks {
@@ -27,7 +27,7 @@ function setLocks({ fd, ranges, wholeFile }: KernelLocks): void {
   if (wholeFile) setWholeFileLock(fd, wholeFile);
 }
 
-function keep(scope: Scope, fd: number): Look<void> {
+function keep(scope: Scope, fd: number): ReadResult<void> {
   const { ino, generation } = scope.identify(scope.own(fd));
   return () => scope.keep({ fd, ino, generation });
 }
@@ -39,12 +39,12 @@ export const descriptorTasks = {
   describe: (scope: Scope, fd: number) => () => scope.describe(fd),
 
   /** For a file that another server may have written. */
-  describeAnew(scope: Scope, fd: number): Look<Attr> {
+  describeAnew(scope: Scope, fd: number): ReadResult<Attr> {
     scope.volume.refresh(fd);
     return () => scope.describe(fd);
   },
 
-  openToSync(scope: Scope, target: Target): Look<void> {
+  openToSync(scope: Scope, target: Target): ReadResult<void> {
     const found = scope.resolve(target);
     const directory = isDirectory(scope.identify(found).mode);
     return keep(scope, directory ? reopen(found, constants.O_RDONLY) : openRegular(found, 0).fd);
@@ -54,25 +54,25 @@ export const descriptorTasks = {
   reopenInPlace(
     scope: Scope,
     { fd, flags, reversibly }: { fd: number; flags: number; reversibly?: boolean },
-  ): Look<void> {
+  ): ReadResult<void> {
     // Only its owner can get the right to write back, whatever becomes of the mode.
     if (reversibly && !isOwn(scope, fd)) throw new FsError('EPERM');
     const opened = flags & ACCESS_FLAGS ? openRegular(fd, flags).fd : reopen(fd, O_PATH);
     replaceDescriptor(fd, scope.own(opened));
-    return NOTHING_TO_SEE;
+    return NO_RESULT;
   },
 
   /** A description to hold locks: the first of `wanted` that `fd`, open for `access`, has or can be opened for. */
   describeForLocks(
     scope: Scope,
     { fd, access, wanted }: { fd: number; access: number; wanted: number[] },
-  ): Look<number> {
+  ): ReadResult<number> {
     for (const flags of wanted) {
       const needed = flags & ACCESS_FLAGS;
       try {
-        const look = keep(scope, needed & ~access ? openRegular(fd, flags).fd : duplicate(fd));
+        const readResult = keep(scope, needed & ~access ? openRegular(fd, flags).fd : duplicate(fd));
         return () => {
-          look();
+          readResult();
           return needed & ~access ? needed : access;
         };
       } catch {
@@ -82,9 +82,9 @@ export const descriptorTasks = {
     throw new FsError('ENOLCK');
   },
 
-  setLocks(_scope: Scope, locks: KernelLocks): Look<void> {
+  setLocks(_scope: Scope, locks: KernelLocks): ReadResult<void> {
     setLocks(locks);
-    return NOTHING_TO_SEE;
+    return NO_RESULT;
   },
 
   findConflict:
@@ -96,7 +96,7 @@ export const descriptorTasks = {
   canWitness: (scope: Scope, fd: number) => () => isOwn(scope, fd) && !scope.identify(fd).remote,
 
   /** The kernel's proof that `fd` is the file's only opener, and a watch for later ones. */
-  witness(_scope: Scope, { fd, inotifyFd }: { fd: number; inotifyFd: number }) {
+  watchForOpens(_scope: Scope, { fd, inotifyFd }: { fd: number; inotifyFd: number }) {
     // The watch comes first, so that no open falls between the two.
     const found = { watch: addWatch(inotifyFd, fd, InotifyMask.open), alone: isSoleOpener(fd) };
     return () => found;

@@ -5,8 +5,8 @@ import { hasCode } from '../../platform/libc';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { isValidName } from '../../protocol/structs';
-import { type Landmark, type Route, isAt } from '../location/landmark';
-import { Withdrawal } from './withdrawal';
+import { type RootIdentity, type RootPath, isAt } from '../location/root-identity';
+import { JobAborted } from './job-aborted';
 
 /** PATH_MAX, less the final NUL. */
 const BYTES_PER_CALL = 4095;
@@ -23,25 +23,25 @@ export class Root {
   private hasOpenat2: boolean | undefined;
 
   constructor(
-    private readonly route: Route,
-    private readonly landmark: Landmark,
+    private readonly rootPath: RootPath,
+    private readonly rootIdentity: RootIdentity,
   ) {}
 
   /** Opened anew for each job, so that no write lands in a hidden directory and an idle disk is not busy. */
   open(): number {
     let fd;
     try {
-      fd = openAt(this.route.from, this.route.path, O_PATH);
+      fd = openAt(this.rootPath.from, this.rootPath.path, O_PATH);
     } catch (error) {
-      throw hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP') ? new Withdrawal('gone') : error;
+      throw hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP') ? new JobAborted('gone') : error;
     }
     let isThere = false;
     try {
-      isThere = isAt(fd, this.landmark);
+      isThere = isAt(fd, this.rootIdentity);
     } finally {
       if (!isThere) close(fd);
     }
-    if (!isThere) throw new Withdrawal('gone');
+    if (!isThere) throw new JobAborted('gone');
     return fd;
   }
 

@@ -17,9 +17,9 @@ import type { Volume } from './volume';
  * The second half of a job: it reads what the client is told, and changes nothing. If other jobs
  * have passed this one, it runs again, so that no answer is older than one sent before it.
  */
-export type Look<T> = () => T;
+export type ReadResult<T> = () => T;
 
-export const NOTHING_TO_SEE: Look<void> = () => undefined;
+export const NO_RESULT: ReadResult<void> = () => undefined;
 
 export type Claim = Pick<Request<'claim'>, 'ledger' | 'epoch'>;
 
@@ -66,7 +66,7 @@ export interface Findings {
   unsent?: DirectoryEntry[];
 }
 
-export interface Surroundings extends Omit<DiskSettings, 'route' | 'landmark'> {
+export interface Surroundings extends Omit<DiskSettings, 'rootPath' | 'rootIdentity'> {
   root: Root;
   volume: Volume;
   attributes: AttributeReader;
@@ -77,7 +77,7 @@ export interface Surroundings extends Omit<DiskSettings, 'route' | 'landmark'> {
 
 /** A handler that gives no reply leaves the rest to the main thread. */
 export type Handlers<Names extends OperationName> = {
-  [N in Names]: (scope: Scope, request: Request<N>) => Look<Reply<N> | undefined>;
+  [N in Names]: (scope: Scope, request: Request<N>) => ReadResult<Reply<N> | undefined>;
 };
 
 export interface WatchedDirectory {

@@ -1,6 +1,6 @@
 // What a worker gives its disk threads at their start.
-import type { Seat } from '../cluster/seat';
-import type { Landmark, Route } from '../location/landmark';
+import type { LivenessLock } from '../cluster/liveness-lock';
+import type { RootIdentity, RootPath } from '../location/root-identity';
 
 /** The directories for what outlasts a worker. Where one is missing, clients do without its feature. */
 export interface StateFiles {
@@ -9,11 +9,11 @@ export interface StateFiles {
   /** For the numbers of the disks below the export. */
   disksFd?: number | undefined;
   /** Set in a cluster. A read-only server may have no seat. */
-  cluster?: { seat: Seat | undefined };
+  cluster?: { livenessLock: LivenessLock | undefined };
 }
 
 export interface DiskSettings extends StateFiles {
-  route: Route;
-  landmark: Landmark;
+  rootPath: RootPath;
+  rootIdentity: RootIdentity;
   inotifyFd: number | undefined;
 }

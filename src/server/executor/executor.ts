@@ -25,8 +25,8 @@ import { batchNeedsClaim } from '../../protocol/claims';
 import { type ErrorCode, FsError, errorCodeOf, errorOfStatus, statusOf } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
-import type { Look, Scope } from '../disk/scope';
-import { Withdrawal } from '../disk/withdrawal';
+import type { ReadResult, Scope } from '../disk/scope';
+import { JobAborted } from '../disk/job-aborted';
 import { MOUNT_LEDGER_DAMAGE, checkClaim, holdClaim } from '../ledger/claims';
 import { clearDamagedSlots, takeJournalLedger } from '../ledger/journal-ledgers';
 import type { Ledger } from '../ledger/ledger';
@@ -216,7 +216,7 @@ class Executor implements Tools {
   }
 
   private onFailure(error: unknown, action: Action | undefined, begun: Note | undefined): Outcome {
-    if (error instanceof Withdrawal || error instanceof Postponed) throw error;
+    if (error instanceof JobAborted || error instanceof Postponed) throw error;
     const code = codeOf(error);
     if (errorCodeOf(withErrnoName(error)) === undefined)
       this.scope.warn(`a change failed unexpectedly: ${String(error)}`);
@@ -278,7 +278,7 @@ function checkNumbers({ journal, settled, entries }: Batch): void {
 }
 
 /** It throws only if no change was made, or if the batch is one change whose caller is waiting, and that has failed. */
-export function execute(scope: Scope, batch: Batch): Look<Reply<'change'>> {
+export function execute(scope: Scope, batch: Batch): ReadResult<Reply<'change'>> {
   const { journal, entries } = batch;
   const { claim } = scope.sessionFiles;
   checkNumbers(batch);
@@ -290,7 +290,7 @@ export function execute(scope: Scope, batch: Batch): Look<Reply<'change'>> {
   const claimed = claim && isFenced ? holdClaim(scope, claim) : undefined;
   const checkIsRemembered = (): void => {
     // After `forgetClient`, changes that were delayed on their way must not pass for new ones.
-    if (entries.length > 0 && claim && !holdClaim(scope, claim)) throw new Withdrawal('superseded');
+    if (entries.length > 0 && claim && !holdClaim(scope, claim)) throw new JobAborted('superseded');
   };
   const ledger = journal === '' ? claimed : takeJournalLedger(scope, journal, checkIsRemembered);
   const executor = new Executor(scope, batch, ledger, claimed);

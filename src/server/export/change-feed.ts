@@ -172,9 +172,9 @@ export class ChangeFeed {
   /** Empty if the directory has moved or gone: the client then asks by the path that it knows. */
   private async statesIn(watch: Watch, names: string[]): Promise<Pick<NameUpdate, 'state' | 'attr'>[]> {
     const { path, ino, generation } = watch;
-    const party = { asker: this, disk: diskOf(ino), kind: 'look' } as const;
+    const requester = { asker: this, disk: diskOf(ino), kind: 'query' } as const;
     const input = { target: { handle: 0, path, ino, generation }, names };
-    const { value = [], findings, late } = await this.exported.run('statesOfNames', input, party);
+    const { value = [], findings, late } = await this.exported.run('statesOfNames', input, requester);
     // Telling of a change is no reason to go on watching the directory itself.
     const watches = findings.watches.filter(({ number }) => number !== watch.number);
     this.exported.watches.lease({ ...findings, watches }, [...watch.leases.keys()]);

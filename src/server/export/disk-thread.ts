@@ -7,13 +7,13 @@ import { O_PATH, mayAccess, pathOf } from '../../platform/files';
 import { toBytes } from '../../platform/libc';
 import type { DiskSettings } from '../disk/settings';
 import { type FromDisk, type JobOrder, type JobReport, REVOKED, type ToDisk } from '../jobs/messages';
-import type { Party } from './jobs';
+import type { Requester } from './jobs';
 
 const PROGRAM = join(__dirname, '..', 'jobs', 'thread.js');
 const INSTALLATION = join(__dirname, '..', '..', '..');
 
 export interface Job extends JobOrder {
-  party: Party;
+  requester: Requester;
   /** Once other jobs have passed it: the thread that holds it, and must look again. */
   home?: DiskThread;
   /** `late`: it was passed twice, so it may tell of an older state than earlier answers did. */

@@ -8,7 +8,7 @@ import { once } from 'node:events';
 import type { Log } from '../../platform/log';
 import type { DiskSettings } from '../disk/settings';
 import { DiskThread, type Job, type ThreadListener } from './disk-thread';
-import type { Party } from './jobs';
+import type { Requester } from './jobs';
 
 const CHECK_MS = 40;
 const STUCK_AFTER_CHECKS = 3;
@@ -61,7 +61,7 @@ export class DiskThreads implements ThreadListener {
     // Answers that were certain before a turn ended must be heard before any of the next turn.
     for (const thread of this.revoked) if (thread.jobs.length > 0) return;
     for (let job = this.nextJob(); job; job = this.nextJob()) {
-      if (job.party.kind === 'bulk' && !job.home && this.sendAside(job)) continue;
+      if (job.requester.kind === 'bulk' && !job.home && this.sendAside(job)) continue;
       const thread = this.threadFor(job);
       if (!thread || thread.jobs.length >= MAX_SENT) return;
       this.queue.splice(this.queue.indexOf(job), 1);
@@ -92,14 +92,14 @@ export class DiskThreads implements ThreadListener {
 
   private firstUnhindered(): Job | undefined {
     if (this.revoked.size === 0) return this.queue[0];
-    return this.queue.find((job) => job.home !== undefined || !this.wouldGetStuck(job.party));
+    return this.queue.find((job) => job.home !== undefined || !this.wouldGetStuck(job.requester));
   }
 
-  private wouldGetStuck({ asker, disk, kind }: Party): boolean {
+  private wouldGetStuck({ asker, disk, kind }: Requester): boolean {
     const alike = [...this.revoked]
-      .map(({ stuckOn }) => stuckOn?.party)
-      .filter((party) => party?.disk === disk && party.kind === kind);
-    const own = alike.filter((party) => party?.asker === asker);
+      .map(({ stuckOn }) => stuckOn?.requester)
+      .filter((requester) => requester?.disk === disk && requester.kind === kind);
+    const own = alike.filter((requester) => requester?.asker === asker);
     return alike.length >= MAX_STUCK_OF_DISK || own.length >= MAX_STUCK_OF_ASKER;
   }
 

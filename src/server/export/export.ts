@@ -12,22 +12,22 @@ import type { Volume } from '../disk/volume';
 import type { TaskInput, TaskName, TaskOutput } from '../jobs/tasks';
 import { ChangeFeed } from './change-feed';
 import type { Job } from './disk-thread';
-import type { Jobs, Party, Result } from './jobs';
+import type { Jobs, Requester, Result } from './jobs';
 import { type Disk, type Machine, realMachine } from './machine';
-import { OpenWitness } from './open-witness';
+import { OpenDetector } from './open-detector';
 import { Watches } from './watches';
 
 export interface ExportListener {
   /** A job has found that the directory is no longer at its path. */
   onGone(): void;
   /** It must end the worker at once. No reply may leave, since nobody knows what the last changes came to. */
-  onSeatLost(): void;
+  onLocksLost(): void;
 }
 
 export class Export implements Jobs {
   readonly watches: Watches;
   readonly changes: ChangeFeed;
-  readonly witness: OpenWitness;
+  readonly openDetector: OpenDetector;
   readonly disk: Disk;
   readonly volume: Volume;
   /** Those that take a state directory which this server has not got. */
@@ -49,7 +49,7 @@ export class Export implements Jobs {
     // A read-only server of a cluster has no ledgers yet, and starts again when it needs them.
     this.lackingFeatures = this.volume.isShared ? 0 : lacking;
     this.changes = new ChangeFeed(this, machine.clock);
-    this.witness = new OpenWitness(machine);
+    this.openDetector = new OpenDetector(machine);
     this.watches = new Watches(
       machine,
       log,
@@ -62,7 +62,7 @@ export class Export implements Jobs {
   run<T extends TaskName>(
     task: T,
     input: TaskInput<T>,
-    party: Party,
+    requester: Requester,
     sessionFiles?: SessionFiles,
   ): Promise<Result<TaskOutput<T>>> {
     return new Promise((resolve) => {
@@ -70,12 +70,12 @@ export class Export implements Jobs {
         task,
         input,
         sessionFiles,
-        party,
+        requester,
         finish: (report, late) => {
           if (report.fault) this.log.error(`a job on the disk failed unexpectedly: ${report.fault}`);
           for (const warning of report.warnings ?? []) this.log.warn(warning);
           if (report.error === 'gone') this.listener.onGone();
-          if (report.error === 'seat lost') this.listener.onSeatLost();
+          if (report.error === 'locks lost') this.listener.onLocksLost();
           resolve(Object.assign(report, { passed: job.home !== undefined, late }) as Result<TaskOutput<T>>);
         },
       };
@@ -86,16 +86,16 @@ export class Export implements Jobs {
   /** Ends the worker if the shared file system has lost touch with it. */
   async confirmVolume(mayRenewLocks = false): Promise<void> {
     if (this.volume.isShared)
-      await this.run('confirmVolume', mayRenewLocks, { asker: this, disk: 0, kind: 'look' });
+      await this.run('confirmVolume', mayRenewLocks, { asker: this, disk: 0, kind: 'query' });
   }
 
   /** A client that is away may hold their device numbers from release 0.1.0, which a reboot could change. */
   numberDisksBelow(root: string): void {
     for (const path of lastingDisksBelow(root))
-      void this.run('numberDisk', path, { asker: this, disk: -1, kind: 'look' });
+      void this.run('numberDisk', path, { asker: this, disk: -1, kind: 'query' });
   }
 
   afterEarlierJobs(): Promise<unknown> {
-    return this.run('barrier', undefined, { asker: this, disk: NaN, kind: 'look' });
+    return this.run('barrier', undefined, { asker: this, disk: NaN, kind: 'query' });
   }
 }

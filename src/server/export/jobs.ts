@@ -5,11 +5,11 @@ import type { JobReport } from '../jobs/messages';
 import type { TaskInput, TaskName, TaskOutput } from '../jobs/tasks';
 
 /** Whom a job is for, and what it may get stuck on. */
-export interface Party {
+export interface Requester {
   asker: object;
   disk: number;
   /** A `bulk` job is a change that is known to take long. */
-  kind: 'look' | 'change' | 'bulk';
+  kind: 'query' | 'change' | 'bulk';
 }
 
 export interface Result<T> extends JobReport {
@@ -34,7 +34,7 @@ export interface Jobs {
   run<T extends TaskName>(
     task: T,
     input: TaskInput<T>,
-    party: Party,
+    requester: Requester,
     sessionFiles?: SessionFiles,
   ): Promise<Result<TaskOutput<T>>>;
   afterEarlierJobs(): Promise<unknown>;

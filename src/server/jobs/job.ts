@@ -1,15 +1,15 @@
 // The two halves of a job: it acts, and then looks at the result.
 import { withErrnoName } from '../../platform/libc';
 import { errorCodeOf } from '../../protocol/errors';
-import type { Look, Scope } from '../disk/scope';
-import { Withdrawal } from '../disk/withdrawal';
+import type { ReadResult, Scope } from '../disk/scope';
+import { JobAborted } from '../disk/job-aborted';
 import type { JobReport } from './messages';
 import { TASKS, type TaskName } from './tasks';
 
 /** An error is kept for the look. */
-export function act(scope: Scope, task: TaskName, input: unknown): Look<unknown> {
+export function act(scope: Scope, task: TaskName, input: unknown): ReadResult<unknown> {
   try {
-    return (TASKS[task] as (scope: Scope, input: unknown) => Look<unknown>)(scope, input);
+    return (TASKS[task] as (scope: Scope, input: unknown) => ReadResult<unknown>)(scope, input);
   } catch (error) {
     return () => {
       throw error;
@@ -17,11 +17,11 @@ export function act(scope: Scope, task: TaskName, input: unknown): Look<unknown>
   }
 }
 
-export function reportOf(scope: Scope, look: Look<unknown>, tookMs: number): JobReport {
+export function reportOf(scope: Scope, readResult: ReadResult<unknown>, tookMs: number): JobReport {
   try {
-    return { value: look(), findings: scope.findings, tookMs };
+    return { value: readResult(), findings: scope.findings, tookMs };
   } catch (error) {
-    const code = error instanceof Withdrawal ? error.reason : errorCodeOf(withErrnoName(error));
+    const code = error instanceof JobAborted ? error.reason : errorCodeOf(withErrnoName(error));
     const findings = (scope.findings = { watches: scope.findings.watches, kept: [] });
     return { error: code ?? 'EIO', fault: code ? undefined : String(error), findings, tookMs };
   }

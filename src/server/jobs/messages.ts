@@ -1,7 +1,7 @@
 // What a worker's main thread and its disk threads say to each other.
 import type { ErrorCode } from '../../protocol/errors';
 import type { Findings, SessionFiles } from '../disk/scope';
-import type { Withdrawal } from '../disk/withdrawal';
+import type { JobAborted } from '../disk/job-aborted';
 import type { TaskName } from './tasks';
 
 /**
@@ -28,7 +28,7 @@ export type ToDisk =
 
 export interface JobReport {
   value?: unknown;
-  error?: ErrorCode | Withdrawal['reason'];
+  error?: ErrorCode | JobAborted['reason'];
   /** For the log, if the error is a fault in NetFS. */
   fault?: string;
   /** For the log too, whatever became of the job. */

@@ -10,7 +10,7 @@ import { batchOf, replyOf } from '../compat/requests';
 import { browsing } from '../disk/browsing';
 import { contents } from '../disk/contents';
 import { descriptorTasks } from '../disk/descriptor-tasks';
-import { type Handlers, type Look, NOTHING_TO_SEE, type Scope, type WatchedDirectory } from '../disk/scope';
+import { type Handlers, type ReadResult, NO_RESULT, type Scope, type WatchedDirectory } from '../disk/scope';
 import { xattrs } from '../disk/xattrs';
 import { execute } from '../executor/executor';
 import { claimTasks, ledgerHandlers } from '../ledger/tasks';
@@ -42,23 +42,26 @@ function answer<N extends DiskOperation>(
   scope: Scope,
   given: DiskRequest,
   name: N,
-): Look<CrossingReply | undefined> {
+): ReadResult<CrossingReply | undefined> {
   scope.features = given.features;
-  const look = HANDLERS[name](scope, decodeRequest(name, given.status, receiveRequest(given.body)).request);
+  const readResult = HANDLERS[name](
+    scope,
+    decodeRequest(name, given.status, receiveRequest(given.body)).request,
+  );
   return () => {
-    const reply = look();
+    const reply = readResult();
     return reply && encodeReply(given, name, reply);
   };
 }
 
-function change(scope: Scope, given: DiskRequest): Look<CrossingReply> {
+function change(scope: Scope, given: DiskRequest): ReadResult<CrossingReply> {
   const { name } = given;
   const { request, ticket } = decodeRequest(name, given.status, receiveRequest(given.body));
   const batch = batchOf(name, request, ticket);
   invariant(batch, 'only the executor changes exported files');
   scope.features = given.features;
-  const look = execute(scope, batch);
-  return () => encodeReply(given, name, replyOf(name, look()));
+  const readResult = execute(scope, batch);
+  return () => encodeReply(given, name, replyOf(name, readResult()));
 }
 
 function stateOf(scope: Scope, dir: WatchedDirectory, name: string): NameState {
@@ -76,24 +79,27 @@ export const TASKS = {
   answer: (scope: Scope, request: DiskRequest) => answer(scope, request, request.name as DiskOperation),
 
   /** What each name in the directory is now. */
-  statesOfNames(scope: Scope, { target, names }: { target: Target; names: string[] }): Look<NameState[]> {
+  statesOfNames(
+    scope: Scope,
+    { target, names }: { target: Target; names: string[] },
+  ): ReadResult<NameState[]> {
     const dir = scope.directory(target);
     return () => names.map((name) => stateOf(scope, dir, name));
   },
 
   /** Gives the disk at that path its lasting number. */
-  numberDisk(scope: Scope, path: string): Look<void> {
+  numberDisk(scope: Scope, path: string): ReadResult<void> {
     scope.resolve({ handle: 0, path, ino: 0n, generation: 0 });
-    return NOTHING_TO_SEE;
+    return NO_RESULT;
   },
 
-  confirmVolume(scope: Scope, mayRenewLocks: boolean): Look<void> {
+  confirmVolume(scope: Scope, mayRenewLocks: boolean): ReadResult<void> {
     scope.volume.confirm(mayRenewLocks);
-    return NOTHING_TO_SEE;
+    return NO_RESULT;
   },
 
   /** Ends once the jobs before it have been heard of, or have been passed. */
-  barrier: (_scope: Scope, _input: undefined) => NOTHING_TO_SEE,
+  barrier: (_scope: Scope, _input: undefined) => NO_RESULT,
 };
 
 export type TaskName = keyof typeof TASKS;

@@ -10,14 +10,14 @@ import { AttributeReader } from '../disk/attributes';
 import { BindMounts } from '../disk/bind-mounts';
 import { DiskNumbers } from '../disk/disk-numbers';
 import { Root } from '../disk/root';
-import { type Look, Scope } from '../disk/scope';
+import { type ReadResult, Scope } from '../disk/scope';
 import type { DiskSettings } from '../disk/settings';
 import { act, reportOf } from './job';
 import type { FromDisk, JobOrder, JobReport, Progress, ToDisk } from './messages';
 
 interface Acted {
   scope: Scope;
-  look: Look<unknown>;
+  readResult: ReadResult<unknown>;
   tookMs: number;
 }
 
@@ -26,12 +26,12 @@ const { disksFd } = settings;
 const warnings: string[] = [];
 const warn = (message: string): void => void warnings.push(message);
 const numbers = disksFd === undefined ? undefined : new DiskNumbers(disksFd, warn);
-const root = new Root(settings.route, settings.landmark);
+const root = new Root(settings.rootPath, settings.rootIdentity);
 const surroundings = {
   ...settings,
   root,
   volume: volumeOf(settings),
-  attributes: new AttributeReader(settings.landmark.device, numbers, new BindMounts(root)),
+  attributes: new AttributeReader(settings.rootIdentity.device, numbers, new BindMounts(root)),
   clock: systemClock,
   warn,
 };
@@ -54,13 +54,13 @@ const advanceTo = (step: number): boolean =>
 function actOn({ task, input, sessionFiles }: JobOrder): Acted {
   const startedAt = systemClock.now();
   const scope = new Scope(surroundings, sessionFiles);
-  const look = act(scope, task, input);
-  return { scope, look, tookMs: systemClock.now() - startedAt };
+  const readResult = act(scope, task, input);
+  return { scope, readResult, tookMs: systemClock.now() - startedAt };
 }
 
 function runJob(job: JobOrder, number: number): void {
   const acted = actOn(job);
-  const report = reportOf(acted.scope, acted.look, acted.tookMs);
+  const report = reportOf(acted.scope, acted.readResult, acted.tookMs);
   if (advanceTo(2 * number)) endJob(acted.scope, report);
   else passed = acted;
 }
@@ -68,10 +68,10 @@ function runJob(job: JobOrder, number: number): void {
 /** It answers even if it is passed once more, or a disk that is always slow would get no answer out. */
 function lookAgain(number: number): void {
   if (!passed) throw new Error('no job is waiting to look again');
-  const { scope, look, tookMs } = passed;
+  const { scope, readResult, tookMs } = passed;
   passed = undefined;
   scope.startOver();
-  const report = reportOf(scope, look, tookMs);
+  const report = reportOf(scope, readResult, tookMs);
   advanceTo(2 * number);
   endJob(scope, report);
 }

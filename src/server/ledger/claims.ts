@@ -9,7 +9,7 @@ import { FsError } from '../../protocol/errors';
 import type { Request } from '../../protocol/operations';
 import { MOUNT_LEDGER } from '../compat/ledger-formats';
 import type { Claim, Scope } from '../disk/scope';
-import { Withdrawal } from '../disk/withdrawal';
+import { JobAborted } from '../disk/job-aborted';
 import { Ledger, bytesOfLedger } from './ledger';
 import { readHeader } from './slots';
 
@@ -81,7 +81,7 @@ export function checkClaim(
   claim: Claim,
   ledger = Ledger.open(scope, MOUNT_LEDGER, claim.ledger),
 ): void {
-  if (!ledger || epochOf(scope, ledger) !== claim.epoch) throw new Withdrawal('superseded');
+  if (!ledger || epochOf(scope, ledger) !== claim.epoch) throw new JobAborted('superseded');
   // Last, since the lock on the ledger is worth nothing without it.
   scope.volume.checkLocks();
 }
@@ -97,7 +97,7 @@ export function holdClaim(scope: Scope, claim: Claim): Ledger | undefined {
   } catch (error) {
     // A claim has the lock. Or a lone server's own disk is failing, and the next session does without it.
     const isFailing = !isShared && !hasCode(error, 'EMFILE', 'ENFILE', 'ENOMEM');
-    throw hasCode(error, 'EAGAIN') || isFailing ? new Withdrawal('superseded') : error;
+    throw hasCode(error, 'EAGAIN') || isFailing ? new JobAborted('superseded') : error;
   }
 }
 

@@ -6,29 +6,29 @@ import { Feature } from '../../protocol/features';
 import type { Request } from '../../protocol/operations';
 import { JOURNAL_LEDGER, MOUNT_LEDGER } from '../compat/ledger-formats';
 import { usageOf } from '../disk/browsing';
-import { type Claim, type Handlers, type Look, NOTHING_TO_SEE, type Scope } from '../disk/scope';
+import { type Claim, type Handlers, type ReadResult, NO_RESULT, type Scope } from '../disk/scope';
 import { checkClaim, endClaimsOf, makeClaim } from './claims';
 import { Ledger, bytesOfLedger } from './ledger';
 
 export const claimTasks = {
-  claim(scope: Scope, request: Request<'claim'>): Look<void> {
+  claim(scope: Scope, request: Request<'claim'>): ReadResult<void> {
     try {
       makeClaim(scope, request);
     } catch (error) {
       // From a claim, EROFS means that the write switch is off.
       throw hasCode(error, 'EROFS') ? new FsError('EIO') : error;
     }
-    return NOTHING_TO_SEE;
+    return NO_RESULT;
   },
 
-  checkClaim(scope: Scope, claim: Claim): Look<void> {
+  checkClaim(scope: Scope, claim: Claim): ReadResult<void> {
     checkClaim(scope, claim);
-    return NOTHING_TO_SEE;
+    return NO_RESULT;
   },
 
-  removeLedger(scope: Scope, { ledger }: Claim): Look<void> {
+  removeLedger(scope: Scope, { ledger }: Claim): ReadResult<void> {
     Ledger.open(scope, MOUNT_LEDGER, ledger)?.remove();
-    return NOTHING_TO_SEE;
+    return NO_RESULT;
   },
 };
 

@@ -36,7 +36,7 @@ function fixedAccount(user: ServerOptions['user']): Account | undefined {
 }
 
 const isSameDirectory = (a: Omit<Place, 'account'>, b: Omit<Place, 'account'>): boolean =>
-  a.realPath === b.realPath && a.disk.id === b.disk.id && isDeepStrictEqual(a.landmark, b.landmark);
+  a.realPath === b.realPath && a.disk.id === b.disk.id && isDeepStrictEqual(a.rootIdentity, b.rootIdentity);
 
 /** Whether workers that serve one can go on with the other. */
 export const isSamePlace = (a: Place, b: Place): boolean =>
@@ -110,7 +110,7 @@ export class Location {
       return last.account;
     if (last && isSameDirectory(last, directory)) {
       const first = firstSurvey && 'directory' in firstSurvey.found ? firstSurvey.found.directory : undefined;
-      const wasThereAtStart = isDeepStrictEqual(first?.landmark, directory.landmark);
+      const wasThereAtStart = isDeepStrictEqual(first?.rootIdentity, directory.rootIdentity);
       if (last.account.uid !== 0 || directory.uid === 0 || wasThereAtStart) return last.account;
     }
     return findAccount(directory.uid, directory.gid);

@@ -10,7 +10,7 @@ import { statAt } from '../../platform/stat';
 import { FileType, isDirectory, typeOf } from '../../protocol/structs';
 import { hasLastingNumbers, isRemoteType } from '../disk/file-systems';
 import { readFstabMountPoints } from './fstab';
-import { type Landmark, landmarkOf } from './landmark';
+import { type RootIdentity, rootIdentityOf } from './root-identity';
 
 const MAX_LINKS = 40;
 const WRITABLE_BY_OTHERS = 0o022;
@@ -18,7 +18,7 @@ const STICKY = 0o1000;
 const ANYONE = -1;
 
 export interface Directory {
-  landmark: Landmark;
+  rootIdentity: RootIdentity;
   /** What tells it from other directories across restarts, as far as its file system keeps such things. */
   marks: { ino: string; lastingId: string | undefined; birth: string | undefined };
   uid: number;
@@ -103,12 +103,12 @@ function describeDirectory(realPath: string, mounts: readonly Mount[]): Survey['
       (mount) => isWithin(mount.mountPoint, realPath) && mount.mountPoint !== realPath,
     );
     const disksBelow = below.map((mount) => `${mount.id} ${mount.device} ${mount.mountPoint}`).join('\0');
-    const landmark = landmarkOf(fd, !isRemoteType(type));
-    const lastingId = hasLastingNumbers(type) ? landmark.inode : undefined;
+    const rootIdentity = rootIdentityOf(fd, !isRemoteType(type));
+    const lastingId = hasLastingNumbers(type) ? rootIdentity.inode : undefined;
     const birth = lastingId && btime?.seconds ? `${btime.seconds}.${btime.nanoseconds}` : undefined;
     return {
       directory: {
-        landmark,
+        rootIdentity,
         marks: { ino: String(ino), lastingId, birth },
         uid,
         gid,

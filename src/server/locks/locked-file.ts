@@ -140,8 +140,8 @@ export class LockedFile {
   }
 
   async run<T extends TaskName>(task: T, input: TaskInput<T>): Promise<Success<TaskOutput<T>>> {
-    const party = { asker: this.asker, disk: this.disk, kind: 'look' } as const;
-    return successOf(await this.exported.run(task, input, party));
+    const requester = { asker: this.asker, disk: this.disk, kind: 'query' } as const;
+    return successOf(await this.exported.run(task, input, requester));
   }
 
   private get descriptions(): Description[] {

@@ -3,7 +3,7 @@
 // The trade-off: a client that stays away must not keep others out, so its locks are let go. It gets them
 // back only if it is certain that nobody held them meanwhile: that nobody else even had the file open.
 import type { Export } from '../export/export';
-import type { Verdict } from '../export/open-witness';
+import type { Verdict } from '../export/open-detector';
 import { identityKey } from '../../protocol/identity';
 import type { Handle, Handles } from '../session/handles';
 import { LockedFile } from './locked-file';
@@ -95,8 +95,8 @@ export class Locks {
       await file.run('reopenInPlace', { fd: handle.fd, flags: 0 });
       handle.access = 0;
     }
-    return this.exported.witness.watch(
-      async (inotifyFd) => (await file.run('witness', { fd, inotifyFd })).value,
+    return this.exported.openDetector.watch(
+      async (inotifyFd) => (await file.run('watchForOpens', { fd, inotifyFd })).value,
     );
   }
 

@@ -9,7 +9,7 @@ import { ACCESS_FLAGS, type Attr, OpenFlag } from '../../protocol/structs';
 import type { Claim, Kept, SessionFiles } from '../disk/scope';
 import { Descriptor } from '../export/descriptor';
 import type { Export } from '../export/export';
-import { type Party, type Result, type Success, successOf } from '../export/jobs';
+import { type Requester, type Result, type Success, successOf } from '../export/jobs';
 import type { Subscriber } from '../export/watches';
 import { type CrossingReply, receiveReply, sendRequest } from '../jobs/crossing';
 import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../jobs/tasks';
@@ -41,7 +41,7 @@ export type SessionHandlers<Names extends OperationName> = {
 };
 
 /** Nothing was done, and no reply follows. The client repeats the request in its next session. */
-export class Withdrawn extends Error {}
+export class RequestAborted extends Error {}
 
 export interface Answer extends Result<CrossingReply | undefined> {
   /** Throws if the disk left the reply to the main thread. */
@@ -113,7 +113,7 @@ export class Call {
     return this.onDisk('answer', { unsent, ...this.filesForTargets() });
   }
 
-  async onDisk(task: 'answer' | 'change', files: SessionFiles, kind?: Party['kind']): Promise<Answer> {
+  async onDisk(task: 'answer' | 'change', files: SessionFiles, kind?: Requester['kind']): Promise<Answer> {
     const { name, frame } = this.incoming;
     const { id, status, body } = frame;
     const input = {
@@ -142,16 +142,16 @@ export class Call {
     task: T,
     input: TaskInput<T>,
     sessionFiles?: SessionFiles,
-    kind: Party['kind'] = this.incoming.changesFiles ? 'change' : 'look',
+    kind: Requester['kind'] = this.incoming.changesFiles ? 'change' : 'query',
   ): Promise<Success<TaskOutput<T>>> {
     const { session } = this;
-    const party = { asker: session, disk: this.disk, kind };
-    const result = await session.exported.run(task, input, party, sessionFiles);
+    const requester = { asker: session, disk: this.disk, kind };
+    const result = await session.exported.run(task, input, requester, sessionFiles);
     if (result.findings.watches.length > 0 || result.findings.watchLimitReached)
       session.exported.watches.lease(result.findings, [session]);
     this.late ||= result.late;
     if (result.error === 'superseded') session.onSuperseded();
-    if (result.error === 'gone' || result.error === 'superseded') throw new Withdrawn();
+    if (result.error === 'gone' || result.error === 'superseded') throw new RequestAborted();
     return successOf(result);
   }
 
@@ -164,7 +164,7 @@ export class Call {
         if (!(error instanceof FsError) || error.code !== 'EAGAIN') throw error;
       }
       await sleep(this.session.exported.machine.clock, pause);
-      if (this.session.isClosing) throw new Withdrawn();
+      if (this.session.isClosing) throw new RequestAborted();
       this.checkWriteSwitch();
     }
   }

@@ -12,7 +12,7 @@ import {
 } from '../../protocol/operations';
 import { type ChangeOperation, replyWhilePostponed } from '../compat/requests';
 import { locking } from '../locks/handlers';
-import { type Call, type SessionHandlers, Withdrawn } from './call';
+import { type Call, type SessionHandlers, RequestAborted } from './call';
 import { runBatch } from './changing';
 import { opening } from './opening';
 import { transfers } from './transfers';
@@ -68,7 +68,7 @@ export async function dispatch(call: Call, log: Log): Promise<EncodedFrame | und
     if (name === undefined || refusal) throw refusal ?? new FsError('ENOSYS');
     return await (batch ? runBatch(call, batch) : run(name as OtherOperation, call));
   } catch (error) {
-    if (error instanceof Withdrawn) return undefined;
+    if (error instanceof RequestAborted) return undefined;
     const code = errorCodeOf(withErrnoName(error));
     if (code === undefined) log.error(`${name} failed unexpectedly: ${String(error)}`);
     const instead = name && code === 'EAGAIN' && replyWhilePostponed(name);

@@ -9,7 +9,7 @@ import { batchOf } from '../compat/requests';
 import type { Handles } from './handles';
 
 /** These only look, so they need no earlier request to have ended but those for their own files. */
-const LOOKS = new Set<OperationName>([
+const QUERIES = new Set<OperationName>([
   'lookup',
   'getattr',
   'list',
@@ -47,7 +47,7 @@ export class Incoming {
   readonly batch: Batch | undefined;
   readonly targets: Target[];
   readonly independent: boolean;
-  readonly isLook: boolean;
+  readonly isQuery: boolean;
   /** It has started, and from here on its order does not matter. */
   steppedAside = false;
   private readonly opensOrCloses: boolean;
@@ -76,7 +76,7 @@ export class Incoming {
     this.handleNumbers = numbers.filter((number): number is number => Boolean(number));
     this.opensOrCloses = opened ? opened.length > 0 : ON_HANDLES.has(name ?? 'close');
     this.independent = (frame.status & RequestFlag.independent) !== 0;
-    this.isLook = name !== undefined && LOOKS.has(name) && !this.changesFiles;
+    this.isQuery = name !== undefined && QUERIES.has(name) && !this.changesFiles;
   }
 
   /** The files that it names. A handle counts once it is open. The client keeps a journal's files in order itself. */
@@ -98,9 +98,9 @@ export class Incoming {
     if (earlier.steppedAside) return false;
     // A read may be waiting for a place among those on a slow disk, and anything may pass it.
     const { isRead } = earlier;
-    if (!isRead && !earlier.independent && !(this.independent && this.isLook)) return true;
+    if (!isRead && !earlier.independent && !(this.independent && this.isQuery)) return true;
     const opensOrCloses = this.opensOrCloses || earlier.opensOrCloses;
     if (opensOrCloses && overlap(this.handleNumbers, earlier.handleNumbers)) return true;
-    return !isRead && !(this.isLook && earlier.isLook) && overlap(this.inos, earlier.inos);
+    return !isRead && !(this.isQuery && earlier.isQuery) && overlap(this.inos, earlier.inos);
   }
 }

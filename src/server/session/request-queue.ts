@@ -98,12 +98,12 @@ export class RequestQueue {
   }
 
   private hasPlaceFor(request: Incoming): boolean {
-    if (!request.isLook) return true;
+    if (!request.isQuery) return true;
     return (this.looksByLane.get(laneOf(request)) ?? 0) < (request.isRead ? MAX_READS : MAX_OTHER_LOOKS);
   }
 
   private start(request: Incoming): void {
-    const lane = request.isLook ? laneOf(request) : undefined;
+    const lane = request.isQuery ? laneOf(request) : undefined;
     const reserved = request.isRead ? Math.min(request.request.length ?? 0, LIMITS.readBytes) : 0;
     const count = (change: number): void => {
       this.reservedBytes += change * reserved;

@@ -211,7 +211,7 @@ export class Session implements SessionState, Receiver {
     // After a sleep its descriptor may be open for nothing.
     const input = { fd: handle.fd, flags: handle.rights };
     if (handle.access === 0)
-      await this.exported.run('reopenInPlace', input, { asker: this, disk: handle.disk, kind: 'look' });
+      await this.exported.run('reopenInPlace', input, { asker: this, disk: handle.disk, kind: 'query' });
     await syncFile(handle, false);
   }
 

@@ -1,5 +1,5 @@
 import { expiryOf, msLeftOf } from '../../../server/devices/lifetime';
-import type { Pass } from '../../../server/devices/store';
+import type { Credential } from '../../../server/devices/store';
 import { EXIT, print } from '../../run';
 import { localTime } from '../../../platform/time-text';
 import { type DeviceList, deviceListOf, findFiles, nameOf, runningServerOf, withStore } from './export';
@@ -22,12 +22,14 @@ interface Listing {
 
 async function listingOf(shared: DeviceList): Promise<Listing> {
   const { file: configFile, root, store } = shared;
-  const passes = withStore(shared, () => store.read());
+  const credentials = withStore(shared, () => store.read());
   const clients = (await runningServerOf(shared))?.clients ?? [];
-  const describe = (pass: Pass): Device => {
-    const client = clients.find(({ device, connected }) => connected && device === pass.name);
-    const seen = client ? { at: new Date().toISOString(), address: client.address } : store.lastSeen(pass);
-    const { name, madeAt: joinedAt } = pass;
+  const describe = (credential: Credential): Device => {
+    const client = clients.find(({ device, connected }) => connected && device === credential.name);
+    const seen = client
+      ? { at: new Date().toISOString(), address: client.address }
+      : store.lastSeen(credential);
+    const { name, madeAt: joinedAt } = credential;
     const connected = client !== undefined;
     return {
       name: name ?? '',
@@ -40,8 +42,8 @@ async function listingOf(shared: DeviceList): Promise<Listing> {
     };
   };
   return {
-    devices: passes.filter(({ state }) => state === 'device').map(describe),
-    invitations: passes.flatMap(({ name, lifetime }) =>
+    devices: credentials.filter(({ state }) => state === 'device').map(describe),
+    invitations: credentials.flatMap(({ name, lifetime }) =>
       lifetime && msLeftOf(lifetime) > 0 ? { name, root, expiresAt: expiryOf(lifetime).toISOString() } : [],
     ),
     damaged: withStore(shared, () => store.findDamage()).map(({ file, problem }) => ({

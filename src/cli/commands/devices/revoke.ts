@@ -28,7 +28,7 @@ async function isShutOut(shared: DeviceList, name: string): Promise<boolean> {
   if (!running) return !silentPids.some((pid) => mayServe(pid, shared.file));
   const allowed = withStore(shared, (store) => store.read()).filter(({ state }) => state === 'device');
   const strangers = new Set(running.clients.flatMap(({ device }) => device ?? []));
-  for (const pass of allowed) strangers.delete(nameOf(pass));
+  for (const credential of allowed) strangers.delete(nameOf(credential));
   // A damaged file does not tell whose it is, so each that is still open may account for one.
   return !strangers.has(name) && strangers.size <= shared.store.unreadable.filter(isOpen).length;
 }
@@ -47,7 +47,7 @@ async function untilShutOut(shared: DeviceList, name: string): Promise<void> {
 /** False if the export has no such device or invitation. A damaged file goes by its id. */
 function revokeIn(shared: DeviceList, name: string): boolean {
   return withStore(shared, (store) => {
-    const named = store.read().filter((pass) => nameOf(pass) === name);
+    const named = store.read().filter((credential) => nameOf(credential) === name);
     const entries = [...named, ...store.unreadable.filter(({ id }) => id === name)].filter(isOpen);
     const ended = entries.filter((entry) => store.end(entry));
     if (ended.length === 0) store.sync();

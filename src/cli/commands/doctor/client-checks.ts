@@ -2,7 +2,7 @@ import { lookup } from 'node:dns/promises';
 import { constants } from 'node:fs';
 import { fuseProblem } from '../../../client/fuse/environment';
 import { type Probe, probeServer } from '../../../client/probe';
-import { standsInFor } from '../../../client/session/recognition';
+import { standsInFor } from '../../../client/session/server-matcher';
 import { readKeyIfSet } from '../../../config/key-file';
 import type { Settings } from '../../../config/settings';
 import { withPorts } from '../../../config/values';

@@ -31,7 +31,7 @@ export interface Queued {
   readonly history: History;
   readonly bytes: number;
   /** It rests on a change that was not done. */
-  isUnfounded: boolean;
+  lacksDependency: boolean;
 }
 
 export interface Settled<O = Outcome> extends Queued {
@@ -62,27 +62,27 @@ export class Backlog {
   /** Of a damaged journal it queues only the changes before the first that is missing, and withholds the others. */
   static readFrom(journal: Journal): Backlog {
     const backlog = new Backlog(journal);
-    let answered = journal.tally?.settled ?? 0;
+    let answered = journal.counters?.settled ?? 0;
     for (const [record, extent] of journal.records()) {
       if (record.type === 'change' && record.number <= backlog.last) {
         journal.isDamaged = true;
       } else if (record.type === 'change') {
         // Without a tally, it takes whole files to show that nothing before the first change is needed.
-        if (backlog.last === 0 && !journal.tally && !journal.isDamaged)
+        if (backlog.last === 0 && !journal.counters && !journal.isDamaged)
           answered = Math.max(answered, record.number - 1);
         backlog.enqueue(record, extent);
       } else if (record.type === 'outcomes') {
         // The outcomes of these have been lost, so nobody knows whether they were done.
         for (const queued of backlog.queued.values()) {
           if (queued.number >= record.first) break;
-          backlog.strand(queued);
+          backlog.withholdForDamage(queued);
         }
         backlog.dequeue(record.first, record.outcomes);
         answered = Math.max(answered, record.first + record.outcomes.length - 1);
       } else if (record.type === 'original') backlog.historyNumbered(record.file).addOriginal(extent);
       else if (record.type === 'rescued') backlog.forget(backlog.historyNumbered(record.file));
     }
-    backlog.keepUnbrokenRun(answered, Math.max(backlog.last, journal.tally?.last ?? 0, answered));
+    backlog.keepUnbrokenRun(answered, Math.max(backlog.last, journal.counters?.last ?? 0, answered));
     return backlog;
   }
 
@@ -168,15 +168,15 @@ export class Backlog {
     this.last = this.settled = first === undefined ? answered : first - 1;
     while (first !== undefined && queued.has(this.last + 1)) this.last++;
     for (const each of queued.values())
-      if (each.number <= this.settled || each.number > this.last) this.strand(each);
+      if (each.number <= this.settled || each.number > this.last) this.withholdForDamage(each);
   }
 
   /** It is not sent, and its file is rescued. */
-  private strand({ number, change, record, history, bytes }: Queued): void {
+  private withholdForDamage({ number, change, record, history, bytes }: Queued): void {
     this.journal.isDamaged = true;
     history.onFailed(
       change,
-      { kind: change.kind, code: undefined, haltedBy: undefined, isStranded: true },
+      { kind: change.kind, code: undefined, haltedBy: undefined, isAfterDamage: true },
       record,
     );
     history.unsettled--;
@@ -229,7 +229,7 @@ export class Backlog {
     const { number, change, parent } = stored;
     const history = this.historyNumbered(stored.file);
     const bytes = refsOf(change).reduce((sum, { path }) => sum + path.length, CHANGE_BYTES + record.length);
-    const queued = { number, change, parent, record, history, bytes, isUnfounded: false };
+    const queued = { number, change, parent, record, history, bytes, lacksDependency: false };
     if (this.queued.size === 0) this.settled = number - 1;
     this.last = number;
     this.acceptedBytes += bytes;
@@ -253,7 +253,7 @@ export class Backlog {
       const number = first + index;
       // The server may forget the outcome from now on.
       for (const [dependent, expectation] of this.dependents.get(number) ?? []) {
-        if (outcome.left.ino === 0n) dependent.isUnfounded = true;
+        if (outcome.left.ino === 0n) dependent.lacksDependency = true;
         else bindTo(expectation, outcome.left);
       }
       this.dependents.delete(number);

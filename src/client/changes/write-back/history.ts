@@ -30,7 +30,7 @@ export interface Cause {
   /** The error that halted the journal, if that is why it was withheld. */
   haltedBy: ErrorCode | undefined;
   /** It was never sent, because of damage to the journal. */
-  isStranded?: boolean;
+  isAfterDamage?: boolean;
 }
 
 /** Where the change leaves its file. */
@@ -95,7 +95,7 @@ export class History {
   /** A program has made it and then removed or replaced it, so a local disk would not have its data either. */
   get isDiscarded(): boolean {
     // In a damaged journal, its successor may be among what is lost.
-    return this.names === 0 && !this.cause?.isStranded;
+    return this.names === 0 && !this.cause?.isAfterDamage;
   }
 
   /** Whether the server lacks anything that its programs would miss. Of a replaced file, its successor tells. */
@@ -144,7 +144,7 @@ export class History {
       // What was withheld for its predecessor's sake is reported with that one's reason.
       const inherited = cause.haltedBy ? undefined : this.replaced?.history?.cause?.code;
       this.cause = { ...cause, code: cause.code ?? inherited };
-      this.onServer = cause.isStranded ? undefined : versionAfter(change, cause);
+      this.onServer = cause.isAfterDamage ? undefined : versionAfter(change, cause);
       if (this.replaced) this.replaced.history = undefined;
     }
     if (change.kind === 'rename' || change.kind === 'unlink') this.unnaming ??= change;

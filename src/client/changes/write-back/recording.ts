@@ -11,7 +11,7 @@ import {
 } from '../../../protocol/changes';
 import type { Time } from '../../../protocol/codec';
 import { OpenFlag } from '../../../protocol/structs';
-import { type ForeseeableChange, type Node, type Place, lastKnownAt } from '../../cache/cache';
+import { type PredictableChange, type Node, type Place, lastKnownAt } from '../../cache/cache';
 import type { Remote } from '../../remote/remote';
 
 function expecting({ attr: { ino, generation, size, mtime } }: Node, after = 0): Occupant {
@@ -19,14 +19,14 @@ function expecting({ attr: { ino, generation, size, mtime } }: Node, after = 0):
 }
 
 /** `fit` rounds a time as the server's disk will. */
-export function withTime(change: ForeseeableChange, now: Time, fit: (time: Time) => Time): ForeseeableChange {
+export function withTime(change: PredictableChange, now: Time, fit: (time: Time) => Time): PredictableChange {
   if (change.kind !== 'setattr') return 'time' in change ? { ...change, time: now } : change;
   const given = ({ set, time }: NewTime, isTouched = false): NewTime =>
     set === 'keep' && !isTouched ? { set, time } : { set: 'given', time: set === 'given' ? fit(time) : now };
   return { ...change, atime: given(change.atime), mtime: given(change.mtime, change.size !== undefined) };
 }
 
-export function recordOf(change: ForeseeableChange, remote: Remote): Change {
+export function recordOf(change: PredictableChange, remote: Remote): Change {
   const refOf = (node: Node, after: number | undefined, expects?: FileRef['expects']): FileRef => {
     const { ino, generation } = node.attr;
     return { handle: 0, path: remote.pathOf(node) ?? '', ino, generation, after: after ?? 0, expects };
@@ -49,7 +49,7 @@ export function recordOf(change: ForeseeableChange, remote: Remote): Change {
 }
 
 /** The directory of the file that it names by its path, if it names one. */
-export function parentOf(change: ForeseeableChange): Occupant | undefined {
+export function parentOf(change: PredictableChange): Occupant | undefined {
   const dir = 'file' in change ? change.file.node.parent : undefined;
   return dir && expecting(dir, dir.pending?.making);
 }

@@ -5,7 +5,7 @@ import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
 import type { Journal, Origin, State } from '../../journal/journal';
 import { Backlog, changesText } from './backlog';
-import { Courier, type Route } from './courier';
+import { Delivery, type Pipeline } from './delivery';
 import type { Refusals } from './refusals';
 
 const EARLIER_CLIENT_CHECK_MS = 50;
@@ -29,21 +29,21 @@ function isSameExport(earlier: Origin, origin: Origin): boolean {
 export class Recovery {
   /** The one that is being delivered. */
   backlog: Backlog | undefined;
-  private courier: Courier | undefined;
+  private delivery: Delivery | undefined;
 
   /** `onDelay` hears why the mount will take a while. */
   constructor(
-    private readonly route: Route,
+    private readonly pipeline: Pipeline,
     private readonly refusals: Refusals,
     private readonly onDelay: (reason: string) => void,
   ) {}
 
   get problem(): string | null {
-    return this.courier?.problem ?? null;
+    return this.delivery?.problem ?? null;
   }
 
   onNewSession(hasOtherFiles: boolean): void {
-    if (hasOtherFiles) this.courier?.refuseAll(new FsError('ENODEV'));
+    if (hasOtherFiles) this.delivery?.refuseAll(new FsError('ENODEV'));
   }
 
   /** Returns whether the server's files may have changed meanwhile. */
@@ -53,7 +53,7 @@ export class Recovery {
     const hasWaited = state.isInUseFor(mountPoint);
     if (hasWaited) this.announce(`waiting for an earlier client of ${mountPoint} to deliver its changes`);
     const untilItsTurn = async (): Promise<void> => {
-      while (state.isInUseFor(mountPoint)) await sleep(this.route.clock, EARLIER_CLIENT_CHECK_MS);
+      while (state.isInUseFor(mountPoint)) await sleep(this.pipeline.clock, EARLIER_CLIENT_CHECK_MS);
     };
     await untilItsTurn();
     this.refusals.recall(mountPoint);
@@ -68,7 +68,7 @@ export class Recovery {
   }
 
   private announce(reason: string): void {
-    this.route.log.info(reason);
+    this.pipeline.log.info(reason);
     this.onDelay(reason);
   }
 
@@ -103,39 +103,39 @@ export class Recovery {
     if (!isSameExport(header, origin)) {
       // If that very address has another directory now, the data is rescued.
       if (header.server === origin.server && header.port === origin.port) return true;
-      this.route.log.warn(`${left}, and this is another export`);
-    } else if (this.route.remote.has(Feature.writeBack)) {
+      this.pipeline.log.warn(`${left}, and this is another export`);
+    } else if (this.pipeline.remote.has(Feature.writeBack)) {
       return true;
     } else {
-      this.route.log.warn(`${left}, since that server lacks write-back: upgrade it, and mount again`);
+      this.pipeline.log.warn(`${left}, since that server lacks write-back: upgrade it, and mount again`);
     }
     return false;
   }
 
   private async deliver(backlog: Backlog, origin: Origin): Promise<void> {
-    const courier = (this.courier = new Courier(backlog, this.route, () => undefined));
+    const delivery = (this.delivery = new Delivery(backlog, this.pipeline, () => undefined));
     this.backlog = backlog;
     if (isSameRoot(backlog.journal.header.root, origin.root)) {
       this.announce(`delivering ${changesText(backlog.length)} of an earlier mount`);
-      for (const queued of backlog.all()) courier.add(queued);
+      for (const queued of backlog.all()) delivery.add(queued);
     } else {
-      this.route.log.error(
+      this.pipeline.log.error(
         'the server exports another directory now, so the changes of an earlier mount cannot be made',
       );
-      courier.refuseAll(new FsError('ENODEV'));
+      delivery.refuseAll(new FsError('ENODEV'));
     }
     await this.untilDelivered(backlog);
     if (isSameRoot(backlog.journal.header.root, origin.root) && !backlog.journal.isDamaged)
       for (const history of [...backlog.histories.values()]) {
         const cleanUp = backlog.addCleanUp(history);
-        if (cleanUp) courier.add(cleanUp);
+        if (cleanUp) delivery.add(cleanUp);
       }
     await this.untilDelivered(backlog);
-    this.courier = this.backlog = undefined;
+    this.delivery = this.backlog = undefined;
   }
 
   private async untilDelivered(backlog: Backlog): Promise<void> {
-    await this.route.progress
+    await this.pipeline.progress
       .until(() => backlog.length === 0)
       .catch(() => {
         throw new Failure(
@@ -148,6 +148,6 @@ export class Recovery {
   private reportDamage({ journal, histories, missing }: Backlog): void {
     const loss = missing > 0 ? `its last changes are missing (${missing} lost)` : 'changes may be missing';
     const kept = histories.size === 0 ? `. What is left is in ${journal.files.setAside()}` : '';
-    this.route.log.error(`the journal of an earlier mount is damaged, so ${loss}${kept}`);
+    this.pipeline.log.error(`the journal of an earlier mount is damaged, so ${loss}${kept}`);
   }
 }

@@ -40,11 +40,11 @@ const reasonOf = (code: ErrorCode): string => `${REASONS[code] ?? 'it failed'} (
 
 function describe(
   { path, isWhole }: History,
-  { kind, code, haltedBy, isStranded }: Cause,
+  { kind, code, haltedBy, isAfterDamage }: Cause,
   keptAs: string | null,
 ): string {
   const action = ACTIONS[kind] ?? 'change';
-  if (isStranded) {
+  if (isAfterDamage) {
     const saved = keptAs && `. What the journal had of it is kept in ${keptAs}`;
     return `the server was not asked to ${action} ${fromBytes(path)}: the journal is damaged${saved ?? ''}`;
   }

@@ -15,7 +15,7 @@ import { looksLikeLock } from '../../../protocol/lock-names';
 import { type Attr, OpenFlag, type Owner } from '../../../protocol/structs';
 import {
   type Cache,
-  type ForeseeableChange,
+  type PredictableChange,
   type Layer,
   type LocalChange,
   type Made,
@@ -26,11 +26,11 @@ import {
 import type { Journal } from '../../journal/journal';
 import type { WaitingChanges } from '../waiting-changes';
 import { Backlog, type Queued, type Settled } from './backlog';
-import { Courier, type Route } from './courier';
-import { Fallout, isHalt } from './fallout';
-import { Follower } from './follower';
+import { Delivery, type Pipeline } from './delivery';
+import { RefusalGuard, isHalt } from './refusal-guard';
+import { RenameTracker } from './rename-tracker';
 import type { Cause, History } from './history';
-import { Outlook } from './outlook';
+import { Predictor } from './predictor';
 import { parentOf, recordOf, withTime } from './recording';
 import { rootOf } from './recovery';
 import { type Refusals, errorOf } from './refusals';
@@ -60,10 +60,10 @@ const sizeSetBy = (change: LocalChange): number | undefined =>
 export class WriteBack {
   readonly server: ServerState;
   readonly backlog: Backlog;
-  readonly fallout: Fallout;
-  readonly courier: Courier;
-  private readonly outlook: Outlook;
-  private readonly follower: Follower;
+  readonly refusalGuard: RefusalGuard;
+  readonly delivery: Delivery;
+  private readonly predictor: Predictor;
+  private readonly renameTracker: RenameTracker;
   private readonly layers = new Map<number, Layer>();
   private readonly histories = new WeakMap<Node, History>();
   private readonly tidying: Timer;
@@ -79,24 +79,29 @@ export class WriteBack {
 
   constructor(
     private readonly cache: Cache,
-    private readonly route: Route,
+    private readonly pipeline: Pipeline,
     waiting: WaitingChanges,
     private readonly refusals: Refusals,
     journal: Journal,
   ) {
-    const { remote, clock, log } = route;
+    const { remote, clock, log } = pipeline;
     this.backlog = new Backlog(journal);
-    this.fallout = new Fallout(cache, log);
-    this.follower = new Follower(remote, this.backlog, this.layers);
-    this.courier = new Courier(this.backlog, route, (...answer) => this.onSettled(...answer), this.follower);
+    this.refusalGuard = new RefusalGuard(cache, log);
+    this.renameTracker = new RenameTracker(remote, this.backlog, this.layers);
+    this.delivery = new Delivery(
+      this.backlog,
+      pipeline,
+      (...answer) => this.onSettled(...answer),
+      this.renameTracker,
+    );
     this.server = new ServerState(cache, remote, this.backlog, clock);
-    this.outlook = new Outlook(cache, remote, waiting, this.server);
+    this.predictor = new Predictor(cache, remote, waiting, this.server);
     this.tidying = clock.setInterval(() => this.tidy(), TIDY_EVERY_MS).unref();
   }
 
   /** Why changes wait for the server, with the cure. */
   get problem(): string | null {
-    return this.courier.problem ?? this.journalProblem;
+    return this.delivery.problem ?? this.journalProblem;
   }
 
   /** Whether any change may return early now. */
@@ -108,27 +113,27 @@ export class WriteBack {
     return (
       hasRoom &&
       !isClogged &&
-      this.courier.hasLedger &&
-      this.courier.problem === null &&
+      this.delivery.hasLedger &&
+      this.delivery.problem === null &&
       !this.hasEnded &&
       this.nextRoot === undefined &&
-      this.route.remote.has(Feature.writeBack)
+      this.pipeline.remote.has(Feature.writeBack)
     );
   }
 
   onNewSession(account: Owner, otherFiles: string | undefined): void {
-    this.outlook.account = { uid: account.uid, gid: account.gid };
-    this.follower.onNewSession();
+    this.predictor.account = { uid: account.uid, gid: account.gid };
+    this.renameTracker.onNewSession();
     if (otherFiles !== undefined) {
       this.nextRoot = rootOf('', otherFiles);
-      this.courier.refuseAll(new FsError('ENODEV'));
+      this.delivery.refuseAll(new FsError('ENODEV'));
     }
-    void this.courier.reserveIfDue();
+    void this.delivery.reserveIfDue();
   }
 
   /** Undefined if the change has to wait for the server, and then nothing has changed. */
   accept(change: LocalChange): Accepted | undefined {
-    if (!this.isOpen || !this.outlook.foresees(change)) return undefined;
+    if (!this.isOpen || !this.predictor.predictsSuccess(change)) return undefined;
     if (change.kind !== 'open') return this.journal(change);
     const { file, flags } = change;
     return flags & OpenFlag.truncate
@@ -142,20 +147,20 @@ export class WriteBack {
    */
   async paced<T>(result: T): Promise<T> {
     const { backlog } = this;
-    const [{ link }, { window }] = [this.route.remote, this.route.queue];
+    const [{ link }, { window }] = [this.pipeline.remote, this.pipeline.queue];
     const goal = backlog.settledBytes + 2 * (backlog.acceptedBytes - this.pacedBytes);
     this.pacedBytes = backlog.acceptedBytes;
     const mayGoOn = (): boolean =>
       backlog.bytes <= window.size + SLACK_BYTES || backlog.settledBytes >= goal || link.isSilent;
-    if (!mayGoOn()) await this.route.progress.until(mayGoOn, true);
+    if (!mayGoOn()) await this.pipeline.progress.until(mayGoOn, true);
     return result;
   }
 
   /** Undefined if the server has answered that change already. Fails if the server stays away, unless `patient`. */
   untilAnswered(number = this.backlog.last, patient = false): Promise<void> | undefined {
     if (number <= this.backlog.settled) return undefined;
-    this.route.queue.flush();
-    return this.route.progress.until(() => number <= this.backlog.settled, patient);
+    this.pipeline.queue.flush();
+    return this.pipeline.progress.until(() => number <= this.backlog.settled, patient);
   }
 
   /** Whether every refusal so far has been rescued and listed. */
@@ -166,14 +171,14 @@ export class WriteBack {
   /** Waits for every change so far, and until any that was refused has been cleaned up after. */
   async untilReported(): Promise<void> {
     await this.untilAnswered();
-    if (this.failing.size > 0) await this.route.progress.until(() => this.failing.size === 0);
+    if (this.failing.size > 0) await this.pipeline.progress.until(() => this.failing.size === 0);
     await this.untilAnswered(this.lastCleanUp);
   }
 
   /** Then a write waits for the server, so that ENOSPC comes at once. */
   isNearlyFull({ lastParent }: Node, bytes: number): boolean {
     return (
-      this.route.remote.has(Feature.writeBack) &&
+      this.pipeline.remote.has(Feature.writeBack) &&
       lastParent !== undefined &&
       !this.server.hasRoom(lastParent, bytes)
     );
@@ -181,7 +186,7 @@ export class WriteBack {
 
   /** It does nothing while the file is still open for writing. */
   onClosed(node: Node): void {
-    this.follower.releaseIfIdle(node);
+    this.renameTracker.releaseIfIdle(node);
     if (node.writerCount === 0) this.endHistoryOf(node);
   }
 
@@ -199,17 +204,17 @@ export class WriteBack {
    */
   async end(deadline: Promise<unknown>): Promise<boolean> {
     const { journal, length, histories } = this.backlog;
-    const { remote, sender } = this.route;
+    const { remote, sender } = this.pipeline;
     this.hasEnded = true;
     this.tidying.close();
     await this.refusals.whenRescued;
     if (length > 0 || [...histories.values()].some(({ cause }) => cause)) return false;
     journal.files.remove();
-    if (!this.courier.hasLedger) return true;
+    if (!this.delivery.hasLedger) return true;
     return !remote.link.isSilent && Promise.race([sender.endJournal(journal.id), deadline.then(() => false)]);
   }
 
-  private journal(given: ForeseeableChange): Accepted | undefined {
+  private journal(given: PredictableChange): Accepted | undefined {
     const [node] = nodesChangedBy(given);
     const { now, fit } = this.server.stampIn(
       'at' in given ? given.at.parent : (node?.parent ?? this.cache.root),
@@ -222,7 +227,7 @@ export class WriteBack {
     const original = before && joined(before);
     let queued;
     try {
-      queued = this.backlog.add(recordOf(change, this.route.remote), parentOf(change), history, original);
+      queued = this.backlog.add(recordOf(change, this.pipeline.remote), parentOf(change), history, original);
     } catch (error) {
       if (error instanceof BrokenInvariant) throw error;
       this.onJournalFailure(error);
@@ -231,14 +236,14 @@ export class WriteBack {
     this.journalProblem = null;
     queued.history.writer = change.pid ?? queued.history.writer;
     const layer = this.cover(queued, change, now);
-    this.courier.add(queued);
+    this.delivery.add(queued);
     this.histories.set(layer.subject, queued.history);
-    if (sizeSetBy(change) === 0) this.fallout.onStartingAfresh(layer.subject);
+    if (sizeSetBy(change) === 0) this.refusalGuard.onStartingAfresh(layer.subject);
     return { node: layer.subject, entry: layer.entries[0] };
   }
 
-  private cover({ number }: Queued, change: ForeseeableChange, time: Time): Layer {
-    const layer = this.cache.overlay.add(change, { number, time, account: this.outlook.account });
+  private cover({ number }: Queued, change: PredictableChange, time: Time): Layer {
+    const layer = this.cache.overlay.add(change, { number, time, account: this.predictor.account });
     this.layers.set(number, layer);
     return layer;
   }
@@ -254,22 +259,22 @@ export class WriteBack {
     this.cache.overlay.lift(answers, files, sentAt);
     for (const { layer, outcome, change, history } of answers) {
       const { subject } = layer;
-      if (outcome.status === 'done' && 'owner' in change) this.fallout.onStartingAfresh(subject);
+      if (outcome.status === 'done' && 'owner' in change) this.refusalGuard.onStartingAfresh(subject);
       if (history.cause && history.unsettled > 0) this.failing.add(history);
       else if (!history.cause) this.onClosed(subject);
       else if (this.histories.get(subject) === history) this.onFailed(subject, history, history.cause);
-      for (const node of layer.nodes) this.follower.releaseIfIdle(node);
+      for (const node of layer.nodes) this.renameTracker.releaseIfIdle(node);
     }
   }
 
   /** The overlay still shows the change. */
   private onNotDone({ layer, change, history, outcome }: Settled & { layer: Layer }): void {
-    const { files } = this.route.remote;
+    const { files } = this.pipeline.remote;
     const { subject } = layer;
     const { cause } = history;
     if (!cause || history.isCleanUp) return;
     if (isHalt(cause)) this.server.forgetRoom();
-    this.fallout.onNotDone(change, layer, history, cause, outcome.status === 'refused');
+    this.refusalGuard.onNotDone(change, layer, history, cause, outcome.status === 'refused');
     // A lock file that stays would block its program for good. With a copy of what it holds, it can be removed.
     const isLock = change.kind === 'rename' && looksLikeLock(change.at.name);
     const written =
@@ -286,7 +291,8 @@ export class WriteBack {
   private onFailed(node: Node, history: History, cause: Cause): void {
     this.failing.delete(history);
     this.histories.delete(node);
-    const cleanUp = this.isOpen && this.route.sender.readWrite ? this.backlog.addCleanUp(history) : undefined;
+    const cleanUp =
+      this.isOpen && this.pipeline.sender.readWrite ? this.backlog.addCleanUp(history) : undefined;
     this.lastCleanUp = cleanUp?.number ?? this.lastCleanUp;
     // Unless a later change has covered that name, programs would find the leftover there meanwhile.
     const at = cleanUp && node.entries.find(({ name }) => name === history.cleanUp?.at.name);
@@ -294,13 +300,13 @@ export class WriteBack {
       this.cover(cleanUp, { kind: 'unlink', at }, this.server.stampIn(at.parent).now);
       this.cache.kernel.dropName(at);
     }
-    if (cleanUp) this.courier.add(cleanUp);
+    if (cleanUp) this.delivery.add(cleanUp);
     this.refusals.add(this.backlog, history, cause);
   }
 
   private tidy(): void {
-    this.follower.closeIdle();
-    void this.courier.reserveIfDue();
+    this.renameTracker.closeIdle();
+    void this.delivery.reserveIfDue();
     try {
       if (this.nextRoot !== undefined && this.backlog.journal.relabel(this.nextRoot))
         this.nextRoot = undefined;
@@ -312,7 +318,7 @@ export class WriteBack {
 
   private onJournalFailure(error: unknown): void {
     const problem = noJournal(causeOf(error));
-    if (problem !== this.loggedProblem) this.route.log.warn(problem);
+    if (problem !== this.loggedProblem) this.pipeline.log.warn(problem);
     this.journalProblem = this.loggedProblem = problem;
   }
 }

@@ -1,0 +1,182 @@
+// Keeps a journal's changes in the queue until the server has answered them. After any doubt it has them all sent
+// again, and the journal's ledger keeps each from happening twice.
+import { type Clock, sleep } from '../../../platform/clock';
+import type { Log } from '../../../platform/log';
+import { type BatchEntry, type Outcome, WITHHELD, haltsJournal } from '../../../protocol/changes';
+import { FsError, ProtocolError, statusOf } from '../../../protocol/errors';
+import { Feature } from '../../../protocol/features';
+import { invariant } from '../../../protocol/invariants';
+import { LIMITS } from '../../../protocol/limits';
+import type { Reply } from '../../../protocol/operations';
+import { SessionLost, Unreachable } from '../../errors';
+import type { Remote } from '../../remote/remote';
+import type { Progress } from '../progress';
+import type { Item, Producer, Queue } from '../queue';
+import type { Outgoing, Sender } from '../sender';
+import type { Backlog, Queued, Settled } from './backlog';
+import type { RenameTracker } from './rename-tracker';
+
+const RETRY_MS = 25;
+const RETRY_WHEN_FULL_MS = 1000;
+const RESERVE_EVERY_MS = 3000;
+/** The server keeps the notes of only so many changes beyond those that are settled. */
+const MOST_AHEAD = LIMITS.journalSlots - 1;
+
+/** What every journal's changes go through. */
+export interface Pipeline {
+  remote: Remote;
+  sender: Sender;
+  queue: Queue;
+  progress: Progress;
+  clock: Clock;
+  log: Log;
+}
+
+/** It runs as the reply arrives, in order with all other replies and notices. */
+export type OnSettled = (settled: Settled[], files: Reply<'change'>['files'], sentAt: number) => void;
+
+interface Journalled extends Item {
+  readonly number: number;
+}
+
+export class Delivery implements Producer<Journalled> {
+  /** Why the server takes no change, although it is there. */
+  problem: string | null = null;
+  /** The server has made the journal's ledger, which takes room on a disk that may be full. */
+  hasLedger = false;
+  private isPaused = false;
+  private nextReservationAt = 0;
+  /** This change's path could not be mended, so the server is to refuse it. */
+  private insistsOn = 0;
+
+  /** Only the journal of this very mount has a `follower`. */
+  constructor(
+    private readonly backlog: Backlog,
+    private readonly pipeline: Pipeline,
+    private readonly onSettled: OnSettled,
+    private readonly renameTracker?: RenameTracker,
+  ) {}
+
+  add({ number, bytes }: Queued): void {
+    const item: Journalled = { producer: this, returns: 'journalled', bytes, number };
+    this.pipeline.queue.add(item);
+  }
+
+  /** Has the server make the ledger before any change is accepted, by an empty batch. */
+  async reserveIfDue(): Promise<void> {
+    const { remote, sender, clock } = this.pipeline;
+    const mayAsk = sender.readWrite && remote.link.connected && remote.has(Feature.writeBack);
+    if (this.hasLedger || !mayAsk || clock.now() < this.nextReservationAt) return;
+    this.nextReservationAt = Infinity;
+    try {
+      await sender.send({ ...this.outgoing([]), options: { onLost: () => undefined } }, () => undefined);
+      this.hasLedger = true;
+      this.problem = null;
+    } catch (error) {
+      const isAnswer =
+        error instanceof FsError && !(error instanceof Unreachable || error instanceof SessionLost);
+      this.nextReservationAt = isAnswer ? clock.now() + RESERVE_EVERY_MS : 0;
+      if (isAnswer) this.onNoLedger(error);
+    }
+  }
+
+  /** Ends the whole backlog as if the server had refused its first change. */
+  refuseAll({ code }: FsError): void {
+    const error = statusOf(haltsJournal(code) ? code : 'EIO');
+    if (this.backlog.length > 0) this.settle([{ ...WITHHELD, status: 'refused', error }], [], 0);
+  }
+
+  stateOf({ number }: Journalled): 'ready' | 'held' | 'over' {
+    const { settled } = this.backlog;
+    if (number <= settled) return 'over';
+    return this.isPaused || number - settled > MOST_AHEAD ? 'held' : 'ready';
+  }
+
+  fitTogether(): boolean {
+    return true;
+  }
+
+  batchOf(items: Journalled[]): Outgoing {
+    return this.outgoing(items.flatMap(({ number }) => this.backlog.at(number) ?? []));
+  }
+
+  onReply(
+    items: Journalled[],
+    { outcomes, files }: Reply<'change'>,
+    sentAt: number,
+    wasTakenBack: boolean,
+  ): void {
+    const { backlog } = this;
+    if (outcomes.length > LIMITS.changesPerBatch)
+      throw new ProtocolError('there are more outcomes than changes');
+    const [first = 0, last = 0] = [items[0]?.number, items.at(-1)?.number];
+    // Even a batch that was taken back may have been made, and notices of its changes are right behind.
+    const fresh =
+      first > backlog.settled + 1 ? [] : outcomes.slice(backlog.settled + 1 - first, items.length);
+    if (fresh.length > 0) this.settle(fresh, files, sentAt);
+    if (!wasTakenBack && backlog.settled < last) this.retryIn(outcomes.length > 0 ? 0 : RETRY_MS);
+  }
+
+  /** A change's own error comes as its outcome, so nothing was refused here. */
+  onError(_items: Journalled[], error: FsError): void {
+    const { backlog, renameTracker } = this;
+    const first = backlog.at(backlog.settled + 1);
+    if (!first) return;
+    if (error.code === 'EAGAIN') return this.retryIn(RETRY_MS);
+    if (error.code === 'ESTALE' && renameTracker && this.insistsOn !== first.number) {
+      if (!renameTracker.mend(first)) this.insistsOn = first.number;
+      return this.retryIn(0);
+    }
+    if (error.code !== 'ENOSPC' && error.code !== 'EDQUOT') return this.refuseAll(error);
+    this.onNoLedger(error);
+    this.retryIn(RETRY_WHEN_FULL_MS);
+  }
+
+  onDoubt(): void {
+    // The ledger is asked about every change anyway.
+  }
+
+  private outgoing(queued: Queued[]): Outgoing {
+    const { journal, settled } = this.backlog;
+    const renameTracker = this.pipeline.remote.has(Feature.batches) ? this.renameTracker : undefined;
+    const entries = queued.map(({ number, change, record, lacksDependency }, at): BatchEntry => {
+      invariant(number - at === queued[0]?.number, "a journal's changes leave in the order of their numbers");
+      invariant(number > settled, 'a change that has its outcome is not sent again');
+      if (lacksDependency) return { number, change: { kind: 'skip' } };
+      return { number, change: change.kind === 'write' ? { ...change, data: journal.read(record) } : change };
+    });
+    const mendsPaths = renameTracker !== undefined && !queued.some(({ number }) => number === this.insistsOn);
+    entries.push(...(renameTracker?.holdFilesOf(queued) ?? []));
+    return {
+      batch: { journal: journal.id, settled, isRepeat: false, mendsPaths, entries },
+      parents: queued.map(({ parent }) => parent),
+      options: { patient: true },
+    };
+  }
+
+  private retryIn(delayMs: number): void {
+    const { queue, clock } = this.pipeline;
+    queue.takeBack(this);
+    if (delayMs === 0 || this.isPaused) return;
+    this.isPaused = true;
+    void sleep(clock, delayMs).then(() => {
+      this.isPaused = false;
+      queue.flush();
+    });
+  }
+
+  private onNoLedger({ code }: FsError): void {
+    const problem = `the server cannot write to its state directory (${code}), so changes wait for it: make room on the disk that has /var/lib/netfs-server, or ~/.local/state/netfs there`;
+    if (this.problem === null) this.pipeline.log.warn(problem);
+    this.problem = problem;
+  }
+
+  private settle(outcomes: Outcome[], files: Reply<'change'>['files'], sentAt: number): void {
+    this.problem = null;
+    const settled = this.backlog.settle(outcomes);
+    // After a halt, what is on its way no longer holds up anything.
+    if (settled.length > outcomes.length || this.backlog.length === 0) this.pipeline.queue.takeBack(this);
+    this.onSettled(settled, files, sentAt);
+    this.pipeline.progress.wake();
+  }
+}

@@ -1,0 +1,81 @@
+// The requests of the helper that acts out changes for file watchers. They are answered from the stage, and this
+// file has no way to the file system: whatever the helper asks, nothing changes.
+import { FsError } from '../../protocol/errors';
+import { COMMAND_XATTR, type Responder, WRITE_OPEN_XATTR } from '../replaying';
+import { OpenReplyFlag, Opcode, byOpcode, replies, requests } from './abi';
+import { writeAttributes } from './encoding';
+import type { KernelRequest } from './request';
+
+type ResponderHandler = (responder: Responder, request: KernelRequest) => unknown;
+
+function getattr(responder: Responder, request: KernelRequest): void {
+  const shown = responder.attributes(request, request.inode);
+  request.reply((writer) => writeAttributes(writer, shown));
+}
+
+const make =
+  (nameIn: (request: KernelRequest) => { name: string }): ResponderHandler =>
+  (responder, request) =>
+    responder.make(request, request.child(nameIn(request).name), request.replyWithName);
+
+function remove(responder: Responder, request: KernelRequest): void {
+  responder.takeNames([request.child(request.read(requests.name))]);
+  request.reply();
+}
+
+const HANDLERS = byOpcode<ResponderHandler>({
+  lookup: (responder, request) =>
+    request.lookedUp && responder.lookup(request, request.lookedUp, request.replyWithName),
+  getattr,
+  mknod: make((request) => request.read(requests.mknod)),
+  mkdir: make((request) => request.read(requests.mkdir)),
+  symlink: make((request) => request.read(requests.symlink)),
+  unlink: remove,
+  rmdir: remove,
+  flush: (_, request) => request.reply(),
+  release: (_, request) => request.reply(),
+
+  setattr(responder, request) {
+    getattr(responder, request);
+    responder.touch();
+  },
+
+  open(responder, request) {
+    request.replyWith(replies.open, { fh: responder.handle, flags: OpenReplyFlag.keepCache, pad: 0 });
+    responder.touch();
+  },
+
+  rename(responder, request) {
+    const { newDir, name, newName } = request.read(requests.rename);
+    responder.takeNames([request.child(name), { directory: newDir, name: newName }]);
+    request.reply();
+  },
+
+  async getxattr(responder, request) {
+    const { name } = request.read(requests.getxattr);
+    if (name === WRITE_OPEN_XATTR) {
+      responder.admitWriteOpen(request.inode);
+      request.reply();
+      return;
+    }
+    // The kernel would remember "there is none" as the file's ACL, for everybody.
+    if (name !== COMMAND_XATTR) throw new FsError('EACCES');
+    request.reply(undefined, await responder.nextCommand());
+  },
+});
+
+/** The kernel releases a file in the background, on behalf of no process. */
+export const isForResponder = (responder: Responder, request: KernelRequest): boolean =>
+  request.opcode === Opcode.release
+    ? request.peek(requests.release).fh === responder.handle
+    : responder.isHelper(request.pid);
+
+export async function answerFromResponder(responder: Responder, request: KernelRequest): Promise<void> {
+  try {
+    const handler = HANDLERS.get(request.opcode);
+    if (!handler) throw new FsError('EPERM');
+    await handler(responder, request);
+  } catch (error) {
+    request.fail(error instanceof FsError ? error.code : 'EIO');
+  }
+}

@@ -1,0 +1,95 @@
+// Decides whether a server has this mount's files, by what it says of itself. A key does not show that: one key
+// may serve many exports, and an address may lead to another machine on another network.
+import type { Introduction } from '../../protocol/messages';
+
+/** What is known of the server that has the files. Addresses are as `endpointName` gives them. */
+export interface KnownServer {
+  files: string;
+  place: string;
+  /** Where it has been met, the latest last. */
+  addresses: string[];
+}
+
+/** Carries an acquaintance from one mount to the next. */
+export interface KnownServerStore {
+  readonly recalled: KnownServer | undefined;
+  keep(server: KnownServer): void;
+}
+
+/** The lower, the better. */
+export const Rank = {
+  /** It may still have the session, so nothing is gained by waiting for another. */
+  own: 0,
+  sameFiles: 1,
+  /** At the address in `server`, which decides what a new mount shows. */
+  named: 2,
+  unknown: 3,
+  otherFiles: 4,
+} as const;
+
+/** Two servers of one directory cannot shut each other out unless they are a cluster. */
+export const standsInFor = (
+  { files, place, cluster }: Introduction,
+  other: Omit<KnownServer, 'addresses'>,
+): boolean => files === other.files && (cluster !== '' || place === other.place);
+
+function isSame(known: KnownServer, address: string, introduction: Introduction): boolean {
+  const { files, place, cluster } = introduction;
+  // In a cluster, that would be a node whose volume is not mounted.
+  const hasAnotherDiskAtItsPath =
+    cluster === '' && place === known.place && known.addresses.includes(address);
+  const hasReplacedIt = files === known.files && address === known.addresses.at(-1);
+  return standsInFor(introduction, known) || hasAnotherDiskAtItsPath || hasReplacedIt;
+}
+
+export class ServerMatcher {
+  /** Of the present session's server. Undefined for an older release, which does not introduce itself. */
+  introduction: Introduction | undefined;
+  private known: KnownServer | undefined;
+  private hasHadSession = false;
+
+  constructor(
+    private readonly namedAddress: string,
+    private readonly memory: KnownServerStore | undefined,
+  ) {
+    this.known = memory?.recalled;
+  }
+
+  onIntroduced(address: string, introduction: Introduction | undefined): void {
+    if (introduction && address === this.namedAddress)
+      this.known ??= { files: introduction.files, place: introduction.place, addresses: [address] };
+  }
+
+  rank(address: string, introduction: Introduction | undefined): number {
+    const { known, hasHadSession } = this;
+    const isNamed = address === this.namedAddress;
+    if (!introduction && hasHadSession) return this.wasMetAt(address) ? Rank.own : Rank.unknown;
+    if (!introduction && isNamed && !known) return Rank.own;
+    if (introduction && known && isSame(known, address, introduction)) {
+      const isOwn = introduction.cluster === '' || introduction.instance === this.introduction?.instance;
+      return isOwn ? Rank.own : Rank.sameFiles;
+    }
+    if (!hasHadSession) return isNamed ? Rank.named : known ? Rank.otherFiles : Rank.unknown;
+    // An older release has been upgraded.
+    return known?.files === '' && this.wasMetAt(address) ? Rank.own : Rank.otherFiles;
+  }
+
+  /** At a new address, an older release can prove itself only by having the session. */
+  mayStartSession(address: string, introduction: Introduction | undefined): boolean {
+    return introduction !== undefined || !this.hasHadSession || this.wasMetAt(address);
+  }
+
+  onConnected(address: string, introduction: Introduction | undefined): void {
+    const before = this.known;
+    const { files = '', place = '' } = introduction ?? before ?? {};
+    const earlier = place === before?.place ? before.addresses.filter((other) => other !== address) : [];
+    this.known = { files, place, addresses: [...earlier, address] };
+    this.introduction = introduction;
+    this.hasHadSession = true;
+    if (introduction) this.memory?.keep(this.known);
+  }
+
+  private wasMetAt(address: string): boolean {
+    return this.known?.addresses.includes(address) === true;
+  }
+}

@@ -1,0 +1,27 @@
+// What a worker in a cluster checks unasked, since no other server tells it anything.
+import { sleep } from '../../platform/clock';
+import type { Session } from '../session/session';
+import type { SessionTable } from '../session/session-table';
+
+const EVERY_MS = 500;
+/** A client that has been silent for this long may have moved. */
+const SILENT_MS = 2000;
+
+/** Its locks would otherwise keep that very client waiting at its new server, for the whole grace time. */
+async function endIfMoved(session: Session): Promise<void> {
+  const { connection, claim, exported } = session;
+  const isSilent = !connection || exported.machine.clock.now() - connection.lastHeard > SILENT_MS;
+  if (!claim || !isSilent || session.sleep.isAsleep) return;
+  const { error } = await exported.run('checkClaim', claim, { asker: endIfMoved, disk: 0, kind: 'query' });
+  if (error === 'superseded') session.onSuperseded();
+}
+
+/** Goes on for the worker's life. */
+export async function checkPeriodically(sessions: SessionTable): Promise<never> {
+  const { exported } = sessions;
+  for (;;) {
+    await sleep(exported.machine.clock, EVERY_MS);
+    await exported.confirmVolume(sessions.all.every(({ locks }) => locks.isEmpty));
+    for (const session of sessions.all) await endIfMoved(session);
+  }
+}

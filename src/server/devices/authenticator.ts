@@ -1,0 +1,78 @@
+// A worker's view of the devices: which key a connection must prove, and what its holder may do.
+import { hostname } from 'node:os';
+import type { Introduction, Joined } from '../../protocol/messages';
+import type { Host } from '../../transport/answer';
+import type { SessionTable } from '../session/session-table';
+import type { FromWorker, Redemption } from '../worker-messages';
+import { refusalOf } from './refusals';
+import type { Credential } from './store';
+
+/** So that a loss of power leaves a recent time for a device that had been connected for long. */
+const NOTE_SEEN_EVERY_MS = 60 * 60_000;
+const NO_INVITATION = 'that is no invitation';
+
+export class Authenticator {
+  private credentials = new Map<string, Credential>();
+  /** The supervisor answers in order. */
+  private readonly redeeming: ((redemption: Redemption) => void)[] = [];
+
+  constructor(
+    private readonly sharedKey: Buffer | undefined,
+    private readonly introduction: Introduction,
+    private readonly sessions: SessionTable,
+    private readonly report: (message: FromWorker) => void,
+  ) {
+    sessions.onSeen = ({ device, address }) => device && report({ type: 'seen', id: device.id, address });
+    setInterval(() => {
+      for (const session of sessions.all) if (session.connection) sessions.onSeen(session);
+    }, NOTE_SEEN_EVERY_MS).unref();
+  }
+
+  setCredentials(credentials: Credential[]): void {
+    this.credentials = new Map(credentials.map((credential) => [credential.id, credential]));
+    for (const session of this.sessions.all) {
+      if (!session.device || this.credentials.get(session.device.id)?.state === 'device') continue;
+      this.sessions.log.info(`${session.name} is no longer allowed, so its session ends`);
+      session.end();
+    }
+  }
+
+  onRedeemed(redemption: Redemption): void {
+    this.redeeming.shift()?.(redemption);
+  }
+
+  /** For one connection. `excuse` gives a reason to let nobody in. */
+  hostFor(address: string, excuse: () => string | undefined): Host {
+    const { sharedKey } = this;
+    /** Whose key was asked for last, and so the one that a finished handshake has proved. */
+    let proved: Credential | undefined;
+    const keyFor = (shared: Buffer) => (id: string) => {
+      proved = this.credentials.get(id);
+      return proved ? Buffer.from(proved.key, 'hex') : shared;
+    };
+    return {
+      introduction: this.introduction,
+      keyFor: sharedKey && keyFor(sharedKey),
+      admit: (connection, hello) => {
+        // It may have been revoked since the handshake.
+        const credential =
+          proved && (this.credentials.get(proved.id) ?? { ...proved, state: 'revoked' as const });
+        const device = credential && { id: credential.id, name: credential.name ?? '' };
+        return (
+          excuse() ??
+          (credential && refusalOf(credential, 'session')) ??
+          this.sessions.admit(connection, hello, address, device)
+        );
+      },
+      join: async (hostName) => excuse() ?? (proved ? this.join(proved, hostName, address) : NO_INVITATION),
+    };
+  }
+
+  private async join({ id }: Credential, hostName: string, address: string): Promise<Joined | string> {
+    this.report({ type: 'redeem', id, hostName, address });
+    const redemption = await new Promise<Redemption>((resolve) => this.redeeming.push(resolve));
+    if ('refusal' in redemption) return redemption.refusal;
+    const key = Buffer.from(redemption.key, 'hex').toString('latin1');
+    return { key, device: redemption.name, hostName: hostname() };
+  }
+}
