@@ -42,7 +42,7 @@ export function sendFatalErrorsTo(report: (message: string) => void): void {
   reportFatal = report;
 }
 
-/** Output that its reader has not taken yet would be cut off. */
+/** Waits for standard output to drain, since exiting would cut it off. */
 function exitOnceWritten(status: number): void {
   if (process.stdout.writableLength === 0) process.exit(status);
   process.stdout.write('', () => process.exit(status));

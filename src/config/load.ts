@@ -12,7 +12,7 @@ import type { Table } from './toml-file';
 export interface SettingSources {
   /** An absolute path. */
   file: string | undefined;
-  /** By key. They win over the file. */
+  /** The command line's values, by key. They win over the file. */
   flags: Table;
 }
 

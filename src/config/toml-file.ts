@@ -67,7 +67,7 @@ export function readTomlFile(file: string): Table {
       throw new ConfigError(`${file} is not a settings file: expected a TOML file of at most 1 MiB`);
     }
     // cosmiconfig would run a .config/config.js that it finds in the working directory.
-    // A thread cannot leave it, but only a client that has left already reads on one.
+    // A thread cannot chdir, but settings are read on a thread only by a client that is already in `/`.
     if (isMainThread) process.chdir('/');
     const loaders = { [extname(file) || 'noExt']: parseToml };
     const result = cosmiconfigSync('netfs', { loaders, packageProp: [], cache: false }).load(file);

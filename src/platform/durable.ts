@@ -54,7 +54,7 @@ export function renameFile(from: string, to: string): void {
   for (const directory of new Set([dirname(to), dirname(from)])) syncDirectory(directory);
 }
 
-/** It need not exist. */
+/** The file need not exist. */
 export function removeFile(path: string): void {
   rmSync(path, { force: true });
   syncDirectory(dirname(path));

@@ -20,7 +20,7 @@ const FS_IOC_GETFLAGS = 0x80086601;
 const FS_CASEFOLD_FL = 0x40000000;
 export const UTIME_NOW = 2 ** 30 - 1;
 export const UTIME_OMIT = 2 ** 30 - 2;
-/** The smallest that any machine has. */
+/** The smallest page size that any machine has. */
 export const PAGE_BYTES = 4096;
 export const KEEP_ID = 2 ** 32 - 1;
 
@@ -188,7 +188,7 @@ function ioVector(data: Buffer): Buffer {
 export const readIfCached = (fd: number, into: Buffer, offset: number): number =>
   c.preadv2.unchecked(fd, ioVector(into), 1, offset, RWF_NOWAIT);
 
-/** So that the next read goes to the file system, which another machine may have changed. */
+/** Drops the file's cached pages, so that the next read sees what another machine has written. */
 export function forgetCachedPages(fd: number): void {
   c.fadvise.unchecked(fd, 0, 0, POSIX_FADV_DONTNEED);
 }

@@ -46,7 +46,7 @@ export class Inotify {
     c.remove.unchecked(this.fd, watch);
   }
 
-  /** Hands over the queued events. The rounds are bounded, yet cover a full queue of long names. */
+  /** Hands over the queued events. The number of reads is bounded, yet covers a full queue of long names. */
   drain(onEvent: (watch: number, mask: number, name: string, cookie: number) => void): void {
     const { buffer } = this;
     for (let round = 0; round < 128; round++) {

@@ -3,7 +3,7 @@ import type { LogLevel } from './log';
 
 export const SYSLOG_PRIORITY: Record<LogLevel, number> = { error: 3, warn: 4, info: 6, debug: 7 };
 
-/** The variable alone does not tell: children with another standard error inherit it. */
+/** JOURNAL_STREAM alone proves nothing: children with another standard error inherit it. */
 export function stderrIsJournal(): boolean {
   if (process.env.JOURNAL_STREAM === undefined) return false;
   const { dev, ino } = fstatSync(2, { bigint: true });

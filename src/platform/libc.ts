@@ -41,7 +41,7 @@ export const hasCode = (error: unknown, ...codes: string[]): boolean =>
 
 export const isFull = (error: unknown): boolean => hasCode(withErrnoName(error), 'ENOSPC', 'EDQUOT');
 
-/** For a message. */
+/** The error's code, or else its text, for use in a message. */
 export const causeOf = (error: unknown): string =>
   (error as NodeJS.ErrnoException).code ?? (error as Error).message;
 

@@ -16,7 +16,7 @@ export interface Mount {
   /** Bytes, held one to a character. */
   mountPoint: string;
   type: string;
-  /** Those of the file system, not of this one mount of it. */
+  /** The options of the file system, not of this one mount of it. */
   options: string[];
 }
 
@@ -61,7 +61,7 @@ export class MountChanges {
     this.request.writeInt16LE(POLLPRI, 4);
   }
 
-  /** Since the last call. */
+  /** Whether anything has been mounted or unmounted since the last call. */
   haveHappened(): boolean {
     return poll.unchecked(this.request, 1, 0) !== 0;
   }

@@ -31,7 +31,7 @@ export interface Stat {
   atime: Timespec;
   mtime: Timespec;
   ctime: Timespec;
-  /** It is immutable, append-only or sealed by fs-verity. */
+  /** The file is immutable, append-only or sealed by fs-verity. */
   isProtected: boolean;
   /** Undefined where the file system keeps none. */
   btime: Timespec | undefined;

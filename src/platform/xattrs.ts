@@ -14,7 +14,7 @@ const scratch = Buffer.alloc(64 * 1024);
 export const getXattr = (path: string, name: string): Buffer =>
   Buffer.from(scratch.subarray(0, c.get(cString(path), cString(name), scratch, scratch.length)));
 
-/** For a call that may wait. */
+/** As `getXattr`, on libuv's pool, for a call that may block. */
 export async function getXattrInBackground(path: string, name: string): Promise<Buffer> {
   const value = Buffer.alloc(scratch.length);
   return value.subarray(0, await c.get.inBackground(cString(path), cString(name), value, value.length));

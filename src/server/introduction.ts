@@ -15,11 +15,11 @@ function contentOf(path: string): string {
 }
 
 const instance = randomBytes(16).toString('hex');
-/** All else is the same on two Pis whose cards were copied from one. */
+/** The board's serial number. Nothing else tells apart two Pis whose cards were copied from one. */
 const board = contentOf('/sys/firmware/devicetree/base/serial-number');
 const machine = board + contentOf('/etc/machine-id') || hostname();
 
-/** It gives away none of the facts. */
+/** A hash, so that the id reveals none of the facts. */
 const idOf = (facts: unknown[], key: Buffer | string = 'netfs'): string =>
   createHmac('sha256', key).update(JSON.stringify(facts)).digest('hex').slice(0, 32);
 

@@ -23,7 +23,7 @@ function openDirectory(name: string, account: Account | undefined): number | und
   return undefined;
 }
 
-/** Call it before the worker becomes `account`. */
+/** Call this before the worker becomes `account`. */
 export const openOwnState = (account: Account | undefined): StateFiles => ({
   journalLedgersFd: openDirectory('receipts', account),
   mountLedgersFd: openDirectory('ledgers', account),

@@ -119,7 +119,7 @@ class Supervisor implements RunningServer {
         `refused ${address}: ${(error as Error).message}`,
       );
     }
-    // Its invitation may have been made a moment ago.
+    // The client's invitation may have been made a moment ago.
     if (this.judge(address, greeting) === 'accepted') await this.workerPool.refreshDevices();
     const verdict = this.judge(address, greeting);
     if (verdict === 'accepted') return this.workerPool.workerFor(greeting.route)?.hand(socket, address);

@@ -39,7 +39,7 @@ export type FromWorker =
   | { type: 'taken' }
   /** The root is no longer at its path, and the worker is stopping. */
   | { type: 'gone' }
-  /** It is ending, and another should take its place. */
+  /** The worker is ending, and another should take its place. */
   | { type: 'leaving'; reason: string }
   | { type: 'redeem'; id: string; hostName: string; address: string }
   | { type: 'seen'; id: string; address: string }

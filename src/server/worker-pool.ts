@@ -53,7 +53,7 @@ export class WorkerPool {
       onChanged: (credentials) =>
         this.workers.forEach((worker) => worker.send({ type: 'credentials', credentials })),
     });
-    // By a timer of its own, since a look at the export may wait for its disk.
+    // Devices have a timer of their own, since a survey of the export may wait for its disk.
     setInterval(() => void this.devices?.refresh(), LOOK_EVERY_MS).unref();
   }
 
@@ -82,7 +82,7 @@ export class WorkerPool {
     return this.workers[route - 1] ?? this.workers[this.nextWorker++ % this.workers.length];
   }
 
-  /** Connections that come together share one reading. */
+  /** Connections that arrive together share one reading of the devices. */
   refreshDevices(): Promise<void> {
     return (this.nextRefresh ??= nextTurn().then(() => {
       this.nextRefresh = undefined;
@@ -153,7 +153,7 @@ export class WorkerPool {
     this.unavailable = reason;
   }
 
-  /** Not waited for: one of them may be stuck on the disk that has gone. */
+  /** Stops the workers without waiting for them: one may be stuck on the disk that has gone. */
   private dismiss(): void {
     const stopped = Promise.all(this.workers.map((worker) => worker.stop())).finally(() =>
       this.leaving.delete(stopped),

@@ -171,5 +171,5 @@ process.on('uncaughtException', (error) =>
 );
 // Ctrl-C and systemd signal the whole group, but the supervisor decides.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => undefined);
-// An open of a file raises this while the worker tests it with a lease.
+// The kernel raises SIGIO if somebody opens a file while `isSoleOpener` holds a lease on it.
 process.on('SIGIO', () => undefined);

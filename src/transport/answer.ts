@@ -20,7 +20,7 @@ export interface Host {
   introduction: Introduction;
   /** Undefined for a server without a key. */
   keyFor: ((id: string) => Buffer) | undefined;
-  /** Unless it refuses, it takes the connection over. Runs before any later frame is read. */
+  /** Takes the connection over, unless it refuses. Runs before any later frame is read. */
   admit(connection: Connection, hello: Hello): string | undefined;
   join(hostName: string): Promise<Joined | string>;
 }

@@ -117,7 +117,7 @@ export interface Limit {
   signal?: AbortSignal;
 }
 
-/** Gets undefined from an older release. The conversation goes on when it resolves. */
+/** Gets undefined from an older server. The handshake goes on when the promise resolves. */
 type OnIntroduced = (introduction: Introduction | undefined) => Promise<void>;
 
 /** `onWelcome` runs before any later frame is read, and must take the connection over or end it. */
@@ -212,7 +212,7 @@ export async function converse<T>(
     }
     const connection = new Connection(await encryptIfKeyed(socket, endpoint), clock);
     if (onIntroduced) await inquire(connection, endpoint, introduces, onIntroduced);
-    // It may have waited for its turn.
+    // `onIntroduced` may have waited for other dials, so the time limit starts again.
     timer.refresh();
     return await ask(connection, first(), (frame) => onAnswer(connection, frame));
   } catch (error) {

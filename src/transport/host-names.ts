@@ -20,7 +20,7 @@ export class HostNames {
   }
 
   private async ask(name: string): Promise<string[]> {
-    // Node would wait for the lookup's thread.
+    // Node's own exit would wait for the lookup's thread.
     process.once('exit', exitWithoutThreads);
     try {
       const found = await lookup(name, { all: true, hints: ADDRCONFIG });

@@ -4,7 +4,7 @@ import { type Socket, connect, isIP } from 'node:net';
 import { type Clock, type Timer, systemClock } from '../platform/clock';
 import { HostNames } from './host-names';
 
-/** What each address gets before the next is tried too, and a lookup before its last answer is. */
+/** How long an address gets before the next is tried too, and a lookup before its previous answer is tried. */
 const HEAD_START_MS = 250;
 
 export interface Host {
@@ -36,7 +36,7 @@ export class Reach {
   readonly connected: Promise<Socket>;
   private readonly known = new Set<string>();
   private readonly untried: string[] = [];
-  /** With the timer that limits each. */
+  /** The sockets that are connecting, each with the timer that limits it. */
   private readonly attempts = new Map<Socket, Timer | undefined>();
   private headStart: Timer | undefined;
   private error: Error | undefined;
@@ -96,7 +96,7 @@ export class Reach {
   private onFailure(socket: Socket, error: NodeJS.ErrnoException): void {
     this.attempts.get(socket)?.close();
     this.attempts.delete(socket);
-    // A refusal says most: the machine is there, and the server is not.
+    // ECONNREFUSED is the most useful error: the machine is there, and the server is not.
     if (!this.error || error.code === 'ECONNREFUSED') this.error = error;
     this.tryNext();
     if (this.attempts.size === 0) this.end(this.error);

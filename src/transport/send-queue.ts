@@ -35,7 +35,7 @@ export class SendQueue {
     socket.once('close', () => tlsSockets--);
   }
 
-  /** Small buffers of one turn of the event loop leave together. One that `canWait` waits for company. */
+  /** Small buffers of one turn of the event loop leave together. One that `canWait` is held for up to HOLD_MS. */
   add(buffer: Buffer, canWait: boolean): void {
     this.waiting.push(buffer);
     this.backlog += buffer.length;

@@ -13,7 +13,7 @@ const AES = 'TLS_AES_128_GCM_SHA256';
 /** The handshake failed although the peer answered: the two keys differ. */
 export class KeyMismatch extends Error {}
 
-/** A Raspberry Pi 4 has none, and is several times faster with ChaCha20. */
+/** A Raspberry Pi 4 has no AES instructions, and is several times faster with ChaCha20. */
 function hasAesInstructions(): boolean {
   try {
     return /^(flags|Features)\s*:.*\baes\b/m.test(readFileSync('/proc/cpuinfo', 'latin1'));
@@ -30,7 +30,7 @@ function secureContext(): SecureContext {
     minVersion: 'TLSv1.3',
     ciphers: hasAesInstructions() ? `${AES}:${CHACHA}` : CHACHA,
     ca: [],
-    // A ticket would let a later connection in without saying whose key it has, or had.
+    // A TLS session ticket would let a later connection in without naming its key, even a revoked one.
     secureOptions: constants.SSL_OP_NO_TICKET,
   });
   return context;

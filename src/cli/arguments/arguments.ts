@@ -73,7 +73,7 @@ export function parseSettingSources(
   };
   for (const key of settingsOf(role).keys()) setOnce(key, options[key]);
   positionalKeys(command.args.length).forEach((key, index) => setOnce(key, command.args[index]));
-  // A reload comes after the process has left this directory.
+  // Make paths absolute now, since a reload comes after the process has left this directory.
   for (const [key, { form }] of settingsOf(role)) {
     if (form === 'path' && flags[key]) flags[key] = absolutePath(flags[key] as string);
   }

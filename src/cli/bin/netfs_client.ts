@@ -2,7 +2,7 @@ import { mountInBackground } from '../service/background';
 import { runCommand } from '../run';
 
 const args = process.argv.slice(2);
-// Only a glance: the real parser and the schemas take longer to load than Node does to start.
+// A rough check of the flags: the real parser and the schemas take longer to load than Node does to start.
 const flags = args.includes('--') ? args.slice(0, args.indexOf('--')) : args;
 const staysInForeground = flags.some((flag) => /^(-[fhV]|--(foreground|help|version)$)/.test(flag));
 const plan = () =>

@@ -26,7 +26,7 @@ function isReachable(file: string, key: string, path: string, access: number): b
 }
 
 function checkMountPoint(file: string, path: string): void {
-  // A look at a mount whose server is away would wait.
+  // Touching a mount whose server is away would block.
   if (netfsMounts().some(({ mountPoint }) => mountPoint === path)) return;
   try {
     if (holdsFiles(path)) printError('netfs', `${file}: warning: the mount will hide the files in ${path}`);

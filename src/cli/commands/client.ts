@@ -77,7 +77,7 @@ export async function runClient(
   { sources, settings, isUnit }: MountPlan,
   releaseParent?: () => void,
 ): Promise<number> {
-  // Read when the first job is queued. Notifications, name lookups and logs must not wait for each other.
+  // libuv reads this at its first job. Notifications, name lookups and logs must not wait for each other.
   process.env.UV_THREADPOOL_SIZE = String(BACKGROUND_THREADS);
   const options = clientOptions(settings);
   const log = createLogger(settings.logLevel);

@@ -31,7 +31,7 @@ const isMounted = (mountPoint: string): boolean =>
 
 async function mountPointOf(given: string, known: string[], takesAny: boolean): Promise<string> {
   const path = absolutePath(given);
-  // The last step is tried without a look at it first, since a mount that is dead or another user's allows none.
+  // Try the last name unresolved first, since a mount that is dead or another user's cannot be resolved.
   const direct = join(await realpath(dirname(path)).catch(() => dirname(path)), basename(path));
   const real = known.includes(direct) ? direct : await realpath(path).catch(() => direct);
   const [mountPoint] = known.filter((each) => isWithin(real, each)).sort((a, b) => b.length - a.length);
@@ -122,7 +122,7 @@ async function syncOne(mountPoint: string, clients: MountReport[]): Promise<bool
   return count === 0;
 }
 
-/** A refusal that a sync has named fails no later one while its client runs. It is not passed over in silence. */
+/** A refusal fails only the first sync that reports it, so later ones remind the user of the rescued files. */
 function remindOfRescues(report: MountReport | undefined): void {
   const [first, ...others] = report ? keptBy(report) : [];
   const more = others.length > 0 ? `, and ${others.length} more: see netfs status` : '';
@@ -138,7 +138,7 @@ export async function syncMounts(given: string[], stateDir: string | undefined):
   const running = [...new Set([...mounted, ...before.map(({ mountPoint }) => mountPoint)])];
   const left = findLeftovers(before, { stateDir });
   const known = [...running, ...left.flatMap(({ mountPoint }) => mountPoint ?? [])];
-  // What cannot be read may be of any mount point.
+  // An unreadable leftover may belong to any mount point.
   const takesAny = left.some(({ mountPoint }) => mountPoint === null);
   const chosen = new Set(await Promise.all(given.map((path) => mountPointOf(path, known, takesAny))));
   const good: string[] = [];

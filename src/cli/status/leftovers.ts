@@ -65,7 +65,7 @@ function leftIn(stateDir: string, clients: MountReport[]): Leftover[] {
   const isTold = (path: string): boolean =>
     told.some((each) => each.path === path) ||
     clients.some(({ writeBack }) => writeBack?.refusals.some(({ keptAs }) => keptAs === path));
-  // Where this user may not look, the clients' word is enough if it covers every journal.
+  // If this user may not read the journals, the clients' reports are enough, provided that they cover them all.
   const isAccountedFor =
     clients.length > 0 &&
     clients.every(({ state }) =>
@@ -94,7 +94,7 @@ export function findLeftovers(
   { stateDir, files = [], earlier = [] }: Places,
 ): Located[] {
   const directories = [
-    // First, since the paths in their reports are spelt that way.
+    // These come first, so that paths keep the spelling that the clients' reports use.
     ...[...mounts, ...earlier].flatMap((mount) => stateDirOf(mount) ?? []),
     ...(stateDir === undefined ? [] : [checked(stateDir)]),
     ...[...files, ...orNone(allConfigFiles)].flatMap(configuredIn),
@@ -104,7 +104,7 @@ export function findLeftovers(
   ];
   const isUnderMount = (path: string): boolean =>
     mounts.some(({ mountPoint }) => path.startsWith(`${mountPoint}/`));
-  // A look into a mount would wait for its server.
+  // Reading a directory inside a mount would wait for its server.
   const usable = [...new Set(directories)].filter((path) => !isUnderMount(path));
   const real = new Map(usable.map((path) => [path, realPathOf(path)]));
   return usable
@@ -115,7 +115,7 @@ export function findLeftovers(
     });
 }
 
-/** One whose mount point is unknown may be of any mount that uses its `stateDir`. */
+/** A leftover whose mount point is unknown may belong to any mount that uses its `stateDir`. */
 export function leftoversOf(mountPoint: string, report: MountReport | undefined, all: Located[]): Located[] {
   const mayBeIts = ({ path, stateDir }: Located): boolean => {
     if (!report) return true;

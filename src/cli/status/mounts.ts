@@ -10,7 +10,7 @@ export function netfsMounts(): { mountPoint: string; device: number }[] {
 
 const LOOK_TIMEOUT_MS = 1000;
 
-/** A dead mount fails at once. The look is a child's, because a stuck mount would hold it. */
+/** A dead mount fails `stat` at once. A child process runs it, because a stuck mount would block the caller. */
 function isDead(path: string): Promise<boolean> {
   const options = { env: { ...process.env, LC_ALL: 'C' }, timeout: LOOK_TIMEOUT_MS };
   return new Promise((resolve) => {

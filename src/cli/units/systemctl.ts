@@ -11,7 +11,7 @@ const ASK_MS = 5000;
 
 export interface Unit {
   name: string;
-  /** Its settings. */
+  /** The unit's settings file. */
   file: string;
   isEnabled: boolean;
   /** systemd's word: active, activating, failed, inactive and so on. */
@@ -57,7 +57,7 @@ function show(names: string[]): Map<string, string>[] {
     .filter((unit) => unit.get('LoadState') === 'loaded');
 }
 
-/** Those that are loaded, and those that the installed settings could be for. Empty without systemd. */
+/** The units that are loaded, and those that the installed settings could be for. Empty without systemd. */
 export function listUnits(): Unit[] {
   if (!hasSystemd()) return [];
   const possible = tomlFilesIn(SYSTEM_SETTINGS)
@@ -95,7 +95,7 @@ export function requireUnits(role: Role, withoutUnits: string): void {
     throw new Failure("NetFS's units are not installed. Install its package, or run: sudo ./install.sh");
 }
 
-/** Returns once it has started. */
+/** Returns once the unit has started. */
 export function enableUnit(name: string): void {
   systemctl(['reset-failed', name], ASK_MS);
   if (systemctl(['enable', '--now', name]).status === 0) return;

@@ -28,14 +28,14 @@ function troubleOf(unit: Unit): Trouble {
   if (state === 'inactive')
     return { ...about, state: 'stopped', problem: `it is enabled and not running. Run: ${start}` };
   if (pid !== 0) return { ...about, state: 'waiting', problem: statusText || 'starting' };
-  // After a crash, its last words are those of a healthy process.
+  // After a crash, the status text is still that of the healthy process, so only `failed:` counts.
   const [, cause = `it ended (${result}): see journalctl -u ${name}`] =
     /^failed: (.*)/.exec(statusText) ?? [];
   if (state !== 'failed') return { ...about, state: 'retrying', problem: cause };
   return { ...about, state: 'failed', problem: `${cause}. Then run: ${start}` };
 }
 
-/** For a line that has the state already. */
+/** The problem without its "waiting for", for a line that already shows the state. */
 export const causeOf = ({ problem }: Trouble): string => problem.replace(/^waiting for /, '');
 
 export async function findTroubles({ servers, mounts, silentPids }: Reports): Promise<Trouble[]> {
@@ -43,7 +43,7 @@ export async function findTroubles({ servers, mounts, silentPids }: Reports): Pr
   const isWell = ({ state, pid, statusText }: Unit): boolean =>
     known.has(pid) || (state === 'active' && !statusText.startsWith('waiting'));
   let units = listUnits();
-  // Between two tries it has said nothing yet.
+  // A unit that has just been restarted has not given its status yet.
   for (let checks = 0; checks < STARTING_CHECKS && units.some(isSilentlyStarting); checks++) {
     await sleep(CHECK_MS);
     units = listUnits();

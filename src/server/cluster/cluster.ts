@@ -34,7 +34,7 @@ function openIn(root: number, mayCreate: boolean): StateFiles {
         livenessLock: takeLivenessLock(openAt(shared, 'seats', O_RDWR | (mayCreate ? O_CREAT : 0), 0o600)),
       },
     };
-    // Also if they were there: the server that made them may have died before it could.
+    // Sync even if the directories existed: the server that made them may have died before syncing.
     if (mayCreate) for (const directory of [shared, root]) syncDirectory(pathOf(directory));
     return state;
   } finally {
@@ -51,7 +51,7 @@ function cureFor(error: unknown): string {
   return 'check that this machine reaches the volume, and that it has room';
 }
 
-/** A read-only server makes nothing, and does without if it has to. */
+/** A read-only server creates nothing, and runs without the shared directory if it cannot open it. */
 export function openSharedState(rootPath: RootPath, readWrite: boolean): StateFiles {
   const without = { cluster: { livenessLock: undefined } };
   const root = openAt(rootPath.from, rootPath.path, O_PATH);

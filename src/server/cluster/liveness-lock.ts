@@ -1,5 +1,5 @@
 // A file system that has lost touch with a machine drops that machine's locks, and tells nobody. So each worker
-// locks one byte of a shared file, its seat, before any other. While it has that lock, it has the later ones too.
+// takes a liveness lock, on one byte of a shared file, before any other. While that holds, so do the later ones.
 import { randomInt } from 'node:crypto';
 import { constants } from 'node:fs';
 import { close, reopen, replaceDescriptor } from '../../platform/files';
@@ -7,7 +7,7 @@ import { hasCode } from '../../platform/libc';
 import { type RangeLock, setRangeLock } from '../../platform/locks';
 import { JobAborted } from '../disk/job-aborted';
 
-/** Two descriptions of that file. They stay open for the worker's life. */
+/** Two open descriptions of the shared file: `fd` holds the lock, and `testFd` tests it. Neither is ever closed. */
 export interface LivenessLock {
   fd: number;
   testFd: number;
@@ -16,7 +16,7 @@ export interface LivenessLock {
 
 export function takeLivenessLock(fd: number): LivenessLock {
   const byte = BigInt(randomInt(2 ** 47));
-  // A read lock, so that `renewSeat` can hold it twice.
+  // A read lock, so that `renewLivenessLock` can hold it twice.
   const lock: RangeLock = { type: 'read', start: byte, end: byte };
   setRangeLock(fd, lock);
   return { fd, testFd: reopen(fd, constants.O_RDWR), lock };
@@ -42,8 +42,8 @@ export function checkLivenessLock(livenessLock: LivenessLock): void {
 }
 
 /**
- * For a worker that holds no other lock. A replica that has restarted knows no earlier lock, so an old seat
- * would be lost once enough of them had, each in its turn.
+ * Takes the lock afresh, for a worker that holds no other. A replica forgets its locks when it restarts, so an
+ * old lock would be lost once enough replicas had restarted, one after another.
  */
 export function renewLivenessLock({ fd, testFd, lock }: LivenessLock): void {
   const fresh = reopen(testFd, constants.O_RDWR);

@@ -1,4 +1,4 @@
-// What a worker in a cluster checks unasked, since no other server tells it anything.
+// The periodic checks of a worker in a cluster, which hears nothing from the other servers.
 import { sleep } from '../../platform/clock';
 import type { Session } from '../session/session';
 import type { SessionTable } from '../session/session-table';
@@ -7,7 +7,7 @@ const EVERY_MS = 500;
 /** A client that has been silent for this long may have moved. */
 const SILENT_MS = 2000;
 
-/** Its locks would otherwise keep that very client waiting at its new server, for the whole grace time. */
+/** Ends a session whose mount has moved. Its locks would block that same client at its new server. */
 async function endIfMoved(session: Session): Promise<void> {
   const { connection, claim, exported } = session;
   const isSilent = !connection || exported.machine.clock.now() - connection.lastHeard > SILENT_MS;
@@ -16,7 +16,7 @@ async function endIfMoved(session: Session): Promise<void> {
   if (error === 'superseded') session.onSuperseded();
 }
 
-/** Goes on for the worker's life. */
+/** Runs for the worker's whole life. */
 export async function checkPeriodically(sessions: SessionTable): Promise<never> {
   const { exported } = sessions;
   for (;;) {

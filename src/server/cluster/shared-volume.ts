@@ -37,7 +37,7 @@ class SharedVolume implements Volume {
     return name === CLUSTER_DIRECTORY;
   }
 
-  /** At any depth, since a directory that is named by a handle may be the root. */
+  /** Refuses the name at any depth, since a directory that is named by a handle may be the root. */
   checkPath(path: string): void {
     if (path.split('/').includes(CLUSTER_DIRECTORY)) throw new FsError('EPERM');
   }
@@ -50,7 +50,7 @@ class SharedVolume implements Volume {
     const { livenessLock, ledgersFd } = this;
     if (!livenessLock || ledgersFd === undefined) return;
     checkLivenessLock(livenessLock);
-    // Servers that start later would make a new directory, and no claim there would shut this one out.
+    // The ledgers' directory is gone. Later servers would make a new one, whose claims would not fence this worker.
     if (!exists(ledgersFd)) throw new JobAborted('locks lost');
     if (mayRenewLocks) renewLivenessLock(livenessLock);
   }
@@ -72,7 +72,7 @@ class SharedVolume implements Volume {
     }
   }
 
-  /** No watch sees what was changed through another server. */
+  /** No watch sees changes made through another server, so the lock's taker must distrust its cache. */
   onLockTaken(taker: { tellOfMissedChanges(): void }): void {
     taker.tellOfMissedChanges();
   }

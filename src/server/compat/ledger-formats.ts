@@ -55,7 +55,7 @@ export const JOURNAL_LEDGER: LedgerFormat = {
     const { number, hasEnded, haltedOrBegunAt, receipt: stored } = journalSlot.read(new Reader(bytes));
     const { outcome, error, left: file } = stored;
     if (hasEnded) return { number, status: outcome, error, file, begunAtMs: 0, haltedAt: haltedOrBegunAt };
-    // Releases before 0.3.0 note no time, and then nothing counts as too late to be that change's doing.
+    // Releases before 0.3.0 note no time. With Infinity, `isPrompt` accepts any time of a file.
     return { number, status: 'begun', error, file, begunAtMs: haltedOrBegunAt || Infinity, haltedAt: 0 };
   },
 };

@@ -24,7 +24,7 @@ const newFile = <R extends Request<'unlink'>>({ dir, name, ...fields }: R) => ({
   ...fields,
 });
 
-/** Those that only the executor answers. An `open` is among them if it truncates. */
+/** The operations that only the executor answers. An `open` goes there too if it truncates. */
 export type ChangeOperation = Exclude<ChangeKind, 'skip' | 'hold' | 'open'> | 'deliver' | 'change';
 
 const CHANGES: { [N in OperationName]?: (request: Request<N>) => Change | undefined } = {
@@ -114,7 +114,7 @@ function receiptsOf({ outcomes, files }: Reply<'change'>): Reply<'deliver'> {
   return { receipts, files: files.filter((attr) => attr !== undefined) };
 }
 
-/** It has the fields of every such operation's reply, and each takes its own. */
+/** The result has the fields of all these operations' replies, and each one's codec takes its own. */
 export function replyOf(name: OperationName, reply: Reply<'change'>): object {
   if (name === 'change') return reply;
   if (name === 'deliver') return receiptsOf(reply);
@@ -128,6 +128,6 @@ export function replyOf(name: OperationName, reply: Reply<'change'>): object {
   return { attr, ...directories, displaced: at(displaced), empty: isEmpty, copied, data: Buffer.alloc(0) };
 }
 
-/** Such a client takes any error but a full disk for a refusal, so a delivery that has to wait gets an empty reply. */
+/** An old client takes any error but a full disk for a refusal, so a postponed delivery gets an empty reply. */
 export const replyWhilePostponed = (name: OperationName): Reply<'deliver'> | undefined =>
   name === 'deliver' ? { receipts: [], files: [] } : undefined;

@@ -7,7 +7,7 @@ import type { FromWorker, Redemption } from '../worker-messages';
 import { refusalOf } from './refusals';
 import type { Credential } from './store';
 
-/** So that a loss of power leaves a recent time for a device that had been connected for long. */
+/** Connected devices are noted as seen this often, so that a loss of power leaves a recent time. */
 const NOTE_SEEN_EVERY_MS = 60 * 60_000;
 const NO_INVITATION = 'that is no invitation';
 
@@ -41,7 +41,7 @@ export class Authenticator {
     this.redeeming.shift()?.(redemption);
   }
 
-  /** For one connection. `excuse` gives a reason to let nobody in. */
+  /** The handshake's host for one connection. `excuse` gives a reason to let nobody in. */
   hostFor(address: string, excuse: () => string | undefined): Host {
     const { sharedKey } = this;
     /** Whose key was asked for last, and so the one that a finished handshake has proved. */
@@ -54,7 +54,7 @@ export class Authenticator {
       introduction: this.introduction,
       keyFor: sharedKey && keyFor(sharedKey),
       admit: (connection, hello) => {
-        // It may have been revoked since the handshake.
+        // The credential may have been revoked since the handshake.
         const credential =
           proved && (this.credentials.get(proved.id) ?? { ...proved, state: 'revoked' as const });
         const device = credential && { id: credential.id, name: credential.name ?? '' };

@@ -17,7 +17,7 @@ export interface Lifetime {
   madeAtMs: number;
   /** In this machine's uptime. */
   endsAtMs: number;
-  /** False if another server may know better, so that this one must not end it for all. */
+  /** False if another server may judge the time better, so this one must not mark the invitation as expired. */
   isFinal: boolean;
 }
 
@@ -27,7 +27,7 @@ export function stampNow(): Stamp {
   return { madeAt: new Date(wallMs).toISOString(), madeIn };
 }
 
-/** Ask once and keep the answer, so that no later step of the wall clock prolongs it. */
+/** Call this once and keep the result, so that no later step of the wall clock prolongs the invitation. */
 export function lifetimeOf({ madeAt, madeIn }: Stamp, isInCluster: boolean): Lifetime {
   const [madeAtMs, now] = [Date.parse(madeAt), uptimeMs()];
   const ageMs = Date.now() - madeAtMs;
@@ -44,13 +44,13 @@ export function lifetimeOf({ madeAt, madeIn }: Stamp, isInCluster: boolean): Lif
 
 export const isFromTheFuture = (madeAtMs: number): boolean => madeAtMs > Date.now() + SKEW_MS;
 
-/** Zero once it is over. */
+/** Zero once the invitation has expired. */
 export function msLeftOf(lifetime: Lifetime | undefined): number {
   if (!lifetime || isFromTheFuture(lifetime.madeAtMs)) return 0;
   return Math.max(lifetime.endsAtMs - uptimeMs(), 0);
 }
 
-/** By the wall clock as it is now. Unless that has been set, each call gives the very same time. */
+/** The expiry by the present wall clock. Unless that clock is set, each call gives exactly the same time. */
 export function expiryOf(lifetime: Lifetime): Date {
   const [planned, counted] = [lifetime.madeAtMs + INVITATION_MS, Date.now() + msLeftOf(lifetime)];
   return new Date(Math.abs(planned - counted) < 1000 ? planned : counted);

@@ -22,7 +22,7 @@ export interface Devices {
 export class Registry implements Devices {
   credentials: Credential[] = [];
   private readonly store: DeviceStore;
-  /** Those that the log has been told of. */
+  /** The problems that have been logged already. */
   private problems = new Set<string>();
 
   constructor(

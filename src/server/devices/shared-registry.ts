@@ -9,7 +9,7 @@ import type { Redemption } from '../worker-messages';
 import { type Devices, Registry, type RegistryHost } from './registry';
 import type { Credential } from './store';
 
-/** After this, a connection is judged by the devices that were read last. */
+/** If a refresh takes longer, a connection is judged by the devices that were read last. */
 const REFRESH_WAIT_MS = 500;
 
 type Question =

@@ -37,7 +37,7 @@ export interface Credential extends Entry {
   name: string | null;
   key: string;
   madeAt: string;
-  /** Of an invitation that has not been ended. */
+  /** Set only for an open invitation. */
   lifetime: Lifetime | undefined;
 }
 
@@ -51,7 +51,7 @@ export interface Damage {
 
 export const isOpen = ({ state }: Entry): boolean => state === 'device' || state === 'invitation';
 
-/** A unit cannot write beside its settings. */
+/** A systemd unit cannot write beside its settings, so its devices are under /var/lib. */
 export function deviceDirectoryOf(configFile: string): string {
   const name = basename(configFile, '.toml');
   return dirname(configFile) === SYSTEM_SETTINGS
@@ -74,7 +74,7 @@ export const damagedLastSeen = (file: string): Damage => ({
   locksOut: false,
 });
 
-/** The line with the key may have been lost from the settings. */
+/** The warning for an export that has devices but no key, as when `keyFile` was lost from the settings. */
 export const devicesWithoutKey = (directory: string): string =>
   `this export has had devices, but has no key now, so every allowed address gets in, even that of a revoked device. Set keyFile again, or remove ${directory}`;
 
@@ -98,7 +98,7 @@ export class DeviceStore {
     this.unreadable = [];
     for (const entry of entries) {
       const known = earlier.get(entry.id);
-      // One that has just been renamed shows up in the next reading.
+      // A file that has just been renamed shows up in the next reading.
       unlessMissing(() => {
         const credential = known?.state === entry.state ? known : this.readCredential(entry);
         if (credential) this.credentials.set(entry.id, credential);
@@ -129,7 +129,7 @@ export class DeviceStore {
     ];
   }
 
-  /** Returns its secret. An earlier invitation for that name ends. */
+  /** Makes an invitation and returns its secret. An earlier invitation for that name ends. */
   invite(name: string | null): Buffer {
     for (const credential of this.read()) {
       if (credential.state === 'invitation' && name !== null && credential.name === name)
@@ -144,7 +144,7 @@ export class DeviceStore {
     return this.add('invitation', name, INVITATION_BYTES);
   }
 
-  /** Undefined if somebody else has used it first. */
+  /** Undefined if somebody else has used the invitation first. */
   redeem(invitation: Credential, hostName: string): { name: string; key: Buffer } | undefined {
     const taken = new Set(this.read().flatMap(({ state, name }) => (state === 'device' ? [name] : [])));
     const wanted = invitation.name ?? (DEVICE_NAME.test(hostName) ? hostName : 'device');
@@ -165,7 +165,7 @@ export class DeviceStore {
         this.move(credential, 'expired');
   }
 
-  /** For what a command that was interrupted may have left unsaved. */
+  /** Syncs the directory, in case an interrupted command left a rename unsynced. */
   sync(): void {
     unlessMissing(() => syncDirectory(this.directory));
   }
@@ -174,7 +174,7 @@ export class DeviceStore {
     return unlessMissing(() => readLastSeen(this.pathOf(id, 'seen')));
   }
 
-  /** Moves a damaged note out of the next one's way, and returns its new path. */
+  /** Moves a damaged last-seen file aside, and returns its new path. */
   keepDamagedLastSeen(id: string): string | undefined {
     const [path, kept] = [this.pathOf(id, 'seen'), this.pathOf(id, DAMAGED_LAST_SEEN)];
     if (!this.isDamagedLastSeen(path)) return undefined;
@@ -203,7 +203,7 @@ export class DeviceStore {
     return unlessMissing(rename) ?? false;
   }
 
-  /** Its old name first, which would count again if it had come back. */
+  /** Removes the `invitation` name first: if a backup had restored it, it would count again. */
   private forgetInvitation({ id, state }: Entry): void {
     removeFile(this.pathOf(id, 'invitation'));
     removeFile(this.pathOf(id, state));

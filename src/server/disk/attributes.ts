@@ -28,7 +28,7 @@ const ACCESS_BITS = [AttrFlag.read, AttrFlag.write, AttrFlag.execute];
 export interface IdentifiedFile extends Identity {
   mode: number;
   remote: boolean;
-  /** As it was then. */
+  /** The status when the file was identified. */
   stat: Stat;
 }
 
@@ -97,7 +97,7 @@ export class AttributeReader {
     return statAt(dir, name, false);
   }
 
-  /** As it is now, on any file system. */
+  /** The current status, even on a network file system. */
   stat(fd: number): Stat {
     return statAt(fd, '');
   }

@@ -1,5 +1,5 @@
-// A disk may be mounted more than once in the export. A client sees one disk there, but a rename or link from one
-// of those mounts to another fails, and any of them may be read-only. So it must predict nothing beyond the first.
+// A disk may be mounted more than once in the export. A client sees one disk, but a rename or link between those
+// mounts fails, and any of them may be read-only. So only files on the first mount are marked as predictable.
 import { readlinkSync } from 'node:fs';
 import { close, pathOf } from '../../platform/files';
 import { type Mount, MountChanges, isWithin, readMountTable } from '../../platform/mount-table';

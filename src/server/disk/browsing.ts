@@ -1,4 +1,4 @@
-// Looking at names and attributes.
+// Queries of names and attributes.
 import { constants, statfsSync } from 'node:fs';
 import { type DirectoryEntry, pathOf, readDirectory, reopen, unlessMissing } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
@@ -19,7 +19,7 @@ const PAGE_MS = 60;
 function observeAndHold(scope: Scope, dir: WatchedDirectory, name: string): Attr {
   const fd = scope.child(dir, name);
   const attr = scope.observe(dir, name, fd);
-  // A held directory would take writes after a disk has covered it.
+  // Directories are not held: one would go on taking writes after a mount had covered it.
   if (!isDirectory(attr.mode)) scope.keep({ fd, ino: attr.ino, generation: attr.generation });
   return attr;
 }
@@ -84,7 +84,7 @@ function listPage(
   return { ttl: dir.ttl, dirAttr, done, entries };
 }
 
-/** Each look opens the directory anew, since the client ignores changes that precede the first page. */
+/** Opens the directory anew each time the result is read: the client ignores notices before the first page. */
 function firstPage(scope: Scope, dir: WatchedDirectory, { limit, ahead }: Request<'list'>): Reply<'list'> {
   const fd = scope.own((ahead ? reopenQuietly : reopen)(dir.fd, constants.O_RDONLY | constants.O_DIRECTORY));
   const page = listPage(scope, dir, fd, [], limit);

@@ -38,7 +38,7 @@ const isOwn = (scope: Scope, fd: number): boolean =>
 export const descriptorTasks = {
   describe: (scope: Scope, fd: number) => () => scope.describe(fd),
 
-  /** For a file that another server may have written. */
+  /** Drops cached pages before describing, since another server may have written the file. */
   describeAnew(scope: Scope, fd: number): ReadResult<Attr> {
     scope.volume.refresh(fd);
     return () => scope.describe(fd);
@@ -50,19 +50,19 @@ export const descriptorTasks = {
     return keep(scope, directory ? reopen(found, constants.O_RDONLY) : openRegular(found, 0).fd);
   },
 
-  /** The number stays, and comes to mean a new description of the same file. */
+  /** Reopens the file with other flags, under the same descriptor number. */
   reopenInPlace(
     scope: Scope,
     { fd, flags, reversibly }: { fd: number; flags: number; reversibly?: boolean },
   ): ReadResult<void> {
-    // Only its owner can get the right to write back, whatever becomes of the mode.
+    // Only the file's owner is sure to regain write access later, whatever becomes of the mode.
     if (reversibly && !isOwn(scope, fd)) throw new FsError('EPERM');
     const opened = flags & ACCESS_FLAGS ? openRegular(fd, flags).fd : reopen(fd, O_PATH);
     replaceDescriptor(fd, scope.own(opened));
     return NO_RESULT;
   },
 
-  /** A description to hold locks: the first of `wanted` that `fd`, open for `access`, has or can be opened for. */
+  /** Makes an open file description to hold locks, with the first access in `wanted` that can be had. */
   describeForLocks(
     scope: Scope,
     { fd, access, wanted }: { fd: number; access: number; wanted: number[] },
@@ -92,7 +92,7 @@ export const descriptorTasks = {
     () =>
       findConflict(fd, lock),
 
-  /** Only an owner gets a lease, and neither that nor inotify sees other machines. */
+  /** Whether the open detector works here: only an owner gets a lease, and it misses other machines' opens. */
   canWitness: (scope: Scope, fd: number) => () => isOwn(scope, fd) && !scope.identify(fd).remote,
 
   /** The kernel's proof that `fd` is the file's only opener, and a watch for later ones. */

@@ -32,7 +32,7 @@ function findIn(table: NumberedDisk[], disk: Disk, places: Places): NumberedDisk
   return alike.find((entry) => entry.place === place) ?? alike.find(hasMovedFrom);
 }
 
-/** Every thread comes to the same one, even if the table cannot be saved. */
+/** Deterministic, so that every thread picks the same number even if the table cannot be saved. */
 function freeNumberIn(table: NumberedDisk[], { device, id, place }: Disk): number {
   const taken = new Set(table.map(({ number }) => number));
   if (!taken.has(device)) return device;
@@ -81,7 +81,7 @@ export class DiskNumbers {
       return stat.isFile() && stat.size <= MAX_TABLE_BYTES ? readFileSync(fd) : undefined;
     } catch (error) {
       if (hasCode(error, 'ENOENT')) return Buffer.alloc(0);
-      // A shortage passes, and says nothing about the table.
+      // A shortage of descriptors or memory is temporary, and does not mean that the table is damaged.
       if (hasCode(error, 'EMFILE', 'ENFILE', 'ENOMEM')) throw error;
       return undefined;
     } finally {
@@ -91,7 +91,7 @@ export class DiskNumbers {
 
   private keepDamaged(bytes: Buffer | undefined): void {
     const name = `${DAMAGED_TABLE}-${Date.now()}`;
-    // A copy, so that the lines which are whole are never missing from the table.
+    // Copy rather than rename, so that the intact lines are never missing from the table.
     if (bytes) replaceFile(this.pathOf(name), bytes, 0o600);
     else renameFile(this.pathOf(TABLE), this.pathOf(name));
     this.warn(

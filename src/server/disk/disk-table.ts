@@ -27,7 +27,7 @@ function lineOf({ number, device, id, place }: NumberedDisk): string {
 export const encodeTable = (table: NumberedDisk[]): string =>
   table.map((entry) => `${lineOf(entry)}\n`).join('');
 
-/** Gives the lines that are whole. */
+/** Returns the entries whose lines are intact. */
 export function decodeTable(bytes: Buffer): { table: NumberedDisk[]; isDamaged: boolean } {
   const text = bytes.toString('latin1');
   const byNumber = new Map<number, NumberedDisk>();

@@ -79,7 +79,7 @@ function idAt(dir: number, name: string, device: number): ReturnType<typeof file
 interface Known {
   fileSystem: FileSystem;
   id: string | undefined;
-  /** It has been found in the mount table since that last changed. */
+  /** The device has been found in the mount table since the table last changed. */
   isMounted: boolean;
 }
 
@@ -95,7 +95,7 @@ export class FileSystems {
     private readonly numbers: DiskNumbers | undefined,
   ) {}
 
-  /** That of the file `name` in `dir`, which is on `device`. */
+  /** The file system of the file `name` in `dir`, which is on `device`. */
   of(dir: number, name: string, device: number): FileSystem {
     if (device === this.rootDevice) {
       if (!this.root) this.readMounts();
@@ -108,7 +108,7 @@ export class FileSystems {
     }
     const known = this.byDevice.get(device);
     if (known?.isMounted) return known.fileSystem;
-    // No mount tells of a btrfs subvolume, or of a disk that is only kept by its open files. So ask each time.
+    // The mount table lacks btrfs subvolumes, and disks kept only by open files, so check their id each time.
     if (known && !this.mounts.has(device) && known.id === idAt(dir, name, device).id) return known.fileSystem;
     const found = this.examine(dir, name, device);
     this.byDevice.set(device, found);
@@ -126,7 +126,7 @@ export class FileSystems {
     const isRoot = device === this.rootDevice;
     const mount = this.mounts.get(device);
     const kind = kindOf(mount?.type ?? '', isRoot);
-    // A network file system would ask its server.
+    // Only a local file system is asked for its id: a network one would ask its server.
     const { magic = 0, id } = kind === 'local' ? idAt(dir, name, device) : {};
     const type = mount?.type ?? (magic === BTRFS_MAGIC ? 'btrfs' : '');
     const lastingId = MAGICS_WITH_LASTING_ID.has(magic) ? id : undefined;

@@ -20,7 +20,7 @@ export function systemFlags(flags: number): number {
   );
 }
 
-/** Only a file's owner may spare its access time, so for any other it moves. */
+/** Reopens with O_NOATIME if that is allowed, which it is only for the file's owner. */
 export function reopenQuietly(found: number, how: number): number {
   try {
     return reopen(found, how | constants.O_NOATIME);
@@ -35,7 +35,7 @@ function openAsAsked(found: number, flags: number): Opened {
   try {
     return { fd: open(found, systemFlags(flags)), appendOnly: false };
   } catch (error) {
-    // Only where it is needed, since the client's program may yet clear its O_APPEND.
+    // O_APPEND is used only where `chattr +a` demands it, since the client's program may yet clear the flag.
     if (!(flags & OpenFlag.append) || !hasCode(error, 'EPERM')) throw error;
     return { fd: open(found, systemFlags(flags) | constants.O_APPEND), appendOnly: true };
   }

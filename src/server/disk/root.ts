@@ -27,7 +27,7 @@ export class Root {
     private readonly rootIdentity: RootIdentity,
   ) {}
 
-  /** Opened anew for each job, so that no write lands in a hidden directory and an idle disk is not busy. */
+  /** Each job opens the root anew, so that no write lands in a covered directory and an idle disk is not busy. */
   open(): number {
     let fd;
     try {

@@ -15,7 +15,7 @@ import type { Volume } from './volume';
 
 /**
  * The second half of a job: it reads what the client is told, and changes nothing. If other jobs
- * have passed this one, it runs again, so that no answer is older than one sent before it.
+ * have overtaken this one, it runs again, so that no answer is older than one sent before it.
  */
 export type ReadResult<T> = () => T;
 
@@ -27,7 +27,7 @@ export type Claim = Pick<Request<'claim'>, 'ledger' | 'epoch'>;
 export interface Kept extends Identity {
   fd: number;
   appendOnly?: boolean;
-  /** The handle that it is to be, with the `OpenFlag` bits that it was opened with, unless it is only held. */
+  /** The handle that it becomes, and the `OpenFlag` bits that it was opened with: undefined for a `hold`. */
   handle?: { number: number; flags: number | undefined };
 }
 
@@ -40,7 +40,7 @@ export interface LentHandle extends Kept {
 export interface SessionFiles {
   /** An error stands for a handle that cannot be used. */
   handles: Map<number, LentHandle | ErrorCode>;
-  /** How many more the session may open. */
+  /** How many more handles the session may open. */
   handlesLeft?: number;
   /** Files kept since a lookup, by `identityKey`. */
   held?: Map<string, number>;
@@ -71,7 +71,7 @@ export interface Surroundings extends Omit<DiskSettings, 'rootPath' | 'rootIdent
   volume: Volume;
   attributes: AttributeReader;
   clock: Clock;
-  /** For the log, whatever becomes of the job. */
+  /** Logs a warning, whether or not the job fails. */
   warn(message: string): void;
 }
 
@@ -91,9 +91,9 @@ export class Scope {
   readonly clock: Clock;
   readonly volume: Volume;
   findings: Findings = { watches: [], kept: [] };
-  /** Other jobs have ended since this one began. */
+  /** Other jobs have overtaken this one. */
   wasPassed = false;
-  /** Those of the session, for a job that answers a request. */
+  /** The session's features, for a job that answers a request. */
   features = 0;
   private readonly owned: number[] = [];
   private readonly identities = new Map<number, IdentifiedFile>();
@@ -119,7 +119,7 @@ export class Scope {
     this.surroundings.warn(message);
   }
 
-  /** For a look. A descriptor of the job's own stays open, and the main thread takes it over. */
+  /** Passes a descriptor that the job owns to the main thread. Call this while reading the result. */
   keep(kept: Kept): void {
     const isFree = this.owned.includes(kept.fd) && !this.findings.kept.some(({ fd }) => fd === kept.fd);
     if (isFree) this.findings.kept.push(kept);
@@ -135,7 +135,7 @@ export class Scope {
     return handle;
   }
 
-  /** Call it before opening, so that a refusal changes nothing. 0 is no handle. */
+  /** Call this before opening the file, so that a refusal changes nothing. 0 is no handle. */
   reserveHandle(number: number): void {
     const { sessionFiles } = this;
     if (number === 0) return;
@@ -158,7 +158,7 @@ export class Scope {
     return fd;
   }
 
-  /** For a descriptor that stays open until the job ends. */
+  /** The result is cached by number, so the descriptor must stay open until the job ends. */
   identify(fd: number): IdentifiedFile {
     const known = this.identities.get(fd) ?? this.attributes.identify(fd);
     this.identities.set(fd, known);
@@ -203,7 +203,7 @@ export class Scope {
     }
   }
 
-  /** Before looking again. A watch may have run out while the job waited for the disk. */
+  /** Prepares to read the result again. Renews the watches, which may have expired while the job was stuck. */
   startOver(): void {
     this.wasPassed = true;
     this.findings = { watches: [], kept: [], isDoubtful: this.findings.isDoubtful };

@@ -8,7 +8,7 @@ export interface StateFiles {
   mountLedgersFd?: number | undefined;
   /** For the numbers of the disks below the export. */
   disksFd?: number | undefined;
-  /** Set in a cluster. A read-only server may have no seat. */
+  /** Set in a cluster. A read-only server may have no liveness lock. */
   cluster?: { livenessLock: LivenessLock | undefined };
 }
 

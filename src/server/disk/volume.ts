@@ -4,13 +4,13 @@
 export interface Volume {
   /** Another server may take a mount over at any time, so every change has to hold the mount's claim. */
   readonly isShared: boolean;
-  /** How far a file's times may lie behind the start of the change that set them. */
+  /** How long after a change has begun the times that it sets may lie. */
   readonly promptMs: number;
   /** Whether clients must not see that name. */
   hides(name: string): boolean;
   /** EPERM if the path has such a name. */
   checkPath(path: string): void;
-  /** Throws a `Withdrawal` unless the file system still honours this worker's locks. */
+  /** Throws `JobAborted` unless the file system still honours this worker's locks. */
   checkLocks(): void;
   /** As `checkLocks`, and more thorough: for when an error may only mean that this server is cut off. */
   confirm(mayRenewLocks?: boolean): void;
@@ -18,7 +18,7 @@ export interface Volume {
   publish(fd: number): void;
   /** Forgets what this machine has cached of the file. */
   refresh(fd: number): void;
-  /** For a directory in which a server has died in the middle of a change. */
+  /** Makes the volume's copies of a directory agree, after a server has died in the middle of a change there. */
   heal(dir: number): void;
   /** Whoever takes a lock must hear of all that its last holder has changed. */
   onLockTaken(taker: { tellOfMissedChanges(): void }): void;

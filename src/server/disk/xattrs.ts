@@ -6,7 +6,7 @@ import { Feature } from '../../protocol/features';
 import { XATTR_PREFIX, isAclName } from '../../protocol/structs';
 import type { Handlers, Scope } from './scope';
 
-/** The others hold capabilities and security labels, which are not a client's to set. */
+/** Other namespaces hold capabilities and security labels, which are not a client's to set. */
 const isOffered = ({ features }: Scope, name: string): boolean =>
   name.startsWith(XATTR_PREFIX) || (isAclName(name) && (features & Feature.acls) !== 0);
 

@@ -6,22 +6,22 @@ import type { Note } from '../ledger/note';
 import type { BatchFiles } from './batch-files';
 import type { Descriptions } from './descriptions';
 
-/** What the files show of an attempt that a kill has cut short. */
+/** How far an attempt got before its worker was killed, judged from the files. */
 export type Progress = 'untouched' | 'partly done' | 'done' | 'unknown';
 
 export interface Action {
   /** Throws if the files are not as the change expects. It changes nothing. */
   check?(): void;
-  /** For the note before the change: whatever `progress` will have to compare with. */
+  /** The state before the change. It goes into the `begun` note, for `progress` to compare with. */
   found?(): FileVersion;
   /** The system call. What this returns or throws is the outcome. After `partly done`, it does the rest. */
   perform(): void;
   progress(begun: Note): Progress;
-  /** In place of `perform`, for a change that is done already. It finds the result again. */
+  /** Replaces `perform` for a change that is already done: it finds the files that `finish` needs. */
   recall?(note: Note): void;
   /** Sets the times that the client has chosen, and says what the change has left. */
   finish(): Partial<Outcome>;
-  /** Set if it changes this file's data, and so can fail when it is partly done. */
+  /** The descriptor whose data the change writes, if any. Such a change can fail when partly done. */
   readonly writesTo?: number | undefined;
 }
 
@@ -35,6 +35,6 @@ export type Actions<Kinds extends ChangeKind> = {
   [Kind in Kinds]: (tools: Tools, change: ChangeOf<Kind>) => Action;
 };
 
-/** Whether a file's time can stem from the change in the note. Anything later is somebody else's doing. */
+/** Whether a file's time is early enough to stem from the noted change. A later time is another writer's. */
 export const isPrompt = ({ volume }: Scope, { seconds, nanoseconds }: Time, { begunAtMs }: Note): boolean =>
   Number(seconds) * 1000 + nanoseconds / 1e6 < begunAtMs + volume.promptMs;

@@ -12,7 +12,7 @@ import type { Action, Actions, Tools } from './action';
 import type { File } from './batch-files';
 import { changeStatus } from './status';
 
-/** Returns what cuts or extends the file. A lease or a lack of rights shows before that. */
+/** Returns a function that sets the size. Lease and permission errors are thrown here, before any change. */
 function resizer({ scope, files }: Tools, file: File, { size, file: ref }: ChangeOf<'setattr'>): () => void {
   if (size === undefined) return () => undefined;
   if (size === Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
@@ -21,7 +21,7 @@ function resizer({ scope, files }: Tools, file: File, { size, file: ref }: Chang
     const fd = files.toWrite(file, true);
     return () => ftruncateSync(fd, size);
   }
-  // truncate would hold this thread while a lease is broken, where an open says EAGAIN.
+  // truncate(2) would block this thread while a lease is broken. A trial open fails with EAGAIN instead.
   if (isRegular(scope.identify(file.fd).mode)) scope.own(openRegular(file.fd, OpenFlag.write).fd);
   return () => truncate(file.fd, size);
 }

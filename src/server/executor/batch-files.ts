@@ -20,7 +20,7 @@ import type { Kept, Scope, WatchedDirectory } from '../disk/scope';
 
 export interface File extends Identity {
   readonly fd: number;
-  /** As it was when it was found. Undefined for one of the session's handles. */
+  /** The status when the file was found. Undefined for one of the session's handles. */
   readonly stat?: Stat;
   /** For a handle: what it is open for, as `OpenFlag` bits. */
   readonly access?: number;
@@ -43,7 +43,7 @@ export class BatchFiles {
   private readonly byIdentity = new Map<string, File>();
   private readonly writable = new Map<File, number>();
 
-  /** Only a journal's later changes go by the versions that earlier ones have left. */
+  /** `tellsVersions` is for a journal, whose changes expect the versions that earlier ones have left. */
   constructor(
     private readonly scope: Scope,
     private readonly tellsVersions: boolean,
@@ -56,7 +56,7 @@ export class BatchFiles {
     return known;
   }
 
-  /** For a directory that the batch has made. */
+  /** Watches a directory that the batch has made, and remembers it for later changes. */
   addDirectory(file: File, path: string): WatchedDirectory {
     const dir = this.scope.watched(file.fd, path);
     this.directories.set(`${identityKey(file)} ${path}`, dir);
@@ -68,18 +68,18 @@ export class BatchFiles {
     if (!this.scope.hasHandle(ref.handle)) return known ?? this.add(this.resolve(ref));
     const handle = this.scope.handle(ref.handle);
     if (!ref.expects) return handle;
-    // The client has checked its program's rights itself, so the handle only shows the way.
+    // With `expects`, the client has checked permissions. The handle only locates the file, whatever its access.
     if (!hasSameIdentity(handle, ref)) throw new StalePath();
     return known ?? this.remember({ fd: handle.fd, ino: handle.ino, generation: handle.generation });
   }
 
-  /** Whatever has the name now. */
+  /** The file that the name leads to now, if any. */
   find(dir: WatchedDirectory, name: string): File | undefined {
     const fd = unlessMissing(() => this.scope.child(dir, name));
     return fd === undefined ? undefined : this.add(fd);
   }
 
-  /** For a file that the batch has opened with those `OpenFlag` bits, and perhaps as a handle. */
+  /** Registers a file that the batch has opened with those `OpenFlag` bits. A `handle` of 0 means none. */
   addOpened({ fd, appendOnly }: Opened, { flags, handle }: { flags: number; handle: number }): File {
     const file = this.add(this.scope.own(fd));
     if (flags & OpenFlag.write && !appendOnly) this.writable.set(file, fd);
@@ -115,14 +115,14 @@ export class BatchFiles {
     return { ino, generation, size, mtime };
   }
 
-  /** Whether nobody else has written to the file, or has removed it. */
+  /** Whether the file is still linked and has the expected version. True if no version is expected. */
   isUnchanged({ fd }: File, expected: Content): boolean {
     if (!expected || sameTime(expected.mtime, ANY_TIME)) return true;
     const { mode, nlink, size, mtime } = this.scope.attributes.stat(fd);
     return nlink > 0 && (!isRegular(mode) || (size === expected.size && sameTime(mtime, expected.mtime)));
   }
 
-  /** For an outcome. Unless it `wasAsExpected`, no later change may take it for one that the client has seen. */
+  /** The version for an outcome. Unless `wasAsExpected`, it gets a time that fails any later change's check. */
   left(file: File, wasAsExpected = true): FileVersion {
     if (!this.tellsVersions) return { ...NO_FILE, ino: file.ino, generation: file.generation };
     const version = this.versionOf(file);
@@ -147,7 +147,7 @@ export class BatchFiles {
     return known;
   }
 
-  /** A handle that the session lacks counts only if nothing else names the file. */
+  /** If the session lacks the target's handle, this falls back on its path, provided that it has an identity. */
   private resolve(target: Target): number {
     const goesByPath = target.handle !== 0 && target.ino !== 0n && !this.scope.hasHandle(target.handle);
     try {

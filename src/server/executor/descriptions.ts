@@ -1,4 +1,4 @@
-// What a batch has touched, to be described once it has ended. That comes after the outcomes, and fails none of them.
+// Collects the files that a batch touches, to read their attributes at its end. A failure there fails no change.
 import type { Stat } from '../../platform/stat';
 import { type Identity, identityKey } from '../../protocol/identity';
 import type { Attr } from '../../protocol/structs';
@@ -7,14 +7,14 @@ import type { File } from './batch-files';
 
 const SLOW_TO_FREE_BYTES = 16 * 1024 * 1024;
 
-/** For a file that cannot be looked at. With a `ttl` of 0, a client trusts it no longer than it did before. */
+/** Attributes for a file that cannot be described. Their `ttl` of 0 does not extend the client's trust. */
 export function guessedAttr({ ino, generation }: Identity, stat: Stat, link = ''): Attr {
   const { mode, nlink, uid, gid, rdev, size, blocks, atime, mtime, ctime, btime } = stat;
   const status = { mode, nlink, uid, gid, rdev, size, blocks, atime, mtime, ctime, btime };
   return { ino, generation, ...status, flags: 0, link, ttl: 0, accessAcl: undefined, defaultAcl: undefined };
 }
 
-/** Each method returns the file's position in `describeAll`. The last word on a file counts. */
+/** Each method returns the file's index in `describeAll`. A later call for a file replaces the earlier one. */
 export class Descriptions {
   private readonly positions = new Map<string, number>();
   private readonly describers: (() => Attr | undefined)[] = [];
@@ -39,7 +39,7 @@ export class Descriptions {
     return this.set(file, () => {
       try {
         const attr = this.scope.describe(fd);
-        // The last close frees its blocks, which for a large one is left to another thread.
+        // The last close frees the file's blocks. For a large file that is slow, so another thread does it.
         if (attr.size >= SLOW_TO_FREE_BYTES) this.scope.keep({ fd, ino, generation });
         return attr;
       } catch {

@@ -41,7 +41,7 @@ import { writing } from './writing';
 
 const ACTIONS: Actions<Exclude<ChangeKind, 'skip'>> = { ...making, ...removing, ...writing, ...attributes };
 const ROOT = { handle: 0, path: '', ino: 0n, generation: 0 };
-/** A batch that takes longer may have been stopped midway, for long enough to lose its server's locks. */
+/** A longer batch checks its claim again: it may have stalled until its server lost its locks. */
 const CHECK_CLAIM_EVERY_MS = 250;
 
 /** The change has no outcome yet. The batch ends before it, and the client sends it again. */
@@ -59,12 +59,12 @@ class Executor implements Tools {
   readonly descriptions: Descriptions;
   readonly outcomes: Outcome[] = [];
   private readonly isJournal: boolean;
-  /** The notes that this batch has written or read, of changes that have ended. */
+  /** By number: the final notes that this batch has written or read. */
   private readonly ended = new Map<number, Note>();
-  /** By descriptor: the positions of the outcomes whose data has yet to be published. */
+  /** By descriptor: the indexes of the outcomes whose data still needs `Volume.publish`. */
   private readonly unpublished = new Map<number, number[]>();
 
-  /** `ledger` is the journal's, or else `claimed`, which is the mount's. */
+  /** `claimed` is the mount's ledger. Notes go to `ledger`: the journal's if there is one, else `claimed`. */
   constructor(
     readonly scope: Scope,
     private readonly batch: Batch,
@@ -98,17 +98,17 @@ class Executor implements Tools {
     this.publish();
   }
 
-  /** For a change whose caller is waiting, or that needs no note. */
+  /** Runs a waiting change, or one that needs no note. Only a retry reads the ledger first. */
   private onDemand(entry: BatchEntry): Outcome {
     const { number } = entry;
     if (number === 0 || !this.batch.isRepeat) return this.attempt(entry, undefined);
     const earlier = this.ledger?.read(number);
     if (!earlier) this.ledger?.reportDamage(MOUNT_LEDGER_DAMAGE);
-    // Without a note, nobody knows whether it was made.
+    // If the ledger is missing or the slot is damaged, nobody can tell whether the change was made.
     return earlier ? this.attempt(entry, earlier.number === number ? earlier : undefined) : refusal('EIO');
   }
 
-  /** A journal's changes are made in the order of their numbers, and each keeps its outcome, whatever that is. */
+  /** Runs a journalled change. These run in number order, and a retry gets the recorded outcome, even a refusal. */
   private inJournalOrder(entry: BatchEntry): Outcome {
     const { number } = entry;
     const { ledger } = this;
@@ -117,7 +117,7 @@ class Executor implements Tools {
     const before = number - 1 <= settled ? { haltedAt: 0 } : this.endedNote(number - 1);
     if (!before) throw new Postponed('EAGAIN');
     const earlier = ledger.read(number);
-    // A later change has its slot, so this batch is from a client that has since been replaced.
+    // A later change has reused the slot, so this batch is from a client that has since been replaced.
     if (earlier && earlier.number > number) return { ...WITHHELD, isRepeat: true };
     if (earlier?.number === number && earlier.status !== 'begun') {
       this.ended.set(number, earlier);
@@ -129,7 +129,7 @@ class Executor implements Tools {
         isRepeat: true,
       };
     }
-    // A client that knows of a halt has itself withheld all that it had accepted by then.
+    // A halt ends once the client has settled it, since the client then withholds its backlog itself.
     let haltedAt = before.haltedAt > settled ? before.haltedAt : 0;
     let outcome = earlier ? WITHHELD : refusal('EIO');
     if (!earlier)
@@ -146,7 +146,7 @@ class Executor implements Tools {
     return outcome;
   }
 
-  /** `earlier` is the note of an attempt in another batch. */
+  /** Makes the change, or completes it if `earlier`, the note of a previous attempt, shows that it had begun. */
   private attempt({ number, change }: BatchEntry, earlier: Note | undefined): Outcome {
     let begun = earlier;
     let action: Action | undefined;
@@ -154,7 +154,7 @@ class Executor implements Tools {
       if (change.kind === 'skip' || !this.bindToEarlierChanges(change)) return WITHHELD;
       action = this.actionFor(change);
       const progress = !earlier ? 'untouched' : earlier.status === 'done' ? 'done' : action.progress(earlier);
-      // A change that says what it expects cannot overwrite anything by being tried again.
+      // Retrying is safe only for a change with expectations, whose check keeps it from overwriting anything.
       if (progress === 'unknown' && !statesExpectations(change)) throw new FsError('EIO');
       if (earlier && progress === 'done') {
         this.recall(change, action, earlier);
@@ -183,7 +183,7 @@ class Executor implements Tools {
     return (ACTIONS[change.kind] as (tools: Tools, change: Change) => Action)(this, change);
   }
 
-  /** Puts in the files that earlier changes have left. False if one of those was not done. */
+  /** Fills in each reference to an earlier change with the file that it left. False if it left none. */
   private bindToEarlierChanges(change: Change): boolean {
     for (const ref of expectationsOf(change)) {
       if (ref.after === 0) continue;
@@ -211,7 +211,7 @@ class Executor implements Tools {
     if (earlier.status === 'begun')
       for (const place of placesOf(change)) this.scope.volume.heal(this.files.directory(place).fd);
     action.recall?.(earlier);
-    // Others may have changed it since, and their notices went to a session that is lost.
+    // Others may have changed the file since, and the notices of that went to the lost session.
     if (!this.isJournal) this.scope.findings.isDoubtful = true;
   }
 
@@ -224,13 +224,13 @@ class Executor implements Tools {
       const mayBeMended = error instanceof StalePath && this.batch.mendsPaths;
       if (code === 'EAGAIN' || mayBeMended) throw new Postponed(code);
     } else if (begun?.status === 'begun' && code !== 'EIO' && action && action.writesTo === undefined) {
-      // Nothing has changed, so a repeat must not take anybody else's work for its own.
+      // The call changed nothing. Clear the `begun` note, or a retry could take another's change for its own.
       this.note({ ...begun, status: 'refused' });
     }
     return refusal(code);
   }
 
-  /** Data must be safe before a note says that its change has ended. Other data can wait for the batch's end. */
+  /** A numbered change publishes its data before its final note. Other writes are published at the batch's end. */
   private onWritten(number: number, { writesTo: fd }: Action): void {
     if (fd === undefined) return;
     if (number !== 0) return this.scope.volume.publish(fd);
@@ -252,7 +252,7 @@ class Executor implements Tools {
     return note?.number === number && note.status !== 'begun' ? note : undefined;
   }
 
-  /** A journal's change waits for a ledger that cannot be written. A program that is waiting must not. */
+  /** Writes a note. If that fails, a journalled change is postponed, and a waiting one goes on where it can. */
   private note(note: Note, makesRoom = false): void {
     const { ledger, scope } = this;
     const isBegun = note.status === 'begun';
@@ -261,9 +261,9 @@ class Executor implements Tools {
       if (ledger && isBegun) scope.volume.publish(ledger.fd);
     } catch (error) {
       if (this.isJournal) throw new Postponed(codeOf(error));
-      // Without the last note, the files themselves tell how far the change got.
+      // A lost final note is harmless: a retry judges from the files how far the change got.
       if (!isBegun) return;
-      // In a cluster it also shuts out earlier sessions, so it has to stay. A full volume must still be emptied.
+      // A cluster needs the ledger as a fence, so the change fails, unless it is a removal on a full volume.
       if (scope.volume.isShared && !(makesRoom && isFull(error))) throw error;
       if (!scope.volume.isShared) ledger?.remove();
       this.ledger = undefined;
@@ -277,19 +277,19 @@ function checkNumbers({ journal, settled, entries }: Batch): void {
     throw new FsError('EINVAL');
 }
 
-/** It throws only if no change was made, or if the batch is one change whose caller is waiting, and that has failed. */
+/** Runs a batch. Short of `JobAborted`, it throws only if nothing was changed, or a lone waiting change failed. */
 export function execute(scope: Scope, batch: Batch): ReadResult<Reply<'change'>> {
   const { journal, entries } = batch;
   const { claim } = scope.sessionFiles;
   checkNumbers(batch);
-  // If the root has gone, that must show before anything is done.
+  // Open the root first, so that a missing export aborts the job before any change is made.
   if (entries.some(({ change }) => refsOf(change).some(({ handle }) => !scope.hasHandle(handle))))
     scope.resolve(ROOT);
   const hasNotes = journal === '' && entries.some(({ number }) => number !== 0);
   const isFenced = hasNotes || (scope.volume.isShared && batchNeedsClaim(batch));
   const claimed = claim && isFenced ? holdClaim(scope, claim) : undefined;
   const checkIsRemembered = (): void => {
-    // After `forgetClient`, changes that were delayed on their way must not pass for new ones.
+    // After `forgetClient`, a delayed batch must not get a fresh ledger, where its changes would look new.
     if (entries.length > 0 && claim && !holdClaim(scope, claim)) throw new JobAborted('superseded');
   };
   const ledger = journal === '' ? claimed : takeJournalLedger(scope, journal, checkIsRemembered);
@@ -297,7 +297,7 @@ export function execute(scope: Scope, batch: Batch): ReadResult<Reply<'change'>>
   try {
     executor.run();
   } finally {
-    // The journal's next job may come before this one's descriptors are closed.
+    // Unlock now, since the journal's next job may start before this one's descriptors are closed.
     if (ledger && journal !== '') setWholeFileLock(ledger.fd, 'unlock');
   }
   const { outcomes, files, descriptions } = executor;
@@ -306,7 +306,7 @@ export function execute(scope: Scope, batch: Batch): ReadResult<Reply<'change'>>
   if (refused) scope.volume.confirm();
   return () => {
     for (const kept of files.opened) scope.keep(kept);
-    // Notices about a new directory may have passed this job, and the client had no use for them yet.
+    // Notices about a new directory may have overtaken this reply, and the client will have ignored them.
     if (scope.wasPassed) for (const outcome of outcomes) outcome.isEmpty = false;
     return { outcomes, files: descriptions.describeAll() };
   };

@@ -56,14 +56,14 @@ function isEmptyDirectory(scope: Scope, dir: number): boolean {
   }
 }
 
-/** What all five share: one name, and how to tell after a kill whether the change has made it. */
+/** The base of all five changes: one new name, and how to tell after a kill whether it was made. */
 abstract class Naming implements Action {
   protected readonly dir: WatchedDirectory;
 
   constructor(
     protected readonly tools: Tools,
     protected readonly at: PlaceRef,
-    /** The client has not made sure of the name beforehand, so its program may be racing others for it. */
+    /** The client did not expect the name to be free, so its program may be racing others for it. */
     private readonly mayBeContested = !at.expects,
   ) {
     this.dir = tools.files.directory(at);
@@ -71,10 +71,10 @@ abstract class Naming implements Action {
 
   abstract perform(): void;
   abstract finish(): Partial<Outcome>;
-  /** Judges a file that has come since the change was begun. */
+  /** Whether this change made the file, which has appeared at the name since the `begun` note. */
   protected abstract isOurs(file: File, begun: Note): boolean;
 
-  /** What had the name, with the directory's ctime as its mtime. */
+  /** The identity of the file at the name, if any. For a contested name, `mtime` holds the directory's ctime. */
   found() {
     const { ino, generation } = this.find() ?? NO_FILE;
     return { ino, generation, size: 0, mtime: this.mayBeContested ? this.dirChangedAt() : NO_FILE.mtime };
@@ -84,9 +84,9 @@ abstract class Naming implements Action {
     const { at, dir } = this;
     const file = this.find();
     if (begun.file.ino !== 0n) return file && hasSameIdentity(file, begun.file) ? 'untouched' : 'unknown';
-    // Or it was made, and somebody has taken it away.
+    // If the directory has changed, the file may have been made and then removed by somebody else.
     if (!file) return sameTime(this.dirChangedAt(), begun.file.mtime) ? 'untouched' : 'unknown';
-    // A rival for a lock makes just the same file, at just that moment.
+    // A rival for a lock file would make an identical file at the same moment, so nothing shows whose it is.
     if (this.mayBeContested && (looksLikeLock(at.name) || looksLikeLockDirectory(basename(dir.path))))
       return 'unknown';
     return this.isOurs(file, begun) ? 'done' : 'unknown';
@@ -104,7 +104,7 @@ abstract class Naming implements Action {
 /** Makes a new file of the type in `mode`. */
 class Making<C extends NewFile> extends Naming {
   protected made: File | undefined;
-  /** Set for a change that an earlier session has seen to its end. */
+  /** The file that this change made, if an earlier session completed it. */
   private madeEarlier: Identity | undefined;
 
   constructor(
@@ -135,7 +135,7 @@ class Making<C extends NewFile> extends Naming {
     stamp(made.fd, change.time, true);
     const left = files.left(made);
     if (change.kind !== 'mkdir') return { dir, left, file: descriptions.named(made, this.dir, at.name) };
-    // The watch comes first, since somebody may be quicker than it.
+    // Watch the directory before testing that it is empty, so that no new entry goes unnoticed.
     const file = descriptions.directory(files.addDirectory(made, childPath(this.dir.path, at.name)));
     return { dir, left, file, isEmpty: isEmptyDirectory(scope, made.fd) };
   }
@@ -150,7 +150,7 @@ class Making<C extends NewFile> extends Naming {
     return change.kind === 'mkdir' ? isEmptyDirectory(scope, fd) : size === 0;
   }
 
-  /** Undefined if somebody has moved it away already. */
+  /** The new file, or undefined if somebody has already moved or replaced it. */
   protected findMade(): File | undefined {
     try {
       const file = this.find();
@@ -161,7 +161,7 @@ class Making<C extends NewFile> extends Naming {
     }
   }
 
-  /** The program must still be given a file. It gets one that no path leads to, and notices tell the rest. */
+  /** The new file is gone, but the reply needs one. This makes up its attributes, and notices correct them. */
   private standIn(): Partial<Outcome> {
     const { scope, descriptions } = this.tools;
     const { change, mode } = this;
@@ -186,7 +186,7 @@ class Creating extends Making<ChangeOf<'create'>> {
     this.made = this.tools.files.addOpened(opened, change);
   }
 
-  /** EIO if it has gone, since the program is waiting for a descriptor. */
+  /** Opens the file again for the program's handle. EIO if the file has gone. */
   override recall(note: Note): void {
     super.recall(note);
     const { change } = this;

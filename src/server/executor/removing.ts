@@ -28,7 +28,7 @@ function remove(tools: Tools, { kind, at }: ChangeOf<'unlink' | 'rmdir'>): Actio
     check: () => checkOccupant(tools, file, at.expects),
     found: () => identityOnly(file),
     perform() {
-      // If the client has seen the file, then whoever has removed it, the result is what its program wanted.
+      // If the file that the client expected is already gone, the removal counts as done.
       if (file || !at.expects) removeAt(dir.fd, at.name, kind === 'rmdir');
     },
     progress: (begun) => (begun.file.ino === 0n || is(file, begun.file) ? 'untouched' : 'done'),
@@ -62,14 +62,14 @@ function rename(tools: Tools, { at, to, flags }: ChangeOf<'rename'>): Action {
       try {
         renameWith(mustStayFree ? RenameFlag.noReplace : flags);
       } catch (error) {
-        // The file system lacks the flag. The name was free a moment ago.
+        // The file system lacks RENAME_NOREPLACE. The name was free a moment ago, so a plain rename must do.
         if (!mustStayFree || !hasCode(error, 'EINVAL')) throw error;
         renameWith(0);
       }
     },
     progress({ file }) {
       const [isAtSource, hasArrived] = [file.ino === 0n || is(moved, file), is(displaced, file)];
-      // A cluster's volume may heal half a rename by keeping both names. Another rename would then do nothing.
+      // A cluster's volume may heal an interrupted rename by keeping both names. A retry would then do nothing.
       if (isAtSource === hasArrived) return 'unknown';
       return hasArrived ? 'done' : 'untouched';
     },

@@ -7,7 +7,7 @@ import type { Time } from '../../protocol/codec';
 const timespec = ({ set, time }: NewTime): Time =>
   set === 'given' ? time : { seconds: 0n, nanoseconds: set === 'now' ? UTIME_NOW : UTIME_OMIT };
 
-/** In this order because chown clears setuid, and truncating moves the time. */
+/** The order matters: chown clears setuid, and truncating moves the mtime. */
 export function changeStatus(fd: number, wanted: ChangeOf<'setattr'>, truncate: () => void): void {
   const { mode, uid, gid, atime, mtime } = wanted;
   if (uid !== undefined || gid !== undefined) changeOwner(fd, uid ?? KEEP_ID, gid ?? KEEP_ID);
@@ -21,6 +21,6 @@ export function stamp(fd: number, time: Time | undefined, isNew = false): void {
   try {
     if (time) setTimes(fd, [isNew ? time : timespec(KEEP_TIME), time]);
   } catch {
-    // The change stands, and its outcome has the time that the file has instead.
+    // The change still counts as done, and its outcome reports the file's real time.
   }
 }

@@ -29,7 +29,7 @@ function bytesWritten({ scope }: Tools, { fd }: File, offset: number, data: Buff
   try {
     length = readSync(scope.own(openRegular(fd, flags).fd), there, 0, there.length, offset);
   } catch {
-    // Then nothing shows that it was written.
+    // A file that cannot be read gives no evidence of the write.
   }
   while (same < length && there[same] === data[same]) same++;
   return same === data.length ? same : Math.max(same - ((offset + same) % PAGE_BYTES), 0);
@@ -87,7 +87,7 @@ function append(tools: Tools, change: ChangeOf<'write'>, file: File): Action {
   return {
     writesTo: fd,
     check() {
-      // Nobody would ever see the data, and its program has been told that it is written.
+      // The file has been removed, so data that the program believes written would be lost silently.
       if (expects && scope.attributes.stat(fd).nlink === 0) throw new FsError('ESTALE');
     },
     found: () => (before = files.versionOf(file)),
@@ -97,7 +97,7 @@ function append(tools: Tools, change: ChangeOf<'write'>, file: File): Action {
       if (size === begun.file.size) return 'untouched';
       const found = bytesWritten(tools, file, begun.file.size, data);
       const isOnlyOurs = size === begun.file.size + found && isPrompt(scope, mtime, begun);
-      // A journal's change has no caller to leave the doubt to, so the same bytes in their place must do.
+      // A journalled append has no caller to take an EIO, so matching bytes at its offset count as proof.
       if (found === 0 || !(isOnlyOurs || expects)) return 'unknown';
       [before, written] = [begun.file, found];
       return 'partly done';

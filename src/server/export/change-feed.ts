@@ -1,4 +1,4 @@
-// Turns inotify events into changes for clients. A change states what a name is now, not what
+// Turns inotify events into notices for clients. A notice states what a name is now, not what
 // happened to it, so events merge freely and a client's listing stays complete.
 import type { Clock } from '../../platform/clock';
 import { InotifyMask } from '../../platform/inotify';
@@ -33,7 +33,7 @@ export class ChangeFeed {
   private pendingCount = 0;
   private quietUntil = 0;
   private readonly underWay = new Set<Promise<void>>();
-  /** Directories that the disk is slow to answer for. Asking again would only pile up jobs. */
+  /** Directories whose query is overdue. Asking again would only pile up jobs. */
   private readonly overdue = new Set<Watch>();
   private readonly events = new EventLog((number) => this.exported.watches.byNumber.get(number));
 
@@ -72,7 +72,7 @@ export class ChangeFeed {
     return allTold;
   }
 
-  /** Has the name told at the next flush. */
+  /** Queues a notice of the name for the next flush. */
   note(number: number, name: string, modified: boolean): void {
     const names = this.pending.get(number) ?? new Map<string, boolean>();
     this.pending.set(number, names);
@@ -80,13 +80,13 @@ export class ChangeFeed {
     names.set(name, modified || names.get(name) === true);
   }
 
-  /** For changes that cannot be told name by name. */
+  /** Has clients distrust their whole cache, for changes that cannot be reported name by name. */
   resetClients(): void {
     this.pending.clear();
     this.events.clear();
     this.pendingCount = 0;
     this.tellOfMissedChanges();
-    // A job under way may have looked before those changes.
+    // A job in flight may have read its result before those changes, so reset again after its reply.
     void this.exported.afterEarlierJobs().then(() => this.tellOfMissedChanges());
   }
 
@@ -124,7 +124,7 @@ export class ChangeFeed {
 
   private async publish(number: number, names: Names): Promise<void> {
     const { byNumber } = this.exported.watches;
-    // The job that added the watch may not have been heard of yet.
+    // The job that added the watch may not have reported yet.
     if (!byNumber.has(number)) await this.exported.afterEarlierJobs();
     const watch = byNumber.get(number);
     if (!watch) return;
@@ -149,7 +149,7 @@ export class ChangeFeed {
         for (const subscriber of watch.leases.keys()) subscriber.tell(changes);
         resolve();
       };
-      // After earlier jobs, which may have seen these names as they were.
+      // Wait for earlier jobs, whose replies may show these names in their old state.
       const sendUnknown = (): void => {
         void this.exported.afterEarlierJobs().then(() => send([]));
       };
@@ -175,7 +175,7 @@ export class ChangeFeed {
     const requester = { asker: this, disk: diskOf(ino), kind: 'query' } as const;
     const input = { target: { handle: 0, path, ino, generation }, names };
     const { value = [], findings, late } = await this.exported.run('statesOfNames', input, requester);
-    // Telling of a change is no reason to go on watching the directory itself.
+    // A notice must not renew the leases on the directory itself.
     const watches = findings.watches.filter(({ number }) => number !== watch.number);
     this.exported.watches.lease({ ...findings, watches }, [...watch.leases.keys()]);
     return late ? [] : value;

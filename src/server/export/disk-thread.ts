@@ -14,15 +14,15 @@ const INSTALLATION = join(__dirname, '..', '..', '..');
 
 export interface Job extends JobOrder {
   requester: Requester;
-  /** Once other jobs have passed it: the thread that holds it, and must look again. */
+  /** Set once the job is overtaken: the thread that holds it, and must read its result again. */
   home?: DiskThread;
-  /** `late`: it was passed twice, so it may tell of an older state than earlier answers did. */
+  /** `late`: the job was overtaken twice, so it may show an older state than earlier answers did. */
   finish(report: JobReport, late: boolean): void;
 }
 
 export interface ThreadListener {
   onReport(): void;
-  /** The thread has started, or is no longer stuck. It may hold a job that must look again. */
+  /** The thread has started, or is no longer stuck. `job` is an overtaken one whose result is still to be read. */
   onFree(thread: DiskThread, job: Job | undefined): void;
 }
 
@@ -76,7 +76,7 @@ export class DiskThread {
     this.post(job.home ? { type: 'again', number } : { type: 'job', number, task, input, sessionFiles });
   }
 
-  /** Has it do the job without the turn, as if that had been revoked at once. */
+  /** Has the thread do the job without the turn, as if that had been revoked at once. */
   sendAside(job: Job): void {
     const { task, input, sessionFiles } = (this.stuckOn = job);
     this.post({ type: 'aside', task, input, sessionFiles });

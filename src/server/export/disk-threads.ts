@@ -2,8 +2,8 @@
 //
 // One thread has the turn and does all jobs in order, which is what keeps replies and notices in the
 // order of what they saw. If it stays in one job while others wait, the turn goes to another thread.
-// The stuck job ends in its own time, and looks again when it gets the turn back. A job that is known to take long
-// starts on a spare thread, as if it had been passed already.
+// The stuck job is overtaken, and reads its result again when it gets the turn back. A job that is known to take long
+// starts on a spare thread, as if it had been overtaken already.
 import { once } from 'node:events';
 import type { Log } from '../../platform/log';
 import type { DiskSettings } from '../disk/settings';
@@ -12,10 +12,10 @@ import type { Requester } from './jobs';
 
 const CHECK_MS = 40;
 const STUCK_AFTER_CHECKS = 3;
-/** Enough to keep the thread busy, and few enough that a newcomer's job is soon taken. */
+/** Enough jobs to keep the thread busy, and few enough that a new requester's job is soon taken. */
 const MAX_SENT = 8;
 const MAX_THREADS = 16;
-/** Stuck jobs of one kind on one disk. Further ones would only get stuck too, so they wait here. */
+/** Limits on stuck jobs of one kind on one disk. Further ones would get stuck too, so they stay queued. */
 const MAX_STUCK_OF_ASKER = 3;
 const MAX_STUCK_OF_DISK = 6;
 const KEEP_SPARE_MS = 60_000;
@@ -161,7 +161,7 @@ export class DiskThreads implements ThreadListener {
     this.current = undefined;
     this.revoked.add(thread);
     const unstarted = thread.revoke();
-    // A job that it holds can look again only once the thread has answered the ping.
+    // An overtaken job on this thread can read its result only once the thread has answered the ping.
     const held = unstarted.find(({ home }) => home === thread);
     if (held) thread.stuckOn = held;
     this.queue = [...unstarted.filter((job) => job !== held), ...this.queue];

@@ -38,10 +38,10 @@ export class EventLog {
     this.logged = [];
   }
 
-  /** The events so far follow `told`, the news of the same names, so that a watcher finds the new state. */
+  /** Sends the events so far after `told`, the notices of the same names, so that a watcher finds the new state. */
   sendAfter(told: Promise<unknown>): void {
     if (this.logged.length === 0) return;
-    // The watch of a directory that was removed ends before then.
+    // Look the watches up now: that of a removed directory ends before the events are sent.
     const events = this.logged.map((event) => ({ event, watch: this.watchNumbered(event.number) }));
     this.clear();
     this.lastSent = Promise.all([this.lastSent, told]).then(() => this.send(events));

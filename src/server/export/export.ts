@@ -20,7 +20,7 @@ import { Watches } from './watches';
 export interface ExportListener {
   /** A job has found that the directory is no longer at its path. */
   onGone(): void;
-  /** It must end the worker at once. No reply may leave, since nobody knows what the last changes came to. */
+  /** Must end the worker at once. No reply may leave, since the outcomes of the last changes are unknown. */
   onLocksLost(): void;
 }
 
@@ -30,7 +30,7 @@ export class Export implements Jobs {
   readonly openDetector: OpenDetector;
   readonly disk: Disk;
   readonly volume: Volume;
-  /** Those that take a state directory which this server has not got. */
+  /** The features that need a state directory which this server lacks. */
   readonly lackingFeatures: number;
   /** By disk: until when its writes are taken to be throttled. */
   readonly throttledUntil = new Map<number, number>();
@@ -89,7 +89,7 @@ export class Export implements Jobs {
       await this.run('confirmVolume', mayRenewLocks, { asker: this, disk: 0, kind: 'query' });
   }
 
-  /** A client that is away may hold their device numbers from release 0.1.0, which a reboot could change. */
+  /** Records the disks' numbers early: an absent client may hold device numbers from 0.1.0, which a reboot changes. */
   numberDisksBelow(root: string): void {
     for (const path of lastingDisksBelow(root))
       void this.run('numberDisk', path, { asker: this, disk: -1, kind: 'query' });

@@ -14,9 +14,9 @@ export interface Requester {
 
 export interface Result<T> extends JobReport {
   value?: T;
-  /** Other jobs passed this one. */
+  /** Other jobs overtook this one. */
   passed: boolean;
-  /** They did so twice, so it may tell of an older state than earlier results did. */
+  /** The job was overtaken twice, so it may show an older state than earlier results did. */
   late: boolean;
 }
 
@@ -30,7 +30,7 @@ export function successOf<T>(result: Result<T>): Success<T> {
 }
 
 export interface Jobs {
-  /** Never rejects. What is sent to a client before the next real wait is in order with all else. */
+  /** Never rejects. A reply or notice stays in order if it is sent before the caller next waits for I/O. */
   run<T extends TaskName>(
     task: T,
     input: TaskInput<T>,

@@ -1,4 +1,4 @@
-// All in a worker that takes time or happens by itself. test/simulation brings its own, to run the
+// A worker's sources of delay and of outside events. test/simulation brings its own, to run the
 // server's handlers in one thread under a seeded schedule.
 import { type Clock, systemClock } from '../../platform/clock';
 import { Inotify } from '../../platform/inotify';

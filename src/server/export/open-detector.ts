@@ -7,13 +7,13 @@ export type Verdict = () => boolean;
 
 export class OpenDetector {
   private inotify: Inotify | undefined;
-  /** The watches that have seen nothing, and those that have. */
+  /** By watch number: true while nobody else has opened the file. */
   private readonly quiet = new Map<number, boolean>();
   private overflows = 0;
 
   constructor(private readonly machine: Machine) {}
 
-  /** `addWatch` says too whether the file had no other opener once it was watched. */
+  /** `addWatch` also says whether the file had no other opener when the watch began. */
   async watch(addWatch: (inotifyFd: number) => Promise<{ watch: number; alone: boolean }>): Promise<Verdict> {
     const { overflows } = this;
     let added;

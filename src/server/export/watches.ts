@@ -19,16 +19,16 @@ export interface Subscriber {
 
 /** Its `path` is where a client last found the directory. */
 export interface Watch extends WatchReport {
-  /** When each ends. One that is pinned never does. */
+  /** When each lease ends: Infinity if it is pinned. */
   leases: Map<Subscriber, number>;
 }
 
 export class Watches {
   readonly byNumber = new Map<number, Watch>();
   readonly inotify: Inotify | undefined;
-  /** The same watches. One that is being removed may share its inode with the next. */
+  /** The watches by inode. One that is being removed may share its inode with its successor. */
   private readonly byIno = new Map<bigint, Watch[]>();
-  /** Removed here, while a job that has just added them may be yet to report. */
+  /** Watches that were removed from inotify, but that a job in flight may still report as added. */
   private readonly removing = new Set<number>();
   private warned = false;
 
@@ -109,7 +109,7 @@ export class Watches {
       removed.push(number);
     }
     if (removed.length === 0) return;
-    // A job that was under way may have given out a `ttl` on the strength of one of them.
+    // A job in flight may have given out a `ttl` that relies on one of the removed watches.
     await this.afterEarlierJobs();
     for (const number of removed) this.forget(number);
   }

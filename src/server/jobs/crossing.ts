@@ -16,7 +16,7 @@ export const receiveRequest = (body: CrossingRequest): Buffer =>
 
 export function sendReply({ head, tail, length }: EncodedFrame): CrossingReply {
   if (length <= SHORT_BYTES) return head.toString('latin1') + (tail?.toString('latin1') ?? '');
-  // Of its exact size, since a part of a larger buffer would cross with all of it.
+  // A buffer of the exact size, since posting a slice would copy the whole buffer behind it.
   const bytes = Buffer.allocUnsafeSlow(length);
   bytes.set(head);
   if (tail) bytes.set(tail, head.length);

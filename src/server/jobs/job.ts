@@ -1,4 +1,4 @@
-// The two halves of a job: it acts, and then looks at the result.
+// The two halves of a job: it acts, and then reads its result.
 import { withErrnoName } from '../../platform/libc';
 import { errorCodeOf } from '../../protocol/errors';
 import type { ReadResult, Scope } from '../disk/scope';
@@ -6,7 +6,7 @@ import { JobAborted } from '../disk/job-aborted';
 import type { JobReport } from './messages';
 import { TASKS, type TaskName } from './tasks';
 
-/** An error is kept for the look. */
+/** An error is not thrown here, but when the result is read. */
 export function act(scope: Scope, task: TaskName, input: unknown): ReadResult<unknown> {
   try {
     return (TASKS[task] as (scope: Scope, input: unknown) => ReadResult<unknown>)(scope, input);

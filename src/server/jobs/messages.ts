@@ -21,7 +21,7 @@ export type ToDisk =
   | ({ type: 'job'; number: number } & JobOrder)
   /** Do the job's first half without having the turn, and then answer `free`. */
   | ({ type: 'aside' } & JobOrder)
-  /** Look again for the job that was passed. */
+  /** Read the result again, for the job that was overtaken. */
   | { type: 'again'; number: number }
   /** Answered with `free`, once the thread is no longer stuck. */
   | { type: 'ping' };
@@ -31,10 +31,10 @@ export interface JobReport {
   error?: ErrorCode | JobAborted['reason'];
   /** For the log, if the error is a fault in NetFS. */
   fault?: string;
-  /** For the log too, whatever became of the job. */
+  /** Logged whether or not the job has failed. */
   warnings?: string[];
   findings: Findings;
-  /** Its first half. */
+  /** How long the job's first half took. */
   tookMs: number;
 }
 

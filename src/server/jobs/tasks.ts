@@ -1,4 +1,4 @@
-// Every job that a disk thread does. Each acts at once, and returns the look that reads its result.
+// Every job that a disk thread does. Each acts at once, and returns a function that reads its result.
 import { hasCode } from '../../platform/libc';
 import { decodeRequest } from '../../protocol/claims';
 import { type Frame, encodeFrame } from '../../protocol/frame';
@@ -98,7 +98,7 @@ export const TASKS = {
     return NO_RESULT;
   },
 
-  /** Ends once the jobs before it have been heard of, or have been passed. */
+  /** Does nothing. When it ends, every earlier job has reported or has been overtaken. */
   barrier: (_scope: Scope, _input: undefined) => NO_RESULT,
 };
 

@@ -36,7 +36,7 @@ const surroundings = {
   warn,
 };
 
-/** The job that lost its turn while it waited for the disk, or never had it. */
+/** The job that was overtaken or ran without the turn. It has acted, and must still read its result. */
 let passed: Acted | undefined;
 
 const send = (message: FromDisk): void => parentPort?.postMessage(message);
@@ -65,7 +65,7 @@ function runJob(job: JobOrder, number: number): void {
   else passed = acted;
 }
 
-/** It answers even if it is passed once more, or a disk that is always slow would get no answer out. */
+/** Reports even if the job is overtaken again, or a disk that is always slow would never give an answer. */
 function lookAgain(number: number): void {
   if (!passed) throw new Error('no job is waiting to look again');
   const { scope, readResult, tookMs } = passed;

@@ -1,6 +1,6 @@
 // A mount's ledger also says which of its sessions may change files: its header has that session's epoch.
 // A job holds a shared lock on the ledger from before it reads the epoch until its changes are made. A claim writes
-// a new epoch and then takes the lock alone, so after it no earlier session can change anything.
+// a new epoch and then takes the lock exclusively, which fences off all earlier sessions.
 import { constants, fstatSync, ftruncateSync, writeSync } from 'node:fs';
 import { hasCode, isFull } from '../../platform/libc';
 import { setWholeFileLock } from '../../platform/locks';
@@ -18,7 +18,7 @@ const EPOCH_AT = 16;
 export const MOUNT_LEDGER_DAMAGE =
   'a ledger is damaged, so a change that was under way on its client may fail with EIO';
 
-/** Undefined if the file is damaged, or from a later release. The client then starts another. */
+/** Undefined if the ledger is damaged, or from a later release. The client then starts a new ledger. */
 function epochOf({ volume }: Scope, { fd }: Ledger): number | undefined {
   const { firstLine } = MOUNT_LEDGER;
   volume.refresh(fd);
@@ -28,7 +28,7 @@ function epochOf({ volume }: Scope, { fd }: Ledger): number | undefined {
     : undefined;
 }
 
-/** On a full disk it empties the file instead, which shuts every session out. */
+/** On a full disk, this empties the ledger instead, which fences off every session, and returns false. */
 function writeEpoch({ volume }: Scope, { fd }: Ledger, epoch: number): boolean {
   try {
     const bytes = Buffer.alloc(8);
@@ -43,7 +43,7 @@ function writeEpoch({ volume }: Scope, { fd }: Ledger, epoch: number): boolean {
   }
 }
 
-/** Nearly all of it stays a hole. GlusterFS would cache a file of up to 64 KiB whole. */
+/** The ledger is sparse, but has its full size at once: GlusterFS would cache a file of up to 64 KiB whole. */
 function createLedger(scope: Scope, id: string): Ledger {
   const ledger = Ledger.create(scope, MOUNT_LEDGER, id, constants.O_EXCL);
   try {
@@ -57,14 +57,14 @@ function createLedger(scope: Scope, id: string): Ledger {
 }
 
 /**
- * EAGAIN while an earlier session is in the middle of a change. It can start no other.
- * ENOENT if they are all shut out, but the ledger can tell nothing of them.
+ * Fences off earlier sessions. EAGAIN while one of them has a change in flight; it can start no other.
+ * ENOENT if they are fenced off, but the ledger is missing or unusable, so their outcomes are unknown.
  */
 export function makeClaim(scope: Scope, { ledger: id, epoch, isNew }: Request<'claim'>): void {
   const ledger = isNew ? createLedger(scope, id) : Ledger.open(scope, MOUNT_LEDGER, id);
   if (!ledger) throw new FsError('ENOENT');
   const earlier = epochOf(scope, ledger);
-  // A claim too can be delayed.
+  // A delayed claim must not displace a newer one.
   if (earlier !== undefined && earlier > epoch) throw new FsError('ESTALE');
   const isUsable = earlier !== undefined && writeEpoch(scope, ledger, epoch);
   setWholeFileLock(ledger.fd, 'write');
@@ -82,11 +82,11 @@ export function checkClaim(
   ledger = Ledger.open(scope, MOUNT_LEDGER, claim.ledger),
 ): void {
   if (!ledger || epochOf(scope, ledger) !== claim.epoch) throw new JobAborted('superseded');
-  // Last, since the lock on the ledger is worth nothing without it.
+  // This comes last: the ledger's lock counts only if the worker still has its liveness lock.
   scope.volume.checkLocks();
 }
 
-/** Until the job ends. A lone server can do without a ledger that somebody has removed. */
+/** Holds off new claims until the job ends. A lone server can do without a ledger that was removed. */
 export function holdClaim(scope: Scope, claim: Claim): Ledger | undefined {
   const { isShared } = scope.volume;
   try {
@@ -95,13 +95,13 @@ export function holdClaim(scope: Scope, claim: Claim): Ledger | undefined {
     if (ledger || isShared) checkClaim(scope, claim, ledger);
     return ledger;
   } catch (error) {
-    // A claim has the lock. Or a lone server's own disk is failing, and the next session does without it.
+    // EAGAIN means that a new claim has the lock. If a lone server's disk fails, the next session does without it.
     const isFailing = !isShared && !hasCode(error, 'EMFILE', 'ENFILE', 'ENOMEM');
     throw hasCode(error, 'EAGAIN') || isFailing ? new JobAborted('superseded') : error;
   }
 }
 
-/** For a client that has died. EAGAIN while one of its changes is under way. None starts after this. */
+/** Fences off a dead client and removes its mount ledgers. EAGAIN while one of its changes is in flight. */
 export function endClaimsOf(scope: Scope, client: string): void {
   for (const ledger of Ledger.allOf(scope, MOUNT_LEDGER, client)) {
     ftruncateSync(ledger.fd, 0);

@@ -1,5 +1,5 @@
-// A journal's ledger takes all its room at once, since the disk that fills up later may be the export's too.
-// One job at a time has it, whichever client is delivering that journal.
+// A journal's ledger is allocated in full at once, so that notes can still be written when the disk fills up.
+// One job at a time holds its lock, whichever client is delivering that journal.
 import { fstatSync, writeSync } from 'node:fs';
 import { setWholeFileLock } from '../../platform/locks';
 import { FsError } from '../../protocol/errors';
@@ -15,7 +15,7 @@ const FULL_SIZE = bytesOfLedger(JOURNAL_LEDGER);
 
 function fill(fd: number, byte: number, from: number, to: number): void {
   const bytes = Buffer.alloc(to - from, byte);
-  // A disk that fills up takes a part first, and fails only then.
+  // A disk that fills up gives a short write first, and fails only the next one.
   for (let at = from; at < to;) at += writeSync(fd, bytes, 0, to - at, at);
 }
 
@@ -40,7 +40,7 @@ function prepare(ledger: Ledger): void {
   }
 }
 
-/** EAGAIN while another job has it, which may be that of a client that has since been killed. */
+/** Opens or creates the ledger, and locks it. EAGAIN while another job holds it, perhaps for a killed client. */
 export function takeJournalLedger(scope: Scope, journal: string, beforeMaking?: () => void): Ledger {
   let ledger = Ledger.open(scope, JOURNAL_LEDGER, journal);
   if (!ledger) beforeMaking?.();
@@ -50,7 +50,7 @@ export function takeJournalLedger(scope: Scope, journal: string, beforeMaking?: 
   return ledger;
 }
 
-/** Call it only once the journal is halted. No change that may have been done is tried after that. */
+/** Call this only once the journal is halted, so that no change whose note was lost can be tried again. */
 export function clearDamagedSlots(ledger: Ledger): void {
   for (let slot = 0; slot < JOURNAL_LEDGER.slots; slot++)
     if (!ledger.read(slot)) fill(ledger.fd, 0, ledger.offsetOf(slot), ledger.offsetOf(slot) + SLOT_BYTES);

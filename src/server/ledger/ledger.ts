@@ -2,7 +2,7 @@
 // A ledger is a small file with a note for each of a client's latest changes. A mount has one for the changes that
 // programs wait for (claims.ts), and each journal has one (journal-ledgers.ts).
 //
-// The trade-off: a lone server does not sync its ledgers. They outlast any end of a process, and no loss of power.
+// The trade-off: a lone server does not sync its ledgers. They survive a killed process, but not a loss of power.
 import { constants, copyFileSync, readdirSync, readlinkSync, statSync } from 'node:fs';
 import { openAt, pathOf, removeAt, unlessMissing } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
@@ -22,7 +22,7 @@ function fileNameOf(id: string, length: number): string {
   return Buffer.from(id, 'latin1').toString('hex');
 }
 
-/** Makes room for one more. A client that ends cleanly has its own removed. */
+/** Makes room for one more ledger. Old ones pile up only from clients that did not end cleanly. */
 function removeOldest(directory: number, limit: number): void {
   const names = readdirSync(pathOf(directory));
   if (names.length < limit) return;
@@ -45,7 +45,7 @@ export class Ledger {
     return Ledger.named(scope, format, fileNameOf(id, LEDGER_ID_BYTES));
   }
 
-  /** It is empty, without even a header. */
+  /** The new ledger is empty, without even a header. */
   static create(scope: Scope, format: LedgerFormat, id: string, flags = 0): Ledger {
     const [directory, name] = [scope.stateDirectory(format.directory), fileNameOf(id, LEDGER_ID_BYTES)];
     removeOldest(directory, format.limit);
@@ -93,7 +93,7 @@ export class Ledger {
     unlessMissing(() => removeAt(this.scope.stateDirectory(this.format.directory), this.name, false));
   }
 
-  /** Logs it, and keeps a copy. An earlier copy stays, since it is the closer to what happened. */
+  /** Logs the damage and keeps a copy of the ledger. An earlier copy stays, as the better evidence. */
   reportDamage(message: string): void {
     const directory = pathOf(this.scope.stateDirectory(this.format.directory));
     let kept = `Check that disk. A copy is in ${readlinkSync(directory)}/${this.name}.damaged`;

@@ -16,10 +16,10 @@ function sumOf(from: number, to: number): number {
   return sum >>> 0;
 }
 
-/** Zeros beyond the file's end. The result is valid until the next call. */
+/** Bytes beyond the file's end read as zeros. The result is valid until the next call. */
 export const readHeader = (fd: number): Buffer => slot.fill(0, readSync(fd, slot, 0, SLOT_BYTES, 0));
 
-/** Undefined if it is damaged or cut off. The result is valid until the next call. */
+/** Undefined if the slot is damaged or cut off. The result is valid until the next call. */
 export function readSlot(fd: number, offset: number): Buffer | undefined {
   if (readSync(fd, slot, 0, SLOT_BYTES, offset) < SLOT_BYTES) return undefined;
   const keyFits = slot.readUInt32LE(SUMS_AT) === sumOf(0, KEY_BYTES);

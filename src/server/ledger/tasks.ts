@@ -15,7 +15,7 @@ export const claimTasks = {
     try {
       makeClaim(scope, request);
     } catch (error) {
-      // From a claim, EROFS means that the write switch is off.
+      // The client would take EROFS from a claim to mean that the write switch is off.
       throw hasCode(error, 'EROFS') ? new FsError('EIO') : error;
     }
     return NO_RESULT;
@@ -46,7 +46,7 @@ export const ledgerHandlers: Handlers<'endJournal' | 'forgetClient' | 'room'> = 
 
   room(scope, { target }) {
     const ledgers = scope.stateDirectory(JOURNAL_LEDGER.directory);
-    // Somebody has removed that directory. Without this answer, a client lets no change return early.
+    // The ledgers' directory has been removed. After this error, the client lets no change return early.
     if (scope.attributes.peek(ledgers, '').nlink === 0) throw new FsError('ENOSYS');
     // A client of 0.1.0 does not ask for its ledger's room beforehand.
     if (!(scope.features & Feature.cleanUp)) {

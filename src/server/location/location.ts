@@ -87,7 +87,7 @@ export class Location {
     }
     const directory = { ...found.directory, realPath };
     const account = this.account ?? this.accountFor(directory, survey.renamers);
-    // Or whoever can write above the export could have any directory served, as its owner.
+    // Without this check, whoever can write above the export could have any directory served, as its owner.
     if (
       realPath !== this.firstSurvey.realPath &&
       linkOwners.some((uid) => uid !== 0 && uid !== account.uid)
@@ -104,7 +104,7 @@ export class Location {
    */
   private accountFor(directory: Omit<Place, 'account'>, renamers: number[]): Account {
     const { last, firstSurvey } = this;
-    // Or a user could have the server work as root, by moving a directory of root's into place.
+    // Without this check, a user could make the server work as root, by moving a directory of root's into place.
     const mayBePlanted = renamers.some((uid) => uid !== 0 && uid !== directory.uid);
     if (last && last.account.uid !== 0 && last.disk.id === directory.disk.id && mayBePlanted)
       return last.account;

@@ -38,7 +38,7 @@ export interface Survey {
   renamers: number[];
   found:
     | { directory: Directory }
-    /** Where a disk should be mounted and none is. With `automount`, a look inside asks for it. */
+    /** Where a disk should be mounted and none is. With `automount`, opening the directory mounts it. */
     | { missingDisk: string; inFstab: boolean; automount: boolean }
     | { error: string };
 }
@@ -61,7 +61,7 @@ function resolveLinks(path: string): Pick<Survey, 'realPath' | 'linkOwners' | 'r
       const isOpenToOthers = mode & WRITABLE_BY_OTHERS && !(mode & STICKY);
       if (left.some((rest) => rest !== '')) renamers.push(isOpenToOthers ? ANYONE : uid);
     } catch {
-      // The rest may come with a disk.
+      // The rest of the path may appear when a disk is mounted.
       return { realPath: join(next, ...left).replace(/(?<=.)\/$/, ''), linkOwners, renamers };
     }
     realPath = next;
@@ -143,7 +143,7 @@ export function survey(path: string, servedDisk: string | undefined): Survey {
   } catch (error) {
     found = { error: hasCode(error, 'ENOENT', 'ENOTDIR') ? 'no such directory' : (error as Error).message };
   }
-  // Had the disk just been unmounted, this would have described the bare mount point.
+  // If the disk was unmounted meanwhile, `found` describes the bare mount point, so survey again.
   const isSteady =
     mountsOnTheWay(readMountTable(), realPath).at(-1)?.id === mountsOnTheWay(mountTable, realPath).at(-1)?.id;
   return isSteady ? { ...resolved, found } : survey(path, servedDisk);

@@ -1,4 +1,4 @@
-// The supervisor's thread for surveys. It looks with the rights that the server started with.
+// The supervisor's thread for surveys. It runs them with the rights that the server started with.
 import { once } from 'node:events';
 import { Worker, isMainThread, parentPort, workerData } from 'node:worker_threads';
 import { asRoot, isRoot } from '../../platform/credentials';

@@ -16,7 +16,7 @@ export const UNLOCK_ALL: RangeLock = { type: 'unlock', start: 0n, end: LOCK_TO_E
 
 interface Owner {
   ranges: RangeLock[];
-  /** Through which it has locked, the last one last. Closing that one ends its locks. */
+  /** The handles through which the owner has locked, the latest last. Closing the latest ends its locks. */
   handles: Handle[];
 }
 
@@ -64,7 +64,7 @@ export class LockedFile {
     const left = withLock(ranges, lock);
     if (others.length + left.length > LIMITS.handles) throw new FsError('ENOLCK');
     if (lock.type === 'unlock') {
-      // The kernel keeps what other owners hold too.
+      // Unlock in the kernel only the parts that no other owner of this session holds.
       const freed = ranges.length === 0 ? [] : uncovered(lock, others);
       if (this.forRanges && freed.length > 0)
         await this.setInKernel({ fd: this.forRanges.file.fd, ranges: freed });
@@ -131,7 +131,7 @@ export class LockedFile {
     await this.setInKernel({ fd, ranges: this.rangesExcept(undefined), wholeFile });
   }
 
-  /** Its locks must be gone from the kernel: a handle may share the description, and keep them alive. */
+  /** Unlock in the kernel first: a handle may share the description, and would keep its locks alive. */
   close(): void {
     for (const description of [this.forRanges, this.forFlock]) void description?.file.release();
     this.forRanges = this.forFlock = undefined;
@@ -179,7 +179,7 @@ export class LockedFile {
     const held = this.rangesExcept(undefined);
     // A write lock cannot be on two descriptions at once, so it cannot move.
     if (held.some(({ type }) => type === 'write')) throw new FsError('ENOLCK');
-    // Able to read too if the mode allows, since the next lock may be a read lock.
+    // Ask for read access too if the mode allows, since the next lock may be a read lock.
     const wanted = handle.rights & OpenFlag.write ? [ACCESS_FLAGS, accessFor(lock)] : [OpenFlag.read];
     const shared = this.forFlock?.access === wanted[0] ? this.share(this.forFlock) : undefined;
     const description = shared ?? (await this.describe(handle, wanted));

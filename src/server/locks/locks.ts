@@ -45,14 +45,14 @@ export class Locks {
   }
 
   async onClosing(handle: Handle): Promise<void> {
-    // From here on, a waiter gets no lock through it.
+    // From here on, a waiter gets no lock through this handle.
     handle.closed = true;
     const key = identityKey(handle);
     if (!this.files.has(key) && !this.turns.has(key)) return;
     await this.on(handle, (file) => file.onClosing(handle)).catch(() => undefined);
   }
 
-  /** This and the next two need the session to run no request. */
+  /** Releases the kernel's locks for a sleep. Like `takeAgain` and `releaseAll`, it needs no request to be running. */
   async letGo(): Promise<void> {
     const handles = new Map([...this.files.keys()].map((key) => [key, [] as Handle[]]));
     for (const handle of this.handles.all) handles.get(identityKey(handle))?.push(handle);
@@ -85,7 +85,7 @@ export class Locks {
     await Promise.all([...this.files].map(([key, file]) => this.release(key, file)));
   }
 
-  /** While the locks are still held, so that nobody can come and go unseen. */
+  /** Starts the open detector while the locks are still held, so that no opener goes unseen. */
   private async watchForOpeners(file: LockedFile, handles: Handle[]): Promise<Verdict> {
     const fd = file.soleDescription?.fd;
     if (fd === undefined || !(await file.run('canWitness', fd)).value) return () => false;
@@ -100,7 +100,7 @@ export class Locks {
     );
   }
 
-  /** The locks come first, and the verdict then covers all the time without them. */
+  /** Takes the locks before asking the open detector, so that its verdict covers all the time without them. */
   private async isRegained(key: string, file: LockedFile): Promise<boolean> {
     const description = file.soleDescription;
     const taken =

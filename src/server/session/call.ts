@@ -31,11 +31,11 @@ export interface SessionState extends Subscriber {
   /** The session is ending, or its worker is. */
   readonly isClosing: boolean;
   claim: Claim | undefined;
-  /** Its mount has gone on in another session. */
+  /** Called when a later session has claimed the mount. */
   onSuperseded(): void;
 }
 
-/** After its last job on the disk, a handler waits for nothing, or its reply would fall out of order. */
+/** A handler must await nothing after its last job, or its reply would fall out of order. */
 export type SessionHandlers<Names extends OperationName> = {
   [N in Names]: (call: Call, request: Request<N>) => Promise<Reply<N> | EncodedFrame>;
 };
@@ -59,7 +59,7 @@ export class Call {
     readonly incoming: Incoming,
   ) {}
 
-  /** The one that its first file is on. */
+  /** The disk that the request's first file is on. */
   get disk(): number {
     return diskOf(this.incoming.inos[0] ?? 0n);
   }

@@ -36,7 +36,7 @@ function handlesUsedBy(change: Change): [number, number][] {
   return 'handle' in change ? [...used, [change.handle, 0]] : used;
 }
 
-/** A handle that cannot be used fails only its own changes. Returns those that are written to. */
+/** Fills `lent`, and returns the handles that will be written to. An unusable handle fails only its own changes. */
 async function lendHandles(
   call: Call,
   { entries }: Batch,
@@ -61,7 +61,7 @@ async function lendHandles(
   return written;
 }
 
-/** Writes normally end in the page cache. While the kernel throttles them, they are as slow as a copy. */
+/** Whether the batch will be slow: an allocate, a copy, or a write while the kernel throttles that disk. */
 function isBulk(call: Call, { journal, entries: [first] }: Batch): boolean {
   const { throttledUntil, machine } = call.session.exported;
   if (journal !== '' || !first) return false;
@@ -80,7 +80,7 @@ function afterWrites(call: Call, { entries }: Batch, tookMs: number): void {
   }
 }
 
-/** News of a later change to the same names may have gone out before this reply. */
+/** The batch was overtaken, so notices of later changes to its names may precede its reply. Send them again. */
 function onPassed(call: Call, { journal, entries }: Batch, { findings }: Answer): void {
   const { changes } = call.session.exported;
   call.late ||= journal !== '';

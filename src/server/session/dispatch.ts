@@ -61,7 +61,7 @@ async function run<N extends OtherOperation>(name: N, call: Call): Promise<Encod
   return 'head' in reply ? reply : encodeReply(call, name, reply);
 }
 
-/** Undefined if the request was withdrawn. */
+/** Returns the reply, or undefined if the request was aborted. */
 export async function dispatch(call: Call, log: Log): Promise<EncodedFrame | undefined> {
   const { name, refusal, frame, batch } = call.incoming;
   try {
@@ -73,9 +73,9 @@ export async function dispatch(call: Call, log: Log): Promise<EncodedFrame | und
     if (code === undefined) log.error(`${name} failed unexpectedly: ${String(error)}`);
     const instead = name && code === 'EAGAIN' && replyWhilePostponed(name);
     if (instead) return encodeReply(call, name, instead);
-    // It may only mean that this server is cut off, and then the client should try another.
+    // The error may only mean that this server is cut off from its volume. The client should then try another.
     await call.session.exported.confirmVolume();
-    // The error may come of a change that the client has not heard of, and it should hear of that first.
+    // The error may result from a change that the client has not heard of, so send the notices first.
     await call.session.exported.changes.flush();
     return encodeFrame(frame.type, frame.id, empty, {}, statusOf(code ?? 'EIO'));
   } finally {

@@ -12,18 +12,18 @@ const WRITE_BACK_BYTES = 8 * 1024 * 1024;
 export class Handle extends Descriptor {
   closed = false;
   written = false;
-  /** Its lock went to others while the client slept. */
+  /** A lock taken through this handle was lost while the client slept, so its requests fail with EIO. */
   lost = false;
   /** What the descriptor is open for now, which may be less than `flags` allow. */
   access: number;
-  /** While the descriptor is being opened in another way. */
+  /** Set while the descriptor is being reopened with another access. */
   reopening: Promise<unknown> | undefined;
-  /** Changes under way, which need the descriptor to stay writable. */
+  /** Changes in flight, which need the descriptor to stay writable. */
   readonly changing = new Set<Promise<unknown>>();
   /** Set for a listing: the entries read but not yet sent. */
   unsent: DirectoryEntry[] | undefined;
   readonly appendOnly: boolean;
-  /** What was written in order and has not been started towards the disk. */
+  /** The range of sequential writes whose write-back has not been started. */
   private run = { start: 0, end: 0 };
   private isWritingBack = false;
 
@@ -48,7 +48,7 @@ export class Handle extends Descriptor {
     return { fd, ino, generation, appendOnly, access };
   }
 
-  /** The descriptor stays open, and writable, until that has ended. */
+  /** Keeps the descriptor open and writable until the change has ended. */
   onWriting(change: Promise<unknown>): void {
     const onEnded = (): void => {
       this.changing.delete(change);
@@ -60,7 +60,7 @@ export class Handle extends Descriptor {
     change.then(onEnded, onEnded);
   }
 
-  /** A long file goes to the disk while the rest is still arriving, so its fsync has little left to do. */
+  /** Starts write-back of a long file while the rest is still arriving, so that its fsync has little to do. */
   noteWrite(offset: number, length: number): void {
     const { start, end } = (this.run = {
       start: offset === this.run.end ? this.run.start : offset,
@@ -87,7 +87,7 @@ export class Handles {
     return [...this.byNumber.values()];
   }
 
-  /** Call it before opening, so that a refusal changes nothing. */
+  /** Call this before opening the file, so that a refusal changes nothing. */
   checkFree(number: number): void {
     if (number === 0 || this.byNumber.has(number)) throw new FsError('EINVAL');
     if (this.byNumber.size >= LIMITS.handles) throw new FsError('EMFILE');

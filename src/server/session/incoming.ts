@@ -8,7 +8,7 @@ import type { Target } from '../../protocol/structs';
 import { batchOf } from '../compat/requests';
 import type { Handles } from './handles';
 
-/** These only look, so they need no earlier request to have ended but those for their own files. */
+/** Queries change nothing. An independent one waits only for earlier requests on its own files. */
 const QUERIES = new Set<OperationName>([
   'lookup',
   'getattr',
@@ -40,15 +40,15 @@ const overlap = <T>(a: T[], b: T[]): boolean => a.some((item) => b.includes(item
 export class Incoming {
   readonly name: OperationName | undefined;
   readonly request: CommonFields = {};
-  /** Why it cannot be run. */
+  /** The error to reply with, if the request is unknown or malformed. */
   readonly refusal: FsError | undefined;
   readonly changesFiles: boolean = false;
-  /** Set if it is for the executor. */
+  /** Set if the request is for the executor. */
   readonly batch: Batch | undefined;
   readonly targets: Target[];
   readonly independent: boolean;
   readonly isQuery: boolean;
-  /** It has started, and from here on its order does not matter. */
+  /** The request has started, and later ones need no longer wait for it. */
   steppedAside = false;
   private readonly opensOrCloses: boolean;
   private readonly handleNumbers: number[];
@@ -79,7 +79,7 @@ export class Incoming {
     this.isQuery = name !== undefined && QUERIES.has(name) && !this.changesFiles;
   }
 
-  /** The files that it names. A handle counts once it is open. The client keeps a journal's files in order itself. */
+  /** The files that the request names; a handle counts once it is open. None for a journal: the client orders those. */
   get inos(): bigint[] {
     if (this.knownInos) return this.knownInos;
     if (this.batch?.journal) return (this.knownInos = []);
@@ -96,7 +96,7 @@ export class Incoming {
 
   mustWaitFor(earlier: Incoming): boolean {
     if (earlier.steppedAside) return false;
-    // A read may be waiting for a place among those on a slow disk, and anything may pass it.
+    // A read may be queued behind others on a slow disk, so any request may overtake it.
     const { isRead } = earlier;
     if (!isRead && !earlier.independent && !(this.independent && this.isQuery)) return true;
     const opensOrCloses = this.opensOrCloses || earlier.opensOrCloses;

@@ -33,7 +33,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'pauseWriting
     const { handles } = call.session;
     if (handle !== 0) handles.checkFree(handle);
     if (readLength > LIMITS.readBytes) throw new FsError('EINVAL');
-    // No program waits for a file that is fetched ahead, so that does not wait for a lease.
+    // Handle 0 is a fetch ahead. No program waits for it, so it does not wait for a lease to be broken.
     const answer = await (handle === 0 ? call.answerOnDisk() : call.whileLeased(() => call.answerOnDisk()));
     const [kept] = answer.findings.kept;
     if (!kept) return answer.frame();
@@ -45,12 +45,12 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'pauseWriting
     return openReply(await call.describe(file), data, unless);
   },
 
-  /** Linux runs no program that is open for writing. The next write opens it for that again. */
+  /** Reopens a handle read-only, since Linux runs no file that is open for writing. The next write undoes this. */
   async pauseWriting(call, { handle: number }) {
     const handle = call.handle(number);
     while (handle.changing.size > 0 || handle.reopening)
       await Promise.allSettled([...handle.changing, Promise.resolve(handle.reopening)]);
-    // Another user's file stays as it is, and so does one that may not be read.
+    // The handle stays writable if the file is another user's, or may not be read.
     if (handle.access & OpenFlag.write) await call.reopen(handle, OpenFlag.read).catch(() => undefined);
     return {};
   },
@@ -61,7 +61,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'pauseWriting
     if (!handle) return {};
     await locks.onClosing(handle);
     const closed = handles.close(handle);
-    // Only requests for the same file wait for an independent one, and they should find it closed.
+    // An independent close holds up only requests for the same file, and those should find it closed.
     if (call.incoming.independent) await closed;
     return {};
   },

@@ -1,5 +1,5 @@
-// Replies and notices, kept until the client acknowledges them. Sending the rest again after a cut
-// makes a session one unbroken stream: nothing runs twice, and no change goes untold.
+// Replies and notices, kept until the client acknowledges them. Resending the rest after a reconnect
+// makes a session one unbroken stream: no request runs twice, and no notice is lost.
 import { giveBack } from '../../protocol/buffer-pool';
 import { ProtocolError } from '../../protocol/errors';
 import type { EncodedFrame } from '../../protocol/frame';

@@ -1,10 +1,10 @@
-// Starts a session's requests in the order sent, except where incoming.ts lets one pass another.
+// Starts a session's requests in the order sent, except where incoming.ts lets one overtake another.
 import { ProtocolError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { diskOf } from '../../protocol/inode-numbers';
 import type { Incoming } from './incoming';
 
-/** Looks under way on one disk. Their replies may be large, and are not yet in the reply window. */
+/** Limits on queries in flight per disk. Their replies may be large, and are not yet in the reply window. */
 const MAX_READS = 8;
 const MAX_OTHER_LOOKS = 16;
 
@@ -21,7 +21,7 @@ const laneOf = ({ isRead, inos }: Incoming): number => 2 * diskOf(inos[0] ?? 0n)
 
 export class RequestQueue {
   lastId = 0;
-  /** Of the requests that have not ended. */
+  /** The size of the requests that have not ended. */
   bytes = 0;
   /** What the replies to running reads will take. Opens ask for more than most get, and are left out. */
   reservedBytes = 0;
@@ -50,7 +50,7 @@ export class RequestQueue {
     this.advance();
   }
 
-  /** Later in this turn of the event loop, so that requests which arrive together are scanned once. */
+  /** Starts what may start, later in this turn of the event loop, so that requests arriving together share a scan. */
   advance(): void {
     if (this.scheduled) return;
     this.scheduled = true;

@@ -17,14 +17,14 @@ const BUFFER_BUDGET_BYTES = 16 * 1024 * 1024;
 /** Sessions are found by the token's hash, so that the time of a search says nothing about a token. */
 const keyOf = (token: string): string => createHash('sha256').update(token, 'latin1').digest('base64');
 
-/** Sleepers leave half of the worker's descriptors to clients that are there. */
+/** Sleeping sessions leave half of the worker's descriptors to connected clients. */
 function limitOfSleepingFiles(): number {
   const limit = /^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'latin1'))?.[1];
   return Math.min(LIMITS.sleepingFiles, Number(limit ?? Infinity) / 2);
 }
 
 export class SessionTable implements SessionHost {
-  /** Runs when a client comes, and when it goes. */
+  /** Runs when a client connects or disconnects, to record when it was last seen. */
   onSeen: (session: Session) => void = () => undefined;
   private readonly sessions = new Map<string, Session>();
   private readonly features: number;
@@ -84,7 +84,7 @@ export class SessionTable implements SessionHost {
     return this.bufferedBytes > BUFFER_BUDGET_BYTES;
   }
 
-  /** Beyond the bounds, those that have slept longest end. */
+  /** Ends the sessions that have slept longest, until the rest are within the limits on files and memory. */
   onAsleep(): void {
     let [files, bytes] = [0, 0];
     for (const session of this.longestAwayFirst().reverse()) {

@@ -101,7 +101,7 @@ export class Session implements SessionState, Receiver {
     return this.unsentBytes() + this.requests.bytes;
   }
 
-  /** Call it once the welcome has been sent. */
+  /** Call this once the welcome has been sent. */
   attach(connection: Connection, address: string, received: number): void {
     this.connection?.close(new Error('the client came back on a new connection'));
     this.sleep.onReturn();
@@ -180,7 +180,7 @@ export class Session implements SessionState, Receiver {
     };
   }
 
-  /** Lets the client repeat, at the next server, all that goes unanswered here. */
+  /** Finishes running requests and syncs written files. The client retries the rest at the next server. */
   async closeForShutdown(syncWithin: Promise<unknown>): Promise<void> {
     this.isClosing = true;
     await this.requests.hold();
@@ -208,14 +208,14 @@ export class Session implements SessionState, Receiver {
   }
 
   private async syncForShutdown(handle: Handle): Promise<void> {
-    // After a sleep its descriptor may be open for nothing.
+    // After a sleep, the descriptor may be O_PATH, which cannot be synced.
     const input = { fd: handle.fd, flags: handle.rights };
     if (handle.access === 0)
       await this.exported.run('reopenInPlace', input, { asker: this, disk: handle.disk, kind: 'query' });
     await syncFile(handle, false);
   }
 
-  /** Not before its requests have ended: a write that is stuck on the disk must land under its lock. */
+  /** Waits for running requests first: a write that is stuck on the disk must land under its lock. */
   private async releaseFiles(): Promise<void> {
     await Promise.all([this.requests.hold(), this.sleep.end()]);
     await this.locks.releaseAll();
@@ -225,13 +225,13 @@ export class Session implements SessionState, Receiver {
 
   private async execute(call: Call): Promise<void> {
     const reply = await dispatch(call, this.host.log);
-    // No later request may run either, or it would have passed this one.
+    // The request was aborted. No later one may run either, or it would overtake this one's retry.
     if (!reply) {
       void this.requests.hold();
       return;
     }
     call.incoming.steppedAside = true;
-    // A packet costs more than most requests do.
+    // A packet costs more than most requests do, so a reply may wait to share one with the next.
     this.send(reply, call.incoming.name === 'close' || this.requests.expectsReply);
     if (call.late) this.tellOfMissedChanges();
   }
@@ -303,13 +303,13 @@ export class Session implements SessionState, Receiver {
     return Math.max(this.outbox.bytes, this.connection?.backlog ?? 0) + this.requests.reservedBytes;
   }
 
-  /** Notices get twice the room of replies, so that a busy download does not cost the cache. */
+  /** Notices get twice the room of replies, so that a download does not drop one and reset the client's cache. */
   private hasRoom(share: 1 | 2): boolean {
     if (this.outbox.frames.length >= share * LIMITS.unacknowledgedFrames) return false;
     return this.unsentBytes() < share * this.allowance();
   }
 
-  /** Never rationed: a client within the limits must get its acknowledgements through. */
+  /** These limits ignore memory pressure: a client within them must get its acknowledgements through. */
   private applyBackpressure(): void {
     const { length, bytes } = this.requests;
     this.connection?.setReading(length <= LIMITS.requestsInFlight && bytes <= LIMITS.requestBytesInFlight);

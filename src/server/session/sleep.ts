@@ -45,7 +45,7 @@ export class Sleep {
     this.isAsleep = false;
   }
 
-  /** Settles when it no longer works on the locks. */
+  /** Settles once no release or retaking of locks is in flight. */
   end(): Promise<void> {
     this.ended = true;
     this.onReturn();
@@ -53,7 +53,7 @@ export class Sleep {
   }
 
   private async sleepUntil(woken: Promise<void>): Promise<void> {
-    // A write that is stuck on the disk must land under its lock, so that waits for it.
+    // Wait for running requests first: a write that is stuck on the disk must land under its lock.
     const isIdle = await Promise.race([woken.then(() => false), this.requests.hold().then(() => true)]);
     if (isIdle) {
       await this.locks.letGo();

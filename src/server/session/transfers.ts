@@ -19,7 +19,7 @@ export function readFromDisk(file: Descriptor, offset: number, length: number): 
       filled += bytesRead;
     }
     if (filled >= data.length / 2) return data.subarray(0, filled);
-    // The reply window counts a reply's length, not the buffer that it keeps from being reused.
+    // Copy a short read: the reply window counts a reply's length, not the larger buffer that it would pin.
     const exact = Buffer.from(data.subarray(0, filled));
     giveBack(data);
     return exact;

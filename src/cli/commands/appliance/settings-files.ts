@@ -70,7 +70,7 @@ export function settingsInUse<R extends Role>(role: R): { file: string; settings
 /** `name` is for a further file, if the role's own is in use. */
 export function chooseFile(role: Role, name: string): string {
   const own = join(SYSTEM_SETTINGS, `${role}.toml`);
-  // What an earlier export has left would let its devices into this one.
+  // A key or devices left by an earlier export would let that export's clients into this one.
   const isClean = (file: string): boolean => ![keyFileFor(file), deviceDirectoryOf(file)].some(isTaken);
   if ((!isTaken(own) || isUntouched(own, role)) && isClean(own)) return own;
   for (let number = 1; ; number++) {

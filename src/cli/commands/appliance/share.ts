@@ -37,7 +37,7 @@ async function addExport(root: string, readWrite: boolean): Promise<string> {
   const servers = settingsInUse('server');
   const port = await freePort(servers.map(({ settings }) => settings.port));
   const file = chooseFile('server', basename(root));
-  // A new one: whoever holds a key that is here already must not get this export with it.
+  // Always a new key: whoever holds an existing one must not get this export with it.
   const keyFile = keyFileFor(file);
   makeDirectories(SYSTEM_SETTINGS);
   writeNewKey(keyFile);

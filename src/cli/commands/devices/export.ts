@@ -70,11 +70,11 @@ export async function runningServerOf({ file }: Pick<DeviceList, 'file'>): Promi
   return serverOf(file, (await collectReports()).servers);
 }
 
-/** The file counts from the next reload or start, and until then the running server does. */
+/** True if either allows writing: the running server decides now, and the file from the next reload. */
 export const mayWrite = (settings: Settings<'server'>, running: ServerReport | undefined): boolean =>
   settings.readWrite || running?.readWrite === true;
 
-/** For an invitation that takes the name of the machine which uses it. */
+/** A null name is that of an invitation which takes the name of the machine that uses it. */
 export const nameOf = ({ name }: { name: string | null }): string => name ?? '(any name)';
 
 export function withStore<T>({ store }: DeviceList, work: (store: DeviceStore) => T): T {

@@ -10,7 +10,7 @@ import { type DeviceList, deviceListOf, findFiles, nameOf, serverOf, withStore }
 const CHECK_MS = 50;
 const PATIENCE_MS = 10_000;
 
-/** For a process that does not answer, and so cannot say which settings it has. */
+/** Guesses from its command line whether a process that does not answer is the server of that file. */
 function mayServe(pid: number, file: string): boolean {
   try {
     const command = readFileSync(`/proc/${pid}/cmdline`, 'utf8');
@@ -29,7 +29,7 @@ async function isShutOut(shared: DeviceList, name: string): Promise<boolean> {
   const allowed = withStore(shared, (store) => store.read()).filter(({ state }) => state === 'device');
   const strangers = new Set(running.clients.flatMap(({ device }) => device ?? []));
   for (const credential of allowed) strangers.delete(nameOf(credential));
-  // A damaged file does not tell whose it is, so each that is still open may account for one.
+  // A damaged file does not name its device, so each one that is not revoked may account for one stranger.
   return !strangers.has(name) && strangers.size <= shared.store.unreadable.filter(isOpen).length;
 }
 

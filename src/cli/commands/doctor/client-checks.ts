@@ -40,7 +40,7 @@ function describe(answer: Probe, port: number): string {
   return `port ${port} answers in ${answer.roundTripMs.toFixed(1)} ms: ${version}, protocol ${answer.protocolVersion}, ${mode(answer)}`;
 }
 
-/** A laptop reaches only some of them at a time, so one that answers is enough. */
+/** A laptop reaches only some of the addresses at a time, so one that answers is enough. */
 async function examineAddresses(examination: Examination, endpoints: Endpoint[]): Promise<void> {
   const results = await Promise.all(
     endpoints.map(async (endpoint) => ({ endpoint, answer: await probeServer(endpoint).catch(explain) })),
@@ -77,7 +77,7 @@ export async function examineConnection(
 }
 
 function checkMountPoint(mountPoint: string): string {
-  // A look at a mount whose server is away would wait.
+  // Touching a mount whose server is away would block.
   if (netfsMounts().some((mount) => mount.mountPoint === mountPoint))
     return `${mountPoint} holds a NetFS mount`;
   const found = checkDirectory(mountPoint, constants.W_OK | constants.X_OK);

@@ -36,7 +36,7 @@ function curesFor(mountPoint: string): string[] {
   );
   if (!bricks.every((brick) => isOn(optionOf(join(graph, brick), 'strict-locks'))))
     settings.push('client.strict-locks on');
-  // Without it, a directory that was moved while a node was away may be healed there without its files.
+  // Without this option, a directory that was moved while a node was away may be healed there without its files.
   if (!parts.every((part) => isOn(optionOf(join(graph, part), 'use-anonymous-inode') ?? 'on')))
     settings.push('cluster.use-anonymous-inode on');
   const fuse = join(mountPoint, '.meta/root');
@@ -45,7 +45,7 @@ function curesFor(mountPoint: string): string[] {
     optionOf(fuse, 'direct-io-mode') === 'enable';
   const name = quoteForShell(volume);
   const commands = settings.length > 0 ? [`Run: gluster volume set ${name} ${settings.join(' ')}`] : [];
-  // It heals only the names that it has noted, and a node that dies in a change has noted none.
+  // Granular healing covers only the names that GlusterFS has noted, and a node that dies mid-change notes none.
   if (parts.some((part) => isOn(optionOf(join(graph, part), 'granular-entry-heal'))))
     commands.push(`Run: gluster volume heal ${name} granular-entry-heal disable`);
   // A mount goes on describing some settings as they were when it started.
