@@ -1,4 +1,4 @@
-// Puts a client together, and passes the server's news to its parts. The kernel, the network and time all
+// Puts a client together, and passes the server's notices to its parts. The kernel, the network and time all
 // come in from outside: mount.ts supplies the real ones, and test/simulation its own.
 import { toBytes } from '../platform/libc';
 import type { Log } from '../platform/log';
@@ -29,7 +29,7 @@ export interface Surroundings {
   kernel: KernelCache & KernelProgress;
   network: Network;
   log: Log;
-  /** Whose files the server's own appear as. */
+  /** The local account that appears to own the files of the server's account. */
   account: Owner;
   /** Other users are turned away by this client, and not by the kernel. */
   guardsEntrances: boolean;
@@ -57,7 +57,7 @@ export class Client implements SessionListener {
   private serverRelease: string | null = null;
   private ownReadWrite: boolean;
   private delivered = 0;
-  /** As the last server that introduced itself has named them. */
+  /** The `files` of the last server that introduced itself. */
   private files: string | undefined;
 
   constructor(
@@ -170,7 +170,7 @@ export class Client implements SessionListener {
     await this.operations.attributes.refresh(root, 'kernel-knows');
   }
 
-  /** The changes that were accepted, and that the server has not answered. */
+  /** The number of journalled changes that the server has not answered. */
   get backlog(): number {
     return this.changes.gateway.writeBack?.backlog.length ?? 0;
   }
@@ -181,7 +181,7 @@ export class Client implements SessionListener {
     return this.changes.gateway.refusals?.unreportedOwn ?? 0;
   }
 
-  /** Pages that were changed through a mapping are only in the kernel. This has it send them. */
+  /** Makes the kernel write out the pages that were changed through a mapping, which only it has. */
   startWritingOutMappings(): void {
     for (const { writable, node } of this.remote.files.all) if (writable) this.cache.kernel.dropPages(node);
   }
@@ -256,7 +256,7 @@ export class Client implements SessionListener {
     const { files = this.files } = this.session.link.introduction ?? {};
     this.changes.onNewSession(welcome, this.files !== undefined && files !== this.files ? files : undefined);
     this.files = files;
-    // So that the first change does not wait for it.
+    // Claim the ledger now, so that the first change does not wait for it.
     if (this.changes.readWrite) this.session.ledgerClaim.ensure();
   }
 

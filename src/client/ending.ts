@@ -18,7 +18,7 @@ export interface Parts {
   diskCache: DiskCache | undefined;
 }
 
-/** A backlog is delivered for as long as the server answers. `patienceMs` is for one that does not. */
+/** Waits for the backlog for as long as the server answers, and for `patienceMs` once it is silent. */
 async function deliverBacklog(client: Client, patienceMs: () => number): Promise<void> {
   for (let heardAt = performance.now(); client.backlog > 0; await sleep(CHECK_MS)) {
     if (!client.fileSystem.link.isSilent) heardAt = performance.now();

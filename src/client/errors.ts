@@ -18,7 +18,7 @@ export class SessionLost extends FsError {
 export const isStale = (error: unknown): boolean =>
   error instanceof FsError && (error.code === 'ESTALE' || error.code === 'EBADF');
 
-/** Waits for work that somebody else asked for. Only a missing server is the waiter's failure too. */
+/** Waits for work that another call started. Of its errors, only `Unreachable` is passed on. */
 export const waitForOthers = (work: Promise<void>): Promise<void> =>
   work.catch((error: unknown) => {
     if (error instanceof Unreachable) throw error;

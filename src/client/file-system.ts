@@ -30,9 +30,9 @@ export type Replier<T> = (result: T) => boolean;
 export interface Caller extends Owner {
   /** Its thread. */
   readonly pid: number;
-  /** It has been sent a signal since. */
+  /** Whether the caller has been sent a signal since it made the call. */
   readonly interrupted: boolean;
-  /** Why it was answered before the work was done. */
+  /** Why the call was answered before the work was done. */
   readonly abandoned: 'killed' | 'frozen' | undefined;
 }
 
@@ -111,7 +111,7 @@ export interface DirectoryEntry {
 }
 
 export interface DirectoryPage {
-  /** Takes the room for an entry of this name. False if the page is full. */
+  /** Reserves room for an entry of this name. False if the page is full. */
   reserve(name: string): boolean;
   reply: Replier<DirectoryEntry[]>;
 }

@@ -20,7 +20,7 @@ export interface Membership {
   key: Buffer;
 }
 
-/** A router may give the server another address tomorrow, and its name would stay. */
+/** Prefers the server's mDNS name to its address, which a router may change. */
 async function lastingNameOf(address: string, hostName: string, all: string[]): Promise<string> {
   if (!/^[a-z0-9-]+$/i.test(hostName) || /^127\.|^::1$/.test(address)) return address;
   const name = `${hostName}.local`;
@@ -49,8 +49,8 @@ export async function joinServer(invitation: Invitation): Promise<Membership> {
   const won = new AbortController();
   const limit = { timeoutMs: LIMITS.handshakeMs, signal: won.signal };
   const first = () => encodeMessage(CONTROL.join, { hostName: hostname() });
-  // Each starts a little after the one before, since the server lists first what is likeliest to last.
-  // If two reach it, it lets only one use the invitation.
+  // The attempts are staggered, since the server lists its most stable addresses first.
+  // If two attempts reach the server, it lets only one use the invitation.
   const attempts = addresses.map(async (server, index) => {
     await sleep(index * HEAD_START_MS, undefined, { signal: won.signal });
     const endpoint: Endpoint = { server, port, key: secret };

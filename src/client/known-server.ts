@@ -66,7 +66,7 @@ export function openMemory(stateDir: string, server: string, log: Log): KnownSer
     makeStateDirectory(stateDir);
     makeDirectories(dirname(path), 0o700);
   } catch {
-    // The first write reports it.
+    // The first write reports the problem.
   }
   return {
     recalled: read(path, log),

@@ -1,5 +1,5 @@
-// All in `stateDir` that the server lacks and that no running client is delivering. It only reads, so commands use it
-// when no client runs.
+// Finds the leftovers: what `stateDir` holds, the server lacks and no running client is delivering. It only reads,
+// so commands can use it when no client runs.
 import { readdirSync } from 'node:fs';
 import { access } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -14,12 +14,12 @@ import { listRescuedFiles, rescuedDirectoryOf } from './journal/rescued-files';
 import type { StateDirectory } from './journal/state-directory';
 import type { Leftover } from './types';
 
-/** Of rescued files and refusals. There can be tens of thousands. */
+/** How many rescued files and refusals are listed. There can be tens of thousands. */
 const LISTED = 100;
 
 /** `file` is its path as bytes, which need not be text. */
 export type Found = Leftover & { file: Buffer };
-/** Whether a running client has the journal, or it is of no interest. */
+/** Whether to skip a journal, because a running client holds it or it is of no interest. */
 export type Skips = (id: string, header: Header | undefined) => boolean;
 
 const mountPointOf = (journal: Journal): string | null =>
@@ -66,7 +66,7 @@ function setAside(journals: Journals, id: string, names: string[]): Found {
   const [path = ''] = ['0', '1']
     .filter((number) => names.includes(`${id}.${number}.damaged`))
     .map((number) => journals.pathOf(id, `${number}.damaged`));
-  // If that is unknown, it counts for every mount.
+  // A journal whose mount point is unknown is reported for every mount.
   const mountPoint = attempt(() => journals.read(id, mountPointOf, '.damaged')) ?? null;
   const message = `a journal was damaged, so changes may be missing on the server. Check your latest work there, and then run: rm ${quoteForShell(journals.pathOf(id, ''))}?.damaged`;
   return found('damaged', path, mountPoint, message);
@@ -151,7 +151,7 @@ export class MountLeftovers {
   constructor({ path, journals, ownRescues }: StateDirectory, mountPoint: string) {
     const skips: Skips = (id, header) =>
       journals.held.has(id) || (header?.mountPoint ?? mountPoint) !== mountPoint;
-    // The client names these among its own refusals.
+    // The client reports these among its own refusals.
     const isOwn = (each: Found): boolean => each.kind === 'refused' || ownRescues.has(each.path);
     this.stateDir = path;
     this.all = [...surveyJournals(path, skips), ...surveyRefusals(path)].filter(

@@ -19,7 +19,7 @@ interface Parts {
   clock: Clock;
 }
 
-/** The kernel refuses some of the helper's calls by itself. */
+/** Adds the problems that come from mount options under which the kernel refuses the helper's calls. */
 function watchStatusOf({ watchStatus }: Client, options: ClientOptions): WatchStatus | null {
   if (!options.watchEvents) return null;
   if (!watchStatus) {

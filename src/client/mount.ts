@@ -137,7 +137,7 @@ export async function mountClient(
   source.starting = null;
   helper?.onMounted(mountPoint, netfsMountAt(mountPoint)?.minor ?? 0);
   void stopping.then(() => helper?.stop());
-  // Later, so that the caller does not wait for it.
+  // Deferred, so that the caller does not wait for the spawn.
   setImmediate(startGuardian, mountPoint, log);
   return {
     status: () => source.status(),

@@ -1,11 +1,11 @@
-// How file watchers come to hear of changes made elsewhere. The kernel raises an inotify event only after a call
-// that succeeded. So a helper process _acts out_ each change on the mount, and the client answers its calls from
-// the _stage_, which changes nothing. These are the interfaces between the three.
+// How file watchers get events for changes made elsewhere. The kernel raises an inotify event only after a call
+// that succeeded. So a helper process _replays_ each change on the mount, and the client's _responder_ answers its
+// calls without changing anything. These are the interfaces between the helper, the responder and fuse/.
 import type { Caller, Name, Replier, ShownAttributes, ShownName } from './file-system';
 
-/** The helper reads this extended attribute of the mount's root to get its next cue. */
+/** The helper reads this extended attribute of the mount's root to get its next command. */
 export const COMMAND_XATTR = 'system.netfs.command';
-/** It reads this one of a file that it is about to open for writing, and leaves the file alone if that fails. */
+/** The helper reads this attribute of a file before it opens it for writing, and skips the file if that fails. */
 export const WRITE_OPEN_XATTR = 'system.netfs.write-open';
 
 /** Paths are from the mount's root, and `.` is the root itself. `type` has `FileType` bits. */
@@ -16,29 +16,29 @@ export type Command =
 
 /** The programs that are run from the mount, by their inodes. */
 export interface Runs {
-  /** Resolves once the helper does not have the file open. It will not open it before `end`. */
+  /** Resolves once the helper does not have the file open. The helper cannot open it again before `end`. */
   begin(inode: number): Promise<void>;
   end(inode: number): void;
 }
 
-/** Gets all of the helper's calls, and the file system none of them. A failure is an FsError. */
+/** Answers all of the helper's calls, none of which reaches the file system. A failure is an FsError. */
 export interface Responder {
-  /** The number for any file that the helper opens. */
+  /** The FUSE handle of every file that the helper opens. */
   readonly handle: number;
   readonly runs: Runs;
   isHelper(pid: number): boolean;
-  /** For a call by anybody else. `opened` is the inode, if the call opens one. */
+  /** Notes a call by any other process. `opened` is the inode, if the call opens one. */
   onProgramCall(thread: number, opened: number | undefined): void;
-  /** The value of `CUE_XATTR`. */
+  /** The value of `COMMAND_XATTR`. */
   nextCommand(): Promise<Buffer>;
-  /** For `WRITE_OPEN_XATTR`. It holds until the next cue. */
+  /** Answers `WRITE_OPEN_XATTR`. The permission lasts until the next command. */
   admitWriteOpen(inode: number): void;
   lookup(caller: Caller, name: Name, reply: Replier<ShownName>): void;
   attributes(caller: Caller, inode: number): ShownAttributes;
   make(caller: Caller, name: Name, reply: Replier<ShownName>): void;
-  /** For a removal, and for a rename with both of its names. */
+  /** Accepts a removal, or a rename with both of its names. */
   takeNames(names: Name[]): void;
-  /** For an open or a change of attributes. */
+  /** Notes that the replay's call has arrived, such as an open or a change of attributes. */
   touch(): void;
 }
 
@@ -47,7 +47,7 @@ export interface HiddenProcess {
   pid: number;
   name: string;
   threads: number[];
-  /** It is part of the system around the client, and counts only once it has opened a file on the mount. */
+  /** The process belongs to the system around the client, and counts only once it has opened a file on the mount. */
   isOutsider: boolean;
 }
 
@@ -60,13 +60,13 @@ export interface Search {
 
 /** The helper process. Its promises reject with the cause if it cannot work. */
 export interface Helper {
-  /** Undefined from the moment in which it is known to have ended, and so before the number can be reused. */
+  /** Undefined as soon as the process is known to have exited, which is before its pid can be reused. */
   readonly pid: number | undefined;
   /** True while the mount is up. */
   readonly isWanted: boolean;
-  /** It does nothing on a file system whose cues lack this. */
+  /** Prefixes each command, so that the helper never makes its calls on another file system. */
   readonly password: string;
   findWatches(): Promise<Search>;
-  /** Has it follow cues until there is none. */
+  /** Makes the helper run commands until there are no more. */
   runCommands(): Promise<void>;
 }

@@ -62,9 +62,9 @@ export interface Leftover {
   path: string;
   /** Where the changes were made. Null if that is unknown. */
   mountPoint: string | null;
-  /** How many a journal holds. */
+  /** The number of changes, for a journal. */
   changes: number;
-  /** With the cure. */
+  /** Says what is wrong and how to fix it. */
   message: string;
 }
 
@@ -73,7 +73,7 @@ export interface StateStatus {
   /** The ids of all journals there, damaged ones too, and of those that this client has. */
   journals: string[];
   held: string[];
-  /** Those of this mount. */
+  /** Only this mount's leftovers. */
   leftovers: Leftover[];
 }
 
@@ -82,12 +82,12 @@ export interface WriteBackStatus {
   /** The backlog. */
   changes: number;
   bytes: number;
-  /** The changes that the server has answered, as far as any refusal among them is listed. */
+  /** The settled changes. It advances only once every refusal among them is listed. */
   delivered: number;
   refused: number;
-  /** Of those, the ones since the last `netfs sync`. */
+  /** The refusals since the last `netfs sync`. */
   unreported: number;
-  /** The latest of them. */
+  /** The latest refusals. */
   refusals: Refusal[];
   /** Why changes wait for the server, with the cure. */
   problem: string | null;
@@ -98,12 +98,12 @@ export interface WatchStatus {
   problem: string | null;
   /** The files and directories that have a watch. */
   watched: number;
-  /** The directories that are listed again and again, since the server cannot report their changes. */
+  /** The directories that are polled, since the server cannot report their changes. */
   polled: number;
-  /** The changes that were told, and those that could not be. */
+  /** The replays that succeeded, and those that failed. */
   told: number;
   failed: number;
-  /** Programs that can use the mount and do not let their watches be seen. They count as watching all that is in use. */
+  /** Programs that can use the mount and hide their watches. They count as watching all that is in use. */
   hiddenPrograms?: string[];
 }
 

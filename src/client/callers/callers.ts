@@ -43,7 +43,7 @@ export class Callers {
     this.waiting.add(call);
     try {
       await work();
-      // The change was made after all, and the kernel has not heard of it.
+      // The caller got an error but the change was made, so the kernel's cache is stale.
       if (call.abandoned && call.changesFiles) this.fs.invalidateEverything();
     } catch (error) {
       this.answerFailure(call, error);

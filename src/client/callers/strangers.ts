@@ -26,7 +26,7 @@ export class Strangers {
   /**
    * After a refused lookup the kernel forgets the name for everyone: programs inside lose their
    * working directory until it is looked up again, and mounts beneath it are detached for good.
-   * ENOMEM is the one refusal that every kernel takes without that, so a name in use gets it.
+   * ENOMEM is the only error that avoids this on every kernel, so a name in use gets it.
    */
   async turnAway(call: KernelCall): Promise<void> {
     const held = call.lookedUp && this.fs.names.held(call.lookedUp);
@@ -42,7 +42,7 @@ export class Strangers {
       users.mountedInside.some((path) => isWithin(path, inside));
     if (isInUse || this.fs.link.isSilent) return call.fail('ENOMEM');
     call.fail('EACCES');
-    // For a program that has entered it since the search.
+    // Look the directory up again, in case a program has entered it since the search.
     if (held.isDirectory) this.toRestore.add(mountPoint + inside);
     if (!this.restoring) await this.restore();
   }

@@ -19,12 +19,12 @@ export class Timeouts {
 
   /**
    * The kernel takes a failed lookup to mean that the name is gone: it cuts off programs inside and
-   * detaches mounts on it. So a name that it holds stands, and the caller's next step fails instead.
+   * detaches mounts on it. So a name that the kernel holds is confirmed, and the caller's next request fails instead.
    */
   giveUp(call: KernelCall): void {
     const { names } = this.fs;
     const { lookedUp, pid } = call;
-    // The kernel would follow a link without a next step.
+    // A symlink is not confirmed, since the kernel would follow it without another request.
     const stands = lookedUp !== undefined && names.held(lookedUp)?.isSymlink === false;
     // Repeats do not extend the time, or a caller that keeps trying would never wait again.
     if (stands || !this.recent.has(pid)) this.recent.set(pid, { at: this.clock.now(), nameStood: stands });

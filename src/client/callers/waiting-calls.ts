@@ -19,7 +19,7 @@ function abandon(call: KernelCall, why: 'killed' | 'frozen', code: ErrorCode): v
 }
 
 export class WaitingCalls {
-  /** With the number of checks that each has waited through. */
+  /** Each call, with the number of checks that it has waited through. */
   private readonly waiting = new Map<KernelCall, number>();
   private checking = false;
 

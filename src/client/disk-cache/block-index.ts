@@ -11,9 +11,9 @@ const DISK_BLOCK_KIB = 4;
 
 // The bits of a block's integer.
 const KIB_BITS = 0x3ff;
-/** An earlier mount has left it, and its place in the order is not known yet. */
+/** The block is from an earlier mount, and its place in the LRU order is not known yet. */
 const UNORDERED = 0x400;
-/** The count that is under way has not come across it. */
+/** The current count of the directory has not seen the block yet. */
 const UNCOUNTED = 0x800;
 
 export const kibFor = (bytes: number): number => Math.ceil(bytes / KiB / DISK_BLOCK_KIB) * DISK_BLOCK_KIB;
@@ -22,7 +22,7 @@ export const weightOf = (kib: number): number => Math.max(kib, LEAST_KIB) * KiB;
 
 export const isBlockName = (name: string): boolean => NAME.test(name);
 
-/** Half as long, and no slice of a longer string, which would stay in memory with it. */
+/** A packed key is half as long, and is no slice that would keep a longer string in memory. */
 const pack = (key: string): string => Buffer.from(key, 'hex').toString('latin1');
 const unpack = (packed: string): string => Buffer.from(packed, 'latin1').toString('hex');
 
@@ -42,7 +42,7 @@ export class BlockIndex {
     return bits === undefined ? undefined : bits & KIB_BITS;
   }
 
-  /** Also makes it the most recently used. */
+  /** Also makes the block the most recently used. */
   set(key: string, kib: number): void {
     this.delete(key);
     this.blocks.set(pack(key), kib);
@@ -53,12 +53,12 @@ export class BlockIndex {
     this.forget(pack(key));
   }
 
-  /** To follow what the directory holds: call this, then `count` with each of its blocks, and then `endCount`. */
+  /** To match the index to the directory: call this, then `count` for each block file, and then `endCount`. */
   startCount(): void {
     for (const [packed, bits] of this.blocks) this.blocks.set(packed, bits | UNCOUNTED);
   }
 
-  /** False if it is a second file for its key. */
+  /** Returns false if the index has another file for the same key. */
   count(name: string): boolean {
     const [, key = '', size] = NAME.exec(name) ?? [];
     const [packed, kib] = [pack(key), Number(size)];
@@ -75,7 +75,7 @@ export class BlockIndex {
     this.hasCounted = true;
   }
 
-  /** Puts the blocks of earlier mounts that this one has not used first, by their last use. It acts only once. */
+  /** Sorts the unused blocks of earlier mounts to the front, by their last use. Only the first call does anything. */
   async order(lastUseOf: (name: string) => Promise<number>): Promise<void> {
     if (!this.hasUnordered) return;
     this.hasUnordered = false;
@@ -92,7 +92,7 @@ export class BlockIndex {
     this.blocks = ordered;
   }
 
-  /** Otherwise 0. */
+  /** Returns 0 for a block that is ordered or unknown. */
   private kibIfUnordered(packed: string): number {
     const bits = this.blocks.get(packed) ?? 0;
     return bits & UNORDERED ? bits & KIB_BITS : 0;

@@ -1,5 +1,5 @@
 // This folder owns `cacheDir`: blocks of file data on the local disk, each in a file with a checksum. It
-// knows nothing of their worth. cache/block-store.ts decides how far each is trusted.
+// does not know whether they are current: cache/block-store.ts decides how far each is trusted.
 //
 // The trade-off: nothing is synced or locked. A block that is damaged or missing is only a miss, so the
 // directory can be deleted or shared at any time, and what does not fit or keep up is not stored.
@@ -26,7 +26,7 @@ const RECOUNT_SHARE = 1 / 16;
 /** After a failure, this many blocks are passed over before the next try. */
 const SKIPPED_AFTER_FAILURE = 64;
 
-/** These say nothing against the block itself. */
+/** Errors that do not mean that the block is damaged. */
 const PASSING_ERRORS = ['ENOENT', 'ENOTDIR', 'EMFILE', 'ENFILE', 'ENOMEM'];
 
 const memoryOf = (record: Buffer | undefined): number => (record ? record.length + RECORD_OVERHEAD_BYTES : 0);
@@ -135,7 +135,7 @@ export class DiskCache implements BlocksByKey {
         await this.writeTo(directory, batch);
       });
     } catch (error) {
-      // Other programs need the room more.
+      // The disk is full, so give half of the cache back to other programs.
       if (hasCode(error, 'ENOSPC', 'EDQUOT')) await this.shrinkTo(directory, this.index.bytes / 2);
       throw error;
     }
@@ -152,7 +152,7 @@ export class DiskCache implements BlocksByKey {
       this.index.set(key, kib);
       this.writtenSinceCount += kib * 1024;
     });
-    // All must have ended before a failure is acted on.
+    // Every write must have ended before a failure is handled.
     await Promise.allSettled(writes);
     await Promise.all(writes);
     await this.shrinkTo(directory, this.limit);
@@ -164,7 +164,7 @@ export class DiskCache implements BlocksByKey {
     const earlier = this.directory;
     this.directory = directory;
     this.writtenSinceCount = 0;
-    // A read that is still to use its number finds no file, or one that fails the checksum.
+    // A read that still uses the old descriptor finds no file, or one that fails the checksum.
     await earlier?.close();
     this.index.startCount();
     for await (const entry of await directory.entries()) {
@@ -195,7 +195,7 @@ export class DiskCache implements BlocksByKey {
 
   private async onDamaged(name: string): Promise<void> {
     const count = ++this.damaged;
-    // A power cut can leave thousands.
+    // Log only at powers of ten, since a power cut can damage thousands of blocks.
     if (Number.isInteger(Math.log10(count)))
       this.log.warn(
         `the disk cache in ${this.path} has damaged blocks (${count} so far, the latest ${name}), whose data is fetched again. The last such file is kept as ${SUBDIRECTORY}/${LAST_DAMAGED}. Unless this machine has lost power, check its disk`,

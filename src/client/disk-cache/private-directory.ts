@@ -19,7 +19,7 @@ export const isDraftName = (name: string): boolean => DRAFT.test(name);
 export class PrivateDirectory {
   private constructor(private readonly handle: FileHandle) {}
 
-  /** Makes it if it is missing. */
+  /** Makes the directory if it is missing. */
   static async open(path: string): Promise<PrivateDirectory> {
     await mkdir(path, { recursive: true, mode: 0o700 }).catch((error: unknown) => {
       // Something else has the name, which the next call reports.
@@ -41,7 +41,7 @@ export class PrivateDirectory {
     }
   }
 
-  /** A few at a time, since all of them would take tens of megabytes. */
+  /** Streams the entries, since all of them at once would take tens of megabytes. */
   entries(): Promise<Dir> {
     return opendir(this.path(''), { bufferSize: NAMES_PER_CALL });
   }
@@ -62,7 +62,7 @@ export class PrivateDirectory {
     }
   }
 
-  /** Another mount finds it whole or not at all. After a failure, nothing is left. */
+  /** Writes atomically, since other mounts may be reading. A failure leaves no file behind. */
   async write(name: string, bytes: Buffer): Promise<void> {
     const draft = name + DRAFT_SUFFIX;
     try {
@@ -74,7 +74,7 @@ export class PrivateDirectory {
     }
   }
 
-  /** It never fails. Only the latest file is kept, so that damage cannot fill the disk. */
+  /** Never rejects. Only the latest damaged file is kept, so that damage cannot fill the disk. */
   async setAside(name: string): Promise<void> {
     try {
       const isDirectory = (await lstat(this.path(name))).isDirectory();
@@ -84,7 +84,7 @@ export class PrivateDirectory {
     }
   }
 
-  /** It never fails: what cannot be removed is tried again after the next look at the names. */
+  /** Never rejects: a file that cannot be removed is found again by the next count. */
   async remove(name: string): Promise<void> {
     await unlink(this.path(name)).catch(() => undefined);
   }
@@ -94,7 +94,7 @@ export class PrivateDirectory {
   }
 
   private path(name: string): string {
-    // Once it is closed, its descriptor is -1, and the call fails.
+    // After `close` the descriptor is -1, so a call on this path fails.
     return `${pathOf(this.handle.fd)}/${name}`;
   }
 }

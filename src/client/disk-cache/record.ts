@@ -26,7 +26,7 @@ function headerOf(key: string, stamp: string, digest: string): string {
 
 export function encodeRecord(key: string, { data, stamp }: Block): Buffer {
   const header = `${headerOf(key, stamp, digestOf(data))}\n`;
-  // Memory of its own. While it waits for the disk, a slice of Node's shared pool would keep 8 KiB in use.
+  // Unpooled, since a slice of Node's shared pool would keep 8 KiB in use while it waits for the disk.
   const record = Buffer.allocUnsafeSlow(header.length + data.length);
   data.copy(record, record.write(header, 'latin1'));
   return record;

@@ -20,7 +20,7 @@ function replyXattr(request: KernelRequest, size: number, value: Buffer): void {
   else request.reply(undefined, value);
 }
 
-/** The kernel names a descriptor when it asks for itself. */
+/** The kernel passes a handle only when it asks on its own behalf. */
 const readAsker = (request: KernelRequest): 'program' | 'kernel' =>
   request.read(u32) & GETATTR_HAS_FH ? 'kernel' : 'program';
 
@@ -31,7 +31,7 @@ export const attributeHandlers: Handlers = {
     ),
 
   statx(fs, request) {
-    // The kernel then asks no more, which saves a request for each file.
+    // After ENOSYS the kernel sends no more statx, which saves a request for each file.
     if (!fs.attributes.hasBirthTimes) return request.fail('ENOSYS');
     return fs.attributes.get(request.inode, readAsker(request), (shown) =>
       request.reply((writer) => writeStatx(writer, shown)),

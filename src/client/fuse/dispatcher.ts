@@ -21,7 +21,7 @@ const HANDLERS = byOpcode<Handler>({
   ...lockHandlers,
 });
 
-/** Where requests go. Without `watchEvents` there is no stage. */
+/** Where requests go. Without `watchEvents` there is no responder. */
 export interface Servers {
   fs: FileSystem;
   callers: Callers;

@@ -17,7 +17,7 @@ export const isConfinedByAppArmor = (): boolean =>
 
 /** Mounts for a moment. Gives fusermount3's complaint, if it has one. */
 function tryMounting(directory: string): string | undefined {
-  // It sends the opened /dev/fuse down this socket. Nobody takes it, so no program can come to wait on the mount.
+  // fusermount3 sends the open /dev/fuse down this socket. Nobody takes it, so no program can block on the mount.
   const { status, stderr, error } = spawnSync('fusermount3', ['-o', 'subtype=netfs-trial', '--', directory], {
     env: { ...process.env, _FUSE_COMMFD: '3', LC_ALL: 'C' },
     stdio: ['ignore', 'ignore', 'pipe', 'pipe'],

@@ -15,7 +15,7 @@ export function startGuardian(mountPoint: string, log: Log): void {
   try {
     const mount = netfsMountAt(mountPoint);
     if (!mount) return;
-    // Opened now, so that it cannot come to mean a later mount with the same number.
+    // Opened now, so that it cannot abort a later mount that gets the same device number.
     const abort = openAbortFile(mount.minor);
     const command = ['--pdeathsig', 'USR1', 'sh', '-c', ABORT_ON_SIGNAL];
     // spawn waits for the search of the PATH, and the user's may lead into the mount.

@@ -26,7 +26,7 @@ export interface MountOptions {
   readOnly: boolean;
   /** The kernel passes on the calls of all users. */
   allowOther: boolean;
-  /** It checks modes and ACLs first. */
+  /** The kernel checks modes and ACLs before it passes a call on. */
   checksAccess: boolean;
   /** The kernel asks for a symlink's target each time. */
   checksLinks: boolean;

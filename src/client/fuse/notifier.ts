@@ -1,4 +1,4 @@
-// Tells the kernel to drop what it has cached. The kernel may take locks for that which a waiting
+// Tells the kernel to drop what it has cached. A drop may need a kernel lock that a waiting
 // call holds, so the messages are written from other threads, in two lanes that cannot block each other.
 import { constants } from 'node:os';
 import { type Codec, Writer } from '../../protocol/codec';
@@ -12,7 +12,7 @@ const MAX_RETRIES = 10;
 const MESSAGES_PER_BATCH = 1024;
 const LONG_BACKLOG = 4 * MESSAGES_PER_BATCH;
 
-/** What to drop, and whether thoroughly. */
+/** What to drop, and whether thoroughly: an inode with its pages, or a name by detaching it. */
 type Drop<Subject> = [Subject, boolean];
 
 /** Appends a message, and returns where it starts. */
@@ -25,7 +25,7 @@ function append<T>(writer: Writer, code: number, codec: Codec<T>, value: T): num
   return at;
 }
 
-/** One batch at a time. Drops of the same thing merge while they wait. */
+/** A queue of drops that sends one batch at a time. Drops of the same thing merge while they wait. */
 class Lane<Subject> {
   backlog = 0;
   private waiting = new Map<Subject, boolean>();

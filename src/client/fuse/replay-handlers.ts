@@ -1,4 +1,4 @@
-// The requests of the helper that acts out changes for file watchers. They are answered from the stage, and this
+// The requests of the helper that replays changes for file watchers. The responder answers them, and this
 // file has no way to the file system: whatever the helper asks, nothing changes.
 import { FsError } from '../../protocol/errors';
 import { COMMAND_XATTR, type Responder, WRITE_OPEN_XATTR } from '../replaying';
@@ -58,13 +58,13 @@ const HANDLERS = byOpcode<ResponderHandler>({
       request.reply();
       return;
     }
-    // The kernel would remember "there is none" as the file's ACL, for everybody.
+    // Not ENODATA, which the kernel would cache for everybody as the file having no ACL.
     if (name !== COMMAND_XATTR) throw new FsError('EACCES');
     request.reply(undefined, await responder.nextCommand());
   },
 });
 
-/** The kernel releases a file in the background, on behalf of no process. */
+/** A release is recognized by its handle, since the kernel sends it in the background with no pid. */
 export const isForResponder = (responder: Responder, request: KernelRequest): boolean =>
   request.opcode === Opcode.release
     ? request.peek(requests.release).fh === responder.handle

@@ -35,7 +35,7 @@ const CHANGES = opcodes(
   'removexattr',
 );
 
-/** Any other is `by-path`. */
+/** Any other opcode is `by-path`. */
 const KINDS = new Map<number, CallKind>([
   [Opcode.lookup, 'lookup'],
   [Opcode.getattr, 'getattr'],

@@ -1,4 +1,4 @@
-// The opens with which the kernel runs a program. They must not cross with the watch helper's open for writing.
+// The opens with which the kernel executes a program. They must not overlap the watch helper's open for writing.
 import { OpenFlag } from '../../protocol/structs';
 import type { Runs } from '../replaying';
 import { FOR_EXECUTION, Opcode, replies, requests } from './abi';
@@ -11,7 +11,7 @@ export const startsRun = (request: KernelRequest): boolean =>
 export const endsRun = (request: KernelRequest): boolean =>
   request.opcode === Opcode.release && (request.peek(requests.release).flags & FOR_EXECUTION) !== 0;
 
-/** The kernel looks for writers only after the reply, so holding that back is enough. */
+/** The kernel checks for writers only after the reply, so delaying the reply is enough. */
 export const openToRun =
   (runs: Runs): Handler =>
   async (fs, request) => {

@@ -1,8 +1,8 @@
 // This folder owns `stateDir`: the journals of write-back, and the files that are rescued from them. A journal
-// is two files that take turns, so that it need not open or remove one as it grows and shrinks.
+// is two files that are written in turns, so that it need not open or remove one as it grows and shrinks.
 //
-// The trade-off: a record is written before its call returns, but not synced. That survives any end of the
-// process at almost no cost. Only a loss of power can take the last of them.
+// The trade-off: a record is written before its call returns, but not synced. That survives any crash of the
+// process at almost no cost. Only a power cut can lose the latest records.
 import { FIRST_LINE, type Header, type JournalRecord, type StoredOutcome, type Counters } from './records';
 import { Scan } from './scan';
 import type { Extent, Segment } from './segment';
@@ -10,7 +10,7 @@ import type { ShownFiles } from './shown-file';
 
 export type { Extent, Header, JournalRecord, StoredOutcome };
 
-/** A change that was accepted, and that the server did not take. */
+/** A journalled change that the server did not take. */
 export interface Refusal {
   /** From the export's root. */
   path: string;
@@ -27,24 +27,24 @@ const TURN_BYTES = 16 * 1024 * 1024;
 const OVERDUE_BYTES = 8 * TURN_BYTES;
 const WORTH_EMPTYING_BYTES = 1024;
 
-/** The way to `stateDir`. */
+/** The client's interface to `stateDir`. */
 export interface State {
   readonly path: string;
-  /** Those of the wanted journals that no running client has. Each must be closed or removed. */
+  /** Locks and returns the wanted journals that no running client holds. Each must be closed or removed. */
   claimJournals(isWanted: (journal: Journal) => boolean): Journal[];
   /** Whether another client is still delivering the changes of a mount there. */
   isInUseFor(mountPoint: string): boolean;
   /** Undefined if the disk is full. */
   startJournal(id: string, header: Origin): Journal | undefined;
-  /** Makes a plain file for the one at `path` in the export. Returns where, once it is on the disk. */
+  /** Saves the export's file at `path` as a plain file. Resolves with that file's path once it is synced. */
   rescue(path: string, parts: Iterable<FilePart>): Promise<string>;
-  /** Starts the notes of this mount's refusals. Returns the earlier ones that had no data, and that no sync has named. */
+  /** Opens this mount's refusal notes. Returns earlier refusals without data that `netfs sync` has not reported. */
   recallRefusals(mountPoint: string): Refusal[];
-  /** Without a refusal, it notes that `netfs sync` has named all so far. */
+  /** Records a refusal. Without one, records that `netfs sync` has reported all so far. */
   noteRefusal(refusal?: Refusal): Promise<void>;
-  /** Says that this client is at work on the server with those `files`, until `end` is called or it dies. */
+  /** Registers this client as a user of the server with those `files`, until `end` is called or the client dies. */
   register(client: string, files: string): Registration | undefined;
-  /** What the last mount of that export there has shown to programs, as far as it is known. */
+  /** The shown attributes that the last mount of that export at that mount point has saved, if any. */
   recallShown(origin: Origin): ShownFiles | undefined;
   keepShown(origin: Origin, shown: ShownFiles): void;
   /** The clients of that server which have died, and of which no journal is left. */
@@ -53,9 +53,9 @@ export interface State {
 
 export interface Registration {
   readonly client: string;
-  /** From then on the client counts as dead. */
+  /** Unlocks the registration, after which the client counts as dead. */
   close(): void;
-  /** Call it once the server keeps nothing more for that client. */
+  /** Removes the registration. Call it once the server keeps nothing more for that client. */
   end(): void;
 }
 
@@ -70,17 +70,17 @@ export interface JournalFiles {
   newer: Segment;
   close(): void;
   remove(): void;
-  /** Closes them, and gives them names that no client looks at. Returns the first one's path. */
+  /** Closes the files and renames them to `.damaged`, so that no client delivers them. Returns the first one's path. */
   setAside(): string;
 }
 
 export class Journal {
-  /** Complete only once all its records have been read. */
+  /** Final only once all records have been read. */
   isDamaged = false;
   private isSyncing = false;
   private hasUnsynced = false;
 
-  /** `id` is what the server knows it by. */
+  /** `id` identifies the journal to the server. */
   constructor(
     readonly id: string,
     readonly header: Header,
@@ -92,7 +92,7 @@ export class Journal {
     return this.header.server !== '';
   }
 
-  /** The file whose turn it is has grown large, because records in the other are still needed. */
+  /** The current file has grown large, because records in the other are still needed. */
   get isTurnOverdue(): boolean {
     return this.files.newer.size > OVERDUE_BYTES;
   }
@@ -101,7 +101,7 @@ export class Journal {
     return segment === this.files.older;
   }
 
-  /** The record stays only until the next turn, unless it is retained. */
+  /** Unless it is retained, the record is discarded when its file is next reused. */
   append(record: JournalRecord, data?: Buffer): Extent {
     const { files, counters } = this;
     if (files.newer.size > TURN_BYTES && files.older.users === 0 && !this.isDamaged) this.turn();
@@ -110,7 +110,7 @@ export class Journal {
     if (counters && record.type === 'outcomes') counters.settled = record.first + record.outcomes.length - 1;
     if (counters && record.type === 'change') {
       counters.last = record.number;
-      // In the other file, so that it outlasts whatever happens to this one.
+      // The counters go in the other file's header, so that they survive damage to this one.
       files.older.setCounters(counters);
     }
     return extent;
@@ -128,7 +128,7 @@ export class Journal {
     return segment.read(position, length);
   }
 
-  /** Those that are whole, in the order in which they were written. */
+  /** The intact records, in the order in which they were written. */
   *records(): Generator<[JournalRecord, Extent]> {
     const { older, newer } = this.files;
     for (const segment of [older, newer]) {
@@ -137,18 +137,18 @@ export class Journal {
         this.isDamaged ||= scan.isDamaged;
         yield [record, { segment, position: dataAt, length: dataLength }];
       }
-      // Only the last record of all can have been under way, and only a tally shows that no more followed.
+      // A torn record is normal only at the very end, and only the counters can show that no more followed it.
       const isUnderWay = segment === newer && this.counters !== undefined && scan.cutAt !== FIRST_LINE.length;
       this.isDamaged ||= scan.isDamaged || (scan.cutAt !== undefined && !isUnderWay);
       if (!this.isDamaged && scan.cutAt !== undefined) segment.endAt(scan.cutAt);
     }
   }
 
-  /** Frees what is no longer needed, and starts the rest on its way to the disk. */
+  /** Frees what is no longer needed, and starts a background sync of the rest. */
   tidy(): void {
     const { older, newer } = this.files;
     const isIdle = older.users + newer.users === 0;
-    // One file at a time, so that a power cut leaves the other's header.
+    // Empties one file at a time, so that a power cut leaves the other's header.
     if (isIdle && older.size + newer.size > WORTH_EMPTYING_BYTES) this.turn();
     if (this.isSyncing || !this.hasUnsynced) return;
     this.isSyncing = true;
@@ -156,7 +156,7 @@ export class Journal {
     newer.startSync(() => older.startSync(() => (this.isSyncing = false)));
   }
 
-  /** For changes on other files from now on. False while any record is still needed. */
+  /** Points the journal at another exported directory. Returns false while any record is still needed. */
   relabel(root: string): boolean {
     if (this.files.older.users + this.files.newer.users > 0) return false;
     this.header.root = root;
@@ -166,7 +166,7 @@ export class Journal {
 
   private turn(): void {
     const { files, header, counters } = this;
-    // Without a tally it is from an older release, and is only being delivered.
+    // A journal without counters is from an older release, and is only being delivered.
     if (!counters) return;
     header.round++;
     files.older.start(header, counters);

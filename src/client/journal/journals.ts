@@ -1,5 +1,5 @@
 // The directory `journals`. A journal is `ID.0` and `ID.1`, and its client holds a lock on the first.
-// While it is being made or removed, that one is named `ID.new`, so that each takes effect with a single rename.
+// While a journal is being made or removed, the first is named `ID.new`, so that either takes effect in one rename.
 import {
   closeSync,
   constants,
@@ -47,7 +47,7 @@ function openSegment(path: string, flags: number): Segment {
 
 export class Journals {
   readonly path: string;
-  /** The ids of those that this process has. */
+  /** The ids of the journals that this process holds. */
   readonly held = new Set<string>();
 
   constructor(stateDir: string) {
@@ -74,7 +74,7 @@ export class Journals {
       throw new Error('other users have access to its journals');
   }
 
-  /** For a look that changes nothing. */
+  /** Opens a journal read-only and without its lock, for the duration of `look`. */
   read<T>(id: string, look: (journal: Journal) => T, ending = ''): T {
     const journal = this.reopen(
       id,
@@ -99,7 +99,7 @@ export class Journals {
     }
   }
 
-  /** Undefined if a running client has it, or has just removed it. */
+  /** Locks and opens a journal. Undefined if a running client holds it, or has just removed it. */
   claim(id: string): Journal | undefined {
     const isThere = (suffix: string): boolean => existsSync(this.pathOf(id, suffix));
     if (!isThere('0') && (isThere('new') || !isThere('1'))) return undefined;
@@ -114,7 +114,7 @@ export class Journals {
     }
   }
 
-  /** After a failure, nothing of it is left. */
+  /** Creates a journal. A failure leaves no file behind. */
   start(rawId: string, given: Omit<Header, 'round'>): Journal {
     const id = hexOf(rawId);
     const [header, counters] = [
@@ -143,7 +143,7 @@ export class Journals {
     }
   }
 
-  /** What a client has left that died while it made or removed its journal. */
+  /** Removes the files of a client that died while it was making or removing its journal. */
   removeDraft(id: string): void {
     const { fd } = openSegment(this.pathOf(id, 'new'), O_RDONLY);
     try {
@@ -178,7 +178,7 @@ export class Journals {
       for (const fd of [older.fd, newer.fd, ...(locks ?? [])]) closeSync(fd);
       if (locks) this.held.delete(id);
     };
-    // The server forgets its ledger next. A journal that came back after a power cut would be applied twice.
+    // Syncs the removal: the server drops its ledger next, so a journal revived by a power cut would be applied twice.
     const end = (): void => {
       unlessMissing(() => syncDirectory(this.path));
       close();
@@ -196,7 +196,7 @@ export class Journals {
       setAside: () => {
         for (const suffix of '10') {
           const [path, kept] = [this.pathOf(id, suffix), this.pathOf(id, `${suffix}.damaged`)];
-          // An earlier try was cut short, and what has the old name now only stood in for that file.
+          // An interrupted attempt has moved this file already, and `claim` has since made an empty one in its place.
           if (existsSync(kept)) rmSync(path);
           else renameSync(path, kept);
         }

@@ -1,4 +1,4 @@
-// A client locks its files in `stateDir`. The kernel lifts the locks when it dies, which is how others can tell.
+// A client locks its files in `stateDir`. The kernel releases the locks when it dies, which is how others can tell.
 import { hasCode } from '../../platform/libc';
 import { setWholeFileLock } from '../../platform/locks';
 

@@ -3,7 +3,7 @@
 //     length u32, type u8, fields, data, check
 //
 // `length` counts the type, the fields and the data, and `check` is the first 8 bytes of their SHA-256.
-// The first record is a header, whose data is a tally.
+// The first record is a header, whose data is the `Counters`.
 import { createHash } from 'node:crypto';
 import { type Outcome, change, fileVersion, occupant } from '../../protocol/changes';
 import {
@@ -30,7 +30,7 @@ export const FIRST_LINE = 'netfs-journal-2\n';
 export const isKnownFirstLine = (line: string): boolean => line === FIRST_LINE || line === FIRST_LINE_1;
 export const LENGTH_BYTES = 4;
 export const CHECK_BYTES = 8;
-/** Twice the largest that is written, which is the outcomes of a whole backlog. */
+/** Twice the largest record that is written, which holds the outcomes of a whole backlog. */
 export const MAX_RECORD_BYTES = 4 * 1024 * 1024;
 /** The length, the type and the first number. */
 export const START_BYTES = LENGTH_BYTES + 1 + 8;
@@ -54,7 +54,7 @@ const outcome: Codec<StoredOutcome> = struct({
 
 /** A record's type is its position here. `file` is the number of the first change in that file's history. */
 const FIELDS = {
-  /** Starts each file. `round` rises with each, and `root` tells the exported directory from others. */
+  /** Starts each file. `round` rises each time a file is reused, and `root` identifies the exported directory. */
   header: struct({ round: count, server: text, port: u16, root: bytes, mountPoint: text }),
   step: stepAsChange,
   /** Its data is the whole file as it was before the first change to its data. */
@@ -69,7 +69,7 @@ type Type = Exclude<keyof typeof FIELDS, 'step'>;
 export type JournalRecord = { [T in Type]: { type: T } & Value<(typeof FIELDS)[T]> }[Type];
 export type Header = Value<typeof FIELDS.header>;
 
-/** The numbers of the last change that was accepted, and of the last that was answered. They show if any is missing. */
+/** The numbers of the last change that was journalled and of the last that was settled. They reveal lost records. */
 export interface Counters {
   last: number;
   settled: number;
@@ -82,7 +82,7 @@ export function encodeCounters({ last, settled }: Counters): Buffer {
   return data;
 }
 
-/** Release 0.1.0 wrote none. */
+/** Undefined for a journal of release 0.1.0, which has no counters. */
 export const decodeCounters = (data: Buffer): Counters | undefined =>
   data.length < 16 ? undefined : { last: readUint53(data, 0), settled: readUint53(data, 8) };
 
@@ -95,7 +95,7 @@ export function checkOf(...parts: Buffer[]): Buffer {
   return hash.digest().subarray(0, CHECK_BYTES);
 }
 
-/** What goes before and after the data. The first is valid only until the next call. */
+/** Returns the bytes that go before and after the data. The first buffer is valid only until the next call. */
 export function encodeRecord(record: JournalRecord, data: Buffer): [Buffer, Buffer] {
   writer.offset = LENGTH_BYTES;
   u8.write(writer, TYPES.indexOf(record.type));
@@ -106,7 +106,7 @@ export function encodeRecord(record: JournalRecord, data: Buffer): [Buffer, Buff
   return [head, checkOf(head.subarray(LENGTH_BYTES), data)];
 }
 
-/** `body` is what `length` counts. The record keeps no part of it. */
+/** `body` is the part that `length` counts. The result shares no memory with it. */
 export function decodeRecord(body: Buffer): { record: JournalRecord; dataAt: number } {
   const reader = new Reader(body);
   const type = TYPES[u8.read(reader)];
@@ -117,7 +117,7 @@ export function decodeRecord(body: Buffer): { record: JournalRecord; dataAt: num
   return { record, dataAt: reader.offset };
 }
 
-/** A quick test on `START_BYTES`, for finding the next record behind damage. Every type starts with a small number. */
+/** A quick test on `START_BYTES`, to find the next record after damage. Every type starts with a small number. */
 export function mayStartRecord(bytes: Buffer, at: number): boolean {
   const type = bytes[at + LENGTH_BYTES] ?? 0;
   if (type === 0 || type >= TYPES.length) return false;

@@ -1,5 +1,5 @@
 // The directory `refusals`: a file for each mount point, which says why each rescued file is there, and which
-// refusals `netfs sync` has yet to name. It has a JSON value on each line:
+// refusals `netfs sync` has yet to report. It has a JSON value on each line:
 //
 //     {"format": "netfs-refusals-1", "mountPoint": ...}
 //     {"path": ..., "error": ..., "keptAs": ..., "message": ..., "at": ...}
@@ -31,7 +31,7 @@ type Note = z.output<typeof note>;
 
 export interface Notes {
   mountPoint: string | null;
-  /** Those whose rescued file is still there, and those without one that no sync has named. */
+  /** The notes whose rescued file still exists, and those without one that `netfs sync` has not reported. */
   open: Note[];
   isDamaged: boolean;
 }
@@ -85,7 +85,7 @@ export class RefusalNotes {
     this.path = join(notesDirectoryOf(stateDir), fileNameFor(mountPoint));
   }
 
-  /** Drops the notes that are settled, and sets a damaged file aside. */
+  /** Prunes the notes that are no longer open, sets a damaged file aside, and returns the refusals without data. */
   recall(): Refusal[] {
     const { path, readers } = this;
     if (!existsSync(path)) return [];
@@ -124,7 +124,7 @@ export class RefusalNotes {
     try {
       const { size } = await file.stat();
       if (readers !== undefined) await file.chown(0, readers);
-      // A part of a line would look like damage.
+      // A failed append is undone, since a partial line would look like damage.
       await file
         .appendFile((size === 0 ? lineOf(this.head) : '') + lineOf(value))
         .catch(async (error: unknown) => {

@@ -1,5 +1,5 @@
-// The directory `clients-1`: an empty file `CLIENT.FILES` for each client of which a server may keep receipts or
-// ledgers. A client that dies leaves its file unlocked, and the next one has that server remove them.
+// The directory `clients-1`: an empty file `CLIENT.FILES` for each client whose ledgers, or an older release's
+// receipts, a server may keep. A dead client's file is unlocked, and the next client has that server remove them.
 import { closeSync, constants, openSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { makeDirectories } from '../../platform/durable';
@@ -11,7 +11,7 @@ const { O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;
 
 const suffixOf = (files: string): string => `.${fileNameFor(files)}`;
 
-/** Nothing here is synced, and errors are ignored: the worst that comes of either is two small files on the server. */
+/** Nothing here is synced, and errors are ignored: at worst, two small files are left on the server. */
 export class Registrations {
   private readonly path: string;
 
@@ -28,7 +28,7 @@ export class Registrations {
     return this.take(hexOf(client) + suffixOf(files), O_CREAT);
   }
 
-  /** `journalIds` is asked last, when none of these clients can make another journal. */
+  /** `journalIds` is called last, when the clients are known to be dead and cannot start another journal. */
   findDead(files: string, journalIds: () => string[]): Registration[] {
     try {
       const names = readdirSync(this.path).filter((name) => name.slice(16) === suffixOf(files));
@@ -41,7 +41,7 @@ export class Registrations {
     }
   }
 
-  /** Undefined if its client is alive. */
+  /** Locks a registration. Undefined if its client is alive. */
   private take(name: string, flags: number): Registration | undefined {
     const path = join(this.path, name);
     let fd: number | undefined;
@@ -62,7 +62,7 @@ export class Registrations {
       if (tryLock(fd))
         return { client: Buffer.from(name.slice(0, 16), 'hex').toString('latin1'), close, end };
     } catch {
-      // As if it were alive.
+      // On any error, treat the client as alive.
     }
     close();
     return undefined;

@@ -4,7 +4,7 @@ import { type Header, type Counters, decodeCounters, isKnownFirstLine } from './
 import { Scan } from './scan';
 import type { Segment } from './segment';
 
-/** For a journal that has lost both headers. Nobody knows where its changes belong, so they can only be rescued. */
+/** For a journal that has lost both headers. Its export is unknown, so its changes can only be rescued. */
 const NO_HEADER: Header = { round: 0, server: '', port: 0, root: '', mountPoint: '' };
 
 export class UnknownVersion extends Error {}
@@ -15,21 +15,21 @@ function headOf(segment: Segment): { header?: Header; counters?: Counters | unde
   return { header: found.record, counters: decodeCounters(segment.read(found.dataAt, found.dataLength)) };
 }
 
-/** A file with anything but changes can only tell what became of the other's, so it counts as the newer. */
+/** Orders files that lack a header. One with records but no change can only refer to the other's, so it is newer. */
 function firstChangeIn(segment: Segment): number {
   if (segment.size === 0) return 0;
   for (const { record } of new Scan(segment).all()) if (record.type === 'change') return record.number;
   return Infinity;
 }
 
-/** One odd first line is damage. */
+/** Throws for a later release's journal. An unknown first line beside a known one is only damage. */
 function checkVersion(segments: Segment[]): void {
   const lines = segments.map((segment) => new Scan(segment).firstLine);
   if (!lines.some(isKnownFirstLine) && lines.some((line) => /^netfs-journal-(\d\n|\d\d)/.test(line)))
     throw new UnknownVersion();
 }
 
-/** It reads no more than it must to put the files in order. */
+/** Reads only as much as it needs to put the two files in order. */
 export function reopenJournal(
   id: string,
   [first, second]: [Segment, Segment],
@@ -45,7 +45,7 @@ export function reopenJournal(
   const counters = tallies.length > 0 ? { last: highest('last'), settled: highest('settled') } : undefined;
   const files = isInOrder ? filesOf(first, second) : filesOf(second, first);
   const journal = new Journal(id, newer.header ?? older.header ?? { ...NO_HEADER }, files, counters);
-  // An empty file may have been taking its turn. Only a tally can show that nothing went with it.
+  // A crash while a file is being reused leaves it empty. Only the counters can show that no record was lost.
   journal.isDamaged = !counters && !(a.header && b.header);
   return journal;
 }

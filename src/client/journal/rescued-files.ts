@@ -1,5 +1,5 @@
 // Data that the server did not take, as plain files: `rescued/TIME/PATH`, with the path from the export's root.
-// All from TIME down belongs to the mount's owner. Root may be writing there, so it goes from descriptor to
+// Everything from TIME down belongs to the mount's owner. The client may be root, so it goes from descriptor to
 // descriptor and follows no symlink.
 import { type Dirent, constants, lchownSync, lstatSync, readdirSync } from 'node:fs';
 import { type FileHandle, mkdir, open, unlink } from 'node:fs/promises';
@@ -62,7 +62,7 @@ export class RescuedFiles {
     this.isForAnother = process.geteuid?.() === 0 && account.uid !== 0;
   }
 
-  /** Release 0.1.0 kept the directories for root, so that their owner could remove nothing. */
+  /** Gives the owner the directories that release 0.1.0 left to root, from which the owner can remove nothing. */
   async handOverEarlier(): Promise<void> {
     if (!this.isForAnother || !lstatSync(this.path, { throwIfNoEntry: false })) return;
     const { uid, gid } = this.account;
@@ -72,7 +72,7 @@ export class RescuedFiles {
         const batch = below(top, name);
         const stats = lstatSync(batch);
         if (!stats.isDirectory() || stats.uid !== 0 || stats.gid !== gid || stats.mode & 0o022) continue;
-        // From the bottom up, so that the owner can redirect nothing that is still to come.
+        // From the bottom up, so that the owner cannot swap a symlink into a path that is still to be changed.
         for (const { path, isDirectory } of walk(batch)) if (isDirectory) lchownSync(path, uid, gid);
         lchownSync(batch, uid, gid);
       }
@@ -131,7 +131,7 @@ export class RescuedFiles {
     }
   }
 
-  /** Makes it if it is missing. EEXIST if it is somebody else's. */
+  /** Opens a subdirectory, and makes it if it is missing. EEXIST if it belongs to somebody else. */
   private async enter(above: FileHandle, name: string): Promise<FileHandle> {
     const path = below(above, name);
     const isNew = await mkdir(path, 0o700).then(

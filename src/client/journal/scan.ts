@@ -30,7 +30,7 @@ export interface Found {
 }
 
 export class Scan {
-  /** Some bytes so far were not as they were written. */
+  /** Whether the scan has met damaged bytes so far. */
   isDamaged = false;
   /** Where the file ends in the middle of a record, as it does if its writer is killed. */
   cutAt: number | undefined;
@@ -42,7 +42,7 @@ export class Scan {
     return this.read(0, Math.min(FIRST_LINE.length, this.source.size))?.toString('latin1') ?? '';
   }
 
-  /** Only the header, and only if it is in its place. */
+  /** Reads only the header, and only from its usual position. */
   first(): Found | undefined {
     return this.recordAt(FIRST_LINE.length);
   }
@@ -58,9 +58,9 @@ export class Scan {
         continue;
       }
       const statedEnd = at + LENGTH_BYTES + this.lengthAt(at) + CHECK_BYTES;
-      // The stated end comes first, since the record's data may be a copy of some other journal.
+      // Try the stated end before searching, since the record's data may be a copy of some other journal.
       const next = this.recordAt(statedEnd) ? statedEnd : this.search(at + 1);
-      // If only its length is wrong, its check still fits what lies before the next record.
+      // If only the length field is damaged, the checksum still matches the bytes up to the next record.
       const mended = this.recordAt(at, next - at - LENGTH_BYTES - CHECK_BYTES);
       if (!mended && next === size && statedEnd > size) this.cutAt = at;
       else this.isDamaged = true;

@@ -1,4 +1,4 @@
-// One of a journal's two files. Its calls are synchronous, and end in the page cache.
+// One of a journal's two files. Its calls are synchronous, and write only to the page cache.
 import { fdatasync, fstatSync, ftruncateSync, readSync, writevSync } from 'node:fs';
 import {
   FIRST_LINE,
@@ -21,19 +21,19 @@ export interface Extent {
 }
 
 export class Segment {
-  /** The records in it that are still needed. */
+  /** The number of its records that are still needed. */
   users = 0;
   size: number;
-  /** It ends in a part of a record, which would look like damage once others follow it. */
+  /** The file ends in a torn record, which must be cut off or it would look like damage once others follow it. */
   private hasTail = false;
-  /** The header's bytes up to its tally, if this process has written them. */
+  /** The header's bytes before its counters, if this process has written them. */
   private headerStart: Buffer | undefined;
 
   constructor(readonly fd: number) {
     this.size = fstatSync(fd).size;
   }
 
-  /** Empties it. */
+  /** Empties the file, and writes a new header. */
   start(header: Header, counters: Counters): void {
     ftruncateSync(this.fd, 0);
     this.size = 0;
@@ -44,7 +44,7 @@ export class Segment {
     this.headerStart = Buffer.from(head);
   }
 
-  /** Overwrites the one in its header. */
+  /** Overwrites the counters in the header. */
   setCounters(counters: Counters): void {
     const { headerStart } = this;
     if (!headerStart) return;
@@ -53,7 +53,7 @@ export class Segment {
     try {
       writevSync(this.fd, [data, check], FIRST_LINE.length + headerStart.length);
     } catch {
-      // A full disk that copies on write. An old tally only proves less.
+      // A full copy-on-write disk can refuse this. Stale counters only detect less damage.
     }
   }
 
@@ -71,13 +71,12 @@ export class Segment {
     return data;
   }
 
-  /** What is appended next takes the place of all from there on. */
+  /** Makes the next append replace everything from `position` on. */
   endAt(position: number): void {
     this.size = position;
     this.hasTail = true;
   }
 
-  /** Nobody waits for it. */
   startSync(done: () => void): void {
     fdatasync(this.fd, done);
   }

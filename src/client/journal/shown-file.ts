@@ -25,7 +25,7 @@ const FIRST_LINE = 'netfs-shown-1\n';
 const DIGEST_BYTES = 32;
 const MAX_FILE_BYTES = 1024 * 1024 * 1024;
 
-/** `root` is as in a journal's header. So many `shownFile` follow. */
+/** `root` is as in a journal's header. `files` is the number of `shownFile` records that follow. */
 const head = struct({ root: bytes, lastIno: u64, files: count });
 const shownFile = struct({
   ino: u64,

@@ -24,7 +24,7 @@ export class StateDirectory implements State {
   private readonly registrations: Registrations;
   private notes: RefusalNotes | undefined;
 
-  /** Rescued files are given to `account`. A directory that `isCovered` by the mount can be used only before that is made. */
+  /** Rescued files are given to `account`. With `isCovered` the mount will hide `path`, so it is usable only before. */
   constructor(
     readonly path: string,
     private readonly account: Owner,
@@ -135,7 +135,7 @@ export class StateDirectory implements State {
     return this.registrations.findDead(files, () => idsAmong(this.journals.names(), 'journal'));
   }
 
-  /** For those that this process does not have. One that cannot be used is passed over, and found by the survey. */
+  /** Runs `use` on each that this process does not hold. One that fails is skipped, and leftovers.ts reports it. */
   private forEach<T>(kind: 'journal' | 'draft', use: (id: string) => T): T[] {
     const attempt = <R>(work: () => R[]): R[] => {
       try {

@@ -17,7 +17,7 @@ import { untilOffline } from './offline';
 import { dropPrivilegeBits } from './privilege-bits';
 import { showAttributes, showWithoutCaching } from './showing';
 
-/** Bounded, since a drop may be waiting for a lock that this very program holds. */
+/** Bounds the wait for drops, since one may be waiting for a lock that this very program holds. */
 const LONGEST_HOLD_MS = 100;
 const SAME_OWNER = 2 ** 32 - 1;
 const ACCESS_BITS = AttrFlag.read | AttrFlag.write | AttrFlag.execute;
@@ -79,7 +79,7 @@ export class Attributes implements AttributeOperations {
     // A request that sets nothing is also how the kernel announces a write that must clear setuid or setgid.
     // The kernel learns the new mode from the reply: a drop would wait for the truncation, and so for us.
     if (setsNothing || setsSizeOrOwner) await dropPrivilegeBits(context, caller, node, file);
-    // The kernel would keep this reply even over a newer drop.
+    // Not cacheable, since the kernel would apply this reply even after a newer drop.
     reply(showWithoutCaching(context, node));
   }
 

@@ -12,7 +12,7 @@ import { showName, takeBack } from './showing';
 
 interface OpenDirectory {
   readonly dir: Node;
-  /** The kernel keeps what this descriptor reads, and may answer it from what it has kept. */
+  /** The kernel caches what this descriptor reads, and may answer its reads from that cache. */
   readonly usesPages: boolean;
   /** The names when reading began, so that a change neither repeats nor skips an entry. */
   names: ListedName[] | undefined;
@@ -57,7 +57,7 @@ export class Directories implements DirectoryOperations {
     const handle = this.handles.add({ dir, usesPages: pages !== 'bypass', names: undefined });
     if (!reply({ handle, pages })) return this.release(handle);
     if (pages !== 'keep') return;
-    // No read will come.
+    // The kernel has the listing cached and will send no read, so count the use here.
     cache.listings.onUsed(dir);
     reads.counts.metadata.hits++;
     reads.onListing(dir);
@@ -98,7 +98,7 @@ export class Directories implements DirectoryOperations {
       if (!(error instanceof TooLargeToHold)) throw error;
     }
     if (open.names) return;
-    // Only the server's own listing is read, so that must have this mount's changes.
+    // A stream bypasses the overlay, so the server must first have this mount's changes.
     await this.context.remote.ahead.untilAnswered(dir.pending?.effects.at(-1)?.number ?? 0);
     open.stream = reads.listings.stream(dir);
   }

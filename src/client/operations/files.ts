@@ -97,9 +97,9 @@ export class Files implements FileOperations {
     const { node } = file;
     file.released = true;
     reads.data.release(file);
-    // Until its writes are answered, a new session must open it again to repeat them.
+    // The file stays open until its writes are answered, since a new session must reopen it to retry them.
     if (file.writable && changes.data.isWriting(node)) await changes.data.drain(node);
-    // Closing its handle ends its locks.
+    // Closing the handle releases its locks, so the backlog must reach the server first.
     if (file.hasLocked) await changes.gateway.writeBack?.untilAnswered(undefined, true);
     if (file.handle !== 0) remote.closeHandle(file.handle, !file.hasLocked);
     remote.files.delete(file);
@@ -113,7 +113,7 @@ export class Files implements FileOperations {
     const { opener, data } = reads;
     const isOnDisk = !trust.isStrict && opener.isOnDisk(node);
     const fetching = isOnDisk ? opener.fetchWhole(node) : opener.fetchUnderWay(node);
-    // A fetch under way may yet confirm data that has grown old.
+    // Old data is not expired while a fetch is in flight, since that may yet confirm it.
     if (!fetching || trust.isStrict) blocks.beforeOpen(node);
     if (trust.isStrict) return data.openOnServer(node, flags);
     const cached = fetching !== undefined || blocks.toOpen(node) !== undefined;

@@ -33,7 +33,7 @@ export class HiddenOwners {
     this.newFiles.set(node, { predecessor: this.lastAt(place), asked: {} });
   }
 
-  /** Whether or not it will succeed. */
+  /** Records the ids that a chown asks for, whether or not it will succeed. */
   onChown(node: Node, { uid, gid }: Partial<Owner>): void {
     const made = this.newFiles.get(node);
     if (made) made.asked = { uid: uid ?? made.asked.uid, gid: gid ?? made.asked.gid };
@@ -82,7 +82,7 @@ export class HiddenOwners {
     if (!hidesUid && !hidesGid) return;
     await changes.data.drain(node);
     const { attr } = node;
-    // An edit keeps the mode. Anything else is another file, which those ids may have no business with.
+    // An edit keeps the mode. With another mode it is an unrelated file, which must not get those ids.
     if (attr.mode !== old.mode) return;
     // Where the new file shows the same group already, its maker sees no need for a chown. A kernel that
     // checks access refuses a chown to the group that shows, so there the maker's wish is never heard.
@@ -91,7 +91,7 @@ export class HiddenOwners {
     const gid = hidesGid && wantedGid === ROOT && attr.gid !== old.gid ? old.gid : undefined;
     if (uid === undefined && gid === undefined) return;
     try {
-      // With the mode, since a chown clears setuid and setgid.
+      // The mode is set too, since a chown clears setuid and setgid.
       await changes.attributes.set(node, { ...NO_CHANGES, uid, gid, mode: attr.mode & 0o7777 });
       await makeKernelAskAgain(this.context, node);
     } catch (error) {

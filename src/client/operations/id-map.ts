@@ -13,7 +13,7 @@ class IdTable {
   /** The first pair that matches wins. Without pairs, ids pass unchanged. */
   constructor(
     private readonly pairs: IdPair[] | undefined,
-    /** Then an id in an ACL gives rights to the local user of that number. */
+    /** If so, an id in an ACL gives rights to the local user of that number. */
     private readonly kernelChecksAcls: boolean,
   ) {}
 

@@ -22,7 +22,7 @@ type Range = Pick<Lock, 'start' | 'end'>;
 type RangeLock = Omit<Lock, 'pid'>;
 
 interface Holder {
-  /** Through which the last lock was taken. */
+  /** The file through which the last lock was taken. */
   file: OpenFile;
   allFiles: Set<OpenFile>;
   pid: number;
@@ -125,7 +125,7 @@ export class Locks implements LockOperations {
     }
   }
 
-  /** Taking them again would hide that someone else may have held them meanwhile. */
+  /** Fails every descriptor that holds a lock. Retaking the locks would hide that others may have held them. */
   loseAll(): void {
     this.lose([...this.holders.keys(), ...[...this.flocked].map(({ node }) => node)]);
   }
@@ -172,7 +172,7 @@ export class Locks implements LockOperations {
     }
   }
 
-  /** The last holder may have written the file. */
+  /** Invalidates the file after a lock is granted, since the last holder may have written it. */
   private refresh(node: Node, { attr }: Reply<'lock'>): void {
     const { cache } = this.context;
     cache.recordAttributes(node, attr, 'tell-kernel');
@@ -207,7 +207,7 @@ export class Locks implements LockOperations {
         ),
       );
     } catch (error) {
-      // The server may have granted it all the same.
+      // The server may have granted the lock although the call timed out.
       const mayLinger = error instanceof Unreachable && !this.holders.get(node)?.has(owner);
       if (mayLinger) this.sendUnlock(file, owner, UNLOCK_ALL).catch(() => undefined);
       throw error;
@@ -224,14 +224,14 @@ export class Locks implements LockOperations {
     try {
       await this.sendUnlock(holder.file, owner, holder.ranges.length === 0 ? UNLOCK_ALL : lock);
     } finally {
-      // Not before: if the session is lost meanwhile, writes made under the lock must not be repeated without it.
+      // Forget the holder only now: if the session is lost earlier, its writes must not be retried without the lock.
       await this.drain(node);
       if (this.holders.get(node)?.get(owner)?.ranges.length === 0) this.forget(node, owner);
     }
     await this.context.changes.data.flush(file);
   }
 
-  /** Offline, an unlock fails while the writes before it still wait. */
+  /** Offline, an unlock fails while the writes before it are still queued, so wait for those. */
   private async drain(node: Node): Promise<void> {
     if (this.context.cache.trust.isOffline) await this.context.changes.data.drain(node);
   }

@@ -19,7 +19,7 @@ async function setgidOfOutsider({ ids }: Context, { gid, pid }: Caller, { attr }
   return attr.mode & SETGID && gid !== group && !(await mayKeepSetgid(pid, group)) ? SETGID : 0;
 }
 
-/** These return whether the mode has changed, which the kernel may then have to be told. */
+/** This and the functions below return whether the mode has changed, which the kernel may have to be told. */
 async function clear({ changes }: Context, node: Node, bits: number, file?: OpenFile): Promise<boolean> {
   if ((node.attr.mode & bits) === 0) return false;
   await changes.attributes.set(node, { ...NO_CHANGES, mode: node.attr.mode & 0o7777 & ~bits }, file);

@@ -32,7 +32,7 @@ export function showWithoutCaching({ cache, changes, ids }: Context, node: Node)
 export function showAttributes(context: Context, node: Node): ShownAttributes {
   const isChanging = context.changes.data.isWriting(node) || mayHideMappedData(context, node);
   const shown = showWithoutCaching(context, node);
-  // The kernel then asks again without its directory's lock, where `Attributes.get` can hold the program back.
+  // Uncached attributes make the kernel ask again outside the directory's lock, where `Attributes.get` can throttle.
   const isHeldBack = context.drops.isFarBehind && !node.directory;
   shown.keepMs = context.cache.kernel.grantAttributes(node, isChanging || isHeldBack);
   return shown;

@@ -1,4 +1,4 @@
-// Gets blocks that may not answer from memory: from the disk, by having the server confirm a copy, or by download.
+// Gets the blocks that memory cannot supply: from the disk, by having the server confirm a copy, or by download.
 import { digestOf } from '../../protocol/digest';
 import { ProtocolError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
@@ -31,7 +31,7 @@ export class BlockReader {
     return stored ? blocks.fromDisk(node, index, stored) : held;
   }
 
-  /** Brings blocks from the disk into memory, without the server's word on them. */
+  /** Loads blocks from the disk into memory, without having the server confirm them. */
   async load(node: Node, indexes: number[]): Promise<void> {
     for (const index of indexes) {
       const stored = await this.disk?.load(node.attr, index);
@@ -39,7 +39,7 @@ export class BlockReader {
     }
   }
 
-  /** How much to `fetch` at once. Where blocks are kept, a range ends with its block, and an `inOrder` one no sooner. */
+  /** How much to `fetch` at once. If blocks are cached, a range stays within its block, and `inOrder` fills it. */
   lengthFrom(node: Node, offset: number, wanted: number, inOrder: boolean): number {
     if (!this.disk && !this.cache.blocks.has(node, blockAt(offset))) return wanted;
     const restOfBlock = BLOCK_BYTES - (offset % BLOCK_BYTES);

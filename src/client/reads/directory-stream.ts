@@ -56,7 +56,7 @@ export class DirectoryStream {
     this.isDone = false;
   }
 
-  /** A new session has lost the server's place. A count would not find it again if names have come or gone. */
+  /** Finds the position again by the last name after the server has lost it. A count fails if names came or went. */
   private async resumeAfter(error: unknown): Promise<StreamedName[]> {
     const last = this.names.at(-1)?.name;
     if (last === undefined || !isStale(error)) throw error;

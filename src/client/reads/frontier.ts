@@ -5,7 +5,7 @@ export class Frontier {
   private readonly stack: Node[] = [];
   private readonly reached = new WeakSet<Node>();
   private readonly expanded = new WeakSet<Node>();
-  /** From these, the way up to `top` has been gone already. */
+  /** The directories whose ancestors up to `top` have been queued already. */
   private climbed = { top: undefined as Node | undefined, from: new WeakSet<Node>() };
 
   /** Puts `dir` next, and the directories above it, as far as `top`, last. */

@@ -45,7 +45,7 @@ export class MetadataReader {
     );
   }
 
-  /** Without a server the last answer stands in, so that `df` and `umount` do not hang. */
+  /** While the server is away it returns the last answer, so that `df` and `umount` do not hang. */
   async diskUsage(node: Node): Promise<Reply<'statfs'>> {
     const { link } = this.remote;
     const last = this.lastUsage;

@@ -20,9 +20,9 @@ import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
 import type { BlockReader } from './block-reader';
 
-/** What was so when a request was made. */
+/** The state at the time of a request. */
 interface Asked {
-  /** Data that a change has overtaken is not kept. */
+  /** The version of the file's data. The reply's data is not cached if a change has overtaken it. */
   version: number;
   readLength: number;
   offered: Copy[] | undefined;

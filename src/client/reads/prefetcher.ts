@@ -148,7 +148,7 @@ export class Prefetcher {
     }
   }
 
-  /** The frontier's next directory if it is listed. Otherwise it comes back once it is. */
+  /** Returns the frontier's next directory if it is listed. If not, lists it and then puts it back on the frontier. */
   private nextListed(plan: Plan, frontier: Frontier): Node | 'asked' | 'none' {
     const dir = frontier.next();
     if (!dir) return 'none';

@@ -30,7 +30,7 @@ interface Chunk {
   start: number;
   end: number;
   data: Promise<Buffer>;
-  /** The stream while it lists the chunk, and each read that needs it. */
+  /** A reference count: one for the stream while it holds the chunk, and one for each read that needs it. */
   users: number;
 }
 
@@ -44,7 +44,7 @@ export class ReadAhead {
   /** Where the chunks end, or the last read did. */
   private frontier = 0;
   private readInOrder = 0;
-  /** That of the file's data when the chunks were asked for. Undefined once one has failed. */
+  /** The version of the file's data when the chunks were requested. Undefined once a chunk has failed. */
   private version: number | undefined;
   private idle: Timer | undefined;
 

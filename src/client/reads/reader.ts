@@ -42,7 +42,7 @@ export class Reader {
     const { node, openedWith } = file;
     if (file.failure) throw file.failure;
     let data = blocks.readForKernel(node, offset, length);
-    // It is probably what this mount wrote, and one confirmation then serves all the reads to come.
+    // The outdated data is probably what this mount wrote, so one confirmation serves all the reads to come.
     if (!data && node.blocks?.isWritten && blocks.wholeOf(node, 'outdated')) {
       await waitForOthers(this.opener.fetchWhole(node));
       if (file.failure) throw file.failure as Error;
@@ -52,7 +52,7 @@ export class Reader {
     try {
       await this.streamOf(file).read(offset, length, deliver);
     } catch (error) {
-      // Removed before it got a handle: it keeps the content that it was opened with.
+      // A file that was removed before it got a handle keeps the content that it was opened with.
       if (!openedWith || file.handle !== 0 || !isStale(error)) throw error;
       deliver(joined(openedWith).subarray(offset, offset + length));
     }

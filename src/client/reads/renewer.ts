@@ -20,7 +20,7 @@ const FILES_PER_ROUND = 500;
 const BYTES_PER_ROUND = 8 * 1024 * 1024;
 
 export class Renewer {
-  /** With the `activeMs` of their last use. */
+  /** The directories in use, each with the `activeMs` of its last use. */
   private readonly used = new Map<Node, number>();
   /** A clock that stands still while the mount is idle. */
   private activeMs = 0;
@@ -87,7 +87,7 @@ export class Renewer {
     await forEachFew(dirs, async (dir) => {
       if (!trust.isListingDue(dir) || !this.remote.link.connected) return;
       if (dir.path !== undefined) await this.lister.listAhead(dir);
-      // It has gone, or is too large to list whole.
+      // The directory has gone, or is too large to list whole.
       if (!trust.isComplete(dir) && this.remote.link.connected) this.used.delete(dir);
     });
     if (!this.remote.has(Feature.digests)) return;

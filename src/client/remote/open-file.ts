@@ -15,9 +15,9 @@ export class OpenFile {
   lostWrite: FsError | undefined;
   /** This open made the file, to write it. */
   isNew = false;
-  /** Someone may be waiting for its close. */
+  /** A lock was requested through this file, so another program may be waiting for its close. */
   hasLocked = false;
-  /** The server has to open it again for the next write, which may fail. */
+  /** The server has to reopen the file for the next write, which may fail. */
   paused = false;
   released = false;
   /** The thread that opened it. */

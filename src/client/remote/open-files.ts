@@ -4,7 +4,7 @@ import { ACCESS_FLAGS, OpenFlag } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
 import { OpenFile } from './open-file';
 
-/** What a later open of the same file, for the same descriptor, asks for again. */
+/** The flags that are sent again when the descriptor's file is reopened. */
 const LASTING_FLAGS = ACCESS_FLAGS | OpenFlag.noAccessTime | OpenFlag.append;
 
 export class OpenFiles {

@@ -26,7 +26,7 @@ export type TargetOf = (node: Node, handle?: number) => Target;
 
 /** What other requests must know of the changes that were made before them. */
 export interface ChangesAhead {
-  /** Sends those whose calls have returned, and that are in no journal. */
+  /** Sends the changes whose calls have returned, and that are in no journal. */
   sendAcknowledged(): void;
   /** Waits for the server to answer the journalled change of that number. Undefined if it has. */
   untilAnswered(number: number): Promise<void> | undefined;
@@ -36,7 +36,7 @@ export interface ChangesAhead {
 
 export const MAX_ATTEMPTS = 4;
 
-/** The number of the last such journalled change to the node or to a directory above it, or 0. */
+/** The number of the last journalled change of that kind to the node or to a directory above it, or 0. */
 function lastChangeOnPath(node: Node, kind: 'own' | 'naming'): number {
   let last = 0;
   for (let above: Node | undefined = node; above; above = above.parent)
@@ -44,7 +44,7 @@ function lastChangeOnPath(node: Node, kind: 'own' | 'naming'): number {
   return last;
 }
 
-/** Fails as the first did. */
+/** Resolves if any attempt does, and otherwise rejects with the first one's error. */
 const anyOf = (attempts: Promise<void>[]): Promise<void> =>
   attempts.reduce((earlier, next) => {
     next.catch(() => undefined);
@@ -55,7 +55,7 @@ const anyOf = (attempts: Promise<void>[]): Promise<void> =>
 const flagsToOpenAgain = (file: OpenFile): number => file.flags | (file.writable ? OpenFlag.reopen : 0);
 
 /**
- * A plain `Remote` asks, locks and opens to read, and restores what was open in a lost session. Any other
+ * A plain `Remote` can query, lock, open to read, and reopen what was open in a lost session. Any other
  * operation takes a `Remote<OperationName>`, which only changes/sender.ts has.
  */
 export class Remote<Others extends OperationName = never> {
@@ -89,19 +89,19 @@ export class Remote<Others extends OperationName = never> {
     return path === '' ? this.rootPath : `${this.rootPath}/${path}`;
   }
 
-  /** As `pathOf`, by the names that the server has, whatever journalled changes are to do with them. */
+  /** As `pathOf`, but by the names that the server has now, before the backlog is applied. */
   pathOnServerOf(node: Node): string | undefined {
     const names: string[] = [];
     for (let at = node; at !== this.cache.root;) {
       const place = at.nameOnServer;
-      // News of two moves may be out of step, and close a loop.
+      // Notices of two moves may arrive out of order and form a cycle.
       if (!place || names.unshift(place.name) > LIMITS.pathBytes / 2) return undefined;
       at = place.parent;
     }
     return names.reduce(childPath, this.rootPath);
   }
 
-  /** After a stale path or handle. News of a rename or a restart comes before the server's refusal. */
+  /** Whether to retry after a stale path or handle. Notice of a rename or a restart arrives before that error. */
   mayHaveMoved(named: [Node, Target][]): boolean {
     return named.some(([node, { path, handle }]) => handle !== 0 || (this.pathOf(node) ?? path) !== path);
   }
@@ -122,7 +122,7 @@ export class Remote<Others extends OperationName = never> {
     apply: Apply<N, T>,
     options: CallOptions = { independent: true },
   ): Promise<T> {
-    // The server must have what was done to the files before the call, and their names as they are at the end.
+    // First wait for the backlog's changes to these files, and from then on only for changes to their paths.
     let awaited: 'own' | 'naming' = 'own';
     for (let attempt = 1; ;) {
       const named: [Node, Target][] = [];
@@ -167,20 +167,20 @@ export class Remote<Others extends OperationName = never> {
       this.ahead.sendAcknowledged();
       return await this.session.call(name, build(handle), apply, options);
     } catch (error) {
-      // A new session has left it to be opened later.
+      // A new session has reset the handle, so retry with a new one.
       if (isStale(error) && file.handle !== handle) return this.callOnFile(file, name, build, apply, options);
       throw isStale(error) ? (file.failure ?? new FsError('ESTALE')) : error;
     }
   }
 
   newHandle(): number {
-    // Its close would be kept for the server's return, however many there are.
+    // Offline, each handle's close would stay queued until the server returns, without bound.
     if (this.link.isOffline) throw new Unreachable();
     this.lastHandle = (this.lastHandle % 0xffffffff) + 1;
     return this.lastHandle;
   }
 
-  /** A call that failed here may yet have opened the handle there. */
+  /** Closes the handle if `open` fails, since the server may have opened it all the same. */
   async withNewHandle<T>(open: (handle: number) => Promise<T>): Promise<T> {
     const handle = this.newHandle();
     try {
@@ -191,7 +191,7 @@ export class Remote<Others extends OperationName = never> {
     }
   }
 
-  /** Unless it is `opening` already or journalled changes are unanswered, its request precedes whatever the caller sends next. */
+  /** The open precedes the caller's next request, unless the file is `opening` already or waits for the backlog. */
   async ensureHandle(file: OpenFile): Promise<void> {
     const pending = file.handle === 0 && this.ahead.untilAnswered(lastChangeOnPath(file.node, 'own'));
     if (pending) await pending;
@@ -202,8 +202,8 @@ export class Remote<Others extends OperationName = never> {
   }
 
   /**
-   * Gives their handles to the descriptors of the node and all below it, before a change bars the way there.
-   * If journalled changes may hold such a request back, it returns what that change must wait for, so as not to pass it.
+   * Gets handles for the descriptors of the node and all below it, before a change makes their paths unusable.
+   * If the backlog may delay those opens, it returns a promise that the change must await so as not to overtake them.
    */
   ensureHandlesOf(node: Node): Promise<unknown> | undefined {
     const { files } = this;
@@ -250,7 +250,7 @@ export class Remote<Others extends OperationName = never> {
       }
       const flags = file.flags | OpenFlag.reopen;
       const target = this.targetOf(node, 0);
-      // At most one leads to the file.
+      // A rename in doubt gives several possible paths, of which at most one leads to the file.
       const attempts = [target.path, ...this.ahead.otherPathsOf(target.path)].map((path) =>
         session.call(
           'open',
@@ -281,7 +281,7 @@ export class Remote<Others extends OperationName = never> {
         () => {
           if (!file.released) file.handle = handle;
         },
-        // The program has been told that it is open, and may remove the file next.
+        // The program believes that the file is open and may remove it next, so nothing may overtake this.
         { independent: false },
       );
     } finally {

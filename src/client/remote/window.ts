@@ -1,4 +1,4 @@
-// How many bytes may be on their way for no waiting program. Too few leave the link idle; too many
+// Limits the bytes in flight that no program waits for yet. Too few leave the link idle; too many
 // queue up in front of what a program does wait for. Twice the link's own capacity is the balance.
 import type { Clock } from '../../platform/clock';
 import type { LinkState } from './remote';

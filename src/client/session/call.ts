@@ -2,29 +2,29 @@
 import type { Ticket } from '../../protocol/claims';
 import type { EncodedFrame, Frame } from '../../protocol/frame';
 
-/** A session was lost before it answered a change, and may have made it or may yet. */
+/** Describes a change in doubt: its session ended without answering it, and may have made it or may yet. */
 export interface Doubt {
-  /** The one that the session had claimed. Empty if it had none. */
+  /** The ledger that the session had claimed. Empty if it had none. */
   ledger: string;
   wasCluster: boolean;
 }
 
 export interface CallOptions {
-  /** It keeps handles and locks in step: it stays queued after a timeout, and ends with its session. */
+  /** The call keeps handles or locks in sync: it stays queued after a timeout, and ends with its session. */
   bookkeeping?: boolean;
-  /** It never times out, and ends with its session. */
+  /** The call never times out, and ends with its session. */
   patient?: boolean;
-  /** Its data is nowhere else, so it waits for up to `timeout` even while the mount is offline. */
+  /** The call holds the only copy of acknowledged data, so it waits for up to `timeout` even while offline. */
   accepted?: boolean;
-  /** No program waits for it yet. */
+  /** No program waits for the call yet, so its frame need not be sent at once. */
   canWait?: boolean;
-  /** No program has been told that it is done, so a slow disk need not hold up other files for it. */
+  /** No program has been told that the call is done, so on a slow disk requests for other files may overtake it. */
   independent?: boolean;
-  /** It ends with its session, and this is told before anything is sent in the next. */
+  /** Makes the call end with its session. It runs before anything is sent in the next session. */
   onLost?: (doubt: Doubt | undefined) => void;
-  /** It repeats a change that is in doubt, and fails with EIO unless this session has claimed the same ledger. */
+  /** The call retries a change in doubt, and fails with EIO unless this session has claimed the same ledger. */
   needsLedger?: string | undefined;
-  /** When its caller began to wait, if that was earlier. */
+  /** When the caller began to wait, if that was before this call. */
   madeAt?: number;
   ticket?: Ticket | undefined;
 }
@@ -47,6 +47,6 @@ export const isStillWanted = (call: Call): boolean => !call.hasFailed || call.op
 export const endsWithSession = ({ options }: Call): boolean =>
   options.bookkeeping === true || options.patient === true || options.onLost !== undefined;
 
-/** Not a write that has been acknowledged, nor a change that the server may have made. */
+/** False for an acknowledged write, and for a change that the server may have made. */
 export const losesNothingByFailing = ({ changesFiles, sentAt, options }: Call): boolean =>
   !changesFiles || (sentAt === 0 && !options.accepted && options.needsLedger === undefined);

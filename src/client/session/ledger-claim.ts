@@ -1,5 +1,5 @@
-// Claims the mount's ledger on the server, before any change of a session. The claim shuts out earlier sessions, so
-// that a change which was delayed in one cannot land on a newer one. And if the ledger is still the same, it tells
+// Claims the mount's ledger on the server, before any change of a session. The claim fences off earlier sessions, so
+// that a change delayed in one of them cannot overwrite a newer change. If the ledger is still the same, it also tells
 // what became of the changes that those sessions left unanswered.
 import { randomBytes } from 'node:crypto';
 import { type Clock, sleep } from '../../platform/clock';
@@ -14,13 +14,13 @@ const RETRY_AFTER_ERROR_MS = 500;
 const LONE_SERVER_PATIENCE_MS = 1000;
 
 export interface ClaimListener {
-  /** Ahead of all that waits. */
+  /** Sends the claim ahead of all queued calls. */
   sendClaim(request: Request<'claim'>): Promise<void>;
-  /** Changes may leave. */
+  /** The claim has succeeded or been given up, so changes may be sent. */
   onClaimEnded(): void;
   /** The server is read-only. */
   onClaimRefused(error: FsError): void;
-  /** Runs again and again while the claim does not get through. */
+  /** Runs before each retry of the claim. */
   onClaimDelayed(since: number): void;
 }
 
@@ -28,7 +28,7 @@ export interface Terms {
   /** Whether the server keeps ledgers. */
   isOffered: boolean;
   isCluster: boolean;
-  /** A ledger says nothing of other files, and is not synced to the disk of a lone server. */
+  /** A ledger is kept only while this stays the same: the files and, as a lone server does not sync it, the boot. */
   validFor: string;
 }
 
@@ -53,7 +53,7 @@ export class LedgerClaim {
     if (!isLedgerValid) this.ledger = undefined;
   }
 
-  /** Whether changes may leave. If not, the claim is on its way. */
+  /** Whether changes may be sent. If not, the claim is in flight when this returns. */
   ensure(): boolean {
     if (this.state === 'unclaimed') {
       this.state = 'claiming';
@@ -62,7 +62,7 @@ export class LedgerClaim {
     return this.state === 'ended';
   }
 
-  /** For the changes that the session leaves unanswered. */
+  /** The `Doubt` for any change that this session leaves unanswered. */
   get doubt(): Doubt {
     return { ledger: this.ledger ?? '', wasCluster: this.terms.isCluster };
   }
@@ -93,7 +93,7 @@ export class LedgerClaim {
     }
   }
 
-  /** Changes then fail if they come into doubt. A cluster goes unfenced only so that a full volume can be emptied. */
+  /** Without a ledger, changes in doubt fail. A cluster goes unfenced only so that a full volume can be emptied. */
   private canDoWithout({ code }: FsError): boolean {
     return !this.terms.isCluster || code === 'ENOSPC' || code === 'EDQUOT';
   }

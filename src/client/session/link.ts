@@ -21,7 +21,7 @@ import { type Arrival, Search } from './search';
 const SILENT_AFTER_MS = 3 * LIMITS.heartbeatMs;
 const FIRST_RETRY_MS = 50;
 
-/** The longest waits. With several addresses they add up to a move within five seconds. */
+/** The longest waits. With several addresses they add up to a failover within five seconds. */
 const PACE = {
   oneAddress: { silenceMs: 10_000, connectMs: undefined, retryMs: 2000, retryIfRefusedMs: 10_000 },
   severalAddresses: { silenceMs: 2000, connectMs: 2000, retryMs: 500, retryIfRefusedMs: 3000 },
@@ -38,7 +38,7 @@ export interface Destination extends Endpoint {
 export interface Patience {
   /** How long a call waits for a server that is away. */
   timeoutMs: number;
-  /** With `offlineReads`: the cache stands in for such a server, and other calls do not wait for it. */
+  /** With `offlineReads`: the cache answers while the server is away, and other calls do not wait for it. */
   goesOffline: boolean;
 }
 
@@ -96,7 +96,7 @@ export class Link implements Receiver {
     return this.connection !== undefined;
   }
 
-  /** Why the server cannot be said to be there. Null if it can. */
+  /** Why the server does not count as reachable. Null if it does. */
   get problem(): string | null {
     if (!this.connection) return this.failure;
     if (msUntilQuiet(this.connection) > 0) return null;
@@ -109,17 +109,17 @@ export class Link implements Receiver {
     return this.serverMatcher.introduction;
   }
 
-  /** True well before the connection is given up. */
+  /** Whether the server has missed heartbeats. It is true well before the connection is given up. */
   get isSilent(): boolean {
     return !this.connection || this.clock.now() - this.connection.lastHeard > SILENT_AFTER_MS;
   }
 
-  /** A short cut is still only a pause. */
+  /** With `offlineReads`, whether the server has been away for longer than a brief disconnection. */
   get isOffline(): boolean {
     return this.patience.goesOffline && !this.connection && this.clock.now() > this.offlineAt;
   }
 
-  /** One attempt. */
+  /** Makes one attempt to connect. */
   connect(timeoutMs: number, signal?: AbortSignal): Promise<void> {
     const { network, endpoints, serverMatcher, resumption } = this;
     const search = new Search(network, endpoints, serverMatcher, resumption, (arrival) =>
@@ -154,7 +154,7 @@ export class Link implements Receiver {
     let timer: Timer | undefined;
     let isDone = false;
     const quiet = new Promise<undefined>((resolve) => {
-      // If it was this process that paused, what has arrived meanwhile is read first.
+      // The check waits for pending I/O, in case it was this process that paused and not the server.
       const wait = (ms: number): Timer => clock.setTimeout(() => clock.setImmediate(check), Math.ceil(ms));
       const check = (): void => {
         const msLeft = msUntilQuiet(this.connection);
@@ -169,12 +169,12 @@ export class Link implements Receiver {
     });
   }
 
-  /** Asks the server whether it is there. Once this resolves, `problem` tells of now and not of the last beat. */
+  /** Pings the server, so that `problem` is up to date once this resolves. */
   async check(): Promise<void> {
     if (!this.connection) return;
     const answered = new Promise<void>((resolve) => {
       this.awaitingFrame.push(resolve);
-      // A long frame may be arriving slowly, which shows as much.
+      // The answer may be stuck behind a long frame, whose bytes show just as well that the server is there.
       this.clock.setTimeout(resolve, QUIET_AFTER_MS).unref();
     });
     this.beat();
@@ -251,7 +251,7 @@ export class Link implements Receiver {
     this.user.onConnected(welcome);
   }
 
-  /** The server echoes the stamp. */
+  /** Sends a heartbeat with a timestamp, which the server echoes to give the round trip time. */
   private beat(): void {
     this.sendHeartbeat(Math.ceil(this.clock.now() * 1000));
   }
@@ -262,7 +262,7 @@ export class Link implements Receiver {
   }
 
   private onHeartbeat(stamp: number): void {
-    // The server's own beat comes only after a second, so the connection has lasted.
+    // This is the server's own heartbeat, first sent after a second. The connection has lasted, so end the backoff.
     if (stamp === 0) {
       this.retryMs = 0;
       return;

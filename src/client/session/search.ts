@@ -1,5 +1,5 @@
-// One try at reaching the server, at all its addresses at once. Each server that answers says what it is, which
-// changes nothing there. Only the best is then asked for a session, since a second `hello` would take it away.
+// One attempt to reach the server, at all its addresses at once. Each server that answers introduces itself, which
+// changes nothing there. Only the best is asked for a session, since a second `hello` would take the session over.
 import { type Timer, sleep } from '../../platform/clock';
 import { CONTROL, type Introduction, type Welcome, encodeMessage } from '../../protocol/messages';
 import type { Connection } from '../../transport/connection';
@@ -14,7 +14,7 @@ import {
 } from '../../transport/dial';
 import { Rank, type ServerMatcher } from './server-matcher';
 
-/** How long a lesser server waits for a better one to answer. Moving to another costs the locks. */
+/** How long to wait for a better-ranked server to answer, since moving to another server loses the locks. */
 const WAIT_FOR_BETTER_MS = 1000;
 /** An address that fails quickly is tried again while a slow one is still undecided. */
 const RETRY_MS = 1000;
@@ -58,7 +58,7 @@ export class Search {
     private readonly onArrival: (arrival: Arrival) => void,
   ) {}
 
-  /** Fails once every address has. */
+  /** Rejects once every address has failed. */
   async run({ signal, ...limit }: Limit): Promise<void> {
     const stop = (): void => this.end();
     signal?.addEventListener('abort', stop);

@@ -1,4 +1,4 @@
-// Decides whether a server has this mount's files, by what it says of itself. A key does not show that: one key
+// Decides from its introduction whether a server has this mount's files. A key does not show that: one key
 // may serve many exports, and an address may lead to another machine on another network.
 import type { Introduction } from '../../protocol/messages';
 
@@ -6,11 +6,11 @@ import type { Introduction } from '../../protocol/messages';
 export interface KnownServer {
   files: string;
   place: string;
-  /** Where it has been met, the latest last. */
+  /** The addresses at which it has been reached, the latest last. */
   addresses: string[];
 }
 
-/** Carries an acquaintance from one mount to the next. */
+/** Keeps the known server from one mount to the next. */
 export interface KnownServerStore {
   readonly recalled: KnownServer | undefined;
   keep(server: KnownServer): void;
@@ -18,16 +18,16 @@ export interface KnownServerStore {
 
 /** The lower, the better. */
 export const Rank = {
-  /** It may still have the session, so nothing is gained by waiting for another. */
+  /** The server may still have the session, so nothing is gained by waiting for another. */
   own: 0,
   sameFiles: 1,
-  /** At the address in `server`, which decides what a new mount shows. */
+  /** The server is at the address in `server`, which decides what a new mount shows. */
   named: 2,
   unknown: 3,
   otherFiles: 4,
 } as const;
 
-/** Two servers of one directory cannot shut each other out unless they are a cluster. */
+/** Whether a server can take over from `other`. Two of one directory can fence each other only in a cluster. */
 export const standsInFor = (
   { files, place, cluster }: Introduction,
   other: Omit<KnownServer, 'addresses'>,
@@ -35,7 +35,7 @@ export const standsInFor = (
 
 function isSame(known: KnownServer, address: string, introduction: Introduction): boolean {
   const { files, place, cluster } = introduction;
-  // In a cluster, that would be a node whose volume is not mounted.
+  // Only for a lone server: in a cluster, other files at the same path mean that the volume is not mounted.
   const hasAnotherDiskAtItsPath =
     cluster === '' && place === known.place && known.addresses.includes(address);
   const hasReplacedIt = files === known.files && address === known.addresses.at(-1);
@@ -43,7 +43,7 @@ function isSame(known: KnownServer, address: string, introduction: Introduction)
 }
 
 export class ServerMatcher {
-  /** Of the present session's server. Undefined for an older release, which does not introduce itself. */
+  /** That of the current session's server. Undefined for an older release, which does not introduce itself. */
   introduction: Introduction | undefined;
   private known: KnownServer | undefined;
   private hasHadSession = false;
@@ -70,11 +70,11 @@ export class ServerMatcher {
       return isOwn ? Rank.own : Rank.sameFiles;
     }
     if (!hasHadSession) return isNamed ? Rank.named : known ? Rank.otherFiles : Rank.unknown;
-    // An older release has been upgraded.
+    // A server that did not introduce itself before, and now does at the same address, has been upgraded.
     return known?.files === '' && this.wasMetAt(address) ? Rank.own : Rank.otherFiles;
   }
 
-  /** At a new address, an older release can prove itself only by having the session. */
+  /** At a new address, an older release can prove its identity only by resuming the session. */
   mayStartSession(address: string, introduction: Introduction | undefined): boolean {
     return introduction !== undefined || !this.hasHadSession || this.wasMetAt(address);
   }

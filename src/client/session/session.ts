@@ -1,6 +1,6 @@
 // This folder owns the conversation with the server. Each call is done exactly once or fails, across cuts and
-// timeouts, and replies and notices are passed up in the order in which they were sent. In a new session it asks
-// its questions again, and leaves the changes to their queue.
+// timeouts, and replies and notices are passed up in the order in which they were sent. In a new session it resends
+// the queries, and leaves retrying the changes to their queue.
 //
 // The trade-off: a cut is a pause, not an error. Both ends keep what they sent until the other has it,
 // and programs wait for up to `timeout`.
@@ -45,7 +45,7 @@ export class Session implements LinkUser, ClaimListener {
   /** Why changes wait although there is a connection. */
   holdUp: string | null = null;
   requests = 0;
-  /** Those that both ends have. */
+  /** The features that both ends have. */
   features = 0;
   /** Rises with each new session on the server. */
   serial = 0;
@@ -112,7 +112,7 @@ export class Session implements LinkUser, ClaimListener {
   isOverdue(madeAt: number): boolean {
     const cutoff = this.clock.now() - this.patience.timeoutMs;
     if (this.link.connected || madeAt > cutoff) return false;
-    // Time that this process slept through is no time in which the server failed to answer.
+    // Time in which this process was paused does not count against the server.
     return this.link.lastHeard <= cutoff && this.pauseDetector.awakeSince <= cutoff;
   }
 
@@ -164,7 +164,7 @@ export class Session implements LinkUser, ClaimListener {
     if (this.holdUp === null && now - since > REPORT_HOLD_UP_MS) this.log.warn((this.holdUp = HOLD_UP));
     const isOverdue = (call: Call): boolean =>
       !call.options.patient && now - Math.max(call.madeAt, since) > this.patience.timeoutMs;
-    // The changes first, since the others only wait behind them.
+    // Fail the changes first, since the other calls only wait behind them and may now be sent.
     this.failQueued((call) => call.needsClaim && isOverdue(call), new Unreachable());
     this.sendQueued();
     this.failQueued(isOverdue, new Unreachable());
@@ -185,7 +185,7 @@ export class Session implements LinkUser, ClaimListener {
     this.sendQueued();
   }
 
-  /** Takes the calls after `lastReceived` out of flight. */
+  /** Removes and returns the calls in flight after `lastReceived`. */
   private takeBack(lastReceived: number): Call[] {
     const calls: Call[] = [];
     for (const [id, call] of this.inFlight) {
@@ -206,7 +206,7 @@ export class Session implements LinkUser, ClaimListener {
     this.bootId = welcome.bootId;
     this.features = welcome.features;
     this.holdUp = null;
-    // A server that has said that it is closing has made no change that it has not answered.
+    // A server that announced its shutdown has answered every change that it made, so none is in doubt.
     const { doubt } = this.ledgerClaim;
     for (const call of earlier)
       call.options.onLost?.(sent.has(call) && call.needsClaim && !closing ? doubt : undefined);

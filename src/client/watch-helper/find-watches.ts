@@ -21,7 +21,7 @@ function inodeOfHandle(hex: string): number {
   return handle.readUInt32LE(0) * 2 ** 32 + handle.readUInt32LE(4);
 }
 
-/** What /proc says of each of the process's inotify and fanotify descriptors. Undefined if it refuses. */
+/** The fdinfo of each of the process's inotify and fanotify descriptors. Undefined if /proc denies access. */
 function notifiersOf(pid: number): string[] | undefined {
   try {
     return (unlessGone(() => readdirSync(`/proc/${pid}/fd`)) ?? [])

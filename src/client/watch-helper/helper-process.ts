@@ -48,13 +48,13 @@ export class HelperProcess implements Helper {
       this.waiting.push((answer) =>
         'problem' in answer ? reject(new Error(answer.problem)) : resolve(answer),
       );
-      // If it cannot be sent, the process has ended, and that is heard of anyway.
+      // A send fails only if the process has exited, which the `exit` handler reports.
       child.send({ task, ...this.mount, password: this.password } satisfies Order, () => undefined);
     });
   }
 
   private start(): ChildProcess {
-    // Nothing that it inherits may lead into the mount, or make a terminal's signals reach it.
+    // The helper must inherit nothing that leads into the mount, and must not get a terminal's signals.
     const child = fork(join(__dirname, 'main.js'), {
       cwd: '/',
       env: {},
@@ -66,7 +66,7 @@ export class HelperProcess implements Helper {
       for (const answer of this.waiting.splice(0)) answer({ problem });
     };
     child.on('message', (answer: Answer) => child === this.child && this.waiting.shift()?.(answer));
-    // Node reaps the process and raises this in one step. Until then its pid stays taken.
+    // Node reaps the process and emits `exit` in one step, so its pid cannot be reused before this runs.
     child.on('exit', (status, signal) => {
       this.child = undefined;
       failAll(`its helper process ended (${signal ?? `status ${status}`})`);

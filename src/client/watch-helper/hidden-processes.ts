@@ -2,9 +2,9 @@
 import { readFileSync, readdirSync } from 'node:fs';
 import type { HiddenProcess } from '../replaying';
 
-/** What hides even from root is a container's manager or the like, which is always there. */
+/** A process that hides even from root is a container's manager or the like, which is always running. */
 const isOutsider = process.geteuid?.() === 0;
-/** Stands for all that a /proc with `hidepid` leaves out or closes. */
+/** Represents all the processes that a /proc with `hidepid` omits or denies access to. */
 const UNLISTED: HiddenProcess = { pid: 0, name: 'what /proc hides', threads: [], isOutsider };
 
 export const isRefusal = (error: unknown): boolean =>
@@ -15,16 +15,16 @@ function isOpenToAll(device: number): boolean {
   return line.test(readFileSync('/proc/self/mountinfo', 'latin1'));
 }
 
-/** Undefined if it has ended or cannot use the mount. FUSE lets in only those whose three uids are all `soleUser`. */
+/** Undefined if the process is gone or cannot use the mount: FUSE requires all three uids to be `soleUser`. */
 function describe(pid: number, soleUser: number | undefined): HiddenProcess | undefined {
   try {
     const status = readFileSync(`/proc/${pid}/status`, 'latin1');
     const field = (name: string): string | undefined => new RegExp(`^${name}:\\t(.*)`, 'm').exec(status)?.[1];
-    // A zombie or a thread of the kernel has no memory.
+    // Skip zombies and kernel threads, which have no memory of their own.
     if (field('VmSize') === undefined && field('Threads') === '1') return undefined;
     const uids = field('Uid')?.split('\t').slice(0, 3) ?? [];
     if (soleUser !== undefined && uids.some((uid) => Number(uid) !== soleUser)) return undefined;
-    // A program chooses its own name, which ends up in a terminal.
+    // A program chooses its own name, so sanitize it before it reaches a terminal.
     const name = (field('Name') ?? '').replace(/[^ -~]/g, '?');
     return { pid, name, threads: readdirSync(`/proc/${pid}/task`).map(Number), isOutsider };
   } catch (error) {

@@ -1,5 +1,5 @@
-// Makes the calls that the stage cues. They would be real on any other file system, so each goes through the
-// very descriptor that gave the cue, follows no symlink and crosses onto no other mount.
+// Makes the calls that the responder commands. They would be real on any other file system, so each goes through the
+// descriptor that the command was read from, follows no symlink and crosses onto no other mount.
 import { constants, fstatSync } from 'node:fs';
 import { At } from '../../platform/at-flags';
 import {
@@ -43,7 +43,7 @@ function make(dir: number, name: string, type: number): void {
   else mknodAt(dir, name, type, 0);
 }
 
-/** The kernel would open a FIFO by itself, and a program that reads it would take the close for its end. */
+/** Only for regular files: the kernel opens a FIFO without FUSE, and its reader would take the close for EOF. */
 function openAndClose(fd: number): void {
   if (!fstatSync(fd).isFile()) return;
   getXattr(pathOf(fd), WRITE_OPEN_XATTR);
@@ -90,7 +90,7 @@ export function runCommands({ mountPoint, password }: Setting): void {
   }
 }
 
-/** The stage sees for itself whether the call reached it. */
+/** Ignores a failed call, since the responder knows whether the call reached it. */
 function tryCommand(root: number, command: Command): void {
   try {
     withFile(root, command.dir, (dir) => replay(root, dir, command));

@@ -1,5 +1,5 @@
-// Which file has lately left which name. By the time that a removal or a move is told, the cache has moved on,
-// but a watch on the file itself must still hear of it.
+// Remembers which file recently left which name. When a removal or a move is replayed, the cache no longer has
+// the file there, but a watch on the file itself must still get the event.
 import type { Clock } from '../../platform/clock';
 import { type Identity, identityKey } from '../../protocol/identity';
 import { type Node, type Place, lastKnownAt, placeKey } from '../cache/cache';
@@ -29,7 +29,7 @@ export class Departures {
     if (this.directories.size < MOST) this.directories.set(identityKey(node.attr), departure);
   }
 
-  /** The cache no longer finds a removed directory once another has its inode number. */
+  /** Finds a removed directory, which the cache cannot do once its inode number has been reused. */
   directoryWith(identity: Identity): Node | undefined {
     return this.directories.get(identityKey(identity))?.node;
   }
@@ -44,7 +44,7 @@ export class Departures {
     return node;
   }
 
-  /** Where the directory is, or else where it was, unless another has that name by now. */
+  /** The directory's place, or else its last one unless another file has taken that name. */
   placeOf(dir: Node): Place | undefined {
     const last = this.lastPlaces.get(dir);
     return dir.entries.at(-1) ?? (last && !lastKnownAt(last) ? last : undefined);

@@ -1,5 +1,5 @@
-// The directories whose changes concern a watcher: those that are watched, and those that a watched file is in.
-// The server is asked to go on watching each, which costs it no disk access. Where it cannot, they are polled.
+// Follows the directories that concern a watcher: those that are watched, and those that hold a watched file.
+// It pins the server's watch on each, which costs no disk access, and polls those that the server cannot watch.
 import type { Clock, Timer } from '../../platform/clock';
 import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
@@ -21,42 +21,42 @@ const MOST_TRIES = 5;
 const PINS_PER_REQUEST = 16384;
 
 interface Follow {
-  /** Undefined until it has been listed, and if it is too large. */
+  /** Undefined until the directory has been listed, and if it is too large. */
   snapshot: Snapshot | undefined;
   hasBeenTried: boolean;
   /** Listings in a row that were not complete. */
   failures: number;
   isPinned: boolean;
   hasStarted: boolean;
-  /** Only a hidden program could be watching. That is no reason to keep the server's disk awake by polling. */
+  /** Only a hidden program could be watching, which does not justify keeping the server's disk awake by polling. */
   isPresumed: boolean;
-  /** It is only presumed, and the server cannot report its changes. */
+  /** The watch is only presumed and the server cannot report changes here, so they go unnoticed. */
   isBlind?: boolean;
-  /** Until a new directory has been listed: the names in it that its watchers have heard of. */
+  /** Until a new directory has been listed: the names in it whose events have been queued already. */
   heardOf?: Set<string>;
 }
 
 export interface FollowedListener {
-  /** Then differences wait, so that they merge. */
+  /** Whether the replay queue is full. Events are then dropped, and a later comparison finds their net effect. */
   isBusy(): boolean;
   onDifferences(differences: Difference[]): void;
-  /** Something in it may have changed, and there is no telling what. */
+  /** The directory may have changed, and no comparison can show how. */
   onUnknownChanges(dir: Node): void;
 }
 
-/** One that has gone comes last. */
+/** A removed directory sorts last. */
 const depthOf = ({ path }: Node): number => path?.split('/').filter(Boolean).length ?? Infinity;
 
 export class Followed {
   private readonly follows = new Map<Node, Follow>();
   private byIno = new Map<bigint, Node>();
   private byIdentity = new Map<string, Node>();
-  /** To be listed, and compared with their snapshots. */
+  /** The directories to list and compare with their snapshots. */
   private readonly due = new Set<Node>();
   private readonly polled = new Set<Node>();
-  /** Events in them were dropped before they had a snapshot. */
+  /** The directories whose events were dropped before they had a snapshot. All their names are reported. */
   private readonly neglected = new WeakSet<Node>();
-  /** The directories above watched files. The cache must keep them, though the kernel may not. */
+  /** The followed directories and their ancestors. The cache must keep them even if the kernel does not. */
   private held = new Set<Node>();
   private timer: { timer: Timer; isSoon: boolean } | undefined;
   private isWorking = false;
@@ -84,7 +84,7 @@ export class Followed {
     return [...this.follows.values()].filter(({ hasStarted }) => !hasStarted).length;
   }
 
-  /** Also one that has been removed, and whose inode number has passed to another. */
+  /** Finds a followed directory, even a removed one whose inode number has been reused. */
   find(identity: Identity): Node | undefined {
     return this.byIdentity.get(identityKey(identity));
   }
@@ -119,7 +119,7 @@ export class Followed {
     this.byIdentity = new Map([...wanted].map((dir) => [identityKey(dir.attr), dir]));
   }
 
-  /** Has all names in a new directory told. The server has no events from before it began to watch there. */
+  /** Reports every name in a new directory, since the server has no events from before its own watch began. */
   tellContents(dir: Node): void {
     const follow = this.follows.get(dir);
     if (!follow) return;
@@ -140,7 +140,7 @@ export class Followed {
     else this.markDue(dir);
   }
 
-  /** False if the event is not to be told, since a comparison will find the change. */
+  /** Returns false if the event is to be dropped, since a later comparison will find the change. */
   onEvent(dir: Node, event: Event): boolean {
     const follow = this.follows.get(dir);
     if (!this.listener.isBusy()) {
@@ -200,7 +200,7 @@ export class Followed {
     if (this.due.size + this.polled.size > 0) this.plan(mayWork && this.due.size > 0);
   }
 
-  /** Known watches must not wait for long behind presumed ones. */
+  /** Takes only a few presumed directories per round, so that they do not delay the known watches. */
   private takeDue(): Node[] {
     let room = PRESUMED_PER_ROUND;
     const dirs = [...this.due].filter((dir) => !this.follows.get(dir)?.isPresumed || room-- > 0);
@@ -218,7 +218,7 @@ export class Followed {
     }
     this.room = MOST_NAMES;
     for (const { snapshot } of this.follows.values()) this.room -= snapshot?.size ?? 0;
-    // A directory may have moved, which only the listing of the one above shows.
+    // Parents go first, since only the parent's listing shows that a directory has moved.
     for (const [, level] of [...levels].sort(([a], [b]) => a - b)) {
       await forEachFew(level, async (dir) => {
         differences.push(await this.compare(dir));
@@ -233,7 +233,7 @@ export class Followed {
     const follow = this.follows.get(dir);
     if (!follow) return [];
     if (dir.path === undefined) return follow.snapshot?.empty() ?? [];
-    // As for a program that reads it: it is listed whole, and not evicted meanwhile.
+    // While it counts as open, the directory is listed in full and is not evicted.
     listings.onOpened(dir);
     try {
       if (this.reads.listings.looksTooLarge(dir)) await this.reads.metadata.attributes(dir, 'tell-kernel');
@@ -251,7 +251,7 @@ export class Followed {
     const { snapshot, hasBeenTried, heardOf } = follow;
     const isTooLarge = this.reads.listings.looksTooLarge(dir);
     const isWhole = !isTooLarge && this.cache.trust.hasHadAllNames(dir);
-    // News may have overtaken the listing.
+    // A notice may have invalidated the listing while it was in flight, so retry.
     if (!isWhole && !isTooLarge && ++follow.failures < MOST_TRIES) {
       this.due.add(dir);
       return [];
@@ -278,7 +278,7 @@ export class Followed {
       const follow = this.follows.get(dir);
       const needsPolling =
         !(follow?.isPinned && this.cache.trust.isWatchedByServer(dir)) && dir.path !== undefined;
-      // Adding it again puts it last in line.
+      // Deleting and adding moves the directory to the back of the polling order.
       this.polled.delete(dir);
       if (follow?.snapshot && needsPolling && !follow.isPresumed) this.polled.add(dir);
       if (!follow) continue;
@@ -296,7 +296,7 @@ export class Followed {
           if (follow) follow.isPinned = keep && watched[index] === true;
         }
       };
-      // It fails only with its session, and the next one starts all over.
+      // The request fails only if the session is lost, and the next session pins everything again.
       await this.remote
         .send('pin', { dirs: dirs.map(({ attr }) => attr), keep }, record, { patient: true })
         .catch(() => undefined);

@@ -1,12 +1,12 @@
 // Programs whose watches /proc does not show, such as password managers. A watch keeps its file in the kernel, so
-// while one of them runs, all that the kernel has counts as watched.
+// while such a program runs, every file that the kernel has cached counts as watched.
 import { LIMITS } from '../../protocol/limits';
 import type { HiddenProcess } from '../replaying';
 import { type Cache, type Node, directoryOf } from '../cache/cache';
 
 const MOST_OPENS = 16384;
 const MOST_NAMES = 8;
-/** The kernel gives no number to a caller outside the client's pid namespace, and /proc does not list it. */
+/** Callers outside the client's pid namespace. FUSE gives their pid as 0, and /proc does not list them. */
 const OUTSIDERS: HiddenProcess = {
   pid: 0,
   name: 'programs outside this container',
@@ -18,12 +18,12 @@ const OUTSIDERS: HiddenProcess = {
 export type Opens = Map<number, Set<number>>;
 
 export class HiddenPrograms {
-  /** The directories in which they could be watching something, from the top down. */
+  /** The directories in which a hidden program could be watching something, from the root down. */
   directories = new Set<Node>();
-  /** There are more such directories than that. */
+  /** Whether `directories` reached its limit and is incomplete. */
   hasLeftOut = false;
   private processes: HiddenProcess[] = [];
-  /** What they have opened, the latest last, and which process did. These are the likeliest to be watched. */
+  /** The files that hidden programs opened, the latest last, with the pid. These are the likeliest to be watched. */
   private readonly opened = new Map<Node, number>();
   private opens: Opens = new Map();
   private openCount = 0;
@@ -43,7 +43,7 @@ export class HiddenPrograms {
     return this.opened.keys();
   }
 
-  /** For any program's open: only the next search tells which are hidden. */
+  /** Records an open by any program, since only the next search shows which programs are hidden. */
   onOpen(thread: number, inode: number): void {
     if (this.openCount >= MOST_OPENS) return;
     const inodes = this.opens.get(thread) ?? new Set();
@@ -51,7 +51,7 @@ export class HiddenPrograms {
     this.opens.set(thread, inodes.add(inode));
   }
 
-  /** For the start of a search. */
+  /** Returns and resets the recorded opens. Call it as a search starts. */
   takeOpens(): Opens {
     const { opens } = this;
     this.opens = new Map();
@@ -84,7 +84,7 @@ export class HiddenPrograms {
     this.hasLeftOut = this.exist && !this.findDirectories();
   }
 
-  /** False if there are too many. */
+  /** Fills `directories`. Returns false if they do not all fit. */
   private findDirectories(): boolean {
     const reached = [this.cache.root];
     for (const dir of reached) {

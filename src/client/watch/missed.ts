@@ -1,4 +1,4 @@
-// Turns the differences that were found into acts that would have led there.
+// Turns the differences between a snapshot and a listing into replays of the changes that would explain them.
 import { hasSameIdentity, identityKey } from '../../protocol/identity';
 import { isRegular } from '../../protocol/structs';
 import { type Entry, type Node, isOwnName, isOwnVersion, lastKnownAt } from '../cache/cache';
@@ -24,7 +24,7 @@ function creation({ at, node: subject }: Difference, { isDirectory, isFile }: Se
   }));
 }
 
-/** What the name is on the server is not known yet. Any event makes its watchers look. */
+/** For a refused change. The name's real state is not known yet, but any event makes watchers look again. */
 export function replaysForUndone(at: Entry): Replay[] {
   const { node: subject } = at;
   const about = { at, subject, isDirectory: subject?.directory !== undefined };
@@ -58,7 +58,7 @@ export function replaysFor(differences: Difference[], { departures, isWatched }:
     const subject = left && hasSameIdentity(left.attr, before) ? left : undefined;
     const arrival = newNames.get(identityKey(before));
     if (!arrival?.after || moved.has(arrival)) {
-      // It may only have moved out of sight, with a program still inside.
+      // The file may only have moved elsewhere, with a program inside. Use its real node only for a watch on it.
       removals.push({
         kind: 'deleted',
         at,
@@ -69,7 +69,7 @@ export function replaysFor(differences: Difference[], { departures, isWatched }:
     }
     moved.add(arrival);
     moves.push({ kind: 'moved', at, to: arrival.at, isDirectory, subject, replaced: undefined });
-    // The move itself has changed its status.
+    // A rename changes the ctime, which is no reason for an attribute event.
     moves.push(...changesInPlace(arrival, before, arrival.after).filter(({ kind }) => kind !== 'attributes'));
   }
 
@@ -81,6 +81,6 @@ export function replaysFor(differences: Difference[], { departures, isWatched }:
     else if (!isOwnVersion(node))
       others.push(...changesInPlace(difference, before ?? { ...after, size: 0 }, after));
   }
-  // What was in a directory goes before the directory does.
+  // Removals are reversed, so that a directory's contents go before the directory.
   return [...moves, ...removals.reverse(), ...others];
 }

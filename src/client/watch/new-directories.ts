@@ -1,5 +1,5 @@
-// The directories whose creation has just been told. A watcher of a whole tree now adds each, and many, such as
-// jest's, never look for what was put there before. So the changes in one wait until its watch has been found.
+// The directories whose creation has just been replayed. A recursive watcher now adds a watch to each, and many, such
+// as jest's, never scan for what is there already. So replays inside one wait until its watch has been found.
 import type { Clock } from '../../platform/clock';
 import { type Node, type Place, lastKnownAt, placeKey } from '../cache/cache';
 import type { Replay } from './replay';
@@ -9,7 +9,7 @@ const PATIENCE_MS = 2000;
 const MOST = 16384;
 
 export class NewDirectories {
-  /** By name, since the cache may learn of the directory only when the watcher looks at it. */
+  /** Keyed by place, since the cache may have no node for the directory until the watcher looks at it. */
   private readonly awaited = new Map<string, { replay: Replay; at: Place; until: number }>();
 
   constructor(private readonly clock: Clock) {}
@@ -32,7 +32,7 @@ export class NewDirectories {
     if (awaited?.replay === replay) awaited.until = this.clock.now() + PATIENCE_MS;
   }
 
-  /** Ends the wait for those that were overdue when the search began, and for the watched ones, which it returns. */
+  /** Returns the directories that are watched now. Stops waiting for them, and for those overdue before the search. */
   takeWatched(isWatched: (dir: Node) => boolean, searchBeganAt: number): Node[] {
     const found: Node[] = [];
     for (const [key, { at, until }] of this.awaited) {

@@ -1,4 +1,4 @@
-// The acts that wait for the helper, in order. Repeated changes to a file merge while they wait.
+// The replays that wait for the helper, in order. Repeated changes to a file merge while they wait.
 import { placeKey } from '../cache/cache';
 import { type Replay, IN_PLACE, placesOf } from './replay';
 
@@ -7,7 +7,7 @@ const FULL_LENGTH = 16384;
 
 export class ReplayQueue {
   private readonly replays = new Map<number, { replay: Replay; key: string | undefined }>();
-  /** By kind and place: the number of the waiting act that a new one merges with. */
+  /** By kind and place: the number of the queued replay that a new one merges with. */
   private readonly mergeable = new Map<string, number>();
   private taken = 0;
 
@@ -29,7 +29,7 @@ export class ReplayQueue {
     }
     const key = replay.kind + placeKey(replay.at);
     if (this.mergeable.has(key)) return;
-    // Its close must come after it.
+    // The close that follows this write must not merge with one that is queued before it.
     if (replay.kind === 'modified') this.mergeable.delete(`closed${placeKey(replay.at)}`);
     this.mergeable.set(key, number);
     this.replays.set(number, { replay, key });

@@ -1,11 +1,11 @@
-// One change that watchers are to hear of.
+// One change for which watchers are to get an inotify event.
 import type { Node, Place } from '../cache/cache';
 
 interface Named {
   /** For the mount's root, the name is `.`. */
   at: Place;
   isDirectory: boolean;
-  /** The file that it is about, if that is known. A watch may be on the file itself. */
+  /** The affected file, if it is known. A watch may be on the file itself. */
   subject: Node | undefined;
 }
 

@@ -1,4 +1,4 @@
-// Answers the helper's calls as if they had succeeded. No answer may be kept by the kernel, so any other program
+// Answers the helper's calls as if they had succeeded. The kernel may cache no answer, so any other program
 // asks again and gets the truth. Nothing here waits for the server, since the helper holds its directory's lock.
 import { FsError } from '../../protocol/errors';
 import { FileType } from '../../protocol/structs';
@@ -20,7 +20,7 @@ import {
 } from './script';
 import { WriteOpens } from './write-opens';
 
-/** Between two runs the helper can search for watches, and the mount is not busy. */
+/** Bounds a run of commands. Between runs the helper can search for watches, and does not keep the mount busy. */
 const REPLAYS_PER_RUN = 256;
 const NEVER = { seconds: 0n, nanoseconds: 0 };
 
@@ -28,11 +28,11 @@ export interface ResponderContext extends Omit<ScriptContext, 'root' | 'newPlace
   cache: Cache;
   kernel: KernelCache & KernelProgress;
   helper: Helper;
-  /** A file's attributes as programs see them, with no time to keep them. */
+  /** A file's attributes as programs see them, which the kernel may not cache. */
   show(node: Node): ShownAttributes;
   onProgramCall: Responder['onProgramCall'];
   onReplaying(replay: Replay): void;
-  /** For an act that had to wait. */
+  /** Resubmits a replay that had to wait until its file was no longer running. */
   replayAgain(replay: Replay): void;
 }
 
@@ -41,7 +41,7 @@ interface Attempt {
   script: Script;
   isRetry: boolean;
   isReplayed: boolean;
-  /** The file that the helper could not open, since it is running here. */
+  /** The file that the helper could not open for writing, since it is being executed on this machine. */
   runningInode?: number;
 }
 
@@ -55,11 +55,11 @@ export class ReplayResponder implements Responder {
   readonly handle = FIRST_PLACEHOLDER;
   readonly queue = new ReplayQueue();
   readonly runs = new WriteOpens();
-  /** The acts that were played, and those that the kernel would not let through. */
+  /** The replays that succeeded, and those whose calls the kernel refused. */
   readonly counts = { told: 0, failed: 0 };
   private readonly scriptContext: ScriptContext;
   private current: Attempt | undefined;
-  /** The names that the kernel has asked for since the last cue. */
+  /** The names that the kernel has looked up since the last command. */
   private readonly lookedUp = new Set<string>();
   private lastPlaceholder = FIRST_PLACEHOLDER;
   private replaysInRun = 0;
@@ -68,7 +68,7 @@ export class ReplayResponder implements Responder {
     this.scriptContext = {
       ...context,
       root: context.cache.root,
-      // The last bit of its number says what it is.
+      // Directories get even ids and files odd ones, so `attributes` needs no table.
       newPlaceholder: (isDirectory) => ({
         id: (this.lastPlaceholder += 2) + (isDirectory ? 0 : 1),
         isDirectory,
@@ -109,7 +109,7 @@ export class ReplayResponder implements Responder {
       this.lookedUp.add(key);
       return this.replyWith(caller, files.get(key), reply);
     }
-    // The tree has changed since the cue. Any other error would make the kernel forget the name for everybody.
+    // The script lacks this name, so the tree has changed. Only ENOMEM keeps the kernel from dropping it for everybody.
     const parent = this.context.cache.kernel.find(directory);
     const node = parent && lastKnownAt({ parent, name });
     if (!node) throw new FsError('ENOMEM');
@@ -130,8 +130,8 @@ export class ReplayResponder implements Responder {
   }
 
   /**
-   * The request does not say which file the kernel has under each name, and that may be a newer one. After ESTALE
-   * the kernel asks for the names and tries again, all under the directory's lock.
+   * A removal or rename does not say which file the kernel has under each name, and it may be a newer one than the
+   * script's. ESTALE makes the kernel look the names up and retry, all under the directory's lock.
    */
   takeNames(names: Name[]): void {
     if (!names.every(({ directory, name }) => this.lookedUp.has(nameKey(directory, name))))
@@ -145,7 +145,7 @@ export class ReplayResponder implements Responder {
     if (this.current) this.current.isReplayed = true;
   }
 
-  /** False at the end of a run. */
+  /** Moves on to the next replay. Returns false at the end of a run. */
   private async startNextScript(): Promise<boolean> {
     const failed = this.endScript();
     const replay = failed ?? (this.replaysInRun++ < REPLAYS_PER_RUN ? this.queue.take() : undefined);
@@ -153,20 +153,20 @@ export class ReplayResponder implements Responder {
       this.replaysInRun = 0;
       return false;
     }
-    // A watcher must find the new state, and not the kernel's copy of the old.
+    // A watcher that reacts to the event must find the new state, not the kernel's stale copy.
     await this.context.kernel.whenDropped('all');
     this.context.onReplaying(replay);
     const isRetry = failed !== undefined;
     const script = new Script(replay, this.scriptContext, isRetry);
     if (script.commands.length === 0) return true;
     this.current = { replay, script, isRetry, isReplayed: false };
-    // If the kernel knew that a name is absent, the helper's call would fail without reaching the stage.
+    // If the kernel had a name cached as absent, it would fail the helper's call without asking the responder.
     this.context.cache.kernel.withhold(script.revived);
     await this.context.kernel.whenDropped('all');
     return true;
   }
 
-  /** Returns the act if it is worth another try. */
+  /** Returns the replay if it failed and is to be retried. */
   private endScript(): Replay | undefined {
     if (!this.current) return undefined;
     const { replay, script, isRetry, isReplayed, runningInode } = this.current;

@@ -1,11 +1,11 @@
-// How one act is played: the helper's calls, and what each name leads to meanwhile.
+// The script of one replay: the helper's commands, and the file that each name resolves to while they run.
 import { FileType, isRegular, typeOf } from '../../protocol/structs';
 import type { Command } from '../replaying';
 import { type Node, type Place, lastKnownAt } from '../cache/cache';
 import type { Replay } from './replay';
 import type { Departures } from './departures';
 
-/** Plays a file that the mount does not know, or that must be left alone. Nobody but the helper is ever shown one. */
+/** A made-up file, used where the real one is unknown or must not be affected. Only the helper sees one. */
 export interface Placeholder {
   id: number;
   isDirectory: boolean;
@@ -15,12 +15,12 @@ export type ScriptFile = Node | Placeholder;
 
 export const isNode = (file: ScriptFile): file is Node => 'attr' in file;
 
-/** Above the number of any node. */
+/** Placeholder ids start here, above the id of any node. */
 export const FIRST_PLACEHOLDER = 2 ** 52;
-/** A directory that only the helper finds. A move out of sight ends there, and one from out of sight starts there. */
+/** A directory that only the helper can look up. It is the other end of a move to or from an unknown directory. */
 export const HIDDEN_DIRECTORY: Placeholder = { id: FIRST_PLACEHOLDER, isDirectory: true };
 const HIDDEN_FILE = 'file';
-/** Longer than any real name can be. */
+/** The hidden directory's name in the root. It is too long to collide with a real name. */
 const HIDDEN_NAME = 'hidden'.padEnd(256, '.');
 
 const IN_PLACE_CALLS = { modified: 'modify', closed: 'close', attributes: 'touch' } as const;
@@ -35,20 +35,20 @@ export interface ScriptContext {
 }
 
 export class Script {
-  /** Empty if the act's directory cannot be reached. */
+  /** Empty if there is nothing to replay, as when the directory cannot be reached. */
   readonly commands: Command[] = [];
-  /** By `nameKey`. Undefined for a name that is absent. */
+  /** What the helper's lookups find, by `nameKey`. Undefined for a name that is absent. */
   readonly files = new Map<string, ScriptFile | undefined>();
-  /** The names that the helper must find, and that other programs would not. */
+  /** The names that must exist for the helper although they are absent for other programs. */
   readonly revived: Place[] = [];
-  /** What a `make` gives. */
+  /** The file with which a `make` command is answered. */
   made: ScriptFile | undefined;
-  /** A real directory that the kernel will take for removed. */
+  /** A real directory that the kernel will mark as removed. */
   removed: Node | undefined;
-  /** Names there that the kernel must forget afterwards. */
+  /** The names in the hidden directory, which the kernel must drop afterwards. */
   readonly hiddenNames: string[] = [];
 
-  /** `withStandIns` is for a second try. */
+  /** `withPlaceholders` is for a retry: it puts placeholders in place of the affected files. */
   constructor(
     replay: Replay,
     private readonly scriptContext: ScriptContext,
@@ -71,7 +71,7 @@ export class Script {
       );
       this.commands.push({ call: isDirectory ? 'rmdir' : 'unlink', dir, name });
     } else if (replay.kind === 'created') {
-      // Making a device takes a privilege.
+      // A device is replayed with a placeholder, since mknod of one needs a privilege.
       this.made = this.fileFor(present?.attr.rdev === 0 ? present : undefined, isDirectory);
       this.bind(at, undefined);
       this.commands.push({ call: 'make', dir, name, type: typeOfFile(this.made) });
@@ -85,14 +85,14 @@ export class Script {
     const [dir, newDir] = [at, to].map((place) => place && this.pathTo(place.parent));
     const [source, target] = [dir === undefined ? undefined : at, newDir === undefined ? undefined : to];
     if (!source && !target) return;
-    // A program inside a real directory would see it pass through there.
+    // A program inside a real directory would see it move to the hidden one, so only a watched `subject` does.
     const isSeen = subject && (this.scriptContext.isWatched(subject) || (source && target));
     const arrived = isDirectory && !source && target ? lastKnownAt(target) : undefined;
     this.bind(source, this.fileFor(isSeen ? subject : arrived, isDirectory));
     this.bind(target, target && this.toRemove(replaced, target, isDirectory));
     if (!source || !target) this.hiddenNames.push(HIDDEN_FILE);
     const from = { dir: dir ?? HIDDEN_NAME, name: source?.name ?? HIDDEN_FILE };
-    // The kernel keeps a directory in one place, and cannot bring it back to its old one during a rename.
+    // The kernel caches a directory under one name, and cannot move it back during a rename. A lookup does so first.
     if (isDirectory) this.commands.push({ call: 'look', ...from });
     this.commands.push({
       call: 'rename',
@@ -118,7 +118,7 @@ export class Script {
     return this.fits(node, isDirectory) ? node : this.scriptContext.newPlaceholder(isDirectory);
   }
 
-  /** The kernel does not undo a removal, so the real file plays it only if it has gone. */
+  /** Returns the real node only if the file has really lost the name, since the kernel never undoes a removal. */
   private toRemove(node: Node | undefined, from: Place, isDirectory: boolean): Node | undefined {
     if (!this.fits(node, isDirectory) || node.kernelReferences === 0) return undefined;
     const names = node.entries.filter(
@@ -129,7 +129,7 @@ export class Script {
     return node;
   }
 
-  /** For a directory that has gone, and whose name has passed to another. */
+  /** A path through the hidden directory, for a removed directory whose name another file has taken. */
   private hiddenPathTo(dir: Node): string {
     const name = String(dir.id);
     this.files.set(nameKey(HIDDEN_DIRECTORY.id, name), dir);
@@ -137,7 +137,7 @@ export class Script {
     return `${HIDDEN_NAME}/${name}`;
   }
 
-  /** Casts each directory on the way. */
+  /** The path from the root to `dir`. Binds each name on the way to its directory. */
   private pathTo(dir: Node): string | undefined {
     const { root, departures } = this.scriptContext;
     const names: string[] = [];

@@ -1,4 +1,4 @@
-// What watchers have been told of one directory. Comparing it with a listing finds what they have missed.
+// One directory as watchers know it from their events. Comparing it with a listing finds what they have missed.
 import type { Time } from '../../protocol/codec';
 import type { Event } from '../../protocol/events';
 import type { Identity } from '../../protocol/identity';
@@ -6,13 +6,13 @@ import type { NameUpdate } from '../../protocol/messages';
 import { type Attr, isDirectory, isRegular } from '../../protocol/structs';
 import { type Node, type Place, directoryOf } from '../cache/cache';
 
-/** Far smaller than the attributes, since a watcher may have more names than the cache does. */
+/** A compact form of the attributes, since snapshots may hold more names than the cache does. */
 export interface Seen extends Identity {
   isDirectory: boolean;
   isFile: boolean;
   size: number;
   modifiedAt: number;
-  /** Differs after a change of attributes. */
+  /** A value that differs after any change of attributes. */
   status: number;
 }
 
@@ -26,7 +26,7 @@ export interface Difference {
 const secondsOf = ({ seconds, nanoseconds }: Time): number => Number(seconds) + nanoseconds / 1e9;
 
 function seenIn({ ino, generation, mode, uid, gid, size, mtime, ctime }: Attr): Seen {
-  // What happens inside a directory moves its times, and is no event for the directory above.
+  // A directory's times are left out: changes inside it move them, but raise no event in its parent.
   return isDirectory(mode)
     ? {
         ino,
@@ -57,9 +57,9 @@ const isSame = (a: Seen, b: Seen): boolean =>
 
 export class Snapshot {
   private readonly names = new Map<string, Seen>();
-  /** What the server has said of names whose events have yet to come. They may be lost on the way. */
+  /** The state that notices gave for names whose events are still to come. It waits here, as events can be lost. */
   private readonly heard = new Map<string, Seen | undefined>();
-  /** Files whose close has not been told. What was heard of them may be their final state already. */
+  /** Files whose close has not been replayed. `update` reports them as written even if their state is the same. */
   private readonly unclosed = new Set<string>();
 
   constructor(private readonly dir: Node) {}
@@ -84,7 +84,7 @@ export class Snapshot {
     if (!this.names.get(name)?.isFile) this.unclosed.delete(name);
   }
 
-  /** Takes over the cache's listing, which must be complete, and returns what differs. */
+  /** Updates the snapshot from the cache's listing, which must be complete, and returns the differences. */
   update(): Difference[] {
     const { dir: parent, names } = this;
     const { entries, undescribed } = directoryOf(parent);
@@ -110,7 +110,7 @@ export class Snapshot {
     return differences;
   }
 
-  /** For a directory that has gone. */
+  /** Reports every name as removed, for a directory that has gone. */
   empty(): Difference[] {
     const { dir: parent } = this;
     const gone = [...this.names].map(([name, before]) => ({

@@ -1,4 +1,4 @@
-// Turns the server's events into acts. It leaves out this mount's own changes, and finds the file that each is about.
+// Turns the server's events into replays. It leaves out this mount's own changes, and finds each event's file.
 import type { Event } from '../../protocol/events';
 import { type Cache, type Node, type Place, isOwnName, isOwnVersion, lastKnownAt } from '../cache/cache';
 import type { Replay } from './replay';
@@ -46,7 +46,7 @@ export class Translator {
   private move(from: Place | undefined, onto: Place | undefined, isDirectory: boolean): Replay | undefined {
     const subject = from && this.leaving(from);
     const replaced = onto && this.departures.take(onto);
-    // It has moved on already, and a later event will say where.
+    // The file has left its new name already. Remember it for the later event that says so.
     if (onto && subject && lastKnownAt(onto) !== subject) this.departures.add(onto, subject);
     const [at, to] = [from, onto].map((place) => (place && !isOwnName(place) ? place : undefined));
     if (!at && !to) return undefined;
@@ -60,7 +60,7 @@ export class Translator {
     };
   }
 
-  /** Where the server could not say what became of the name, the cache still has the file that left. */
+  /** The file that left the place. If the server could not say what became of the name, the cache still has it. */
   private leaving(place: Place): Node | undefined {
     const entry = place.parent.directory?.entries.get(place.name);
     return this.departures.take(place) ?? (entry?.isInDoubt ? entry.node : undefined);

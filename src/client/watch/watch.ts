@@ -1,7 +1,7 @@
-// This folder owns `watchEvents`: which changes made elsewhere are told to the file watchers on this mount, and how
-// each is acted out (replaying.ts). It can read from the server, and has no way to change anything there.
+// This folder owns `watchEvents`: which changes made elsewhere raise events for file watchers on this mount, and how
+// each is replayed (replaying.ts). It can read from the server, and has no way to change anything there.
 //
-// The trade-off: nothing is acted out unless somebody is watching, and finding that out takes a search of /proc.
+// The trade-off: nothing is replayed unless somebody is watching, and finding that out takes a search of /proc.
 // So a mount without watchers pays little, and a new watcher's first event may come later than the rest.
 import { type Clock, sleep } from '../../platform/clock';
 import type { Log } from '../../platform/log';
@@ -58,7 +58,7 @@ export class WatchEvents {
       onNameLost: (place, node) => departures.add(place, node),
       onUndone: (entry) => {
         const replays = replaysForUndone(entry);
-        // Later, once the cache has stopped showing what it had predicted.
+        // Deferred until the cache has lifted the refused change's layer.
         clock.setImmediate(() => this.offer(replays));
       },
     });

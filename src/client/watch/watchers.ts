@@ -1,4 +1,4 @@
-// Which files are watched. The helper has to search /proc for that, so it is asked only as often as the answer may
+// Tracks which files are watched. The helper has to search /proc for that, so it is asked only when the answer may
 // matter, and the less often the longer a search takes.
 import type { Clock, Timer } from '../../platform/clock';
 import { LIMITS } from '../../protocol/limits';
@@ -8,15 +8,15 @@ import { type Replay, filesOf, placesOf, removesDirectory } from './replay';
 import { HiddenPrograms } from './hidden-programs';
 import { NewDirectories } from './new-directories';
 
-/** The pause after a search, as a multiple of its cost: while a change waits for the next, and while programs call. */
+/** The pause after a search, as a multiple of its cost: while a replay is held, and while programs use the mount. */
 const PAUSE_FOR_CHANGE = 25;
 const PAUSE_FOR_CALLS = 200;
 const LEAST_PAUSE_FOR_CALLS_MS = 500;
 const LEAST_PAUSE_FOR_NEW_DIRECTORY_MS = 20;
-/** A watcher looks at its files just before it watches them. A search waits for a lull, so as to slow no program. */
+/** Calls hint at new watches, as watchers look at files first. The search waits for a lull, to slow no program. */
 const LULL_MS = 100;
 const LONGEST_WAIT_FOR_LULL_MS = 2000;
-/** While the kernel has names, a watch can start without a call. It must be found before the server's lease ends. */
+/** A watch on a cached name starts without any call, and must be found before the lease on the server's ends. */
 const WHILE_CACHED_MS = 10_000;
 const WHILE_IDLE_MS = 60_000;
 const AFTER_FAILURE_MS = 2000;
@@ -25,7 +25,7 @@ const MOST_HELD = 16384;
 export interface WatchersListener {
   /** `presumed` are the directories in which a hidden program could be watching. */
   onFound(watched: Iterable<Node>, presumed: Iterable<Node>): void;
-  /** Its watchers have yet to hear of what is in it. */
+  /** A new directory now has a watch, and its watchers have had no events for its contents. */
   onNewDirectoryWatched(dir: Node): void;
   onWatcherFound(replay: Replay): void;
   onProblem(problem: string): void;
@@ -40,9 +40,9 @@ export class Watchers {
   readonly hidden: HiddenPrograms;
   private readonly newDirectories: NewDirectories;
   private watched = new Set<Node>();
-  /** Acts that no known watch covers. They wait for one more search, or for a new directory's watch. */
+  /** Replays that no known watch covers. They wait for one more search, or for a new directory's watch. */
   private held: Replay[] = [];
-  /** Those that came before the latest search began. */
+  /** The replays that were held already when the latest search began. */
   private heldBeforeSearch = new Set<Replay>();
   private costMs = 0;
   private searchedAt = -Infinity;
@@ -66,7 +66,7 @@ export class Watchers {
     return this.watched.size;
   }
 
-  /** A directory is never presumed to be watched here: acting that out could disturb programs inside it. */
+  /** Only files are presumed to be watched: a replay on a real directory could disturb programs inside it. */
   has(node: Node): boolean {
     return this.watched.has(node) || (this.hidden.exist && !node.directory && node.kernelReferences > 0);
   }
@@ -83,7 +83,7 @@ export class Watchers {
     this.plan();
   }
 
-  /** Passes the act on if anybody is watching, now or after the next search. */
+  /** Passes the replay on if a watch covers it, now or after the next search. */
   offer(replay: Replay): void {
     if (this.covers(replay)) return this.passOn(replay);
     const isWorthHolding = mayBeWatched(replay) || this.isInNewDirectory(replay);
@@ -99,11 +99,11 @@ export class Watchers {
     if (!this.newDirectories.isEmpty) this.plan();
   }
 
-  /** The held acts that could not be told after this one. */
+  /** Takes the held replays that must go before this one. */
   private takeHeldAheadOf(replay: Replay): Replay[] {
-    // A directory's removal ends its watches, so no later search could find those that they wait for.
+    // Removing a directory ends its watches, so no later search could find the ones that held replays wait for.
     if (removesDirectory(replay)) return this.held.splice(0);
-    // A move between a directory that is known to be watched and one that is not must not overtake them.
+    // A move must not overtake the held replays in a directory of its own that has no known watch.
     const unknown =
       replay.kind === 'moved' ? directoriesOf(replay).filter((dir) => !this.watched.has(dir)) : [];
     if (unknown.length === 0) return [];
@@ -155,7 +155,7 @@ export class Watchers {
     this.isSearching = true;
     try {
       const { inodes, hidden, processorMs } = await this.helper.findWatches();
-      // The first search is slow because its code is new.
+      // The first search runs cold code, so its cost says nothing about later ones.
       this.costMs = this.searchedAt === -Infinity ? 0 : processorMs;
       this.watched = new Set(inodes.flatMap((inode) => cache.kernel.find(inode) ?? []));
       this.hidden.onFound(hidden, opens);
@@ -173,7 +173,7 @@ export class Watchers {
     this.plan();
   }
 
-  /** Nobody has missed an act that came before the search and is not covered by it. */
+  /** Passes on the held replays that a watch now covers. Drops those for which a whole search found no watcher. */
   private release(): void {
     for (const replay of this.held.splice(0)) {
       if (this.covers(replay)) this.passOn(replay);

@@ -1,5 +1,5 @@
 // IN_CLOSE_WRITE takes a real open for writing, and the kernel answers ETXTBSY to a program that is started
-// meanwhile. So the two exclude each other here: the helper asks before it opens, and a start waits for its close.
+// meanwhile. So the two exclude each other here: the helper asks before it opens, and an exec waits for its close.
 import type { Runs } from '../replaying';
 
 interface Running {
@@ -41,7 +41,7 @@ export class WriteOpens implements Runs {
     else onEnded();
   }
 
-  /** The helper has no file open: it has asked for its next cue, or has ended. */
+  /** The helper has no file open: it has asked for its next command, or has exited. */
   onHelperClosed(): void {
     for (const resume of this.helpersFile?.waiting ?? []) resume();
     this.helpersFile = undefined;
