@@ -70,7 +70,6 @@ export const receipt = struct({
   ttl: u16,
   left: fileVersion,
 });
-export type Receipt = Value<typeof receipt>;
 
 function placeOf({ path, dir: { ino, generation, after }, name }: StepPlace, expects: Occupant): PlaceRef {
   return { dir: { handle: 0, path, ino, generation, after, expects: undefined }, name, expects };

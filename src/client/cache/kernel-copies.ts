@@ -6,7 +6,7 @@ import type { Tree } from './tree';
 import type { Trust } from './trust';
 
 export class KernelCopies {
-  private withheld: Place[] = [];
+  private uncacheable: Place[] = [];
 
   constructor(
     private readonly tree: Tree,
@@ -42,15 +42,15 @@ export class KernelCopies {
   /** Returns for how many milliseconds. */
   grantName(entry: Entry, isHeld: boolean): number {
     if (entry.node) entry.node.shownIn = entry.parent;
-    const isWithheld = this.withheld.some(
+    const isUncacheable = this.uncacheable.some(
       ({ parent, name }) => parent === entry.parent && name === entry.name,
     );
-    return this.trust.grantNameToKernel(entry, isHeld || isWithheld);
+    return this.trust.grantNameToKernel(entry, isHeld || isUncacheable);
   }
 
   /** Has the kernel ask for these names at each use, until the next call. */
   withhold(places: Place[]): void {
-    this.withheld = places;
+    this.uncacheable = places;
     for (const { parent, name } of places) {
       const entry = parent.directory?.entries.get(name);
       if (entry) this.trust.dropKernelName(entry, 'revalidate');

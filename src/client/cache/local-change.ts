@@ -1,5 +1,6 @@
 // The record of a change (protocol/changes.ts), as this client first makes it: in terms of its cache.
 import { type Change, type ChangeKind, type InTermsOf, placesOf } from '../../protocol/changes';
+import { OpenFlag } from '../../protocol/structs';
 import { type Node, type Place, lastKnownAt } from './node';
 
 /** A file, or a program's descriptor for it. */
@@ -18,6 +19,11 @@ interface Circumstances {
 export type LocalChange = InTermsOf<FileInUse, Place, Exclude<Change, { kind: 'skip' | 'hold' }>> &
   Circumstances;
 export type LocalChangeOf<Kind extends ChangeKind> = Extract<LocalChange, { kind: Kind }>;
+
+export function sizeSetBy(change: LocalChange): number | undefined {
+  if (change.kind === 'open') return change.flags & OpenFlag.truncate ? 0 : undefined;
+  return change.kind === 'setattr' ? change.size : undefined;
+}
 
 /** The files that it changes, as far as they are known. */
 export function nodesChangedBy(change: LocalChange): Node[] {

@@ -11,8 +11,16 @@ import { type Attr, type Owner, isRegular } from '../../protocol/structs';
 import type { BlockStore } from './block-store';
 import * as effects from './effects';
 import type { Inodes } from './inodes';
-import type { LocalChange, LocalChangeOf } from './local-change';
-import { type Effect, type Entry, type Node, type Place, directoryOf, lastKnownAt } from './node';
+import type { LocalChangeOf } from './local-change';
+import {
+  type Effect,
+  type Entry,
+  type Node,
+  type Pending,
+  type Place,
+  directoryOf,
+  lastKnownAt,
+} from './node';
 import { onChangedHere } from './origins';
 import { asShown } from './shown';
 import type { Tree } from './tree';
@@ -97,7 +105,7 @@ export class Overlay {
     this.trust.markBusy(dir, forMs);
   }
 
-  private subjectOf(change: Extract<LocalChange, PredictableChange>, time: Time, account: Owner): Node {
+  private subjectOf(change: PredictableChange, time: Time, account: Owner): Node {
     if ('file' in change) return change.file.node;
     if (!('owner' in change)) return occupantOf(change.at);
     return this.tree.predictFile(effects.newFile(change, this.tree.shown.newIno(), time, account));
@@ -161,7 +169,7 @@ export class Overlay {
     this.trust.shortenAttributes(node);
   }
 
-  private affect({ number, nodes }: Layer, node: Node, effect: Effect): NonNullable<Node['pending']> {
+  private affect({ number, nodes }: Layer, node: Node, effect: Effect): Pending {
     const { attr, shown } = node;
     const { mtime, size } = asShown(attr, shown);
     node.pending ??= { base: attr, effects: [], own: 0, naming: 0, making: 0, isMispredicted: false };
@@ -172,12 +180,7 @@ export class Overlay {
     return node.pending;
   }
 
-  private affectFile(
-    layer: Layer,
-    node: Node,
-    effect: Effect,
-    what?: 'naming',
-  ): NonNullable<Node['pending']> {
+  private affectFile(layer: Layer, node: Node, effect: Effect, what?: 'naming'): Pending {
     const pending = this.affect(layer, node, effect);
     pending.own = layer.number;
     if (what === 'naming') pending.naming = layer.number;

@@ -72,7 +72,7 @@ export class ShownTable {
     }
   }
 
-  forget({ ino }: Attr, shown: Shown | undefined): void {
-    if (shown && this.byRealIno.get(ino) === shown) this.byRealIno.delete(ino);
+  forget({ ino }: Attr, shown: Shown): void {
+    if (this.byRealIno.get(ino) === shown) this.byRealIno.delete(ino);
   }
 }

@@ -1,13 +1,7 @@
 // Counts, on each file, the changes that are unanswered and in no journal, and tells the block store what they do.
-import { OpenFlag } from '../../protocol/structs';
 import type { BlockStore } from './block-store';
-import type { LocalChange } from './local-change';
+import { type LocalChange, sizeSetBy } from './local-change';
 import type { Node } from './node';
-
-function sizeSetBy(change: LocalChange): number | undefined {
-  if (change.kind === 'open') return change.flags & OpenFlag.truncate ? 0 : undefined;
-  return change.kind === 'setattr' ? change.size : undefined;
-}
 
 /** Only the server sees the bytes that it leaves. */
 const isMadeOnServer = ({ kind }: LocalChange): boolean => kind === 'allocate' || kind === 'copy';

@@ -52,7 +52,6 @@ export class Changes {
   readonly data: Writer;
   readonly gateway: Gateway;
   private readonly pipeline: Pipeline;
-  private readonly sender: Sender;
   private recovery: Recovery | undefined;
   private start: Pick<Start, 'state' | 'origin'> | undefined;
   private ledgerCleanUp: LedgerCleanUp | undefined;
@@ -75,7 +74,6 @@ export class Changes {
     const gateway = new Gateway(remote, sender, queue, waiting);
     const successes = new KnownSuccesses();
     this.pipeline = { remote, sender, queue, progress, clock, log };
-    this.sender = sender;
     this.gateway = gateway;
     this.data = new Writer(cache, remote, gateway, queue.window, log);
     this.names = new NameChanges(cache, remote, gateway, this.data, successes);
@@ -160,12 +158,12 @@ export class Changes {
   }
 
   get readWrite(): boolean {
-    return this.sender.readWrite;
+    return this.pipeline.sender.readWrite;
   }
 
   setReadWrite(readWrite: boolean): void {
-    if (readWrite === this.sender.readWrite) return;
-    this.sender.readWrite = readWrite;
+    if (readWrite === this.pipeline.sender.readWrite) return;
+    this.pipeline.sender.readWrite = readWrite;
     // Write bits appear or vanish.
     this.cache.kernel.dropAllAttributes();
     void this.ledgerCleanUp?.beginIfWritable();
@@ -174,6 +172,6 @@ export class Changes {
 
   /** For calls that must fail with EROFS before anything else is tried. */
   checkWritable(): void {
-    this.sender.checkWritable();
+    this.pipeline.sender.checkWritable();
   }
 }

@@ -1,12 +1,12 @@
 // Every change enters here. This decides when its call returns, and puts it in the queue.
-import { type LocalChange, nodesChangedBy } from '../cache/cache';
+import { type LocalChange, type Made, nodesChangedBy } from '../cache/cache';
 import type { Remote } from '../remote/remote';
 import type { Refusal } from '../types';
 import type { Queue } from './queue';
 import type { Sender } from './sender';
 import type { Answer, WaitingChanges } from './waiting-changes';
 import type { Refusals } from './write-back/refusals';
-import type { Accepted, WriteBack } from './write-back/write-back';
+import type { WriteBack } from './write-back/write-back';
 
 export class Gateway {
   writeBack: WriteBack | undefined;
@@ -26,14 +26,14 @@ export class Gateway {
   }
 
   /** With write-back, journals the change if the cache shows that it will succeed. Undefined if it has to `wait`. */
-  journal(change: LocalChange): Accepted | undefined {
+  journal(change: LocalChange): Made | undefined {
     this.check(change);
     // A journalled change must not outlive an earlier one that a kill would lose.
     return this.waiting.hasAcknowledged ? undefined : this.writeBack?.accept(change);
   }
 
   /** As `journal`. It resolves with what `onAccepted` gives, once the program may go on. */
-  accept<T>(change: LocalChange, onAccepted: (accepted: Accepted) => T): Promise<T> | undefined {
+  accept<T>(change: LocalChange, onAccepted: (accepted: Made) => T): Promise<T> | undefined {
     const accepted = this.journal(change);
     return accepted && this.writeBack?.paced(onAccepted(accepted));
   }

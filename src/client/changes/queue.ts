@@ -38,9 +38,7 @@ export interface Producer<I extends Item = Item> {
   onDoubt(items: I[], doubt: Doubt): void;
 }
 
-interface Flight {
-  readonly items: [Item, ...Item[]];
-}
+type Flight = [Item, ...Item[]];
 
 const BATCH_BYTES = 192 * 1024;
 /** The rest of a batch's entries are for its keeper. */
@@ -158,9 +156,9 @@ export class Queue {
     const bytes = this.gatheredBytes;
     this.clearGathered();
     if (!first) return;
-    const flight: Flight = { items: [first, ...others] };
+    const flight: Flight = [first, ...others];
     const { producer } = first;
-    const outgoing = producer.batchOf(flight.items);
+    const outgoing = producer.batchOf(flight);
     if (!outgoing) return;
     invariant(
       first.returns === 'journalled' || this.journalledFlights === 0,
@@ -171,35 +169,31 @@ export class Queue {
       this.journalledFlights++;
       this.lastSentAt = this.clock.now();
     }
-    outgoing.options.onLost = (doubt) => doubt && producer.onDoubt(flight.items, doubt);
+    outgoing.options.onLost = (doubt) => doubt && producer.onDoubt(flight, doubt);
     const answered = this.sender.send(outgoing, (reply, sentAt) => {
-      producer.onReply(flight.items, reply, sentAt, !this.flights.has(flight));
-      this.land(flight);
+      producer.onReply(flight, reply, sentAt, !this.flights.has(flight));
+      this.endFlight(flight);
     });
     (bytes > 0 ? this.window.track(bytes, answered) : answered).then(
       () => this.advance(),
       (error: FsError) => {
-        if (this.flights.has(flight)) producer.onError(flight.items, error);
-        this.land(flight);
+        if (this.flights.has(flight)) producer.onError(flight, error);
+        this.endFlight(flight);
         this.advance();
       },
     );
   }
 
-  private land(flight: Flight): void {
-    if (this.flights.delete(flight) && flight.items[0].returns === 'journalled') this.journalledFlights--;
+  private endFlight(flight: Flight): void {
+    if (this.flights.delete(flight) && flight[0].returns === 'journalled') this.journalledFlights--;
   }
 
   private requeue(isTaken: (item: Item) => boolean): void {
-    const flights = [...this.flights].filter(({ items }) => isTaken(items[0]));
+    const flights = [...this.flights].filter(([first]) => isTaken(first));
     const gathered = this.gathered.filter(isTaken);
-    for (const flight of flights) this.land(flight);
+    for (const flight of flights) this.endFlight(flight);
     if (gathered.length > 0) this.clearGathered();
-    this.unsent = [
-      ...flights.flatMap(({ items }) => items),
-      ...gathered,
-      ...this.unsent.slice(this.firstUnsent),
-    ];
+    this.unsent = [...flights.flat(), ...gathered, ...this.unsent.slice(this.firstUnsent)];
     this.firstUnsent = 0;
   }
 

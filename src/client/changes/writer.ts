@@ -81,7 +81,7 @@ export class Writer {
       this.toldOfLoss.add(file);
       throw file.lostWrite;
     }
-    const accepted = file.lostWrite ? undefined : this.writeEarly(file, offset, data, append);
+    const accepted = file.lostWrite ? undefined : this.writeToJournal(file, offset, data, append);
     if (accepted) return accepted;
     if (!fromMapping && this.remote.link.isOffline) throw new Unreachable();
     const waits = fromMapping || this.gateway.writeBack?.isNearlyFull(file.node, data.length) === true;
@@ -110,7 +110,7 @@ export class Writer {
     const isCached = gateway.writeBack && !source.failure && !this.isWriting(source.node);
     const content = isCached ? this.cache.blocks.toOpen(source.node) : undefined;
     const part = content && Buffer.concat(content).subarray(sourceOffset, sourceOffset + length);
-    const accepted = part && this.writeEarly(file, offset, part, false);
+    const accepted = part && this.writeToJournal(file, offset, part, false);
     if (accepted) return accepted.then(() => part.length);
     await Promise.all([remote.ensureHandle(source), remote.ensureHandle(file)]);
     const change = { kind: 'copy', file, time: undefined, offset, length, source, sourceOffset } as const;
@@ -198,7 +198,7 @@ export class Writer {
   }
 
   /** A write that is only partly accepted is simply made again by its caller. An append must stay whole. */
-  private writeEarly(
+  private writeToJournal(
     file: OpenFile,
     offset: number,
     data: Buffer,

@@ -47,7 +47,7 @@ export class Delivery implements Producer<Journalled> {
   private isPaused = false;
   private nextReservationAt = 0;
   /** This change's path could not be mended, so the server is to refuse it. */
-  private insistsOn = 0;
+  private unmendable = 0;
 
   /** Only the journal of this very mount has a `follower`. */
   constructor(
@@ -123,8 +123,8 @@ export class Delivery implements Producer<Journalled> {
     const first = backlog.at(backlog.settled + 1);
     if (!first) return;
     if (error.code === 'EAGAIN') return this.retryIn(RETRY_MS);
-    if (error.code === 'ESTALE' && renameTracker && this.insistsOn !== first.number) {
-      if (!renameTracker.mend(first)) this.insistsOn = first.number;
+    if (error.code === 'ESTALE' && renameTracker && this.unmendable !== first.number) {
+      if (!renameTracker.mend(first)) this.unmendable = first.number;
       return this.retryIn(0);
     }
     if (error.code !== 'ENOSPC' && error.code !== 'EDQUOT') return this.refuseAll(error);
@@ -145,7 +145,8 @@ export class Delivery implements Producer<Journalled> {
       if (lacksDependency) return { number, change: { kind: 'skip' } };
       return { number, change: change.kind === 'write' ? { ...change, data: journal.read(record) } : change };
     });
-    const mendsPaths = renameTracker !== undefined && !queued.some(({ number }) => number === this.insistsOn);
+    const mendsPaths =
+      renameTracker !== undefined && !queued.some(({ number }) => number === this.unmendable);
     entries.push(...(renameTracker?.holdFilesOf(queued) ?? []));
     return {
       batch: { journal: journal.id, settled, isRepeat: false, mendsPaths, entries },

@@ -147,12 +147,12 @@ export class Predictor {
     const { mode, flags } = node.attr;
     const isPlain = isRegular(mode) && flags & AttrFlag.predictable && !(mode & (SETUID | SETGID));
     const fits = offset + length < MAX_FILE_BYTES && node.parent && this.server.hasRoom(node.parent, length);
-    return Boolean(isPlain && fits) && this.owns(node) && this.isLeftAlone(node);
+    return Boolean(isPlain && fits) && this.owns(node) && this.isUncontended(node);
   }
 
   private maySet(node: Node, { mode, uid, gid, size }: NewAttributes, hasDescriptor: boolean): boolean {
     const { attr } = node;
-    if (!(hasDescriptor ? this.isLeftAlone(node) : this.mayTouch(node)) || !this.owns(node)) return false;
+    if (!(hasDescriptor ? this.isUncontended(node) : this.mayTouch(node)) || !this.owns(node)) return false;
     if (!node.parent || !this.server.hasRoom(node.parent, 0)) return false;
     if (!isPredictable(node)) return false;
     const isRoot = this.account.uid === 0;
@@ -183,7 +183,7 @@ export class Predictor {
   }
 
   /** A journalled change can reach it by name, and nobody here holds a lock on it, waits for a change to it or shares it with others. */
-  private isLeftAlone(node: Node): boolean {
+  private isUncontended(node: Node): boolean {
     if (!this.hasShortPath(node) || !node.parent) return false;
     const { trust } = this.cache;
     // It may have moved unheard of, which only a handle would follow.
@@ -197,7 +197,7 @@ export class Predictor {
     return (
       isPredictable(node) &&
       this.cache.trust.hasFreshAttributes(node) &&
-      this.isLeftAlone(node) &&
+      this.isUncontended(node) &&
       diskOfNode(node) >= 0
     );
   }

@@ -19,7 +19,7 @@ import {
 import type { Cause, History } from './history';
 import { errorOf } from './refusals';
 
-interface Bar {
+interface Ban {
   error: FsError;
   hasBeenLogged?: boolean;
 }
@@ -30,16 +30,16 @@ const keyOf = ({ parent, name }: Place): string => `${identityKey(parent.attr)}/
 export const isHalt = ({ code, haltedBy }: Cause): boolean =>
   haltedBy !== undefined || (code !== undefined && haltsJournal(code));
 
-export const changesData = (change: Change | LocalChange): boolean =>
+const changesData = (change: Change): boolean =>
   change.kind === 'write' || (change.kind === 'setattr' && change.size !== undefined);
 
 export class RefusalGuard {
   /** By identity: files that lack a write. Those that a failing disk has cut short stay here after a sync too. */
-  private readonly incomplete = new Map<string, Bar & { isCutShort: boolean }>();
+  private readonly incomplete = new Map<string, Ban & { isCutShort: boolean }>();
   /** Names that lead to a file which their program believes to be elsewhere, gone or its own. */
-  private readonly mistaken = new Map<string, Bar>();
+  private readonly mistaken = new Map<string, Ban>();
   /** After a halt: the threads whose writes were withheld, and whether any program has been told. */
-  private halt: (Bar & { writers: Set<number>; isTold: boolean }) | undefined;
+  private halt: (Ban & { writers: Set<number>; isTold: boolean }) | undefined;
 
   constructor(
     private readonly cache: Cache,
@@ -101,9 +101,9 @@ export class RefusalGuard {
 
   /** A file that lacks data must not replace a good one. */
   private checkComplete(node: Node | undefined, place: Place): void {
-    const bar = node && this.incomplete.get(identityKey(node.attr));
-    if (bar?.isCutShort) throw bar.error;
-    this.enforce(bar, place);
+    const ban = node && this.incomplete.get(identityKey(node.attr));
+    if (ban?.isCutShort) throw ban.error;
+    this.enforce(ban, place);
   }
 
   /** After a refused `mv f f.old`, for example, writing a new `f` would destroy the only copy of the old. */
@@ -112,14 +112,14 @@ export class RefusalGuard {
     else this.enforce(this.mistaken.get(keyOf(place)), place);
   }
 
-  private enforce(bar: Bar | undefined, { parent, name }: Place): void {
-    if (!bar) return;
+  private enforce(ban: Ban | undefined, { parent, name }: Place): void {
+    if (!ban) return;
     const path = fromBytes(childPath(parent.path ?? '', name));
-    if (!bar.hasBeenLogged)
+    if (!ban.hasBeenLogged)
       this.log.warn(
         `a change to ${path} has failed, since it may rest on one that the server refused: run netfs sync`,
       );
-    bar.hasBeenLogged = true;
-    throw bar.error;
+    ban.hasBeenLogged = true;
+    throw ban.error;
   }
 }

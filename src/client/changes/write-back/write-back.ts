@@ -5,7 +5,6 @@
 // its program, so the data is rescued and the refusal is reported to whoever syncs next.
 import type { Timer } from '../../../platform/clock';
 import { causeOf } from '../../../platform/libc';
-import { KEEP_TIME } from '../../../protocol/changes';
 import type { Time } from '../../../protocol/codec';
 import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
@@ -22,8 +21,10 @@ import {
   type Node,
   joined,
   nodesChangedBy,
+  sizeSetBy,
 } from '../../cache/cache';
 import type { Journal } from '../../journal/journal';
+import { NO_CHANGES } from '../attribute-changes';
 import type { WaitingChanges } from '../waiting-changes';
 import { Backlog, type Queued, type Settled } from './backlog';
 import { Delivery, type Pipeline } from './delivery';
@@ -36,26 +37,13 @@ import { rootOf } from './recovery';
 import { type Refusals, errorOf } from './refusals';
 import { ServerState } from './server-state';
 
-const EMPTYING = {
-  mode: undefined,
-  uid: undefined,
-  gid: undefined,
-  size: 0,
-  atime: KEEP_TIME,
-  mtime: KEEP_TIME,
-};
+const EMPTYING = { ...NO_CHANGES, size: 0 };
 const TIDY_EVERY_MS = 1000;
 /** On a working link, the backlog may hold this much beyond what is on its way. */
 const SLACK_BYTES = 128 * 1024;
 
 export const noJournal = (cause: string): string =>
   `cannot write the journal (${cause}), so changes wait for the server: make room in stateDir`;
-
-/** The file that an accepted change is about, and the name that it gives it. */
-export type Accepted = Made;
-
-const sizeSetBy = (change: LocalChange): number | undefined =>
-  change.kind === 'setattr' ? change.size : undefined;
 
 export class WriteBack {
   readonly server: ServerState;
@@ -109,10 +97,10 @@ export class WriteBack {
     const { length, bytes } = this.backlog;
     const hasRoom = length < LIMITS.backlogChanges && bytes < LIMITS.backlogBytes;
     // The journal cannot drop what it has failed to rescue, nor anything that came later.
-    const isClogged = this.refusals.failing > 0 && this.backlog.journal.isTurnOverdue;
+    const isJournalStuck = this.refusals.failing > 0 && this.backlog.journal.isTurnOverdue;
     return (
       hasRoom &&
-      !isClogged &&
+      !isJournalStuck &&
       this.delivery.hasLedger &&
       this.delivery.problem === null &&
       !this.hasEnded &&
@@ -132,7 +120,7 @@ export class WriteBack {
   }
 
   /** Undefined if the change has to wait for the server, and then nothing has changed. */
-  accept(change: LocalChange): Accepted | undefined {
+  accept(change: LocalChange): Made | undefined {
     if (!this.isOpen || !this.predictor.predictsSuccess(change)) return undefined;
     if (change.kind !== 'open') return this.journal(change);
     const { file, flags } = change;
@@ -214,7 +202,7 @@ export class WriteBack {
     return !remote.link.isSilent && Promise.race([sender.endJournal(journal.id), deadline.then(() => false)]);
   }
 
-  private journal(given: PredictableChange): Accepted | undefined {
+  private journal(given: PredictableChange): Made | undefined {
     const [node] = nodesChangedBy(given);
     const { now, fit } = this.server.stampIn(
       'at' in given ? given.at.parent : (node?.parent ?? this.cache.root),
@@ -235,14 +223,14 @@ export class WriteBack {
     }
     this.journalProblem = null;
     queued.history.writer = change.pid ?? queued.history.writer;
-    const layer = this.cover(queued, change, now);
+    const layer = this.addLayer(queued, change, now);
     this.delivery.add(queued);
     this.histories.set(layer.subject, queued.history);
     if (sizeSetBy(change) === 0) this.refusalGuard.onStartingAfresh(layer.subject);
     return { node: layer.subject, entry: layer.entries[0] };
   }
 
-  private cover({ number }: Queued, change: PredictableChange, time: Time): Layer {
+  private addLayer({ number }: Queued, change: PredictableChange, time: Time): Layer {
     const layer = this.cache.overlay.add(change, { number, time, account: this.predictor.account });
     this.layers.set(number, layer);
     return layer;
@@ -297,7 +285,7 @@ export class WriteBack {
     // Unless a later change has covered that name, programs would find the leftover there meanwhile.
     const at = cleanUp && node.entries.find(({ name }) => name === history.cleanUp?.at.name);
     if (cleanUp && at) {
-      this.cover(cleanUp, { kind: 'unlink', at }, this.server.stampIn(at.parent).now);
+      this.addLayer(cleanUp, { kind: 'unlink', at }, this.server.stampIn(at.parent).now);
       this.cache.kernel.dropName(at);
     }
     if (cleanUp) this.delivery.add(cleanUp);
