@@ -35,7 +35,7 @@ class Supervisor implements RunningServer {
   }
 
   async start(): Promise<void> {
-    const found = await this.workerPool.firstLook();
+    const found = await this.workerPool.firstSurvey();
     this.listeners = await listen(
       this.addresses,
       this.options.port,

@@ -15,7 +15,7 @@ import { type Absence, Location, type Place, isSamePlace } from './location/loca
 import type { ServerOptions } from './types';
 import { type WorkerHost, WorkerProcess } from './worker-process';
 
-const LOOK_EVERY_MS = 250;
+const POLL_MS = 250;
 const RETRY_START_MS = 2000;
 /** The supervisor's account while the directory that would decide it is absent. */
 const NOBODY = 65534;
@@ -54,12 +54,12 @@ export class WorkerPool {
         this.workers.forEach((worker) => worker.send({ type: 'credentials', credentials })),
     });
     // Devices have a timer of their own, since a survey of the export may wait for its disk.
-    setInterval(() => void this.devices?.refresh(), LOOK_EVERY_MS).unref();
+    setInterval(() => void this.devices?.refresh(), POLL_MS).unref();
   }
 
   /** Throws a Failure unless the export is there or may come, with a disk or with the other machines of a cluster. */
-  async firstLook(): Promise<Place | Absence> {
-    const [found] = await Promise.all([this.location.look(), this.devices?.ready]);
+  async firstSurvey(): Promise<Place | Absence> {
+    const [found] = await Promise.all([this.location.survey(), this.devices?.ready]);
     if ('reason' in found && !found.awaitsDisk && this.options().cluster === undefined)
       throw new Failure(found.reason);
     return found;
@@ -102,8 +102,8 @@ export class WorkerPool {
 
   private async follow(): Promise<void> {
     while (!this.stopped) {
-      await sleep(LOOK_EVERY_MS);
-      const found = await this.location.look();
+      await sleep(POLL_MS);
+      const found = await this.location.survey();
       if (this.stopped) return;
       if ('reason' in found) this.serveNothing(found.reason);
       else if (this.place && isSamePlace(this.place, found)) this.noteDisksBelow(this.place, found);

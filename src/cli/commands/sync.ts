@@ -16,7 +16,7 @@ import { type MountReport, collectReports } from '../status/reports';
 import { backlogText } from '../status/text';
 
 const NAME = 'netfs sync';
-const LOOK_EVERY_MS = 250;
+const POLL_MS = 250;
 const CLEAR_LINE = '\r\x1b[K';
 
 const outcome = z.object({ count: z.number(), refusals: z.array(z.object({ message: z.string() })) });
@@ -43,7 +43,7 @@ async function mountPointOf(given: string, known: string[], takesAny: boolean): 
 /** Undefined once its client has ended. One that is only slow to answer is asked again. */
 async function reportAgain({ pid }: MountReport): Promise<MountReport | undefined> {
   for (;;) {
-    await sleep(LOOK_EVERY_MS);
+    await sleep(POLL_MS);
     const { mounts, silentPids } = await collectReports();
     if (!silentPids.includes(pid)) return mounts.find((mount) => mount.pid === pid);
   }
@@ -80,7 +80,7 @@ async function askMount(mountPoint: string): Promise<Outcome> {
         );
       // The server has been away for `timeout`, and the changes are still waiting.
       if (!hasCode(error, 'EIO', 'EINTR')) throw error;
-      await sleep(LOOK_EVERY_MS);
+      await sleep(POLL_MS);
     }
   }
 }
@@ -88,7 +88,7 @@ async function askMount(mountPoint: string): Promise<Outcome> {
 /** On a terminal it keeps one line up to date. Elsewhere it speaks only if the server is away. */
 async function showProgress(mountPoint: string, ended: AbortSignal): Promise<void> {
   for (let hasWarned = false; !ended.aborted;) {
-    await sleep(LOOK_EVERY_MS);
+    await sleep(POLL_MS);
     const { writeBack, linkProblem } = (await reportOn(mountPoint)) ?? {};
     if (ended.aborted || !writeBack) continue;
     const problem = linkProblem ?? (writeBack.changes > 0 ? writeBack.problem : null);

@@ -8,13 +8,13 @@ export function netfsMounts(): { mountPoint: string; device: number }[] {
     .map(({ mountPoint, device }) => ({ mountPoint: Buffer.from(mountPoint, 'latin1').toString(), device }));
 }
 
-const LOOK_TIMEOUT_MS = 1000;
+const STAT_TIMEOUT_MS = 1000;
 
 /** A dead mount fails `stat` at once. A child process runs it, because a stuck mount would block the caller. */
 function isDead(path: string): Promise<boolean> {
-  const options = { env: { ...process.env, LC_ALL: 'C' }, timeout: LOOK_TIMEOUT_MS };
+  const options = { env: { ...process.env, LC_ALL: 'C' }, timeout: STAT_TIMEOUT_MS };
   return new Promise((resolve) => {
-    setTimeout(resolve, LOOK_TIMEOUT_MS, false);
+    setTimeout(resolve, STAT_TIMEOUT_MS, false);
     execFile('stat', ['--file-system', path], options, (_error, _output, complaint) =>
       resolve(complaint.includes('not connected')),
     );

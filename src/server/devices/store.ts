@@ -120,12 +120,12 @@ export class DeviceStore {
   /** Reads every file, also those that a running server has no use for. */
   findDamage(): Damage[] {
     this.read();
-    const isDamagedLastSeen = (path: string): boolean =>
+    const isDamaged = (path: string): boolean =>
       path.endsWith(`.${DAMAGED_LAST_SEEN}`) || (path.endsWith('.seen') && this.isDamagedLastSeen(path));
     const paths = this.fileNames().map((name) => join(this.directory, name));
     return [
       ...this.unreadable.map((entry) => this.damageOf(entry)),
-      ...paths.filter(isDamagedLastSeen).map(damagedLastSeen),
+      ...paths.filter(isDamaged).map(damagedLastSeen),
     ];
   }
 

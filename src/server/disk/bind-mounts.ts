@@ -12,7 +12,7 @@ const diskOf = ({ device, options }: Mount): string =>
 
 export class BindMounts {
   private changes: MountChanges | undefined;
-  private isSurveyed = false;
+  private isCurrent = false;
   private rootMount: number | undefined;
   private readonly ids = new Set<number>();
 
@@ -22,8 +22,8 @@ export class BindMounts {
   has(mount: number | undefined): boolean {
     if (mount === undefined || mount === (this.rootMount ??= this.findRoot().mount)) return false;
     this.changes ??= new MountChanges();
-    if (this.changes.haveHappened()) this.isSurveyed = false;
-    if (!this.isSurveyed) this.survey();
+    if (this.changes.haveHappened()) this.isCurrent = false;
+    if (!this.isCurrent) this.readMounts();
     return this.ids.has(mount);
   }
 
@@ -36,7 +36,7 @@ export class BindMounts {
     }
   }
 
-  private survey(): void {
+  private readMounts(): void {
     const { mount: rootMount, path } = this.findRoot();
     this.rootMount = rootMount;
     const table = readMountTable();
@@ -47,6 +47,6 @@ export class BindMounts {
       if (disks.has(diskOf(mount))) this.ids.add(mount.id);
       disks.add(diskOf(mount));
     }
-    this.isSurveyed = true;
+    this.isCurrent = true;
   }
 }

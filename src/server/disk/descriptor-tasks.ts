@@ -22,11 +22,6 @@ export interface KernelLocks {
   wholeFile?: RangeLock['type'];
 }
 
-function setLocks({ fd, ranges, wholeFile }: KernelLocks): void {
-  for (const range of ranges) setRangeLock(fd, range);
-  if (wholeFile) setWholeFileLock(fd, wholeFile);
-}
-
 function keep(scope: Scope, fd: number): ReadResult<void> {
   const { ino, generation } = scope.identify(scope.own(fd));
   return () => scope.keep({ fd, ino, generation });
@@ -63,7 +58,7 @@ export const descriptorTasks = {
   },
 
   /** Makes an open file description to hold locks, with the first access in `wanted` that can be had. */
-  describeForLocks(
+  openForLocks(
     scope: Scope,
     { fd, access, wanted }: { fd: number; access: number; wanted: number[] },
   ): ReadResult<number> {
@@ -82,8 +77,9 @@ export const descriptorTasks = {
     throw new FsError('ENOLCK');
   },
 
-  setLocks(_scope: Scope, locks: KernelLocks): ReadResult<void> {
-    setLocks(locks);
+  setLocks(_scope: Scope, { fd, ranges, wholeFile }: KernelLocks): ReadResult<void> {
+    for (const range of ranges) setRangeLock(fd, range);
+    if (wholeFile) setWholeFileLock(fd, wholeFile);
     return NO_RESULT;
   },
 
@@ -93,7 +89,7 @@ export const descriptorTasks = {
       findConflict(fd, lock),
 
   /** Whether the open detector works here: only an owner gets a lease, and it misses other machines' opens. */
-  canWitness: (scope: Scope, fd: number) => () => isOwn(scope, fd) && !scope.identify(fd).remote,
+  canDetectOpens: (scope: Scope, fd: number) => () => isOwn(scope, fd) && !scope.identify(fd).remote,
 
   /** The kernel's proof that `fd` is the file's only opener, and a watch for later ones. */
   watchForOpens(_scope: Scope, { fd, inotifyFd }: { fd: number; inotifyFd: number }) {

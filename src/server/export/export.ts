@@ -36,16 +36,16 @@ export class Export implements Jobs {
   readonly throttledUntil = new Map<number, number>();
 
   constructor(
-    place: Omit<DiskSettings, 'inotifyFd'>,
+    settings: Omit<DiskSettings, 'inotifyFd'>,
     public readWrite: boolean,
     private readonly log: Log,
     private readonly listener: ExportListener,
     readonly machine: Machine = realMachine,
   ) {
-    this.volume = volumeOf(place);
+    this.volume = volumeOf(settings);
     const lacking =
-      (place.journalLedgersFd === undefined ? Feature.writeBack : 0) |
-      (place.mountLedgersFd === undefined ? Feature.claims : 0);
+      (settings.journalLedgersFd === undefined ? Feature.writeBack : 0) |
+      (settings.mountLedgersFd === undefined ? Feature.claims : 0);
     // A read-only server of a cluster has no ledgers yet, and starts again when it needs them.
     this.lackingFeatures = this.volume.isShared ? 0 : lacking;
     this.changes = new ChangeFeed(this, machine.clock);
@@ -56,7 +56,7 @@ export class Export implements Jobs {
       () => this.changes.onEvents(),
       () => this.afterEarlierJobs(),
     );
-    this.disk = machine.startDisk({ ...place, inotifyFd: this.watches.inotify?.fd }, log);
+    this.disk = machine.startDisk({ ...settings, inotifyFd: this.watches.inotify?.fd }, log);
   }
 
   run<T extends TaskName>(

@@ -67,7 +67,7 @@ export class Location {
     this.surveyor = new Surveyor(toBytes(root));
   }
 
-  async look(): Promise<Place | Absence> {
+  async survey(): Promise<Place | Absence> {
     const survey = await this.surveyor.ask({
       servedDisk: this.last?.disk.mountPoint,
       askFor: this.automount,

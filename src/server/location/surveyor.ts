@@ -19,7 +19,7 @@ interface Setup {
 /** One question at a time. */
 export class Surveyor {
   private readonly thread: Worker;
-  private looking = false;
+  private isBusy = false;
 
   constructor(path: string) {
     const setup: Setup = { path, startedAsRoot: isRoot() };
@@ -27,14 +27,14 @@ export class Surveyor {
       workerData: setup,
       resourceLimits: { maxYoungGenerationSizeMb: 3 },
     });
-    process.on('exit', (status) => this.looking && exitWithoutThreads(status));
+    process.on('exit', (status) => this.isBusy && exitWithoutThreads(status));
   }
 
   async ask(question: Question): Promise<Survey> {
     this.thread.postMessage(question);
-    this.looking = true;
+    this.isBusy = true;
     const [found] = (await once(this.thread, 'message')) as [Survey];
-    this.looking = false;
+    this.isBusy = false;
     return found;
   }
 }
@@ -42,10 +42,10 @@ export class Surveyor {
 if (!isMainThread) {
   const { path, startedAsRoot } = workerData as Setup;
   parentPort?.on('message', ({ servedDisk, askFor }: Question) => {
-    const look = (): Survey => {
+    const run = (): Survey => {
       if (askFor !== undefined) askForDisk(askFor);
       return survey(path, servedDisk);
     };
-    parentPort?.postMessage(startedAsRoot ? asRoot(look) : look());
+    parentPort?.postMessage(startedAsRoot ? asRoot(run) : run());
   });
 }

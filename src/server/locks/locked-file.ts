@@ -105,7 +105,7 @@ export class LockedFile {
     if (heldByOthers && (heldByOthers === 'write' || type === 'write')) throw new FsError('EAGAIN');
     if (!heldByOthers) {
       this.forFlock ??=
-        this.share(this.forRanges) ?? (await this.describe(handle, [handle.access || handle.rights]));
+        this.share(this.forRanges) ?? (await this.openDescription(handle, [handle.access || handle.rights]));
       await this.setInKernel({ fd: this.forFlock.file.fd, ranges: [], wholeFile: type });
     }
     if (type !== 'unlock') this.flocks.set(handle, type);
@@ -161,10 +161,10 @@ export class LockedFile {
     return description;
   }
 
-  private async describe(handle: Handle, wanted: number[]): Promise<Description> {
+  private async openDescription(handle: Handle, wanted: number[]): Promise<Description> {
     const extra = (handle.flags & OpenFlag.append) | (this.exported.readWrite ? OpenFlag.reopen : 0);
     const input = { fd: handle.fd, access: handle.access, wanted: wanted.map((access) => access | extra) };
-    const { value: access, findings } = await this.run('describeForLocks', input);
+    const { value: access, findings } = await this.run('openForLocks', input);
     const [kept] = findings.kept;
     if (!kept) throw new FsError('ENOLCK');
     return { file: new Descriptor(kept, this.exported.machine), access };
@@ -182,7 +182,7 @@ export class LockedFile {
     // Ask for read access too if the mode allows, since the next lock may be a read lock.
     const wanted = handle.rights & OpenFlag.write ? [ACCESS_FLAGS, accessFor(lock)] : [OpenFlag.read];
     const shared = this.forFlock?.access === wanted[0] ? this.share(this.forFlock) : undefined;
-    const description = shared ?? (await this.describe(handle, wanted));
+    const description = shared ?? (await this.openDescription(handle, wanted));
     try {
       if (held.length > 0) await this.setInKernel({ fd: description.file.fd, ranges: held });
       if (old) await this.setInKernel({ fd: old.file.fd, ranges: [UNLOCK_ALL] });

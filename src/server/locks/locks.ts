@@ -88,7 +88,7 @@ export class Locks {
   /** Starts the open detector while the locks are still held, so that no opener goes unseen. */
   private async watchForOpeners(file: LockedFile, handles: Handle[]): Promise<Verdict> {
     const fd = file.soleDescription?.fd;
-    if (fd === undefined || !(await file.run('canWitness', fd)).value) return () => false;
+    if (fd === undefined || !(await file.run('canDetectOpens', fd)).value) return () => false;
     // The kernel would count the session's own handles as other openers. Their next use opens them again.
     for (const handle of handles) {
       await Promise.allSettled(handle.changing);

@@ -6,9 +6,9 @@ import type { Incoming } from './incoming';
 
 /** Limits on queries in flight per disk. Their replies may be large, and are not yet in the reply window. */
 const MAX_READS = 8;
-const MAX_OTHER_LOOKS = 16;
+const MAX_OTHER_QUERIES = 16;
 
-export interface Executor {
+export interface RequestRunner {
   /** Whether there is room for another reply. */
   hasRoom(): boolean;
   /** Settles once the reply is sent. */
@@ -27,18 +27,14 @@ export class RequestQueue {
   reservedBytes = 0;
   private readonly waiting: Incoming[] = [];
   private readonly running = new Map<Incoming, Promise<void>>();
-  private readonly looksByLane = new Map<number, number>();
+  private readonly queriesByLane = new Map<number, number>();
   private scheduled = false;
   private holds = 0;
 
-  constructor(private readonly executor: Executor) {}
+  constructor(private readonly runner: RequestRunner) {}
 
   get length(): number {
     return this.waiting.length;
-  }
-
-  get isHeld(): boolean {
-    return this.holds > 0;
   }
 
   add(request: Incoming): void {
@@ -56,8 +52,8 @@ export class RequestQueue {
     this.scheduled = true;
     process.nextTick(() => {
       this.scheduled = false;
-      this.startWhatMay();
-      this.executor.onProgress();
+      this.startReady();
+      this.runner.onProgress();
     });
   }
 
@@ -79,15 +75,14 @@ export class RequestQueue {
     this.advance();
   }
 
-  private startWhatMay(): void {
+  private startReady(): void {
     const { waiting } = this;
-    if (waiting.length === 0 || this.isHeld) return;
+    if (waiting.length === 0 || this.holds > 0) return;
     const ahead = [...this.running.keys()];
     for (let at = 0, request = waiting[0]; request; request = waiting[at]) {
       const next = request;
-      const hasPlace = this.hasPlaceFor(next);
-      if (hasPlace && !ahead.some((earlier) => next.mustWaitFor(earlier))) {
-        if (this.running.size >= LIMITS.requestsInFlight || !this.executor.hasRoom()) return;
+      if (this.laneHasRoom(next) && !ahead.some((earlier) => next.mustWaitFor(earlier))) {
+        if (this.running.size >= LIMITS.requestsInFlight || !this.runner.hasRoom()) return;
         waiting.splice(at, 1);
         this.start(next);
       } else {
@@ -97,9 +92,9 @@ export class RequestQueue {
     }
   }
 
-  private hasPlaceFor(request: Incoming): boolean {
+  private laneHasRoom(request: Incoming): boolean {
     if (!request.isQuery) return true;
-    return (this.looksByLane.get(laneOf(request)) ?? 0) < (request.isRead ? MAX_READS : MAX_OTHER_LOOKS);
+    return (this.queriesByLane.get(laneOf(request)) ?? 0) < (request.isRead ? MAX_READS : MAX_OTHER_QUERIES);
   }
 
   private start(request: Incoming): void {
@@ -107,10 +102,10 @@ export class RequestQueue {
     const reserved = request.isRead ? Math.min(request.request.length ?? 0, LIMITS.readBytes) : 0;
     const count = (change: number): void => {
       this.reservedBytes += change * reserved;
-      if (lane !== undefined) this.looksByLane.set(lane, (this.looksByLane.get(lane) ?? 0) + change);
+      if (lane !== undefined) this.queriesByLane.set(lane, (this.queriesByLane.get(lane) ?? 0) + change);
     };
     count(1);
-    const done = this.executor.execute(request).then(() => {
+    const done = this.runner.execute(request).then(() => {
       count(-1);
       this.bytes -= request.frame.body.length;
       this.running.delete(request);

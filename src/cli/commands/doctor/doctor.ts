@@ -21,7 +21,7 @@ import { examineState } from './state-checks';
 export type DoctorFlags = Partial<Record<'server' | 'port' | 'keyFile', string>>;
 
 async function examineMachine(examination: Examination, reports: Reports, mayMount: boolean): Promise<void> {
-  examination.section('This machine');
+  print('This machine');
   await examination.passes('version', () => {
     if (parseInt(process.versions.node) < 20)
       throw new Failure(`Node ${process.versions.node} is too old. Install 20 or later`);
@@ -87,12 +87,12 @@ export async function runDoctor(
   examineState(examination, reports.mounts, { stateDir, files });
   for (const file of files) {
     examination.isInUse = !isUnused(file);
-    examination.section(examination.isInUse ? file : `${file} (not in use, since its unit is disabled)`);
+    print(examination.isInUse ? file : `${file} (not in use, since its unit is disabled)`);
     await examineFile(examination, file, reports);
   }
   examination.isInUse = true;
   if (connection) {
-    examination.section(`Server ${connection.server}`);
+    print(`Server ${connection.server}`);
     await examineConnection(examination, connection);
   } else if (files.length === 0) {
     examination.note(

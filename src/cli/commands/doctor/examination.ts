@@ -6,10 +6,6 @@ export class Examination {
   /** While false, what would fail is only noted. */
   isInUse = true;
 
-  section(title: string): void {
-    print(title);
-  }
-
   /** `check` says what it found, or throws a Failure with the cause and the cure. */
   async passes(topic: string, check: () => string | Promise<string>): Promise<boolean> {
     try {
