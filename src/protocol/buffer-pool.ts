@@ -1,5 +1,5 @@
 // Reusable buffers for bulk data. A fresh buffer for each frame would make the garbage collector
-// cost more than the encryption. Giving one back is optional; doing so while it is in use is not.
+// cost more than the encryption. Giving one back is optional, and must not happen while it is in use.
 import { LIMITS } from './limits';
 
 /** Room before the data for a frame's other fields, so that both leave in one write. */
@@ -12,10 +12,10 @@ const POOLS = [LIMITS.readBytes, LIMITS.dataBytes].map((dataBytes) => ({
   capacity: dataBytes + HEADROOM_BYTES,
   spare: [] as ArrayBufferLike[],
 }));
-/** With the spare list that each returns to. */
+/** The buffers in use, each with the spare list that it returns to. */
 const taken = new WeakMap<ArrayBufferLike, ArrayBufferLike[]>();
 
-/** Uninitialised. */
+/** The buffer's contents are uninitialised. */
 export function takeBuffer(length: number): Buffer {
   const pool = length < POOLED_FROM_BYTES ? undefined : POOLS.find(({ capacity }) => length <= capacity);
   if (!pool) return Buffer.allocUnsafe(length);
@@ -30,7 +30,7 @@ export function copyOf(data: Buffer): Buffer {
   return copy;
 }
 
-/** Takes any buffer, or any part of one. */
+/** Returns a buffer to its pool, given any non-empty part of it. Ignores a buffer that is not from a pool. */
 export function giveBack({ length, buffer }: Buffer): void {
   const spare = length > 0 ? taken.get(buffer) : undefined;
   if (!spare) return;

@@ -74,7 +74,7 @@ const modes = { mode: u16, unmaskedMode: optional(u16) };
 
 /** A kind's number is its position here. Only ever append. */
 const KINDS = {
-  /** It keeps the number of a change that the client has withheld itself. */
+  /** A placeholder for a change that the client has withheld itself, so that the numbers have no gap. */
   skip: {},
   /** With a `handle` other than 0, this and `open` leave the file open. */
   create: { ...ofNewFile, ...modes, flags: u8, handle: u32 },
@@ -100,7 +100,7 @@ const KINDS = {
   },
   setXattr: { file: fileRef, name: bytes, flags: u8, data: blob },
   removeXattr: { file: fileRef, name: bytes },
-  /** Keeps the file as a handle that is open for nothing, by which later changes find it wherever it is moved. */
+  /** Gives the file a handle without read or write access, by which later changes find it even if it is moved. */
   hold: { file: fileRef, handle: u32 },
 };
 export const change = variants(KINDS);
@@ -137,14 +137,14 @@ export function mapChange<File, Place>(
   return mapped as Change;
 }
 
-/** What it expects of its files and names. Each may rest on an earlier change. */
+/** What the change expects of its files and names. Each expectation may depend on an earlier change. */
 export function expectationsOf(of: Change): (FileRef | Occupant)[] {
   const expectations: (FileRef | Occupant)[] = refsOf(of);
   for (const { expects } of placesOf<PlaceRef>(of)) if (expects) expectations.push(expects);
   return expectations;
 }
 
-/** Puts the file that an earlier change has left in place of that change's number. */
+/** Resolves a dependency: replaces `after` with the version of the file that the earlier change has left. */
 export function bindTo(expectation: FileRef | Occupant, { ino, generation, size, mtime }: FileVersion): void {
   expectation.after = 0;
   expectation.ino = ino;
@@ -155,14 +155,14 @@ export function bindTo(expectation: FileRef | Occupant, { ino, generation, size,
   content.mtime = mtime;
 }
 
-/** The files that it names, and the directories of its names. */
+/** The files that the change names, and the directories of its places. */
 export function refsOf(of: Change): FileRef[] {
   const refs = filesOf<FileRef>(of);
   for (const { dir } of placesOf<PlaceRef>(of)) refs.push(dir);
   return refs;
 }
 
-/** Whether making it a second time gives what the first did. Any other needs a number, and a note in a ledger. */
+/** Whether the change is idempotent. Any other needs a number, and a note in a ledger. */
 export function isRepeatable(of: InTermsOf<unknown, unknown>): boolean {
   if (of.kind === 'write') return !of.isAppend;
   if (of.kind === 'setXattr') return of.flags === 0;
@@ -177,7 +177,7 @@ export const batchFields = {
   journal: bytes,
   /** The last of the journal's changes whose outcome the client has stored. */
   settled: count,
-  /** Without a journal: a session that was lost may have made them. */
+  /** Without a journal: these changes are in doubt, so the server may have made them already. */
   isRepeat: bool,
   /** With a journal: a stale path ends the batch instead of refusing its change, so that the client can mend it. */
   mendsPaths: bool,
@@ -192,7 +192,7 @@ export const outcome = struct({
   status: oneOf('done', 'refused', 'withheld'),
   /** Why it was refused, as the status of a reply. */
   error: u16,
-  /** It had been begun before this batch. */
+  /** The ledger shows that an earlier batch had begun the change. */
   isRepeat: bool,
   /** The file as the change left it. Outside a journal, only its identity. */
   left: fileVersion,
@@ -237,7 +237,7 @@ const ABOUT_ONE_FILE = new Set<ErrorCode>([
 ]);
 
 /**
- * After a full disk or the like, none of the changes that a journal holds by then is tried. Any of them may rest
- * on the failed one in ways that no file system sees, as git's refs rest on its objects.
+ * Whether the error is a halt, such as a full disk, which withholds the whole backlog. Any later change may depend on
+ * the failed one in ways that no file system sees, as git's refs depend on its objects.
  */
 export const haltsJournal = (code: ErrorCode): boolean => !ABOUT_ONE_FILE.has(code);

@@ -1,5 +1,5 @@
-// What lets a change outlive its session. A mount claims its ledger in each session, which shuts out the sessions
-// before it, and gives a ticket to each change that must not happen twice, which the server notes there.
+// Makes a change safe to resend in a new session. A mount claims its ledger in each session, which fences off earlier
+// sessions. Each change that must not happen twice has a number (or ticket), which the server notes in that ledger.
 import { randomBytes } from 'node:crypto';
 import type { Batch } from './changes';
 import { Reader, type Value, Writer, bool, count, struct, u16 } from './codec';
@@ -17,10 +17,10 @@ export const newIdOf = (client: string): string =>
   client + randomBytes(LEDGER_ID_BYTES - CLIENT_ID_BYTES).toString('latin1');
 
 export const ticket = struct({
-  /** Its place in the ledger. No two unanswered calls share one. */
+  /** The change's slot in the ledger. No two unanswered changes share one. */
   slot: u16,
   number: count,
-  /** An earlier session may have done it. */
+  /** The change is in doubt: an earlier session may have made it. */
   isRepeat: bool,
 });
 export type Ticket = Value<typeof ticket>;

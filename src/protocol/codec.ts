@@ -9,7 +9,7 @@ export class Writer {
   offset = 0;
   /** File data that follows the written fields. Unless more is written after it, it is never copied. */
   tail: Buffer | undefined;
-  /** The session's, which decide the fields that are sent. */
+  /** The session's features, which decide which fields are sent. */
   features = 0;
 
   /** Makes room for `length` bytes and returns where they start. May replace `buffer`. */

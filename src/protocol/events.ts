@@ -1,4 +1,4 @@
-// What has happened to names on the server, in order, for file watchers on a mount. A `change` only says what a
+// What has happened to names on the server, in order, for file watchers on a mount. A `NameUpdate` only says what a
 // name is now, which is all that a cache needs.
 import { type Value, bool, bytes, oneOf, struct, u32 } from './codec';
 import { identity } from './identity';

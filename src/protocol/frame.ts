@@ -8,9 +8,9 @@ export const HEADER_BYTES = 16;
 export const COMPRESSED = 0x8000;
 
 export const RequestFlag = {
-  /** No program has been told that it is done, so it keeps its place only for its own files. */
+  /** No program has been told that the request is done, so it need stay in order only with those on the same files. */
   independent: 1,
-  /** Its body starts with a ticket. */
+  /** The request's body starts with a ticket. */
   ticketed: 2,
 } as const;
 

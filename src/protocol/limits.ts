@@ -7,7 +7,7 @@ export const LIMITS = {
   dataBytes: MiB,
   readBytes: 256 * KiB,
   frameBytes: MiB + 128 * KiB,
-  /** A compressed body may stand for this many times its length. That bounds what one packet can unleash. */
+  /** The highest compression ratio of a body. It bounds the memory that one frame can take. */
   expansion: 256,
   handshakeFrameBytes: 4 * KiB,
   nameBytes: 255,

@@ -52,7 +52,7 @@ export const NOTICES = {
   closing: message(0x103, struct({ synced: bool })),
   /** Others may have held these handles' locks while the client was away. The handles can only be closed. */
   locksLost: message(0x104, struct({ handles: list(u32) })),
-  /** They follow the changes to the same names. */
+  /** Events for file watchers. They are sent after the `changes` notice for the same names. */
   events: message(0x105, struct({ events: list(event) })),
 };
 
@@ -70,7 +70,7 @@ export const CONTROL = {
       token: bytes,
       /** How many replies and notices of that session have arrived. */
       received: count,
-      /** The client's. Release 0.1.0 does not send it. */
+      /** The client's release. Release 0.1.0 does not send it. */
       release: appended(text),
     }),
   ),

@@ -84,7 +84,7 @@ const newTimeOf = (given: Time | undefined): NewTime => (given ? { set: 'given',
 /** Undefined if the step lacks a field that its kind needs. */
 export function changeOfStep(given: Step): Change | undefined {
   const { kind, at, file, to, replaced, mode, uid, gid, size, atime, mtime, offset, data } = given;
-  // That is how a step says that it rests on one which was not done.
+  // A step that expects no file at all says that it depends on one which was not done.
   if ([at.dir, file, to?.dir, replaced].some((each) => each?.after === 0 && each.ino === 0n))
     return { kind: 'skip' };
   if (kind === 'create' || kind === 'mkdir' || kind === 'symlink') {

@@ -33,7 +33,7 @@ export const AttrFlag = {
   ignoresCase: 32,
   /** In the reply to an open: the whole file has the digest in `unless`, so no data follows. */
   sameData: 64,
-  /** Its mode and owner tell which changes will succeed, and it keeps what they set. */
+  /** The file's mode and owner tell which changes will succeed, and its file system keeps what they set. */
   predictable: 128,
 } as const;
 

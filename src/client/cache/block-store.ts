@@ -1,7 +1,7 @@
-// All cached file data, fetched or written, in memory or in `cacheDir`. A block has one of three standings:
+// All cached file data, fetched or written, in memory or in `cacheDir`. A block is in one of three states:
 //
 // - Current: it answers reads. trust.ts says for how long.
-// - Unconfirmed: nothing that was heard speaks against it, but a change could have been missed. It answers reads
+// - Unconfirmed: no change to the file is known, but a notice could have been missed. The block answers reads
 //   only offline. Otherwise its digest is offered to the server, which sends the data only if it differs.
 // - Outdated: somebody else has changed the file. Its digest is still offered.
 //
@@ -17,27 +17,27 @@ import { isBeingEdited } from './origins';
 import type { KernelView, Trust } from './trust';
 import { MID_WRITE, UNRELIABLE, isStampOf, sameSizeAndMtime, stampOf } from './versions';
 
-/** Up to this size a file comes whole with its open. */
+/** A file up to this size is fetched whole when it is opened. */
 export const SMALL_FILE_BYTES = LIMITS.readBytes;
 /** One file must not push everything else out of memory. */
 const FILE_SHARE = 1 / 4;
-/** Beyond that share, this many blocks may be filled on their way to the disk. */
+/** With a disk cache, a file may exceed its share by this many blocks, which are being filled and then stored. */
 const PASSING_BLOCKS = 4;
 const MAX_ROWS = 65_536;
 
 export interface Disk {
   has(file: Identity, index: number): boolean;
-  /** It copies the data, and may fail to keep it. */
+  /** Copies `data`. Best effort: the block may not be kept. */
   store(file: Identity, index: number, data: Buffer, stamp: string): void;
 }
 
 /** A whole block, from memory or from the disk. */
 export interface Copy {
   data: Buffer;
-  /** Set if the disk has it. */
+  /** Set if the block is stored on disk. */
   stamp: string | undefined;
   digest?: string;
-  /** It may answer a read without the server. */
+  /** The copy may answer a read without asking the server. */
   isUsable: boolean;
 }
 
@@ -48,7 +48,7 @@ export const joined = (parts: Buffer[]): Buffer => (parts.length === 1 && parts[
 
 export class BlockStore {
   private readonly blocksPerFile: number;
-  /** Offline reads must know which of the disk's blocks make up a file that this mount has changed. */
+  /** Whether to remember blocks that are only on disk. Offline reads of a file changed by this mount need that. */
   private readonly keepsRows: boolean;
   private serial = 0;
 
@@ -61,14 +61,14 @@ export class BlockStore {
     this.keepsRows = disk !== undefined && trust.mayGoOffline;
   }
 
-  // Answers from memory. They are valid until the next write.
+  // Reads from memory. The returned buffers are valid only until the next write.
 
   read(node: Node, offset: number, length: number): Buffer | undefined {
     const parts = this.mayAnswer(node) ? node.blocks?.read(offset, length) : undefined;
     return parts && joined(parts);
   }
 
-  /** For a read by the kernel, which gets pages whether or not this has an answer. */
+  /** As `read`, and notes that the kernel fills its pages, from here or from the server. */
   readForKernel(node: Node, offset: number, length: number): Buffer | undefined {
     node.wasRead = true;
     this.trust.onKernelPagesFilled(node);
@@ -87,7 +87,7 @@ export class BlockStore {
     if (node.blocks) this.budget.charge(node);
   }
 
-  /** All of a small file, if its blocks have at least that standing. */
+  /** All of a small file, if no block of it is in a worse state than `least`. */
   wholeOf(
     { blocks }: Node,
     least: 'current' | 'unconfirmed' | 'outdated' = 'unconfirmed',
@@ -118,7 +118,7 @@ export class BlockStore {
     return data && { data: Buffer.from(data), stamp, isUsable: !isOutdated && this.mayAnswer(node) };
   }
 
-  /** What to offer the server for a small file. */
+  /** The copies of a small file's blocks, even outdated ones, whose digest can be offered to the server. */
   wholeFromMemory(node: Node): Copy[] | undefined {
     return this.wholeOf(node, 'outdated')?.flatMap((_, index) => this.fromMemory(node, index) ?? []);
   }
@@ -130,7 +130,7 @@ export class BlockStore {
     return data ? { data, stamp: stored.stamp, isUsable: true } : { isUsable: false, ...stored };
   }
 
-  /** The blocks on disk that the write would change only in part. Unless they are loaded first, they are lost. */
+  /** The blocks on disk that the write covers only in part. Load them first, or the cache loses their other bytes. */
   toLoadForWrite(node: Node, offset: number, length: number): number[] {
     if (!this.keepsRows || (node.blocks?.loaded ?? 0) >= this.blocksPerFile + PASSING_BLOCKS) return [];
     const edges = [offset, offset + length].filter((edge) => edge % BLOCK_BYTES !== 0).map(blockAt);
@@ -139,14 +139,14 @@ export class BlockStore {
     );
   }
 
-  // What the server and the disk say.
+  // Recording data from the server and from the disk.
 
-  /** What to store data under that is asked for now. */
+  /** The stamp for data that is requested now. */
   stampFor(node: Node): string {
     return this.disk ? `${this.timesVouch(node) ? '' : UNRELIABLE}${stampOf(node.attr)}` : '';
   }
 
-  /** Brings a block from the disk into memory, if nothing speaks against it. */
+  /** Loads a block from the disk into memory, unless its stamp shows that it is out of date. */
   recordLoaded(node: Node, index: number, stored: { data: Buffer; stamp: string }): void {
     const blocks = this.blocksOf(node);
     blocks.load(index, stored.data, stored.stamp);
@@ -154,7 +154,7 @@ export class BlockStore {
     this.budget.charge(node);
   }
 
-  /** The server has sent or vouched for a small file. `offered` are the copies that it has found right. */
+  /** Records a small file that the server has sent or confirmed. `offered` are the copies whose digest matched. */
   recordWhole(node: Node, data: Buffer, offered?: Copy[]): void {
     const stamp = this.stampFor(node);
     this.trust.onContentFetched(node, offered !== undefined && node.blocks?.isCurrent === true);
@@ -168,7 +168,7 @@ export class BlockStore {
     this.budget.charge(node);
   }
 
-  /** The same for a block of a large file. `stamp` is that of when it was asked for. */
+  /** As `recordWhole`, for a block of a large file. `stamp` is from `stampFor` at the time of the request. */
   recordBlock(node: Node, index: number, data: Buffer, stamp: string, offered?: Copy): void {
     if (data.length === 0) return;
     this.store(node, index, data, stamp, offered);
@@ -182,7 +182,7 @@ export class BlockStore {
     this.budget.charge(node);
   }
 
-  // What this mount does.
+  // Recording this mount's changes.
 
   /** Call it before any change to the file's data or mtime. */
   beforeEdit(node: Node): void {
@@ -207,7 +207,7 @@ export class BlockStore {
     this.onWritten(node, blocks);
   }
 
-  /** Call it when a change to the file has been answered, and when a writer has closed it. */
+  /** Checks the size and stores written blocks on disk. Call it after a change is answered or a writer closes. */
   settle(node: Node): void {
     const { blocks, attr } = node;
     if (!blocks || node.pending || node.editsUnderWay > 0) return;
@@ -223,9 +223,9 @@ export class BlockStore {
         this.storeWritten(node, index, UNRELIABLE);
   }
 
-  // Losing standing.
+  // Invalidation.
 
-  /** The data may have changed. `isLikelyUnchanged`: nothing that was heard says so. */
+  /** Marks the data as unconfirmed. `isLikelyUnchanged`: there is no sign of an actual change. */
   doubt(node: Node, view: KernelView, isLikelyUnchanged = false): void {
     if (node.blocks) node.blocks.isCurrent = false;
     this.trust.expireData(node, view, isLikelyUnchanged);
@@ -247,7 +247,7 @@ export class BlockStore {
     blocks?.restart(size, node.attr, mayKeepMtime);
   }
 
-  /** For data that the server does not have, or that is of no more use. */
+  /** Drops the file's data from memory, because the server does not have it or it is no longer needed. */
   discard(node: Node): void {
     this.budget.release(node);
     this.onEvicted(node);
@@ -259,7 +259,7 @@ export class BlockStore {
     else node.blocks = undefined;
   }
 
-  /** Memory is short. Returns whether the file's table is worth keeping without its data. */
+  /** Frees the file's blocks and keeps its table, if offline reads need that table. Returns whether it did. */
   unload(node: Node): boolean {
     const { blocks, attr } = node;
     const isAsStored =
@@ -270,7 +270,7 @@ export class BlockStore {
     return true;
   }
 
-  /** The kernel asks for attributes before it reads a small file, and a removed one may have no other copy. */
+  /** A small file's age is checked when the kernel asks for attributes. If removed, it may have no other copy. */
   private mayAnswer(node: Node): boolean {
     const { trust } = this;
     const { isCurrent = false, size = 0 } = node.blocks ?? {};
@@ -307,7 +307,7 @@ export class BlockStore {
     return this.keepsRows && table.size < MAX_ROWS;
   }
 
-  /** Two writes may leave one version, so the stamp gets a serial number. */
+  /** Stores a written block on disk. Two writes may leave the same version, so the stamp gets a serial number. */
   private storeWritten(node: Node, index: number, mark: string): void {
     const block = node.blocks?.table.get(index);
     const [data] = (block && node.blocks?.read(index * BLOCK_BYTES, BLOCK_BYTES)) ?? [];

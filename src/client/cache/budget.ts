@@ -8,7 +8,7 @@ export const ENTRY_BYTES = 1280;
 const DIRECTORY_SHARE = 0.6;
 const LEAST_ENTRIES_PER_DIRECTORY = 8192;
 const FILE_OVERHEAD_BYTES = 1024;
-/** On top of the limit, for files that have left memory but for their tables. */
+/** Extra room, on top of the limit, for the block tables of files whose data was evicted. */
 const TABLES_SHARE = 1 / 16;
 const MUCH_FREED_BYTES = 8 * 1024 * 1024;
 
@@ -61,7 +61,7 @@ export class Budget {
     return Math.max(Math.floor((DIRECTORY_SHARE * this.limit) / ENTRY_BYTES), LEAST_ENTRIES_PER_DIRECTORY);
   }
 
-  /** A directory that is too large has half of those entries, and spends the rest of its share on these. */
+  /** An oversized directory keeps half of `entriesPerDirectory`, and spends the rest of its share on packed names. */
   get packedNamesPerDirectory(): number {
     return (this.entriesPerDirectory / 2) * (ENTRY_BYTES / PACKED_NAME_BYTES);
   }

@@ -1,6 +1,6 @@
 // The cache owns what the client knows of the server's files, and alone decides how far that is trusted
 // (trust.ts). It does no I/O and never waits: the folders above ask it first, and give it each reply and
-// notice in the order of arrival, so the last word on a name is always the newest.
+// notice in the order of arrival, so the latest information about a name always wins.
 //
 // The trade-off: it answers from memory on the strength of the server's notices. A change made elsewhere
 // is therefore missed while its notice is on the way, and for up to 30 s if none can be sent.
@@ -45,7 +45,7 @@ export {
   placeKey,
 } from './node';
 
-/** What others may ask of the rule. They cannot set anything in it. */
+/** The read-only part of `Trust`, which other folders may use. */
 export type TrustQuestions = Pick<
   Trust,
   | 'isStrict'
@@ -101,7 +101,7 @@ export class Cache {
   constructor(options: CacheOptions, clock: Clock, kernelCache: KernelCache) {
     const trust = new Trust(clock, kernelCache, options);
     const budget: Budget = new Budget(options.limitBytes, {
-      // Later, so that calls which have just been answered still find their entries.
+      // Deferred, so that calls which have just been answered still find their entries.
       onDirectoryEvicted: (dir) =>
         clock.setImmediate(() => {
           if (!budget.holds(dir)) tree.evict(dir);
@@ -132,7 +132,7 @@ export class Cache {
     return { bytes: this.budget.bytes, limit: this.budget.limit };
   }
 
-  /** For any reply that carries a known file's attributes. With `sentAt`, their `ttl` counts. */
+  /** Records a known file's attributes from any reply. With `sentAt`, their `ttl` is renewed from that time. */
   recordAttributes(node: Node, attr: Attr, view: KernelView, sentAt?: number): void {
     this.tree.recordAttributes(node, attr, view, sentAt);
   }

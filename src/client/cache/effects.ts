@@ -70,7 +70,7 @@ export const linked = (time: Time): Effect => changing(time, ({ nlink }) => ({ n
 export const unlinked = (time: Time): Effect =>
   changing(time, ({ mode, nlink }) => ({ nlink: isDirectory(mode) ? 0 : Math.max(nlink - 1, 0) }));
 
-/** For a directory. Some file systems do not count subdirectories, and then always say 1. */
+/** The effect on a directory. Some file systems do not count subdirectories, and always report an `nlink` of 1. */
 export const namesChanged = (time: Time, subdirectories: number): Effect =>
   changing(time, ({ nlink }) => ({ mtime: time, nlink: nlink > 1 ? nlink + subdirectories : nlink }));
 
@@ -86,7 +86,7 @@ export const written = (time: Time, offset: number, length: number): Effect =>
 
 const timeOr = ({ set, time }: NewTime, kept: Time): Time => (set === 'keep' ? kept : time);
 
-/** Its times must be `given` or `keep`. */
+/** The effect of a setattr, whose times must be `given` or `keep`. */
 export function set(time: Time, change: LocalChangeOf<'setattr'>, account: Owner): Effect {
   const { mode: rights, uid, gid, size, atime, mtime } = change;
   return changing(time, (attr) => {

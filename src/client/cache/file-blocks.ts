@@ -18,7 +18,7 @@ export interface Block {
   memory: Buffer | undefined;
   /** The stamp of its copy on disk. Undefined if it has changed since it was stored. */
   stamp: string | undefined;
-  /** Somebody else has changed the file since, so it is good only for its digest. */
+  /** Somebody else has changed the file since the block was cached, so only its digest is of use. */
   isOutdated: boolean;
 }
 
@@ -38,13 +38,13 @@ export class FileBlocks {
   isCurrent = false;
   /** This mount has written to the file since the server last sent or confirmed all of it. */
   isWritten = false;
-  /** Whether a stored block is of `base` only if its ctime is the same too. */
+  /** Whether a stamp must match the ctime of `base` too, and not only its size and mtime. */
   countsCtime = false;
   private baseBytes: number;
   private zerosFrom: number;
 
   constructor(
-    /** It counts this mount's writes, also those that the server has not answered. */
+    /** The file's size, including this mount's unanswered writes. */
     public size: number,
     /** The file's version before this mount changed it. */
     public base: Attr,
@@ -52,7 +52,7 @@ export class FileBlocks {
     this.baseBytes = this.zerosFrom = size;
   }
 
-  /** The data is short only at the end of the file. It is valid until the next write. */
+  /** Undefined if any byte is unknown. Short only at the end of the file, and valid only until the next write. */
   read(offset: number, length: number, mayBeOutdated = false): Buffer[] | undefined {
     const end = Math.min(offset + length, this.size);
     const parts: Buffer[] = [];
@@ -73,13 +73,13 @@ export class FileBlocks {
     return known && this.completed(index, known);
   }
 
-  /** Takes into memory what is still right of a copy from the disk. */
+  /** Loads the part of a copy from the disk that is still valid. */
   load(index: number, data: Buffer, stamp: string): void {
     const known = this.table.get(index)?.memory ? undefined : this.knownPartOf(index, data, stamp);
     if (known?.length) this.set(index, known, stamp);
   }
 
-  /** Takes a copy of the whole block, unless `data` is just its length. */
+  /** Replaces the block with a copy of `data`. A number is the length of a block that is only on disk. */
   set(index: number, data: Buffer | number, stamp: string | undefined): void {
     const isHeld = typeof data !== 'number';
     const block = this.add(index, isHeld ? data.length : data, stamp);
@@ -120,7 +120,7 @@ export class FileBlocks {
     }
   }
 
-  /** Somebody else has changed the file, in some unknown place. */
+  /** Marks all blocks as outdated, after somebody else has changed an unknown part of the file. */
   restart(size: number, base: Attr, countsCtime: boolean): void {
     for (const [index, block] of this.table) {
       if (block.memory) block.isOutdated = true;
@@ -197,7 +197,7 @@ export class FileBlocks {
     const { memory = EMPTY } = block;
     if (length <= memory.length) return memory;
     if (!block.memory) this.loaded++;
-    // Memory of its own: a slice of Node's shared pool would keep all of that in use.
+    // Unpooled, because a slice of Node's shared pool would keep the whole pool alive.
     block.memory = Buffer.allocUnsafeSlow(Math.min(Math.max(length, 2 * memory.length), BLOCK_BYTES));
     memory.copy(block.memory);
     this.bytes += block.memory.length - memory.length;

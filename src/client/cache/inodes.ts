@@ -20,7 +20,7 @@ const sameStatus = (a: Attr, b: Attr): boolean =>
 const isAfter = (a: Time, b: Time): boolean =>
   a.seconds === b.seconds ? a.nanoseconds > b.nanoseconds : a.seconds > b.seconds;
 
-/** For the server's first word after a prediction. Only the server sets a ctime, or a directory's size and mtime. */
+/** Whether the server's first attributes fit the prediction. Ignores the ctime, and a directory's size and mtime. */
 function isAsPredicted({ shown, attr, directory }: Node, predicted: Attr): boolean {
   if (!shown?.times || shown.times.realCtime) return false;
   return directory !== undefined || (attr.size === predicted.size && sameTime(attr.mtime, predicted.mtime));
@@ -35,7 +35,7 @@ export class Inodes {
     private readonly blocks: BlockStore,
   ) {}
 
-  /** With `sentAt`, when the request left, the attributes' `ttl` counts. */
+  /** Records attributes from the server. With `sentAt`, the time of the request, their `ttl` is renewed. */
   update(node: Node, attr: Attr, view: KernelView, sentAt?: number): void {
     const { trust } = this;
     if (isAfter(attr.ctime, this.latestChange)) this.latestChange = attr.ctime;
@@ -72,7 +72,7 @@ export class Inodes {
     this.trust.dropKernelAttributes(node);
   }
 
-  /** The next look at the attributes goes to the server. */
+  /** Makes the next use of the attributes ask the server. */
   expireAttributes(node: Node): void {
     this.trust.expireAttributes(node);
   }
@@ -83,8 +83,8 @@ export class Inodes {
   }
 
   /**
-   * For the reply to a write, whose new size and times are no news if the blocks have that write already.
-   * A larger file than they know means that somebody else has written.
+   * Records the reply to a write. Its new size and times do not invalidate blocks that already contain the write. A
+   * size beyond theirs means that somebody else has written too.
    */
   recordWriteReply(node: Node, attr: Attr | undefined): void {
     if (!attr) return this.invalidate(node);

@@ -24,7 +24,7 @@ export class KernelCopies {
     return node;
   }
 
-  /** For each reply that names the node. */
+  /** Call it for each reply that gives the node to the kernel. */
   addReference(node: Node): void {
     this.tree.addKernelReference(node);
   }
@@ -34,12 +34,12 @@ export class KernelCopies {
     if (node) this.tree.dropKernelReferences(node, references);
   }
 
-  /** The kernel lets nothing more be done in it. Should the directory turn up again, it gets another node. */
+  /** The kernel treats the directory as removed and allows nothing in it. If it reappears, it needs a new node. */
   onTakenForRemoved(dir: Node): void {
     this.tree.retire(dir);
   }
 
-  /** Returns for how many milliseconds. */
+  /** Returns for how many milliseconds the kernel may cache the name. */
   grantName(entry: Entry, isHeld: boolean): number {
     if (entry.node) entry.node.shownIn = entry.parent;
     const isUncacheable = this.uncacheable.some(
@@ -48,7 +48,7 @@ export class KernelCopies {
     return this.trust.grantNameToKernel(entry, isHeld || isUncacheable);
   }
 
-  /** Has the kernel ask for these names at each use, until the next call. */
+  /** Stops the kernel from caching these names, until the next call replaces them. */
   withhold(places: Place[]): void {
     this.uncacheable = places;
     for (const { parent, name } of places) {
@@ -57,7 +57,7 @@ export class KernelCopies {
     }
   }
 
-  /** Returns for how many milliseconds. None while the size or blocks are about to change unseen. */
+  /** For how many milliseconds the kernel may cache the attributes: 0 if they are about to change without a drop. */
   grantAttributes(node: Node, isChanging: boolean): number {
     return isChanging ? 0 : this.trust.grantAttributesToKernel(node);
   }

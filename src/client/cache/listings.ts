@@ -18,7 +18,7 @@ export interface ListingProgress {
 }
 
 export class Listings {
-  /** Directories above those in use, which were put last in line within the last few uses. */
+  /** Ancestors that `onUsed` has marked as used within its last few calls. */
   private readonly justUsed = new Set<Node>();
   private usesOfJustUsed = 0;
 
@@ -34,7 +34,7 @@ export class Listings {
 
   onClosed(dir: Node): void {
     const directory = directoryOf(dir);
-    // It may have been passed over for eviction while it was open.
+    // Eviction skips an open directory, so put it back into the budget.
     if (--directory.readers === 0 && directory.entries.size > 0) this.budget.charge(dir);
   }
 
@@ -55,7 +55,7 @@ export class Listings {
     this.budget.charge(dir);
   }
 
-  /** `earlier` is what the page before returned. */
+  /** `earlier` is what this returned for the previous page. */
   recordPage(dir: Node, page: Reply<'list'>, sentAt: number, earlier?: ListingProgress): ListingProgress {
     const { tree, trust } = this;
     const directory = directoryOf(dir);
@@ -83,7 +83,7 @@ export class Listings {
     return progress;
   }
 
-  /** For a directory that is too large to hold whole. Its names are known for a while, but never all of them. */
+  /** Records a page of an oversized directory. Only its latest names are kept, so it never counts as complete. */
   recordPassingPage(dir: Node, page: Reply<'list'>, sentAt: number): void {
     const { tree } = this;
     const directory = directoryOf(dir);
@@ -97,7 +97,7 @@ export class Listings {
       if (!attr || isCovered({ parent: dir, name })) continue;
       const entry = directory.entries.get(name);
       if (entry?.node?.kernelReferences === 0 && !entry.node.directory) tree.remove(entry);
-      // Only notices about this very name could tell of a change to such a file.
+      // A name may be packed only if every change to its file comes as a notice about this very name.
       const standsAlone = attr.nlink === 1 && !isDirectory(attr.mode) && !dir.ignoresCase;
       if (standsAlone && !directory.entries.has(name) && !tree.find(attr.ino)) packed.add(name, attr, sentAt);
       else this.recordAsLatest({ parent: dir, name }, attr, sentAt);
@@ -107,8 +107,8 @@ export class Listings {
   }
 
   /**
-   * Puts it, and the directories above it, last in line for eviction. In a deep tree the way up is shared by
-   * several uses, or a walk would take time by the square of the depth.
+   * Marks the directory and its ancestors as just used. In a deep tree several calls share one pass over the ancestors,
+   * or a walk would take time quadratic in the depth.
    */
   onUsed(dir: Node): void {
     const { justUsed } = this;
@@ -122,7 +122,7 @@ export class Listings {
     this.usesOfJustUsed = 0;
   }
 
-  /** The names as they were last heard of. */
+  /** The cached names, whatever their age. */
   namesIn(dir: Node): ListedName[] {
     const { entries, undescribed } = directoryOf(dir);
     this.onUsed(dir);
@@ -133,14 +133,14 @@ export class Listings {
     return names.sort((a, b) => a.position - b.position);
   }
 
-  /** The oldest names are evicted first, and this one is likely to be looked up next. */
+  /** Records the name as the newest, because the oldest are evicted first and it is likely to be looked up next. */
   private recordAsLatest(place: Place, attr: Attr, sentAt: number): void {
     const { entries } = directoryOf(place.parent);
     const entry = this.tree.setEntry(place, this.tree.recordFile(attr, 'tell-kernel', sentAt), 'tell-kernel');
     if (entries.delete(place.name)) entries.set(place.name, entry);
   }
 
-  /** What neither the listing nor a later change mentioned is absent. */
+  /** Removes the names that neither the finished listing nor any later reply or notice has mentioned. */
   private removeUnmentioned(dir: Node, { start, startSequence, unmentioned }: ListingProgress): void {
     const { tree, trust } = this;
     const { entries, undescribed } = directoryOf(dir);
@@ -151,7 +151,7 @@ export class Listings {
       if (absent && !entry.node && trust.kernelMayHaveName(entry)) {
         trust.renewAbsenceByListing(entry, start);
       } else if (absent && dir.ignoresCase && entry.node?.kernelReferences) {
-        // A program may be inside it, under another spelling.
+        // The entry stays, because a program may be using the file under another spelling.
         entry.unlisted = true;
         trust.expireName(entry);
       } else if (absent || !entry.node) {

@@ -12,7 +12,7 @@ export interface FileInUse {
 interface Circumstances {
   /** The thread that makes the file, or that has opened it. */
   pid?: number;
-  /** For a create: its program would as well open a file that is there, whatever `flags` say. */
+  /** For a create: the program would also accept an existing file, whatever `flags` say. */
   mayShare?: boolean;
 }
 
@@ -25,7 +25,7 @@ export function sizeSetBy(change: LocalChange): number | undefined {
   return change.kind === 'setattr' ? change.size : undefined;
 }
 
-/** The files that it changes, as far as they are known. */
+/** The files that the change affects, as far as the cache knows them. */
 export function nodesChangedBy(change: LocalChange): Node[] {
   if ('file' in change) return [change.file.node];
   return placesOf<Place>(change)

@@ -14,7 +14,7 @@ const LOOKUPS_BETWEEN_PRUNING = 16384;
 export interface Found {
   entry?: Entry;
   node?: Node;
-  /** The server is holding the file for a moment, and the name may have passed to another already. */
+  /** The server keeps the file reachable for a moment, though the name may already lead to another. */
   isHeld?: boolean;
 }
 
@@ -64,7 +64,7 @@ export class Names {
     const entry = this.tree.setSpelledEntry(place, node, 'kernel-knows');
     if (entry.node !== node) throw new FsError('ELOOP');
     this.tree.onGrown(place.parent, entry);
-    // The kernel must get the file that is held, even if news of the next is right behind.
+    // The kernel must get the held file, even if a notice replaces it before the reply is written.
     return holds && node ? { entry, node, isHeld: true } : { entry };
   }
 
@@ -77,7 +77,7 @@ export class Names {
     return { node: this.tree.recordFile(attr, 'kernel-knows', sentAt) };
   }
 
-  /** After `recordMade`. `isEmpty` says that it still was once the server watched it. */
+  /** Call it after `recordMade`. `isEmpty`: the directory was still empty when the server began to watch it. */
   recordNewDirectory(node: Node, isEmpty: boolean, sentAt: number): void {
     const { trust } = this;
     const { directory } = node;
@@ -137,7 +137,7 @@ export class Names {
   private unpack(place: Place): Entry | undefined {
     const { tree } = this;
     const found = directoryOf(place.parent).packed?.take(place.name);
-    // What is known of the file under another name is newer.
+    // If the file has a node already, that is newer than the packed record.
     if (!found || !this.trust.isFreshAnswer(found.sentAt, found.attr.ttl) || tree.find(found.attr.ino))
       return undefined;
     const entry = tree.setEntry(

@@ -20,25 +20,25 @@ export type Effect = (attr: Attr) => Attr;
 
 /** What the overlay has on a node: the effects of the journalled changes that the server has not answered. */
 export interface Pending {
-  /** The server's last word, or what was predicted for a file that it has yet to make. */
+  /** The latest attributes from the server, or the predicted ones of a file that it has yet to make. */
   base: Attr;
   /** Oldest first, with their changes' numbers. */
   effects: { number: number; effect: Effect }[];
-  // The number of the last such change, or 0.
-  /** It is about this file itself, and not about a name in this directory. */
+  // Each of the next three is the number of the last unanswered change of a certain kind, or 0.
+  /** A change to this file itself, as opposed to a name in this directory. */
   own: number;
-  /** It gives the file a name, or takes one away. */
+  /** A change that gives the file a name, or takes one away. */
   naming: number;
   making: number;
-  /** The server will not have what was predicted. */
+  /** The server's state will differ from the prediction, so the node must be rebuilt from `base`. */
   isMispredicted: boolean;
 }
 
-/** The same for an entry. An effect is where the name leads after that change. */
+/** As `Pending`, for an entry. Each effect is the node that the name leads to after that change. */
 export interface PendingName {
   base: Node | undefined;
   effects: { number: number; node: Node | undefined }[];
-  /** The base is not to be trusted once the last effect has gone. */
+  /** The entry must be invalidated once its last effect is lifted. */
   isInDoubt: boolean;
 }
 
@@ -46,14 +46,14 @@ export interface PendingName {
 export class Entry implements Place {
   /** Undefined for a name that is known to be absent. */
   node: Node | undefined;
-  /** The tree's `sequence` when the server last spoke of the name. */
+  /** The tree's `sequence` at the last reply or notice about the name. */
   heardAt = 0;
-  /** Where case is ignored: it may be another spelling of a name, so listings leave it out. */
+  /** In a directory that ignores case: this may be another spelling of a stored name, so listings leave it out. */
   unlisted = false;
   pending: PendingName | undefined;
-  /** It leads where it does because of a change by this mount. */
+  /** The last change to the name was this mount's. */
   isOwn = false;
-  /** The server has said that it may have changed, and not to what. */
+  /** A notice has said that the name may have changed, without saying to what. */
   isInDoubt = false;
 
   // Trust
@@ -83,7 +83,7 @@ export const DOTS = 2;
 
 /** The copy of a listing in the kernel's pages. */
 export interface KernelListing {
-  /** Open descriptors that read and fill it. */
+  /** How many open descriptors read and fill the copy. */
   readers: number;
   /** Until when a later open may keep it. */
   until: number;
@@ -97,10 +97,10 @@ export class Directory {
   /** Listed names whose attributes the server could not read. */
   undescribed: Map<string, ListedName> | undefined;
   isBeingListed = false;
-  /** Programs that have the directory open. It is not evicted under them. */
+  /** How many descriptors have the directory open. It is not evicted while there are any. */
   readers = 0;
   lookups = 0;
-  /** It has more names than the cache may hold of one directory, so only the latest are kept. */
+  /** The directory has more names than the cache may hold for one, so only the latest are kept. */
   isOversized = false;
   packed: PackedNames | undefined;
   /** The number of entries after it was last trimmed. */
@@ -137,15 +137,15 @@ export class Node {
   wasRead = false;
   /** The size that the kernel was last shown, or has made by writing. */
   kernelSize = 0;
-  /** The unanswered changes to it that are in no journal. */
+  /** How many waiting changes to the file are unanswered. */
   changesUnderWay = 0;
-  /** Those of them that may move its size or mtime. */
+  /** How many of those may change its size or mtime. */
   editsUnderWay = 0;
   /** The attributes after this mount's last change to the file. */
   ownVersion: Attr | undefined;
 
   pending: Pending | undefined;
-  /** The entries whose base it is. */
+  /** The entries that have this node as their `pending.base`. */
   coveredNames: Entry[] | undefined;
   shown: Shown | undefined;
 
@@ -179,12 +179,12 @@ export class Node {
     return names.reverse().join('/');
   }
 
-  /** One that it has on the server, whatever journalled changes are to do with it. */
+  /** A name that the file has on the server now, ignoring the backlog. */
   get nameOnServer(): Place | undefined {
     return this.entries.findLast(({ pending }) => !pending) ?? this.coveredNames?.at(-1);
   }
 
-  /** The server has yet to answer the change that makes it. */
+  /** Whether the journalled change that creates the file is still unanswered. */
   get isUnmade(): boolean {
     return (this.pending?.making ?? 0) !== 0;
   }
@@ -215,6 +215,6 @@ export function directoryOf({ directory }: Node): Directory {
 export const isCovered = ({ parent, name }: Place): boolean =>
   parent.pending !== undefined && parent.directory?.entries.get(name)?.pending !== undefined;
 
-/** What the name led to when it was last heard of, however long ago. */
+/** The node that the cache has for the name, whatever its age. */
 export const lastKnownAt = ({ parent, name }: Place): Node | undefined =>
   parent.directory?.entries.get(name)?.node;

@@ -32,7 +32,7 @@ export class Notices {
     const after = parent?.directory && this.applyToName(parent, change);
     // The file may be known under another name even if this one is not.
     const node = after ?? this.applyToFile(change);
-    // It may have gone where nothing watches it.
+    // The file that had the name may have moved to a directory that is not watched.
     if (before && before !== node) this.inodes.invalidate(before);
     const written = change.state === 'unknown' ? before : node;
     if (!change.modified || !written || !isRegular(written.attr.mode)) return;
@@ -44,7 +44,7 @@ export class Notices {
     if (!isOwn && written === before && change.attr) this.blocks.outdate(written, true);
   }
 
-  /** After missed changes or a new session. Data stays if the file's times can still vouch for it. */
+  /** Call it after missed notices or in a new session. Data stays if the file's times can still vouch for it. */
   invalidateEverything(): void {
     for (const node of this.tree.allNodes()) {
       this.inodes.invalidate(node);
@@ -55,7 +55,7 @@ export class Notices {
     }
   }
 
-  /** Whether it may be no more than the news of what this mount has done. */
+  /** Whether the notice may be just the echo of a change by this mount. */
   private isOwn(entry: Entry | undefined, { attr }: NameUpdate): boolean {
     const node = entry?.node;
     if (!node || !attr) return entry !== undefined && !node && !attr && this.trust.isNameChangedHere(entry);
@@ -68,14 +68,14 @@ export class Notices {
       if (modified) this.trust.onWrittenByOthers(before);
       return;
     }
-    // The directory's own times must show it.
+    // The directory must now show the server's times, so that programs notice the change.
     if (dir.pending) dir.pending.isMispredicted = true;
     if (!dir.shown?.times) return;
     dir.shown.times = undefined;
     this.trust.dropKernelAttributes(dir);
   }
 
-  /** Programs go on seeing what this mount has done to the name. */
+  /** For a name with journalled changes. Only its base is updated, so programs go on seeing those changes. */
   private applyToBase(entry: Entry, { state, attr }: NameUpdate): void {
     if (state !== 'unknown') this.tree.setBase(entry, attr && this.tree.recordFile(attr, 'tell-kernel'));
   }

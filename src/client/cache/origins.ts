@@ -1,6 +1,6 @@
-// "Was that my own change?" The server cannot tell who made a change, so news of this mount's comes back to it like any
-// other. Every part that has to tell the two apart asks here, and the answer rests on three facts about a file:
-// it has journalled changes (`pending`), it has waiting ones under way, or it is as the last answer left it.
+// Tells this mount's changes from those of others. The server does not know who made a change, so a mount gets notices
+// of its own too (echoes). The answer rests on three facts about a file: whether it has journalled changes (`pending`),
+// whether it has waiting ones in flight, and whether it is as this mount's last change left it.
 import type { Attr } from '../../protocol/structs';
 import { type Node, type Place, isCovered } from './node';
 import { sameVersion } from './versions';
@@ -14,7 +14,7 @@ export function onChangedHere(node: Node): void {
 export const isBeingEdited = ({ pending, editsUnderWay }: Node): boolean =>
   pending !== undefined || editsUnderWay > 0;
 
-/** Whether the server's word on the file holds nothing that this mount does not know of, or is doing. */
+/** Whether these attributes from the server are known already, or explained by this mount's unanswered changes. */
 export const isEcho = (node: Node, attr: Attr, hasOtherWriter: boolean): boolean =>
   node.pending !== undefined || sameVersion(node.attr, attr) || (isBeingEdited(node) && !hasOtherWriter);
 

@@ -1,9 +1,9 @@
 // With write-back, programs see a change before the server has made it. Each such change is a layer on top of the
-// server's tree: it has an effect on a few nodes and entries.
+// server's tree, with an effect on a few nodes and entries.
 //
-// A node or entry with effects shows their sum, and keeps the server's last word beneath them as its `base`. Replies
-// and notices go on changing that base. When a change is answered its layer is lifted: into the base if it was done,
-// and otherwise away, so that the layers above it are replayed without it.
+// Such a node or entry keeps the server's state as its `base`, and shows that with all effects applied. Replies and
+// notices go on updating the base. When a change is answered, its layer is lifted: merged into the base if it was done,
+// and otherwise dropped, so that the later layers are replayed without it.
 import { type Outcome, UNSEEN_TIME } from '../../protocol/changes';
 import type { Time } from '../../protocol/codec';
 import { invariant } from '../../protocol/invariants';
@@ -31,13 +31,13 @@ export type PredictableChange = LocalChangeOf<
 >;
 
 export interface Layer {
-  /** The change's, in its journal. */
+  /** The change's number in its journal. */
   readonly number: number;
   /** The file that the change is about. */
   readonly subject: Node;
   /** One for each effect on a node: the subject, its directories, and a file that it replaces. */
   readonly nodes: Node[];
-  /** Those of `at` and `to`. */
+  /** The entries of the change's `at` and `to`. */
   readonly entries: Entry[];
 }
 
@@ -45,7 +45,7 @@ export interface Circumstances {
   number: number;
   /** By the server's clock. */
   time: Time;
-  /** The one that the server accesses files as. */
+  /** The account that the server accesses files as. */
   account: Owner;
 }
 
@@ -75,7 +75,7 @@ export class Overlay {
     return layer;
   }
 
-  /** For the oldest layers. `files` is what their changes have touched, as it is after the last of them. */
+  /** Lifts the oldest layers. `files` has the attributes of what their changes touched, after the last of them. */
   lift(answers: { layer: Layer; outcome: Outcome }[], files: (Attr | undefined)[], sentAt: number): void {
     const touched = new Set(answers.flatMap(({ layer }) => layer.nodes));
     for (const { layer, outcome } of answers) {
@@ -216,7 +216,7 @@ export class Overlay {
       'changes are answered in the order in which they were made',
     );
     if (status === 'done') tree.setBase(entry, lifted.node);
-    // A refusal shows that the base was wrong, and what was heard since a repeated change was made is overwritten.
+    // A refusal shows that the base was wrong. A repeated change may have overwritten a newer notice in the base.
     pending.isInDoubt ||= status !== 'done' || isRepeat;
     if (pending.effects.length > 0) return;
     tree.uncover(entry);
@@ -227,12 +227,12 @@ export class Overlay {
 
   private onUndone({ subject, entries }: Layer): void {
     for (const entry of new Set([...entries, ...subject.entries])) this.tree.listener?.onUndone(entry);
-    // The server may have found the file elsewhere, or files in the directory.
+    // The cause may be that the file has moved on the server, or that the directory is not empty there.
     for (const entry of subject.entries) if (!entry.pending) this.tree.invalidate(entry);
     if (subject.directory) this.trust.expireListing(subject.directory);
   }
 
-  /** For a node that still has layers. */
+  /** Updates the base of a node that still has layers, and replays them if the prediction was wrong. */
   private rebase(node: Node, real: Attr | undefined): void {
     const { pending } = node;
     if (real) this.inodes.update(node, real, 'tell-kernel');
@@ -241,7 +241,7 @@ export class Overlay {
     this.trust.dropKernelAttributes(node);
   }
 
-  /** The node's last layer has gone, so the server's word shows again. */
+  /** Switches the node back to the server's attributes, once its last layer is lifted. */
   private uncover(node: Node, real: Attr | undefined): void {
     const { tree } = this;
     const { mtime, ctime, size, nlink, generation } = node.attr;
@@ -265,7 +265,7 @@ export class Overlay {
     if (wasRight && node.attr.nlink === 0) tree.retire(node);
     if (node.attr.nlink > 0) tree.shown.keep(node.attr, node.shown);
     else tree.shown.forget(node.attr, node.shown);
-    // It may have been passed over for eviction.
+    // Eviction skips a directory with layers, so put it back into the budget.
     if (node.directory) tree.onGrown(node);
     else this.blocks.settle(node);
     tree.collect(node);

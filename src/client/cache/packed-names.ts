@@ -28,7 +28,7 @@ export class PackedNames {
     this.records.set(name, writer.buffer.toString('latin1', 0, writer.offset));
   }
 
-  /** Any later word on the name must delete it. */
+  /** Call it for any later reply or notice about the name. */
   delete(name: string): void {
     this.records.delete(name);
   }

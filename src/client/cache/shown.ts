@@ -1,18 +1,18 @@
-// With write-back, programs see a new file before the server has it, so this client makes up its inode number and
-// its ctime. The server's own differ, and git, an editor or a backup tool would take that for a change. So the mount
-// goes on showing the made-up ones: the inode number for good, and the times until the file next changes.
+// Shown attributes. With write-back, programs see a file before the server has it, so the client makes up its inode
+// number and times. The server's later differ, which git, an editor or a backup tool would take for a change. The mount
+// therefore keeps showing the made-up ones: the inode number for good, and the times until the next change.
 import { type Time, sameTime } from '../../protocol/codec';
 import type { Attr } from '../../protocol/structs';
 
-/** Above the numbers that file systems give in practice, and below those for the export's other disks. */
+/** Made-up inode numbers start above those of real file systems, and below those of the export's other disks. */
 const FIRST_OWN_INO = 1n << 51n;
 
 export interface Shown {
-  /** The file's on the server. */
+  /** The file's generation on the server, which detects a reused inode number. */
   generation: number;
-  /** For a file that this mount has made. */
+  /** The made-up inode number and birth time, if this mount created the file. */
   made: { ino: bigint; btime: Time | undefined } | undefined;
-  /** They hold while the file's ctime on the server is `realCtime`, which is undefined until it has first been heard. */
+  /** Shown while the server's ctime equals `realCtime`, which is undefined until the server first reports it. */
   times: { mtime: Time; ctime: Time; size: number; realCtime: Time | undefined } | undefined;
 }
 
@@ -25,11 +25,11 @@ export function asShown(attr: Attr, shown: Shown | undefined): Attr {
 
 export interface ShownFiles {
   lastIno: bigint;
-  /** `ino` is the server's. */
+  /** `ino` is the file's real inode number on the server. */
   files: (Shown & { ino: bigint })[];
 }
 
-/** Outlasts the nodes, which come and go with the cache. */
+/** The shown attributes by real inode number. They are kept here because nodes can be evicted. */
 export class ShownTable {
   private readonly byRealIno = new Map<bigint, Shown>();
   private nextIno = FIRST_OWN_INO;
@@ -37,7 +37,7 @@ export class ShownTable {
 
   constructor(private readonly limit: number) {}
 
-  /** Undefined if it is as it was restored. */
+  /** What to save for the next mount. Undefined if nothing was added since `restore`. */
   get contents(): ShownFiles | undefined {
     if (!this.hasChanged) return undefined;
     return { lastIno: this.nextIno, files: [...this.byRealIno].map(([ino, shown]) => ({ ...shown, ino })) };
@@ -65,7 +65,7 @@ export class ShownTable {
     this.hasChanged = true;
     this.byRealIno.set(ino, shown);
     if (this.byRealIno.size <= this.limit) return;
-    // In bulk, since a Map is slow to find its first key after many deletions.
+    // Evict in bulk, since a Map is slow to find its first key after many deletions.
     for (const oldest of this.byRealIno.keys()) {
       if (this.byRealIno.size < 0.95 * this.limit) return;
       this.byRealIno.delete(oldest);

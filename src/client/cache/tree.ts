@@ -50,19 +50,19 @@ function rejectImpossibleFile({ mode, link }: Attr): void {
     throw new ProtocolError('a file has an impossible type or link');
 }
 
-/** Its names must all stay: a program is reading them, or may yet wait for the listing under way. */
+/** Whether a program has the directory open or a listing is in flight. Its names must not be evicted then. */
 const isInUse = ({ readers, isBeingListed }: Directory): boolean => readers > 0 || isBeingListed;
 
 export interface TreeListener {
   /** The name has stopped leading to the node, for whatever reason. */
   onNameLost(place: Place, node: Node): void;
-  /** With write-back: the server has not made a change to this name or its file, which programs have seen. */
+  /** With write-back: a change to this name or its file, which programs have seen, was refused or withheld. */
   onUndone(entry: Entry): void;
 }
 
 export class Tree {
   readonly root = new Node(ROOT_ID, UNKNOWN_ROOT);
-  /** Rises with each word on a name, to order those against the start of a listing. */
+  /** Rises with each update of a name, to tell which names were updated after a listing began. */
   sequence = 0;
   readonly shown: ShownTable;
   listener: TreeListener | undefined;
@@ -91,7 +91,7 @@ export class Tree {
     return new Set([...this.byIno.values(), ...this.inKernel.values()]);
   }
 
-  /** The node for these attributes, made or brought up to date. */
+  /** Creates or updates the node for these attributes. */
   recordFile(attr: Attr, view: KernelView, sentAt?: number): Node {
     rejectImpossibleFile(attr);
     let node = this.byIno.get(attr.ino);
@@ -104,7 +104,7 @@ export class Tree {
     return node;
   }
 
-  /** For a file that the server has yet to make. */
+  /** Creates the node for a file that the server has yet to make. */
   predictFile(attr: Attr): Node {
     const node = new Node(this.nextId++, attr);
     node.shown = { generation: 0, made: { ino: attr.ino, btime: attr.btime }, times: undefined };
@@ -112,14 +112,14 @@ export class Tree {
     return node;
   }
 
-  /** The server has made it. */
+  /** Gives a predicted node its real identity, once the server has made the file. */
   identify(node: Node, { ino, generation }: Pick<Attr, 'ino' | 'generation'>): void {
     this.retire(node);
     node.attr = { ...node.attr, ino, generation };
     this.byIno.set(ino, node);
   }
 
-  /** For a reply about a known node. The root is whatever the server exports now. */
+  /** Updates a known node, or invalidates it if `attr` is another file's. Only the root may change its identity. */
   recordAttributes(node: Node, attr: Attr, view: KernelView, sentAt?: number): void {
     if (node === this.root && isDirectory(attr.mode) && !describeOneFile(node.attr, attr)) {
       this.byIno.delete(node.attr.ino);
@@ -130,7 +130,7 @@ export class Tree {
     this.inodes.update(node, attr, view, sentAt);
   }
 
-  /** The name leads to `node` on the server, or to nothing. That holds for as long as its directory is watched. */
+  /** Records that the name leads to `node` on the server, or is absent. Valid while its directory is watched. */
   setEntry(place: Place, node: Node | undefined, view: KernelView): Entry {
     const entry = this.renewEntry(place);
     if (entry.pending) this.setBase(entry, node);
@@ -138,7 +138,7 @@ export class Tree {
     return entry;
   }
 
-  /** After a change by this mount, of which the kernel knows. A journalled one has a `number`, and goes on top. */
+  /** Records a change by this mount, which the kernel knows of. A journalled one has a `number`, and is an effect. */
   setOwnEntry(place: Place, node: Node | undefined, number?: number): Entry {
     const entry =
       number === undefined ? this.setEntry(place, node, 'kernel-knows') : this.cover(place, node, number);
@@ -154,7 +154,7 @@ export class Tree {
     return entry;
   }
 
-  /** For an entry with effects. Its base stays in memory, in case they come to nothing. */
+  /** Sets the base of an entry with effects. That node stays in memory, in case the changes are refused. */
   setBase(entry: Entry, node: Node | undefined): void {
     const { pending } = entry;
     const previous = pending?.base;
@@ -167,7 +167,7 @@ export class Tree {
     this.collect(previous);
   }
 
-  /** The entry's last effect has gone, so its base shows. */
+  /** Shows the entry's base again, once its last effect is lifted. */
   uncover(entry: Entry): void {
     this.show(entry, entry.pending?.base, 'tell-kernel');
     this.setBase(entry, undefined);
@@ -184,7 +184,7 @@ export class Tree {
     return entry;
   }
 
-  /** The name may lead elsewhere by now. */
+  /** Expires the name here and in the kernel. */
   invalidate(entry: Entry): void {
     this.trust.expireName(entry);
     this.trust.dropKernelName(entry, entry.node && !entry.node.directory ? 'detach' : 'revalidate');
@@ -220,7 +220,7 @@ export class Tree {
     this.collect(node);
   }
 
-  /** Whatever has its inode number next is another file, even where no generation says so. */
+  /** Unregisters the inode number, so that the next file with it gets a new node even if the generation is equal. */
   retire(node: Node): void {
     if (this.byIno.get(node.attr.ino) === node) this.byIno.delete(node.attr.ino);
   }
@@ -244,7 +244,7 @@ export class Tree {
     }
   }
 
-  /** Names that the kernel holds stay until it forgets them, which dropping them there brings about. */
+  /** Evicts the directory's names. Those that the kernel holds are dropped there, and go once it forgets them. */
   evict(dir: Node): void {
     const directory = directoryOf(dir);
     if (isInUse(directory) || dir.pending) return;
@@ -316,7 +316,7 @@ export class Tree {
   /** Returns the node that has lost the name. */
   private takeOut(entry: Entry): Node | undefined {
     if (entry.pending) return undefined;
-    // A reply may be about to hand it to the kernel, and no notice would find it there.
+    // Expire it, because a reply may be about to give it to the kernel, and no notice could find it afterwards.
     this.trust.expireName(entry);
     this.trust.dropKernelName(entry, entry.node ? 'detach' : 'revalidate');
     directoryOf(entry.parent).entries.delete(entry.name);
@@ -332,7 +332,7 @@ export class Tree {
 
   private link(entry: Entry, node: Node): void {
     if (node.directory) {
-      // A bind mount, or news of two moves out of order, could close a loop.
+      // A bind mount, or notices of two moves out of order, could form a cycle.
       if (node.contains(entry.parent)) return this.leaveUnknown(entry);
       const [elsewhere] = node.entries;
       if (elsewhere) {
@@ -342,7 +342,7 @@ export class Tree {
       }
     }
     this.trust.onNamesChanged(entry.parent);
-    // Its `..` changes.
+    // A moved directory's own listing changes too, in its `..`.
     if (node.directory) this.trust.onNamesChanged(node);
     entry.node = node;
     node.lastParent = entry.parent;

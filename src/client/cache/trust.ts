@@ -1,18 +1,18 @@
-// The rule for what may be answered without asking the server. It is all here: no other file may read
+// The rules for what may be answered without asking the server. They are all here: no other file may read
 // or set a deadline, and no other file of the cache can tell the time.
 //
 // 1. With each answer the server gives a `ttl`, during which it sends a notice of any change. The time
 //    counts from when the request was sent, so a slow link can only shorten it.
-// 2. The kernel may keep an answer for no longer than this cache may. When an answer ends early, the
-//    kernel is told, if it may still have it.
-// 3. Data is as good as the attributes that it was read under. It outlasts their `ttl` only if any
+// 2. The kernel may cache an answer for no longer than this cache may. When an answer is invalidated early, the
+//    kernel is sent a drop, if it may still have the answer.
+// 3. Data is valid as long as the attributes that it was read under. It outlasts their `ttl` only if any
 //    change would show in the file's times, and then the next attributes vouch for it.
-// 4. With `offlineReads` and the server away, the last thing heard is used whatever its age. The kernel
+// 4. With `offlineReads` and the server away, the last answer is used whatever its age. The kernel
 //    gets no more time for it, so the rules above apply again as soon as the server is back.
 // 5. With write-back, what this mount has changed holds until the server has answered. After that the rules
 //    above apply.
 //
-// A deadline is a time on the clock, and 0 means "not at all".
+// A deadline (`...Until`) is a time on the clock, and 0 means expired.
 import type { Clock } from '../../platform/clock';
 import { LIMITS } from '../../protocol/limits';
 import { AttrFlag, FileType, typeOf } from '../../protocol/structs';
@@ -23,13 +23,13 @@ const VOLATILE_MS = 2000;
 /** A file that others write twice within this time counts as shared for as long. */
 const SHARED_MS = 1000;
 const SAME_WRITE_MS = 30;
-/** What is in use is renewed once this share of its time is left. */
+/** A listing or file that is in use is renewed when this share of its ttl is left. */
 const RENEWAL_SHARE = 1 / 3;
 
 export interface TrustPolicy {
   /** Every lookup, listing and open goes to the server. */
   strict: boolean;
-  /** Every way into the mount must reach this client, which turns other users away. */
+  /** The kernel may not cache names by which other users could enter the mount without this client's access check. */
   guardsEntrances: boolean;
   /** With `offlineReads`: says whether the server is away. */
   isOffline: (() => boolean) | undefined;
@@ -46,11 +46,11 @@ export interface ListingStart {
 
 const bounded = (ttl: number): number => Math.min(ttl, LIMITS.watchedAgeMs);
 
-/** For data that is read now. A recent file can change without its times. */
+/** When data that is read now expires. A recently changed file can change again without its times showing it. */
 const deadlineOfData = (node: Node): number =>
   node.attr.flags & AttrFlag.timesReliable ? Infinity : node.freshUntil;
 
-/** A listing proves no name absent if one became unknown while it ran. */
+/** Whether no name became unknown while the listing ran. Only then does the listing prove other names absent. */
 const isUnbroken = (directory: Directory, start: ListingStart): boolean =>
   directory.listingVersion === start.listingVersion;
 
@@ -80,7 +80,7 @@ export class Trust {
     return node.freshUntil > this.clock.now() || (this.isOffline && node.attr.ino !== 0n);
   }
 
-  /** For an answer that was put aside, and that no notice has overtaken since. */
+  /** Whether a stored answer, such as a packed name, is within its ttl. The caller must delete it on a notice. */
   isFreshAnswer(sentAt: number, ttl: number): boolean {
     return sentAt + bounded(ttl) > this.clock.now() || this.isOffline;
   }
@@ -90,18 +90,18 @@ export class Trust {
     return this.hasFreshAttributes(node) || (node.id === ROOT_ID && node.attr.ino !== 0n && !isConnected);
   }
 
-  /** After a reply to a request that was sent at `sentAt`. A `ttl` of 0 leaves the deadline as it is. */
+  /** Starts the attributes' `ttl` at `sentAt`, the time of the request. A `ttl` of 0 leaves the deadline as it is. */
   renewAttributes(node: Node, sentAt: number): void {
     if (node.attr.ttl > 0) node.freshUntil = sentAt + bounded(node.attr.ttl);
   }
 
-  /** A notice answers no request, so what it says lasts no longer than the watch that it came from. */
+  /** A notice has no request to count the `ttl` from, so its attributes expire with the directory's watch at latest. */
   renewAttributesFromNotice(node: Node, directory: Directory): void {
     const now = this.clock.now();
     node.freshUntil = now + Math.max(Math.min(node.attr.ttl, directory.watchedUntil - now), 1);
   }
 
-  /** The file has lost the name by which it was watched. */
+  /** Cuts the ttl to that of an unwatched file, since the server may no longer watch the file under every name. */
   shortenAttributes(node: Node): void {
     node.freshUntil = Math.min(node.freshUntil, this.clock.now() + LIMITS.unwatchedAgeMs);
   }
@@ -110,14 +110,14 @@ export class Trust {
     node.freshUntil = 0;
   }
 
-  /** Returns for how many milliseconds. The kernel asks again in time for the data's age to be checked. */
+  /** For how many milliseconds the kernel may cache the attributes. For an open file, at most until `dataUntil`. */
   grantAttributesToKernel(node: Node): number {
     const until = Math.min(node.freshUntil, node.openCount > 0 ? (node.dataUntil ?? Infinity) : Infinity);
     node.kernelUntil = Math.max(node.kernelUntil, until);
     return until - this.clock.now();
   }
 
-  /** A needless drop can make the kernel discard a reply under way, and so miss a new size. */
+  /** Skips the drop if the kernel's copy has expired: a drop can make it discard a reply in flight, with a new size. */
   dropKernelAttributes(node: Node): void {
     if (node.kernelUntil <= this.clock.now()) return;
     node.kernelUntil = 0;
@@ -140,13 +140,13 @@ export class Trust {
     directory.isWatchLong = ttl > LIMITS.unwatchedAgeMs;
   }
 
-  /** Notices may have been missed. The names stay as they were last heard of. */
+  /** Call it when notices may have been missed. `hadAllNames` stays, so that the listing still serves offline. */
   endWatch(directory: Directory): void {
     directory.watchedUntil = directory.completeUntil = 0;
     directory.listingVersion++;
   }
 
-  /** Where the server cannot watch, a listing would run out again at once. */
+  /** Whether to renew the listing now. Never for an unwatched directory, whose listing would expire again at once. */
   isListingDue(dir: Node): boolean {
     const { completeUntil, isWatchLong } = directoryOf(dir);
     return isWatchLong && completeUntil - this.clock.now() < RENEWAL_SHARE * LIMITS.watchedAgeMs;
@@ -157,12 +157,12 @@ export class Trust {
     return completeUntil > this.clock.now() || (hadAllNames && (dir.isUnmade || this.isOffline));
   }
 
-  /** Whether its entries are all of its names, as they were last heard of. */
+  /** Whether the entries were a complete listing when last updated, however long ago. */
   hasHadAllNames(dir: Node): boolean {
     return directoryOf(dir).hadAllNames;
   }
 
-  /** Whether the server hears of each change in it. */
+  /** Whether the server has a watch on the directory, and so sends a notice of each change in it. */
   isWatchedByServer(dir: Node): boolean {
     return directoryOf(dir).isWatchLong;
   }
@@ -171,7 +171,7 @@ export class Trust {
     return !this.isStrict && this.isComplete(dir);
   }
 
-  /** A refusal must be current, whereas a wrong yes is put right by the listing. */
+  /** Ignores the attributes' age: the caller refreshes them after a no, and after a wrong yes the listing fails. */
   mayOpenDirectory(dir: Node): boolean {
     return (dir.attr.flags & AttrFlag.read) !== 0;
   }
@@ -180,7 +180,7 @@ export class Trust {
     return { watchedUntil, listingVersion };
   }
 
-  /** A listing is as old as its first page. */
+  /** Marks the directory as complete. The listing's ttl counts from its first page. */
   completeListing(directory: Directory, start: ListingStart): void {
     if (!isUnbroken(directory, start)) return;
     directory.completeUntil = start.watchedUntil;
@@ -193,7 +193,7 @@ export class Trust {
     directory.listingVersion++;
   }
 
-  /** Its names are being replaced faster than a request can use them. For a while none is cached. */
+  /** For a directory whose names change faster than requests can use them. Lookups skip the cache for a while. */
   markVolatile(dir: Node): void {
     directoryOf(dir).volatileUntil = this.clock.now() + VOLATILE_MS;
   }
@@ -202,7 +202,7 @@ export class Trust {
     return directoryOf(dir).volatileUntil > this.clock.now();
   }
 
-  // The kernel's copy of a listing. It goes when the names that came with it run out there, so that the next
+  // The kernel's copy of a listing. It expires together with the names that the kernel got with it, so that the next
   // listing renews them all at once.
 
   /** For the reply to an open. Unless it is `bypass`, call `onKernelListingClosed` in the end. */
@@ -211,7 +211,7 @@ export class Trust {
     const isPlain = !directory.undescribed?.size && !dir.ignoresCase && !this.isOffline;
     if (!isPlain || !this.mayAnswerListing(dir)) return 'bypass';
     const copy = (directory.kernelListing ??= { readers: 0, until: 0, isFilled: false, isOvertaken: false });
-    // An earlier descriptor could still put the old names there.
+    // A descriptor that was opened before the last change could still fill the copy with the old names.
     if (copy.readers > 0 && copy.isOvertaken) return 'bypass';
     copy.readers++;
     copy.isOvertaken = false;
@@ -239,8 +239,8 @@ export class Trust {
     copy.until = 0;
   }
 
-  // Names, present or absent: `freshUntil` here, and `kernelUntil` in the kernel. `kernelAgrees` from when
-  // the kernel is shown the name until it has to be told of a change.
+  // Names, present or absent: `freshUntil` here, and `kernelUntil` in the kernel. `kernelAgrees` is true from when the
+  // kernel is given the name until a drop of it is due.
 
   mayAnswerLookups(dir: Node): boolean {
     if (!(dir.attr.flags & AttrFlag.execute)) return false;
@@ -256,7 +256,7 @@ export class Trust {
     );
   }
 
-  /** By the last word on the name, or else by a complete listing. */
+  /** Whether the name is absent according to its entry or, if it has none, to a complete listing. */
   isKnownAbsent(dir: Node, name: string): boolean {
     const { entries, undescribed } = directoryOf(dir);
     const entry = entries.get(name);
@@ -269,22 +269,22 @@ export class Trust {
     return entry ? !entry.node && this.isFreshName(entry) : this.isKnownAbsent(parent, name);
   }
 
-  /** The server has just spoken of the name. */
+  /** Call it for a reply or notice about the name, which is then valid while its directory is watched. */
   renewName(entry: Entry): void {
     entry.freshUntil = directoryOf(entry.parent).watchedUntil;
   }
 
-  /** For a name that came with its file's attributes, some time ago. */
+  /** Makes an unpacked name expire no later than the attributes that it was listed with. */
   limitNameToItsFile(entry: Entry): void {
     entry.freshUntil = Math.min(entry.freshUntil, entry.node?.freshUntil ?? 0);
   }
 
-  /** The last complete listing lacks the name. */
+  /** For a name that the last complete listing lacks: it is absent until that listing expires. */
   renewAbsence(entry: Entry): void {
     entry.freshUntil = directoryOf(entry.parent).completeUntil;
   }
 
-  /** The listing that began at `start` has ended without the name. */
+  /** As `renewAbsence`, for the listing that began at `start` and has just ended. */
   renewAbsenceByListing(entry: Entry, start: ListingStart): void {
     if (isUnbroken(directoryOf(entry.parent), start)) entry.freshUntil = start.watchedUntil;
   }
@@ -301,7 +301,7 @@ export class Trust {
     return parent.id !== ROOT_ID && type !== FileType.fifo && type !== FileType.socket;
   }
 
-  /** Returns for how many milliseconds: none for a file that the server only holds for a moment. */
+  /** For how many milliseconds the kernel may cache the name. `isHeld` makes it 0: the name may change at once. */
   grantNameToKernel(entry: Entry, isHeld: boolean): number {
     entry.kernelAgrees = true;
     if (isHeld || !this.kernelMayKeep(entry)) return 0;
@@ -309,7 +309,7 @@ export class Trust {
     return entry.freshUntil - this.clock.now();
   }
 
-  /** The kernel changed the name itself, and may keep it for as long as it could keep any. */
+  /** After a change through the kernel, which may then cache the name for up to the longest ttl. */
   assumeKernelHasName(entry: Entry): void {
     entry.kernelAgrees = true;
     entry.kernelUntil = this.clock.now() + LIMITS.watchedAgeMs;
@@ -319,7 +319,7 @@ export class Trust {
     return entry.kernelUntil > this.clock.now();
   }
 
-  /** If not, a drop may be waiting for the directory's lock, and the kernel still has the older file. */
+  /** Whether the kernel has the same file for the name. If not, a drop may be waiting for the directory's lock. */
   kernelAgreesOn({ parent, name }: Place): boolean {
     return directoryOf(parent).entries.get(name)?.kernelAgrees === true;
   }
@@ -331,24 +331,24 @@ export class Trust {
     if (how === 'detach') entry.kernelUntil = 0;
   }
 
-  /** Whatever the kernel was granted. */
+  /** As `dropKernelName`, even if the kernel's time for the name has expired. */
   forceKernelToDropName(entry: Entry, how: 'revalidate' | 'detach'): void {
     entry.kernelAgrees = false;
     if (how === 'detach') this.kernel.dropName(entry);
-    // An older kernel would cut off programs inside the directory, so there the name runs out by itself.
+    // An older kernel can only detach, which cuts off programs inside a directory. Such a name is left to expire.
     else if (this.kernel.canRevalidate || !entry.node?.directory) this.kernel.revalidateName(entry);
   }
 
-  /** The kernel has moved the name to another directory, along with the time for which it may keep it. */
+  /** A rename keeps the name's time in the kernel, so drop it if it may not be cached in its new directory. */
   onKernelMovedName(entry: Entry): void {
     if (!this.policy.strict && !this.kernelMayKeep(entry))
       this.forceKernelToDropName(entry, this.kernel.canRevalidate ? 'revalidate' : 'detach');
   }
 
-  // Write-back. Others have lately changed a directory until `busyUntil`, and this mount until `changedHereUntil`.
-  // `sharedUntil` is when the last write by others ends its term, and is negative unless it followed another.
+  // Write-back. A directory counts as recently changed by others until `busyUntil`, and by this mount until
+  // `changedHereUntil`. `sharedUntil` is SHARED_MS after the last write by others, negated if that was a lone write.
 
-  /** Nobody else can know of it yet, so it is as good as its directory. */
+  /** Nobody else can know of a predicted file yet, so it is valid for as long as its directory is watched. */
   onFilePredicted(node: Node, parent: Node): void {
     const { watchedUntil, isWatchLong } = directoryOf(parent);
     node.freshUntil = watchedUntil;
@@ -414,8 +414,8 @@ export class Trust {
     return node.sharedUntil > this.clock.now();
   }
 
-  // Data: what was read must go at `dataUntil` even if the attributes look the same (undefined if nothing
-  // was read). `dataVersion` rises whenever it may be out of date. `kernelPages` is the kernel's copy.
+  // Data: cached data expires at `dataUntil` even if the attributes look the same (undefined if nothing was read).
+  // `dataVersion` rises whenever the data may be out of date. `kernelPages` is the state of the kernel's copy.
 
   /** Note it when asking for data, and check it with `isDataCurrent` before using that data. */
   versionOfData(node: Node): number {
@@ -440,7 +440,7 @@ export class Trust {
     );
   }
 
-  /** Whether the server's confirmation would give the file's data much more time. */
+  /** Whether to renew the data now: a confirmation by the server would extend its life by enough to be worth it. */
   isDataDue(node: Node): boolean {
     const from = Math.max(node.blocks?.isCurrent ? (node.dataUntil ?? 0) : 0, this.clock.now());
     return node.freshUntil - from > RENEWAL_SHARE * LIMITS.watchedAgeMs;
@@ -454,7 +454,7 @@ export class Trust {
   /** The server has just sent or confirmed the whole file. `isUnchanged`: it is the content that was here. */
   onContentFetched(node: Node, isUnchanged: boolean): void {
     if (!isUnchanged) node.dataVersion++;
-    // The file's age starts again, so pages that may differ cannot stay.
+    // The data's deadline is renewed below, so kernel pages that may differ from it must be invalidated.
     const pagesMatch = node.kernelPages === 'valid' && (isUnchanged || node.dataUntil === Infinity);
     if (node.kernelPages !== 'none' && !pagesMatch) {
       if (node.readerCount > 0) this.dropKernelPages(node);
@@ -463,7 +463,7 @@ export class Trust {
     node.dataUntil = deadlineOfData(node);
   }
 
-  /** This mount's write moves the file's times, and could hide that another's has moved them too. */
+  /** Limits the data's life to the attributes' ttl, because the times of this mount's write could hide another's. */
   onContentWritten(node: Node): void {
     const until = Math.min(node.dataUntil ?? Infinity, node.freshUntil);
     this.expireData(node, 'kernel-knows');
@@ -473,7 +473,7 @@ export class Trust {
   /** Call it whenever the kernel reads or writes pages. */
   onKernelPagesFilled(node: Node): void {
     if (node.kernelPages === 'none') node.kernelPages = 'valid';
-    // What is read offline is only the last that was heard.
+    // Data that is read offline may be out of date, so it expires as soon as the server is back.
     node.dataUntil = this.isOffline ? 0 : Math.min(node.dataUntil ?? Infinity, deadlineOfData(node));
   }
 
@@ -485,7 +485,7 @@ export class Trust {
   /** Drops the data if its time is up, and says so. */
   expireOldData(node: Node): boolean {
     if (!this.isDataTooOld(node)) return false;
-    // Otherwise what was read may be all that is left of the file.
+    // If the file may be gone from the server, the cached data could be its only copy.
     const isOnServer = node.entries.length > 0 || (this.hasFreshAttributes(node) && node.attr.nlink > 0);
     if (!isOnServer) return false;
     this.expireData(node, 'tell-kernel', true);
@@ -499,7 +499,7 @@ export class Trust {
     if (node.kernelPages !== 'none' && view === 'tell-kernel' && node.readerCount > 0) {
       this.dropKernelPages(node);
     } else if (node.kernelPages === 'valid' || node.kernelPages === 'unconfirmed') {
-      // The next open discards them, or else their age does.
+      // The next open discards the pages. If none comes, the deadline does.
       node.kernelPages = isLikelyUnchanged ? 'unconfirmed' : 'stale';
       node.dataUntil = Math.min(node.dataUntil ?? Infinity, this.clock.now() + LIMITS.watchedAgeMs);
     }
@@ -512,7 +512,7 @@ export class Trust {
     this.kernel.dropPages(node);
   }
 
-  /** For the reply to an open. After a no, the kernel discards its pages. */
+  /** Whether the kernel may keep its pages at this open. If not, it discards them. */
   grantPagesToKernel(node: Node): boolean {
     if (node.kernelPages === 'unconfirmed' && this.isOffline) node.dataUntil = 0;
     // A drop may still be on its way to the kernel, and a strict open must not come before it.

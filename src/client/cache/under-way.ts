@@ -3,7 +3,7 @@ import type { BlockStore } from './block-store';
 import { type LocalChange, sizeSetBy } from './local-change';
 import type { Node } from './node';
 
-/** Only the server sees the bytes that it leaves. */
+/** Whether the change produces data on the server that the client never sees. */
 const isMadeOnServer = ({ kind }: LocalChange): boolean => kind === 'allocate' || kind === 'copy';
 
 const isEdit = (change: LocalChange): boolean =>
@@ -15,7 +15,7 @@ const isEdit = (change: LocalChange): boolean =>
 export class UnderWay {
   constructor(private readonly blocks: BlockStore) {}
 
-  /** `nodes` are the files that it changes. */
+  /** `nodes` are the files that the change affects. */
   add(change: LocalChange, nodes: Node[]): void {
     for (const node of nodes) {
       node.changesUnderWay++;

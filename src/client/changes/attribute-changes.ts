@@ -52,24 +52,24 @@ export class AttributeChanges {
     const { node } = change.file;
     const truncates = change.size !== undefined;
     if (file?.handle === 0 && file.writable) await this.remote.ensureHandle(file);
-    // A descriptor opened from the cache keeps its right to read.
+    // A descriptor that was opened from the cache needs its handle before a new mode can take away the right to read.
     const heldBack = change.mode !== undefined && this.remote.ensureHandlesOf(node);
     if (heldBack) await heldBack;
 
     const creator = truncates ? undefined : this.remote.files.of(node).find(isBeingCreated);
     const attempt = creator && this.successes.attempt(node, change);
     if (creator && attempt?.hasWorkedBefore && this.writer.sendLikeWrite(creator, change)) return;
-    // A new mtime is then somebody else's write, and in this reply it does not make the kernel drop its pages.
+    // If this change leaves the mtime alone, a new one is another's write. The kernel would keep its pages despite it.
     const mayShowWrite = !truncates && change.mtime.set === 'keep';
     const view = (): KernelView => (mayShowWrite && node.readerCount > 0 ? 'tell-kernel' : 'kernel-knows');
     if (truncates) this.writer.onDataChanged(node);
     await this.gateway.wait(change, ({ file: attr }) => {
-      // It may have been read again while the change waited for its turn.
+      // The data may have been cached again while the change was queued.
       if (truncates) this.writer.onDataChanged(node);
       this.cache.recordOwnChange(node, attr, view());
     });
     attempt?.onSuccess();
-    // Until then, the size of those writes would be shown.
+    // Until earlier writes are answered, `sizeOf` would count them and hide the new size.
     if (truncates) await this.writer.drain(node);
   }
 }

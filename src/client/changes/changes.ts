@@ -39,10 +39,10 @@ export interface Start {
   origin: Origin;
   /** What the ids of this client's journal and ledgers start with. */
   client: string;
-  /** As the server has introduced them. */
+  /** The id of the exported files, from the server's introduction. */
   files: string | undefined;
   writesBack: boolean;
-  /** Hears why the mount will take a while. */
+  /** Called with the reason if mounting will take a while. */
   onDelay: (reason: string) => void;
 }
 
@@ -55,7 +55,7 @@ export class Changes {
   private recovery: Recovery | undefined;
   private start: Pick<Start, 'state' | 'origin'> | undefined;
   private ledgerCleanUp: LedgerCleanUp | undefined;
-  /** `stateDir` has been full since the start. */
+  /** No journal could be started yet, because `stateDir` is full. */
   private lacksJournal = false;
   private journalRetry: Timer | undefined;
   private otherFiles: string | undefined;
@@ -126,13 +126,13 @@ export class Changes {
   async end(deadline: Promise<unknown>): Promise<void> {
     this.journalRetry?.close();
     await this.gateway.refusals?.whenRescued;
-    // Before the journal goes, for which the next mount waits.
+    // Save the shown attributes before removing the journal, because the next mount starts as soon as that is gone.
     const shown = this.otherFiles === undefined ? this.cache.shown.contents : undefined;
     if (shown) this.start?.state.keepShown(this.start.origin, shown);
     if ((await this.gateway.writeBack?.end(deadline)) !== false) this.ledgerCleanUp?.end();
   }
 
-  /** Before the mount is made, it is that of an earlier mount. */
+  /** This mount's backlog or, during recovery, that of an earlier mount. */
   get backlog(): Backlog | undefined {
     return this.gateway.writeBack?.backlog ?? this.recovery?.backlog;
   }
@@ -143,7 +143,7 @@ export class Changes {
     return this.gateway.writeBack?.problem ?? this.recovery?.problem ?? null;
   }
 
-  /** `account` is the one that the server accesses files as. `otherFiles` is set if it exports another directory now. */
+  /** The server accesses files as `account`. `otherFiles` is set if it exports another directory now. */
   onNewSession(account: Owner, otherFiles: string | undefined): void {
     this.account = account;
     if (otherFiles !== undefined) this.otherFiles = otherFiles;
@@ -164,7 +164,7 @@ export class Changes {
   setReadWrite(readWrite: boolean): void {
     if (readWrite === this.pipeline.sender.readWrite) return;
     this.pipeline.sender.readWrite = readWrite;
-    // Write bits appear or vanish.
+    // The modes that programs see have write bits only on a writable mount.
     this.cache.kernel.dropAllAttributes();
     void this.ledgerCleanUp?.beginIfWritable();
     void this.gateway.writeBack?.delivery.reserveIfDue();

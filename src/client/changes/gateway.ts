@@ -19,7 +19,7 @@ export class Gateway {
     readonly waiting: WaitingChanges,
   ) {
     waiting.onLeaving = (change) => {
-      // A change that it has waited for may have been refused.
+      // Check again, because a journalled change may have been refused while this one was queued.
       this.check(change);
       for (const node of nodesChangedBy(change)) this.writeBack?.endHistoryOf(node);
     };
@@ -28,7 +28,7 @@ export class Gateway {
   /** With write-back, journals the change if the cache shows that it will succeed. Undefined if it has to `wait`. */
   journal(change: LocalChange): Made | undefined {
     this.check(change);
-    // A journalled change must not outlive an earlier one that a kill would lose.
+    // While an acknowledged change is only in memory, journal nothing: a kill would lose it and keep the later one.
     return this.waiting.hasAcknowledged ? undefined : this.writeBack?.accept(change);
   }
 
@@ -46,12 +46,12 @@ export class Gateway {
     );
   }
 
-  /** Undefined if the server has answered every journalled change so far. Fails if the server stays away. */
+  /** Waits for the present backlog to be answered. Undefined if it is empty. Fails if the server stays away. */
   catchUp(): Promise<void> | undefined {
     return this.writeBack?.untilAnswered();
   }
 
-  /** For giving up a lock. It is done after all earlier changes even if its caller cannot wait that long. */
+  /** Runs `work`, such as an unlock, after the present backlog. It still runs if the caller times out first. */
   async afterBacklog<T>(work: () => Promise<T>): Promise<T> {
     const done = this.writeBack?.untilAnswered(undefined, true)?.then(work);
     if (!done) return work();
@@ -60,7 +60,7 @@ export class Gateway {
     return done;
   }
 
-  /** For an fsync, which also reports a refused change. */
+  /** Runs the `work` of an fsync after the backlog, and then throws any refusal that no fsync has reported. */
   async sync(work: () => Promise<void>): Promise<void> {
     if (!this.refusals) return work();
     await this.untilReported();
@@ -77,13 +77,13 @@ export class Gateway {
     await this.refusals?.whenRescued;
   }
 
-  /** Those since the last call. */
+  /** The refusals since the last call, for `netfs sync`. */
   takeRefusals(): { count: number; refusals: Refusal[] } {
     this.writeBack?.refusalGuard.onReported();
     return this.refusals?.takeForSync() ?? { count: 0, refusals: [] };
   }
 
-  /** Sends what is waiting for company. */
+  /** Sends queued changes now, without waiting for a batch to fill. */
   flush(): void {
     this.queue.flush();
   }

@@ -15,7 +15,7 @@ export interface Attempt {
 export class KnownSuccesses {
   private readonly byDirectory = new WeakMap<Node, Set<string>>();
 
-  /** A new directory is like its parent. */
+  /** A new directory shares its parent's set of known successes. */
   onDirectoryMade(dir: Node, parent: Node): void {
     this.byDirectory.set(dir, this.kindsIn(parent));
   }

@@ -8,7 +8,7 @@ export class LedgerCleanUp {
   private registration: Registration | undefined;
   private hasBegun = false;
 
-  /** `files` is what the server has introduced them as. */
+  /** `files` is the id of the exported files, from the server's introduction. */
   constructor(
     private readonly state: State,
     private readonly client: string,
@@ -17,7 +17,7 @@ export class LedgerCleanUp {
     private readonly sender: Sender,
   ) {}
 
-  /** A server keeps nothing for a client that may change nothing, so this waits until it may. */
+  /** Does nothing while the mount is read-only, since the server keeps no ledger for such a client. */
   async beginIfWritable(): Promise<void> {
     const { state, files, sender } = this;
     const isOffered = this.remote.has(Feature.claims) && this.remote.has(Feature.cleanUp);
@@ -30,7 +30,7 @@ export class LedgerCleanUp {
     await Promise.allSettled(state.findDeadClients(files).map(forget));
   }
 
-  /** For a client that ends with its journal gone, and can say goodbye. */
+  /** Unregisters this client if it can still say goodbye to the server. Call it only once its journal is gone. */
   end(): void {
     if (this.sender.readWrite && !this.remote.link.isSilent) this.registration?.end();
   }

@@ -24,7 +24,7 @@ export interface Creation {
   pid: number;
 }
 
-/** The server lacks a description only if a change was repeated after a kill, and its result has gone since. */
+/** An outcome lacks attributes only if the change was repeated after a kill, and its file has gone since. */
 function known(attr: Attr | undefined): Attr {
   if (!attr) throw new FsError('EIO');
   return attr;

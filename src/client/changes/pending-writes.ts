@@ -3,7 +3,7 @@ import type { Node } from '../cache/cache';
 
 interface Pending {
   count: number;
-  /** The size that the file has once they are done, at least. */
+  /** The file's least size once these writes are done. */
   end: number;
   /** Resolves when the last write and all before it are answered. */
   last: Promise<unknown>;

@@ -1,4 +1,4 @@
-// Waiting for the queue to get on.
+// Lets callers wait for a condition on the queue or the backlog. It is checked at each `wake`, and by polling.
 import { type Clock, sleep } from '../../platform/clock';
 import { Unreachable } from '../errors';
 import type { Remote } from '../remote/remote';
@@ -14,7 +14,7 @@ export class Progress {
     private readonly clock: Clock,
   ) {}
 
-  /** Has each waiter look again, in the order in which they came. */
+  /** Makes each waiter check its condition again, in the order of their arrival. */
   wake(): void {
     for (const wake of this.waiters.splice(0)) wake();
   }

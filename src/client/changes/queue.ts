@@ -24,26 +24,26 @@ export interface Item {
   readonly producer: Producer;
 }
 
-/** Holds changes until they have their outcome: for the callers that are waiting, or in a journal. */
+/** A source of changes, which keeps them until they have an outcome: `WaitingChanges`, or a journal's `Delivery`. */
 export interface Producer<I extends Item = Item> {
-  /** An item that is `over` needs no sending any more. */
+  /** A `held` item blocks the queue for now. One that is `over` no longer needs to be sent. */
   stateOf(item: I): 'ready' | 'held' | 'over';
   fitTogether(first: I, next: I): boolean;
-  /** Undefined if none of them is left to send. */
+  /** Builds the request. Undefined if none of the items is left to send. */
   batchOf(items: I[]): Outgoing | undefined;
   /** Runs as the reply arrives, in order with all other replies and notices. */
   onReply(items: I[], reply: Reply<'change'>, sentAt: number, wasTakenBack: boolean): void;
   onError(items: I[], error: FsError): void;
-  /** Their session has ended, and may have made them. */
+  /** The items' session has ended without a reply, and the server may have made them. */
   onDoubt(items: I[], doubt: Doubt): void;
 }
 
 type Flight = [Item, ...Item[]];
 
 const BATCH_BYTES = 192 * 1024;
-/** The rest of a batch's entries are for its keeper. */
+/** Leaves room in a batch for the `hold` entries that rename-tracker.ts adds. */
 export const BATCH_ITEMS = LIMITS.changesPerBatch - 4;
-/** For how long changes wait for company. A batch costs more than most of its changes do. */
+/** How long changes wait for a batch to fill. A batch costs more than most of its changes do. */
 const GATHER_MS = { sent: 2, journalled: 10 };
 
 export class Queue {
@@ -52,7 +52,7 @@ export class Queue {
   private firstUnsent = 0;
   private gathered: Item[] = [];
   private gatheredBytes = 0;
-  /** The batches that have left, oldest first. */
+  /** The batches in flight, oldest first. */
   private readonly flights = new Set<Flight>();
   private journalledFlights = 0;
   private timer: Timer | undefined;
@@ -75,30 +75,30 @@ export class Queue {
 
   add(item: Item): void {
     this.unsent.push(item);
-    // A journalled change's program is answered first, and may well add the next one meanwhile.
+    // Defer a journalled change, so that its program is answered first and can add more to the batch.
     if (item.returns === 'journalled') this.advanceSoon();
     else this.advance();
   }
 
-  /** Sends all that may leave, without waiting for company. */
+  /** Sends all that may leave, without waiting for a batch to fill. */
   flush(): void {
     this.advance();
     this.sendGathered();
     this.link.flush();
   }
 
-  /** Programs have been told that these are done, so no other request may pass them. */
+  /** Sends the gathered changes whose calls have returned (`sent`), so that no other request overtakes them. */
   sendAcknowledged(): void {
     if (this.gathered[0]?.returns === 'sent') this.sendGathered();
   }
 
-  /** The keeper's unanswered changes are sent again. Replies to them still count, and errors do not. */
+  /** Requeues the producer's unanswered changes. A reply to an earlier send is still used, but an error is ignored. */
   takeBack(producer: Producer): void {
     this.requeue((item) => item.producer === producer);
     this.advanceSoon();
   }
 
-  /** Call it before anything else is sent that might depend on a change. */
+  /** Resends all unanswered changes. Call it before anything else is sent that might depend on one. */
   onNewSession(): void {
     this.requeue(() => true);
     this.flush();
@@ -137,7 +137,7 @@ export class Queue {
     else this.sendGathered();
   }
 
-  /** Any other change goes by what the journalled ones before it have left, and might rest on a refused one. */
+  /** A waiting change stays behind journalled ones in flight: it uses their paths, and may depend on a refused one. */
   private hasTurn({ returns }: Item): boolean {
     return this.journalledFlights === 0 || (returns === 'journalled' && this.window.hasRoom);
   }

@@ -32,7 +32,7 @@ export class Sender {
     return remote.send(name, request, (reply, sentAt) => apply(toReply(reply), sentAt), ticketed);
   }
 
-  /** False if it fails, and then the server only keeps a small file for longer. */
+  /** Has the server remove the journal's ledger. False if that fails, which only leaves a small file there. */
   endJournal(journal: string): Promise<boolean> {
     return this.remote.send('endJournal', { journal }, () => true, { patient: true }).catch(() => false);
   }

@@ -34,12 +34,12 @@ interface Waiting extends Item {
   readonly change: LocalChange;
   readonly madeAt: number;
   readonly changed: Node[];
-  /** In the mount's ledger, or 0. */
+  /** The change's number in the mount's ledger, or 0 if it has none. */
   number: number;
   attempts: number;
   hasLeft: boolean;
   isOver: boolean;
-  /** Set once a lost session may have made it. */
+  /** Set once the change is in doubt. */
   doubt: Doubt | undefined;
   /** How its files were last named to the server. */
   named: [FileInUse, Target][];
@@ -50,7 +50,7 @@ interface Waiting extends Item {
 const usesDescriptors = ({ kind }: LocalChange): boolean =>
   kind === 'write' || kind === 'allocate' || kind === 'copy';
 
-/** Another server of a cluster may be making any change still, unless a claim on the same ledger has shut it out. */
+/** The ledger that a retry in doubt needs. In a cluster even a repeatable change does, to fence the old server. */
 const ledgerNeededBy = ({ doubt, change }: Waiting): string | undefined =>
   doubt && (doubt.wasCluster || !isRepeatable(change)) ? doubt.ledger : undefined;
 
@@ -59,7 +59,7 @@ export class WaitingChanges implements Producer<Waiting> {
   onLeaving: (change: LocalChange) => void = () => undefined;
   private readonly unanswered = new Set<Waiting>();
   private acknowledged = 0;
-  /** The one that was used last comes last, so that the ledger stays a small file. */
+  /** Free slots of the ledger, as a stack: reusing the latest keeps the ledger a small file. */
   private readonly freeSlots = Array.from(
     { length: LIMITS.mountSlots },
     (_, at) => LIMITS.mountSlots - 1 - at,
@@ -88,7 +88,7 @@ export class WaitingChanges implements Producer<Waiting> {
     return !this.queue.isBackedUp && this.freeSlots.length > 0;
   }
 
-  /** Whether one of them is about the node, or about a directory above it. */
+  /** Whether a waiting change affects the node, or a directory above it. */
   isChanging(node: Node): boolean {
     if (this.isEmpty) return false;
     for (let above: Node | undefined = node; above; above = above.parent)
@@ -196,7 +196,7 @@ export class WaitingChanges implements Producer<Waiting> {
     for (const item of items) item.doubt ??= doubt;
   }
 
-  /** Once it has left, the session sees to its timeout. */
+  /** Queues the change, and fails it if it cannot leave in time. Once it has left, the session handles the timeout. */
   private enqueue(item: Waiting): void {
     const isOnItsWay = (): boolean => item.hasLeft || item.isOver;
     item.hasLeft = false;
@@ -235,14 +235,14 @@ export class WaitingChanges implements Producer<Waiting> {
       const truncates = change.kind === 'setattr' && change.size !== undefined;
       return this.remote.targetOf(node, truncates && node.path !== undefined ? 0 : undefined);
     }
-    // It may have lost a lock, without which its writes must not be repeated.
+    // The descriptor may have lost a lock, without which its writes must not be retried.
     if (file.failure) throw file.failure;
     if (usesDescriptors(change) || returns === 'sent')
       return { handle: file.handle, path: '', ino: 0n, generation: 0 };
     return this.remote.targetOf(node, file.handle);
   }
 
-  /** After a stale path or handle the server has done nothing, and news of a rename or restart has come before. */
+  /** Fails the change, or retries it after a stale path or handle: the notice of a rename precedes such a refusal. */
   private onRefused(item: Waiting, error: FsError): void {
     const { change, named } = item;
     if (!isStale(error)) return this.fail(item, error);

@@ -49,12 +49,12 @@ export class Writer {
     return this.pending.of(node) !== undefined;
   }
 
-  /** The file's size, counting the writes under way. */
+  /** The file's size, counting the writes in flight. */
   sizeOf(node: Node): number {
     return Math.max(node.attr.size, this.pending.of(node)?.end ?? 0);
   }
 
-  /** For any open that may write or truncate. */
+  /** Opens a file for writing or truncating. */
   async open(node: Node, flags: number): Promise<OpenFile> {
     const { gateway, remote } = this;
     const change = { kind: 'open', file: { node }, time: undefined, flags, handle: 0 } as const;
@@ -120,19 +120,19 @@ export class Writer {
     });
   }
 
-  /** For any change to a file's data from this side. */
+  /** Invalidates the cached data and marks the file as unsynced, for a truncation, an allocate or a copy. */
   onDataChanged(node: Node): void {
     this.cache.blocks.doubt(node, 'kernel-knows');
     this.markUnsynced(node);
   }
 
-  /** For a reply which says that this mount has made the file, or cut it to nothing. */
+  /** Call it when a reply says that this mount has created the file, or truncated it to nothing. */
   onEmptied(node: Node): void {
     this.gateway.writeBack?.refusalGuard.onStartingAfresh(node);
     if (node.attr.size === 0 && !this.isWriting(node)) this.cache.blocks.recordResize(node, 0, true);
   }
 
-  /** Sends it without waiting, so that the descriptor reports any failure. False if it has to wait after all. */
+  /** Sends a setattr without waiting, so that the descriptor reports any failure. False if the caller must wait. */
   sendLikeWrite(file: OpenFile, change: LocalChangeOf<'setattr'>): boolean {
     const { waiting } = this.gateway;
     if (!waiting.mayAcknowledge || this.remote.link.isOffline) return false;
@@ -197,7 +197,7 @@ export class Writer {
     }
   }
 
-  /** A write that is only partly accepted is simply made again by its caller. An append must stay whole. */
+  /** Undefined unless every piece was journalled: the caller then sends the whole write. An append is one piece. */
   private writeToJournal(
     file: OpenFile,
     offset: number,
@@ -273,7 +273,7 @@ export class Writer {
     const onSynced = (): void => {
       if (this.unsynced.get(node) === lastWrite) this.unsynced.delete(node);
     };
-    // That saves the round trip for a handle.
+    // Syncing by path saves the round trip that would open a handle.
     const goesByPath = file.writable && file.handle === 0 && !file.failure && node.attr.flags & AttrFlag.read;
     const synced = goesByPath
       ? this.remote.call('fsync', (targetOf) => ({ target: targetOf(node), dataOnly }), onSynced)
@@ -301,7 +301,7 @@ export class Writer {
     });
   }
 
-  /** Logged too, since many programs ignore the result of close. */
+  /** Makes the descriptor report the error. Also logs it, since many programs ignore the result of close. */
   private onWriteLost(file: OpenFile, error: FsError): void {
     if (file.lostWrite) return;
     file.lostWrite = error;
@@ -309,13 +309,13 @@ export class Writer {
     this.log.error(`a write to ${path} failed (${error.code}) after it was accepted: check that file`);
   }
 
-  /** The server makes such a change in the background, so reads may have overtaken it. */
+  /** The server runs an allocate or a copy in the background, so reads may have cached older data meanwhile. */
   private recordServerSideChange(node: Node, { file: attr }: Answer): void {
     this.onDataChanged(node);
     this.cache.recordOwnChange(node, attr);
   }
 
-  /** The descriptor may have copies, so the handle has to stay. */
+  /** Has the server stop holding an executable open for writing. The handle stays, for duplicates of the descriptor. */
   private pauseIfProgram(file: OpenFile): Promise<void> | undefined {
     const { remote } = this;
     if (!file.writable || file.handle === 0 || !(file.node.attr.mode & EXECUTE_BITS)) return undefined;
@@ -331,7 +331,7 @@ export class Writer {
         { independent: true },
       )
       .catch(() => undefined);
-    // The server does not have the whole program yet anyway.
+    // With journalled changes unanswered, the server lacks part of the program anyway, so do not wait.
     return file.node.pending?.own ? undefined : paused;
   }
 }

@@ -1,7 +1,7 @@
 // Releases before 0.3.0 put a file of up to 256 KiB into the disk cache in one piece, and not as two blocks.
 import { digestOf } from '../../protocol/digest';
 
-/** It stands in the key for a block's index. */
+/** Takes the place of a block's index in the key of such a file. */
 export const WHOLE_FILE = 'whole';
 const HALF_BYTES = 128 * 1024;
 

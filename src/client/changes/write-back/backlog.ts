@@ -1,5 +1,5 @@
-// The changes of one journal that the server has not answered, in order. Whatever changes it is written to the
-// journal first, so reading that back gives the same backlog.
+// The changes of one journal that the server has not answered, in order. Every update is written to the journal first,
+// so that reading the journal back gives the same backlog.
 import {
   type Change,
   type FileRef,
@@ -16,21 +16,21 @@ import { invariant } from '../../../protocol/invariants';
 import type { Extent, Journal, JournalRecord, StoredOutcome } from '../../journal/journal';
 import { History } from './history';
 
-/** What a change counts for beyond its data and paths. */
+/** The size that a change is charged on top of its data and paths. */
 const CHANGE_BYTES = 512;
 const NO_DATA = Buffer.alloc(0);
 const MAX_PIECES = 100_000;
 
 export interface Queued {
   readonly number: number;
-  /** A write's data is in the journal alone. */
+  /** A write has no `data` here. That is read from the journal's `record`. */
   readonly change: Change;
-  /** The directory of its `file`. */
+  /** The directory of the change's `file`. */
   readonly parent: Occupant | undefined;
   readonly record: Extent;
   readonly history: History;
   readonly bytes: number;
-  /** It rests on a change that was not done. */
+  /** The change depends on one that was not done, so it is sent as a `skip`. */
   lacksDependency: boolean;
 }
 
@@ -44,14 +44,14 @@ export class Backlog {
   /** The number of the last change that was accepted, and of the last that was answered. */
   last = 0;
   settled = 0;
-  /** Of all the changes so far, and of those that were answered. */
+  /** The total size of all changes accepted so far, and of those that were answered. */
   acceptedBytes = 0;
   settledBytes = 0;
-  /** The changes that damage has taken from the journal before the server answered them. */
+  /** How many unanswered changes were lost to damage in the journal. */
   missing = 0;
   readonly histories = new Map<number, History>();
   private readonly queued = new Map<number, Queued>();
-  /** By a change's number: the later ones that expect a file as that one leaves it. */
+  /** By a change's number: the later changes that depend on it, each with the expectation that its outcome fills in. */
   private readonly dependents = new Map<number, [Queued, FileRef | Occupant][]>();
 
   private readonly unwritten: JournalRecord[] = [];
@@ -59,7 +59,7 @@ export class Backlog {
 
   constructor(readonly journal: Journal) {}
 
-  /** Of a damaged journal it queues only the changes before the first that is missing, and withholds the others. */
+  /** Rebuilds the backlog. If the journal is damaged, every change after the first gap is withheld. */
   static readFrom(journal: Journal): Backlog {
     const backlog = new Backlog(journal);
     let answered = journal.counters?.settled ?? 0;
@@ -67,12 +67,12 @@ export class Backlog {
       if (record.type === 'change' && record.number <= backlog.last) {
         journal.isDamaged = true;
       } else if (record.type === 'change') {
-        // Without a tally, it takes whole files to show that nothing before the first change is needed.
+        // Without counters, only an undamaged journal proves that all changes before its first were answered.
         if (backlog.last === 0 && !journal.counters && !journal.isDamaged)
           answered = Math.max(answered, record.number - 1);
         backlog.enqueue(record, extent);
       } else if (record.type === 'outcomes') {
-        // The outcomes of these have been lost, so nobody knows whether they were done.
+        // Changes still queued before `first` have lost their outcomes, so nobody knows whether they were done.
         for (const queued of backlog.queued.values()) {
           if (queued.number >= record.first) break;
           backlog.withholdForDamage(queued);
@@ -102,7 +102,7 @@ export class Backlog {
     return this.queued.values();
   }
 
-  /** Throws if the journal cannot be written. `original` is the whole file, for one whose history has no data yet. */
+  /** Throws if the journal cannot be written. `original` is the file's whole content, if its history has no data. */
   add(given: Change, parent: Occupant | undefined, earlier?: History, original?: Buffer): Queued {
     const { journal } = this;
     const number = this.last + 1;
@@ -122,7 +122,7 @@ export class Backlog {
     return queued;
   }
 
-  /** For the first changes in line. After a refusal that halts the journal, all the others are withheld. */
+  /** Records the outcomes of the oldest changes. After a halt, all the others are withheld. */
   settle(answered: Outcome[]): Settled[] {
     const halt = answered.findIndex(
       ({ status, error }) => status === 'refused' && haltsJournal(errorOfStatus(error).code),
@@ -136,7 +136,7 @@ export class Backlog {
     return this.dequeue(first, outcomes);
   }
 
-  /** For a history that has failed. Undefined if it has left nothing to remove, or the journal cannot say so. */
+  /** Journals the removal of a failed history's `cleanUp` file. Undefined if there is none, or the journal fails. */
   addCleanUp({ cleanUp }: History): Queued | undefined {
     try {
       const queued = cleanUp && this.add(cleanUp, undefined);
@@ -157,7 +157,7 @@ export class Backlog {
     this.histories.delete(history.number);
   }
 
-  /** A change may rest on any before it, so none is sent across a gap. The server has answered all up to `answered`. */
+  /** Keeps only the gapless run that continues from `answered`, since a change may depend on any before it. */
   private keepUnbrokenRun(answered: number, accepted: number): void {
     const { queued } = this;
     const numbers = [...queued.keys()];
@@ -171,7 +171,7 @@ export class Backlog {
       if (each.number <= this.settled || each.number > this.last) this.withholdForDamage(each);
   }
 
-  /** It is not sent, and its file is rescued. */
+  /** Removes the change unsent, and marks its history as failed so that the file is rescued. */
   private withholdForDamage({ number, change, record, history, bytes }: Queued): void {
     this.journal.isDamaged = true;
     history.onFailed(
@@ -185,13 +185,13 @@ export class Backlog {
     this.settledBytes += bytes;
   }
 
-  /** What a full disk refuses is written before any later record, so that the journal never has a gap. */
+  /** Appends a record. If the disk is full, it is retried before any later record, so the journal never has a gap. */
   private note(record: JournalRecord): void {
     this.unwritten.push(record);
     try {
       this.writeNotes();
     } catch {
-      // Meanwhile a later start would ask again. The server has its ledger, and a second rescue does no harm.
+      // After a crash now, the changes are resent. The ledger detects that, and a second rescue does no harm.
     }
   }
 
@@ -202,7 +202,7 @@ export class Backlog {
     }
   }
 
-  /** The older file can be emptied only once nothing in it is needed. */
+  /** Releases settled data in the older of the journal's files, which can be reused only when none of it is needed. */
   private forgetOldPieces(): void {
     const { journal } = this;
     if (!journal.isTurnOverdue || this.settled === this.settledAtForgetting) return;
@@ -251,7 +251,7 @@ export class Backlog {
     let haltedBy;
     for (const [index, outcome] of outcomes.entries()) {
       const number = first + index;
-      // The server may forget the outcome from now on.
+      // Copy the result into the dependent changes, because the server may forget the outcome from now on.
       for (const [dependent, expectation] of this.dependents.get(number) ?? []) {
         if (outcome.left.ino === 0n) dependent.lacksDependency = true;
         else bindTo(expectation, outcome.left);

@@ -1,5 +1,5 @@
-// Keeps a journal's changes in the queue until the server has answered them. After any doubt it has them all sent
-// again, and the journal's ledger keeps each from happening twice.
+// Keeps a journal's changes in the queue until the server has answered them. After a lost session or an incomplete
+// reply it resends all that are unanswered, and the journal's ledger keeps each from happening twice.
 import { type Clock, sleep } from '../../../platform/clock';
 import type { Log } from '../../../platform/log';
 import { type BatchEntry, type Outcome, WITHHELD, haltsJournal } from '../../../protocol/changes';
@@ -32,7 +32,7 @@ export interface Pipeline {
   log: Log;
 }
 
-/** It runs as the reply arrives, in order with all other replies and notices. */
+/** Runs as the reply arrives, in order with all other replies and notices. */
 export type OnSettled = (settled: Settled[], files: Reply<'change'>['files'], sentAt: number) => void;
 
 interface Journalled extends Item {
@@ -40,16 +40,16 @@ interface Journalled extends Item {
 }
 
 export class Delivery implements Producer<Journalled> {
-  /** Why the server takes no change, although it is there. */
+  /** Why the server cannot take journalled changes although it is reachable. */
   problem: string | null = null;
   /** The server has made the journal's ledger, which takes room on a disk that may be full. */
   hasLedger = false;
   private isPaused = false;
   private nextReservationAt = 0;
-  /** This change's path could not be mended, so the server is to refuse it. */
+  /** The number of a change whose stale path could not be mended. It is resent without `mendsPaths`, to be refused. */
   private unmendable = 0;
 
-  /** Only the journal of this very mount has a `follower`. */
+  /** There is no `renameTracker` for the journal of an earlier mount. */
   constructor(
     private readonly backlog: Backlog,
     private readonly pipeline: Pipeline,
@@ -62,7 +62,7 @@ export class Delivery implements Producer<Journalled> {
     this.pipeline.queue.add(item);
   }
 
-  /** Has the server make the ledger before any change is accepted, by an empty batch. */
+  /** Sends an empty batch, so that the server makes the ledger before any change is accepted. */
   async reserveIfDue(): Promise<void> {
     const { remote, sender, clock } = this.pipeline;
     const mayAsk = sender.readWrite && remote.link.connected && remote.has(Feature.writeBack);
@@ -110,14 +110,14 @@ export class Delivery implements Producer<Journalled> {
     if (outcomes.length > LIMITS.changesPerBatch)
       throw new ProtocolError('there are more outcomes than changes');
     const [first = 0, last = 0] = [items[0]?.number, items.at(-1)?.number];
-    // Even a batch that was taken back may have been made, and notices of its changes are right behind.
+    // Use the outcomes even of a requeued batch: its changes were made, and their notices follow at once.
     const fresh =
       first > backlog.settled + 1 ? [] : outcomes.slice(backlog.settled + 1 - first, items.length);
     if (fresh.length > 0) this.settle(fresh, files, sentAt);
     if (!wasTakenBack && backlog.settled < last) this.retryIn(outcomes.length > 0 ? 0 : RETRY_MS);
   }
 
-  /** A change's own error comes as its outcome, so nothing was refused here. */
+  /** Handles the failure of a whole batch. The refusal of a single change comes as an outcome instead. */
   onError(_items: Journalled[], error: FsError): void {
     const { backlog, renameTracker } = this;
     const first = backlog.at(backlog.settled + 1);
@@ -133,7 +133,7 @@ export class Delivery implements Producer<Journalled> {
   }
 
   onDoubt(): void {
-    // The ledger is asked about every change anyway.
+    // Nothing to do: the server checks every journalled change against the ledger anyway.
   }
 
   private outgoing(queued: Queued[]): Outgoing {
@@ -175,7 +175,7 @@ export class Delivery implements Producer<Journalled> {
   private settle(outcomes: Outcome[], files: Reply<'change'>['files'], sentAt: number): void {
     this.problem = null;
     const settled = this.backlog.settle(outcomes);
-    // After a halt, what is on its way no longer holds up anything.
+    // Batches in flight that are already settled, as after a halt, must not block waiting changes.
     if (settled.length > outcomes.length || this.backlog.length === 0) this.pipeline.queue.takeBack(this);
     this.onSettled(settled, files, sentAt);
     this.pipeline.progress.wake();

@@ -29,11 +29,11 @@ export interface Cause {
   code: ErrorCode | undefined;
   /** The error that halted the journal, if that is why it was withheld. */
   haltedBy: ErrorCode | undefined;
-  /** It was never sent, because of damage to the journal. */
+  /** The change was never sent, because the journal is damaged. */
   isAfterDamage?: boolean;
 }
 
-/** Where the change leaves its file. */
+/** The path of the change's file after the change. */
 function pathOf(change: Change): string | undefined {
   const place = placesOf<PlaceRef>(change).at(-1);
   return 'file' in change ? change.file.path : place && childPath(place.dir.path, place.name);
@@ -43,7 +43,7 @@ function pathOf(change: Change): string | undefined {
 function versionAfter(change: Change, { code }: Cause): Occupant | undefined {
   if (!('file' in change)) return 'owner' in change || !('at' in change) ? undefined : change.at.expects;
   const { after, ino, generation, expects = NO_FILE } = change.file;
-  // A write that has met a full disk may have got anywhere.
+  // A write that was halted, as by a full disk, may be partly done, so any mtime is accepted.
   return {
     after,
     ino,
@@ -54,29 +54,29 @@ function versionAfter(change: Change, { code }: Cause): Occupant | undefined {
 }
 
 export class History {
-  /** The last name that a change gave it. */
+  /** The file's path after its latest change. */
   path = '';
   unsettled = 0;
-  /** Of its first change that was not done. */
+  /** Why the file's first failed change was not done. */
   cause: Cause | undefined;
   /** The pieces make up the whole file, and not only changes to it. */
   isWhole = false;
-  /** The thread that opened it for writing. */
+  /** The thread that opened the file for writing. */
   writer: number | undefined;
-  /** Its one change removes another history's leftover, and no program has asked for that. */
+  /** This history's only change is another history's `cleanUp`, which no program has asked for. */
   isCleanUp = false;
   private hasOnlyAppends = true;
   private pieces: Piece[] = [];
   /** The records of changes that were not done. They stay until the rescue, to be found again after a crash. */
   private failed: Extent[] = [];
-  /** How many names it has, if it has been made here. */
+  /** How many names the file has, if this history includes its creation. */
   private names: number | undefined;
-  /** Set once it has been renamed over another file: that file's history, if it still had one. */
+  /** Set once the file is renamed over another. `history` is the other file's, if it still had one. */
   private replaced: { history: History | undefined } | undefined;
   private isReplaced = false;
   private lacksData = false;
   private onServer: Occupant | undefined;
-  /** The first change that was to take a name from it, and was not done. */
+  /** The first rename or unlink of the file that was not done. */
   private unnaming: ChangeOf<'rename' | 'unlink'> | undefined;
 
   constructor(
@@ -92,13 +92,13 @@ export class History {
     return this.pieces.length;
   }
 
-  /** A program has made it and then removed or replaced it, so a local disk would not have its data either. */
+  /** Whether a program created the file and then removed or replaced it, so that its data need not be rescued. */
   get isDiscarded(): boolean {
-    // In a damaged journal, its successor may be among what is lost.
+    // In a damaged journal, the file that replaced this one may be lost, so keep this one.
     return this.names === 0 && !this.cause?.isAfterDamage;
   }
 
-  /** Whether the server lacks anything that its programs would miss. Of a replaced file, its successor tells. */
+  /** Whether the server lacks anything that programs would miss. A replaced file is reported by its replacement. */
   get isWorthReporting(): boolean {
     if (this.isCleanUp) return false;
     if (this.isDiscarded) return this.replaced !== undefined && !this.isReplaced;
@@ -106,8 +106,8 @@ export class History {
   }
 
   /**
-   * The removal of a temporary or lock file that its program believes to have gone, and of which nothing is lost.
-   * Any other removal may rest on a refused change, as `rm a` does on `cp a b`.
+   * An unlink for a temporary or lock file that a failed change has left on the server, if no data is lost by it. Other
+   * files must stay: their removal may depend on a refused change, as `rm a` does on `cp a b`.
    */
   get cleanUp(): ChangeOf<'unlink'> | undefined {
     const { unnaming, onServer } = this;
@@ -141,7 +141,7 @@ export class History {
 
   onFailed(change: Change, cause: Cause, record: Extent): void {
     if (!this.cause) {
-      // What was withheld for its predecessor's sake is reported with that one's reason.
+      // A change that was withheld because of the file that it replaces is reported with that file's error.
       const inherited = cause.haltedBy ? undefined : this.replaced?.history?.cause?.code;
       this.cause = { ...cause, code: cause.code ?? inherited };
       this.onServer = cause.isAfterDamage ? undefined : versionAfter(change, cause);
@@ -154,7 +154,7 @@ export class History {
   }
 
   *parts(): Generator<FilePart> {
-    // What was only appended needs no place in the file.
+    // If the history has only appends, save them back to back instead of at their offsets.
     const isPacked = !this.isWhole && this.hasOnlyAppends;
     let end = 0;
     for (const { offset, isWrite, record } of this.pieces) {
@@ -163,7 +163,7 @@ export class History {
     }
   }
 
-  /** Gives up the first pieces, for as long as the server has them and they match. */
+  /** Releases the oldest pieces, up to the first that may be unsettled or that `matches` rejects. */
   forgetWhile(matches: (record: Extent, index: number) => boolean): void {
     const settled = this.cause ? 0 : this.pieces.length - this.unsettled;
     const firstKept = this.pieces.findIndex(

@@ -1,5 +1,5 @@
-// Whether the cache shows that a change will succeed. It throws the error that the server would give, if that
-// is certain, and says no whenever there is any doubt: the change then waits for the server as usual.
+// Predicts from the cache whether a change will succeed. If failure is certain, it throws the error that the server
+// would give. In any doubt it returns false, and the change waits for the server as usual.
 import { FsError } from '../../../protocol/errors';
 import { looksLikeLock, looksLikeLockDirectory } from '../../../protocol/lock-names';
 import {
@@ -110,7 +110,7 @@ export class Predictor {
     );
   }
 
-  /** Returns what has the name. */
+  /** Returns the name's node if it may be removed. */
   private mayRemove(place: Place): Node | undefined {
     const node = this.mayTakeName(place);
     return node && this.mayLoseName(node) ? node : undefined;
@@ -127,13 +127,13 @@ export class Predictor {
     return replaced.directory ? moved.directory !== undefined : !moved.directory && replaced.attr.nlink === 1;
   }
 
-  /** A waiting change goes by the paths that programs see, so none of those may run ahead of the server's. */
+  /** No waiting change may be unanswered: it uses the paths that programs see, which this rename would change early. */
   private mayMoveDirectory(dir: Node, into: Node): boolean {
     const isMovable = dir.attr.flags & AttrFlag.write && !dir.contains(into);
     return Boolean(isMovable) && into.attr.nlink < MAX_DIRECTORY_LINKS && this.waiting.isEmpty;
   }
 
-  /** With `OpenFlag` bits. The server may be running a program, which nobody can then write. */
+  /** `flags` are `OpenFlag` bits. An executable may be running on the server, and the open would then fail. */
   private mayOpenToWrite(node: Node, flags: number): boolean {
     const needed = AttrFlag.write | (flags & OpenFlag.read ? AttrFlag.read : 0);
     const mayRun = node.attr.mode & EXECUTE_BITS && !node.isUnmade;
@@ -142,7 +142,7 @@ export class Predictor {
     );
   }
 
-  /** Through a descriptor, which has its rights whatever has happened since. */
+  /** Checks no permission bits, because a descriptor keeps the rights that it was opened with. */
   private mayWrite(node: Node, offset: number, length: number): boolean {
     const { mode, flags } = node.attr;
     const isPlain = isRegular(mode) && flags & AttrFlag.predictable && !(mode & (SETUID | SETGID));
@@ -166,7 +166,7 @@ export class Predictor {
     if (mode !== undefined) {
       const keepsSetgid = isRoot || !(mode & SETGID) || attr.gid === this.account.gid;
       if (isSymlink(node) || attr.accessAcl !== '' || !keepsSetgid || mode & SETUID) return false;
-      // A descriptor that was opened without the server would lose its right to read, or its way there.
+      // A descriptor without a handle must open the file later, which needs read and search permission.
       if (!(mode & OWNER_READ) && node.openCount > 0) return false;
       if (!(mode & OWNER_EXECUTE) && node.directory) return false;
     }
@@ -182,11 +182,11 @@ export class Predictor {
     return this.account.uid === 0 || attr.uid === this.account.uid;
   }
 
-  /** A journalled change can reach it by name, and nobody here holds a lock on it, waits for a change to it or shares it with others. */
+  /** Whether the file is reachable by path, and has no lock, failed descriptor, waiting change or other writer. */
   private isUncontended(node: Node): boolean {
     if (!this.hasShortPath(node) || !node.parent) return false;
     const { trust } = this.cache;
-    // It may have moved unheard of, which only a handle would follow.
+    // With expired attributes, the file may have moved without a notice, and only a handle would follow it.
     if (!trust.hasFreshAttributes(node) && !this.remote.link.isSilent) return false;
     if (!canBeSearchedFor(node) || this.waiting.isChanging(node) || trust.isWrittenByOthers(node))
       return false;
@@ -240,7 +240,7 @@ export class Predictor {
 
   private mayLoseName(node: Node): boolean {
     const { trust } = this.cache;
-    // Without a name, a descriptor needs its handle.
+    // A descriptor without a handle could not open the file once its name is gone.
     if (this.remote.files.of(node).some((file) => file.handle === 0)) return false;
     if (!node.directory) return true;
     let isEmpty = trust.isComplete(node) && !node.directory.undescribed?.size;

@@ -41,14 +41,14 @@ export function recordOf(change: PredictableChange, remote: Remote): Change {
     ({ node }) => refOf(node, node.pending?.own, { size: node.attr.size, mtime: node.attr.mtime }),
     placeRefOf,
   );
-  // What it expects says the rest: a name that must be free, and a directory without a default ACL.
+  // These fields are redundant here: `expects` says whether a name must be free, and there is no default ACL.
   if (recorded.kind === 'create' || recorded.kind === 'mkdir') recorded.unmaskedMode = undefined;
   if (recorded.kind === 'create') recorded.flags = OpenFlag.write;
   if (recorded.kind === 'rename') recorded.flags = 0;
   return recorded;
 }
 
-/** The directory of the file that it names by its path, if it names one. */
+/** The directory of the change's `file`, if the change has one. */
 export function parentOf(change: PredictableChange): Occupant | undefined {
   const dir = 'file' in change ? change.file.node.parent : undefined;
   return dir && expecting(dir, dir.pending?.making);

@@ -10,28 +10,28 @@ import type { Refusals } from './refusals';
 
 const EARLIER_CLIENT_CHECK_MS = 50;
 
-/** The mount's top directory, and the files that its server has introduced, if it did. */
+/** Identifies what is mounted, as `directory@files`. `files` is the id from the server's introduction, if any. */
 export const rootOf = (directory: string, files: string | undefined): string =>
   files === undefined ? directory : `${directory}@${files}`;
 
-/** A part that either lacks does not count. */
+/** Compares two results of `rootOf`, ignoring a part that either lacks. */
 function isSameRoot(a: string, b: string): boolean {
   const others = b.split('@');
   return a.split('@').every((part, at) => part === '' || !others[at] || part === others[at]);
 }
 
-/** A server has many names. Only where it has not introduced its files does the name have to be the same. */
+/** A server can have many host names, so those are compared only if an origin lacks the id of the files. */
 function isSameExport(earlier: Origin, origin: Origin): boolean {
   const areIntroduced = earlier.root.includes('@') && origin.root.includes('@');
   return isSameRoot(earlier.root, origin.root) && (areIntroduced || earlier.server === origin.server);
 }
 
 export class Recovery {
-  /** The one that is being delivered. */
+  /** The backlog that is being delivered. */
   backlog: Backlog | undefined;
   private delivery: Delivery | undefined;
 
-  /** `onDelay` hears why the mount will take a while. */
+  /** `onDelay` is called with the reason if mounting will take a while. */
   constructor(
     private readonly pipeline: Pipeline,
     private readonly refusals: Refusals,
@@ -101,7 +101,7 @@ export class Recovery {
   private mayTake({ journal: { header }, length }: Backlog, origin: Origin): boolean {
     const left = `an earlier mount has left ${changesText(length)} for ${header.server}:${header.port} undelivered`;
     if (!isSameExport(header, origin)) {
-      // If that very address has another directory now, the data is rescued.
+      // The same address exports another directory now: take the journal, so that its data is rescued.
       if (header.server === origin.server && header.port === origin.port) return true;
       this.pipeline.log.warn(`${left}, and this is another export`);
     } else if (this.pipeline.remote.has(Feature.writeBack)) {
@@ -144,7 +144,7 @@ export class Recovery {
       });
   }
 
-  /** It keeps its name for as long as it holds data that could not be rescued. */
+  /** Logs the damage and sets the journal aside, unless it still holds data that could not be rescued. */
   private reportDamage({ journal, histories, missing }: Backlog): void {
     const loss = missing > 0 ? `its last changes are missing (${missing} lost)` : 'changes may be missing';
     const kept = histories.size === 0 ? `. What is left is in ${journal.files.setAside()}` : '';

@@ -1,6 +1,6 @@
-// A program whose change was refused does not know it, and goes on as if the change had been made. What it does next
-// may then destroy the only copy of something. So a later change that rests on a refused one fails, however much
-// later it comes, until `netfs sync` has told the user of the refusal.
+// Fails later changes that depend on a refused one. A program does not know that its journalled change was refused, so
+// what it does next could destroy the only copy of some data. The guard holds, however much time passes, until `netfs
+// sync` has reported the refusal to the user.
 import { fromBytes } from '../../../platform/libc';
 import type { Log } from '../../../platform/log';
 import { type Change, haltsJournal, placesOf } from '../../../protocol/changes';
@@ -24,7 +24,7 @@ interface Ban {
   hasBeenLogged?: boolean;
 }
 
-/** It outlasts the directory's node. */
+/** A key by the directory's identity, which stays valid when its node is evicted. */
 const keyOf = ({ parent, name }: Place): string => `${identityKey(parent.attr)}/${name}`;
 
 export const isHalt = ({ code, haltedBy }: Cause): boolean =>
@@ -34,9 +34,9 @@ const changesData = (change: Change): boolean =>
   change.kind === 'write' || (change.kind === 'setattr' && change.size !== undefined);
 
 export class RefusalGuard {
-  /** By identity: files that lack a write. Those that a failing disk has cut short stay here after a sync too. */
+  /** Files that lack a write, by identity. Those that a halt has cut short stay here even after `netfs sync`. */
   private readonly incomplete = new Map<string, Ban & { isCutShort: boolean }>();
-  /** Names that lead to a file which their program believes to be elsewhere, gone or its own. */
+  /** Names whose file is not what a program believes: it thinks that it has moved, removed or created that file. */
   private readonly mistaken = new Map<string, Ban>();
   /** After a halt: the threads whose writes were withheld, and whether any program has been told. */
   private halt: (Ban & { writers: Set<number>; isTold: boolean }) | undefined;
@@ -65,7 +65,7 @@ export class RefusalGuard {
     if (history.writer !== undefined) this.halt.writers.add(history.writer);
   }
 
-  /** It has been emptied, or its inode number has passed to a new file. */
+  /** Lifts the ban on a file that was truncated to nothing, or whose inode number now belongs to a new file. */
   onStartingAfresh({ attr }: Node): void {
     if (this.incomplete.size > 0) this.incomplete.delete(identityKey(attr));
   }
@@ -89,8 +89,8 @@ export class RefusalGuard {
   }
 
   /**
-   * A program that takes a lock file is about to publish its work, as git does with a ref, and that work may be
-   * missing. It may have been another process's, so the first to try is stopped too.
+   * After a halt, refuses to create lock files: a program takes one to publish work that may now be missing, as git
+   * does with a ref. It stops each thread that lost a write, and the first to try, which may publish another's work.
    */
   private checkMayPublish(place: Place, pid: number | undefined): void {
     const { halt } = this;

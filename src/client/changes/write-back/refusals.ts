@@ -7,7 +7,7 @@ import type { Refusal, State } from '../../journal/journal';
 import type { Backlog } from './backlog';
 import type { Cause, History } from './history';
 
-/** The log has them all. */
+/** How many refusals are kept for listing. The log has them all. */
 const LISTED = 100;
 const RETRY_MS = 30_000;
 
@@ -55,7 +55,7 @@ function describe(
   return `the server did not ${action} ${fromBytes(path)}: ${reason}${kept ?? ''}`;
 }
 
-/** What a call that reports it fails with. Other errors would mislead, or make the kernel try again. */
+/** The error that reports a refusal. Most codes become EIO, since they would mislead or make the kernel retry. */
 export function errorOf({ code, haltedBy }: Cause): FsError {
   const error = code ?? haltedBy;
   return new FsError(error === 'ENOSPC' || error === 'EDQUOT' || error === 'EROFS' ? error : 'EIO');
@@ -63,7 +63,7 @@ export function errorOf({ code, haltedBy }: Cause): FsError {
 
 export class Refusals {
   count = 0;
-  /** Rescues that have not been tried yet, and those that have failed and are tried again and again. */
+  /** How many rescues have yet to finish their first try, and how many have failed and are being retried. */
   underWay = 0;
   failing = 0;
   readonly latest: Refusal[] = [];
@@ -82,23 +82,23 @@ export class Refusals {
     return this.count - this.countAtLastSync;
   }
 
-  /** Of those, the ones that this client has met itself. */
+  /** As `unreported`, without the refusals recalled from earlier clients. */
   get unreportedOwn(): number {
     return this.count - Math.max(this.countAtLastSync, this.recalled);
   }
 
-  /** Takes over those of earlier clients that no sync has named, and that have left no file. */
+  /** Loads the refusals of earlier clients that `netfs sync` has not reported, and that left no rescued file. */
   recall(mountPoint: string): void {
     for (const refusal of this.state.recallRefusals(mountPoint)) this.list(refusal);
     this.recalled = this.count;
   }
 
-  /** Resolves once all so far have been rescued and listed. */
+  /** Resolves once all refusals so far have been rescued and listed. */
   get whenRescued(): Promise<void> {
     return this.rescues;
   }
 
-  /** For a history that has a cause, and no more changes to come. */
+  /** Rescues and reports a failed history. Call it once all of its changes are settled. */
   add(backlog: Backlog, history: History, cause: Cause): void {
     if (!history.isWorthReporting) return backlog.onRescued(history);
     this.forNextFsync ??= errorOf(cause);
@@ -109,7 +109,7 @@ export class Refusals {
     });
   }
 
-  /** For the file that was being changed when a damaged journal breaks off. */
+  /** Reports the file of the last change before a gap in a damaged journal, since it may be incomplete. */
   addDoubt(path: string): void {
     const message = `${fromBytes(path)} may be incomplete on the server: the journal is damaged just after a change to it`;
     this.rescues = this.rescues.then(() => this.report(path, 'ECANCELED', null, message));
@@ -122,10 +122,10 @@ export class Refusals {
     return error;
   }
 
-  /** Those since the last call, as far as they are listed. */
+  /** The refusals since the last call: their full count, and the latest `LISTED` of them. */
   takeForSync(): { count: number; refusals: Refusal[] } {
     const count = this.unreported;
-    // A rescue that is under way may have its note already, and must not pass for named.
+    // Mark the stored refusals as reported, unless a rescue in progress may have stored one that is not listed yet.
     if (count > 0 && this.underWay === 0) this.rescues = this.state.noteRefusal();
     this.countAtLastSync = this.count;
     this.forNextFsync = undefined;

@@ -1,6 +1,6 @@
-// Lets a journalled change reach its file though somebody has moved that on the server. The journal has only a path,
-// so while more changes may come, the server is asked to hold the file by a handle. Failing that, a path that has
-// gone stale is mended from the server's notices.
+// Lets a journalled change reach its file even if somebody has moved the file on the server. The journal has only a
+// path, so while more changes may come, the server is asked to hold the file by a handle. Without a handle, a stale
+// path is mended from the server's notices.
 import { type BatchEntry, type FileRef, placesOf, refsOf } from '../../../protocol/changes';
 import { LIMITS } from '../../../protocol/limits';
 import { childPath, isRegular } from '../../../protocol/structs';
@@ -11,7 +11,7 @@ import type { Backlog, Queued } from './backlog';
 
 const directoryOf = (path: string): string => path.slice(0, Math.max(path.lastIndexOf('/'), 0));
 
-/** The two paths without the names that they end in alike. */
+/** Strips the trailing names that both paths share, which leaves the directory that was moved. */
 function movedPart(from: string, to: string): [string, string] {
   const [a, b] = [from.split('/'), to.split('/')];
   while (a.length > 1 && b.length > 1 && a.at(-1) === b.at(-1)) [a, b].forEach((names) => names.pop());
@@ -19,7 +19,7 @@ function movedPart(from: string, to: string): [string, string] {
 }
 
 export class RenameTracker {
-  /** With the number of the change after which each was asked for. */
+  /** The files that the server holds. `after` is the number of the change that the `hold` followed. */
   private readonly held = new Map<Node, { handle: number; after: number }>();
   private readonly idle: number[] = [];
   private mended = { number: 0, times: 0 };
@@ -30,7 +30,7 @@ export class RenameTracker {
     private readonly layers: ReadonlyMap<number, Layer>,
   ) {}
 
-  /** Puts the handles that there are into the batch's changes. Returns the entries that ask for more. */
+  /** Puts existing handles into the batch's changes. Returns `hold` entries for the files that need one. */
   holdFilesOf(batch: Queued[]): BatchEntry[] {
     this.closeIdle();
     const lastChanges = new Map<Node, Queued>();
@@ -68,7 +68,7 @@ export class RenameTracker {
     this.idle.push(held.handle);
   }
 
-  /** With the next batch, whose packet the requests can share, or else once a second. */
+  /** Closes released handles. Called with each batch, so that they share its packet, and once a second. */
   closeIdle(): void {
     for (const handle of this.idle.splice(0)) this.remote.closeHandle(handle);
   }
@@ -78,7 +78,7 @@ export class RenameTracker {
     this.idle.length = 0;
   }
 
-  /** For the backlog's first change. False if the server has told of no other path than the one that failed. */
+  /** Mends the stale paths of the backlog's first change. False if no other path is known. */
   mend(queued: Queued): boolean {
     const { number, change } = queued;
     const layer = this.layers.get(number);
@@ -92,7 +92,7 @@ export class RenameTracker {
   }
 
   private needsHolding(node: Node, lastInBatch: number, firstInBatch: number): boolean {
-    // A batch that is sent again may not have got as far as its last entries.
+    // A resent batch repeats its `hold` entries, because the first try may have stopped before them.
     if (!this.remote.link.connected || (this.held.get(node)?.after ?? Infinity) < firstInBatch) return false;
     const hasMoreComing = (node.pending?.own ?? 0) > lastInBatch || node.writerCount > 0;
     return isRegular(node.attr.mode) && node.attr.nlink > 0 && hasMoreComing;
@@ -104,7 +104,7 @@ export class RenameTracker {
     if (!name || dirPath === undefined) return;
     if (name.parent.attr.ino === parent?.ino && childPath(directoryOf(ref.path), name.name) === ref.path)
       return this.onDirectoryFound(directoryOf(ref.path), name.parent);
-    // An editor may have made it a backup, and then nobody would look there for what has overwritten it.
+    // Follow a renamed file only for an append or an open writer. Otherwise this could overwrite an editor's backup.
     const isAppend = change.kind === 'write' && change.isAppend;
     if (!isAppend && node.writerCount === 0) return;
     const stale = ref.path;
@@ -115,7 +115,7 @@ export class RenameTracker {
     }
   }
 
-  /** Later changes are likely to have the same stale path. One that is mended wrongly will be mended again. */
+  /** Rewrites a moved directory's path in the whole backlog. A path that is rewritten wrongly is mended again later. */
   private onDirectoryFound(stale: string, dir: Node | undefined): void {
     const path = dir && this.remote.pathOnServerOf(dir);
     if (path === undefined || path === stale || path === '' || stale === '') return;

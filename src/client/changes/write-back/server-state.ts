@@ -20,11 +20,11 @@ const KERNEL_TICK_MS = 10;
 const MICROSECONDS = 1_000_000;
 
 interface Disk {
-  /** The highest directory on it that is known. */
+  /** The highest known directory on this disk. */
   top: Node;
   usedAt: number;
   isBeingAsked: boolean;
-  /** With what the server had of the backlog when it was asked. */
+  /** The last answer, with how much of the backlog was settled when it was requested. */
   room?: { usage: Reply<'room'>; askedAt: number; settled: number; settledBytes: number };
 }
 
@@ -57,8 +57,8 @@ export class ServerState {
   }
 
   /**
-   * A time for a change that is made now, by the server's clock. It is after any that the server has given to
-   * a file, as far as this client has seen, and before any that it will give.
+   * A timestamp for a change that is made now, by the server's clock. It is later than any file time that this client
+   * has seen from the server, and earlier than any that the server will assign.
    */
   private nextStamp(): Time {
     const now = Math.floor((this.nowMs - KERNEL_TICK_MS) * 1000);
@@ -70,10 +70,10 @@ export class ServerState {
     return { seconds: BigInt(Math.floor(stamp / MICROSECONDS)), nanoseconds: (stamp % MICROSECONDS) * 1000 };
   }
 
-  /** The time for a change in that directory, and how its disk rounds any other. */
+  /** `now` is the time for a change in the directory. `fit` rounds any time as the directory's disk would. */
   stampIn(dir: Node): { now: Time; fit: (time: Time) => Time } {
     const { top } = this.onUsed(dir);
-    // No program can set a ctime, and on any other disk it is all but never a whole second.
+    // Programs cannot set a ctime, so a whole-second one almost surely means that the disk keeps only whole seconds.
     const keepsWholeSeconds = (top.pending?.base ?? top.attr).ctime.nanoseconds === 0;
     const fit = (time: Time): Time => (keepsWholeSeconds ? { seconds: time.seconds, nanoseconds: 0 } : time);
     return { now: fit(this.nextStamp()), fit };
@@ -91,7 +91,7 @@ export class ServerState {
     );
   }
 
-  /** It counts on every change to take room, and on none to free any. Undefined if it is unknown or old. */
+  /** The disk's usage, assuming that every change takes room and none frees any. Undefined if unknown or too old. */
   usageAfterBacklog(dir: Node): Reply<'room'> | undefined {
     const { room } = this.onUsed(dir);
     if (!room || (this.clock.now() - room.askedAt > OLD_AFTER_MS && !this.remote.link.isSilent))
@@ -131,7 +131,7 @@ export class ServerState {
     return this.ask(disk);
   }
 
-  /** A refusal has shown it to be wrong. */
+  /** Forgets the free space of all disks, after a halt has shown it to be wrong. */
   forgetRoom(): void {
     for (const disk of this.disks.values()) disk.room = undefined;
   }
@@ -154,7 +154,7 @@ export class ServerState {
     const { settled, settledBytes } = this.backlog;
     const record = (room: Reply<'room'>): void => {
       disk.room = { usage: room, askedAt: clock.now(), settled, settledBytes };
-      // A reply that was held up, by a cut for example, tells an old time.
+      // A delayed reply carries an old time, so lower the estimate only if the round trip cannot explain it.
       const ahead = room.timeMs - clock.wallMs();
       if (ahead > this.aheadMs || ahead + (clock.now() - askedAt) + 1 < this.aheadMs) this.aheadMs = ahead;
     };

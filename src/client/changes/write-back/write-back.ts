@@ -39,7 +39,7 @@ import { ServerState } from './server-state';
 
 const EMPTYING = { ...NO_CHANGES, size: 0 };
 const TIDY_EVERY_MS = 1000;
-/** On a working link, the backlog may hold this much beyond what is on its way. */
+/** On a working link, the backlog may exceed the send window by this much before programs are slowed down. */
 const SLACK_BYTES = 128 * 1024;
 
 export const noJournal = (cause: string): string =>
@@ -57,7 +57,7 @@ export class WriteBack {
   private readonly tidying: Timer;
   /** Files with a refused change, whose later changes are still unanswered. */
   private readonly failing = new Set<History>();
-  /** The server has another disk, and the journal still names the last. It takes no change meanwhile. */
+  /** The export's new root, until the journal is relabelled with it. No change is journalled meanwhile. */
   private nextRoot: string | undefined;
   private hasEnded = false;
   private pacedBytes = 0;
@@ -96,7 +96,7 @@ export class WriteBack {
   private get isOpen(): boolean {
     const { length, bytes } = this.backlog;
     const hasRoom = length < LIMITS.backlogChanges && bytes < LIMITS.backlogBytes;
-    // The journal cannot drop what it has failed to rescue, nor anything that came later.
+    // The journal cannot free the data of a failed rescue, nor any later record, so it would grow without bound.
     const isJournalStuck = this.refusals.failing > 0 && this.backlog.journal.isTurnOverdue;
     return (
       hasRoom &&
@@ -119,7 +119,7 @@ export class WriteBack {
     void this.delivery.reserveIfDue();
   }
 
-  /** Undefined if the change has to wait for the server, and then nothing has changed. */
+  /** Journals the change if it is predicted to succeed. Otherwise it has no effect, and returns undefined. */
   accept(change: LocalChange): Made | undefined {
     if (!this.isOpen || !this.predictor.predictsSuccess(change)) return undefined;
     if (change.kind !== 'open') return this.journal(change);
@@ -130,8 +130,8 @@ export class WriteBack {
   }
 
   /**
-   * Keeps the server about a round trip behind while the link works. After an outage, a program that adds to
-   * the backlog waits only until twice as much has left it.
+   * Back pressure: delays the caller so that the server stays about a round trip behind while the link works. After an
+   * outage, a caller waits only until twice as many bytes as it added have left the backlog.
    */
   async paced<T>(result: T): Promise<T> {
     const { backlog } = this;
@@ -144,7 +144,7 @@ export class WriteBack {
     return result;
   }
 
-  /** Undefined if the server has answered that change already. Fails if the server stays away, unless `patient`. */
+  /** Waits for that change's outcome. Undefined if it has one. Fails if the server stays away, unless `patient`. */
   untilAnswered(number = this.backlog.last, patient = false): Promise<void> | undefined {
     if (number <= this.backlog.settled) return undefined;
     this.pipeline.queue.flush();
@@ -163,7 +163,7 @@ export class WriteBack {
     await this.untilAnswered(this.lastCleanUp);
   }
 
-  /** Then a write waits for the server, so that ENOSPC comes at once. */
+  /** Whether the file's disk is nearly full. A write then waits for the server, so that it gets ENOSPC at once. */
   isNearlyFull({ lastParent }: Node, bytes: number): boolean {
     return (
       this.pipeline.remote.has(Feature.writeBack) &&
@@ -172,13 +172,13 @@ export class WriteBack {
     );
   }
 
-  /** It does nothing while the file is still open for writing. */
+  /** Releases the file's held handle and its history, unless it is still open for writing. */
   onClosed(node: Node): void {
     this.renameTracker.releaseIfIdle(node);
     if (node.writerCount === 0) this.endHistoryOf(node);
   }
 
-  /** The file is closed, or is being changed past the journal. */
+  /** Forgets a settled history. Call it when the file is closed, or gets a change that bypasses the journal. */
   endHistoryOf(node: Node): void {
     const history = this.histories.get(node);
     if (!history || history.unsettled > 0) return;
@@ -255,7 +255,7 @@ export class WriteBack {
     }
   }
 
-  /** The overlay still shows the change. */
+  /** Handles a refused or withheld change. It runs before the change's layer is lifted. */
   private onNotDone({ layer, change, history, outcome }: Settled & { layer: Layer }): void {
     const { files } = this.pipeline.remote;
     const { subject } = layer;
@@ -263,7 +263,7 @@ export class WriteBack {
     if (!cause || history.isCleanUp) return;
     if (isHalt(cause)) this.server.forgetRoom();
     this.refusalGuard.onNotDone(change, layer, history, cause, outcome.status === 'refused');
-    // A lock file that stays would block its program for good. With a copy of what it holds, it can be removed.
+    // A lock file that stays would block its program for good. Journal its content, so that `cleanUp` may remove it.
     const isLock = change.kind === 'rename' && looksLikeLock(change.at.name);
     const written =
       isLock && !history.hasData && subject.blocks?.isWritten && this.cache.blocks.wholeOf(subject);
@@ -275,14 +275,14 @@ export class WriteBack {
     }
   }
 
-  /** Every change to the file has been answered, and not all were done. */
+  /** Cleans up and rescues a file whose changes are all answered, and not all done. */
   private onFailed(node: Node, history: History, cause: Cause): void {
     this.failing.delete(history);
     this.histories.delete(node);
     const cleanUp =
       this.isOpen && this.pipeline.sender.readWrite ? this.backlog.addCleanUp(history) : undefined;
     this.lastCleanUp = cleanUp?.number ?? this.lastCleanUp;
-    // Unless a later change has covered that name, programs would find the leftover there meanwhile.
+    // Hide the file from programs until it is removed, unless a later change already covers its name.
     const at = cleanUp && node.entries.find(({ name }) => name === history.cleanUp?.at.name);
     if (cleanUp && at) {
       this.addLayer(cleanUp, { kind: 'unlink', at }, this.server.stampIn(at.parent).now);
