@@ -6,6 +6,7 @@ import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import { makeDirectories, renameFile, syncDirectoryInBackground } from '../platform/durable';
 import type { Log } from '../platform/log';
+import { bestEffort } from './journal/best-effort';
 import { fileNameFor } from './journal/file-names';
 import { makeStateDirectory } from './journal/state-directory';
 import type { KnownServer, KnownServerStore } from './session/server-matcher';
@@ -31,11 +32,8 @@ function read(path: string, log: Log): KnownServer | undefined {
     log.warn(
       `cannot read ${path}, so this mount goes by what answers at server. It is kept as ${path}.damaged`,
     );
-    try {
-      renameFile(path, `${path}.damaged`);
-    } catch {
-      // The next write reports what is wrong with the directory.
-    }
+    // The next write reports what is wrong with the directory.
+    bestEffort(() => renameFile(path, `${path}.damaged`));
     return undefined;
   }
 }
@@ -62,12 +60,11 @@ export function openMemory(stateDir: string, server: string, log: Log): KnownSer
   let lastWrite = Promise.resolve();
   const warn = ({ code }: NodeJS.ErrnoException): void =>
     log.warn(`cannot write ${path} (${code}), so the next mount trusts any of its addresses: check stateDir`);
-  try {
+  // The first write reports a failure here.
+  bestEffort(() => {
     makeStateDirectory(stateDir);
     makeDirectories(dirname(path), 0o700);
-  } catch {
-    // The first write reports the problem.
-  }
+  });
   return {
     recalled: read(path, log),
     keep(known) {

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { quoteForShell } from '../config/shell-quote';
 import { causeOf, hasCode } from '../platform/libc';
 import { Backlog, changesText } from './changes/write-back/backlog';
+import { bestEffort } from './journal/best-effort';
 import type { Header, Journal } from './journal/journal';
 import { Journals, idsAmong } from './journal/journals';
 import { notesDirectoryOf, readNotes } from './journal/refusal-notes';
@@ -67,7 +68,7 @@ function setAside(journals: Journals, id: string, names: string[]): Found {
     .filter((number) => names.includes(`${id}.${number}.damaged`))
     .map((number) => journals.pathOf(id, `${number}.damaged`));
   // A journal whose mount point is unknown is reported for every mount.
-  const mountPoint = attempt(() => journals.read(id, mountPointOf, '.damaged')) ?? null;
+  const mountPoint = bestEffort(() => journals.read(id, mountPointOf, '.damaged')) ?? null;
   const message = `a journal was damaged, so changes may be missing on the server. Check your latest work there, and then run: rm ${quoteForShell(journals.pathOf(id, ''))}?.damaged`;
   return found('damaged', path, mountPoint, message);
 }
@@ -95,22 +96,14 @@ export function surveyJournals(stateDir: string, skips: Skips): Found[] {
   return [...left, ...idsAmong(names, 'damaged').map((id) => setAside(journals, id, names))];
 }
 
-function attempt<T>(read: () => T): T | undefined {
-  try {
-    return read();
-  } catch {
-    return undefined;
-  }
-}
-
 /** Notes that cannot be read are another account's. */
 export function surveyRefusals(stateDir: string): Found[] {
   const directory = notesDirectoryOf(stateDir);
   const noted = new Map<string, Pick<Leftover, 'mountPoint' | 'message'>>();
   const others: Found[] = [];
-  for (const name of attempt(() => readdirSync(directory)) ?? []) {
+  for (const name of bestEffort(() => readdirSync(directory)) ?? []) {
     const path = join(directory, name);
-    const notes = name.endsWith('.new') ? undefined : attempt(() => readNotes(path));
+    const notes = name.endsWith('.new') ? undefined : bestEffort(() => readNotes(path));
     if (!notes) continue;
     const { mountPoint, open, isDamaged } = notes;
     const damage = `the notes in ${path} are damaged, so a refused change may be missing here. The client's log names each. Then remove that file`;

@@ -36,10 +36,10 @@ export interface Responder {
   lookup(caller: Caller, name: Name, reply: Replier<ShownName>): void;
   attributes(caller: Caller, inode: number): ShownAttributes;
   make(caller: Caller, name: Name, reply: Replier<ShownName>): void;
-  /** Accepts a removal, or a rename with both of its names. */
-  takeNames(names: Name[]): void;
+  /** For an unlink or an rmdir, and for a rename with both of its names. */
+  acceptRemoval(names: Name[]): void;
   /** Notes that the replay's call has arrived, such as an open or a change of attributes. */
-  touch(): void;
+  markReplayed(): void;
 }
 
 /** A process that can use the mount, and whose watches /proc does not show. */

@@ -10,7 +10,7 @@ const RETRIED_BY_KERNEL = new Set<CallKind>(['lookup', 'getattr', 'read']);
 
 export class Timeouts {
   /** The threads whose call has just timed out. */
-  private readonly recent = new Map<number, { at: number; nameStood: boolean }>();
+  private readonly recent = new Map<number, { at: number; wasConfirmed: boolean }>();
 
   constructor(
     private readonly fs: FileSystem,
@@ -25,10 +25,11 @@ export class Timeouts {
     const { names } = this.fs;
     const { lookedUp, pid } = call;
     // A symlink is not confirmed, since the kernel would follow it without another request.
-    const stands = lookedUp !== undefined && names.held(lookedUp)?.isSymlink === false;
+    const confirms = lookedUp !== undefined && names.held(lookedUp)?.isSymlink === false;
     // Repeats do not extend the time, or a caller that keeps trying would never wait again.
-    if (stands || !this.recent.has(pid)) this.recent.set(pid, { at: this.clock.now(), nameStood: stands });
-    if (stands) names.repeatHeld(lookedUp, call.replyWithName);
+    if (confirms || !this.recent.has(pid))
+      this.recent.set(pid, { at: this.clock.now(), wasConfirmed: confirms });
+    if (confirms) names.repeatHeld(lookedUp, call.replyWithName);
     else call.fail('EIO');
   }
 
@@ -41,6 +42,6 @@ export class Timeouts {
     // Offline nothing waits, and the cache may well answer the next call.
     if (!timeout || this.fs.link.connected || this.fs.link.isOffline) return false;
     // A `lock` call always goes through: an unlock has to be queued, or the lock would stay.
-    return RETRIED_BY_KERNEL.has(kind) || (timeout.nameStood && kind === 'by-path');
+    return RETRIED_BY_KERNEL.has(kind) || (timeout.wasConfirmed && kind === 'by-path');
   }
 }

@@ -19,7 +19,7 @@ const make =
     responder.make(request, request.child(nameIn(request).name), request.replyWithName);
 
 function remove(responder: Responder, request: KernelRequest): void {
-  responder.takeNames([request.child(request.read(requests.name))]);
+  responder.acceptRemoval([request.child(request.read(requests.name))]);
   request.reply();
 }
 
@@ -37,17 +37,17 @@ const HANDLERS = byOpcode<ResponderHandler>({
 
   setattr(responder, request) {
     getattr(responder, request);
-    responder.touch();
+    responder.markReplayed();
   },
 
   open(responder, request) {
     request.replyWith(replies.open, { fh: responder.handle, flags: OpenReplyFlag.keepCache, pad: 0 });
-    responder.touch();
+    responder.markReplayed();
   },
 
   rename(responder, request) {
     const { newDir, name, newName } = request.read(requests.rename);
-    responder.takeNames([request.child(name), { directory: newDir, name: newName }]);
+    responder.acceptRemoval([request.child(name), { directory: newDir, name: newName }]);
     request.reply();
   },
 

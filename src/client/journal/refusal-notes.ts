@@ -11,6 +11,7 @@ import { z } from 'zod';
 import { systemClock } from '../../platform/clock';
 import { removeFile, renameFile, replaceFile, syncDirectoryInBackground } from '../../platform/durable';
 import { isoTime } from '../../platform/time-text';
+import { bestEffort } from './best-effort';
 import { fileNameFor } from './file-names';
 import type { Refusal } from './journal';
 
@@ -37,14 +38,7 @@ export interface Notes {
 }
 
 const lineOf = (value: unknown): string => `${JSON.stringify(value)}\n`;
-
-function parse(line: string): unknown {
-  try {
-    return JSON.parse(line);
-  } catch {
-    return undefined;
-  }
-}
+const parse = (line: string): unknown => bestEffort((): unknown => JSON.parse(line));
 
 function readText(path: string): string {
   const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK | constants.O_NOFOLLOW);

@@ -40,9 +40,9 @@ export function reopenJournal(
   const isInOrder =
     a.header && b.header ? a.header.round < b.header.round : firstChangeIn(first) < firstChangeIn(second);
   const [older, newer] = isInOrder ? [a, b] : [b, a];
-  const tallies = [a.counters, b.counters].filter((counters) => counters !== undefined);
-  const highest = (key: keyof Counters): number => Math.max(...tallies.map((counters) => counters[key]));
-  const counters = tallies.length > 0 ? { last: highest('last'), settled: highest('settled') } : undefined;
+  const stored = [a.counters, b.counters].filter((counters) => counters !== undefined);
+  const highest = (key: keyof Counters): number => Math.max(...stored.map((counters) => counters[key]));
+  const counters = stored.length > 0 ? { last: highest('last'), settled: highest('settled') } : undefined;
   const files = isInOrder ? filesOf(first, second) : filesOf(second, first);
   const journal = new Journal(id, newer.header ?? older.header ?? { ...NO_HEADER }, files, counters);
   // A crash while a file is being reused leaves it empty. Only the counters can show that no record was lost.

@@ -42,7 +42,7 @@ export interface ShownFiles {
 
 const directoryOf = (stateDir: string): string => join(stateDir, 'shown');
 
-export function encodeShown(root: string, { lastIno, files }: ShownFiles): Buffer {
+function encodeShown(root: string, { lastIno, files }: ShownFiles): Buffer {
   const writer = new Writer();
   writer.offset = writer.buffer.write(FIRST_LINE);
   head.write(writer, { root, lastIno, files: files.length });

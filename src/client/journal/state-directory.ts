@@ -6,6 +6,7 @@ import { causeOf, isFull } from '../../platform/libc';
 import type { Log } from '../../platform/log';
 import type { Owner } from '../../protocol/structs';
 import type { FilePart, Journal, Origin, Refusal, Registration, State } from './journal';
+import { bestEffort } from './best-effort';
 import { Journals, idsAmong } from './journals';
 import { RefusalNotes } from './refusal-notes';
 import { Registrations } from './registrations';
@@ -113,11 +114,7 @@ export class StateDirectory implements State {
   }
 
   recallShown({ mountPoint, root }: Origin): ShownFiles | undefined {
-    try {
-      return this.isCovered ? undefined : readShown(this.path, mountPoint, root);
-    } catch {
-      return undefined;
-    }
+    return this.isCovered ? undefined : bestEffort(() => readShown(this.path, mountPoint, root));
   }
 
   keepShown({ mountPoint, root }: Origin, shown: ShownFiles): void {

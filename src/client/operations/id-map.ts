@@ -5,9 +5,9 @@ import type { ClientOptions, IdPair } from '../types';
 
 export const ROOT = 0;
 /** In an ACL, this plus a server's id stands for that id, where its own number would mean somebody else. */
-const STAND_INS = { first: 3_000_000_000, count: 1_000_000_000 };
+const ALIASES = { first: 3_000_000_000, count: 1_000_000_000 };
 
-const isStandIn = (id: number): boolean => id >= STAND_INS.first && id < STAND_INS.first + STAND_INS.count;
+const isAlias = (id: number): boolean => id >= ALIASES.first && id < ALIASES.first + ALIASES.count;
 
 class IdTable {
   /** The first pair that matches wins. Without pairs, ids pass unchanged. */
@@ -49,15 +49,15 @@ class IdTable {
   toClientInAcl(id: number): number {
     if (!this.pairs) return id;
     const shown = this.isHidden(id) ? id : this.toClient(id);
-    const comesBack = this.isHidden(id) ? !this.isPaired(id) && !isStandIn(id) : this.toServer(shown) === id;
-    const hasStandIn = id < STAND_INS.count;
-    if (comesBack && !(this.isHidden(id) && this.kernelChecksAcls && hasStandIn)) return shown;
-    if (!hasStandIn) throw new FsError('EOVERFLOW');
-    return STAND_INS.first + id;
+    const comesBack = this.isHidden(id) ? !this.isPaired(id) && !isAlias(id) : this.toServer(shown) === id;
+    const hasAlias = id < ALIASES.count;
+    if (comesBack && !(this.isHidden(id) && this.kernelChecksAcls && hasAlias)) return shown;
+    if (!hasAlias) throw new FsError('EOVERFLOW');
+    return ALIASES.first + id;
   }
 
   toServerInAcl(id: number): number {
-    return !this.isPaired(id) && isStandIn(id) ? id - STAND_INS.first : this.toServer(id);
+    return !this.isPaired(id) && isAlias(id) ? id - ALIASES.first : this.toServer(id);
   }
 
   private isPaired(id: number): boolean {

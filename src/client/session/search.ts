@@ -29,8 +29,8 @@ export interface Arrival {
 /** A server that has introduced itself, and waits for its turn. */
 interface Offer {
   introduction: Introduction | undefined;
-  /** Breaks ties, which spreads clients over a cluster. */
-  luck: number;
+  /** Random, so that clients spread over a cluster. */
+  tieBreaker: number;
   accept(): void;
   decline(error: Error): void;
 }
@@ -90,7 +90,7 @@ export class Search {
         introduction = given;
         this.serverMatcher.onIntroduced(address, given);
         this.failures.delete(endpoint);
-        this.offers.set(endpoint, { introduction, luck: this.network.random(), accept, decline });
+        this.offers.set(endpoint, { introduction, tieBreaker: this.network.random(), accept, decline });
         this.choose();
       });
     const onWelcome = (connection: Connection, welcome: Welcome): void => {
@@ -120,7 +120,7 @@ export class Search {
     }));
     for (const { endpoint, offer, rank } of ranked)
       if (rank === Rank.otherFiles) offer.decline(otherFiles(endpointName(endpoint)));
-    const [best] = ranked.sort((a, b) => a.rank - b.rank || a.offer.luck - b.offer.luck);
+    const [best] = ranked.sort((a, b) => a.rank - b.rank || a.offer.tieBreaker - b.offer.tieBreaker);
     if (!best || best.rank === Rank.otherFiles) return;
     const hasHeardAll = this.offers.size + this.failures.size === this.endpoints.length;
     if (best.rank === Rank.own || hasHeardAll || this.hasWaited) {

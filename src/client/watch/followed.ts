@@ -33,7 +33,7 @@ interface Follow {
   /** The watch is only presumed and the server cannot report changes here, so they go unnoticed. */
   isBlind?: boolean;
   /** Until a new directory has been listed: the names in it whose events have been queued already. */
-  heardOf?: Set<string>;
+  reported?: Set<string>;
 }
 
 export interface FollowedListener {
@@ -55,7 +55,7 @@ export class Followed {
   private readonly due = new Set<Node>();
   private readonly polled = new Set<Node>();
   /** The directories whose events were dropped before they had a snapshot. All their names are reported. */
-  private readonly neglected = new WeakSet<Node>();
+  private readonly withDroppedEvents = new WeakSet<Node>();
   /** The followed directories and their ancestors. The cache must keep them even if the kernel does not. */
   private held = new Set<Node>();
   private timer: { timer: Timer; isSoon: boolean } | undefined;
@@ -120,17 +120,17 @@ export class Followed {
   }
 
   /** Reports every name in a new directory, since the server has no events from before its own watch began. */
-  tellContents(dir: Node): void {
+  reportContents(dir: Node): void {
     const follow = this.follows.get(dir);
     if (!follow) return;
     follow.snapshot = undefined;
     follow.hasBeenTried = false;
-    follow.heardOf = new Set();
+    follow.reported = new Set();
     this.markDue(dir);
   }
 
-  onNewNameTold({ parent, name }: Place): void {
-    this.follows.get(parent)?.heardOf?.add(name);
+  onNewNameQueued({ parent, name }: Place): void {
+    this.follows.get(parent)?.reported?.add(name);
   }
 
   onChange(change: NameUpdate): void {
@@ -144,10 +144,10 @@ export class Followed {
   onEvent(dir: Node, event: Event): boolean {
     const follow = this.follows.get(dir);
     if (!this.listener.isBusy()) {
-      follow?.snapshot?.onTold(event);
+      follow?.snapshot?.onEvent(event);
       return true;
     }
-    if (!follow?.snapshot) this.neglected.add(dir);
+    if (!follow?.snapshot) this.withDroppedEvents.add(dir);
     if (follow) this.markDue(dir);
     return false;
   }
@@ -248,7 +248,7 @@ export class Followed {
   }
 
   private takeListing(dir: Node, follow: Follow): Difference[] {
-    const { snapshot, hasBeenTried, heardOf } = follow;
+    const { snapshot, hasBeenTried, reported } = follow;
     const isTooLarge = this.reads.listings.looksTooLarge(dir);
     const isWhole = !isTooLarge && this.cache.trust.hasHadAllNames(dir);
     // A notice may have invalidated the listing while it was in flight, so retry.
@@ -258,15 +258,15 @@ export class Followed {
     }
     follow.hasBeenTried = true;
     follow.failures = 0;
-    follow.heardOf = undefined;
+    follow.reported = undefined;
     if (snapshot && isWhole) return snapshot.update();
     if (hasBeenTried) this.listener.onUnknownChanges(dir);
     const hasRoom = this.room > (follow.isPresumed ? KEPT_FOR_KNOWN_WATCHES : 0);
     follow.snapshot = isWhole && hasRoom ? new Snapshot(dir) : undefined;
     const all = follow.snapshot?.update() ?? [];
     this.room -= all.length;
-    if (this.neglected.delete(dir)) return all;
-    return heardOf ? all.filter(({ at }) => !heardOf.has(at.name)) : [];
+    if (this.withDroppedEvents.delete(dir)) return all;
+    return reported ? all.filter(({ at }) => !reported.has(at.name)) : [];
   }
 
   private async keepWatching(dirs: Node[]): Promise<void> {

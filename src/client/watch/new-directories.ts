@@ -10,7 +10,7 @@ const MOST = 16384;
 
 export class NewDirectories {
   /** Keyed by place, since the cache may have no node for the directory until the watcher looks at it. */
-  private readonly awaited = new Map<string, { replay: Replay; at: Place; until: number }>();
+  private readonly awaited = new Map<string, { replay: Replay & { at: Place }; until: number }>();
 
   constructor(private readonly clock: Clock) {}
 
@@ -24,10 +24,10 @@ export class NewDirectories {
 
   onQueued(replay: Replay): void {
     if (replay.kind === 'created' && replay.isDirectory && this.awaited.size < MOST)
-      this.awaited.set(placeKey(replay.at), { replay, at: replay.at, until: Infinity });
+      this.awaited.set(placeKey(replay.at), { replay, until: Infinity });
   }
 
-  onReplayed(replay: Replay): void {
+  onReplaying(replay: Replay): void {
     const awaited = replay.kind === 'created' ? this.awaited.get(placeKey(replay.at)) : undefined;
     if (awaited?.replay === replay) awaited.until = this.clock.now() + PATIENCE_MS;
   }
@@ -35,8 +35,8 @@ export class NewDirectories {
   /** Returns the directories that are watched now. Stops waiting for them, and for those overdue before the search. */
   takeWatched(isWatched: (dir: Node) => boolean, searchBeganAt: number): Node[] {
     const found: Node[] = [];
-    for (const [key, { at, until }] of this.awaited) {
-      const dir = lastKnownAt(at);
+    for (const [key, { replay, until }] of this.awaited) {
+      const dir = lastKnownAt(replay.at);
       const isFound = dir?.directory !== undefined && isWatched(dir);
       if (isFound) found.push(dir);
       if (isFound || until < searchBeganAt) this.awaited.delete(key);

@@ -126,22 +126,22 @@ export class ReplayResponder implements Responder {
     const script = this.current?.script;
     if (!script?.made || !script.files.has(nameKey(directory, name))) throw new FsError('EPERM');
     this.replyWith(caller, script.made, reply);
-    this.touch();
+    this.markReplayed();
   }
 
   /**
    * A removal or rename does not say which file the kernel has under each name, and it may be a newer one than the
    * script's. ESTALE makes the kernel look the names up and retry, all under the directory's lock.
    */
-  takeNames(names: Name[]): void {
+  acceptRemoval(names: Name[]): void {
     if (!names.every(({ directory, name }) => this.lookedUp.has(nameKey(directory, name))))
       throw new FsError('ESTALE');
     const removed = this.current?.script.removed;
     if (removed) this.context.cache.kernel.onTakenForRemoved(removed);
-    this.touch();
+    this.markReplayed();
   }
 
-  touch(): void {
+  markReplayed(): void {
     if (this.current) this.current.isReplayed = true;
   }
 
@@ -176,11 +176,11 @@ export class ReplayResponder implements Responder {
       this.context.kernel.dropName({ parent: { id: HIDDEN_DIRECTORY.id, kernelReferences: 1 }, name });
     if (!isReplayed && !isRetry) return replay;
     if (runningInode === undefined) this.counts[isReplayed ? 'told' : 'failed']++;
-    else this.tellAfterRun(replay, runningInode);
+    else this.replayAfterRun(replay, runningInode);
     return undefined;
   }
 
-  private tellAfterRun(replay: Replay, inode: number): void {
+  private replayAfterRun(replay: Replay, inode: number): void {
     this.runs.whenEnded(inode, () => {
       if (replay.at && lastKnownAt(replay.at)?.id === inode) this.context.replayAgain(replay);
     });

@@ -51,10 +51,10 @@ export class Script {
   /** `withPlaceholders` is for a retry: it puts placeholders in place of the affected files. */
   constructor(
     replay: Replay,
-    private readonly scriptContext: ScriptContext,
+    private readonly context: ScriptContext,
     private readonly withPlaceholders: boolean,
   ) {
-    this.files.set(nameKey(scriptContext.root.id, HIDDEN_NAME), HIDDEN_DIRECTORY);
+    this.files.set(nameKey(context.root.id, HIDDEN_NAME), HIDDEN_DIRECTORY);
     if (replay.kind === 'moved') {
       this.move(replay);
       return;
@@ -65,10 +65,7 @@ export class Script {
     if (dir === undefined) return;
     const present = lastKnownAt(at);
     if (replay.kind === 'deleted') {
-      this.bind(
-        at,
-        this.toRemove(replay.subject, at, isDirectory) ?? scriptContext.newPlaceholder(isDirectory),
-      );
+      this.bind(at, this.toRemove(replay.subject, at, isDirectory) ?? context.newPlaceholder(isDirectory));
       this.commands.push({ call: isDirectory ? 'rmdir' : 'unlink', dir, name });
     } else if (replay.kind === 'created') {
       // A device is replayed with a placeholder, since mknod of one needs a privilege.
@@ -86,9 +83,9 @@ export class Script {
     const [source, target] = [dir === undefined ? undefined : at, newDir === undefined ? undefined : to];
     if (!source && !target) return;
     // A program inside a real directory would see it move to the hidden one, so only a watched `subject` does.
-    const isSeen = subject && (this.scriptContext.isWatched(subject) || (source && target));
+    const usesSubject = subject && (this.context.isWatched(subject) || (source && target));
     const arrived = isDirectory && !source && target ? lastKnownAt(target) : undefined;
-    this.bind(source, this.fileFor(isSeen ? subject : arrived, isDirectory));
+    this.bind(source, this.fileFor(usesSubject ? subject : arrived, isDirectory));
     this.bind(target, target && this.toRemove(replaced, target, isDirectory));
     if (!source || !target) this.hiddenNames.push(HIDDEN_FILE);
     const from = { dir: dir ?? HIDDEN_NAME, name: source?.name ?? HIDDEN_FILE };
@@ -115,7 +112,7 @@ export class Script {
   }
 
   private fileFor(node: Node | undefined, isDirectory: boolean): ScriptFile {
-    return this.fits(node, isDirectory) ? node : this.scriptContext.newPlaceholder(isDirectory);
+    return this.fits(node, isDirectory) ? node : this.context.newPlaceholder(isDirectory);
   }
 
   /** Returns the real node only if the file has really lost the name, since the kernel never undoes a removal. */
@@ -139,17 +136,17 @@ export class Script {
 
   /** The path from the root to `dir`. Binds each name on the way to its directory. */
   private pathTo(dir: Node): string | undefined {
-    const { root, departures } = this.scriptContext;
+    const { root, departures } = this.context;
     const names: string[] = [];
     const passed = new Set<Node>();
-    for (let step = dir; step !== root;) {
-      const place = departures.placeOf(step);
-      if (passed.has(step) || (!place && step.kernelReferences === 0)) return undefined;
-      if (!place) return [this.hiddenPathTo(step), ...names.reverse()].join('/');
-      passed.add(step);
-      this.bind(place, step);
+    for (let current = dir; current !== root;) {
+      const place = departures.placeOf(current);
+      if (passed.has(current) || (!place && current.kernelReferences === 0)) return undefined;
+      if (!place) return [this.hiddenPathTo(current), ...names.reverse()].join('/');
+      passed.add(current);
+      this.bind(place, current);
       names.push(place.name);
-      step = place.parent;
+      current = place.parent;
     }
     return names.reverse().join('/') || '.';
   }

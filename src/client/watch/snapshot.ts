@@ -58,7 +58,7 @@ const isSame = (a: Seen, b: Seen): boolean =>
 export class Snapshot {
   private readonly names = new Map<string, Seen>();
   /** The state that notices gave for names whose events are still to come. It waits here, as events can be lost. */
-  private readonly heard = new Map<string, Seen | undefined>();
+  private readonly awaitingEvent = new Map<string, Seen | undefined>();
   /** Files whose close has not been replayed. `update` reports them as written even if their state is the same. */
   private readonly unclosed = new Set<string>();
 
@@ -69,17 +69,17 @@ export class Snapshot {
   }
 
   onChange({ name, state, attr }: NameUpdate): void {
-    if (name !== '' && state !== 'unknown') this.heard.set(name, attr && seenIn(attr));
+    if (name !== '' && state !== 'unknown') this.awaitingEvent.set(name, attr && seenIn(attr));
   }
 
-  onTold({ name, kind }: Event): void {
+  onEvent({ name, kind }: Event): void {
     if (kind === 'created' || kind === 'modified') this.unclosed.add(name);
     else if (kind !== 'attributes') this.unclosed.delete(name);
-    if (this.heard.has(name)) {
-      const seen = this.heard.get(name);
+    if (this.awaitingEvent.has(name)) {
+      const seen = this.awaitingEvent.get(name);
       if (seen) this.names.set(name, seen);
       else this.names.delete(name);
-      this.heard.delete(name);
+      this.awaitingEvent.delete(name);
     }
     if (!this.names.get(name)?.isFile) this.unclosed.delete(name);
   }
@@ -89,7 +89,7 @@ export class Snapshot {
     const { dir: parent, names } = this;
     const { entries, undescribed } = directoryOf(parent);
     const differences: Difference[] = [];
-    this.heard.clear();
+    this.awaitingEvent.clear();
     for (const name of this.unclosed) {
       const seen = names.get(name);
       if (seen) seen.modifiedAt = NaN;

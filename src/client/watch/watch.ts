@@ -69,7 +69,7 @@ export class WatchEvents {
         departures.forgetOld();
         this.followed.follow(watched, presumed);
       },
-      onNewDirectoryWatched: (dir) => this.followed.tellContents(dir),
+      onNewDirectoryWatched: (dir) => this.followed.reportContents(dir),
       onWatcherFound: (replay) => this.enqueue(replay),
       onProblem: (problem) => this.onProblem(problem),
     });
@@ -86,7 +86,7 @@ export class WatchEvents {
       departures,
       isWatched,
       onProgramCall: (thread, opened) => this.watchers.onProgramCall(thread, opened),
-      onReplaying: (replay) => this.watchers.onReplaying(replay),
+      onReplaying: (replay) => this.watchers.newDirectories.onReplaying(replay),
       replayAgain: (replay) => this.offer([replay]),
     });
   }
@@ -132,7 +132,7 @@ export class WatchEvents {
 
   private enqueue(replay: Replay): void {
     const newName = replay.kind === 'moved' ? replay.to : replay.kind === 'created' && replay.at;
-    if (newName) this.followed.onNewNameTold(newName);
+    if (newName) this.followed.onNewNameQueued(newName);
     this.responder.queue.add(replay);
     if (!this.isReplaying) void this.runCommands();
   }

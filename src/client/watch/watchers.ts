@@ -38,7 +38,7 @@ const mayBeWatched = (replay: Replay): boolean =>
 
 export class Watchers {
   readonly hidden: HiddenPrograms;
-  private readonly newDirectories: NewDirectories;
+  readonly newDirectories: NewDirectories;
   private watched = new Set<Node>();
   /** Replays that no known watch covers. They wait for one more search, or for a new directory's watch. */
   private held: Replay[] = [];
@@ -69,10 +69,6 @@ export class Watchers {
   /** Only files are presumed to be watched: a replay on a real directory could disturb programs inside it. */
   has(node: Node): boolean {
     return this.watched.has(node) || (this.hidden.exist && !node.directory && node.kernelReferences > 0);
-  }
-
-  onReplaying(replay: Replay): void {
-    this.newDirectories.onReplayed(replay);
   }
 
   onProgramCall(thread: number, opened: number | undefined): void {
