@@ -38,7 +38,7 @@ function appArmorCure(directory: string): string {
   return `echo ${quoteForShell(rules)} | sudo tee -a ${OWN_RULES} && sudo apparmor_parser -r ${PROFILE}`;
 }
 
-/** One line with the cause and the cure, or undefined if this user can mount on the directory, given by its real path. */
+/** One line with the cause and the cure, or undefined if this user can mount on `directory`, a real path. */
 export function mountRefusal(directory: string): string | undefined {
   if (process.geteuid?.() === 0) return undefined;
   const complaint = tryMounting(directory);
