@@ -57,6 +57,13 @@ class DropQueue {
       .then(drop)
       .then(() => this.waitingSince.shift());
   }
+
+  /** Later drops wait until the function that this returns is called. */
+  pause() {
+    let resume;
+    this.last = Promise.all([this.last, new Promise((resolve) => (resume = resolve))]);
+    return resume;
+  }
 }
 
 export class KernelCache {

@@ -16,9 +16,3 @@ test('a seed gives the same schedule each time, and another seed gives another',
   }
   assert.equal(traces.size, 100);
 });
-
-test('a strict open that races another sees no page whose drop is still queued', () =>
-  assertSchedulesPass(7911, 7911));
-
-test("a chmod whose reply shows another's write drops the pages of an open file", () =>
-  assertSchedulesPass(23_947, 23_947));

@@ -22,9 +22,6 @@ test('a seed gives the same schedule each time', async () => {
   for (let seed = 1; seed <= 100; seed++) assert.deepEqual((await run(seed)).lines, (await run(seed)).lines);
 });
 
-test('a file that was moved away before a rename could replace it keeps its link count', () =>
-  assertSchedulesPass(10_289, 10_289, WriteBackWorld));
-
 const SOLE = { program: 'sole writer' };
 const RIVALS = { program: 'rivals' };
 

@@ -1,0 +1,69 @@
+// Bugs that random schedules have found, each as a scenario that is driven by hand. A seed would not do: it means
+// another schedule after any change to the simulation.
+import assert from 'node:assert/strict';
+import { renameSync, writeFileSync } from 'node:fs';
+import { test } from 'node:test';
+import { runScenario } from './scenario.mjs';
+
+const textOf = async (file) => String(await file.read());
+
+test('a strict open sees no page whose drop is still queued', () =>
+  // The size and times never move, so the kernel has no reason of its own to drop the page.
+  runScenario(
+    { strict: true, tickMs: 1e6, ageMs: 0 },
+    { a: 'old text' },
+    async ({ mount, elsewhere, world }) => {
+      const drops = world.kernel.inodeDrops;
+      const earlier = await mount.open('/a', 'r');
+      assert.equal(await textOf(earlier), 'old text');
+      await earlier.close();
+
+      // With no reader, the page is left for the next open to discard. That open waits for the drops so far.
+      const resumeEarlierDrops = drops.pause();
+      elsewhere((top) => writeFileSync(`${top}/a`, 'new text'));
+      await world.untilQuiet();
+      const opening = mount.open('/a', 'r');
+      await world.untilQuiet();
+
+      // Now there is a reader, so this write queues a drop of the page, which the open does not wait for.
+      const resumeLaterDrops = drops.pause();
+      elsewhere((top) => writeFileSync(`${top}/a`, 'new text'));
+      await world.untilQuiet();
+      resumeEarlierDrops();
+      const file = await opening;
+      assert.equal(await textOf(file), 'new text');
+
+      resumeLaterDrops();
+      await file.close();
+    },
+  ));
+
+test("a chmod whose reply shows another's write drops the pages of an open file", () =>
+  // Without watches, that reply is the first news of the write.
+  runScenario({ watches: false }, { a: 'old text' }, async ({ mount, elsewhere, world }) => {
+    const file = await mount.open('/a', 'r');
+    assert.equal(await textOf(file), 'old text');
+
+    elsewhere((top) => writeFileSync(`${top}/a`, 'new text'));
+    await mount.chmod('/a', 0o600);
+    await world.kernel.whenDropped();
+    assert.equal(await textOf(file), 'new text');
+
+    await file.close();
+  }));
+
+test('a file that was moved away before a rename could replace it keeps its link count', () =>
+  runScenario({ writeBack: true }, { a: 'draft', b: 'original' }, async ({ mount, elsewhere, world }) => {
+    await mount.list('');
+    assert.equal((await mount.stat('/b')).nlink, 1);
+
+    elsewhere((top) => renameSync(`${top}/b`, `${top}/c`));
+    // The notice is then on its way: too late for the prediction, and ahead of the outcome.
+    await world.scheduler.sleep(world.setup.linkMs / 2);
+    await mount.rename('/a', '/b');
+    assert.equal(world.client.backlog, 1);
+    await world.untilQuiet();
+
+    assert.deepEqual(await mount.list(''), ['b', 'c']);
+    assert.equal((await mount.stat('/c')).nlink, 1);
+  }));
