@@ -70,7 +70,7 @@ export class Server {
     const place = {
       rootPath: { from: At.workingDirectory, path: exportPath },
       rootIdentity: rootIdentityOf(rootFd, true),
-      journalLedgersFd: world.receiptsFd,
+      journalLedgersFd: world.journalLedgersFd,
       mountLedgersFd: world.ledgersFd,
     };
     closeSync(rootFd);

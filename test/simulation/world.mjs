@@ -134,7 +134,7 @@ export class World {
     await this.scheduler.runUntil(this.scheduler.sleep(100), HUNG_AFTER_MS).catch(() => {});
     this.history.close();
     closeSync(this.ledgersFd);
-    if (this.receiptsFd) closeSync(this.receiptsFd);
+    if (this.journalLedgersFd) closeSync(this.journalLedgersFd);
     rmSync(this.directory, { recursive: true });
   }
 

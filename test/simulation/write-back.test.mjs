@@ -8,6 +8,8 @@ const { Journal } = product('client/journal/journal');
 const { Queue } = product('client/changes/queue');
 const { Refusals } = product('client/changes/write-back/refusals');
 const { Overlay } = product('client/cache/overlay');
+const { Tree } = product('client/cache/tree');
+const { Descriptions } = product('server/executor/descriptions');
 const { BatchFiles } = product('server/executor/batch-files');
 const { Ledger } = product('server/ledger/ledger');
 
@@ -24,6 +26,7 @@ test('a seed gives the same schedule each time', async () => {
 
 const SOLE = { program: 'sole writer' };
 const RIVALS = { program: 'rivals' };
+const CLOSE_RIVALS = { ...RIVALS, names: 1, deepShare: 0, faults: 0, clientKills: 0, serverKills: 0 };
 
 /** Each is an object, its method, what becomes of that, the kind of schedule to try, and the failure to expect. */
 const BUGS = {
@@ -50,7 +53,7 @@ const BUGS = {
     'hasTurn',
     () => () => true,
     SOLE,
-    /never was|differs|did not/,
+    /no other change leaves while a journalled one|never was|differs|did not/,
   ],
   "the server does not look for others' changes": [
     BatchFiles.prototype,
@@ -79,6 +82,30 @@ const BUGS = {
       },
     RIVALS,
     /stale/,
+  ],
+  // Only a writer who comes between two system calls shows this one.
+  'a change fails because its file has moved on before it is described': [
+    Descriptions.prototype,
+    'named',
+    () =>
+      function (file, dir, name) {
+        return this.set(file, () => this.scope.observe(dir, name));
+      },
+    { ...CLOSE_RIVALS, intrusionShare: 1 },
+    /has succeeded, and is reported as ENOENT/,
+  ],
+  // Only an inode number that is used again shows this one.
+  'the cache knows a file by its inode number alone': [
+    Tree.prototype,
+    'recordFile',
+    (intact) =>
+      function (attr, ...others) {
+        const node = this.find(attr.ino);
+        if (node) this.inodes.update(node, attr, ...others);
+        return node ?? intact.call(this, attr, ...others);
+      },
+    { ...CLOSE_RIVALS, reusesInodes: true },
+    /ENOTDIR/,
   ],
 };
 

@@ -1,4 +1,4 @@
-// Lets the present schedule watch steps being accepted and done, and kill the server in the middle of one.
+// Lets the present schedule watch changes being accepted and done, and kill the server in the middle of one.
 import { product } from '../product.mjs';
 
 const { Backlog } = product('client/changes/write-back/backlog');
@@ -23,7 +23,7 @@ journalLedgers.takeJournalLedger = (scope, journal, ...others) =>
 const { write } = Ledger.prototype;
 Ledger.prototype.write = function (note) {
   const world = this.journal === undefined ? undefined : probes.world;
-  if (note.status !== 'begun') world?.onStepEnding(this.journal, note.number);
+  if (note.status !== 'begun') world?.onChangeEnding(this.journal, note);
   world?.mayKillServer();
   write.call(this, note);
   world?.mayKillServer();

@@ -1,6 +1,6 @@
 // A program on the mount and one on the server write marks, each unique, into the same few files.
 //
-// - No step destroys a mark of the server's that was written after the step was accepted.
+// - No journalled change destroys a mark of the server's that was written after the change was accepted.
 // - Each mark that the journal took reaches the server or a rescued file, unless its program has removed or
 //   replaced that file. No file has one twice.
 // - In the end the mount shows what the server has.
@@ -23,7 +23,7 @@ async function attempt(work) {
 
 export class Rivals {
   #marks = 0;
-  /** By step: when it was accepted. */
+  /** By journalled change: when it was accepted. */
   #acceptedAt = new Map();
   /** The server's marks that are there now, with when each was written. */
   #theirs = new Map();
@@ -32,6 +32,10 @@ export class Rivals {
   #histories = new Map();
   #arrived = new Set();
   #isIntruding = false;
+  /** By journalled change: the marks that it writes. */
+  #written = new Map();
+  /** Another writer has come in the middle of a job since the last journalled change ended. */
+  #wasIntruded = false;
 
   constructor(world) {
     this.world = world;
@@ -55,32 +59,35 @@ export class Rivals {
   onAccepted(journal, { number, history, change }, data) {
     const key = `${journal} ${history.number}`;
     this.#acceptedAt.set(`${journal} ${number}`, this.world.scheduler.now);
+    const marks = marksIn(data.toString('latin1'));
+    this.#written.set(`${journal} ${number}`, marks);
     const earlier = change.size === 0 ? [] : (this.#owed.get(key) ?? []);
     // A write in place covers the first mark.
     const isInPlace = change.kind === 'write' && !change.isAppend;
     this.#histories.set(key, history);
-    this.#owed.set(key, [...(isInPlace ? [] : earlier), ...marksIn(data.toString('latin1'))]);
+    this.#owed.set(key, [...(isInPlace ? [] : earlier), ...marks]);
   }
 
-  /** `step` is the one that made the change, if any did. */
-  onServerChanged(step) {
+  /** `change` is the journalled one that did it, if any. */
+  onServerChanged(change) {
     const files = Object.values(contentsOf(this.world.top)).map(({ data = '' }) => marksIn(data));
     for (const marks of files)
       assert.equal(new Set(marks).size, marks.length, `a mark is there twice: ${marks}`);
     const present = new Set(files.flat());
     for (const mark of present) this.#arrived.add(mark);
+    if (change) this.#onChangeEnding(change);
     for (const [mark, writtenAt] of this.#theirs) {
       if (present.has(mark)) continue;
       this.#theirs.delete(mark);
-      const acceptedAt = step && this.#acceptedAt.get(`${step.journal} ${step.number}`);
-      assert.ok(!(acceptedAt < writtenAt), `step ${step?.number} has overwritten ${mark} unseen`);
+      const acceptedAt = change && this.#acceptedAt.get(`${change.journal} ${change.number}`);
+      assert.ok(!(acceptedAt < writtenAt), `change ${change?.number} has overwritten ${mark} unseen`);
     }
   }
 
   /** No system call both checks a file and writes it, so the change under way may overwrite what comes now. */
   onIntrusion() {
     this.onServerChanged();
-    this.#isIntruding = true;
+    this.#isIntruding = this.#wasIntruded = true;
   }
 
   onErrorLogged(message) {
@@ -104,6 +111,13 @@ export class Rivals {
       contentsOf(world.top),
       'the mount is stale',
     );
+  }
+
+  /** A file that is replaced between the check and the write ends as if it had been replaced just after both. */
+  #onChangeEnding({ journal, number, status }) {
+    if (this.#wasIntruded && status === 'done')
+      for (const mark of this.#written.get(`${journal} ${number}`) ?? []) this.#arrived.add(mark);
+    this.#wasIntruded = false;
   }
 
   async #contentsOnMount(calls, path = '', found = {}) {

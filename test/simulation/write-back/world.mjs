@@ -1,5 +1,5 @@
 // A schedule with write-back on. Beside the usual faults, the client is killed at any moment, and the server
-// between any two system calls of a step.
+// between any two system calls of a change.
 import assert from 'node:assert/strict';
 import { mkdirSync, openSync } from 'node:fs';
 import { pickWeighted, someMoment } from '../choices.mjs';
@@ -77,8 +77,8 @@ export class WriteBackWorld extends World {
     this.setup.clientKills ??= random.pick([0, 1, 2]);
     this.setup.serverKills ??= random.pick([0, 0, 1, 3]);
     this.serverAheadMs = random.pick([0, 3_600_000, -3_600_000]);
-    mkdirSync(`${this.directory}/receipts`);
-    this.receiptsFd = openSync(`${this.directory}/receipts`, 'r');
+    mkdirSync(`${this.directory}/journal-ledgers`);
+    this.journalLedgersFd = openSync(`${this.directory}/journal-ledgers`, 'r');
     this.state = new State(this);
     probes.world = this;
   }
@@ -86,7 +86,7 @@ export class WriteBackWorld extends World {
   prepareProgram() {
     this.program = new (this.setup.program === 'rivals' ? Rivals : SoleWriter)(this);
     return async () => {
-      const kills = this.#killServerInSteps();
+      const kills = this.#killServerInChanges();
       for (let left = this.setup.clientKills; left >= 0; left--) {
         const killed = left > 0 ? [someMoment(this, 6).then(() => 'killed')] : [];
         if ((await Promise.race([this.program.run(), ...killed])) !== 'killed' && left > 0) await killed[0];
@@ -119,8 +119,13 @@ export class WriteBackWorld extends World {
     this.program.onAccepted?.(journal, queued, data);
   }
 
-  onStepEnding(journal, number) {
-    this.program.onServerChanged({ journal, number });
+  onChangeEnding(journal, { number, status }) {
+    try {
+      this.program.onServerChanged({ journal, number, status });
+    } catch (error) {
+      // The executor would take it for an error of its ledger, and have the change sent again.
+      this.scheduler.fail(error);
+    }
   }
 
   onIntrusion() {
@@ -151,7 +156,7 @@ export class WriteBackWorld extends World {
     for (const files of [...this.state.files]) files.close();
   }
 
-  async #killServerInSteps() {
+  async #killServerInChanges() {
     for (let left = this.setup.serverKills; left > 0 && !this.isEnding; left--) {
       this.#pointsToKill = this.random.int(1, 12);
       const hasDied = await new Promise((resolve) => (this.#onServerDied = resolve));
