@@ -14,7 +14,7 @@ export const needsRoot = { skip: process.getuid() !== 0 && 'needs root' };
 const stateHomes = join(tmpdir(), `netfs-test-state-${process.pid}`);
 process.once('exit', () => rmSync(stateHomes, { recursive: true, force: true }));
 
-/** Journals and receipts must not land in a real home directory. */
+/** Journals and ledgers must not land in a real home directory. */
 function stateHomeOf(uid = process.getuid()) {
   mkdirSync(stateHomes, { recursive: true });
   chmodSync(stateHomes, 0o1777);

@@ -1,4 +1,4 @@
-// Seeded damage in a running session, for what test/mount/guards leaves out: write-back's steps and receipts, tickets,
+// Seeded damage in a running session, for what test/mount/guards leaves out: older clients' steps and tickets,
 // the replies to changes, events and heartbeats. NETFS_SEED picks other damage, and NETFS_FUZZ_SCALE adds rounds.
 import assert from 'node:assert/strict';
 import { mkdirSync, readFileSync, readdirSync, renameSync, writeFileSync } from 'node:fs';

@@ -1,4 +1,4 @@
-// Steps from a client that does not keep the rules.
+// Journalled changes from a client that does not keep the rules. They travel as an older client's steps, in `deliver`.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { mkdirSync, readFileSync, readdirSync, rmSync, symlinkSync } from 'node:fs';

@@ -158,7 +158,7 @@ describe('the journal', { concurrency: 2 }, () => {
     }
   });
 
-  test('is not used with a server that has nowhere to keep its receipts', async (t) => {
+  test('is not used with a server that has nowhere to keep its ledger', async (t) => {
     const rig = await writingBack(t, '', { env: { XDG_STATE_HOME: '/dev/null' } });
     await rig.onMount(CHANGES);
     assert.equal(await rig.onServer(RESULT[0]), RESULT[1]);

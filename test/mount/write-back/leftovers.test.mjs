@@ -132,7 +132,7 @@ describe('undelivered changes', { concurrency: 2 }, () => {
   test('are in the status while a new client delivers them, and netfs sync waits', async (t) => {
     const rig = await writingBack(t);
     await rig.killAfter('echo text > file');
-    // The server does nothing of a journal while another process has its receipts.
+    // The server does nothing of a journal while another process has its ledger.
     const id = /([0-9a-f]{32})\.0/.exec(journalsOf(rig).join())[1];
     const { stdout } = await run('sh', ['-c', `echo "$XDG_STATE_HOME"/netfs/receipts-*/${id}`]);
     const holder = start(t, 'flock', [stdout.trim(), 'sh', '-c', 'echo locked; exec sleep 600']);

@@ -109,7 +109,7 @@ test('killed clients leave nothing at either end, once another has run', async (
   await eventually(async () => assert.deepEqual(await filesBelow(`${serverState} ${rig.stateDir}`), []));
 });
 
-test('a damaged receipt repeats nothing: the changes under way are rescued, and later ones work', async (t) => {
+test('a damaged ledger repeats nothing: the changes under way are rescued, and later ones work', async (t) => {
   const serverState = tempDir(t);
   const rig = await writingBack(t, 'touch log', { env: { XDG_STATE_HOME: serverState } });
   rig.relay.stall(['down']);
@@ -118,7 +118,7 @@ test('a damaged receipt repeats nothing: the changes under way are rescued, and 
   await rig.server.kill();
   const path = (await filesBelow(serverState)).find((each) => each.includes('/receipts-'));
   const bytes = readFileSync(path);
-  // The number in the first step's slot.
+  // The number in the first change's slot.
   bytes[128] ^= 1;
   writeFileSync(path, bytes);
   await rig.server.start();

@@ -1,5 +1,5 @@
 // Loaded into a release's server with --require. It kills the whole server just after an append of the text in
-// DIE_AFTER, so that its receipt or ledger says "begun" of a change that has been made.
+// DIE_AFTER, so that its ledger says "begun" of a change that has been made.
 const { readFileSync } = require('node:fs');
 const { join } = require('node:path');
 const { isMainThread } = require('node:worker_threads');

@@ -10,7 +10,7 @@ import { assertHolds, dyingAfter, filesOfFormat, installation } from './rig.mjs'
 /** Write-back leaves a directory to the server while somebody else has only just changed it. */
 const AT_FIRST = "echo first > log; seq 1000 > edited; touch -d '1 hour ago' . *";
 
-/** Every kind of step. A second run would show in the log, or be refused. Each round builds on the one before. */
+/** Every kind of journalled change. A second run would show in the log, or be refused. Each round builds on the one before. */
 const round = (name) => `
   mkdir ${name} empty; rmdir empty
   echo ${name} >> log

@@ -1,7 +1,7 @@
 // Pins the formats in `stateDir`, and netfs-receipts-1. Users have such files, so never record them anew.
 //
 // The recordings are of mounts that were killed. In that of netfs-journal-1, changes 1 and 2 were refused and rescued,
-// 3 and 4 were done, and the rest were never sent. The receipts are cut short after the last slot in use.
+// 3 and 4 were done, and the rest were never sent. The ledger is cut short after the last slot in use.
 import assert from 'node:assert/strict';
 import { chmodSync, readFileSync, readdirSync, statSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
@@ -97,7 +97,7 @@ test('a recorded netfs-shown-1 gives the inode numbers and times that were shown
   assert.equal(decodeShown('another root', stored), undefined);
 });
 
-test('recorded receipts say what became of each change', (t) => {
+test("a journal's recorded ledger says what became of each change", (t) => {
   const ledger = takeJournalLedger(diskScopeOn(t, join(copyOfRecording(t, import.meta.url), 'receipts')), ID);
   const [refused, withheld, made, written, unsent] = [1, 2, 3, 4, 5].map((number) => ledger.read(number));
   assert.deepEqual([refused.status, refused.error], ['refused', statusOf('EEXIST')]);
@@ -106,7 +106,7 @@ test('recorded receipts say what became of each change', (t) => {
   assert.equal(unsent.number, 0);
 });
 
-test('a recorded journal that ends within a record counts as damaged, since it has no tally', (t) => {
+test('a recorded journal that ends within a record counts as damaged, since it has no counters', (t) => {
   const journals = new Journals(copyOfRecording(t, import.meta.url));
   const id = hexOf(ID);
   truncateSync(journals.pathOf(id, '0'), statSync(journals.pathOf(id, '0')).size - 20);

@@ -1,4 +1,4 @@
-// What write-back and waiting changes store: journals, notes of refusals, receipts, ledgers and the known server.
+// What write-back and waiting changes store: journals, notes of refusals, both kinds of ledger and the known server.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import {
@@ -38,7 +38,7 @@ function overwrite(path, bytes) {
   writeFileSync(path, bytes);
 }
 
-/** Steps 1 to 3 are answered. The older file has steps up to 7. */
+/** Changes 1 to 3 are answered. The older file has changes up to 7. */
 function writeJournal(journals, random) {
   const journal = journals.start(RAW_ID, ORIGIN);
   const backlog = new Backlog(journal);
@@ -56,7 +56,7 @@ function writeJournal(journals, random) {
   return texts;
 }
 
-/** Also for a test that tries every bit. `readBack` fails if a step is lost in silence, altered or out of order. */
+/** Also for a test that tries every bit. `readBack` fails if a change is lost in silence, altered or out of order. */
 export function journalFiles({ dir, random }) {
   const journals = new Journals(dir);
   const texts = writeJournal(journals, random);
@@ -68,14 +68,14 @@ export function journalFiles({ dir, random }) {
       const backlog = Backlog.readFrom(journal);
       const { length, last, settled, missing } = backlog;
       assert.equal(length, last - settled, 'the backlog has a gap');
-      assert.ok(length === 0 || settled <= ANSWERED, 'a step would pass an earlier one');
+      assert.ok(length === 0 || settled <= ANSWERED, 'a change would pass an earlier one');
       for (let number = settled + 1; number <= last; number++)
         assert.deepEqual(journal.read(backlog.at(number).record), texts.get(number));
       const stranded = [...backlog.histories.values()].filter(({ cause }) => cause);
       for (const history of stranded)
         assert.deepEqual([...history.parts()][0].data, texts.get(history.number));
       const isWhole = length > 0 && last === ACCEPTED;
-      assert.ok(isWhole || journal.isDamaged, 'steps are missing, and nothing says so');
+      assert.ok(isWhole || journal.isDamaged, 'changes are missing, and nothing says so');
       const saved = Math.max(last - ANSWERED, 0) + stranded.filter(({ number }) => number > ANSWERED).length;
       return { isWhole, isDamaged: journal.isDamaged, saved, missing };
     });
@@ -104,7 +104,7 @@ export function recordedJournal({ dir }) {
       return journals.read(ID, (journal) => {
         const { length, last, settled } = Backlog.readFrom(journal);
         assert.equal(length, last - settled, 'the backlog has a gap');
-        assert.ok(length === 0 || settled <= 4, 'a step would pass an earlier one');
+        assert.ok(length === 0 || settled <= 4, 'a change would pass an earlier one');
         return journal.isDamaged ? 'damaged' : 'taken';
       });
     },
@@ -193,7 +193,7 @@ function storedOnServer(dir, slots, write, read) {
 
 const noteOf = (number) => ({ number, status: 'done', error: 0, file: DONE.left, begunAtMs: 0, haltedAt: 0 });
 
-export function receipts({ dir }) {
+export function journalLedger({ dir }) {
   const notes = [1, 2, 3].map(noteOf);
   return storedOnServer(
     dir,
@@ -211,7 +211,7 @@ export function receipts({ dir }) {
   );
 }
 
-export function ledger({ dir }) {
+export function mountLedger({ dir }) {
   const claim = { ledger: RAW_ID, epoch: 1 };
   const note = { ...noteOf(5 * 1024), begunAtMs: 9 };
   return storedOnServer(

@@ -26,13 +26,13 @@ describe('random damage', { concurrency: 2 }, () => {
     ['refusalNotes', 300, 'damaged', 'taken'],
     ['shownFiles', 300, 'ignored', 'taken'],
     ['knownServer', 100, 'damaged'],
-    ['receipts', 200, 'in doubt', 'whole'],
-    ['ledger', 200, 'in doubt', 'whole'],
+    ['journalLedger', 200, 'in doubt', 'whole'],
+    ['mountLedger', 200, 'in doubt', 'whole'],
   ])
     test(name, async (t) => assertMet(await fuzz(t, TARGETS, name, { rounds }), ...expected));
 });
 
-test('a flipped bit in a journal is noticed, and costs at most one step', (t) => {
+test('a flipped bit in a journal is noticed, and costs at most one change', (t) => {
   const { samples, readBack, pending } = targetFor(t, 'journalFiles');
   for (const [index, sample] of samples.entries())
     for (let at = 0; at < sample.length; at += 3) {
@@ -42,7 +42,7 @@ test('a flipped bit in a journal is noticed, and costs at most one step', (t) =>
     }
 });
 
-test('a journal that is cut short anywhere tells how many steps are missing', (t) => {
+test('a journal that is cut short anywhere tells how many changes are missing', (t) => {
   const { samples, readBack, pending } = targetFor(t, 'journalFiles');
   for (const [index, sample] of samples.entries())
     for (let length = 0; length < sample.length; length += 3) {
@@ -64,7 +64,7 @@ test('data that looks like records all over does not hold up the search', { time
   );
 });
 
-for (const name of ['receipts', 'ledger'])
+for (const name of ['journalLedger', 'mountLedger'])
   test(`no flipped bit and no cut makes ${name} tell a wrong outcome`, (t) => {
     const { samples, readBack } = targetFor(t, name);
     const [sample] = samples;
