@@ -14,7 +14,7 @@ export const run = (command, args, options) =>
   promisify(execFile)(command, args, { env, timeout: TIME_LIMIT_MS, maxBuffer: 64 << 20, ...options });
 
 export const shell = async (script, ...args) =>
-  (await run('bash', ['-euo', 'pipefail', '-c', script, 'bash', ...args])).stdout;
+  (await run('bash', ['--norc', '-euo', 'pipefail', '-c', script, 'bash', ...args])).stdout;
 
 /**
  * Runs `script` in `directory`, timed by the shell so that starting the shell does not count.
@@ -22,7 +22,7 @@ export const shell = async (script, ...args) =>
  */
 export async function timeScript(script, directory) {
   const timed = `start=\${EPOCHREALTIME/./}; cd "$0"; ${script}; echo $((\${EPOCHREALTIME/./} - start)) >&2`;
-  const { stdout, stderr } = await run('bash', ['-euo', 'pipefail', '-c', timed, directory]);
+  const { stdout, stderr } = await run('bash', ['--norc', '-euo', 'pipefail', '-c', timed, directory]);
   const ms = Number(stderr.split('\n')[0]) / 1000;
   if (!(ms > 0)) throw new Error(`${script} complained: ${stderr}`);
   return { ms, output: stdout };
