@@ -103,14 +103,14 @@ export class AttributeReader {
   }
 
   /** `watchTtl` is for how long the watch on the file's directory tells of changes, or 0 without one. */
-  describe(dir: number, name: string, watchTtl = 0, peeked = this.peek(dir, name)): Attr {
+  describe(dir: number, name: string, watchTtl = 0, peeked = this.peek(dir, name), known?: Identity): Attr {
     const fileSystem = this.fileSystemOf(dir, name, peeked);
     const remote = fileSystem.kind === 'remote';
     const stat = remote ? statAt(dir, name) : peeked;
     const isLink = typeOf(stat.mode) === FileType.symlink;
     const changesUnseen = remote || (stat.nlink !== 1 && !isDirectory(stat.mode));
     const ino = inoOf(stat, fileSystem);
-    const generation = remote ? 0 : generationAt(dir, name);
+    const generation = known?.generation ?? (remote ? 0 : generationAt(dir, name));
     const extended = isLink ? undefined : extendedAttributes(dir, name);
     return {
       ino,

@@ -150,6 +150,11 @@ export class Scope {
     return fd;
   }
 
+  /** Aborts the job if the exported directory has gone. */
+  openRoot(): number {
+    return (this.rootFd ??= this.own(this.surroundings.root.open()));
+  }
+
   /** A descriptor for exactly the file that the client means, else ESTALE. */
   resolve(target: Target): number {
     if (target.handle !== 0) return this.handle(target.handle).fd;
@@ -182,7 +187,7 @@ export class Scope {
   }
 
   describe(fd: number, ttl = 0): Attr {
-    return this.attributes.describe(fd, '', ttl);
+    return this.attributes.describe(fd, '', ttl, undefined, this.identities.get(fd));
   }
 
   /**
@@ -194,7 +199,7 @@ export class Scope {
     if (known === undefined && this.identify(dir.fd).remote) return this.observeRemote(dir, name);
     const [base, step] = known === undefined ? [dir.fd, name] : [known, ''];
     const peeked = attributes.peek(base, step);
-    if (!isDirectory(peeked.mode)) return attributes.describe(base, step, dir.ttl, peeked);
+    if (!isDirectory(peeked.mode)) return attributes.describe(base, step, dir.ttl, peeked, this.identities.get(known ?? -1));
     const fd = known ?? openAt(dir.fd, name, O_PATH);
     try {
       return this.describe(fd, this.watch(fd, attributes.identify(fd), childPath(dir.path, name)));
@@ -227,7 +232,7 @@ export class Scope {
   /** Undefined if the path no longer leads to the target's inode. */
   private atPath(target: Target): number | undefined {
     const { root } = this.surroundings;
-    const rootFd = (this.rootFd ??= this.own(root.open()));
+    const rootFd = this.openRoot();
     try {
       const fd = target.path === '' ? rootFd : this.own(root.openBelow(rootFd, target.path));
       const found = this.identify(fd);

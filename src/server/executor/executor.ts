@@ -40,7 +40,6 @@ import { removing } from './removing';
 import { writing } from './writing';
 
 const ACTIONS: Actions<Exclude<ChangeKind, 'skip'>> = { ...making, ...removing, ...writing, ...attributes };
-const ROOT = { handle: 0, path: '', ino: 0n, generation: 0 };
 /** A longer batch checks its claim again: it may have stalled until its server lost its locks. */
 const CHECK_CLAIM_EVERY_MS = 250;
 
@@ -284,7 +283,7 @@ export function execute(scope: Scope, batch: Batch): ReadResult<Reply<'change'>>
   checkNumbers(batch);
   // Open the root first, so that a missing export aborts the job before any change is made.
   if (entries.some(({ change }) => refsOf(change).some(({ handle }) => !scope.hasHandle(handle))))
-    scope.resolve(ROOT);
+    scope.openRoot();
   const hasNotes = journal === '' && entries.some(({ number }) => number !== 0);
   const isFenced = hasNotes || (scope.volume.isShared && batchNeedsClaim(batch));
   const claimed = claim && isFenced ? holdClaim(scope, claim) : undefined;
