@@ -19,11 +19,11 @@ export class Progress {
     for (const wake of this.waiters.splice(0)) wake();
   }
 
-  /** Fails like any call if the server stays away, unless it is `patient`. */
-  async until(isReached: () => boolean, patient = false): Promise<void> {
+  /** Fails like any call if the server stays away: at once if offline, unless it `carriesData`. Never if `patient`. */
+  async until(isReached: () => boolean, patient = false, carriesData = false): Promise<void> {
     const since = this.clock.now();
     while (!isReached()) {
-      if (!patient && this.remote.hasWaitedInVain(since)) throw new Unreachable();
+      if (!patient && this.remote.hasWaitedInVain(since, carriesData)) throw new Unreachable();
       await new Promise<void>((resolve) => {
         this.waiters.push(resolve);
         void this.checkLater();

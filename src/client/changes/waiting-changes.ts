@@ -203,7 +203,10 @@ export class WaitingChanges implements Producer<Waiting> {
     this.queue.add(item);
     if (isOnItsWay()) return;
     this.queue.flush();
-    this.progress.until(isOnItsWay).catch((error: Error) => this.fail(item, error));
+    // The kernel never repeats the write of a mapped page, so a write waits for all of `timeout`, offline too.
+    this.progress
+      .until(isOnItsWay, false, item.change.kind === 'write')
+      .catch((error: Error) => this.fail(item, error));
   }
 
   private entryOf(item: Waiting): BatchEntry | undefined {

@@ -5,7 +5,7 @@
 // directory can be deleted or shared at any time, and what does not fit or keep up is not stored.
 // A power cut may empty a block or bring a removed one back, which the checksum and that check make harmless.
 import { join } from 'node:path';
-import { causeOf, hasCode } from '../../platform/libc';
+import { causeOf, hasCode, isFull } from '../../platform/libc';
 import { Limiter } from '../../platform/limiter';
 import type { Log } from '../../platform/log';
 import type { DiskCacheStatus } from '../types';
@@ -136,7 +136,7 @@ export class DiskCache implements BlocksByKey {
       });
     } catch (error) {
       // The disk is full, so give half of the cache back to other programs.
-      if (hasCode(error, 'ENOSPC', 'EDQUOT')) await this.shrinkTo(directory, this.index.bytes / 2);
+      if (isFull(error)) await this.shrinkTo(directory, this.index.bytes / 2);
       throw error;
     }
     this.problem = null;
@@ -205,7 +205,7 @@ export class DiskCache implements BlocksByKey {
 
   private onFailure(error: unknown): void {
     const cause = causeOf(error);
-    const cure = hasCode(error, 'ENOSPC', 'EDQUOT')
+    const cure = isFull(error)
       ? 'make room there'
       : `see that it and its ${SUBDIRECTORY} are directories that you can write to`;
     const problem = `cannot store data in ${this.path} (${cause}): ${cure}, or set cacheDir to a directory of your own`;

@@ -144,8 +144,8 @@ export class Journal {
     }
   }
 
-  /** Frees what is no longer needed, and starts a background sync of the rest. */
-  tidy(): void {
+  /** Frees what is no longer needed, and starts a background sync of the rest, which may call `onFailure`. */
+  tidy(onFailure: (error: Error) => void): void {
     const { older, newer } = this.files;
     const isIdle = older.users + newer.users === 0;
     // Empties one file at a time, so that a power cut leaves the other's header.
@@ -153,7 +153,14 @@ export class Journal {
     if (this.isSyncing || !this.hasUnsynced) return;
     this.isSyncing = true;
     this.hasUnsynced = false;
-    newer.startSync(() => older.startSync(() => (this.isSyncing = false)));
+    newer.startSync((ofNewer) =>
+      older.startSync((ofOlder) => {
+        const error = ofNewer ?? ofOlder;
+        this.isSyncing = false;
+        this.hasUnsynced ||= error !== null;
+        if (error) onFailure(error);
+      }),
+    );
   }
 
   /** Points the journal at another exported directory. Returns false while any record is still needed. */

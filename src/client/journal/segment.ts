@@ -77,7 +77,7 @@ export class Segment {
     this.hasTail = true;
   }
 
-  startSync(done: () => void): void {
+  startSync(done: (error: Error | null) => void): void {
     fdatasync(this.fd, done);
   }
 

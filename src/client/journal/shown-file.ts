@@ -58,7 +58,7 @@ export function decodeShown(root: string, stored: Buffer): ShownFiles | undefine
   if (!isWhole || body.toString('latin1', 0, FIRST_LINE.length) !== FIRST_LINE) return undefined;
   const reader = new Reader(body.subarray(FIRST_LINE.length));
   const { root: storedRoot, lastIno, files } = head.read(reader);
-  if (storedRoot !== root) return undefined;
+  if (storedRoot !== root || files > body.length) return undefined;
   return { lastIno, files: Array.from({ length: files }, () => shownFile.read(reader)) };
 }
 

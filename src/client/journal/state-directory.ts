@@ -1,4 +1,4 @@
-// `stateDir` as one client uses it. docs/write-back.md gives its layout.
+// `stateDir` as one client uses it. docs/reference.md gives its layout.
 import { statSync } from 'node:fs';
 import { makeDirectories } from '../../platform/durable';
 import { Failure } from '../../platform/failure';

@@ -79,8 +79,8 @@ export class Remote<Others extends OperationName = never> {
     return this.session.has(feature);
   }
 
-  hasWaitedInVain(since: number): boolean {
-    return this.link.isOffline || this.session.isOverdue(since);
+  hasWaitedInVain(since: number, carriesData = false): boolean {
+    return (this.link.isOffline && !carriesData) || this.session.isOverdue(since);
   }
 
   /** From the export's root. Undefined once the file has no known name. */

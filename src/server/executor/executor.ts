@@ -4,7 +4,7 @@
 // The trade-off: a change that must not happen twice costs two small writes to a ledger. In return at most one
 // change is in doubt after a kill, and the files nearly always show how far that one got.
 import { invariant } from '../../protocol/invariants';
-import { isFull, withErrnoName } from '../../platform/libc';
+import { withErrnoName } from '../../platform/libc';
 import { setWholeFileLock } from '../../platform/locks';
 import {
   type Batch,
@@ -21,13 +21,12 @@ import {
   placesOf,
   refsOf,
 } from '../../protocol/changes';
-import { batchNeedsClaim } from '../../protocol/claims';
 import { type ErrorCode, FsError, errorCodeOf, errorOfStatus, statusOf } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
 import type { ReadResult, Scope } from '../disk/scope';
 import { JobAborted } from '../disk/job-aborted';
-import { MOUNT_LEDGER_DAMAGE, checkClaim, holdClaim } from '../ledger/claims';
+import { MOUNT_LEDGER_DAMAGE, checkClaim, goOnWithout, holdClaim, isFenced } from '../ledger/claims';
 import { clearDamagedSlots, takeJournalLedger } from '../ledger/journal-ledgers';
 import type { Ledger } from '../ledger/ledger';
 import type { Note } from '../ledger/note';
@@ -149,6 +148,7 @@ class Executor implements Tools {
   private attempt({ number, change }: BatchEntry, earlier: Note | undefined): Outcome {
     let begun = earlier;
     let action: Action | undefined;
+    let isMade = false;
     try {
       if (change.kind === 'skip' || !this.bindToEarlierChanges(change)) return WITHHELD;
       action = this.actionFor(change);
@@ -156,6 +156,7 @@ class Executor implements Tools {
       // Retrying is safe only for a change with expectations, whose check keeps it from overwriting anything.
       if (progress === 'unknown' && !statesExpectations(change)) throw new FsError('EIO');
       if (earlier && progress === 'done') {
+        isMade = true;
         this.recall(change, action, earlier);
       } else {
         if (progress !== 'partly done') begun = this.begin(number, change, action);
@@ -163,7 +164,7 @@ class Executor implements Tools {
         this.onWritten(number, action);
       }
     } catch (error) {
-      return this.onFailure(error, action, begun);
+      return this.onFailure(error, action, isMade ? undefined : begun);
     }
     const outcome: Outcome = { ...WITHHELD, status: 'done', isRepeat: earlier !== undefined };
     try {
@@ -262,9 +263,7 @@ class Executor implements Tools {
       if (this.isJournal) throw new Postponed(codeOf(error));
       // A lost final note is harmless: a retry judges from the files how far the change got.
       if (!isBegun) return;
-      // A cluster needs the ledger as a fence, so the change fails, unless it is a removal on a full volume.
-      if (scope.volume.isShared && !(makesRoom && isFull(error))) throw error;
-      if (!scope.volume.isShared) ledger?.remove();
+      if (ledger) goOnWithout(scope, ledger, error, makesRoom);
       this.ledger = undefined;
     }
   }
@@ -284,9 +283,7 @@ export function execute(scope: Scope, batch: Batch): ReadResult<Reply<'change'>>
   // Open the root first, so that a missing export aborts the job before any change is made.
   if (entries.some(({ change }) => refsOf(change).some(({ handle }) => !scope.hasHandle(handle))))
     scope.openRoot();
-  const hasNotes = journal === '' && entries.some(({ number }) => number !== 0);
-  const isFenced = hasNotes || (scope.volume.isShared && batchNeedsClaim(batch));
-  const claimed = claim && isFenced ? holdClaim(scope, claim) : undefined;
+  const claimed = claim && isFenced(scope, batch) ? holdClaim(scope, claim) : undefined;
   const checkIsRemembered = (): void => {
     // After `forgetClient`, a delayed batch must not get a fresh ledger, where its changes would look new.
     if (entries.length > 0 && claim && !holdClaim(scope, claim)) throw new JobAborted('superseded');

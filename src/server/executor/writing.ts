@@ -13,6 +13,7 @@ import { stamp } from './status';
 
 const ALLOCATE_FLAGS = AllocateFlag.keepSize | AllocateFlag.punchHole | AllocateFlag.zeroRange;
 const OWNER_READ = 0o400;
+const SEARCH_BYTES = 16 * LIMITS.dataBytes;
 
 type DataChange = ChangeOf<'open' | 'write' | 'allocate' | 'copy'>;
 
@@ -20,18 +21,23 @@ function checkRange(offset: number, length: number): void {
   if (offset + length >= Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
 }
 
-/** How much of the data is in the file at `offset`. A kill stops a write only between two pages. */
-function bytesWritten({ scope }: Tools, { fd }: File, offset: number, data: Buffer): number {
-  const there = Buffer.alloc(data.length);
+/** Empty if the file cannot be read, which then gives no evidence of a write. */
+function readBack({ scope }: Tools, { fd }: File, offset: number, length: number): Buffer {
+  const there = Buffer.alloc(length);
   const mayRead = scope.attributes.stat(fd).mode & OWNER_READ;
   const flags = mayRead ? OpenFlag.read : OpenFlag.read | OpenFlag.write | OpenFlag.reopen;
-  let [same, length] = [0, 0];
   try {
-    length = readSync(scope.own(openRegular(fd, flags).fd), there, 0, there.length, offset);
+    return there.subarray(0, readSync(scope.own(openRegular(fd, flags).fd), there, 0, length, offset));
   } catch {
-    // A file that cannot be read gives no evidence of the write.
+    return there.subarray(0, 0);
   }
-  while (same < length && there[same] === data[same]) same++;
+}
+
+/** How much of the data is in the file at `offset`. A kill stops a write only between two pages. */
+function bytesWritten(tools: Tools, file: File, offset: number, data: Buffer): number {
+  const there = readBack(tools, file, offset, data.length);
+  let same = 0;
+  while (same < there.length && there[same] === data[same]) same++;
   return same === data.length ? same : Math.max(same - ((offset + same) % PAGE_BYTES), 0);
 }
 
@@ -96,6 +102,9 @@ function append(tools: Tools, change: ChangeOf<'write'>, file: File): Action {
       const { size, mtime } = files.versionOf(file);
       if (size === begun.file.size) return 'untouched';
       const found = bytesWritten(tools, file, begun.file.size, data);
+      // Another writer may have got in just before it, so a second try could double the data. It is rescued instead.
+      if (found === 0 && expects && readBack(tools, file, begun.file.size, SEARCH_BYTES).includes(data))
+        throw new FsError('ESTALE');
       const isOnlyOurs = size === begun.file.size + found && isPrompt(scope, mtime, begun);
       // A journalled append has no caller to take an EIO, so matching bytes at its offset count as proof.
       if (found === 0 || !(isOnlyOurs || expects)) return 'unknown';

@@ -4,6 +4,8 @@
 import { constants, fstatSync, ftruncateSync, writeSync } from 'node:fs';
 import { hasCode, isFull } from '../../platform/libc';
 import { setWholeFileLock } from '../../platform/locks';
+import type { Batch } from '../../protocol/changes';
+import { batchNeedsClaim } from '../../protocol/claims';
 import { readUint53, writeUint53 } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import type { Request } from '../../protocol/operations';
@@ -84,6 +86,17 @@ export function checkClaim(
   if (!ledger || epochOf(scope, ledger) !== claim.epoch) throw new JobAborted('superseded');
   // This comes last: the ledger's lock counts only if the worker still has its liveness lock.
   scope.volume.checkLocks();
+}
+
+/** Whether the batch must hold the mount's claim. On a shared volume, so must one that writes no note there. */
+export const isFenced = ({ volume }: Scope, batch: Batch): boolean =>
+  (batch.journal === '' && batch.entries.some(({ number }) => number !== 0)) ||
+  (volume.isShared && batchNeedsClaim(batch));
+
+/** For a ledger that cannot be written. A shared volume needs it as a fence, and lets only a removal make room. */
+export function goOnWithout({ volume }: Scope, ledger: Ledger, error: unknown, makesRoom: boolean): void {
+  if (!volume.isShared) ledger.remove();
+  else if (!(makesRoom && isFull(error))) throw error;
 }
 
 /** Holds off new claims until the job ends. A lone server can do without a ledger that was removed. */

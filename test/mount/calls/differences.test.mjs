@@ -1,4 +1,4 @@
-// The differences from a local disk that docs/semantics.md lists. Each fails as stated there, and loudly.
+// The differences from a local disk that docs/reference.md lists. Each fails as stated there, and loudly.
 import assert from 'node:assert/strict';
 import { before, describe, it } from 'node:test';
 import {

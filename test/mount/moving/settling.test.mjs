@@ -15,12 +15,38 @@ import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { UNREPEATABLE, replyCatcher } from '../faults/changes-in-flight.mjs';
 import { appendFile } from '../../support/file-calls.mjs';
-import { defer, eventually, fails, needsRoot, pollUntil, run, shell, tempDir } from '../../support/index.mjs';
+import {
+  defer,
+  eventually,
+  fails,
+  needsRoot,
+  pollUntil,
+  run,
+  shell,
+  start,
+  tempDir,
+} from '../../support/index.mjs';
 import { relayedMount, staysPending } from '../../support/relayed-mount.mjs';
 import { writingBack } from '../write-back/rig.mjs';
 import { localCluster, stopper } from './rig.mjs';
 
 const killWorkers = (server) => server.workerPids().forEach((pid) => process.kill(pid, 'SIGKILL'));
+
+/** Holds a read lease until a moment after somebody wants to write. The dying worker may still have the file open. */
+const HOLD_LEASE = `
+import fcntl, os, signal, sys, time
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGIO])
+fd = os.open(sys.argv[1], os.O_RDONLY)
+for attempt in range(500):
+    try:
+        fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        print('held', flush=True)
+        break
+    except BlockingIOError:
+        time.sleep(0.01)
+signal.sigtimedwait([signal.SIGIO], 30)
+time.sleep(0.2)
+`;
 
 const CHANGES = {
   ...UNREPEATABLE,
@@ -188,6 +214,32 @@ describe('a change under way at a kill', { concurrency: 2 }, () => {
       assert.equal(await rig.onServer('cat new'), '');
     });
   }
+
+  test('with write-back is not appended again if it may have landed behind another append', async (t) => {
+    const stop = stopper(t);
+    const rig = await writingBack(t, 'echo first > log', { env: stop.env });
+    await rig.withoutServer('echo mine >> log');
+    stop.arm('after', 'SIGKILL');
+    rig.relay.resume();
+    rig.relay.refuse();
+    await stop.untilStopped();
+    // As if the other writer had come between the note and the append.
+    await rig.onServer('printf "first\\ntheirs\\nmine\\n" > log');
+    assert.equal((await rig.sync()).status, 1);
+    assert.deepEqual(await rig.refused(), { log: ['ESTALE', 'mine\n'] });
+    assert.equal(await rig.onServer('cat log'), 'first\ntheirs\nmine\n');
+  });
+
+  test('is still known as made while a lease keeps its new file from being opened again', async (t) => {
+    const open = ({ sys, mounted }) => sys.open(mounted('file'), 'O_WRONLY|O_CREAT|O_EXCL', 0o644);
+    const { outcome, sys, onDisk } = await interrupted(t, 'after', open, async (rig) => {
+      const holder = start(t, 'python3', ['-c', HOLD_LEASE, rig.onDisk('file')]);
+      await pollUntil('the lease', () => holder.output.includes('held'));
+    });
+    await sys.write(await outcome, 'text');
+    await sys.close(await outcome);
+    assert.equal(readFileSync(onDisk('file'), 'utf8'), 'text');
+  });
 
   test("fails with EIO if a cluster's volume has left a renamed file with both names", async (t) => {
     const stop = stopper(t);

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { userInfo } from 'node:os';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { account, needsRoot, withLimits } from '../../support/index.mjs';
+import { account, eventually, needsRoot, pollUntil, statusOf, withLimits } from '../../support/index.mjs';
 import { writingBack } from './rig.mjs';
 
 /** The server runs as the owner of its export, and root would pass every check. */
@@ -66,4 +66,22 @@ describe('with write-back, a descriptor', { concurrency: 2 }, () => {
       assert.equal(await sys.pread(reader, 10, 0), 'one two');
     });
   }
+});
+
+test('a mapped page that is queued behind the backlog outlasts going offline', async (t) => {
+  const rig = await writingBack(t, 'echo old > locked', { flags: ['--offline-reads'] });
+  const { sys } = rig;
+  const fd = await sys.open(rig.mounted('locked'), 'O_RDWR');
+  await sys.flock(fd, 'LOCK_EX');
+  const mapping = await sys.mmap(fd, 3);
+  await sys.store(mapping, 0, 'new');
+  await rig.withoutServer('echo text > other');
+  const synced = sys.msync(mapping);
+  synced.catch(() => {});
+  await pollUntil('the mount to be offline', async () => (await statusOf(rig.mount)).offlineSince !== null);
+  // The queue looks at its waiting changes ten times a second.
+  await sleep(300);
+  rig.relay.resume();
+  await synced.catch((error) => assert.equal(error.code, 'EIO'));
+  await eventually(async () => assert.equal(await rig.onServer('cat locked'), 'new\n'));
 });
