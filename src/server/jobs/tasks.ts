@@ -4,7 +4,7 @@ import { decodeRequest } from '../../protocol/claims';
 import { type Frame, encodeFrame } from '../../protocol/frame';
 import { invariant } from '../../protocol/invariants';
 import type { NameUpdate } from '../../protocol/messages';
-import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
+import { type OperationName, type Reply, operationNamed } from '../../protocol/operations';
 import type { Target } from '../../protocol/structs';
 import { batchOf, replyOf } from '../compat/requests';
 import { browsing } from '../disk/browsing';

@@ -2,12 +2,16 @@
 import { product } from '../product.mjs';
 
 const { Backlog } = product('client/changes/write-back/backlog');
+const { Segment } = product('client/journal/segment');
 const status = product('server/executor/status');
 const journalLedgers = product('server/ledger/journal-ledgers');
 const { Ledger } = product('server/ledger/ledger');
 
 /** `world` is set while a schedule with write-back runs. */
 export const probes = { world: undefined };
+
+// A real sync would end outside the schedule, and no schedule cuts the power.
+Segment.prototype.startSync = (done) => done(null);
 
 const { add } = Backlog.prototype;
 Backlog.prototype.add = function (change, ...others) {

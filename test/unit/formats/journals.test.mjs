@@ -13,7 +13,7 @@ import { decodeShown } from '../../../dist/client/journal/shown-file.js';
 import { StateDirectory } from '../../../dist/client/journal/state-directory.js';
 import { statusOf } from '../../../dist/protocol/errors.js';
 import { takeJournalLedger } from '../../../dist/server/ledger/journal-ledgers.js';
-import { defer } from '../../support/index.mjs';
+import { defer, tempDir } from '../../support/index.mjs';
 import { copyOfRecording, diskScopeOn } from './recording.mjs';
 
 const ID = Buffer.from('00f37add4c97e85d0603d647ab2871eb', 'hex').toString('latin1');
@@ -112,4 +112,17 @@ test('a recorded journal that ends within a record counts as damaged, since it h
   truncateSync(journals.pathOf(id, '0'), statSync(journals.pathOf(id, '0')).size - 20);
   const read = (journal) => [Backlog.readFrom(journal).length, journal.isDamaged];
   assert.deepEqual(journals.read(id, read), [6, true]);
+});
+
+test('a journal whose sync fails says so, and is synced again', async (t) => {
+  const header = { server: 'pi', port: 1, root: '', mountPoint: '/mnt' };
+  const owner = { uid: process.getuid(), gid: process.getgid() };
+  const state = new StateDirectory(tempDir(t), owner, { warn: assert.fail, error: assert.fail });
+  const journal = state.startJournal(ID, header);
+  defer(t, () => journal.files.remove());
+  const failure = new Error('EIO');
+  t.mock.method(journal.files.newer, 'startSync', (done) => done(failure));
+  journal.append({ type: 'rescued', file: 1 });
+  for (let round = 0; round < 2; round++)
+    assert.equal(await new Promise((resolve) => journal.tidy(resolve)), failure);
 });

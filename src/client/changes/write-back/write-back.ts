@@ -298,7 +298,7 @@ export class WriteBack {
     try {
       if (this.nextRoot !== undefined && this.backlog.journal.relabel(this.nextRoot))
         this.nextRoot = undefined;
-      this.backlog.journal.tidy((error) => this.onJournalFailure(error));
+      this.backlog.journal.tidy((error) => this.hasEnded || this.onJournalFailure(error));
     } catch (error) {
       this.onJournalFailure(error);
     }
