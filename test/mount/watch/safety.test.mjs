@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { existsSync, readFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
-import { followCues } from '../../../dist/client/watch-helper/run-commands.js';
+import { runCommands } from '../../../dist/client/watch-helper/run-commands.js';
 import { mountTmpfs } from '../../support/disks.mjs';
 import {
   eventually,
@@ -98,7 +98,7 @@ describe('acting out', { concurrency: 2 }, () => {
   test('does nothing in a directory that is not its mount', (t) => {
     const mountPoint = tempDir(t);
     writeFileSync(`${mountPoint}/file`, 'text');
-    assert.throws(() => followCues({ mountPoint, password: 'secret' }), /no longer at its mount point/);
+    assert.throws(() => runCommands({ mountPoint, password: 'secret' }), /no longer at its mount point/);
     assert.deepEqual(
       [readdirSync(mountPoint), readFileSync(`${mountPoint}/file`, 'utf8')],
       [['file'], 'text'],
