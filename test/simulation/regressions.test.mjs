@@ -67,3 +67,22 @@ test('a file that was moved away before a rename could replace it keeps its link
     assert.deepEqual(await mount.list(''), ['b', 'c']);
     assert.equal((await mount.stat('/c')).nlink, 1);
   }));
+
+test('a strict lookup shows a new size although an older reply reached the kernel meanwhile', () =>
+  runScenario({ strict: true, watches: false }, { a: 'old text' }, async ({ mount, elsewhere, world }) => {
+    const { scheduler, setup } = world;
+    const file = await mount.open('/a', 'r');
+    await scheduler.sleep(2000);
+
+    // The path takes one round trip for its directory, and a second for the file.
+    const byPath = mount.stat('/a');
+    await scheduler.sleep(setup.linkMs);
+    // The server answers this just before the file grows, and the reply arrives during that second round trip.
+    const older = file.stat();
+    await scheduler.sleep(1.5 * setup.linkMs);
+    elsewhere((top) => writeFileSync(`${top}/a`, 'a much longer text'));
+    assert.equal((await byPath).size, 18);
+
+    assert.equal((await older).size, 8);
+    await file.close();
+  }));

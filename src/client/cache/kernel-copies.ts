@@ -6,6 +6,11 @@ import type { Tree } from './tree';
 import type { Trust } from './trust';
 
 export class KernelCopies {
+  /**
+   * The strict lookups in flight. The kernel ignores a lookup's attributes if it has been given others since it asked,
+   * and those may be older. So it may keep none meanwhile.
+   */
+  strictLookups = 0;
   private uncacheable: Place[] = [];
 
   constructor(
@@ -59,7 +64,7 @@ export class KernelCopies {
 
   /** For how many milliseconds the kernel may cache the attributes: 0 if they are about to change without a drop. */
   grantAttributes(node: Node, isChanging: boolean): number {
-    return isChanging ? 0 : this.trust.grantAttributesToKernel(node);
+    return isChanging || this.strictLookups > 0 ? 0 : this.trust.grantAttributesToKernel(node);
   }
 
   /** Whether the kernel may keep its pages as it opens the file. */

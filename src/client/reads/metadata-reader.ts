@@ -14,11 +14,14 @@ export class MetadataReader {
   lookup(place: Place): Promise<Found> {
     // The server then keeps the file reachable for a while, even if its name passes to another.
     const hold = this.cache.trust.isVolatile(place.parent);
-    return this.remote.call(
+    const found = this.remote.call(
       'lookup',
       (targetOf) => ({ dir: targetOf(place.parent), name: place.name, hold }),
       (reply, sentAt) => this.cache.names.recordLookup(place, reply, sentAt, hold),
     );
+    if (!this.cache.trust.isStrict) return found;
+    this.cache.kernel.strictLookups++;
+    return found.finally(() => this.cache.kernel.strictLookups--);
   }
 
   attributes(node: Node, view: KernelView): Promise<void> {
