@@ -19,6 +19,8 @@ export type Invariant =
   | 'a change that has its outcome is not sent again'
   /** Ending twice would give the change's slot in the ledger to two later changes. */
   | 'a change ends only once'
+  /** With neither a handle nor a path, it would reach the export's root. */
+  | 'a change that goes by a handle has one'
   /** compat/ translates a batch for an older server, which knows fewer kinds of change. */
   | 'a server is sent only what it knows'
   // On the server

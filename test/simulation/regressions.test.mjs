@@ -1,7 +1,7 @@
 // Bugs that random schedules have found, each as a scenario that is driven by hand. A seed would not do: it means
 // another schedule after any change to the simulation.
 import assert from 'node:assert/strict';
-import { renameSync, writeFileSync } from 'node:fs';
+import { chmodSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { test } from 'node:test';
 import { runScenario } from './scenario.mjs';
 
@@ -85,4 +85,20 @@ test('a strict lookup shows a new size although an older reply reached the kerne
 
     assert.equal((await older).size, 8);
     await file.close();
+  }));
+
+test('a write that is queued behind the rename of its file is made after a restart', () =>
+  runScenario({ writeBack: true }, { a: 'old text' }, async ({ mount, elsewhere, world }) => {
+    // Writes to a setgid file are not journalled.
+    elsewhere((top) => chmodSync(`${top}/a`, 0o2644));
+    await world.scheduler.sleep(10_000);
+    await mount.list('');
+    const file = await mount.open('/a', 'r+');
+
+    const restarted = world.faults.restart(100, 'killed');
+    await mount.rename('/a', '/b');
+    assert.equal(world.client.backlog, 1);
+    await Promise.all([file.write(Buffer.from('new'), 0), restarted]);
+    await file.close();
+    assert.equal(readFileSync(`${world.top}/b`, 'utf8'), 'new text');
   }));

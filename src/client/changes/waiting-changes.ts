@@ -6,6 +6,7 @@ import {
   type FileRef,
   type Outcome,
   type PlaceRef,
+  filesOf,
   isRepeatable,
   mapChange,
 } from '../../protocol/changes';
@@ -49,6 +50,11 @@ interface Waiting extends Item {
 
 const usesDescriptors = ({ kind }: LocalChange): boolean =>
   kind === 'write' || kind === 'allocate' || kind === 'copy';
+
+const goesByHandle = ({ change, returns }: Waiting): boolean => usesDescriptors(change) || returns === 'sent';
+
+const lacksHandle = (file: FileInUse): file is OpenFile =>
+  file instanceof OpenFile && file.handle === 0 && !file.failure && !file.released;
 
 /** The ledger that a retry in doubt needs. In a cluster even a repeatable change does, to fence the old server. */
 const ledgerNeededBy = ({ doubt, change }: Waiting): string | undefined =>
@@ -135,6 +141,7 @@ export class WaitingChanges implements Producer<Waiting> {
 
   stateOf(item: Waiting): 'ready' | 'held' | 'over' {
     if (item.isOver) return 'over';
+    if (this.awaitsHandle(item)) return 'held';
     if (item.number === 0 && !isRepeatable(item.change)) {
       const slot = this.freeSlots.pop();
       if (slot === undefined) return 'held';
@@ -209,6 +216,17 @@ export class WaitingChanges implements Producer<Waiting> {
       .catch((error: Error) => this.fail(item, error));
   }
 
+  /** A new session takes a descriptor's handle away if the backlog has yet to give the file its name. */
+  private awaitsHandle(item: Waiting): boolean {
+    const file = goesByHandle(item) ? filesOf<FileInUse>(item.change).find(lacksHandle) : undefined;
+    if (!file) return false;
+    void this.remote
+      .ensureHandle(file)
+      .catch((error: unknown) => this.fail(item, error))
+      .then(() => this.queue.advanceSoon());
+    return true;
+  }
+
   private entryOf(item: Waiting): BatchEntry | undefined {
     if (item.isOver) return undefined;
     const { change, number } = item;
@@ -231,8 +249,9 @@ export class WaitingChanges implements Producer<Waiting> {
     }
   }
 
-  private targetOf(file: FileInUse, { change, returns }: Waiting): Target {
+  private targetOf(file: FileInUse, item: Waiting): Target {
     const { node } = file;
+    const { change } = item;
     if (!(file instanceof OpenFile)) {
       // Another descriptor's right to write is not this caller's.
       const truncates = change.kind === 'setattr' && change.size !== undefined;
@@ -240,9 +259,9 @@ export class WaitingChanges implements Producer<Waiting> {
     }
     // The descriptor may have lost a lock, without which its writes must not be retried.
     if (file.failure) throw file.failure;
-    if (usesDescriptors(change) || returns === 'sent')
-      return { handle: file.handle, path: '', ino: 0n, generation: 0 };
-    return this.remote.targetOf(node, file.handle);
+    if (!goesByHandle(item)) return this.remote.targetOf(node, file.handle);
+    invariant(file.handle !== 0, 'a change that goes by a handle has one');
+    return { handle: file.handle, path: '', ino: 0n, generation: 0 };
   }
 
   /** Fails the change, or retries it after a stale path or handle: the notice of a rename precedes such a refusal. */
@@ -251,7 +270,7 @@ export class WaitingChanges implements Producer<Waiting> {
     if (!isStale(error)) return this.fail(item, error);
     if (item.doubt && !isRepeatable(change)) return this.fail(item, new FsError('EIO'));
     const descriptor = named.map(([file]) => file).find((file) => file instanceof OpenFile);
-    if (usesDescriptors(change) || item.returns === 'sent' || descriptor?.failure)
+    if (goesByHandle(item) || descriptor?.failure)
       return this.fail(item, descriptor?.failure ?? new FsError('ESTALE'));
     const targets = named.map(([{ node }, target]): [Node, Target] => [node, target]);
     if (this.remote.mayHaveMoved(targets) && item.attempts++ < MAX_ATTEMPTS) return this.enqueue(item);
