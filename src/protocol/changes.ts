@@ -65,6 +65,15 @@ export type PlaceRef = Value<typeof placeRef>;
 export const newTime = struct({ set: oneOf('keep', 'now', 'given'), time });
 export type NewTime = Value<typeof newTime>;
 export const KEEP_TIME: NewTime = { set: 'keep', time: NO_FILE.mtime };
+/** The fields of a `setattr` that sets nothing. */
+export const NO_CHANGES = {
+  mode: undefined,
+  uid: undefined,
+  gid: undefined,
+  size: undefined,
+  atime: KEEP_TIME,
+  mtime: KEEP_TIME,
+};
 
 /** `time` is the mtime to leave, if programs have been shown one already. A new file gets it as its atime too. */
 const ofFile = { file: fileRef, time: optional(time) };

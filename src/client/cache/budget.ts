@@ -7,7 +7,8 @@ import { PACKED_NAME_BYTES } from './packed-names';
 export const ENTRY_BYTES = 1280;
 const DIRECTORY_SHARE = 0.6;
 const LEAST_ENTRIES_PER_DIRECTORY = 8192;
-const FILE_OVERHEAD_BYTES = 1024;
+/** A file's table of blocks, its buffer's own objects, and the collector's slack. */
+const FILE_OVERHEAD_BYTES = 2048;
 /** Extra room, on top of the limit, for the block tables of files whose data was evicted. */
 const TABLES_SHARE = 1 / 16;
 const MUCH_FREED_BYTES = 8 * 1024 * 1024;

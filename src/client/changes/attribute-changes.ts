@@ -1,5 +1,4 @@
 // Changes to a file's attributes, extended ones included. Ids here are the server's.
-import { KEEP_TIME } from '../../protocol/changes';
 import type { Cache, KernelView, LocalChangeOf, Node } from '../cache/cache';
 import type { NewAttributes } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
@@ -7,15 +6,6 @@ import type { Remote } from '../remote/remote';
 import type { Gateway } from './gateway';
 import type { KnownSuccesses } from './known-successes';
 import type { Writer } from './writer';
-
-export const NO_CHANGES: NewAttributes = {
-  mode: undefined,
-  uid: undefined,
-  gid: undefined,
-  size: undefined,
-  atime: KEEP_TIME,
-  mtime: KEEP_TIME,
-};
 
 const isBeingCreated = (file: OpenFile): boolean =>
   file.isNew && file.handle !== 0 && !file.failure && !file.released;

@@ -28,7 +28,7 @@ import { Refusals } from './write-back/refusals';
 import { WriteBack, noJournal } from './write-back/write-back';
 import { Writer } from './writer';
 
-export { NO_CHANGES } from './attribute-changes';
+export { NO_CHANGES } from '../../protocol/changes';
 export { rootOf } from './write-back/recovery';
 export type { Creation } from './name-changes';
 

@@ -5,6 +5,7 @@
 // its program, so the data is rescued and the refusal is reported to whoever syncs next.
 import type { Timer } from '../../../platform/clock';
 import { causeOf } from '../../../platform/libc';
+import { NO_CHANGES } from '../../../protocol/changes';
 import type { Time } from '../../../protocol/codec';
 import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
@@ -24,7 +25,6 @@ import {
   sizeSetBy,
 } from '../../cache/cache';
 import type { Journal } from '../../journal/journal';
-import { NO_CHANGES } from '../attribute-changes';
 import type { WaitingChanges } from '../waiting-changes';
 import { Backlog, type Queued, type Settled } from './backlog';
 import { Delivery, type Pipeline } from './delivery';
