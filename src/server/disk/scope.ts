@@ -199,7 +199,8 @@ export class Scope {
     if (known === undefined && this.identify(dir.fd).remote) return this.observeRemote(dir, name);
     const [base, step] = known === undefined ? [dir.fd, name] : [known, ''];
     const peeked = attributes.peek(base, step);
-    if (!isDirectory(peeked.mode)) return attributes.describe(base, step, dir.ttl, peeked, this.identities.get(known ?? -1));
+    if (!isDirectory(peeked.mode))
+      return attributes.describe(base, step, dir.ttl, peeked, this.identities.get(known ?? -1));
     const fd = known ?? openAt(dir.fd, name, O_PATH);
     try {
       return this.describe(fd, this.watch(fd, attributes.identify(fd), childPath(dir.path, name)));
