@@ -113,6 +113,10 @@ export class Queue {
     });
   }
 
+  private get batchBytes(): number {
+    return Math.min(BATCH_BYTES, this.window.requestBytes);
+  }
+
   private advance(): void {
     for (let item = this.unsent[this.firstUnsent]; item; item = this.unsent[this.firstUnsent]) {
       if (!this.fits(item)) this.sendGathered();
@@ -123,7 +127,7 @@ export class Queue {
       if (state === 'over') continue;
       this.gathered.push(item);
       this.gatheredBytes += item.bytes;
-      if (item.returns === 'answered' || this.gatheredBytes >= BATCH_BYTES / 2) this.sendGathered();
+      if (item.returns === 'answered' || this.gatheredBytes >= this.batchBytes / 2) this.sendGathered();
     }
     if (this.firstUnsent > this.unsent.length / 2) {
       this.unsent.splice(0, this.firstUnsent);
@@ -145,7 +149,7 @@ export class Queue {
   private fits(item: Item): boolean {
     const [first] = this.gathered;
     if (!first) return true;
-    const hasRoom = this.gathered.length < BATCH_ITEMS && this.gatheredBytes + item.bytes <= BATCH_BYTES;
+    const hasRoom = this.gathered.length < BATCH_ITEMS && this.gatheredBytes + item.bytes <= this.batchBytes;
     const isAlike = item.producer === first.producer && item.returns === first.returns;
     return hasRoom && isAlike && first.producer.fitTogether(first, item);
   }

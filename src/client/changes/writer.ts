@@ -235,9 +235,7 @@ export class Writer {
 
     const waits = mustWait || file.paused || file.lostWrite !== undefined || !waiting.mayAcknowledge;
     // Small pieces keep a slow link busy and let other calls in between.
-    const pieceBytes = isAppend
-      ? data.length
-      : Math.min(LIMITS.dataBytes, 2 ** Math.floor(Math.log2(this.window.size / 2)));
+    const pieceBytes = isAppend ? data.length : Math.min(LIMITS.dataBytes, this.window.requestBytes);
     const { pauses } = this;
     const sent: Promise<void>[] = [];
     for (let at = 0; at < data.length; at += pieceBytes) {

@@ -24,6 +24,11 @@ export class Window {
     return this.inFlight < this.size;
   }
 
+  /** The most for one request. With two in flight, the link stays busy while the first is answered. */
+  get requestBytes(): number {
+    return 2 ** Math.floor(Math.log2(this.size / 2));
+  }
+
   async room(): Promise<void> {
     if (!this.hasRoom) await new Promise<void>((resolve) => this.waiters.push(resolve));
   }
