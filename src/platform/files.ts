@@ -1,7 +1,8 @@
 // The file system calls that Node lacks or rounds. Names are bytes, held one to a character.
 import { constants } from 'node:fs';
+import { constants as system } from 'node:os';
 import { At } from './at-flags';
-import { addressOf, bind, cString, hasCode } from './libc';
+import { SystemError, addressOf, bind, cString, hasCode, lastErrno } from './libc';
 import { SystemCall } from './system-calls';
 
 export const O_PATH = 0o10000000;
@@ -54,13 +55,19 @@ const c = {
   copyFileRange: bind('long copy_file_range(int, void*, int, void*, size_t, uint)'),
 };
 
-const EMPTY = cString('');
-
 /** A path to exactly the file that `fd` refers to, for calls that take no O_PATH descriptor. */
 export const pathOf = (fd: number): string => `/proc/self/fd/${fd}`;
 
 export const openAt = (dir: number, name: string, flags: number, mode = 0): number =>
   c.openat(dir, cString(name), flags | O_CLOEXEC | constants.O_NOFOLLOW, mode);
+
+/** As `openAt`, and undefined if the file is not there. A miss that is expected should not cost an exception. */
+export function openIfThere(dir: number, name: string, flags: number): number | undefined {
+  const fd = c.openat.unchecked(dir, cString(name), flags | O_CLOEXEC | constants.O_NOFOLLOW, 0);
+  if (fd >= 0) return fd;
+  if (lastErrno() === system.errno.ENOENT) return undefined;
+  throw new SystemError(lastErrno());
+}
 
 export const reopen = (fd: number, flags: number): number =>
   c.openat(At.workingDirectory, cString(pathOf(fd)), flags | O_CLOEXEC | constants.O_NONBLOCK, 0);
@@ -121,7 +128,7 @@ export const readLinkAt = (dir: number, name: string): string =>
   linkBuffer.toString('latin1', 0, c.readlinkat(dir, cString(name), linkBuffer, linkBuffer.length));
 
 export const changeOwner = (fd: number, uid: number, gid: number): void =>
-  void c.fchownat(fd, EMPTY, uid, gid, At.emptyPath | At.noFollow);
+  void c.fchownat(fd, cString(''), uid, gid, At.emptyPath | At.noFollow);
 
 export function setTimes(fd: number, times: { seconds: bigint; nanoseconds: number }[]): void {
   const timespecs = Buffer.alloc(32);

@@ -30,6 +30,9 @@ export class SystemError extends Error {
   }
 }
 
+/** Of the call that has just failed. */
+export const lastErrno = (): number => koffi.errno();
+
 /** Node's own errors lack a name for some errnos, EDQUOT and ESTALE among them. */
 export function withErrnoName(error: unknown): unknown {
   const { errno } = error as NodeJS.ErrnoException;
@@ -84,8 +87,11 @@ export const lend = (data: Buffer): LentBytes => ({ address: addressOf(data), le
 
 export const borrow = ({ address, length }: LentBytes): Buffer => Buffer.from(koffi.view(address, length));
 
+const EMPTY_C_STRING = Buffer.alloc(1);
+
 /** A C string from bytes held one to a character. */
-export const cString = (bytes: string): Buffer => Buffer.from(`${bytes}\0`, 'latin1');
+export const cString = (bytes: string): Buffer =>
+  bytes === '' ? EMPTY_C_STRING : Buffer.from(`${bytes}\0`, 'latin1');
 
 export const fromBytes = (bytes: string): string => Buffer.from(bytes, 'latin1').toString();
 export const toBytes = (text: string): string => Buffer.from(text).toString('latin1');

@@ -4,8 +4,11 @@ import { ProtocolError } from './errors';
 const TWO_32 = 2 ** 32;
 const NANOSECONDS = 1_000_000_000;
 
+const viewOf = ({ buffer, byteOffset, length }: Buffer): DataView => new DataView(buffer, byteOffset, length);
+
 export class Writer {
   buffer = Buffer.allocUnsafeSlow(64 * 1024);
+  view = viewOf(this.buffer);
   offset = 0;
   /** File data that follows the written fields. Unless more is written after it, it is never copied. */
   tail: Buffer | undefined;
@@ -21,6 +24,7 @@ export class Writer {
       const larger = Buffer.allocUnsafeSlow(this.offset * 2);
       this.buffer.copy(larger, 0, 0, start);
       this.buffer = larger;
+      this.view = viewOf(larger);
     }
     return start;
   }
@@ -33,12 +37,15 @@ export class Writer {
 }
 
 export class Reader {
+  readonly view: DataView;
   offset = 0;
 
   constructor(
     readonly buffer: Buffer,
     readonly features = 0,
-  ) {}
+  ) {
+    this.view = viewOf(buffer);
+  }
 
   take(length: number): number {
     const start = this.offset;
@@ -55,59 +62,63 @@ export interface Codec<T> {
 
 export type Value<C> = C extends Codec<infer T> ? T : never;
 
-function fixed<T>(
-  size: number,
-  put: (buffer: Buffer, value: T, at: number) => unknown,
-  get: (buffer: Buffer, at: number) => T,
-): Codec<T> {
-  return {
-    write(writer, value) {
-      const at = writer.take(size);
-      put(writer.buffer, value, at);
-    },
-    read: (reader) => get(reader.buffer, reader.take(size)),
-  };
-}
-
 export function writeUint53(buffer: Buffer, value: number, at: number): void {
   buffer.writeUInt32LE(value >>> 0, at);
   buffer.writeUInt32LE(Math.floor(value / TWO_32), at + 4);
 }
 
-/** Reads 64 bits as a number. Values from 2^53 on read as 2^53 - 1. */
-export function readUint53(buffer: Buffer, at: number): number {
-  const low = buffer.readUInt32LE(at);
-  const high = buffer.readUInt32LE(at + 4);
-  return high === 0 ? low : Math.min(high * TWO_32 + low, Number.MAX_SAFE_INTEGER);
+const toUint53 = (low: number, high: number): number =>
+  high === 0 ? low : Math.min(high * TWO_32 + low, Number.MAX_SAFE_INTEGER);
+
+export const readUint53 = (buffer: Buffer, at: number): number =>
+  toUint53(buffer.readUInt32LE(at), buffer.readUInt32LE(at + 4));
+
+/** A `DataView` would cut the value short without a word. */
+function outOfRange(value: number | bigint): never {
+  throw new RangeError(`${value} does not fit its field`);
 }
 
-export const u8 = fixed<number>(
-  1,
-  (b, v, at) => b.writeUInt8(v, at),
-  (b, at) => b.readUInt8(at),
-);
-export const u16 = fixed<number>(
-  2,
-  (b, v, at) => b.writeUInt16LE(v, at),
-  (b, at) => b.readUInt16LE(at),
-);
-export const u32 = fixed<number>(
-  4,
-  (b, v, at) => b.writeUInt32LE(v, at),
-  (b, at) => b.readUInt32LE(at),
-);
-export const u64 = fixed<bigint>(
-  8,
-  (b, v, at) => b.writeBigUInt64LE(v, at),
-  (b, at) => b.readBigUInt64LE(at),
-);
-export const bool = fixed<boolean>(
-  1,
-  (b, v, at) => b.writeUInt8(v ? 1 : 0, at),
-  (b, at) => b[at] !== 0,
-);
-/** A size, offset or counter: 64 bits on the wire. */
-export const count = fixed<number>(8, writeUint53, readUint53);
+// Each codec has functions of its own, which the compiler can then specialise. `take` may replace `view`.
+export const u8: Codec<number> = {
+  write(writer, value) {
+    const at = writer.take(1);
+    writer.view.setUint8(at, value < 0 || value > 0xff ? outOfRange(value) : value);
+  },
+  read: (reader) => reader.view.getUint8(reader.take(1)),
+};
+export const u16: Codec<number> = {
+  write(writer, value) {
+    const at = writer.take(2);
+    writer.view.setUint16(at, value < 0 || value > 0xffff ? outOfRange(value) : value, true);
+  },
+  read: (reader) => reader.view.getUint16(reader.take(2), true),
+};
+export const u32: Codec<number> = {
+  write(writer, value) {
+    const at = writer.take(4);
+    writer.view.setUint32(at, value < 0 || value >= TWO_32 ? outOfRange(value) : value, true);
+  },
+  read: (reader) => reader.view.getUint32(reader.take(4), true),
+};
+export const u64: Codec<bigint> = {
+  write(writer, value) {
+    const at = writer.take(8);
+    writer.view.setBigUint64(at, BigInt.asUintN(64, value) === value ? value : outOfRange(value), true);
+  },
+  read: (reader) => reader.view.getBigUint64(reader.take(8), true),
+};
+export const bool: Codec<boolean> = {
+  write: (writer, value) => u8.write(writer, value ? 1 : 0),
+  read: (reader) => u8.read(reader) !== 0,
+};
+/** A size, offset or counter: 64 bits on the wire. Values from 2^53 on read as 2^53 - 1. */
+export const count: Codec<number> = {
+  write(writer, value) {
+    u32.write(writer, value >>> 0);
+    u32.write(writer, Math.floor(value / TWO_32));
+  },
+  read: (reader) => toUint53(u32.read(reader), u32.read(reader)),
+};
 
 export interface Time {
   readonly seconds: bigint;
@@ -117,18 +128,21 @@ export interface Time {
 /** Neighbouring times are often equal, or in the same second. Sharing them keeps the cache small. */
 let lastTime: Time = { seconds: 0n, nanoseconds: 0 };
 
-export const time = fixed<Time>(
-  12,
-  (buffer, value, at) => buffer.writeUInt32LE(value.nanoseconds, buffer.writeBigInt64LE(value.seconds, at)),
-  (buffer, at) => {
-    const nanoseconds = buffer.readUInt32LE(at + 8);
+export const time: Codec<Time> = {
+  write(writer, { seconds, nanoseconds }) {
+    const at = writer.take(8);
+    writer.view.setBigInt64(at, BigInt.asIntN(64, seconds) === seconds ? seconds : outOfRange(seconds), true);
+    u32.write(writer, nanoseconds);
+  },
+  read(reader) {
+    const seconds = reader.view.getBigInt64(reader.take(8), true);
+    const nanoseconds = u32.read(reader);
     if (nanoseconds >= NANOSECONDS) throw new ProtocolError('a time has a second or more of nanoseconds');
-    const seconds = buffer.readBigInt64LE(at);
     if (seconds !== lastTime.seconds) lastTime = { seconds, nanoseconds };
     else if (nanoseconds !== lastTime.nanoseconds) lastTime = { seconds: lastTime.seconds, nanoseconds };
     return lastTime;
   },
-);
+};
 
 export const sameTime = (a: Time, b: Time): boolean =>
   a.nanoseconds === b.nanoseconds && a.seconds === b.seconds;

@@ -8,7 +8,8 @@ import { COMPRESSED, type EncodedFrame, type Frame, HEADER_BYTES } from '../prot
 import { LIMITS } from '../protocol/limits';
 import { CompressionEffort } from './compression-effort';
 
-const LEAST_BYTES = 512;
+/** A smaller frame fits in one packet as it is. */
+const LEAST_BYTES = 1280;
 /** A smaller saving is not worth the other end's time. */
 const WORTHWHILE_SHARE = 0.92;
 /** The body's own length, and that of its compressed form. */

@@ -8,7 +8,7 @@ import { type EncodedFrame, type Frame, FrameDecoder } from '../protocol/frame';
 import { LIMITS } from '../protocol/limits';
 import { Compression } from './compression';
 import { receive } from './receive';
-import { SendQueue } from './send-queue';
+import { type Leaves, SendQueue } from './send-queue';
 import { HangUp } from './hang-up';
 
 const LINGER_MS = 1000;
@@ -64,13 +64,11 @@ export class Connection {
     return this.outgoing.backlog;
   }
 
-  /** `canWait`: nobody waits for the answer yet, so it may share a packet with what follows. */
-  send(frame: EncodedFrame, canWait = false): void {
+  send(frame: EncodedFrame, leaves: Leaves = 'this turn'): void {
     if (this.closed) return;
-    const { head, tail, length } = this.compression?.pack(frame) ?? frame;
-    if (this.receiver) this.receiver.traffic.bytesOut += length;
-    this.outgoing.add(head, canWait);
-    if (tail) this.outgoing.add(tail, canWait);
+    const packed = this.compression?.pack(frame) ?? frame;
+    if (this.receiver) this.receiver.traffic.bytesOut += packed.length;
+    this.outgoing.add(packed, leaves);
   }
 
   flush(): void {

@@ -2,6 +2,13 @@
 // into a fresh one, and TLS would hold an encrypted copy of the lot.
 import type { Socket } from 'node:net';
 import type { Clock, Timer } from '../platform/clock';
+import type { EncodedFrame } from '../protocol/frame';
+
+/**
+ * When a small frame leaves: `now` if no other is likely to follow, with the others of `this turn` of the event loop,
+ * or `soon`, within HOLD_MS, if nobody waits for it yet.
+ */
+export type Leaves = 'now' | 'this turn' | 'soon';
 
 const JOIN_BELOW_BYTES = 32 * 1024;
 const WRITE_BYTES = 144 * 1024;
@@ -35,12 +42,12 @@ export class SendQueue {
     socket.once('close', () => tlsSockets--);
   }
 
-  /** Small buffers of one turn of the event loop leave together. One that `canWait` is held for up to HOLD_MS. */
-  add(buffer: Buffer, canWait: boolean): void {
-    this.waiting.push(buffer);
-    this.backlog += buffer.length;
-    if (buffer.length >= JOIN_BELOW_BYTES || this.backlog >= WRITE_BYTES) return this.flush();
-    if (canWait) {
+  add({ head, tail, length }: EncodedFrame, leaves: Leaves): void {
+    this.waiting.push(head);
+    if (tail) this.waiting.push(tail);
+    this.backlog += length;
+    if (leaves === 'now' || length >= JOIN_BELOW_BYTES || this.backlog >= WRITE_BYTES) return this.flush();
+    if (leaves === 'soon') {
       this.holding ??= this.clock.setTimeout(() => this.flush(), HOLD_MS);
       return;
     }

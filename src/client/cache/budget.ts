@@ -40,8 +40,8 @@ export class Budget {
       maxSize: Math.max(limit, 1),
       sizeCalculation: (weight) => Math.max(Math.min(weight, limit), 1),
       dispose: (weight, node, reason) => {
-        if (!node.directory || reason === 'evict') this.noteFreed(weight);
         if (reason !== 'evict') return;
+        this.noteFreed(weight);
         if (node.directory) listener.onDirectoryEvicted(node);
         else if (listener.unloadFile(node)) this.tables.set(node, weightOf(node));
         else listener.onFileEvicted(node);
@@ -76,6 +76,7 @@ export class Budget {
     const weight = weightOf(node);
     const charged = this.used.get(node);
     if (charged === weight) return;
+    if (charged !== undefined && charged > weight && !node.directory) this.noteFreed(charged - weight);
     (charged === undefined ? this.tables : this.used).delete(node);
     this.used.set(node, weight);
   }
@@ -85,6 +86,7 @@ export class Budget {
   }
 
   release(node: Node): void {
+    if (!node.directory) this.noteFreed(this.used.peek(node) ?? 0);
     this.used.delete(node);
     this.tables.delete(node);
   }

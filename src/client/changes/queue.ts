@@ -40,6 +40,8 @@ export interface Producer<I extends Item = Item> {
 
 type Flight = [Item, ...Item[]];
 
+const isFlight = (items: Item[]): items is Flight => items.length > 0;
+
 const BATCH_BYTES = 192 * 1024;
 /** Leaves room in a batch for the `hold` entries that rename-tracker.ts adds. */
 export const BATCH_ITEMS = LIMITS.changesPerBatch - 4;
@@ -147,7 +149,7 @@ export class Queue {
   }
 
   private fits(item: Item): boolean {
-    const [first] = this.gathered;
+    const first = this.gathered[0];
     if (!first) return true;
     const hasRoom = this.gathered.length < BATCH_ITEMS && this.gatheredBytes + item.bytes <= this.batchBytes;
     const isAlike = item.producer === first.producer && item.returns === first.returns;
@@ -156,11 +158,11 @@ export class Queue {
 
   private sendGathered(): void {
     // An outcome may have come meanwhile, in the reply to a batch that was taken back.
-    const [first, ...others] = this.gathered.filter((item) => item.producer.stateOf(item) !== 'over');
+    const flight = this.gathered.filter((item) => item.producer.stateOf(item) !== 'over');
     const bytes = this.gatheredBytes;
     this.clearGathered();
-    if (!first) return;
-    const flight: Flight = [first, ...others];
+    if (!isFlight(flight)) return;
+    const first = flight[0];
     const { producer } = first;
     const outgoing = producer.batchOf(flight);
     if (!outgoing) return;

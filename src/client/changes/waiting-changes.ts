@@ -162,15 +162,16 @@ export class WaitingChanges implements Producer<Waiting> {
   }
 
   batchOf(items: Waiting[]): Outgoing | undefined {
-    const entries = items.flatMap((item) => this.entryOf(item) ?? []);
+    const entries = items.map((item) => this.entryOf(item)).filter((entry) => entry !== undefined);
     const first = items.find(({ isOver }) => !isOver);
     if (!first) return undefined;
     const needsLedger = ledgerNeededBy(first);
     const accepted = first.returns === 'sent' || first.change.kind === 'write';
     const independent = !accepted && !usesDescriptors(first.change);
+    const leaves = this.unanswered.size === items.length ? 'now' : 'this turn';
     return {
       batch: { journal: '', settled: 0, isRepeat: needsLedger !== undefined, mendsPaths: false, entries },
-      options: { independent, accepted, needsLedger, madeAt: first.madeAt },
+      options: { independent, accepted, needsLedger, madeAt: first.madeAt, leaves },
     };
   }
 
@@ -178,15 +179,23 @@ export class WaitingChanges implements Producer<Waiting> {
     const sent = items.filter(({ isOver }) => !isOver);
     if (outcomes.length !== sent.length) throw new ProtocolError('a batch and its outcomes differ in number');
     const at = (position: number | undefined): Attr | undefined => files[position ?? -1];
-    for (const [index, item] of sent.entries()) {
-      const { status, error, copied, isEmpty, file, dir, newDir, displaced } = outcomes[index] as Outcome;
+    let index = 0;
+    for (const item of sent) {
+      const { status, error, copied, isEmpty, file, dir, newDir, displaced } = outcomes[index++] as Outcome;
       if (status !== 'done') {
         this.onRefused(item, errorOfStatus(error));
         continue;
       }
-      const described = { file: at(file), dir: at(dir), newDir: at(newDir), displaced: at(displaced) };
       try {
-        item.onAnswer({ copied, isEmpty, sentAt, ...described });
+        item.onAnswer({
+          copied,
+          isEmpty,
+          sentAt,
+          file: at(file),
+          dir: at(dir),
+          newDir: at(newDir),
+          displaced: at(displaced),
+        });
         this.end(item, 'done');
       } catch (failure) {
         if (failure instanceof ProtocolError) throw failure;
@@ -234,7 +243,8 @@ export class WaitingChanges implements Producer<Waiting> {
     const refOf = (file: FileInUse): FileRef => {
       const target = this.targetOf(file, item);
       named.push([file, target]);
-      return { after: 0, expects: undefined, ...target };
+      const { handle, path, ino, generation } = target;
+      return { handle, path, ino, generation, after: 0, expects: undefined };
     };
     try {
       const placeRefOf = ({ parent, name }: { parent: Node; name: string }): PlaceRef => ({

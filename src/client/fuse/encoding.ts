@@ -27,29 +27,28 @@ function writeLifetime(buffer: Buffer, secondsAt: number, nanosecondsAt: number,
   buffer.writeUInt32LE((whole % 1000) * 1e6, nanosecondsAt);
 }
 
-function writeStat(buffer: Buffer, at: number, attr: ShownAttributes): void {
-  const view = new DataView(buffer.buffer, buffer.byteOffset + at);
-  view.setBigUint64(0, attr.ino, true);
+function writeStat({ buffer, view }: Writer, at: number, attr: ShownAttributes): void {
+  view.setBigUint64(at, attr.ino, true);
   writeUint53(buffer, attr.size, at + 8);
   writeUint53(buffer, attr.blocks, at + 16);
-  view.setBigInt64(24, attr.atime.seconds, true);
-  view.setBigInt64(32, attr.mtime.seconds, true);
-  view.setBigInt64(40, attr.ctime.seconds, true);
-  view.setUint32(48, attr.atime.nanoseconds, true);
-  view.setUint32(52, attr.mtime.nanoseconds, true);
-  view.setUint32(56, attr.ctime.nanoseconds, true);
-  view.setUint32(60, attr.mode, true);
-  view.setUint32(64, attr.nlink, true);
-  view.setUint32(68, attr.uid, true);
-  view.setUint32(72, attr.gid, true);
-  view.setUint32(76, attr.rdev, true);
-  view.setUint32(80, PREFERRED_IO_BYTES, true);
+  view.setBigInt64(at + 24, attr.atime.seconds, true);
+  view.setBigInt64(at + 32, attr.mtime.seconds, true);
+  view.setBigInt64(at + 40, attr.ctime.seconds, true);
+  view.setUint32(at + 48, attr.atime.nanoseconds, true);
+  view.setUint32(at + 52, attr.mtime.nanoseconds, true);
+  view.setUint32(at + 56, attr.ctime.nanoseconds, true);
+  view.setUint32(at + 60, attr.mode, true);
+  view.setUint32(at + 64, attr.nlink, true);
+  view.setUint32(at + 68, attr.uid, true);
+  view.setUint32(at + 72, attr.gid, true);
+  view.setUint32(at + 76, attr.rdev, true);
+  view.setUint32(at + 80, PREFERRED_IO_BYTES, true);
 }
 
 export function writeAttributes(writer: Writer, attr: ShownAttributes): void {
   const at = takeZeros(writer, ATTR_REPLY_BYTES);
   writeLifetime(writer.buffer, at, at + 8, attr.keepMs);
-  writeStat(writer.buffer, at + 16, attr);
+  writeStat(writer, at + 16, attr);
 }
 
 /** As `writeAttributes`, with the time of birth. */
@@ -79,7 +78,7 @@ export function writeName(writer: Writer, { file, keepMs }: ShownName): void {
   if (!file) return;
   writeUint53(buffer, file.inode, at);
   writeLifetime(buffer, at + 24, at + 36, file.attributes.keepMs);
-  writeStat(buffer, at + 40, file.attributes);
+  writeStat(writer, at + 40, file.attributes);
 }
 
 export const directoryEntryBytes = (name: string): number =>

@@ -230,8 +230,9 @@ export class Remote<Others extends OperationName = never> {
 
   /** Nobody waits for it: closing cannot fail, and a lost session has closed it already. */
   closeHandle(handle: number, canWait = true): void {
+    const leaves = canWait ? 'soon' : 'this turn';
     this.session
-      .call('close', { handle }, () => undefined, { bookkeeping: true, independent: true, canWait })
+      .call('close', { handle }, () => undefined, { bookkeeping: true, independent: true, leaves })
       .catch(() => undefined);
   }
 

@@ -1,6 +1,7 @@
 // One request from when it is made until it is answered, and what may be done with it when things go wrong.
 import type { Ticket } from '../../protocol/claims';
 import type { EncodedFrame, Frame } from '../../protocol/frame';
+import type { Leaves } from '../../transport/send-queue';
 
 /** Describes a change in doubt: its session ended without answering it, and may have made it or may yet. */
 export interface Doubt {
@@ -16,8 +17,7 @@ export interface CallOptions {
   patient?: boolean;
   /** The call holds the only copy of acknowledged data, so it waits for up to `timeout` even while offline. */
   accepted?: boolean;
-  /** No program waits for the call yet, so its frame need not be sent at once. */
-  canWait?: boolean;
+  leaves?: Leaves;
   /** No program has been told that the call is done, so on a slow disk requests for other files may overtake it. */
   independent?: boolean;
   /** Makes the call end with its session. It runs before anything is sent in the next session. */

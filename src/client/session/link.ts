@@ -15,6 +15,7 @@ import {
 import type { Connection, Receiver } from '../../transport/connection';
 import { DialError, type Endpoint, type Network, endpointName } from '../../transport/dial';
 import { QUIET_AFTER_MS, keepAlive, msUntilQuiet } from '../../transport/heartbeat';
+import type { Leaves } from '../../transport/send-queue';
 import { type KnownServerStore, ServerMatcher } from './server-matcher';
 import { type Arrival, Search } from './search';
 
@@ -181,8 +182,8 @@ export class Link implements Receiver {
     await this.unlessQuiet(answered);
   }
 
-  send(frame: EncodedFrame, canWait = false): void {
-    this.connection?.send(frame, canWait);
+  send(frame: EncodedFrame, leaves?: Leaves): void {
+    this.connection?.send(frame, leaves);
   }
 
   /** Sends now what would otherwise leave at the end of this turn of the event loop. */

@@ -186,8 +186,8 @@ export class Scope {
     return this.own(openAt(dir.fd, checkedName(name), O_PATH));
   }
 
-  describe(fd: number, ttl = 0): Attr {
-    return this.attributes.describe(fd, '', ttl, undefined, this.identities.get(fd));
+  describe(fd: number, ttl = 0, known: Identity | undefined = this.identities.get(fd)): Attr {
+    return this.attributes.describe(fd, '', ttl, undefined, known);
   }
 
   /**

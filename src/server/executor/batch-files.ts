@@ -1,6 +1,6 @@
 // Finds the files that a batch names, each only once, and holds them until its job ends. So a change reaches the
 // file that an earlier one of the batch has made or found, whatever has become of its name since.
-import { O_PATH, reopen, unlessMissing } from '../../platform/files';
+import { O_PATH, openIfThere, reopen } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
 import type { Stat } from '../../platform/stat';
 import {
@@ -16,6 +16,7 @@ import { FsError } from '../../protocol/errors';
 import { type Identity, hasSameIdentity, identityKey } from '../../protocol/identity';
 import { OpenFlag, type Target, isRegular } from '../../protocol/structs';
 import { type Opened, openRegular } from '../disk/open-file';
+import { checkedName } from '../disk/root';
 import type { Kept, Scope, WatchedDirectory } from '../disk/scope';
 
 export interface File extends Identity {
@@ -75,8 +76,8 @@ export class BatchFiles {
 
   /** The file that the name leads to now, if any. */
   find(dir: WatchedDirectory, name: string): File | undefined {
-    const fd = unlessMissing(() => this.scope.child(dir, name));
-    return fd === undefined ? undefined : this.add(fd);
+    const fd = openIfThere(dir.fd, checkedName(name), O_PATH);
+    return fd === undefined ? undefined : this.add(this.scope.own(fd));
   }
 
   /** Registers a file that the batch has opened with those `OpenFlag` bits. A `handle` of 0 means none. */
@@ -134,10 +135,14 @@ export class BatchFiles {
     return this.remember({ fd, ino, generation, stat });
   }
 
-  private addHandle(number: number, flags: number | undefined, kept: Kept): void {
+  private addHandle(
+    number: number,
+    flags: number | undefined,
+    { fd, ino, generation, appendOnly }: Kept,
+  ): void {
     if (number === 0) return;
-    this.scope.sessionFiles.handles.set(number, { access: flags ?? 0, ...kept });
-    this.opened.push({ ...kept, handle: { number, flags } });
+    this.scope.sessionFiles.handles.set(number, { fd, ino, generation, appendOnly, access: flags ?? 0 });
+    this.opened.push({ fd, ino, generation, appendOnly, handle: { number, flags } });
   }
 
   private remember(file: File): File {

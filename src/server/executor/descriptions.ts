@@ -30,7 +30,9 @@ export class Descriptions {
   }
 
   changed(file: File): number {
-    return this.positions.get(identityKey(file)) ?? this.add(file, () => this.scope.describe(file.fd));
+    return (
+      this.positions.get(identityKey(file)) ?? this.add(file, () => this.scope.describe(file.fd, 0, file))
+    );
   }
 
   /** Some network file systems cannot describe a removed file. */

@@ -46,7 +46,9 @@ export class ChangeFeed {
   onEvents(): void {
     const run = (): void => {
       void this.flush();
-      this.exported.watches.inotify?.listenAgain();
+      // While changes keep coming, looking once in each interval costs less than being woken as well.
+      if (this.quietUntil > this.clock.now()) this.onEvents();
+      else this.exported.watches.inotify?.listenAgain();
     };
     const wait = this.quietUntil - this.clock.now();
     if (wait > 0) this.clock.setTimeout(run, wait);

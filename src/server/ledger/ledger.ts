@@ -4,7 +4,7 @@
 //
 // The trade-off: a lone server does not sync its ledgers. They survive a killed process, but not a loss of power.
 import { constants, copyFileSync, readdirSync, readlinkSync, statSync } from 'node:fs';
-import { openAt, pathOf, removeAt, unlessMissing } from '../../platform/files';
+import { openAt, openIfThere, pathOf, removeAt, unlessMissing } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
 import { CLIENT_ID_BYTES, LEDGER_ID_BYTES } from '../../protocol/claims';
 import { FsError } from '../../protocol/errors';
@@ -65,7 +65,7 @@ export class Ledger {
   }
 
   private static named(scope: Scope, format: LedgerFormat, name: string): Ledger | undefined {
-    const fd = unlessMissing(() => openAt(scope.stateDirectory(format.directory), name, O_RDWR));
+    const fd = openIfThere(scope.stateDirectory(format.directory), name, O_RDWR);
     return fd === undefined ? undefined : new Ledger(scope, format, name, scope.own(fd));
   }
 

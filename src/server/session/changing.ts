@@ -21,29 +21,30 @@ const takesLockFile = (change: Change): boolean =>
   !change.at.expects &&
   looksLikeLock(change.at.name);
 
-/** The handles that the change uses, each with the `OpenFlag` bit that it must be open for, or 0. */
-function handlesUsedBy(change: Change): [number, number][] {
-  const { kind } = change;
-  const writes =
-    kind === 'write' ||
-    kind === 'allocate' ||
-    kind === 'copy' ||
-    (kind === 'setattr' && change.size !== undefined);
-  const used = refsOf(change).map(({ handle, expects }, at): [number, number] => {
-    if (!writes || expects) return [handle, 0];
-    return [handle, at === 0 ? OpenFlag.write : OpenFlag.read];
-  });
-  return 'handle' in change ? [...used, [change.handle, 0]] : used;
+const writesData = (change: Change): boolean =>
+  change.kind === 'write' ||
+  change.kind === 'allocate' ||
+  change.kind === 'copy' ||
+  (change.kind === 'setattr' && change.size !== undefined);
+
+/** The handles that the changes use, each with the `OpenFlag` bit that it must be open for, or 0. */
+function handlesUsedBy({ entries }: Batch): { number: number; right: number }[] {
+  const used = [];
+  for (const { change } of entries) {
+    let right: number = OpenFlag.write;
+    for (const { handle, expects } of refsOf(change)) {
+      if (handle !== 0) used.push({ number: handle, right: writesData(change) && !expects ? right : 0 });
+      right = OpenFlag.read;
+    }
+    if ('handle' in change) used.push({ number: change.handle, right: 0 });
+  }
+  return used;
 }
 
 /** Fills `lent`, and returns the handles that will be written to. An unusable handle fails only its own changes. */
-async function lendHandles(
-  call: Call,
-  { entries }: Batch,
-  lent: SessionFiles['handles'],
-): Promise<Set<Handle>> {
+async function lendHandles(call: Call, batch: Batch, lent: SessionFiles['handles']): Promise<Set<Handle>> {
   const written = new Set<Handle>();
-  for (const [number, right] of entries.flatMap(({ change }) => handlesUsedBy(change))) {
+  for (const { number, right } of handlesUsedBy(batch)) {
     const handle = call.session.handles.find(number);
     if (!handle || typeof lent.get(number) === 'string') continue;
     const needed = right & handle.rights;

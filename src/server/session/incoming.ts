@@ -45,13 +45,13 @@ export class Incoming {
   readonly changesFiles: boolean = false;
   /** Set if the request is for the executor. */
   readonly batch: Batch | undefined;
-  readonly targets: Target[];
+  readonly targets: Target[] = [];
   readonly independent: boolean;
   readonly isQuery: boolean;
   /** The request has started, and later ones need no longer wait for it. */
   steppedAside = false;
-  private readonly opensOrCloses: boolean;
-  private readonly handleNumbers: number[];
+  private readonly opensOrCloses: boolean = false;
+  private readonly handleNumbers: number[] = [];
   private knownInos: bigint[] | undefined;
 
   constructor(
@@ -68,13 +68,18 @@ export class Incoming {
     } catch (error) {
       this.refusal = error instanceof ProtocolError ? new FsError('EINVAL') : (error as FsError);
     }
-    const changes = this.batch?.entries.map(({ change }) => change);
-    const { target, dir, handle, cursor } = this.request;
-    const opened = changes?.flatMap((change) => ('handle' in change && change.handle) || []);
-    this.targets = changes?.flatMap(refsOf) ?? [target, dir].filter((each) => each !== undefined);
-    const numbers = [...(opened ?? [handle, cursor]), ...this.targets.map((each) => each.handle)];
-    this.handleNumbers = numbers.filter((number): number is number => Boolean(number));
-    this.opensOrCloses = opened ? opened.length > 0 : ON_HANDLES.has(name ?? 'close');
+    if (this.batch) {
+      for (const { change } of this.batch.entries) {
+        for (const ref of refsOf(change)) this.addTarget(ref);
+        if ('handle' in change && change.handle !== 0) this.opensOrCloses = true;
+        if ('handle' in change) this.addHandle(change.handle);
+      }
+    } else {
+      const { target, dir, handle, cursor } = this.request;
+      this.addTarget(target ?? dir);
+      this.addHandle(handle ?? cursor);
+      this.opensOrCloses = ON_HANDLES.has(name ?? 'close');
+    }
     this.independent = (frame.status & RequestFlag.independent) !== 0;
     this.isQuery = name !== undefined && QUERIES.has(name) && !this.changesFiles;
   }
@@ -102,5 +107,14 @@ export class Incoming {
     const opensOrCloses = this.opensOrCloses || earlier.opensOrCloses;
     if (opensOrCloses && overlap(this.handleNumbers, earlier.handleNumbers)) return true;
     return !isRead && !(this.isQuery && earlier.isQuery) && overlap(this.inos, earlier.inos);
+  }
+
+  private addTarget(target: Target | undefined): void {
+    if (target) this.targets.push(target);
+    this.addHandle(target?.handle);
+  }
+
+  private addHandle(number: number | undefined): void {
+    if (number && !this.handleNumbers.includes(number)) this.handleNumbers.push(number);
   }
 }

@@ -43,11 +43,13 @@ export class RequestQueue {
     this.lastId = id;
     this.bytes += body.length;
     this.waiting.push(request);
+    if (this.waiting.length === 1) this.startReady();
     this.advance();
   }
 
   /** Starts what may start, later in this turn of the event loop, so that requests arriving together share a scan. */
   advance(): void {
+    if (this.waiting.length === 0) return this.runner.onProgress();
     if (this.scheduled) return;
     this.scheduled = true;
     process.nextTick(() => {

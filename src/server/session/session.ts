@@ -19,6 +19,7 @@ import {
 } from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
 import { keepAlive, msUntilQuiet } from '../../transport/heartbeat';
+import type { Leaves } from '../../transport/send-queue';
 import type { Claim } from '../disk/scope';
 import type { Export } from '../export/export';
 import { Locks } from '../locks/locks';
@@ -232,7 +233,8 @@ export class Session implements SessionState, Receiver {
     }
     call.incoming.steppedAside = true;
     // A packet costs more than most requests do, so a reply may wait to share one with the next.
-    this.send(reply, call.incoming.name === 'close' || this.requests.expectsReply);
+    if (call.incoming.name === 'close' || this.requests.expectsReply) this.send(reply, 'soon');
+    else this.send(reply, call.late || call.incoming.isRead ? 'this turn' : 'now');
     if (call.late) this.tellOfMissedChanges();
   }
 
@@ -273,10 +275,10 @@ export class Session implements SessionState, Receiver {
     else this.missedChanges = true;
   }
 
-  private send(frame: EncodedFrame, canWait = false): void {
+  private send(frame: EncodedFrame, leaves?: Leaves): void {
     if (this.ended) return;
     this.outbox.add(frame);
-    this.connection?.send(frame, canWait);
+    this.connection?.send(frame, leaves);
   }
 
   private sendHeartbeat(stamp: number): void {
