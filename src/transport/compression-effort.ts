@@ -6,7 +6,7 @@ import type { Clock } from '../platform/clock';
 const LEVELS = [1, 3, 6] as const;
 /** Each decision rests on this much data, which is more than the queues at the start of a transfer hold. */
 const SPAN_BYTES = 2 * 1024 * 1024;
-/** A small frame is mostly one that a program waits for, and a higher level would hardly shrink it more. */
+/** A program waits for a small frame that travels alone, and a higher level would cost more time than it saves. */
 const SMALL_FRAME_BYTES = 32 * 1024;
 const SPARE_BELOW_SHARE = 0.12;
 const BUSY_ABOVE_SHARE = 0.3;
@@ -26,9 +26,11 @@ export class CompressionEffort {
   constructor(private readonly clock: Clock) {}
 
   /** The level for the next frame, or undefined to send it plain. */
-  levelFor(bytes: number): number | undefined {
+  levelFor(bytes: number, isAlone = false): number | undefined {
     this.count(bytes);
-    return this.plainMustBeatMs === undefined ? LEVELS[bytes < SMALL_FRAME_BYTES ? 0 : this.step] : undefined;
+    return this.plainMustBeatMs === undefined
+      ? LEVELS[isAlone && bytes < SMALL_FRAME_BYTES ? 0 : this.step]
+      : undefined;
   }
 
   onWork(tookMs: number): void {

@@ -8,8 +8,7 @@ import { COMPRESSED, type EncodedFrame, type Frame, HEADER_BYTES } from '../prot
 import { LIMITS } from '../protocol/limits';
 import { CompressionEffort } from './compression-effort';
 
-/** A smaller frame fits in one packet as it is. */
-const LEAST_BYTES = 1280;
+const LEAST_BYTES = 512;
 /** A smaller saving is not worth the other end's time. */
 const WORTHWHILE_SHARE = 0.92;
 /** The body's own length, and that of its compressed form. */
@@ -40,9 +39,9 @@ export class Compression {
     return zstd && new Compression(zstd, clock);
   }
 
-  /** The frame itself stays as it is, since it may have to be sent again. */
-  pack(frame: EncodedFrame): EncodedFrame {
-    const level = frame.length < LEAST_BYTES ? undefined : this.effort.levelFor(frame.length);
+  /** The frame itself stays as it is, since it may have to be sent again. `isAlone`: nothing else is being sent. */
+  pack(frame: EncodedFrame, isAlone = false): EncodedFrame {
+    const level = frame.length < LEAST_BYTES ? undefined : this.effort.levelFor(frame.length, isAlone);
     if (level === undefined) return frame;
     const startedAt = this.clock.now();
     const head = this.hasLastShrunk || this.sampleShrinks(frame) ? this.compress(frame, level) : undefined;

@@ -66,7 +66,7 @@ export class Connection {
 
   send(frame: EncodedFrame, leaves: Leaves = 'this turn'): void {
     if (this.closed) return;
-    const packed = this.compression?.pack(frame) ?? frame;
+    const packed = this.compression?.pack(frame, leaves === 'now') ?? frame;
     if (this.receiver) this.receiver.traffic.bytesOut += packed.length;
     this.outgoing.add(packed, leaves);
   }
