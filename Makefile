@@ -12,7 +12,7 @@ LOAD_TESTS = $(addprefix test/mount/,$(addsuffix .test.mjs,faults/storm freshnes
   guards/limits guards/sessions calls/model calls/streaming calls/stress))
 tests-in = $(filter-out $(LOAD_TESTS),$(sort $(foreach folder,$(1),$(wildcard test/$(folder)/*.test.mjs))))
 AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/calls/,$(addsuffix .test.mjs,posix programs model)) $(filter-out %/keys.test.mjs,$(call tests-in,mount/faults))
-UNIT_TESTS = $(call tests-in,unit/cache unit/formats unit/protocol)
+UNIT_TESTS = $(call tests-in,unit/cache unit/changes unit/formats unit/protocol)
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run etc/completion/*.bash packaging/arch/PKGBUILD packaging/arch/*.install) \
   $(shell find src systemd test bench packaging/debian -name '*.sh')
 NEED := sh src/setup/system-packages.sh

@@ -144,8 +144,8 @@ export class Journal {
     }
   }
 
-  /** Frees what is no longer needed, and starts a background sync of the rest, which may call `onFailure`. */
-  tidy(onFailure: (error: Error) => void): void {
+  /** Frees what is no longer needed, and starts a background sync of the rest, which calls `onSynced`. */
+  tidy(onSynced: (error: Error | null) => void): void {
     const { older, newer } = this.files;
     const isIdle = older.users + newer.users === 0;
     // Empties one file at a time, so that a power cut leaves the other's header.
@@ -158,7 +158,7 @@ export class Journal {
         const error = ofNewer ?? ofOlder;
         this.isSyncing = false;
         this.hasUnsynced ||= error !== null;
-        if (error) onFailure(error);
+        onSynced(error);
       }),
     );
   }

@@ -59,6 +59,11 @@ export class HiddenPrograms {
     return opens;
   }
 
+  /** For the opens of a search that has failed. */
+  putBack(opens: Opens): void {
+    for (const [thread, inodes] of opens) for (const inode of inodes) this.onOpen(thread, inode);
+  }
+
   onFound(found: HiddenProcess[], opens: Opens): void {
     const { opened, cache } = this;
     const known = new Set(this.processes.map(({ name, pid }) => `${pid} ${name}`));

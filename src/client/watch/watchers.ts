@@ -161,6 +161,7 @@ export class Watchers {
         this.listener.onNewDirectoryWatched(dir);
       this.release();
     } catch (error) {
+      this.hidden.putBack(opens);
       this.costMs = AFTER_FAILURE_MS / PAUSE_FOR_CHANGE;
       this.listener.onProblem((error as Error).message);
     }

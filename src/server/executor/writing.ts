@@ -103,8 +103,10 @@ function append(tools: Tools, change: ChangeOf<'write'>, file: File): Action {
       if (size === begun.file.size) return 'untouched';
       const found = bytesWritten(tools, file, begun.file.size, data);
       // Another writer may have got in just before it, so a second try could double the data. It is rescued instead.
-      if (found === 0 && expects && readBack(tools, file, begun.file.size, SEARCH_BYTES).includes(data))
-        throw new FsError('ESTALE');
+      const mayBeFurtherOn = (): boolean =>
+        size > begun.file.size + SEARCH_BYTES ||
+        readBack(tools, file, begun.file.size, SEARCH_BYTES).includes(data);
+      if (found === 0 && expects && mayBeFurtherOn()) throw new FsError('ESTALE');
       const isOnlyOurs = size === begun.file.size + found && isPrompt(scope, mtime, begun);
       // A journalled append has no caller to take an EIO, so matching bytes at its offset count as proof.
       if (found === 0 || !(isOnlyOurs || expects)) return 'unknown';

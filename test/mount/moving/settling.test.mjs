@@ -215,20 +215,22 @@ describe('a change under way at a kill', { concurrency: 2 }, () => {
     });
   }
 
-  test('with write-back is not appended again if it may have landed behind another append', async (t) => {
-    const stop = stopper(t);
-    const rig = await writingBack(t, 'echo first > log', { env: stop.env });
-    await rig.withoutServer('echo mine >> log');
-    stop.arm('after', 'SIGKILL');
-    rig.relay.resume();
-    rig.relay.refuse();
-    await stop.untilStopped();
-    // As if the other writer had come between the note and the append.
-    await rig.onServer('printf "first\\ntheirs\\nmine\\n" > log');
-    assert.equal((await rig.sync()).status, 1);
-    assert.deepEqual(await rig.refused(), { log: ['ESTALE', 'mine\n'] });
-    assert.equal(await rig.onServer('cat log'), 'first\ntheirs\nmine\n');
-  });
+  for (const others of [7, 20_000_000]) {
+    test(`with write-back is not appended again if it may have landed behind ${others} bytes of another's`, async (t) => {
+      const stop = stopper(t);
+      const rig = await writingBack(t, 'echo first > log', { env: stop.env });
+      await rig.withoutServer('echo mine >> log');
+      stop.arm('after', 'SIGKILL');
+      rig.relay.resume();
+      rig.relay.refuse();
+      await stop.untilStopped();
+      // As if the other writer had come between the note and the append.
+      await rig.onServer(`echo first > log; truncate -s +${others} log; echo mine >> log`);
+      assert.equal((await rig.sync()).status, 1);
+      assert.deepEqual(await rig.refused(), { log: ['ESTALE', 'mine\n'] });
+      assert.equal(await rig.onServer("tr -d '\\0' < log"), 'first\nmine\n');
+    });
+  }
 
   test('is still known as made while a lease keeps its new file from being opened again', async (t) => {
     const open = ({ sys, mounted }) => sys.open(mounted('file'), 'O_WRONLY|O_CREAT|O_EXCL', 0o644);

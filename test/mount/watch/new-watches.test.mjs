@@ -1,6 +1,6 @@
 // A change may come before the watch on its directory has been found. Here the test decides when a search ends.
 import assert from 'node:assert/strict';
-import { describe, test } from 'node:test';
+import { describe, mock, test } from 'node:test';
 import { Watchers } from '../../../dist/client/watch/watchers.js';
 import { systemClock } from '../../../dist/platform/clock.js';
 import { pollUntil } from '../../support/index.mjs';
@@ -28,6 +28,19 @@ async function watchersOfRoot() {
   await find(root);
   return { watchers, told, untilSearching, find };
 }
+
+test('a hidden program is known by a file that it opened before a search that failed', async () => {
+  const outsider = { pid: 7, name: 'editor', threads: [7], isOutsider: true };
+  const findWatches = mock.fn(async () => ({ inodes: [], hidden: [outsider], processorMs: 0 }));
+  findWatches.mock.mockImplementationOnce(() => Promise.reject(new Error('the helper ended')));
+  const cache = { root: { ...root, directory: { entries: new Map() } }, kernel: { find: () => undefined } };
+  const watchers = new Watchers(cache, { findWatches }, systemClock, { onFound() {}, onProblem() {} });
+  watchers.onProgramCall(7, dir.id);
+  await pollUntil('a failed search', () => findWatches.mock.callCount() > 0);
+  watchers.offer(removal(dir, 'inner'));
+  await pollUntil('another search', () => findWatches.mock.callCount() > 1);
+  assert.deepEqual(watchers.hidden.names, ['editor']);
+});
 
 describe('a change that no known watch covers', () => {
   const inner = removal(dir, 'inner');

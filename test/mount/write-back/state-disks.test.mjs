@@ -11,9 +11,11 @@ import {
   pollUntil,
   run,
   shell,
+  start,
   statusOf,
   tempDir,
 } from '../../support/index.mjs';
+import { staysPending } from '../../support/relayed-mount.mjs';
 import { tracedTo, unsyncedIn } from '../../support/sync-trace.mjs';
 import { journalsOf, writingBack } from './rig.mjs';
 
@@ -93,6 +95,26 @@ describe('a full disk', { concurrency: 2, ...needsRoot }, () => {
     await rig.mount.unmount();
     assert.deepEqual(await filesBelow(disk.path), []);
   });
+});
+
+test('changes wait for the server for as long as the journal cannot be synced', needsRoot, async (t) => {
+  const rig = await writingBack(t);
+  const injection = ['-f', '-etrace=fdatasync', '-einject=fdatasync:error=EIO', `-p${rig.mount.pid}`];
+  const strace = start(t, 'strace', injection);
+  await pollUntil('strace', () => strace.output.includes('attached'));
+  await rig.onMount('mkdir early');
+  const assertIsReported = async () =>
+    assert.match((await statusOf(rig.mount)).writeBack.problem, /\(EIO\).*check the disk of stateDir/);
+  await eventually(assertIsReported);
+
+  rig.relay.stall();
+  const made = rig.onMount('mkdir waiting');
+  assert.ok(await staysPending(made));
+  rig.relay.resume();
+  await made;
+  await assertIsReported();
+  await strace.stop();
+  await assertWritesBackAgain(rig);
 });
 
 test('killed clients leave nothing at either end, once another has run', async (t) => {

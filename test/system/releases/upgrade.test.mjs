@@ -1,6 +1,7 @@
 // An upgrade of either side, or of both, while write-back has changes on their way. Each arrives exactly once.
 // This is also the test of a release's netfs-journal-1 and netfs-receipts-1, alone and in .netfs-cluster.
 import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { eventually, run, shell, tempDir } from '../../support/index.mjs';
@@ -157,6 +158,19 @@ for (const { commit } of RELEASES_WITH_STATE) {
         assert.ok(text.includes(rescued) && text.includes(`1 change made on ${rig.path}`), text);
       await rig.mountWith(CURRENT, ['--server=localhost']);
       assert.equal(await shell(`cat log '${rescued}'`, { cwd: rig.root }), 'first\nunsent\nmine\n');
+    });
+
+    test("that is undone leaves today's journal alone, and delivers it once it is done again", async (t) => {
+      const rig = await writingBack(t, release, sidesOf(['client', 'server']));
+      await leaveUndelivered(rig);
+      const journals = () => filesOfFormat(rig.stateDir, 'netfs-journal-2').map((file) => readFileSync(file));
+      await upgrade(rig, sidesOf(['client', 'server']), sidesOf(['server']), 'SIGKILL');
+      const before = journals();
+      assert.equal(await shell('cat log', { cwd: rig.path }), 'first\n');
+      await rig.mount.process.stop();
+      assert.deepEqual([before.length, journals()], [2, before]);
+      await rig.mountWith(CURRENT);
+      await assertAllArrived(rig);
     });
 
     test('of both sides in a cluster, with changes half delivered', (t) =>

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
+import * as codecs from '../../../dist/protocol/codec.js';
 import { ProtocolError } from '../../../dist/protocol/errors.js';
 import { ALL_FEATURES } from '../../../dist/protocol/features.js';
 import { decodeBody } from '../../../dist/protocol/frame.js';
@@ -20,6 +21,17 @@ test('every message survives a round trip', () => {
     });
     fc.assert(survives, settings);
   }
+});
+
+test('a number that does not fit its field is refused, not cut short', () => {
+  const tooLarge = { u8: 2 ** 8, u16: 2 ** 16, u32: 2 ** 32, u64: 2n ** 64n, count: 2 ** 64 };
+  for (const [name, value] of Object.entries(tooLarge))
+    for (const wrong of [value, -value])
+      assert.throws(() => codecs[name].write(new codecs.Writer(), wrong), RangeError);
+  assert.throws(
+    () => codecs.time.write(new codecs.Writer(), { seconds: 2n ** 63n, nanoseconds: 0 }),
+    RangeError,
+  );
 });
 
 test('a stream gives the same frames however it is cut', () => {

@@ -42,8 +42,11 @@ const TIDY_EVERY_MS = 1000;
 /** On a working link, the backlog may exceed the send window by this much before programs are slowed down. */
 const SLACK_BYTES = 128 * 1024;
 
-export const noJournal = (cause: string): string =>
-  `cannot write the journal (${cause}), so changes wait for the server: make room in stateDir`;
+export function noJournal(cause: string): string {
+  const cure =
+    cause === 'ENOSPC' || cause === 'EDQUOT' ? 'make room in stateDir' : 'check the disk of stateDir';
+  return `cannot write the journal (${cause}), so changes wait for the server: ${cure}`;
+}
 
 export class WriteBack {
   readonly server: ServerState;
@@ -63,6 +66,7 @@ export class WriteBack {
   private pacedBytes = 0;
   private lastCleanUp = 0;
   private journalProblem: string | null = null;
+  private isSyncFailing = false;
   private loggedProblem: string | undefined;
 
   constructor(
@@ -101,6 +105,7 @@ export class WriteBack {
     return (
       hasRoom &&
       !isJournalStuck &&
+      !this.isSyncFailing &&
       this.delivery.hasLedger &&
       this.delivery.problem === null &&
       !this.hasEnded &&
@@ -298,10 +303,16 @@ export class WriteBack {
     try {
       if (this.nextRoot !== undefined && this.backlog.journal.relabel(this.nextRoot))
         this.nextRoot = undefined;
-      this.backlog.journal.tidy((error) => this.hasEnded || this.onJournalFailure(error));
+      this.backlog.journal.tidy((error) => this.hasEnded || this.onSynced(error));
     } catch (error) {
       this.onJournalFailure(error);
     }
+  }
+
+  private onSynced(error: Error | null): void {
+    if (error) this.onJournalFailure(error);
+    else if (this.isSyncFailing) this.journalProblem = null;
+    this.isSyncFailing = error !== null;
   }
 
   private onJournalFailure(error: unknown): void {
