@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
@@ -9,15 +10,24 @@ import { pollUntil } from './poll.mjs';
 import { start } from './process.mjs';
 import { tempDir } from './temp-dir.mjs';
 
-/** A loopback port that was free a moment ago. */
-export function freePort() {
-  return new Promise((resolve, reject) => {
-    const probe = createServer().on('error', reject);
-    probe.listen(0, '127.0.0.1', () => {
-      const { port } = probe.address();
-      probe.close(() => resolve(port));
-    });
+const listenOn = (...address) =>
+  new Promise((resolve) => {
+    const server = createServer().on('error', () => resolve(undefined));
+    server.listen(...address, () => resolve(server));
   });
+
+/**
+ * A port that stays free: it lies below those that Linux hands out by itself, and an abstract socket of its number keeps
+ * other tests off it for as long as this process runs.
+ */
+export async function freePort() {
+  for (let attempt = 0; attempt < 1000; attempt++) {
+    const port = randomInt(20_000, 24_000);
+    const reservation = (await listenOn(`\0netfs-test-port-${port}`))?.unref();
+    const probe = reservation && (await listenOn(port, '127.0.0.1'));
+    if (probe) return new Promise((resolve) => probe.close(() => resolve(port)));
+  }
+  throw new Error('no port is free');
 }
 
 /** Enough under emulation too. */
