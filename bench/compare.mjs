@@ -16,7 +16,8 @@ export async function compare({ fixture, systems, workloads, runs }, linkName) {
     const plan = await WORKLOADS[name].plan(fixture, link);
     const repetition = workloads.find((workload) => WORKLOADS[workload].repeats === name);
     for (let run = 1; run <= runs; run++) {
-      for (const route of run % 2 === 1 ? routes : routes.toReversed()) {
+      const first = (run - 1) % routes.length;
+      for (const route of [...routes.slice(first), ...routes.slice(0, first)]) {
         progress(`${link.title}: ${name}, ${route.system.name}, run ${run} of ${runs}`);
         const { cold, again } = await measure(route, plan, { repeat: repetition !== undefined });
         record(name, route.system, cold);
