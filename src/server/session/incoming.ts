@@ -115,6 +115,6 @@ export class Incoming {
   }
 
   private addHandle(number: number | undefined): void {
-    if (number && !this.handleNumbers.includes(number)) this.handleNumbers.push(number);
+    if (number) this.handleNumbers.push(number);
   }
 }
