@@ -1,7 +1,5 @@
 // Runs the programs that the benchmark needs, and ends what it started, in reverse order.
 import { execFile, spawn } from 'node:child_process';
-import { once } from 'node:events';
-import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 
@@ -71,12 +69,4 @@ export function startDaemon(command, args) {
       clearTimeout(killer);
     }),
   };
-}
-
-export async function freePort() {
-  const server = net.createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
 }

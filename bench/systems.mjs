@@ -2,8 +2,9 @@
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { join } from 'node:path';
+import { freePort } from '../test/support/server.mjs';
 import { CURRENT, RELEASES, buildRelease } from '../test/system/releases/releases.mjs';
-import { freePort, run, startDaemon, undoLater } from './programs.mjs';
+import { run, startDaemon, undoLater } from './programs.mjs';
 
 async function startNetfs({ scratch, exported }, port, commands, flags) {
   process.env.XDG_STATE_HOME = join(scratch, 'state');

@@ -8,6 +8,7 @@ import { SystemCall } from './system-calls';
 export const O_PATH = 0o10000000;
 export const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
 const O_CLOEXEC = 0o2000000;
+const ALWAYS_AT_OPEN = O_CLOEXEC | constants.O_NOFOLLOW;
 const RESOLVE_NO_XDEV = 1;
 const RESOLVE_NO_SYMLINKS = 4;
 const RESOLVE_BENEATH = 8;
@@ -59,14 +60,15 @@ const c = {
 export const pathOf = (fd: number): string => `/proc/self/fd/${fd}`;
 
 export const openAt = (dir: number, name: string, flags: number, mode = 0): number =>
-  c.openat(dir, cString(name), flags | O_CLOEXEC | constants.O_NOFOLLOW, mode);
+  c.openat(dir, cString(name), flags | ALWAYS_AT_OPEN, mode);
 
 /** As `openAt`, and undefined if the file is not there. A miss that is expected should not cost an exception. */
 export function openIfThere(dir: number, name: string, flags: number): number | undefined {
-  const fd = c.openat.unchecked(dir, cString(name), flags | O_CLOEXEC | constants.O_NOFOLLOW, 0);
+  const fd = c.openat.unchecked(dir, cString(name), flags | ALWAYS_AT_OPEN, 0);
   if (fd >= 0) return fd;
-  if (lastErrno() === system.errno.ENOENT) return undefined;
-  throw new SystemError(lastErrno());
+  const errno = lastErrno();
+  if (errno === system.errno.ENOENT) return undefined;
+  throw new SystemError(errno);
 }
 
 export const reopen = (fd: number, flags: number): number =>
@@ -74,7 +76,7 @@ export const reopen = (fd: number, flags: number): number =>
 
 function openerBeneath(rules: number): (dir: number, path: string) => number {
   const how = Buffer.alloc(24);
-  how.writeUInt32LE(O_PATH | O_CLOEXEC | constants.O_NOFOLLOW, 0);
+  how.writeUInt32LE(O_PATH | ALWAYS_AT_OPEN, 0);
   how.writeUInt32LE(RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS | rules, 16);
   return (dir, path) => c.openat2(SystemCall.openat2, dir, cString(path), how, how.length);
 }

@@ -57,7 +57,7 @@ export interface LibcFunction {
 }
 
 function checked(result: number | bigint): number {
-  if (result < 0) throw new SystemError(koffi.errno());
+  if (result < 0) throw new SystemError(lastErrno());
   return Number(result);
 }
 
@@ -68,7 +68,7 @@ export function bind(prototype: string): LibcFunction {
     inBackground: (...args: Argument[]) =>
       new Promise<number>((resolve, reject) => {
         native.async(...args, (error: Error | null, result: number) => {
-          if (error || result < 0) reject(error ?? new SystemError(koffi.errno()));
+          if (error || result < 0) reject(error ?? new SystemError(lastErrno()));
           else resolve(Number(result));
         });
       }),

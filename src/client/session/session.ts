@@ -239,7 +239,7 @@ export class Session implements LinkUser, ClaimListener {
       setFrameId(frame, this.nextId);
       this.inFlight.set(this.nextId++, call);
       this.bytesInFlight += call.frame.length;
-      this.link.send(frame, options.leaves ?? 'this turn');
+      this.link.send(frame, options.leaves);
     }
   }
 

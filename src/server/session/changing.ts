@@ -27,15 +27,21 @@ const writesData = (change: Change): boolean =>
   change.kind === 'copy' ||
   (change.kind === 'setattr' && change.size !== undefined);
 
-/** The handles that the changes use, each with the `OpenFlag` bit that it must be open for, or 0. */
-function handlesUsedBy({ entries }: Batch): { number: number; right: number }[] {
-  const used = [];
+interface HandleUse {
+  number: number;
+  /** The `OpenFlag` bit that the handle must be open for, or 0. */
+  right: number;
+}
+
+function handlesUsedBy({ entries }: Batch): HandleUse[] {
+  const used: HandleUse[] = [];
   for (const { change } of entries) {
-    let right: number = OpenFlag.write;
-    for (const { handle, expects } of refsOf(change)) {
-      if (handle !== 0) used.push({ number: handle, right: writesData(change) && !expects ? right : 0 });
-      right = OpenFlag.read;
-    }
+    const writes = writesData(change);
+    refsOf(change).forEach(({ handle, expects }, at) => {
+      // The first file is written, and the second is the source of a copy.
+      const right = at === 0 ? OpenFlag.write : OpenFlag.read;
+      if (handle !== 0) used.push({ number: handle, right: writes && !expects ? right : 0 });
+    });
     if ('handle' in change) used.push({ number: change.handle, right: 0 });
   }
   return used;

@@ -71,8 +71,9 @@ export class Incoming {
     if (this.batch) {
       for (const { change } of this.batch.entries) {
         for (const ref of refsOf(change)) this.addTarget(ref);
-        if ('handle' in change && change.handle !== 0) this.opensOrCloses = true;
-        if ('handle' in change) this.addHandle(change.handle);
+        if (!('handle' in change) || change.handle === 0) continue;
+        this.opensOrCloses = true;
+        this.addHandle(change.handle);
       }
     } else {
       const { target, dir, handle, cursor } = this.request;

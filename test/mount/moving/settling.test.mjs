@@ -215,8 +215,8 @@ describe('a change under way at a kill', { concurrency: 2 }, () => {
     });
   }
 
-  for (const others of [7, 20_000_000]) {
-    test(`with write-back is not appended again if it may have landed behind ${others} bytes of another's`, async (t) => {
+  for (const zeros of [0, 20_000_000]) {
+    test(`with write-back is not appended again if it may have landed behind another append and ${zeros} zeros`, async (t) => {
       const stop = stopper(t);
       const rig = await writingBack(t, 'echo first > log', { env: stop.env });
       await rig.withoutServer('echo mine >> log');
@@ -225,10 +225,10 @@ describe('a change under way at a kill', { concurrency: 2 }, () => {
       rig.relay.refuse();
       await stop.untilStopped();
       // As if the other writer had come between the note and the append.
-      await rig.onServer(`echo first > log; truncate -s +${others} log; echo mine >> log`);
+      await rig.onServer(`printf 'first\\ntheirs\\n' > log; truncate -s +${zeros} log; echo mine >> log`);
       assert.equal((await rig.sync()).status, 1);
       assert.deepEqual(await rig.refused(), { log: ['ESTALE', 'mine\n'] });
-      assert.equal(await rig.onServer("tr -d '\\0' < log"), 'first\nmine\n');
+      assert.equal(readFileSync(rig.onDisk('log'), 'latin1'), `first\ntheirs\n${'\0'.repeat(zeros)}mine\n`);
     });
   }
 

@@ -4,7 +4,7 @@
 // The trade-off: a change costs no round trip, but the server may yet refuse it. It is then too late to tell
 // its program, so the data is rescued and the refusal is reported to whoever syncs next.
 import type { Timer } from '../../../platform/clock';
-import { causeOf } from '../../../platform/libc';
+import { causeOf, isFull } from '../../../platform/libc';
 import { NO_CHANGES } from '../../../protocol/changes';
 import type { Time } from '../../../protocol/codec';
 import { FsError } from '../../../protocol/errors';
@@ -43,8 +43,7 @@ const TIDY_EVERY_MS = 1000;
 const SLACK_BYTES = 128 * 1024;
 
 export function noJournal(cause: string): string {
-  const cure =
-    cause === 'ENOSPC' || cause === 'EDQUOT' ? 'make room in stateDir' : 'check the disk of stateDir';
+  const cure = isFull({ code: cause }) ? 'make room in stateDir' : 'check the disk of stateDir';
   return `cannot write the journal (${cause}), so changes wait for the server: ${cure}`;
 }
 
