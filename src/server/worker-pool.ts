@@ -27,6 +27,7 @@ export class WorkerPool {
   user = '';
   unavailable: string | null = null;
   readonly devices: Devices | undefined;
+  private readonly devicePolling: NodeJS.Timeout | undefined;
   private readonly location: Location;
   private readonly startedAsRoot = isRoot();
   private readonly leaving = new Set<Promise<unknown>>();
@@ -54,7 +55,7 @@ export class WorkerPool {
         this.workers.forEach((worker) => worker.send({ type: 'credentials', credentials })),
     });
     // Devices have a timer of their own, since a survey of the export may wait for its disk.
-    setInterval(() => void this.devices?.refresh(), POLL_MS).unref();
+    this.devicePolling = setInterval(() => void this.devices?.refresh(), POLL_MS).unref();
   }
 
   /** Throws a Failure unless the export is there or may come, with a disk or with the other machines of a cluster. */
@@ -96,8 +97,11 @@ export class WorkerPool {
 
   async stop(): Promise<void> {
     this.stopped = true;
+    clearInterval(this.devicePolling);
     this.dismiss();
     await Promise.all(this.leaving);
+    // The workers have just reported their devices as seen.
+    await this.devices?.finish?.();
   }
 
   private async follow(): Promise<void> {

@@ -6,14 +6,25 @@ const CALLS = '/^(fsync|fdatasync|openat|mkdir|rename|unlink)(at2?)?$';
 /** The `prefix` for a process whose trace is to go to `file`. */
 export const tracedTo = (file) => ['strace', '-Dfy', '--seccomp-bpf', `-etrace=${CALLS}`, `-o${file}`];
 
+/** The calls of a trace, in the order of their ends. strace splits one over two lines if another thread cuts in. */
+function callsIn(trace) {
+  const unfinished = new Map();
+  return trace.split('\n').flatMap((line) => {
+    const [, thread, text = ''] = /^(\d+) +(.*)/.exec(line) ?? [];
+    if (text.endsWith('<unfinished ...>')) unfinished.set(thread, text);
+    const whole = text.replace(/^<\.\.\. \w+ resumed>/, () => unfinished.get(thread));
+    const [, call, rest, result] = /^(\w+)\((.*)\) += (-?\d+|\?)/.exec(whole) ?? [];
+    return call ? { call, rest, result } : [];
+  });
+}
+
 /** Replays a trace, and gives what a power cut at its end, or at a rename, could take back. */
 export function unsyncedIn(trace, beneath) {
   const [dirty, tooEarly, changed] = [new Set(), [], new Set()];
-  for (const line of trace.split('\n').filter((each) => !/= -1 |resumed>/.test(each))) {
-    const [, call, rest] = /^\d+ +(\w+)\((.*)/.exec(line) ?? [];
+  for (const { call, rest, result } of callsIn(trace)) {
     const isSync = call === 'fsync' || call === 'fdatasync';
-    if (isSync) dirty.delete(/<(.*?)>/.exec(rest)[1]);
-    if (!call || isSync || (call === 'openat' && !rest.includes('O_CREAT'))) continue;
+    if (isSync && result === '0') dirty.delete(/<(.*?)>/.exec(rest)[1]);
+    if (isSync || result === '-1' || (call === 'openat' && !rest.includes('O_CREAT'))) continue;
     const paths = [...rest.matchAll(/(?:<([^>]*)>, )?"([^"]*)"/g)]
       .map(([, directory, name]) => (name.startsWith('/') ? name : join(directory ?? '', name)))
       .filter((path) => beneath.some((top) => path.startsWith(top)));

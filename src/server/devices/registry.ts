@@ -17,6 +17,8 @@ export interface Devices {
   refresh(): void | Promise<void>;
   redeem(id: string, hostName: string, address: string): Redemption | Promise<Redemption>;
   noteSeen(id: string, address: string): void;
+  /** Waits for what is still being stored. */
+  finish?(): Promise<void>;
 }
 
 export class Registry implements Devices {

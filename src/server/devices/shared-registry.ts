@@ -11,6 +11,8 @@ import type { Credential } from './store';
 
 /** If a refresh takes longer, a connection is judged by the devices that were read last. */
 const REFRESH_WAIT_MS = 500;
+/** A server that is told to stop must end even if that file system hangs. */
+const FINISH_WAIT_MS = 4000;
 
 type Question =
   | { type: 'refresh' }
@@ -65,6 +67,10 @@ export class SharedRegistry implements Devices {
 
   noteSeen(id: string, address: string): void {
     void this.ask({ type: 'seen', id, address });
+  }
+
+  async finish(): Promise<void> {
+    await Promise.race([this.ask({ type: 'refresh' }), sleep(FINISH_WAIT_MS, undefined, { ref: false })]);
   }
 
   private ask(question: Question): Promise<Redemption | undefined> {

@@ -140,7 +140,9 @@ describe('damage', { concurrency: 2 }, () => {
 test('every change to keys, settings, devices and the directory of a cluster is synced', async (t) => {
   const [traces, home] = [tempDir(t), tempDir(t)];
   const traced = (name) => tracedTo(join(traces, name));
-  const rig = await sharing(t, { cluster: 'team' }, { workers: 1, prefix: traced('server') });
+  // With so slow a disk, the server is told to stop while it still notes that the device was seen.
+  const prefix = [...traced('server'), '-einject=fsync:delay_enter=250ms'];
+  const rig = await sharing(t, { cluster: 'team' }, { workers: 1, prefix });
   const config = `--config=${rig.server.configFile}`;
   const tool = (...args) => run(toolCommand, args, { prefix: traced(args[0]) });
   const [invitation] = /netfs:\S+/.exec((await tool('invite', 'laptop', config)).stdout);
