@@ -43,7 +43,9 @@ export async function mountClient(scope, server, options = {}) {
       forceUnmountBeneath(path);
     }
   });
-  const settled = () => !client.running || mountAt(path, client.pid)?.type === 'fuse.netfs';
+  // The mount shows a moment before this line. Until then the client keeps it busy, and has no status.
+  const isReady = () => /mounted .* on /.test(client.output);
+  const settled = () => !client.running || (isReady() && mountAt(path, client.pid)?.type === 'fuse.netfs');
   await pollUntil(`a mount at ${path}`, settled, { timeoutMs: START_MS });
   if (!client.running) throw new Error(`the client ended at once:\n${client.output}`);
 
@@ -53,9 +55,7 @@ export async function mountClient(scope, server, options = {}) {
     process: client,
     /** Unmounts as a user would, and gives the client's `{ status, signal }`. */
     async unmount() {
-      // Until it says so, the client is still looking at its new mount, which keeps that busy.
-      await pollUntil('the client to be ready', () => client.output.includes('mounted '));
-      // So does any program on this machine that looks at every mount, for a moment.
+      // Any program on this machine that looks at every mount keeps it busy for a moment.
       await pollUntil('the unmount', () => run('fusermount3', ['-u', path], processOptions), {
         timeoutMs: 2000,
       });

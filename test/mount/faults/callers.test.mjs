@@ -65,7 +65,6 @@ describe("the client's event loop", { concurrency: true }, () => {
     symlinkSync(join(path, 'client.toml'), config);
     const env = { PATH: `${path}/bin:${process.env.PATH}` };
     const mount = await mountClient(t, server, { path, env, flags: [`--config=${config}`] });
-    await pollUntil('the client to be ready', () => mount.process.output.includes('mounted '));
     mount.process.signal('SIGHUP');
     await pollUntil('the reload', () => mount.process.output.includes('readWrite = false'));
     await assert.rejects(shell('touch file', { cwd: path }), /Read-only/);

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { readFileSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { defer, freePort, mountClient, pollUntil, run, startServer, tempDir } from '../../support/index.mjs';
+import { defer, freePort, mountClient, run, startServer, tempDir } from '../../support/index.mjs';
 import { relayTo } from '../../support/relayed-mount.mjs';
 
 const HOOK = fileURLToPath(new URL('die-after-append.cjs', import.meta.url));
@@ -54,7 +54,6 @@ export async function installation(t, release, { flags = [], serverFlags = [] } 
     async mountWith({ client: command }, moreFlags = []) {
       const allFlags = [`--state-dir=${stateDir}`, ...flags, ...moreFlags];
       rig.mount = await mountClient(t, relay, { path, keyFile, command, flags: allFlags });
-      await pollUntil('the client to be ready', () => rig.mount.process.output.includes('mounted '));
     },
   };
   return rig;
