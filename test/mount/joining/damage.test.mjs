@@ -10,9 +10,13 @@ import { DeviceStore } from '../../../dist/server/devices/store.js';
 import { keyIdOf } from '../../../dist/transport/key-id.js';
 import {
   checkout,
+  defer,
+  forceUnmountBeneath,
   makeKey,
+  mountAt,
   pollUntil,
   run,
+  start,
   startServer,
   tempDir,
   toolCommand,
@@ -160,4 +164,15 @@ test('every change to keys, settings, devices and the directory of a cluster is 
     const { unsynced, changed } = unsyncedIn(trace, [home, rig.devices, rig.server.root]);
     assert.deepEqual([name, unsynced, endings.filter((ending) => !changed.has(ending))], [name, [], []]);
   }
+});
+
+test("a cluster's server stops even if the file system of its devices hangs", async (t) => {
+  const rig = await sharing(t, { cluster: 'team' }, { workers: 1 });
+  mkdirSync(rig.devices, { recursive: true });
+  const volume = start(t, 'bindfs', ['-f', '--no-allow-other', tempDir(t), rig.devices]);
+  defer(t, () => volume.kill().finally(() => forceUnmountBeneath(rig.devices)));
+  await pollUntil('bindfs', () => mountAt(rig.devices));
+  await run('ls', [rig.devices]);
+  volume.signal('SIGSTOP');
+  assert.equal((await rig.server.stop()).status, 0);
 });
