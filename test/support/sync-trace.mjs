@@ -6,16 +6,17 @@ const CALLS = '/^(fsync|fdatasync|openat|mkdir|rename|unlink)(at2?)?$';
 /** The `prefix` for a process whose trace is to go to `file`. */
 export const tracedTo = (file) => ['strace', '-Dfy', '--seccomp-bpf', `-etrace=${CALLS}`, `-o${file}`];
 
-/** The calls of a trace, in the order of their ends. strace splits one over two lines if another thread cuts in. */
+/** A call that never ended has no `result`. strace gives it on a later line if another thread cuts in. */
 function callsIn(trace) {
-  const unfinished = new Map();
-  return trace.split('\n').flatMap((line) => {
-    const [, thread, text = ''] = /^(\d+) +(.*)/.exec(line) ?? [];
-    if (text.endsWith('<unfinished ...>')) unfinished.set(thread, text);
-    const whole = text.replace(/^<\.\.\. \w+ resumed>/, () => unfinished.get(thread));
-    const [, call, rest, result] = /^(\w+)\((.*)\) += (-?\d+|\?)/.exec(whole) ?? [];
-    return call ? { call, rest, result } : [];
-  });
+  const [calls, latestOf] = [[], new Map()];
+  for (const [, thread, call, rest] of trace.matchAll(/^(\d+) +(?:(\w+)\(|<\.\.\. )(.*)/gm)) {
+    if (call) {
+      calls.push({ call, rest });
+      latestOf.set(thread, calls.at(-1));
+    }
+    latestOf.get(thread).result = /\) += (-?\d+)/.exec(rest)?.[1];
+  }
+  return calls;
 }
 
 /** Replays a trace, and gives what a power cut at its end, or at a rename, could take back. */
