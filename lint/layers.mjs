@@ -39,7 +39,7 @@ const INNER_FOLDERS = {
       'cache/cache',
     ],
     'watch-helper': ['replaying'],
-    reads: ['errors', 'types', 'remote', 'cache/cache', 'disk-cache/server-blocks'],
+    reads: ['kernel-cache', 'errors', 'types', 'remote', 'cache/cache', 'disk-cache/server-blocks'],
     changes: ['file-system', 'errors', 'types', 'remote', 'cache/cache', 'journal/journal', 'compat'],
     remote: ['errors', 'session', 'cache/cache'],
     session: ['errors'],

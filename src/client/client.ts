@@ -95,7 +95,7 @@ export class Client implements SessionListener {
       kernel,
     );
     this.remote = new Remote(this.session, this.cache, toBytes(options.path));
-    this.reads = new Reads(this.cache, this.remote, clock, disk);
+    this.reads = new Reads(this.cache, this.remote, clock, disk, kernel);
     this.changes = new Changes(this.cache, this.remote, clock, log);
     this.operations = new Operations({
       cache: this.cache,

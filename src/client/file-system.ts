@@ -1,6 +1,7 @@
 // The one interface between the kernel's edge (fuse/, callers/) and the file system (operations/).
 // It deals in numbers and plain values: an inode number for each file that the kernel has been given,
 // and a handle for each open file or directory. A failure is an FsError.
+import type { Soon } from '../platform/soon';
 import type { ErrorCode } from '../protocol/errors';
 import type { LockType, Reply } from '../protocol/operations';
 import type { NewTime } from '../protocol/changes';
@@ -83,14 +84,14 @@ export interface HeldName {
 }
 
 export interface NameOperations {
-  lookup(name: Name, reply: Replier<ShownName>): Promise<void>;
+  lookup(name: Name, reply: Replier<ShownName>): Soon<void>;
   forget(inode: number, references: number): void;
   mkdir(caller: Caller, name: Name, mode: NewMode, reply: Replier<ShownName>): Promise<void>;
   mknod(caller: Caller, name: Name, mode: NewMode, rdev: number, reply: Replier<ShownName>): Promise<void>;
   symlink(caller: Caller, name: Name, link: string, reply: Replier<ShownName>): Promise<void>;
   link(name: Name, inode: number, reply: Replier<ShownName>): Promise<void>;
-  unlink(name: Name): Promise<void>;
-  rmdir(name: Name): Promise<void>;
+  unlink(name: Name): Soon<void>;
+  rmdir(name: Name): Soon<void>;
   /** With `RenameFlag` bits. */
   rename(from: Name, to: Name, flags: number): Promise<void>;
   /** Undefined unless the kernel still has the file that the name led to. Asks nothing of the server. */
@@ -143,7 +144,7 @@ export interface AttributeOperations {
     handle: number | undefined,
     wanted: NewAttributes,
     reply: Replier<ShownAttributes>,
-  ): Promise<void>;
+  ): Soon<void>;
   readLink(inode: number): string;
   /** With the bits of access(2). */
   checkAccess(inode: number, wanted: number): Promise<void>;
@@ -153,7 +154,8 @@ export interface AttributeOperations {
 export interface XattrOperations {
   /** Ask this before `get`. The kernel wants `security.capability` before each write, so a no must be cheap. */
   refusalOf(name: string): ErrorCode | undefined;
-  get(caller: Caller, inode: number, name: string): Promise<Buffer>;
+  /** Undefined if the file is known to lack it. `ls -l` asks for each file, so that too must be cheap. */
+  get(caller: Caller, inode: number, name: string): Soon<Buffer | undefined>;
   list(inode: number): Promise<string[]>;
   /** With `XattrFlag` bits. */
   set(caller: Caller, inode: number, name: string, value: Buffer, flags: number): Promise<void>;
@@ -167,18 +169,18 @@ export interface Opened {
 
 /** `flags` are `OpenFlag` bits. */
 export interface FileOperations {
-  open(caller: Caller, inode: number, flags: number, reply: Replier<Opened>): Promise<void>;
+  open(caller: Caller, inode: number, flags: number, reply: Replier<Opened>): Soon<void>;
   create(
     caller: Caller,
     name: Name,
     flags: number,
     mode: NewMode,
     reply: Replier<Opened & { shown: ShownName }>,
-  ): Promise<void>;
+  ): Soon<void>;
   /** For each close(2). */
-  flush(handle: number, lockOwner: bigint): Promise<void>;
+  flush(handle: number, lockOwner: bigint): Soon<void>;
   /** Once the last copy of the descriptor has gone. */
-  release(handle: number): Promise<void>;
+  release(handle: number): Soon<void>;
 }
 
 export interface WriteKind {
@@ -200,8 +202,8 @@ export interface FilePosition {
 export interface DataOperations {
   /** The data is valid only during the reply. */
   read(at: FilePosition, length: number, reply: Replier<Buffer>): Promise<void>;
-  /** `data` is copied before this returns its promise. */
-  write(caller: Caller, at: FilePosition, data: Buffer, kind: WriteKind): Promise<void>;
+  /** `data` is copied before this returns. */
+  write(caller: Caller, at: FilePosition, data: Buffer, kind: WriteKind): Soon<void>;
   sync(handle: number, dataOnly: boolean): Promise<void>;
   /** With `AllocateFlag` bits. */
   allocate(at: FilePosition, length: number, flags: number): Promise<void>;

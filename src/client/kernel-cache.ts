@@ -27,10 +27,12 @@ export interface KernelCache {
   revalidateName(name: KernelName): void;
 }
 
-/** For calls that must not return before the kernel has carried the drops out. */
+/** For calls that wait for the kernel. */
 export interface KernelProgress {
   /** Names are being evicted faster than the kernel gives them back. */
   readonly isFarBehind: boolean;
   /** Resolves once the drops queued so far are done: all of them, or those of attributes and pages. */
   whenDropped(what: 'all' | 'inodes'): Promise<void>;
+  /** A copy of the file's first pages, up to the first that the kernel lacks. They may be out of date, or unfilled. */
+  readPages(inode: KernelInode, length: number): Promise<Buffer>;
 }

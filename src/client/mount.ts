@@ -6,6 +6,7 @@ import { constants, existsSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { setFlagsFromString } from 'node:v8';
 import { callerAccount, findAccount } from '../platform/accounts';
+import { optimiseLater } from '../platform/compiler';
 import { Failure } from '../platform/failure';
 import type { Log } from '../platform/log';
 import { isWithin } from '../platform/mount-table';
@@ -72,6 +73,7 @@ export async function mountClient(
   if (options.compression === 'auto' && !findZstd())
     log.warn('nothing is compressed, since libzstd is missing: install it, or set compression to "off"');
 
+  optimiseLater();
   // V8 would let the heap grow to several times the cache before it collects.
   setFlagsFromString('--heap-growing-percent=25');
   setFlagsFromString('--semi-space-growth-factor=1');

@@ -24,6 +24,10 @@ export function takeBuffer(length: number): Buffer {
   return Buffer.from(memory, HEADROOM_BYTES, length);
 }
 
+/** As `subarray`, which is slow even where it cuts nothing off. */
+export const partOf = (data: Buffer, start: number, end: number): Buffer =>
+  start === 0 && end >= data.length ? data : data.subarray(start, end);
+
 export function copyOf(data: Buffer): Buffer {
   const copy = takeBuffer(data.length);
   copy.set(data);

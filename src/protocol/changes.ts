@@ -138,7 +138,7 @@ export function mapChange<File, Place>(
   fileRefOf: (file: File) => FileRef,
   placeRefOf: (place: Place) => PlaceRef,
 ): Change {
-  const mapped: Record<string, unknown> = { ...of };
+  const mapped: Record<string, unknown> = Object.assign({}, of);
   if ('file' in of) mapped.file = fileRefOf(of.file);
   if ('source' in of) mapped.source = fileRefOf(of.source);
   if ('at' in of) mapped.at = placeRefOf(of.at);

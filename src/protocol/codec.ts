@@ -1,4 +1,5 @@
 // Little-endian field codecs, and structs built from them.
+import { compileFunction } from 'node:vm';
 import { ProtocolError } from './errors';
 
 const TWO_32 = 2 ** 32;
@@ -14,17 +15,19 @@ export class Writer {
   tail: Buffer | undefined;
   /** The session's features, which decide which fields are sent. */
   features = 0;
+  private capacity = this.buffer.length;
 
   /** Makes room for `length` bytes and returns where they start. May replace `buffer`. */
   take(length: number): number {
     if (this.tail) this.takeInTail(this.tail);
     const start = this.offset;
     this.offset += length;
-    if (this.offset > this.buffer.length) {
+    if (this.offset > this.capacity) {
       const larger = Buffer.allocUnsafeSlow(this.offset * 2);
       this.buffer.copy(larger, 0, 0, start);
       this.buffer = larger;
       this.view = viewOf(larger);
+      this.capacity = larger.length;
     }
     return start;
   }
@@ -39,18 +42,20 @@ export class Writer {
 export class Reader {
   readonly view: DataView;
   offset = 0;
+  private readonly end: number;
 
   constructor(
     readonly buffer: Buffer,
     readonly features = 0,
   ) {
     this.view = viewOf(buffer);
+    this.end = buffer.length;
   }
 
   take(length: number): number {
     const start = this.offset;
     this.offset += length;
-    if (this.offset > this.buffer.length) throw new ProtocolError('a message ends too early');
+    if (this.offset > this.end) throw new ProtocolError('a message ends too early');
     return start;
   }
 }
@@ -114,10 +119,14 @@ export const bool: Codec<boolean> = {
 /** A size, offset or counter: 64 bits on the wire. Values from 2^53 on read as 2^53 - 1. */
 export const count: Codec<number> = {
   write(writer, value) {
-    u32.write(writer, value >>> 0);
-    u32.write(writer, Math.floor(value / TWO_32));
+    const at = writer.take(8);
+    writer.view.setUint32(at, value < 0 || value >= TWO_32 * TWO_32 ? outOfRange(value) : value >>> 0, true);
+    writer.view.setUint32(at + 4, value / TWO_32, true);
   },
-  read: (reader) => toUint53(u32.read(reader), u32.read(reader)),
+  read(reader) {
+    const at = reader.take(8);
+    return toUint53(reader.view.getUint32(at, true), reader.view.getUint32(at + 4, true));
+  },
 };
 
 export interface Time {
@@ -244,20 +253,23 @@ export function oneOf<const T extends string>(...names: T[]): Codec<T> {
 export type Fields = Record<string, Codec<unknown>>;
 export type Struct<F extends Fields> = { [K in keyof F]: Value<F[K]> };
 
-export function struct<F extends Fields>(fields: F): Codec<Struct<F>> {
-  const members = Object.entries(fields).map(([name, codec]) => ({ name, codec }));
-  // Copies of one template share a compact shape, which matters for a cache full of attributes.
-  const template = Object.fromEntries(members.map(({ name }) => [name, undefined]));
-  return {
-    write(writer, value) {
-      for (const { name, codec } of members) codec.write(writer, value[name]);
-    },
-    read(reader) {
-      const value: Record<string, unknown> = { ...template };
-      for (const { name, codec } of members) value[name] = codec.read(reader);
-      return value as Struct<F>;
-    },
-  };
+export interface StructCodec<T> extends Codec<T> {
+  copy: (value: T) => T;
+}
+
+/**
+ * Each struct gets functions of its own, written out from its fields' names. One loop for all structs would see every
+ * shape of object, which V8 handles several times slower.
+ */
+export function struct<F extends Fields>(fields: F): StructCodec<Struct<F>> {
+  const names = Object.keys(fields).map((name) => JSON.stringify(name));
+  const source = `return {
+    write(writer, value) { ${names.map((name, at) => `codec${at}.write(writer, value[${name}]);`).join(' ')} },
+    read: (reader) => ({ ${names.map((name, at) => `${name}: codec${at}.read(reader)`).join(', ')} }),
+    copy: (value) => ({ ${names.map((name) => `${name}: value[${name}]`).join(', ')} }),
+  };`;
+  const parameters = names.map((_, at) => `codec${at}`);
+  return compileFunction(source, parameters)(...Object.values(fields)) as StructCodec<Struct<F>>;
 }
 
 type Variant<Kinds extends Record<string, Fields>> = {
@@ -267,10 +279,10 @@ type Variant<Kinds extends Record<string, Fields>> = {
 /** One byte for the position of the value's `kind` among `kinds`, and then the fields of that kind. */
 export function variants<Kinds extends Record<string, Fields>>(kinds: Kinds): Codec<Variant<Kinds>> {
   const kind = oneOf(...Object.keys(kinds));
-  const structs = Object.fromEntries(
+  const structs = new Map<unknown, unknown>(
     Object.entries(kinds).map(([name, fields]) => [name, struct({ kind, ...fields })]),
   );
-  const structOf = (name: unknown) => structs[name as string] as unknown as Codec<Variant<Kinds>>;
+  const structOf = (name: unknown) => structs.get(name) as Codec<Variant<Kinds>>;
   return {
     write: (writer, value) => structOf(value.kind).write(writer, value),
     read(reader) {

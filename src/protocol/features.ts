@@ -26,6 +26,8 @@ export const Feature = {
   cleanUp: 8192,
   /** The operation `change`. */
   batches: 16384,
+  /** The operation `fetch`. */
+  fetches: 32768,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);

@@ -55,6 +55,7 @@ export const LIMITS = {
   /** Longer than the kernel keeps a mapped page dirty. Until then, writes to it move no time. */
   timesReliableAfterMs: 60_000,
   changesPerBatch: 64,
+  filesPerFetch: 64,
   /** The notes in a journal's ledger and in a mount's, and how many ledgers of each kind a server keeps. */
   journalSlots: 4096,
   mountSlots: 1024,

@@ -9,6 +9,7 @@ import {
   type Struct,
   type Value,
   appended,
+  blob,
   bool,
   bytes,
   count,
@@ -56,6 +57,7 @@ const named = { ttl: u16, dirAttr: attr, attr };
 /** The mode before the umask, which a default ACL overrides. */
 const unmaskedMode = appended(u16);
 const listEntry = struct({ name: bytes, ino: u64, type: u16, attr: optional(attr) });
+const wholeFile = struct({ attr, data: blob });
 const lockType = oneOf('unlock', 'read', 'write');
 const lockRange = { type: lockType, start: u64, end: u64 };
 const usage = {
@@ -179,6 +181,12 @@ export const OPERATIONS = {
   claim: operation(35, 'rewrite', { ledger: bytes, epoch: count, isNew: bool }, {}),
   forgetClient: operation(36, 'rewrite', { client: bytes }, {}),
   change: operation(37, 'rewrite', batchFields, { outcomes: list(outcome), files: list(optional(attr)) }),
+  fetch: operation(
+    38,
+    'none',
+    { files: list(struct({ target, unless: bytes })) },
+    { files: list(optional(wholeFile)) },
+  ),
 };
 
 export type OperationName = keyof typeof OPERATIONS;

@@ -63,6 +63,9 @@ export const attr = struct({
 });
 export type Attr = Value<typeof attr>;
 
+/** Several times faster than spreading. */
+export const copyOfAttr = attr.copy;
+
 /** Names a file: by handle if that is not 0, else by a path that must lead to `ino` if that is not 0. */
 export const target = struct({ handle: u32, path: bytes, ino: u64, generation: u32 });
 export type Target = Value<typeof target>;

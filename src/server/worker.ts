@@ -2,6 +2,7 @@
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { systemClock } from '../platform/clock';
+import { optimiseLater } from '../platform/compiler';
 import { dropRoot } from '../platform/credentials';
 import { Failure } from '../platform/failure';
 import { fromBytes, hasCode } from '../platform/libc';
@@ -44,6 +45,7 @@ class Worker implements ExportListener {
     { root, rootIdentity, introduction, readWrite, key, credentials, account }: WorkerSettings,
     route: number,
   ) {
+    optimiseLater();
     const isInCluster = introduction.cluster !== '';
     const ownState = isInCluster ? undefined : openOwnState(account);
     const rootPath = findRootPath(root, () => account && dropRoot(account, false));

@@ -111,6 +111,15 @@ export class KernelCache {
     await Promise.all([this.inodeDrops.last, what === 'all' && this.nameDrops.last]);
   }
 
+  async readPages({ id }, length) {
+    const { pages, size } = this.#inodes.get(id) ?? new Inode(id);
+    const parts = [];
+    while (pages.has(parts.length)) parts.push(pages.get(parts.length));
+    const copy = Buffer.concat(parts).subarray(0, Math.min(length, size));
+    await this.scheduler.sleep(0.05);
+    return copy;
+  }
+
   expireAttributes(inode) {
     if (!inode) return;
     inode.attrUntil = 0;

@@ -74,7 +74,8 @@ export class MountFile {
     const append = (this.flags & OpenFlag.append) !== 0;
     const offset = append ? inode.size : givenOffset;
     const kind = { fromMapping: false, append, direct: false, sync: 'none', dropsPrivileges: false };
-    await inode.locked(() => this.#copyIntoPages(data, offset));
+    // Before Linux 6.6, a write that bypasses the pages leaves them as they are.
+    if (!this.#bypassesPages) await inode.locked(() => this.#copyIntoPages(data, offset));
     try {
       await this.fs.data.write(CALLER, { handle: this.#handle, offset }, data, kind);
     } catch (error) {
@@ -108,7 +109,7 @@ export class MountFile {
         inode.lastWrittenAt = kernel.scheduler.now;
       }
       // The program does not wait for this.
-      void this.fs.files.release(this.#handle).then(() => {
+      void Promise.resolve(this.fs.files.release(this.#handle)).then(() => {
         inode.users--;
         kernel.forgetUnused();
       });
@@ -145,8 +146,7 @@ export class MountFile {
       const index = Math.floor((offset + at) / pageBytes);
       const start = (offset + at) % pageBytes;
       const part = data.subarray(at, at + pageBytes - start);
-      if (this.#bypassesPages) pages.delete(index);
-      else if (part.length === pageBytes) pages.set(index, Buffer.from(part));
+      if (part.length === pageBytes) pages.set(index, Buffer.from(part));
       else if (pages.has(index)) part.copy(pages.get(index), start);
       at += part.length;
     }

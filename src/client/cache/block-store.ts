@@ -6,7 +6,10 @@
 // - Outdated: somebody else has changed the file. Its digest is still offered.
 //
 // The trade-off: memory holds small files and what this mount has written. What is read from a large file is in
-// the kernel's pages already, so it goes only to the disk.
+// the kernel's pages already, so it goes only to the disk. A small file that is evicted leaves its digest behind, with
+// which it can be taken back from those pages.
+import { partOf } from '../../protocol/buffer-pool';
+import { digestOf } from '../../protocol/digest';
 import type { Identity } from '../../protocol/identity';
 import { LIMITS } from '../../protocol/limits';
 import { AttrFlag, isRegular } from '../../protocol/structs';
@@ -102,6 +105,12 @@ export class BlockStore {
     return node.wasRead && this.trust.isDataDue(node) && this.wholeOf(node) !== undefined;
   }
 
+  /** Whether the file was evicted, is unchanged, and is likely to be in the kernel's pages. */
+  mayRecall(node: Node): boolean {
+    const { evicted, blocks } = node;
+    return evicted !== undefined && !blocks?.isCurrent && this.trust.isStillCurrent(node, evicted.version);
+  }
+
   // Single blocks. reads/block-reader.ts loads those that are on disk.
 
   has(node: Node, index: number): boolean {
@@ -158,14 +167,35 @@ export class BlockStore {
   recordWhole(node: Node, data: Buffer, offered?: Copy[]): void {
     const stamp = this.stampFor(node);
     this.trust.onContentFetched(node, offered !== undefined && node.blocks?.isCurrent === true);
-    const blocks = (node.blocks = new FileBlocks(data.length, node.attr));
-    blocks.isCurrent = true;
-    for (const index of blocksIn(data.length)) {
-      const part = data.subarray(index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES);
-      blocks.set(index, part, stamp);
-      this.store(node, index, part, stamp, offered?.[index]);
-    }
-    this.budget.charge(node);
+    node.evicted = undefined;
+    this.hold(node, data, stamp);
+    for (const index of blocksIn(this.disk ? data.length : 0))
+      this.store(
+        node,
+        index,
+        partOf(data, index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES),
+        stamp,
+        offered?.[index],
+      );
+  }
+
+  /** The server has confirmed the digest of an evicted file. */
+  recordConfirmedDigest(node: Node, digest: string): void {
+    if (node.evicted?.digest !== digest || node.blocks?.isCurrent) return;
+    this.trust.onContentFetched(node, false);
+    node.evicted.version = this.trust.versionOfData(node);
+  }
+
+  /** Records the kernel's pages if they are the whole of an evicted file, and says so. It renews no trust. */
+  recordRecalled(node: Node, pages: Buffer): boolean {
+    if (node.evicted?.digest !== digestOf(pages)) node.evicted = undefined;
+    if (this.mayRecall(node)) this.hold(node, pages, undefined);
+    return node.evicted !== undefined;
+  }
+
+  /** Stops counting on the kernel's pages for the file. */
+  forgetEvicted(node: Node): void {
+    node.evicted = undefined;
   }
 
   /** As `recordWhole`, for a block of a large file. `stamp` is from `stampFor` at the time of the request. */
@@ -194,7 +224,7 @@ export class BlockStore {
     const blocks = this.blocksOf(node);
     if (isAppend && offset !== blocks.size) this.outdate(node);
     for (let at = offset; at < offset + data.length; at = (blockAt(at) + 1) * BLOCK_BYTES)
-      this.writePart(node, blocks, at, data.subarray(at - offset, (blockAt(at) + 1) * BLOCK_BYTES - offset));
+      this.writePart(node, blocks, at, partOf(data, at - offset, (blockAt(at) + 1) * BLOCK_BYTES - offset));
     blocks.isCurrent &&= !isAppend;
     this.onWritten(node, blocks);
   }
@@ -250,13 +280,18 @@ export class BlockStore {
   /** Drops the file's data from memory, because the server does not have it or it is no longer needed. */
   discard(node: Node): void {
     this.budget.release(node);
-    this.onEvicted(node);
+    node.evicted = undefined;
+    this.drop(node);
   }
 
   onEvicted(node: Node): void {
-    // Only the table knows how far the unanswered writes reach.
-    if (isBeingEdited(node)) node.blocks?.clear();
-    else node.blocks = undefined;
+    const { trust } = this;
+    const version = trust.versionOfData(node);
+    const mayBeRecalled =
+      node.evicted?.version !== version && trust.kernelHasPages(node) && !isBeingEdited(node);
+    const whole = mayBeRecalled ? this.wholeOf(node, 'current') : undefined;
+    if (whole) node.evicted = { digest: digestOf(joined(whole)), version };
+    this.drop(node);
   }
 
   /** Frees the file's blocks and keeps its table, if offline reads need that table. Returns whether it did. */
@@ -280,6 +315,20 @@ export class BlockStore {
   /** While a file is being written, its attributes may not show the latest write. */
   private timesVouch(node: Node): boolean {
     return this.trust.timesVouchForData(node) && !node.pending && node.writerCount === 0;
+  }
+
+  private drop(node: Node): void {
+    // Only the table knows how far the unanswered writes reach.
+    if (isBeingEdited(node)) node.blocks?.clear();
+    else node.blocks = undefined;
+  }
+
+  private hold(node: Node, data: Buffer, stamp: string | undefined): void {
+    const blocks = (node.blocks = new FileBlocks(data.length, node.attr));
+    blocks.isCurrent = true;
+    for (const index of blocksIn(data.length))
+      blocks.set(index, partOf(data, index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES), stamp);
+    this.budget.charge(node);
   }
 
   private blocksOf(node: Node): FileBlocks {

@@ -1,4 +1,5 @@
-// Holds listings and file data together within cacheSize, dropping the least recently used.
+// Holds listings and file data together within cacheSize, dropping the least recently used of either. Data goes first,
+// down to its share: the kernel's pages may still have it, while a file that is evicted with its listing leaves those too.
 import { LRUCache } from 'lru-cache';
 import type { Node } from './node';
 import { PACKED_NAME_BYTES } from './packed-names';
@@ -6,6 +7,7 @@ import { PACKED_NAME_BYTES } from './packed-names';
 /** Measured: an entry, its node and attributes, and the collector's slack. */
 export const ENTRY_BYTES = 1280;
 const DIRECTORY_SHARE = 0.6;
+const DATA_SHARE = 0.4;
 const LEAST_ENTRIES_PER_DIRECTORY = 8192;
 /** A file's table of blocks, its buffer's own objects, and the collector's slack. */
 const FILE_OVERHEAD_BYTES = 2048;
@@ -28,7 +30,8 @@ export interface BudgetListener {
 }
 
 export class Budget {
-  private readonly used: LRUCache<Node, number>;
+  private readonly directories: LRUCache<Node, number>;
+  private readonly files: LRUCache<Node, number>;
   private readonly tables: LRUCache<Node, number>;
   private freedBytes = 0;
 
@@ -36,7 +39,7 @@ export class Budget {
     readonly limit: number,
     private readonly listener: BudgetListener,
   ) {
-    this.used = new LRUCache<Node, number>({
+    const options: LRUCache.Options<Node, number, unknown> = {
       maxSize: Math.max(limit, 1),
       sizeCalculation: (weight) => Math.max(Math.min(weight, limit), 1),
       dispose: (weight, node, reason) => {
@@ -46,7 +49,9 @@ export class Budget {
         else if (listener.unloadFile(node)) this.tables.set(node, weightOf(node));
         else listener.onFileEvicted(node);
       },
-    });
+    };
+    this.directories = new LRUCache(options);
+    this.files = new LRUCache(options);
     const tablesLimit = Math.ceil((limit + 1) * TABLES_SHARE);
     this.tables = new LRUCache<Node, number>({
       maxSize: tablesLimit,
@@ -68,27 +73,41 @@ export class Budget {
   }
 
   get bytes(): number {
-    return this.used.calculatedSize;
+    return this.directories.calculatedSize + this.files.calculatedSize;
   }
 
   /** Marks the node as just used, at its present size. */
   charge(node: Node): void {
     const weight = weightOf(node);
-    const charged = this.used.get(node);
+    const used = this.kindOf(node);
+    const charged = used.get(node);
     if (charged === weight) return;
     if (charged !== undefined && charged > weight && !node.directory) this.noteFreed(charged - weight);
-    (charged === undefined ? this.tables : this.used).delete(node);
-    this.used.set(node, weight);
+    (charged === undefined ? this.tables : used).delete(node);
+    used.set(node, weight);
+    while (this.bytes > Math.max(this.limit, 1)) this.kindToShrink(node).pop();
   }
 
   holds(node: Node): boolean {
-    return this.used.has(node);
+    return this.kindOf(node).has(node);
   }
 
   release(node: Node): void {
-    if (!node.directory) this.noteFreed(this.used.peek(node) ?? 0);
-    this.used.delete(node);
+    if (!node.directory) this.noteFreed(this.files.peek(node) ?? 0);
+    this.kindOf(node).delete(node);
     this.tables.delete(node);
+  }
+
+  private kindOf({ directory }: Node): LRUCache<Node, number> {
+    return directory ? this.directories : this.files;
+  }
+
+  /** The node that has just been used stays. */
+  private kindToShrink(latest: Node): LRUCache<Node, number> {
+    const { files, directories } = this;
+    if (files.size === (latest.directory ? 0 : 1)) return directories;
+    if (directories.size === (latest.directory ? 1 : 0)) return files;
+    return files.calculatedSize > this.limit * DATA_SHARE ? files : directories;
   }
 
   private noteFreed(bytes: number): void {

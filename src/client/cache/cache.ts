@@ -32,7 +32,6 @@ export { isOwnName, isOwnVersion } from './origins';
 export type { FileInUse, LocalChange, LocalChangeOf } from './local-change';
 export { nodesChangedBy, sizeSetBy } from './local-change';
 export type { PredictableChange, Layer } from './overlay';
-export { asShown } from './shown';
 export type { KernelView };
 export {
   DOTS,

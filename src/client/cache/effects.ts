@@ -1,9 +1,16 @@
 // What each kind of change does to a file's attributes, as the server's kernel would do it. These are pure
 // functions, so the overlay can replay them on whatever the server has said since.
-import type { NewTime } from '../../protocol/changes';
 import type { Time } from '../../protocol/codec';
 import { LIMITS } from '../../protocol/limits';
-import { type Attr, AttrFlag, FileType, type Owner, SETGID, isDirectory } from '../../protocol/structs';
+import {
+  type Attr,
+  AttrFlag,
+  FileType,
+  type Owner,
+  SETGID,
+  copyOfAttr,
+  isDirectory,
+} from '../../protocol/structs';
 import type { LocalChangeOf } from './local-change';
 import type { Effect } from './node';
 
@@ -22,10 +29,12 @@ function accessTo(mode: number, account: Owner): number {
 }
 
 /** Every change moves the ctime, after which the times no longer vouch for the data. */
-function changing(ctime: Time, fieldsOf: (attr: Attr) => Partial<Attr>): Effect {
+function changing(ctime: Time, change?: (attr: Attr) => void): Effect {
   return (attr) => {
-    const changed = { ...attr, ctime, ...fieldsOf(attr) };
+    const changed = copyOfAttr(attr);
+    changed.ctime = ctime;
     changed.flags &= ~AttrFlag.timesReliable;
+    change?.(changed);
     return changed;
   };
 }
@@ -63,43 +72,42 @@ export function newFile(
   };
 }
 
-export const moved = (time: Time): Effect => changing(time, () => ({}));
+export const moved = (time: Time): Effect => changing(time);
 
-export const linked = (time: Time): Effect => changing(time, ({ nlink }) => ({ nlink: nlink + 1 }));
+export const linked = (time: Time): Effect => changing(time, (attr) => attr.nlink++);
 
 export const unlinked = (time: Time): Effect =>
-  changing(time, ({ mode, nlink }) => ({ nlink: isDirectory(mode) ? 0 : Math.max(nlink - 1, 0) }));
+  changing(time, (attr) => (attr.nlink = isDirectory(attr.mode) ? 0 : Math.max(attr.nlink - 1, 0)));
 
 /** The effect on a directory. Some file systems do not count subdirectories, and always report an `nlink` of 1. */
 export const namesChanged = (time: Time, subdirectories: number): Effect =>
-  changing(time, ({ nlink }) => ({ mtime: time, nlink: nlink > 1 ? nlink + subdirectories : nlink }));
-
-export const written = (time: Time, offset: number, length: number): Effect =>
-  changing(time, ({ size, blocks }) => {
-    const end = Math.max(size, offset + length);
-    return {
-      mtime: time,
-      size: end,
-      blocks: Math.min(blocks + blocksFor(length), Math.max(blocksFor(end), blocks)),
-    };
+  changing(time, (attr) => {
+    attr.mtime = time;
+    if (attr.nlink > 1) attr.nlink += subdirectories;
   });
 
-const timeOr = ({ set, time }: NewTime, kept: Time): Time => (set === 'keep' ? kept : time);
+export const written = (time: Time, offset: number, length: number): Effect =>
+  changing(time, (attr) => {
+    const { blocks } = attr;
+    attr.mtime = time;
+    attr.size = Math.max(attr.size, offset + length);
+    attr.blocks = Math.min(blocks + blocksFor(length), Math.max(blocksFor(attr.size), blocks));
+  });
 
 /** The effect of a setattr, whose times must be `given` or `keep`. */
 export function set(time: Time, change: LocalChangeOf<'setattr'>, account: Owner): Effect {
-  const { mode: rights, uid, gid, size, atime, mtime } = change;
+  const { mode, uid, gid, size, atime, mtime } = change;
   return changing(time, (attr) => {
-    const mode = rights === undefined ? attr.mode : (attr.mode & FileType.mask) | rights;
-    return {
-      mode,
-      flags: rights === undefined ? attr.flags : (attr.flags & ~ACCESS_BITS) | accessTo(mode, account),
-      uid: uid ?? attr.uid,
-      gid: gid ?? attr.gid,
-      atime: timeOr(atime, attr.atime),
-      mtime: timeOr(mtime, attr.mtime),
-      size: size ?? attr.size,
-      blocks: size === undefined ? attr.blocks : Math.min(attr.blocks, blocksFor(size)),
-    };
+    if (mode !== undefined) {
+      attr.mode = (attr.mode & FileType.mask) | mode;
+      attr.flags = (attr.flags & ~ACCESS_BITS) | accessTo(attr.mode, account);
+    }
+    attr.uid = uid ?? attr.uid;
+    attr.gid = gid ?? attr.gid;
+    if (atime.set !== 'keep') attr.atime = atime.time;
+    if (mtime.set !== 'keep') attr.mtime = mtime.time;
+    if (size === undefined) return;
+    attr.size = size;
+    attr.blocks = Math.min(attr.blocks, blocksFor(size));
   });
 }

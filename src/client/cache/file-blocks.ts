@@ -3,6 +3,7 @@
 //
 //     0               baseBytes                zerosFrom       size
 //     | as in `base`   |  unknown               | zeros         |      where the table has no block
+import { partOf } from '../../protocol/buffer-pool';
 import type { Attr } from '../../protocol/structs';
 import { isStampOf } from './versions';
 
@@ -24,8 +25,11 @@ export interface Block {
 
 export const blockAt = (offset: number): number => Math.floor(offset / BLOCK_BYTES);
 
-export const blocksIn = (size: number): number[] =>
-  Array.from({ length: Math.ceil(size / BLOCK_BYTES) }, (_, index) => index);
+export function blocksIn(size: number): number[] {
+  const indexes = [];
+  for (let index = 0; index * BLOCK_BYTES < size; index++) indexes.push(index);
+  return indexes;
+}
 
 export class FileBlocks {
   /** Oldest first. */
@@ -59,10 +63,10 @@ export class FileBlocks {
     for (let index = blockAt(offset); Math.max(index * BLOCK_BYTES, offset) < end; index++) {
       const block = this.table.get(index);
       if (block && (!block.memory || (block.isOutdated && !mayBeOutdated))) return undefined;
-      const data = this.completed(index, block?.memory?.subarray(0, block.length) ?? EMPTY);
+      const data = this.completed(index, block?.memory ? partOf(block.memory, 0, block.length) : EMPTY);
       if (!data) return undefined;
       const start = index * BLOCK_BYTES;
-      parts.push(data.subarray(Math.max(offset - start, 0), end - start));
+      parts.push(partOf(data, Math.max(offset - start, 0), end - start));
     }
     return parts;
   }
@@ -83,7 +87,7 @@ export class FileBlocks {
   set(index: number, data: Buffer | number, stamp: string | undefined): void {
     const isHeld = typeof data !== 'number';
     const block = this.add(index, isHeld ? data.length : data, stamp);
-    if (isHeld) data.copy(this.makeRoom(block, data.length));
+    if (isHeld) this.makeRoom(block, data.length).set(data);
   }
 
   /** `part` lies in one block. It is kept only if the bytes before it there are known. */
@@ -96,7 +100,7 @@ export class FileBlocks {
       return this.skip(offset, part.length);
     const memory = this.makeRoom(block, end);
     if (start > block.length) memory.fill(0, block.length, start);
-    part.copy(memory, start);
+    memory.set(part, start);
     if (start === 0 && end >= block.length) block.isOutdated = false;
     block.length = Math.max(block.length, end);
     block.stamp = undefined;
@@ -165,7 +169,7 @@ export class FileBlocks {
   private completed(index: number, known: Buffer): Buffer | undefined {
     const start = index * BLOCK_BYTES;
     const length = Math.max(Math.min(this.size - start, BLOCK_BYTES), 0);
-    if (known.length >= length) return known.subarray(0, length);
+    if (known.length >= length) return partOf(known, 0, length);
     return start + known.length >= this.zerosFrom ? Buffer.concat([known], length) : undefined;
   }
 
@@ -199,7 +203,7 @@ export class FileBlocks {
     if (!block.memory) this.loaded++;
     // Unpooled, because a slice of Node's shared pool would keep the whole pool alive.
     block.memory = Buffer.allocUnsafeSlow(Math.min(Math.max(length, 2 * memory.length), BLOCK_BYTES));
-    memory.copy(block.memory);
+    if (memory.length > 0) block.memory.set(memory);
     this.bytes += block.memory.length - memory.length;
     return block.memory;
   }

@@ -1,6 +1,6 @@
 // Attributes of files, and what a change in them means for cached data and for the kernel's copies.
 import { type Time, sameTime } from '../../protocol/codec';
-import { type Attr, AttrFlag, isRegular } from '../../protocol/structs';
+import { type Attr, AttrFlag, copyOfAttr, isRegular } from '../../protocol/structs';
 import type { BlockStore } from './block-store';
 import type { Node } from './node';
 import { isBeingEdited, onChangedHere } from './origins';
@@ -89,8 +89,9 @@ export class Inodes {
   recordWriteReply(node: Node, attr: Attr | undefined): void {
     if (!attr) return this.invalidate(node);
     if (node.shown) node.shown.times = undefined;
-    const isExplained = node.blocks?.isCurrent && node.blocks.isWritten && attr.size <= node.blocks.size;
-    if (isExplained) node.attr = { ...node.attr, size: attr.size, mtime: attr.mtime, ctime: attr.ctime };
+    const { size, mtime, ctime } = attr;
+    const isExplained = node.blocks?.isCurrent && node.blocks.isWritten && size <= node.blocks.size;
+    if (isExplained) node.attr = Object.assign(copyOfAttr(node.attr), { size, mtime, ctime });
     else if (node.blocks?.isCurrent) this.blocks.doubt(node, 'kernel-knows');
     if (attr.ino === node.attr.ino && isRegular(attr.mode)) this.update(node, attr, 'kernel-knows');
     else this.invalidate(node);

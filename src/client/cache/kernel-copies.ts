@@ -90,9 +90,9 @@ export class KernelCopies {
   }
 
   /** `end` is the offset after the last byte. */
-  onWritten(node: Node, end: number): void {
+  onWritten(node: Node, end: number, hasBypassedPages: boolean): void {
     node.kernelSize = Math.max(node.kernelSize, end);
-    this.trust.onKernelPagesFilled(node);
+    if (!hasBypassedPages) this.trust.onKernelPagesFilled(node);
   }
 
   dropName(entry: Entry): void {
@@ -105,6 +105,11 @@ export class KernelCopies {
 
   dropAllAttributes(): void {
     for (const node of this.tree.allNodes()) this.trust.dropKernelAttributes(node);
+  }
+
+  /** As `dropPages`, unless the kernel has read and written none since the last drop. */
+  dropAnyPages(node: Node): void {
+    this.trust.dropAnyKernelPages(node);
   }
 
   /** Also makes the kernel write out the pages that were changed through a mapping. */

@@ -16,6 +16,7 @@ export interface Place {
 
 export const placeKey = ({ parent, name }: Place): string => `${parent.id}/${name}`;
 
+/** Returns a changed copy. */
 export type Effect = (attr: Attr) => Attr;
 
 /** What the overlay has on a node: the effects of the journalled changes that the server has not answered. */
@@ -130,6 +131,8 @@ export class Node {
   shownIn: Node | undefined;
   readonly directory: Directory | undefined;
   blocks: FileBlocks | undefined;
+  /** Of a small file that was evicted while the kernel had it in its pages: its digest, and its data's version. */
+  evicted: { digest: string; version: number } | undefined;
   openCount = 0;
   /** Of the opens, those that can read or map the kernel's pages. */
   readerCount = 0;
@@ -171,12 +174,13 @@ export class Node {
 
   /** Undefined once the file, or a directory above it, has no known name. */
   get path(): string | undefined {
-    const names: string[] = [];
     let entry = this.entries.at(-1);
-    for (; entry && entry.parent.id !== ROOT_ID; entry = entry.parent.entries.at(-1)) names.push(entry.name);
     if (!entry) return this.id === ROOT_ID ? '' : undefined;
-    names.push(entry.name);
-    return names.reverse().join('/');
+    for (let path = entry.name; ; path = `${entry.name}/${path}`) {
+      if (entry.parent.id === ROOT_ID) return path;
+      entry = entry.parent.entries.at(-1);
+      if (!entry) return undefined;
+    }
   }
 
   /** A name that the file has on the server now, ignoring the backlog. */

@@ -7,7 +7,7 @@
 import { type Outcome, UNSEEN_TIME } from '../../protocol/changes';
 import type { Time } from '../../protocol/codec';
 import { invariant } from '../../protocol/invariants';
-import { type Attr, type Owner, isRegular } from '../../protocol/structs';
+import { type Attr, type Owner, copyOfAttr, isRegular } from '../../protocol/structs';
 import type { BlockStore } from './block-store';
 import * as effects from './effects';
 import type { Inodes } from './inodes';
@@ -22,7 +22,6 @@ import {
   lastKnownAt,
 } from './node';
 import { onChangedHere } from './origins';
-import { asShown } from './shown';
 import type { Tree } from './tree';
 import type { Trust } from './trust';
 
@@ -171,10 +170,12 @@ export class Overlay {
 
   private affect({ number, nodes }: Layer, node: Node, effect: Effect): Pending {
     const { attr, shown } = node;
-    const { mtime, size } = asShown(attr, shown);
+    const times = shown?.times;
     node.pending ??= { base: attr, effects: [], own: 0, naming: 0, making: 0, isMispredicted: false };
     node.pending.effects.push({ number, effect });
-    node.attr = effect(shown?.times ? { ...attr, mtime, size } : attr);
+    node.attr = effect(
+      times ? Object.assign(copyOfAttr(attr), { mtime: times.mtime, size: times.size }) : attr,
+    );
     if (shown) shown.times = undefined;
     nodes.push(node);
     return node.pending;
@@ -200,7 +201,7 @@ export class Overlay {
       pending && lifted?.number === number,
       'changes are answered in the order in which they were made',
     );
-    if (isDone) pending.base = { ...lifted.effect(pending.base), ino, generation };
+    if (isDone) pending.base = Object.assign(lifted.effect(pending.base), { ino, generation });
     else pending.isMispredicted = true;
     if (pending.own === number) pending.own = 0;
     if (pending.naming === number) pending.naming = 0;

@@ -16,13 +16,6 @@ export interface Shown {
   times: { mtime: Time; ctime: Time; size: number; realCtime: Time | undefined } | undefined;
 }
 
-export function asShown(attr: Attr, shown: Shown | undefined): Attr {
-  if (!shown) return attr;
-  const { ino, btime } = shown.made ?? attr;
-  const { mtime, ctime, size } = shown.times ?? attr;
-  return { ...attr, ino, btime, mtime, ctime, size };
-}
-
 export interface ShownFiles {
   lastIno: bigint;
   /** `ino` is the file's real inode number on the server. */

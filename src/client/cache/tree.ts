@@ -1,7 +1,7 @@
 // The known part of the server's tree: which names lead to which nodes, and when a node can go.
 import { ProtocolError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
-import { type Attr, FileType, isDirectory, isValidName, typeOf } from '../../protocol/structs';
+import { type Attr, FileType, copyOfAttr, isDirectory, isValidName, typeOf } from '../../protocol/structs';
 import { type Budget, ENTRY_BYTES } from './budget';
 import type { Inodes } from './inodes';
 import { type Directory, Entry, Node, type Place, ROOT_ID, directoryOf } from './node';
@@ -115,7 +115,7 @@ export class Tree {
   /** Gives a predicted node its real identity, once the server has made the file. */
   identify(node: Node, { ino, generation }: Pick<Attr, 'ino' | 'generation'>): void {
     this.retire(node);
-    node.attr = { ...node.attr, ino, generation };
+    node.attr = Object.assign(copyOfAttr(node.attr), { ino, generation });
     this.byIno.set(ino, node);
   }
 
@@ -227,6 +227,7 @@ export class Tree {
 
   /** Lets go of the node if nothing refers to it. It does not recurse, since a tree can be deeper than the stack. */
   collect(top: Node): void {
+    if (top.kernelReferences > 0) return;
     const nodes = [top];
     for (let node; (node = nodes.pop());) {
       const isInOverlay = node.pending !== undefined || node.coveredNames !== undefined;

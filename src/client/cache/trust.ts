@@ -128,6 +128,7 @@ export class Trust {
   onLeftKernel(node: Node): void {
     node.kernelUntil = 0;
     node.kernelPages = 'none';
+    node.evicted = undefined;
     if (node.directory?.kernelListing) node.directory.kernelListing.until = 0;
     for (const entry of node.entries) entry.kernelUntil = 0;
   }
@@ -440,6 +441,11 @@ export class Trust {
     );
   }
 
+  /** Whether data of that version, which has been out of memory, would still be current had it stayed. */
+  isStillCurrent(node: Node, version: number): boolean {
+    return version === node.dataVersion && node.dataUntil !== undefined && !this.isDataTooOld(node);
+  }
+
   /** Whether to renew the data now: a confirmation by the server would extend its life by enough to be worth it. */
   isDataDue(node: Node): boolean {
     const from = Math.max(node.blocks?.isCurrent ? (node.dataUntil ?? 0) : 0, this.clock.now());
@@ -504,6 +510,10 @@ export class Trust {
       node.dataUntil = Math.min(node.dataUntil ?? Infinity, this.clock.now() + LIMITS.watchedAgeMs);
     }
     if (node.kernelPages === 'none') node.dataUntil = undefined;
+  }
+
+  dropAnyKernelPages(node: Node): void {
+    if (node.kernelPages !== 'none') this.dropKernelPages(node);
   }
 
   dropKernelPages(node: Node): void {

@@ -36,19 +36,18 @@ export class Callers {
     this.waiting = new WaitingCalls(fs.link, clock);
   }
 
-  /** Does `work` for the call if it is let in, and answers the call if that fails. It never rejects. */
-  async serve(call: KernelCall, work: () => unknown): Promise<void> {
-    if (this.strangers.isStranger(call)) return this.strangers.turnAway(call);
+  /** Does `work` for the call if it is let in, and answers the call if that fails. It never throws. */
+  serve(call: KernelCall, work: () => unknown): void {
+    if (this.strangers.isStranger(call)) {
+      void this.strangers.turnAway(call);
+      return;
+    }
     if (this.timeouts.isRetry(call)) return this.timeouts.giveUp(call);
-    this.waiting.add(call);
     try {
-      await work();
-      // The caller got an error but the change was made, so the kernel's cache is stale.
-      if (call.abandoned && call.changesFiles) this.fs.invalidateEverything();
+      const result = work();
+      if (result instanceof Promise) void this.follow(call, result);
     } catch (error) {
       this.answerFailure(call, error);
-    } finally {
-      this.waiting.delete(call);
     }
   }
 
@@ -58,6 +57,19 @@ export class Callers {
 
   failWaiting(): void {
     this.waiting.failAll();
+  }
+
+  private async follow(call: KernelCall, work: Promise<unknown>): Promise<void> {
+    this.waiting.add(call);
+    try {
+      await work;
+      // The caller got an error but the change was made, so the kernel's cache is stale.
+      if (call.abandoned && call.changesFiles) this.fs.invalidateEverything();
+    } catch (error) {
+      this.answerFailure(call, error);
+    } finally {
+      this.waiting.delete(call);
+    }
   }
 
   private answerFailure(call: KernelCall, error: unknown): void {

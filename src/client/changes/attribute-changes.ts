@@ -1,4 +1,5 @@
 // Changes to a file's attributes, extended ones included. Ids here are the server's.
+import type { Soon } from '../../platform/soon';
 import type { Cache, KernelView, LocalChangeOf, Node } from '../cache/cache';
 import type { NewAttributes } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
@@ -20,10 +21,14 @@ export class AttributeChanges {
   ) {}
 
   /** `file` is the descriptor that the caller used, if any. */
-  async set(node: Node, wanted: NewAttributes, file?: OpenFile): Promise<void> {
+  set(node: Node, { mode, uid, gid, size, atime, mtime }: NewAttributes, file?: OpenFile): Soon<void> {
     if (file?.failure) throw file.failure;
-    const change = { kind: 'setattr', file: file ?? { node }, ...wanted } as const;
-    return this.gateway.accept(change, () => undefined) ?? this.setOnServer(change, file);
+    const change = { kind: 'setattr', file: file ?? { node }, mode, uid, gid, size, atime, mtime } as const;
+    return this.gateway.submit(
+      change,
+      () => undefined,
+      () => this.setOnServer(change, file),
+    );
   }
 
   setXattr(node: Node, name: string, data: Buffer, flags: number): Promise<void> {

@@ -30,7 +30,7 @@ import { Writer } from './writer';
 
 export { NO_CHANGES } from '../../protocol/changes';
 export { rootOf } from './write-back/recovery';
-export type { Creation } from './name-changes';
+export type { Created, Creation } from './name-changes';
 
 const JOURNAL_RETRY_MS = 3000;
 

@@ -1,4 +1,5 @@
 // Every change enters here. This decides when its call returns, and puts it in the queue.
+import type { Soon } from '../../platform/soon';
 import { type LocalChange, type Made, nodesChangedBy } from '../cache/cache';
 import type { Remote } from '../remote/remote';
 import type { Refusal } from '../types';
@@ -32,17 +33,19 @@ export class Gateway {
     return this.waiting.hasAcknowledged ? undefined : this.writeBack?.accept(change);
   }
 
-  /** As `journal`. It resolves with what `onAccepted` gives, once the program may go on. */
-  accept<T>(change: LocalChange, onAccepted: (accepted: Made) => T): Promise<T> | undefined {
+  /** Journals the change, or else has `wait` send it. Gives the result once the program may go on. */
+  submit<T>(change: LocalChange, onAccepted: (accepted: Made) => T, wait: () => Soon<T>): Soon<T> {
     const accepted = this.journal(change);
-    return accepted && this.writeBack?.paced(onAccepted(accepted));
+    if (!accepted) return wait();
+    const result = onAccepted(accepted);
+    return this.writeBack?.pace()?.then(() => result) ?? result;
   }
 
   /** Resolves with what `record` makes of the server's answer. For `create` and `open`, it is given their handle. */
   wait<T>(change: LocalChange, record: (answer: Answer, handle: number) => T): Promise<T> {
     if (!('handle' in change)) return this.waiting.add(change, 'answered', (answer) => record(answer, 0));
     return this.remote.withNewHandle((handle) =>
-      this.waiting.add({ ...change, handle }, 'answered', (answer) => record(answer, handle)),
+      this.waiting.add(Object.assign(change, { handle }), 'answered', (answer) => record(answer, handle)),
     );
   }
 

@@ -1,4 +1,5 @@
 // Making, moving and removing names.
+import { type Soon, after } from '../../platform/soon';
 import { FsError } from '../../protocol/errors';
 import { type Attr, OpenFlag, type Owner, isRegular } from '../../protocol/structs';
 import {
@@ -24,6 +25,8 @@ export interface Creation {
   pid: number;
 }
 
+export type Created = Made & { file: OpenFile };
+
 /** An outcome lacks attributes only if the change was repeated after a kill, and its file has gone since. */
 function known(attr: Attr | undefined): Attr {
   if (!attr) throw new FsError('EIO');
@@ -39,19 +42,30 @@ export class NameChanges {
     private readonly successes: KnownSuccesses,
   ) {}
 
-  async create(
+  create(
     at: Place,
     flags: number,
-    creation: Creation,
+    { mode, unmaskedMode, owner, pid }: Creation,
     mayShare: boolean,
-  ): Promise<Made & { file: OpenFile }> {
-    const change = { kind: 'create', at, ...creation, time: undefined, flags, handle: 0, mayShare } as const;
-    const opened = (made: Made, handle = 0): Made & { file: OpenFile } => {
-      const file = this.remote.files.add(made.node, flags, handle);
-      file.isNew = file.writable && made.node.attr.size === 0;
-      return { file, ...made };
+  ): Soon<Created> {
+    const change = {
+      kind: 'create',
+      at,
+      mode,
+      unmaskedMode,
+      owner,
+      pid,
+      time: undefined,
+      flags,
+      handle: 0,
+      mayShare,
+    } as const;
+    const opened = ({ node, entry }: Made, handle = 0): Created => {
+      const file = this.remote.files.add(node, flags, handle);
+      file.isNew = file.writable && node.attr.size === 0;
+      return { file, node, entry };
     };
-    const onAnswer = (answer: Answer, handle: number): Made & { file: OpenFile } => {
+    const onAnswer = (answer: Answer, handle: number): Created => {
       const attr = known(answer.file);
       if (!isRegular(attr.mode)) throw new FsError('EIO');
       const isUnnamed = flags & OpenFlag.unnamed;
@@ -62,7 +76,7 @@ export class NameChanges {
       if (result.file.isNew) this.writer.onEmptied(made.node);
       return result;
     };
-    return this.gateway.accept(change, opened) ?? this.gateway.wait(change, onAnswer);
+    return this.gateway.submit(change, opened, () => this.gateway.wait(change, onAnswer));
   }
 
   mkdir(at: Place, creation: Creation): Promise<Made> {
@@ -84,13 +98,13 @@ export class NameChanges {
     return this.make({ kind: 'link', file: { node }, at });
   }
 
-  remove(kind: 'unlink' | 'rmdir', at: Place): Promise<void> {
+  remove(kind: 'unlink' | 'rmdir', at: Place): Soon<void> {
     return this.takeName({ kind, at }, at, ({ file, dir, sentAt }) =>
       this.cache.names.recordRemoval(at, file, known(dir), sentAt),
     );
   }
 
-  rename(at: Place, to: Place, flags: number): Promise<void> {
+  rename(at: Place, to: Place, flags: number): Soon<void> {
     return this.takeName(
       { kind: 'rename', at, to, flags },
       to,
@@ -110,7 +124,11 @@ export class NameChanges {
       onMade?.(made, answer);
       return made;
     };
-    return this.gateway.accept(change, (made) => made) ?? this.gateway.wait(change, onAnswer);
+    return this.gateway.submit(
+      change,
+      (made) => made,
+      () => this.gateway.wait(change, onAnswer),
+    );
   }
 
   private record(at: Place, { file, dir, sentAt }: Answer): Made {
@@ -118,16 +136,15 @@ export class NameChanges {
   }
 
   /** The file at `lost` is about to lose that name, which may be the only way to open it on the server. */
-  private async takeName(
+  private takeName(
     change: LocalChangeOf<'unlink' | 'rmdir' | 'rename'>,
     lost: Place,
     record: (answer: Answer) => void,
-  ): Promise<void> {
-    const accepted = this.gateway.accept(change, () => undefined);
-    if (accepted) return accepted;
-    const node = lastKnownAt(lost);
-    const heldBack = node && this.remote.ensureHandlesOf(node);
-    if (heldBack) await heldBack;
-    return this.gateway.wait(change, record);
+  ): Soon<void> {
+    const wait = (): Soon<void> => {
+      const node = lastKnownAt(lost);
+      return after(node && this.remote.ensureHandlesOf(node), () => this.gateway.wait(change, record));
+    };
+    return this.gateway.submit(change, () => undefined, wait);
   }
 }

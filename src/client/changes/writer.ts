@@ -2,7 +2,8 @@
 // The price is that an error arrives late: at a later write, and at every fsync and close of that descriptor.
 import { fromBytes } from '../../platform/libc';
 import type { Log } from '../../platform/log';
-import { copyOf, giveBack } from '../../protocol/buffer-pool';
+import type { Soon } from '../../platform/soon';
+import { copyOf, giveBack, partOf } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
@@ -55,24 +56,25 @@ export class Writer {
   }
 
   /** Opens a file for writing or truncating. */
-  async open(node: Node, flags: number): Promise<OpenFile> {
+  open(node: Node, flags: number): Soon<OpenFile> {
     const { gateway, remote } = this;
     const change = { kind: 'open', file: { node }, time: undefined, flags, handle: 0 } as const;
     const truncates = (flags & OpenFlag.truncate) !== 0;
-    const accepted = gateway.accept(change, () => remote.files.add(node, flags, 0));
-    if (accepted) return accepted;
-    if (truncates) this.onDataChanged(node);
-    return gateway.wait(change, ({ file: attr }, handle) => {
-      const file = remote.files.add(node, flags, handle);
+    const wait = (): Promise<OpenFile> => {
       if (truncates) this.onDataChanged(node);
-      this.cache.recordOwnChange(node, attr, truncates ? 'kernel-knows' : 'tell-kernel');
-      if (truncates) this.onEmptied(node);
-      return file;
-    });
+      return gateway.wait(change, ({ file: attr }, handle) => {
+        const file = remote.files.add(node, flags, handle);
+        if (truncates) this.onDataChanged(node);
+        this.cache.recordOwnChange(node, attr, truncates ? 'kernel-knows' : 'tell-kernel');
+        if (truncates) this.onEmptied(node);
+        return file;
+      });
+    };
+    return gateway.submit(change, () => remote.files.add(node, flags, 0), wait);
   }
 
-  /** `data` is copied before this returns its promise. */
-  async write(file: OpenFile, offset: number, data: Buffer, options: WriteOptions): Promise<void> {
+  /** `data` is copied before this returns. */
+  write(file: OpenFile, offset: number, data: Buffer, options: WriteOptions): Soon<void> {
     const { append, fromMapping } = options;
     this.gateway.checkWritable();
     if (file.failure) throw file.failure;
@@ -81,14 +83,13 @@ export class Writer {
       this.toldOfLoss.add(file);
       throw file.lostWrite;
     }
-    const accepted = file.lostWrite ? undefined : this.writeToJournal(file, offset, data, append);
-    if (accepted) return accepted;
+    if (!file.lostWrite && this.writeToJournal(file, offset, data, append))
+      return this.gateway.writeBack?.pace();
     if (!fromMapping && this.remote.link.isOffline) throw new Unreachable();
     const waits = fromMapping || this.gateway.writeBack?.isNearlyFull(file.node, data.length) === true;
     if (file.handle !== 0) return this.send(file, offset, data, append, waits);
     const kept = Buffer.from(data);
-    await this.remote.ensureHandle(file);
-    return this.send(file, offset, kept, append, true);
+    return this.remote.ensureHandle(file).then(() => this.send(file, offset, kept, append, true));
   }
 
   async allocate(file: OpenFile, offset: number, length: number, flags: number): Promise<void> {
@@ -110,8 +111,10 @@ export class Writer {
     const isCached = gateway.writeBack && !source.failure && !this.isWriting(source.node);
     const content = isCached ? this.cache.blocks.toOpen(source.node) : undefined;
     const part = content && Buffer.concat(content).subarray(sourceOffset, sourceOffset + length);
-    const accepted = part && this.writeToJournal(file, offset, part, false);
-    if (accepted) return accepted.then(() => part.length);
+    if (part && this.writeToJournal(file, offset, part, false)) {
+      await gateway.writeBack?.pace();
+      return part.length;
+    }
     await Promise.all([remote.ensureHandle(source), remote.ensureHandle(file)]);
     const change = { kind: 'copy', file, time: undefined, offset, length, source, sourceOffset } as const;
     return gateway.wait(change, (answer) => {
@@ -160,11 +163,11 @@ export class Writer {
   }
 
   /** As `flush`, and leaves a program fit to run on the server, which Linux refuses while it is open for writing. */
-  async flushForClose(file: OpenFile): Promise<void> {
+  flushForClose(file: OpenFile): Promise<void> | undefined {
     const pausing = this.pauseIfProgram(file);
-    await this.flush(file);
+    if (!pausing && !file.lostWrite && !(file.writable && this.isWriting(file.node))) return undefined;
     // A change of mode may have been among the writes.
-    await (pausing ?? this.pauseIfProgram(file));
+    return this.flush(file).then(() => pausing ?? this.pauseIfProgram(file));
   }
 
   sync(file: OpenFile, dataOnly: boolean): Promise<void> {
@@ -197,41 +200,41 @@ export class Writer {
     }
   }
 
-  /** Undefined unless every piece was journalled: the caller then sends the whole write. An append is one piece. */
-  private writeToJournal(
-    file: OpenFile,
-    offset: number,
-    data: Buffer,
-    isAppend: boolean,
-  ): Promise<void> | undefined {
-    const { node } = file;
-    const { writeBack } = this.gateway;
-    if (!writeBack) return undefined;
+  /** False unless every piece was journalled: the caller then sends the whole write. An append is one piece. */
+  private writeToJournal(file: OpenFile, offset: number, data: Buffer, isAppend: boolean): boolean {
+    const { node, opener: pid } = file;
+    if (!this.gateway.writeBack) return false;
     const pieceBytes = isAppend ? data.length : JOURNALLED_PIECE_BYTES;
     for (let at = 0; at < data.length; at += pieceBytes) {
-      const piece = {
-        offset: isAppend ? node.attr.size : offset + at,
-        data: data.subarray(at, at + pieceBytes),
-      };
+      const start = isAppend ? node.attr.size : offset + at;
+      const piece = partOf(data, at, at + pieceBytes);
       if (
-        !this.gateway.journal({ kind: 'write', file, time: undefined, isAppend, ...piece, pid: file.opener })
+        !this.gateway.journal({
+          kind: 'write',
+          file,
+          time: undefined,
+          offset: start,
+          isAppend,
+          data: piece,
+          pid,
+        })
       )
-        return undefined;
+        return false;
     }
-    if (data.length > 0) this.onWritten(node, offset + data.length);
-    return writeBack.paced(undefined);
+    if (data.length > 0) this.onWritten(file, offset + data.length);
+    return true;
   }
 
-  private async send(
+  private send(
     file: OpenFile,
     offset: number,
     data: Buffer,
     isAppend: boolean,
     mustWait: boolean,
-  ): Promise<void> {
+  ): Soon<void> {
     const { waiting } = this.gateway;
     const { node } = file;
-    this.onWritten(node, offset + data.length);
+    this.onWritten(file, offset + data.length);
 
     const waits = mustWait || file.paused || file.lostWrite !== undefined || !waiting.mayAcknowledge;
     // Small pieces keep a slow link busy and let other calls in between.
@@ -239,7 +242,7 @@ export class Writer {
     const { pauses } = this;
     const sent: Promise<void>[] = [];
     for (let at = 0; at < data.length; at += pieceBytes) {
-      const piece = copyOf(data.subarray(at, at + pieceBytes));
+      const piece = copyOf(partOf(data, at, at + pieceBytes));
       const change = {
         kind: 'write',
         file,
@@ -255,14 +258,16 @@ export class Writer {
       this.track(file, change.offset + piece.length, answered, waits);
       sent.push(answered);
     }
-    await (waits ? Promise.all(sent) : this.window.room());
-    if (pauses === this.pauses) file.paused = false;
+    if (!waits) return this.window.room();
+    return Promise.all(sent).then(() => {
+      if (pauses === this.pauses) file.paused = false;
+    });
   }
 
   /** `end` is the offset after the last byte. */
-  private onWritten(node: Node, end: number): void {
+  private onWritten({ node, bypassesPages }: OpenFile, end: number): void {
     this.markUnsynced(node);
-    this.cache.kernel.onWritten(node, end);
+    this.cache.kernel.onWritten(node, end, bypassesPages);
   }
 
   private async syncOnServer(file: OpenFile, dataOnly: boolean): Promise<void> {

@@ -35,6 +35,7 @@ export const Opcode = {
   access: 34,
   create: 35,
   interrupt: 36,
+  notifyReply: 41,
   batchForget: 42,
   fallocate: 43,
   readdirplus: 44,
@@ -80,7 +81,7 @@ export const SetattrValid = {
 } as const;
 export const OpenReplyFlag = { directIo: 1, keepCache: 2, cacheDirectory: 8 } as const;
 export const WriteRequestFlag = { fromPageCache: 1, killPrivileges: 4 } as const;
-export const Notification = { invalidateInode: 2, invalidateEntry: 3 } as const;
+export const Notification = { invalidateInode: 2, invalidateEntry: 3, retrieve: 5 } as const;
 export const GETATTR_HAS_FH = 1;
 export const FSYNC_DATA_ONLY = 1;
 /** The kernel's `__FMODE_EXEC`, among the flags of an open and of its release. */
@@ -147,6 +148,7 @@ export const requests = {
   transfer: struct(transfer),
   release: struct({ fh: count, flags: u32 }),
   flush: struct({ fh: count, pad: count, lockOwner: u64 }),
+  notifyReply: struct({ pad: count, offset: count, size: u32, pad2: u32, pad3: count, pad4: count }),
   fsync: struct({ fh: count, flags: u32 }),
   setxattr: struct({ size: u32, flags: u32, name }),
   getxattr: struct({ size: u32, pad: u32, name }),
@@ -183,5 +185,6 @@ export const replies = {
   lock: struct(fileLock),
   dirent: struct({ ino: u64, nextOffset: count, nameLength: u32, type: u32 }),
   invalidateInode: struct({ id: count, offset: u64, length: count }),
+  retrieve: struct({ serial: count, id: count, offset: count, size: u32, pad: u32 }),
   invalidateEntry: struct({ parentId: count, nameLength: u32, flags: u32, name }),
 };

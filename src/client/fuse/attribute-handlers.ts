@@ -1,5 +1,6 @@
 // Kernel requests about attributes.
-import { rest, u32 } from '../../protocol/codec';
+import { after } from '../../platform/soon';
+import { u32 } from '../../protocol/codec';
 import { LIMITS } from '../../protocol/limits';
 import { KEEP_TIME, type NewTime } from '../../protocol/changes';
 import { GETATTR_HAS_FH, SetattrValid, replies, requests } from './abi';
@@ -39,14 +40,15 @@ export const attributeHandlers: Handlers = {
   },
 
   setattr(fs, request) {
-    const { valid, fh, size, mode, uid, gid, ...times } = request.read(requests.setattr);
+    const given = request.read(requests.setattr);
+    const { valid, fh, size, mode, uid, gid } = given;
     const wanted = {
       mode: valid & SetattrValid.mode ? mode & 0o7777 : undefined,
       uid: valid & SetattrValid.uid ? uid : undefined,
       gid: valid & SetattrValid.gid ? gid : undefined,
       size: valid & SetattrValid.size ? size : undefined,
-      atime: newTime(valid & SetattrValid.atime, valid & SetattrValid.atimeNow, times.atime, times.atimeNs),
-      mtime: newTime(valid & SetattrValid.mtime, valid & SetattrValid.mtimeNow, times.mtime, times.mtimeNs),
+      atime: newTime(valid & SetattrValid.atime, valid & SetattrValid.atimeNow, given.atime, given.atimeNs),
+      mtime: newTime(valid & SetattrValid.mtime, valid & SetattrValid.mtimeNow, given.mtime, given.mtimeNs),
     };
     const handle = valid & SetattrValid.fh ? fh : undefined;
     return fs.attributes.set(request, request.inode, handle, wanted, (shown) =>
@@ -76,11 +78,13 @@ export const attributeHandlers: Handlers = {
     });
   },
 
-  async getxattr(fs, request) {
+  getxattr(fs, request) {
     const { size, name } = request.read(requests.getxattr);
     const refusal = fs.xattrs.refusalOf(name);
-    if (refusal) request.fail(refusal);
-    else replyXattr(request, size, await fs.xattrs.get(request, request.inode, name));
+    if (refusal) return request.fail(refusal);
+    return after(fs.xattrs.get(request, request.inode, name), (value) =>
+      value ? replyXattr(request, size, value) : request.fail('ENODATA'),
+    );
   },
 
   async listxattr(fs, request) {
@@ -91,7 +95,7 @@ export const attributeHandlers: Handlers = {
 
   async setxattr(fs, request) {
     const { size, flags, name } = request.read(requests.setxattr);
-    const value = Buffer.from(request.read(rest).subarray(0, size));
+    const value = Buffer.from(request.readBytes(size));
     await fs.xattrs.set(request, request.inode, name, value, flags);
     request.reply();
   },

@@ -48,6 +48,6 @@ export function dispatch({ fs, callers, responder }: Servers, request: KernelReq
   responder?.onProgramCall(request.pid, opens ? request.inode : undefined);
   if (responder && endsRun(request)) responder.runs.end(request.inode);
   const handler = responder && startsRun(request) ? openToRun(responder.runs) : HANDLERS.get(request.opcode);
-  if (handler) void callers.serve(request, () => handler(fs, request));
+  if (handler) callers.serve(request, () => handler(fs, request));
   else request.fail('ENOSYS');
 }

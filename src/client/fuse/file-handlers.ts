@@ -1,6 +1,7 @@
 // Kernel requests about open files.
 import { constants } from 'node:fs';
-import { count, rest } from '../../protocol/codec';
+import { after } from '../../platform/soon';
+import { count } from '../../protocol/codec';
 import { OpenFlag } from '../../protocol/structs';
 import type { Opened, WriteKind } from '../file-system';
 import { FSYNC_DATA_ONLY, OpenReplyFlag, WriteRequestFlag, replies, requests } from './abi';
@@ -65,17 +66,16 @@ export const fileHandlers: Handlers = {
     return fs.data.read({ handle: fh, offset }, size, (data) => request.reply(undefined, data));
   },
 
-  async write(fs, request) {
+  write(fs, request) {
     const { fh, offset, size, transferFlags, flags } = request.read(requests.transfer);
-    const data = request.read(rest).subarray(0, size);
-    await fs.data.write(request, { handle: fh, offset }, data, writeKind(transferFlags, flags));
-    request.replyWith(replies.size, { size, pad: 0 });
+    const kind = writeKind(transferFlags, flags);
+    const written = fs.data.write(request, { handle: fh, offset }, request.readBytes(size), kind);
+    return after(written, () => request.replyWith(replies.size, { size, pad: 0 }));
   },
 
-  async flush(fs, request) {
+  flush(fs, request) {
     const { fh, lockOwner } = request.read(requests.flush);
-    await fs.files.flush(fh, lockOwner);
-    request.reply();
+    return after(fs.files.flush(fh, lockOwner), () => request.reply());
   },
 
   release(fs, request) {

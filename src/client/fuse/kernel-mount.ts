@@ -7,8 +7,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { Failure } from '../../platform/failure';
 import type { Log } from '../../platform/log';
+import { Reader } from '../../protocol/codec';
 import { LIMITS } from '../../protocol/limits';
-import { CHECK_ACLS, Capability } from './abi';
+import { CHECK_ACLS, Capability, Opcode } from './abi';
 import { type PatchedFuse, loadAddon } from './addon';
 import { type Servers, dispatch } from './dispatcher';
 import { mountRefusal } from './fusermount';
@@ -100,10 +101,12 @@ export class KernelMount {
 
   private serve(): number {
     const buffer = Buffer.allocUnsafeSlow(REQUEST_BUFFER_BYTES);
+    const reader = new Reader(buffer);
     const errno = this.fuse.serveInodes(buffer, (length) => {
       if (length < 0) return this.onGone();
-      const request = new KernelRequest(buffer.subarray(0, length), this.fuse);
-      if (this.refusing) request.fail('EIO');
+      const request = new KernelRequest(reader, this.fuse);
+      if (request.opcode === Opcode.notifyReply) this.notifier.onPages(request);
+      else if (this.refusing) request.fail('EIO');
       else dispatch(this.servers, request);
     });
     this.serving = errno === 0;

@@ -1,4 +1,5 @@
 // Kernel requests about names.
+import { after } from '../../platform/soon';
 import { requests } from './abi';
 import type { Handlers } from './request';
 
@@ -30,15 +31,11 @@ export const nameHandlers: Handlers = {
     return fs.names.link(request.child(name), id, request.replyWithName);
   },
 
-  async unlink(fs, request) {
-    await fs.names.unlink(request.child(request.read(requests.name)));
-    request.reply();
-  },
+  unlink: (fs, request) =>
+    after(fs.names.unlink(request.child(request.read(requests.name))), () => request.reply()),
 
-  async rmdir(fs, request) {
-    await fs.names.rmdir(request.child(request.read(requests.name)));
-    request.reply();
-  },
+  rmdir: (fs, request) =>
+    after(fs.names.rmdir(request.child(request.read(requests.name))), () => request.reply()),
 
   async rename(fs, request) {
     const { newDir, name, newName } = request.read(requests.rename);

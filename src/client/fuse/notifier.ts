@@ -1,12 +1,21 @@
-// Tells the kernel to drop what it has cached. A drop may need a kernel lock that a waiting
-// call holds, so the messages are written from other threads, in two lanes that cannot block each other.
+// Tells the kernel to drop what it has cached, or to show it. A drop may need a kernel lock that a waiting
+// call holds, so drops are written from other threads, in two lanes that cannot block each other.
 import { constants } from 'node:os';
 import { type Codec, Writer } from '../../protocol/codec';
 import type { KernelCache, KernelInode, KernelName, KernelProgress } from '../kernel-cache';
-import { EXPIRE_ONLY, FIRST_MINOR_WITH_EXPIRE_ONLY, Notification, REPLY_HEADER_BYTES, replies } from './abi';
+import {
+  EXPIRE_ONLY,
+  FIRST_MINOR_WITH_EXPIRE_ONLY,
+  Notification,
+  REPLY_HEADER_BYTES,
+  replies,
+  requests,
+} from './abi';
 import type { PatchedFuse } from './addon';
+import type { KernelRequest } from './request';
 
 const NO_PAGES = 2n ** 64n - 1n;
+const NO_DATA = Buffer.alloc(0);
 const RETRY_MS = 10;
 const MAX_RETRIES = 10;
 const MESSAGES_PER_BATCH = 1024;
@@ -69,6 +78,9 @@ export class Notifier implements KernelCache, KernelProgress {
   private readonly inodes = new Lane<KernelInode>((drops, writer) => this.sendInodes(drops, writer));
   private readonly entries = new Lane<KernelName>((drops, writer) => this.sendEntries(drops, writer));
   private readonly retries = new WeakMap<KernelInode, number>();
+  private readonly writer = new Writer();
+  private readonly awaitingPages = new Map<number, (pages: Buffer) => void>();
+  private lastSerial = 0;
 
   start(fuse: PatchedFuse, protocolMinor: number): void {
     this.fuse = fuse;
@@ -103,6 +115,22 @@ export class Notifier implements KernelCache, KernelProgress {
 
   async whenDropped(what: 'all' | 'inodes'): Promise<void> {
     await Promise.all([this.inodes.whenDropped(), what === 'all' && this.entries.whenDropped()]);
+  }
+
+  /** This takes no lock in the kernel, so it is written at once. The answer comes like a request. */
+  readPages({ id }: KernelInode, size: number): Promise<Buffer> {
+    const { writer } = this;
+    const serial = ++this.lastSerial;
+    writer.offset = 0;
+    append(writer, Notification.retrieve, replies.retrieve, { serial, id, offset: 0, size, pad: 0 });
+    if (this.fuse?.reply(writer.buffer, writer.offset, NO_DATA) !== 0) return Promise.resolve(NO_DATA);
+    return new Promise((resolve) => this.awaitingPages.set(serial, resolve));
+  }
+
+  onPages(request: KernelRequest): void {
+    const { size } = request.read(requests.notifyReply);
+    this.awaitingPages.get(request.id)?.(Buffer.from(request.readBytes(size)));
+    this.awaitingPages.delete(request.id);
   }
 
   private async sendInodes(drops: Drop<KernelInode>[], writer: Writer): Promise<void> {

@@ -1,7 +1,7 @@
 // One call from the kernel, and its reply.
 import { constants as fsConstants } from 'node:fs';
 import { constants } from 'node:os';
-import { type Codec, Reader, Writer, readUint53, writeUint53 } from '../../protocol/codec';
+import { type Codec, type Reader, Writer, count } from '../../protocol/codec';
 import type { ErrorCode } from '../../protocol/errors';
 import type { CallKind, KernelCall } from '../callers/callers';
 import type { FileSystem, Name, ShownName } from '../file-system';
@@ -14,6 +14,7 @@ export type Handler = (fs: FileSystem, request: KernelRequest) => unknown;
 export type Handlers = Partial<Record<keyof typeof Opcode, Handler>>;
 
 const HEADER_BYTES = 40;
+const { O_TRUNC } = fsConstants;
 const NO_DATA = Buffer.alloc(0);
 
 const CHANGES = opcodes(
@@ -66,29 +67,36 @@ export class KernelRequest implements KernelCall {
   interrupted = false;
   abandoned: KernelCall['abandoned'];
   answered = false;
-  private readonly body: Reader;
 
+  /** `body` reads the buffer into which the kernel puts each request. */
   constructor(
-    message: Buffer,
+    private readonly body: Reader,
     private readonly fuse: PatchedFuse,
   ) {
-    this.opcode = message.readUInt32LE(4);
+    const { view } = body;
+    body.offset = 8;
+    this.opcode = view.getUint32(4, true);
     this.kind = KINDS.get(this.opcode) ?? 'by-path';
-    this.id = readUint53(message, 8);
-    this.inode = readUint53(message, 16);
-    this.uid = message.readUInt32LE(24);
-    this.gid = message.readUInt32LE(28);
-    this.pid = message.readUInt32LE(32);
-    const truncates = this.opcode === Opcode.open && message.readUInt32LE(HEADER_BYTES) & fsConstants.O_TRUNC;
+    this.id = count.read(body);
+    this.inode = count.read(body);
+    this.uid = view.getUint32(24, true);
+    this.gid = view.getUint32(28, true);
+    this.pid = view.getUint32(32, true);
+    const truncates = this.opcode === Opcode.open && view.getUint32(HEADER_BYTES, true) & O_TRUNC;
     this.changesFiles = CHANGES.has(this.opcode) || Boolean(truncates);
-    this.body = new Reader(message);
-    this.body.offset = HEADER_BYTES;
+    body.offset = HEADER_BYTES;
     this.lookedUp = this.opcode === Opcode.lookup ? this.child(this.read(requests.name)) : undefined;
   }
 
   /** The next request overwrites the buffer, so a handler reads all that it needs before it first waits. */
   read<T>(codec: Codec<T>): T {
     return codec.read(this.body);
+  }
+
+  /** The result is a part of that buffer. */
+  readBytes(length: number): Buffer {
+    const { body } = this;
+    return body.buffer.subarray(body.take(length), body.offset);
   }
 
   peek<T>(codec: Codec<T>): T {
@@ -110,7 +118,9 @@ export class KernelRequest implements KernelCall {
   }
 
   replyWith<T>(codec: Codec<T>, value: T): boolean {
-    return this.reply((writer) => codec.write(writer, value));
+    out.offset = REPLY_HEADER_BYTES;
+    codec.write(out, value);
+    return this.send(0, NO_DATA);
   }
 
   get replyWithName(): (shown: ShownName) => boolean {
@@ -125,9 +135,11 @@ export class KernelRequest implements KernelCall {
   private send(error: number, data: Buffer): boolean {
     if (this.answered) return false;
     this.answered = true;
-    out.buffer.writeUInt32LE(out.offset + data.length, 0);
-    out.buffer.writeInt32LE(error, 4);
-    writeUint53(out.buffer, this.id, 8);
-    return this.fuse.reply(out.buffer, out.offset, data) === 0;
+    const headBytes = out.offset;
+    out.view.setUint32(0, headBytes + data.length, true);
+    out.view.setInt32(4, error, true);
+    out.offset = 8;
+    count.write(out, this.id);
+    return this.fuse.reply(out.buffer, headBytes, data) === 0;
   }
 }

@@ -4,7 +4,6 @@
 //
 // `length` counts the type, the fields and the data, and `check` is the first 8 bytes of their SHA-256.
 // The first record is a header, whose data is the `Counters`.
-import { createHash } from 'node:crypto';
 import { type Outcome, change, fileVersion, occupant } from '../../protocol/changes';
 import {
   type Codec,
@@ -20,10 +19,10 @@ import {
   struct,
   text,
   u16,
-  u32,
   u8,
   writeUint53,
 } from '../../protocol/codec';
+import { digestOf } from '../../protocol/digest';
 import { FIRST_LINE_1, stepAsChange } from '../compat/journal-1';
 
 export const FIRST_LINE = 'netfs-journal-2\n';
@@ -75,35 +74,38 @@ export interface Counters {
   settled: number;
 }
 
-export function encodeCounters({ last, settled }: Counters): Buffer {
-  const data = Buffer.allocUnsafe(16);
-  writeUint53(data, last, 0);
-  writeUint53(data, settled, 8);
-  return data;
+export const COUNTERS_BYTES = 16;
+
+export function writeCounters(buffer: Buffer, at: number, { last, settled }: Counters): void {
+  writeUint53(buffer, last, at);
+  writeUint53(buffer, settled, at + 8);
 }
 
 /** Undefined for a journal of release 0.1.0, which has no counters. */
 export const decodeCounters = (data: Buffer): Counters | undefined =>
-  data.length < 16 ? undefined : { last: readUint53(data, 0), settled: readUint53(data, 8) };
+  data.length < COUNTERS_BYTES ? undefined : { last: readUint53(data, 0), settled: readUint53(data, 8) };
 
 const TYPES = Object.keys(FIELDS) as (keyof typeof FIELDS)[];
 const writer = new Writer();
 
-export function checkOf(...parts: Buffer[]): Buffer {
-  const hash = createHash('sha256');
-  for (const part of parts) hash.update(part);
-  return hash.digest().subarray(0, CHECK_BYTES);
+export const checkOf = (body: Buffer): string => digestOf(body).slice(0, CHECK_BYTES);
+
+/** Fills in the check at the end of a record. */
+export function seal(record: Buffer): Buffer {
+  const checkAt = record.length - CHECK_BYTES;
+  record.write(checkOf(record.subarray(LENGTH_BYTES, checkAt)), checkAt, CHECK_BYTES, 'latin1');
+  return record;
 }
 
-/** Returns the bytes that go before and after the data. The first buffer is valid only until the next call. */
-export function encodeRecord(record: JournalRecord, data: Buffer): [Buffer, Buffer] {
+/** The result is valid only until the next call. */
+export function encodeRecord(record: JournalRecord, data: Buffer): Buffer {
   writer.offset = LENGTH_BYTES;
   u8.write(writer, TYPES.indexOf(record.type));
   (FIELDS[record.type] as Codec<unknown>).write(writer, record);
-  const head = writer.buffer.subarray(0, writer.offset);
-  writer.offset = 0;
-  u32.write(writer, head.length - LENGTH_BYTES + data.length);
-  return [head, checkOf(head.subarray(LENGTH_BYTES), data)];
+  const dataAt = writer.take(data.length + CHECK_BYTES);
+  if (data.length > 0) writer.buffer.set(data, dataAt);
+  writer.view.setUint32(0, dataAt - LENGTH_BYTES + data.length, true);
+  return seal(writer.buffer.subarray(0, writer.offset));
 }
 
 /** `body` is the part that `length` counts. The result shares no memory with it. */

@@ -95,7 +95,7 @@ export class Scan {
     const start = at + LENGTH_BYTES;
     const bytes = this.read(start, length + CHECK_BYTES);
     const body = bytes?.subarray(0, length);
-    if (!bytes || !body || !checkOf(body).equals(bytes.subarray(length))) return undefined;
+    if (!bytes || !body || checkOf(body) !== bytes.toString('latin1', length)) return undefined;
     try {
       const { record, dataAt } = decodeRecord(body);
       return { record, dataAt: start + dataAt, dataLength: length - dataAt, end: start + bytes.length };

@@ -1,14 +1,15 @@
 // One of a journal's two files. Its calls are synchronous, and write only to the page cache.
-import { fdatasync, fstatSync, ftruncateSync, readSync, writevSync } from 'node:fs';
+import { fdatasync, fstatSync, ftruncateSync, readSync, writeSync } from 'node:fs';
 import {
+  CHECK_BYTES,
+  COUNTERS_BYTES,
+  type Counters,
   FIRST_LINE,
   type Header,
   type JournalRecord,
-  LENGTH_BYTES,
-  type Counters,
-  checkOf,
   encodeRecord,
-  encodeCounters,
+  seal,
+  writeCounters,
 } from './records';
 
 const NO_DATA = Buffer.alloc(0);
@@ -26,8 +27,8 @@ export class Segment {
   size: number;
   /** The file ends in a torn record, which must be cut off or it would look like damage once others follow it. */
   private hasTail = false;
-  /** The header's bytes before its counters, if this process has written them. */
-  private headerStart: Buffer | undefined;
+  /** The header's record, if this process has written it. */
+  private header: Buffer | undefined;
 
   constructor(readonly fd: number) {
     this.size = fstatSync(fd).size;
@@ -37,31 +38,30 @@ export class Segment {
   start(header: Header, counters: Counters): void {
     ftruncateSync(this.fd, 0);
     this.size = 0;
-    this.headerStart = undefined;
-    const data = encodeCounters(counters);
-    const [head, check] = encodeRecord({ type: 'header', ...header }, data);
-    this.write([Buffer.from(FIRST_LINE), head, data, check]);
-    this.headerStart = Buffer.from(head);
+    this.header = undefined;
+    const data = Buffer.alloc(COUNTERS_BYTES);
+    writeCounters(data, 0, counters);
+    const start = Buffer.concat([Buffer.from(FIRST_LINE), encodeRecord({ type: 'header', ...header }, data)]);
+    this.write(start);
+    this.header = start.subarray(FIRST_LINE.length);
   }
 
   /** Overwrites the counters in the header. */
   setCounters(counters: Counters): void {
-    const { headerStart } = this;
-    if (!headerStart) return;
-    const data = encodeCounters(counters);
-    const check = checkOf(headerStart.subarray(LENGTH_BYTES), data);
+    const { header } = this;
+    if (!header) return;
+    const at = header.length - CHECK_BYTES - COUNTERS_BYTES;
+    writeCounters(header, at, counters);
     try {
-      writevSync(this.fd, [data, check], FIRST_LINE.length + headerStart.length);
+      writeSync(this.fd, seal(header), at, header.length - at, FIRST_LINE.length + at);
     } catch {
       // A full copy-on-write disk can refuse this. Stale counters only detect less damage.
     }
   }
 
   append(record: JournalRecord, data: Buffer = NO_DATA): Extent {
-    const [head, check] = encodeRecord(record, data);
-    const position = this.size + head.length;
-    this.write(data.length > 0 ? [head, data, check] : [head, check]);
-    return { segment: this, position, length: data.length };
+    this.write(encodeRecord(record, data));
+    return { segment: this, position: this.size - CHECK_BYTES - data.length, length: data.length };
   }
 
   read(position: number, length: number): Buffer {
@@ -81,12 +81,12 @@ export class Segment {
     fdatasync(this.fd, done);
   }
 
-  private write(parts: Buffer[]): void {
-    const length = parts.reduce((sum, part) => sum + part.length, 0);
+  private write(bytes: Buffer): void {
+    const { length } = bytes;
     if (this.hasTail) ftruncateSync(this.fd, this.size);
     this.hasTail = false;
     try {
-      if (writevSync(this.fd, parts, this.size) < length)
+      if (writeSync(this.fd, bytes, 0, length, this.size) < length)
         throw Object.assign(new Error('ENOSPC'), { code: 'ENOSPC' });
     } catch (error) {
       ftruncateSync(this.fd, this.size);

@@ -1,5 +1,6 @@
 // Reading and changing a file's attributes.
 import { sleep } from '../../platform/clock';
+import { type Soon, after } from '../../platform/soon';
 import { FsError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
 import type { Reply } from '../../protocol/operations';
@@ -43,7 +44,8 @@ export class Attributes implements AttributeOperations {
     if (asker === 'program' && mayHideMappedData(context, node)) await writeOutMappings(context, node);
     const version = cache.trust.versionOfData(node);
     // The size counts the writes under way, so a read need not wait for them.
-    await this.refresh(node, 'kernel-knows', asker === 'program');
+    const refreshing = this.refresh(node, 'kernel-knows', asker === 'program');
+    if (refreshing) await refreshing;
     // A read may be waiting for this reply, and must not find the old pages. With a new size the kernel
     // drops them itself, and after a drop of ours it would ignore the reply.
     const mayReadOldPages = node.readerCount > 0 && !cache.trust.isDataCurrent(node, version);
@@ -51,13 +53,13 @@ export class Attributes implements AttributeOperations {
     reply(showAttributes(context, node));
   }
 
-  async set(
+  set(
     caller: Caller,
     inode: number,
     handle: number | undefined,
     wanted: NewAttributes,
     reply: Replier<ShownAttributes>,
-  ): Promise<void> {
+  ): Soon<void> {
     const { context } = this;
     const { cache, changes, ids } = context;
     const node = cache.kernel.node(inode);
@@ -65,9 +67,12 @@ export class Attributes implements AttributeOperations {
     changes.checkWritable();
     this.hiddenOwners.onChown(node, wanted);
     const onServer = {
-      ...wanted,
+      mode,
       uid: uid === undefined ? undefined : ids.users.replacing(node.attr.uid, uid),
       gid: gid === undefined ? undefined : ids.groups.replacing(node.attr.gid, gid),
+      size,
+      atime,
+      mtime,
     };
     const setsSizeOrOwner = size !== undefined || uid !== undefined || gid !== undefined;
     const setsNothing =
@@ -75,12 +80,14 @@ export class Attributes implements AttributeOperations {
     // chown(-1, -1) names nothing, yet moves the ctime.
     if (setsNothing && handle === undefined) onServer.uid = SAME_OWNER;
     const file = handle === undefined ? undefined : this.handles.get(handle);
-    await changes.attributes.set(node, onServer, file);
     // A request that sets nothing is also how the kernel announces a write that must clear setuid or setgid.
     // The kernel learns the new mode from the reply: a drop would wait for the truncation, and so for us.
-    if (setsNothing || setsSizeOrOwner) await dropPrivilegeBits(context, caller, node, file);
+    const changed = after(
+      changes.attributes.set(node, onServer, file),
+      () => (setsNothing || setsSizeOrOwner) && dropPrivilegeBits(context, caller, node, file),
+    );
     // Not cacheable, since the kernel would apply this reply even after a newer drop.
-    reply(showWithoutCaching(context, node));
+    return after(changed, () => void reply(showWithoutCaching(context, node)));
   }
 
   readLink(inode: number): string {
@@ -110,26 +117,29 @@ export class Attributes implements AttributeOperations {
   }
 
   /** Makes `node.attr` fit to show. */
-  async refresh(node: Node, view: KernelView, waitsForWrites = true): Promise<void> {
+  refresh(node: Node, view: KernelView, waitsForWrites = true): Soon<void> {
     const { cache, changes, reads, remote } = this.context;
     if (waitsForWrites && changes.data.isWriting(node))
-      await untilOffline(this.context, changes.data.drain(node));
+      return untilOffline(this.context, changes.data.drain(node)).then(() => this.refresh(node, view, false));
     const cached = cache.trust.mayShowAttributes(node, remote.link.connected);
     reads.counts.metadata[cached ? 'hits' : 'misses']++;
-    if (!cached) {
-      const nameless = node.path === undefined;
-      try {
-        const asked = reads.metadata.attributes(node, view);
-        // The mount's root, which `df` and `umount` look at, is shown without a server too.
-        await (cache.trust.mayShowAttributes(node, false) ? remote.link.unlessQuiet(asked) : asked);
-      } catch (error) {
-        if (error instanceof Unreachable && cache.trust.isOffline) return;
-        // A removed file that is still in use keeps its last attributes.
-        const files = remote.files.of(node);
-        const inUse = nameless || files.some((file) => file.openedWith);
-        if (!isStale(error) || !inUse || files.some((file) => file.failure)) throw error;
-        cache.inodes.markRemoved(node);
-      }
+    return cached ? cache.blocks.doubtIfOld(node) : this.ask(node, view);
+  }
+
+  private async ask(node: Node, view: KernelView): Promise<void> {
+    const { cache, reads, remote } = this.context;
+    const nameless = node.path === undefined;
+    try {
+      const asked = reads.metadata.attributes(node, view);
+      // The mount's root, which `df` and `umount` look at, is shown without a server too.
+      await (cache.trust.mayShowAttributes(node, false) ? remote.link.unlessQuiet(asked) : asked);
+    } catch (error) {
+      if (error instanceof Unreachable && cache.trust.isOffline) return;
+      // A removed file that is still in use keeps its last attributes.
+      const files = remote.files.of(node);
+      const inUse = nameless || files.some((file) => file.openedWith);
+      if (!isStale(error) || !inUse || files.some((file) => file.failure)) throw error;
+      cache.inodes.markRemoved(node);
     }
     cache.blocks.doubtIfOld(node);
   }

@@ -1,47 +1,37 @@
 // Reading and writing open files.
+import { type Soon, after } from '../../platform/soon';
 import type { Caller, DataOperations, FilePosition, Replier, WriteKind } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
 import type { Context } from './context';
 import type { HandleTable } from './handle-table';
 import { makeKernelAskAgain, writeOutMappings } from './kernel-sync';
+import { WritesPastPages } from './past-pages';
 import { dropPrivilegeBits } from './privilege-bits';
 
 export class FileData implements DataOperations {
+  private readonly pastPages: WritesPastPages;
+
   constructor(
     private readonly context: Context,
     private readonly handles: HandleTable<OpenFile>,
-  ) {}
+  ) {
+    this.pastPages = new WritesPastPages(context);
+  }
 
   async read({ handle, offset }: FilePosition, length: number, reply: Replier<Buffer>): Promise<void> {
     await this.context.reads.data.read(this.handles.get(handle), offset, length, reply);
   }
 
-  async write(
-    caller: Caller,
-    { handle, offset }: FilePosition,
-    data: Buffer,
-    kind: WriteKind,
-  ): Promise<void> {
-    const { context } = this;
-    const { fromMapping } = kind;
+  write(caller: Caller, { handle, offset }: FilePosition, data: Buffer, kind: WriteKind): Soon<void> {
+    const { cache, reads } = this.context;
     const file = this.handles.get(handle);
-    const toLoad = context.cache.blocks.toLoadForWrite(file.node, offset, data.length);
-    if (toLoad.length > 0) {
-      // The kernel's buffer is used again as soon as this waits.
-      data = Buffer.from(data);
-      await context.reads.blocks.load(file.node, toLoad);
-    }
-    const written = context.changes.data.write(file, offset, data, {
-      append: kind.append && !fromMapping,
-      fromMapping,
-    });
-    if (context.changes.gateway.writeBack) context.reads.keepFresh(file.node);
-    await written;
-    if (kind.dropsPrivileges && (await dropPrivilegeBits(context, caller, file.node, file)))
-      await makeKernelAskAgain(context, file.node);
-    // The kernel syncs after writes through its cache, but not after those that bypass it.
-    const bypassedPages = !fromMapping && (file.bypassesPages || kind.direct);
-    if (bypassedPages && kind.sync !== 'none') await context.changes.data.sync(file, kind.sync === 'data');
+    const toLoad = cache.blocks.toLoadForWrite(file.node, offset, data.length);
+    const write = (bytes: Buffer): Soon<void> =>
+      after(this.record(file, offset, bytes, kind), () => this.afterWrite(caller, file, kind));
+    if (toLoad.length === 0) return write(data);
+    // The kernel's buffer is used again as soon as this waits.
+    const kept = Buffer.from(data);
+    return reads.blocks.load(file.node, toLoad).then(() => write(kept));
   }
 
   async sync(handle: number, dataOnly: boolean): Promise<void> {
@@ -66,5 +56,33 @@ export class FileData implements DataOperations {
     const destination = this.handles.get(to.handle);
     changes.checkWritable();
     return changes.data.copy(source, from.offset, destination, to.offset, length);
+  }
+
+  private record(
+    file: OpenFile,
+    offset: number,
+    data: Buffer,
+    { append, fromMapping }: WriteKind,
+  ): Soon<void> {
+    const { changes, reads } = this.context;
+    const { node } = file;
+    if (fromMapping) this.pastPages.mend(node, offset, data);
+    const written = changes.data.write(file, offset, data, { append: append && !fromMapping, fromMapping });
+    if (changes.gateway.writeBack) reads.keepFresh(node);
+    const mayLeaveOldPages = file.bypassesPages && !fromMapping && node.readerCount > 0;
+    return mayLeaveOldPages ? this.pastPages.dropOldPages(node, offset, data, written) : written;
+  }
+
+  private afterWrite(caller: Caller, file: OpenFile, kind: WriteKind): Soon<void> {
+    const { context } = this;
+    // The kernel syncs after writes through its cache, but not after those that bypass it.
+    const mustSync = kind.sync !== 'none' && !kind.fromMapping && (file.bypassesPages || kind.direct);
+    const modeShown = after(
+      kind.dropsPrivileges && dropPrivilegeBits(context, caller, file.node, file),
+      (hasChanged) => (hasChanged ? makeKernelAskAgain(context, file.node) : undefined),
+    );
+    return mustSync
+      ? after(modeShown, () => context.changes.data.sync(file, kind.sync === 'data'))
+      : modeShown;
   }
 }

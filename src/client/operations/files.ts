@@ -1,7 +1,9 @@
 // Opening and closing files.
+import { type Soon, after } from '../../platform/soon';
 import { FsError } from '../../protocol/errors';
-import { OpenFlag } from '../../protocol/structs';
+import { type Attr, OpenFlag } from '../../protocol/structs';
 import type { Node } from '../cache/cache';
+import type { Created } from '../changes/changes';
 import { waitForOthers } from '../errors';
 import type { Caller, FileOperations, Name, NewMode, Opened, Replier, ShownName } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
@@ -28,86 +30,124 @@ export class Files implements FileOperations {
     private readonly hiddenOwners: HiddenOwners,
   ) {}
 
-  async open(caller: Caller, inode: number, flags: number, reply: Replier<Opened>): Promise<void> {
+  open(caller: Caller, inode: number, flags: number, reply: Replier<Opened>): Soon<void> {
     const { context } = this;
-    const { cache, drops } = context;
-    const node = cache.kernel.node(inode);
+    const node = context.cache.kernel.node(inode);
     const shownBefore = node.attr;
-    const file = await (onlyReads(flags)
+    const opened = onlyReads(flags)
       ? orFromCache(context, () => this.openToRead(node, flags))
-      : this.openToChange(node, flags));
-    const handle = this.register(caller, file);
-    let taken = false;
-    try {
-      if (flags & OpenFlag.truncate) {
-        cache.kernel.onSizeShown(node, 0);
-        if (await dropPrivilegeBits(context, caller, node, file)) await makeKernelAskAgain(context, node);
-      } else if (mayHideMappedData(context, node)) {
-        await makeKernelAskAgain(context, node);
-      } else if (node.attr !== shownBefore) {
-        // The first read must not go by an old size.
-        await drops.whenDropped('inodes');
-      }
-      taken = reply({ handle, pages: this.pagesAtOpen(file) });
-    } finally {
-      if (!taken) await this.release(handle);
-    }
+      : this.openToChange(node, flags);
+    return after(opened, (file) => {
+      const handle = this.register(caller, file);
+      const answer = (): Soon<void> =>
+        reply({ handle, pages: this.pagesAtOpen(file) }) ? undefined : this.release(handle);
+      const preparing = this.prepareKernel(caller, file, flags, shownBefore);
+      if (!preparing) return answer();
+      return preparing.then(answer, async (error: unknown) => {
+        await this.release(handle);
+        throw error;
+      });
+    });
   }
 
-  async create(
+  create(
     caller: Caller,
     name: Name,
     flags: number,
     mode: NewMode,
     reply: Replier<Opened & { shown: ShownName }>,
-  ): Promise<void> {
+  ): Soon<void> {
     const { context } = this;
     const place = placeOf(context, name);
     // When the kernel checks modes, it must also see a file that turns out to exist before it is opened.
     const exclusive = context.kernelChecksAccess && !(flags & OpenFlag.unnamed) ? OpenFlag.exclusive : 0;
-    const made = await context.changes.names
-      .create(place, flags | exclusive, creationBy(context, caller, mode), !(flags & OpenFlag.exclusive))
-      .catch((error: FsError) => {
-        if (flags & OpenFlag.exclusive || error.code !== 'EEXIST') throw error;
-        // This makes the kernel look the name up again, and open what it finds.
-        context.cache.names.recordTakenName(place);
-        throw new FsError('ESTALE');
-      });
-    const { file } = made;
-    if (file.isNew) this.hiddenOwners.onCreated(place, made.node);
-    const handle = this.register(caller, file);
-    const shown = showName(context, made);
-    if (reply({ handle, pages: file.bypassesPages ? 'bypass' : 'discard', shown })) return;
-    takeBack(context, shown);
-    await this.release(handle);
+    const answer = (made: Created): Soon<void> => {
+      const { file } = made;
+      if (file.isNew) this.hiddenOwners.onCreated(place, made.node);
+      const handle = this.register(caller, file);
+      const shown = showName(context, made);
+      if (reply({ handle, pages: file.bypassesPages ? 'bypass' : 'discard', shown })) return;
+      takeBack(context, shown);
+      return this.release(handle);
+    };
+    const mayShare = !(flags & OpenFlag.exclusive);
+    const made = context.changes.names.create(
+      place,
+      flags | exclusive,
+      creationBy(context, caller, mode),
+      mayShare,
+    );
+    if (!(made instanceof Promise)) return answer(made);
+    return made.then(answer, (error: FsError) => {
+      if (!mayShare || error.code !== 'EEXIST') throw error;
+      // This makes the kernel look the name up again, and open what it finds.
+      context.cache.names.recordTakenName(place);
+      throw new FsError('ESTALE');
+    });
   }
 
-  async flush(handle: number, lockOwner: bigint): Promise<void> {
+  flush(handle: number, lockOwner: bigint): Soon<void> {
     const file = this.handles.get(handle);
-    await Promise.all([
-      this.context.changes.data.flushForClose(file),
-      this.locks.onClose(file.node, lockOwner),
-    ]);
-    if (file.isNew) await this.hiddenOwners.onClose(file);
+    const written = this.context.changes.data.flushForClose(file);
+    const unlocked = this.locks.onClose(file.node, lockOwner);
+    return after<unknown, void>(unlocked ? Promise.all([written, unlocked]) : written, () =>
+      file.isNew ? this.hiddenOwners.onClose(file) : undefined,
+    );
   }
 
-  async release(handle: number): Promise<void> {
-    const { changes, reads, remote } = this.context;
+  release(handle: number): Soon<void> {
+    const { changes, reads } = this.context;
     const file = this.handles.take(handle);
-    const { node } = file;
     file.released = true;
     reads.data.release(file);
+    const mustWait = file.hasLocked || (file.writable && changes.data.isWriting(file.node));
+    return mustWait ? this.closeAfterChanges(file) : this.close(file);
+  }
+
+  private async closeAfterChanges(file: OpenFile): Promise<void> {
+    const { changes } = this.context;
     // The file stays open until its writes are answered, since a new session must reopen it to retry them.
-    if (file.writable && changes.data.isWriting(node)) await changes.data.drain(node);
+    if (file.writable) await changes.data.drain(file.node);
     // Closing the handle releases its locks, so the backlog must reach the server first.
     if (file.hasLocked) await changes.gateway.writeBack?.untilAnswered(undefined, true);
+    this.close(file);
+  }
+
+  private close(file: OpenFile): void {
+    const { changes, remote } = this.context;
     if (file.handle !== 0) remote.closeHandle(file.handle, !file.hasLocked);
     remote.files.delete(file);
-    changes.data.onFileClosed(node);
+    changes.data.onFileClosed(file.node);
     this.locks.onRelease(file);
   }
 
-  private async openToRead(node: Node, flags: number): Promise<OpenFile> {
+  /** Makes the kernel's attributes fit for the new descriptor. `shownBefore` are those from before the open. */
+  private prepareKernel(caller: Caller, file: OpenFile, flags: number, shownBefore: Attr): Soon<void> {
+    const { context } = this;
+    const { node } = file;
+    if (flags & OpenFlag.truncate) {
+      context.cache.kernel.onSizeShown(node, 0);
+      return after(dropPrivilegeBits(context, caller, node, file), (hasChanged) =>
+        hasChanged ? makeKernelAskAgain(context, node) : undefined,
+      );
+    }
+    if (mayHideMappedData(context, node)) return makeKernelAskAgain(context, node);
+    // The first read must not go by an old size.
+    return node.attr === shownBefore ? undefined : context.drops.whenDropped('inodes');
+  }
+
+  private openToRead(node: Node, flags: number): Soon<OpenFile> {
+    const { cache, reads } = this.context;
+    if (!node.evicted || cache.trust.isStrict) return this.openFromStoreOrServer(node, flags);
+    const fetching = reads.opener.fetchUnderWay(node);
+    // The kernel may have the data, and a fetch under way may confirm it.
+    const recalled = after(fetching && waitForOthers(fetching), () =>
+      cache.blocks.mayRecall(node) ? reads.recall(node) : undefined,
+    );
+    return after(recalled, () => this.openFromStoreOrServer(node, flags));
+  }
+
+  private openFromStoreOrServer(node: Node, flags: number): Soon<OpenFile> {
     const { cache, reads } = this.context;
     const { trust, blocks } = cache;
     const { opener, data } = reads;
@@ -116,29 +156,32 @@ export class Files implements FileOperations {
     // Old data is not expired while a fetch is in flight, since that may yet confirm it.
     if (!fetching || trust.isStrict) blocks.beforeOpen(node);
     if (trust.isStrict) return data.openOnServer(node, flags);
-    const cached = fetching !== undefined || blocks.toOpen(node) !== undefined;
+    const content = fetching ? undefined : blocks.toOpen(node);
+    const cached = fetching !== undefined || content !== undefined;
     reads.counts.data[cached || trust.kernelHasPages(node) ? 'hits' : 'misses']++;
     // The program's own request goes before any that fetch ahead.
-    const opening = cached ? undefined : this.openWithoutContent(node, flags);
+    const opening = fetching ? this.openAfter(fetching, node, flags) : this.openWith(content, node, flags);
     reads.onOpenToRead(node, cached && !isOnDisk);
-    if (opening) return opening;
-    if (fetching) {
-      await waitForOthers(fetching);
-      blocks.beforeOpen(node);
-    }
-    const content = blocks.toOpen(node);
-    return content ? data.openFromCache(node, flags, content) : this.openWithoutContent(node, flags);
+    return opening;
   }
 
-  private async openWithoutContent(node: Node, flags: number): Promise<OpenFile> {
+  private async openAfter(fetching: Promise<void>, node: Node, flags: number): Promise<OpenFile> {
+    const { blocks } = this.context.cache;
+    await waitForOthers(fetching);
+    blocks.beforeOpen(node);
+    return this.openWith(blocks.toOpen(node), node, flags);
+  }
+
+  private openWith(content: Buffer[] | undefined, node: Node, flags: number): Soon<OpenFile> {
     const { cache, reads } = this.context;
     const { trust } = cache;
+    if (content) return reads.data.openFromCache(node, flags, content);
     const mayHaveData = trust.isOffline && (trust.kernelHasPages(node) || cache.blocks.has(node, 0));
     if (mayHaveData && trust.mayOpenFromCache(node)) return reads.data.openFromCache(node, flags, undefined);
     return reads.data.openOnServer(node, flags);
   }
 
-  private openToChange(node: Node, flags: number): Promise<OpenFile> {
+  private openToChange(node: Node, flags: number): Soon<OpenFile> {
     this.context.cache.blocks.beforeOpen(node);
     return this.context.changes.data.open(node, flags);
   }

@@ -2,6 +2,7 @@
 // group that it sees, which would change who may read the file. So a new file that takes another's
 // place, or copies it, gets the ids that were hidden.
 import { LRUCache } from 'lru-cache';
+import type { Soon } from '../../platform/soon';
 import { sameTime } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import type { Attr, Owner } from '../../protocol/structs';
@@ -39,10 +40,10 @@ export class HiddenOwners {
     if (made) made.asked = { uid: uid ?? made.asked.uid, gid: gid ?? made.asked.gid };
   }
 
-  async onClose(file: OpenFile): Promise<void> {
+  onClose(file: OpenFile): Soon<void> {
     const made = this.newFiles.get(file.node);
     const model = made && (made.predecessor ?? this.sourceOfCopy(file));
-    if (model) await this.inherit(file.node, made, model);
+    return model && this.inherit(file.node, made, model);
   }
 
   beforeRemoval(place: Place): void {
@@ -68,9 +69,10 @@ export class HiddenOwners {
   private sourceOfCopy({ node, opener }: OpenFile): Attr | undefined {
     const isSource = ({ attr }: Node): boolean =>
       attr.size === node.attr.size && sameTime(attr.mtime, node.attr.mtime);
-    return this.context.remote.files.all.find(
-      (file) => file.opener === opener && file.node !== node && isSource(file.node),
-    )?.node.attr;
+    const { files } = this.context.remote;
+    if (files.count === 1) return undefined;
+    return files.all.find((file) => file.opener === opener && file.node !== node && isSource(file.node))?.node
+      .attr;
   }
 
   private async inherit(node: Node, { asked }: NewFile, old: Attr): Promise<void> {

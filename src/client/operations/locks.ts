@@ -112,13 +112,14 @@ export class Locks implements LockOperations {
   }
 
   /** Closing any descriptor of a file ends the closing process's locks on it. */
-  async onClose(node: Node, owner: bigint): Promise<void> {
+  onClose(node: Node, owner: bigint): Promise<void> | undefined {
     const holder = this.holders.get(node)?.get(owner);
-    if (holder) await this.unlockRange(holder.file, owner, UNLOCK_ALL);
+    return holder && this.unlockRange(holder.file, owner, UNLOCK_ALL);
   }
 
   /** The server ends the locks of a handle as it closes it. */
   onRelease(file: OpenFile): void {
+    if (!file.hasLocked) return;
     this.flocked.delete(file);
     for (const [owner, holder] of this.holders.get(file.node) ?? []) {
       if (holder.file === file) this.forget(file.node, owner);

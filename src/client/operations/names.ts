@@ -1,8 +1,9 @@
 // Looking up, making, moving and removing names.
+import type { Soon } from '../../platform/soon';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { RenameFlag } from '../../protocol/structs';
-import { type Found, type Node, type Place, lastKnownAt } from '../cache/cache';
+import { type Entry, type Found, type Node, type Place, lastKnownAt } from '../cache/cache';
 import { isStale, waitForOthers } from '../errors';
 import type { Caller, HeldName, Name, NameOperations, NewMode, Replier, ShownName } from '../file-system';
 import { isCheapToList } from '../reads/reads';
@@ -18,14 +19,18 @@ export class Names implements NameOperations {
     private readonly hiddenOwners: HiddenOwners,
   ) {}
 
-  async lookup(name: Name, reply: Replier<ShownName>): Promise<void> {
-    const place = placeOf(this.context, name);
-    try {
-      replyWithName(this.context, await orFromCache(this.context, () => this.find(place)), reply);
-    } catch (error) {
-      // Nothing is found in a directory that is known to have gone.
-      throw isStale(error) && place.parent.attr.nlink === 0 ? new FsError('ENOENT') : error;
-    }
+  lookup(name: Name, reply: Replier<ShownName>): Soon<void> {
+    const { context } = this;
+    const place = placeOf(context, name);
+    const found = orFromCache(context, () => this.find(place));
+    if (!(found instanceof Promise)) return replyWithName(context, found, reply);
+    return found.then(
+      (answer) => replyWithName(context, answer, reply),
+      (error: unknown) => {
+        // Nothing is found in a directory that is known to have gone.
+        throw isStale(error) && place.parent.attr.nlink === 0 ? new FsError('ENOENT') : error;
+      },
+    );
   }
 
   forget(inode: number, references: number): void {
@@ -62,11 +67,11 @@ export class Names implements NameOperations {
     replyWithName(context, await context.changes.names.link(placeOf(context, name), node), reply);
   }
 
-  unlink(name: Name): Promise<void> {
+  unlink(name: Name): Soon<void> {
     return this.remove('unlink', name);
   }
 
-  rmdir(name: Name): Promise<void> {
+  rmdir(name: Name): Soon<void> {
     return this.remove('rmdir', name);
   }
 
@@ -91,28 +96,30 @@ export class Names implements NameOperations {
     replyWithName(this.context, { node }, reply);
   }
 
-  private async find(place: Place): Promise<Found> {
+  private find(place: Place): Soon<Found> {
     const { cache, reads } = this.context;
     const { parent } = place;
     if (place.name.length > LIMITS.nameBytes) throw new FsError('ENAMETOOLONG');
     this.context.changes.onUsed(parent);
-    let entry = cache.names.lookup(place);
+    const entry = cache.names.lookup(place);
     reads.counts.metadata[entry ? 'hits' : 'misses']++;
     const listing = entry ? undefined : reads.listings.underWay(parent);
-    if (listing && isCheapToList(parent)) {
-      await waitForOthers(listing);
-      entry = cache.names.lookup(place);
-    }
+    if (!listing || !isCheapToList(parent)) return this.orAsk(place, entry);
+    return waitForOthers(listing).then(() => this.orAsk(place, cache.names.lookup(place)));
+  }
+
+  private orAsk(place: Place, entry: Entry | undefined): Soon<Found> {
+    const { reads } = this.context;
     // The program's own request goes before any that fetch ahead.
     const found = entry ? { entry } : reads.metadata.lookup(place);
-    reads.onLookup(parent, entry !== undefined);
+    reads.onLookup(place.parent, entry !== undefined);
     return found;
   }
 
-  private async remove(operation: 'unlink' | 'rmdir', name: Name): Promise<void> {
+  private remove(operation: 'unlink' | 'rmdir', name: Name): Soon<void> {
     const place = placeOf(this.context, name);
     this.hiddenOwners.beforeRemoval(place);
-    await this.context.changes.names.remove(operation, place);
+    return this.context.changes.names.remove(operation, place);
   }
 
   private heldNode({ directory, name }: Name): Node | undefined {

@@ -1,5 +1,6 @@
 // What `offlineReads` does to calls that are waiting when the server goes away.
 import { sleep } from '../../platform/clock';
+import type { Soon } from '../../platform/soon';
 import { Unreachable } from '../errors';
 import type { Context } from './context';
 
@@ -13,9 +14,10 @@ export async function untilOffline({ cache, clock }: Context, work: Promise<void
 }
 
 /** A call that was waiting for the server when the mount went offline gets a second try, from the cache. */
-export function orFromCache<T>({ cache }: Context, attempt: () => Promise<T>): Promise<T> {
-  if (!cache.trust.mayGoOffline) return attempt();
-  return attempt().catch((error: unknown) => {
+export function orFromCache<T>({ cache }: Context, attempt: () => Soon<T>): Soon<T> {
+  const result = attempt();
+  if (!cache.trust.mayGoOffline || !(result instanceof Promise)) return result;
+  return result.catch((error: unknown) => {
     if (error instanceof Unreachable && cache.trust.isOffline) return attempt();
     throw error;
   });

@@ -1,5 +1,6 @@
 // A change by an unprivileged user clears setuid and setgid. A root server would leave them, and the
 // kernel clears them for FUSE only in some cases, so the rest is done here.
+import { type Soon, after } from '../../platform/soon';
 import { mayKeepSetgid } from '../../platform/threads';
 import { SETGID, SETUID, isDirectory } from '../../protocol/structs';
 import type { Node } from '../cache/cache';
@@ -27,15 +28,15 @@ async function clear({ changes }: Context, node: Node, bits: number, file?: Open
 }
 
 /** After a write, a truncation or a chown. */
-export async function dropPrivilegeBits(
+export function dropPrivilegeBits(
   context: Context,
   caller: Caller,
   node: Node,
   file?: OpenFile,
-): Promise<boolean> {
+): Soon<boolean> {
   if (!mayLosePrivilegeBits(context, caller, node) || isDirectory(node.attr.mode)) return false;
-  const setgid = node.attr.mode & GROUP_EXECUTE ? SETGID : await setgidOfOutsider(context, caller, node);
-  return clear(context, node, SETUID | setgid, file);
+  const setgid = node.attr.mode & GROUP_EXECUTE ? SETGID : setgidOfOutsider(context, caller, node);
+  return after(setgid, (bit) => clear(context, node, SETUID | bit, file));
 }
 
 /** After a new ACL, which counts as a chmod. */

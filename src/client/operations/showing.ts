@@ -1,6 +1,6 @@
 // Shows nodes to the kernel, with mapped ids and masked modes. Each function records that the kernel has
 // the result, so its caller must reply at once.
-import { type Found, type Node, asShown } from '../cache/cache';
+import type { Found, Node } from '../cache/cache';
 import type { Replier, ShownAttributes, ShownName } from '../file-system';
 import type { Context } from './context';
 import { mayHideMappedData } from './kernel-sync';
@@ -8,12 +8,14 @@ import { mayHideMappedData } from './kernel-sync';
 const WRITE_BITS = 0o222;
 
 export function showWithoutCaching({ cache, changes, ids }: Context, node: Node): ShownAttributes {
-  const attr = asShown(node.attr, node.shown);
+  const { attr, shown } = node;
+  const { ino, btime } = shown?.made ?? attr;
+  const times = shown?.times ?? attr;
   // A smaller size would make the kernel cut off what has just been written.
-  const size = node.directory ? attr.size : changes.data.sizeOf(node);
+  const size = node.directory ? times.size : changes.data.sizeOf(node);
   cache.kernel.onSizeShown(node, size);
   return {
-    ino: attr.ino,
+    ino,
     mode: changes.readWrite ? attr.mode : attr.mode & ~WRITE_BITS,
     nlink: attr.nlink,
     uid: ids.users.toClient(attr.uid),
@@ -22,9 +24,9 @@ export function showWithoutCaching({ cache, changes, ids }: Context, node: Node)
     size,
     blocks: attr.blocks,
     atime: attr.atime,
-    mtime: attr.mtime,
-    ctime: attr.ctime,
-    btime: attr.btime,
+    mtime: times.mtime,
+    ctime: times.ctime,
+    btime,
     keepMs: 0,
   };
 }

@@ -1,4 +1,5 @@
 // Extended attributes: `user.*`, and POSIX ACLs, which come with a file's other attributes.
+import { type Soon, after } from '../../platform/soon';
 import { type ErrorCode, FsError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
 import {
@@ -39,13 +40,13 @@ export class Xattrs implements XattrOperations {
     return isAclName(name) && this.context.kernelChecksAccess ? 'ENODATA' : 'ENOTSUP';
   }
 
-  async get(caller: Caller, inode: number, name: string): Promise<Buffer> {
+  get(caller: Caller, inode: number, name: string): Soon<Buffer | undefined> {
     const { cache, reads } = this.context;
     const node = cache.kernel.node(inode);
     if (name === SYNC_XATTR) return this.syncMount(caller);
-    if (isAclName(name)) return this.getAcl(node, name);
-    if (this.hasNoUserXattrs(node)) throw new FsError('ENODATA');
-    return reads.metadata.xattr(node, name);
+    if (isAclName(name))
+      return after(this.attributes.refresh(node, 'tell-kernel'), () => this.aclOf(node, name));
+    return this.hasNoUserXattrs(node) ? undefined : reads.metadata.xattr(node, name);
   }
 
   async list(inode: number): Promise<string[]> {
@@ -82,16 +83,17 @@ export class Xattrs implements XattrOperations {
     return encode();
   }
 
-  private async getAcl(node: Node, name: string): Promise<Buffer> {
+  private aclOf(node: Node, name: string): Soon<Buffer | undefined> {
     const { reads, ids } = this.context;
-    await this.attributes.refresh(node, 'tell-kernel');
     const known = name === ACCESS_ACL ? node.attr.accessAcl : node.attr.defaultAcl;
-    if (known === '') throw new FsError('ENODATA');
-    const acl = known === undefined ? await reads.metadata.xattr(node, name) : Buffer.from(known, 'latin1');
-    return withMappedIds(acl, (kind, id) => ids[kind].toClientInAcl(id));
+    if (known === '') return undefined;
+    return after(
+      known === undefined ? reads.metadata.xattr(node, name) : Buffer.from(known, 'latin1'),
+      (acl) => withMappedIds(acl, (kind, id) => ids[kind].toClientInAcl(id)),
+    );
   }
 
-  private setAcl(node: Node, name: string, acl: Buffer, flags: number): Promise<void> {
+  private setAcl(node: Node, name: string, acl: Buffer, flags: number): Soon<void> {
     const { cache, changes, ids } = this.context;
     const hasNoAcl = cache.trust.hasFreshAttributes(node) && node.attr.accessAcl === '';
     // cp -p and sed -i set every mode this way, and a change of mode need not wait for the server.

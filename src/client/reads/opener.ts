@@ -5,7 +5,7 @@ import { digestOf } from '../../protocol/digest';
 import { ProtocolError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
 import type { Reply } from '../../protocol/operations';
-import { AttrFlag, OpenFlag } from '../../protocol/structs';
+import { AttrFlag } from '../../protocol/structs';
 import {
   BLOCK_BYTES,
   type Cache,
@@ -16,9 +16,11 @@ import {
   isSmallFile,
   joined,
 } from '../cache/cache';
+import type { KernelProgress } from '../kernel-cache';
 import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
 import type { BlockReader } from './block-reader';
+import { Fetches } from './fetches';
 
 /** The state at the time of a request. */
 interface Asked {
@@ -35,12 +37,16 @@ const areAllThere = (copies: (Copy | undefined)[]): copies is Copy[] => !copies.
 
 export class Opener {
   private readonly fetching = new Map<Node, Promise<void>>();
+  private readonly fetches: Fetches;
 
   constructor(
     private readonly cache: Cache,
     private readonly remote: Remote,
     private readonly reader: BlockReader,
-  ) {}
+    private readonly kernel: Pick<KernelProgress, 'readPages'>,
+  ) {
+    this.fetches = new Fetches(remote);
+  }
 
   /** Whether `fetchWhole` would start with the disk cache. */
   isOnDisk(node: Node): boolean {
@@ -62,6 +68,7 @@ export class Opener {
           const start = this.record(node, reply, asked);
           const file = remote.files.add(node, flags, handle);
           if (start) onStart(file, start);
+          else giveBack(reply.data);
           return file;
         },
       ),
@@ -72,11 +79,16 @@ export class Opener {
   fetchWhole(node: Node): Promise<void> {
     let fetched = this.fetching.get(node);
     if (!fetched) {
-      const work = this.isOnDisk(node) ? this.load(node) : this.download(node, this.ask(node));
+      const work = this.isOnDisk(node) ? this.load(node) : this.download(node, this.askAhead(node));
       fetched = work.finally(() => this.fetching.delete(node));
       this.fetching.set(node, fetched);
     }
     return fetched;
+  }
+
+  /** Takes an evicted file back from the kernel's pages. False if they no longer have all of it. */
+  async recall(node: Node): Promise<boolean> {
+    return this.cache.blocks.recordRecalled(node, await this.kernel.readPages(node, node.attr.size));
   }
 
   fetchUnderWay(node: Node): Promise<void> | undefined {
@@ -99,15 +111,7 @@ export class Opener {
   }
 
   private download(node: Node, asked: Asked): Promise<void> {
-    const { readLength, unless } = asked;
-    return this.remote.call(
-      'open',
-      (targetOf) => ({ target: targetOf(node), handle: 0, flags: OpenFlag.read, readLength, unless }),
-      (reply) => {
-        const start = this.record(node, reply, asked);
-        if (start) giveBack(start);
-      },
-    );
+    return this.fetches.add(node, asked.unless, (reply) => this.record(node, reply, asked));
   }
 
   private wantedAtOpen(node: Node): number {
@@ -125,20 +129,31 @@ export class Opener {
     return { version: trust.versionOfData(node), readLength, offered, unless };
   }
 
+  /** An evicted file needs only its digest confirmed, since the kernel is likely to have its data. */
+  private askAhead(node: Node): Asked {
+    const asked = this.ask(node);
+    if (this.remote.has(Feature.digests)) asked.unless ??= node.evicted?.digest;
+    return asked;
+  }
+
   /** Returns the data if it is only the start of the file. */
   private record(
     node: Node,
     reply: Reply<'open'>,
-    { version, readLength, offered }: Asked,
+    { version, readLength, offered, unless }: Asked,
   ): Buffer | undefined {
     const { cache } = this;
     const { attr } = reply;
     const isSame = (attr.flags & AttrFlag.sameData) !== 0;
-    const data = isSame ? offered && dataOf(offered) : reply.data;
-    if (!data || data.length > SMALL_FILE_BYTES)
+    if ((isSame && !unless) || reply.data.length > SMALL_FILE_BYTES)
       throw new ProtocolError('an open returned what was not asked');
     const isCurrent = cache.trust.isDataCurrent(node, version);
     cache.recordAttributes(node, attr, 'tell-kernel');
+    const data = isSame ? offered && dataOf(offered) : reply.data;
+    if (!data) {
+      if (isCurrent && unless) cache.blocks.recordConfirmedDigest(node, unless);
+      return undefined;
+    }
     if (data.length > 0) this.reader.count(isSame);
     if (isCurrent && data.length === attr.size) {
       cache.blocks.recordWhole(node, data, isSame ? offered : undefined);
@@ -150,7 +165,6 @@ export class Opener {
         cache.blocks.recordBlock(node, 0, data.subarray(0, BLOCK_BYTES), cache.blocks.stampFor(node));
       if (data.length > 0) return data;
     }
-    giveBack(reply.data);
     return undefined;
   }
 }

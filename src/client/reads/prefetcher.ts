@@ -18,6 +18,8 @@ import type { Opener } from './opener';
 import { FILE_COST_BYTES, Walk } from './walk';
 
 const MAX_IN_FLIGHT = 192;
+/** One file may have been read only in part. More mean that the kernel has needed the memory. */
+const RECALLS_IN_VAIN = 3;
 const RECENT_MS = 2000;
 const REPLY_OVERHEAD_BYTES = 128;
 const MAX_UNUSED_BYTES = 24 * 1024 * 1024;
@@ -39,6 +41,8 @@ class Plan {
   unusedBytes = 0;
   /** The file that the program last had to wait for. */
   lastMiss: Entry | undefined;
+  /** How many evicted files in a row were no longer in the kernel's pages. */
+  failedRecalls = 0;
 
   constructor(readonly walk: Walk) {}
 
@@ -93,6 +97,14 @@ export class Prefetcher {
     if (!cached && isSmallFile(file)) plan.lastMiss = entry;
     if (!cached) plan.toRead.moveTo(entry.parent, plan.walk.top ?? entry.parent);
     this.schedule();
+  }
+
+  onRecalled(wasThere: boolean): void {
+    const plan = this.currentPlan();
+    plan.failedRecalls = wasThere ? 0 : plan.failedRecalls + 1;
+    if (plan.failedRecalls !== RECALLS_IN_VAIN) return;
+    // The files that were passed over are needed after all.
+    this.plan = Object.assign(new Plan(plan.walk), { failedRecalls: RECALLS_IN_VAIN });
   }
 
   private countLookup(dir: Node): number {
@@ -210,7 +222,9 @@ export class Prefetcher {
 
   private fetch(plan: Plan, file: Node | undefined): void {
     if (!file || !isSmallFile(file) || file.attr.size === 0) return;
-    const isCached = this.cache.blocks.wholeOf(file, 'current') && !this.cache.trust.isDataTooOld(file);
+    const { blocks, trust } = this.cache;
+    if (plan.failedRecalls >= RECALLS_IN_VAIN) blocks.forgetEvicted(file);
+    const isCached = blocks.mayRecall(file) || (blocks.wholeOf(file, 'current') && !trust.isDataTooOld(file));
     if (isCached || file.openCount > 0 || this.opener.fetchUnderWay(file)) return;
     const { size } = file.attr;
     plan.walk.byteCredit -= size + FILE_COST_BYTES;

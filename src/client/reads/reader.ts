@@ -1,5 +1,5 @@
 // Answers reads: from blocks in memory, or else through read-ahead.
-import type { Timer } from '../../platform/clock';
+import { Deadlines } from '../../platform/deadlines';
 import { type Cache, type Node, joined } from '../cache/cache';
 import { Unreachable, isStale, waitForOthers } from '../errors';
 import type { OpenFile } from '../remote/open-file';
@@ -14,7 +14,7 @@ const HANDLE_RETRY_MS = 500;
 export class Reader {
   private readonly cache: Cache;
   private readonly streams = new Map<OpenFile, ReadAhead>();
-  private readonly withoutHandle = new Map<OpenFile, Timer>();
+  private readonly withoutHandle: Deadlines<OpenFile>;
 
   constructor(
     private readonly remote: Remote,
@@ -22,6 +22,7 @@ export class Reader {
     private readonly downloads: Downloads,
   ) {
     this.cache = downloads.cache;
+    this.withoutHandle = new Deadlines(downloads.clock, (file) => this.getHandle(file));
   }
 
   /** Without `content`, reads depend on the kernel's pages and the disk cache. */
@@ -70,20 +71,19 @@ export class Reader {
 
   /** A handle keeps the file usable if it is removed elsewhere. */
   getHandleAfter(file: OpenFile, delayMs: number): void {
-    const retryIfAway = (error: unknown): void => {
-      if (error instanceof Unreachable && !file.released) this.getHandleAfter(file, HANDLE_RETRY_MS);
-    };
-    const getHandle = (): void => {
-      this.remote.ensureHandle(file).catch(retryIfAway);
-    };
-    this.withoutHandle.set(file, this.downloads.clock.setTimeout(getHandle, delayMs));
+    this.withoutHandle.set(file, delayMs);
   }
 
   release(file: OpenFile): void {
-    this.withoutHandle.get(file)?.close();
     this.withoutHandle.delete(file);
     this.streams.get(file)?.close();
     this.streams.delete(file);
+  }
+
+  private getHandle(file: OpenFile): void {
+    this.remote.ensureHandle(file).catch((error: unknown) => {
+      if (error instanceof Unreachable && !file.released) this.getHandleAfter(file, HANDLE_RETRY_MS);
+    });
   }
 
   private streamOf(file: OpenFile): ReadAhead {

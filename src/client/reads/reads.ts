@@ -5,6 +5,7 @@
 import type { Clock } from '../../platform/clock';
 import type { Cache, Node } from '../cache/cache';
 import type { ServerBlocks } from '../disk-cache/server-blocks';
+import type { KernelProgress } from '../kernel-cache';
 import type { Remote } from '../remote/remote';
 import { Window } from '../remote/window';
 import type { HitCount } from '../types';
@@ -38,12 +39,13 @@ export class Reads {
     remote: Remote,
     clock: Clock,
     disk: ServerBlocks | undefined,
+    kernel: KernelProgress,
   ) {
     const window = new Window(remote.link, clock);
     this.metadata = new MetadataReader(cache, remote);
     this.listings = new Lister(cache, remote);
     this.blocks = new BlockReader(cache, remote, disk);
-    this.opener = new Opener(cache, remote, this.blocks);
+    this.opener = new Opener(cache, remote, this.blocks, kernel);
     this.data = new Reader(remote, this.opener, {
       cache,
       blocks: this.blocks,
@@ -73,6 +75,10 @@ export class Reads {
   onOpenToRead(file: Node, cached: boolean): void {
     this.prefetcher.onOpenToRead(file, cached);
     this.keepFresh(file);
+  }
+
+  async recall(file: Node): Promise<void> {
+    this.prefetcher.onRecalled(await this.opener.recall(file));
   }
 
   keepFresh(file: Node): void {

@@ -22,13 +22,21 @@ export class OpenFile {
   released = false;
   /** The thread that opened it. */
   opener = 0;
+  /**
+   * Its writes go past the kernel's pages. Only the server knows where an append lands, and the pages would split it.
+   * For a file that nobody reads they would cost a copy, and the kernel a request before each write.
+   */
+  readonly bypassesPages: boolean;
 
   constructor(
     readonly node: Node,
     readonly flags: number,
     /** The server's handle, or 0 while there is none. */
     public handle: number,
-  ) {}
+  ) {
+    this.bypassesPages =
+      (flags & OpenFlag.append) !== 0 || (this.writable && !this.readable && node.readerCount === 0);
+  }
 
   get readable(): boolean {
     return (this.flags & OpenFlag.read) !== 0;
@@ -40,10 +48,5 @@ export class OpenFile {
 
   get canWriteThroughMapping(): boolean {
     return (this.flags & ACCESS_FLAGS) === ACCESS_FLAGS;
-  }
-
-  /** Only the server knows where an append lands, and the page cache would also split it. */
-  get bypassesPages(): boolean {
-    return (this.flags & OpenFlag.append) !== 0;
   }
 }

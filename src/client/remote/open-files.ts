@@ -12,6 +12,11 @@ export class OpenFiles {
 
   constructor(private readonly cache: Cache) {}
 
+  /** How many files are open, each counted once. */
+  get count(): number {
+    return this.byNode.size;
+  }
+
   get all(): OpenFile[] {
     return [...this.byNode.values()].flat();
   }
@@ -27,7 +32,7 @@ export class OpenFiles {
 
   add(node: Node, flags: number, handle: number): OpenFile {
     const file = new OpenFile(node, flags & LASTING_FLAGS, handle);
-    this.byNode.set(node, [...this.of(node), file]);
+    this.byNode.set(node, this.byNode.get(node)?.concat(file) ?? [file]);
     this.cache.onFileOpened(node, file);
     return file;
   }

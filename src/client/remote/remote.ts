@@ -209,6 +209,7 @@ export class Remote<Others extends OperationName = never> {
     const { files } = this;
     const affected = node.directory ? files.all.filter((file) => node.contains(file.node)) : files.of(node);
     const lacking = affected.filter((file) => file.handle === 0);
+    if (lacking.length === 0) return undefined;
     const mayBeHeldBack = lacking.some(
       (file) => file.opening !== undefined || lastChangeOnPath(file.node, 'own') !== 0,
     );

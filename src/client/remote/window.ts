@@ -29,8 +29,9 @@ export class Window {
     return 2 ** Math.floor(Math.log2(this.size / 2));
   }
 
-  async room(): Promise<void> {
-    if (!this.hasRoom) await new Promise<void>((resolve) => this.waiters.push(resolve));
+  /** Undefined if there is room now. */
+  room(): Promise<void> | undefined {
+    return this.hasRoom ? undefined : new Promise<void>((resolve) => this.waiters.push(resolve));
   }
 
   track<T>(bytes: number, transfer: Promise<T>): Promise<T> {

@@ -45,8 +45,7 @@ function openAsAsked(found: number, flags: number): Opened {
  * Opens the file behind `found` if it is a regular one, so that no FIFO blocks and no device is reached.
  * EAGAIN means that a lease is being broken.
  */
-export function openRegular(found: number, flags: number): Opened {
-  const { mode, uid } = statAt(found, '', false);
+export function openRegular(found: number, flags: number, { mode, uid } = statAt(found, '', false)): Opened {
   if (typeOf(mode) === FileType.directory) throw new FsError('EISDIR');
   if (typeOf(mode) !== FileType.regular)
     throw new FsError(typeOf(mode) === FileType.symlink ? 'ELOOP' : 'ENXIO');

@@ -27,6 +27,8 @@ export type Claim = Pick<Request<'claim'>, 'ledger' | 'epoch'>;
 export interface Kept extends Identity {
   fd: number;
   appendOnly?: boolean;
+  /** For a file whose data is to be read. */
+  size?: number;
   /** The handle that it becomes, and the `OpenFlag` bits that it was opened with: undefined for a `hold`. */
   handle?: { number: number; flags: number | undefined };
 }
@@ -47,6 +49,8 @@ export interface SessionFiles {
   /** The entries that a listing has read and not yet sent. */
   unsent?: DirectoryEntry[];
   claim?: Claim;
+  /** The data to fetch has just been read on another thread, so it is most likely in memory. */
+  mayWaitForData?: boolean;
 }
 
 const NO_FILES: SessionFiles = { handles: new Map() };

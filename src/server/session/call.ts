@@ -109,8 +109,8 @@ export class Call {
   }
 
   /** Has a disk thread answer a request that changes no exported file. */
-  answerOnDisk(unsent?: SessionFiles['unsent']): Promise<Answer> {
-    return this.onDisk('answer', { unsent, ...this.filesForTargets() });
+  answerOnDisk(more?: Pick<SessionFiles, 'unsent' | 'mayWaitForData'>): Promise<Answer> {
+    return this.onDisk('answer', Object.assign(this.filesForTargets(), more));
   }
 
   async onDisk(task: 'answer' | 'change', files: SessionFiles, kind?: Requester['kind']): Promise<Answer> {

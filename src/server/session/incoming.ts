@@ -3,6 +3,7 @@ import { type Batch, refsOf } from '../../protocol/changes';
 import { decodeRequest } from '../../protocol/claims';
 import { FsError, ProtocolError } from '../../protocol/errors';
 import { type Frame, RequestFlag } from '../../protocol/frame';
+import { LIMITS } from '../../protocol/limits';
 import { OPERATION_NAMES, type OperationName, operationNamed } from '../../protocol/operations';
 import type { Target } from '../../protocol/structs';
 import { batchOf } from '../compat/requests';
@@ -19,6 +20,7 @@ const QUERIES = new Set<OperationName>([
   'open',
   'read',
   'reread',
+  'fetch',
   'seek',
   'getXattr',
   'listXattrs',
@@ -30,6 +32,7 @@ const ON_HANDLES = new Set<OperationName>(['open', 'list', 'close', 'pauseWritin
 interface CommonFields {
   target?: Target;
   dir?: Target;
+  files?: { target: Target }[];
   handle?: number;
   cursor?: number;
   length?: number;
@@ -76,7 +79,9 @@ export class Incoming {
         this.addHandle(change.handle);
       }
     } else {
-      const { target, dir, handle, cursor } = this.request;
+      const { target, dir, files = [], handle, cursor } = this.request;
+      if (files.length > LIMITS.filesPerFetch) this.refusal = new FsError('EINVAL');
+      else for (const file of files) this.addTarget(file.target);
       this.addTarget(target ?? dir);
       this.addHandle(handle ?? cursor);
       this.opensOrCloses = ON_HANDLES.has(name ?? 'close');

@@ -1,4 +1,5 @@
 // Requests that leave a descriptor with the session, or take one away.
+import { giveBack } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { OpenFlag } from '../../protocol/structs';
@@ -6,7 +7,7 @@ import { openReply } from '../open-reply';
 import type { Answer, SessionHandlers } from './call';
 import { readFromDisk } from './transfers';
 
-export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'pauseWriting' | 'close'> = {
+export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'fetch' | 'pauseWriting' | 'close'> = {
   async lookup(call) {
     const answer = await call.answerOnDisk();
     for (const kept of answer.findings.kept) call.session.heldFiles.hold(kept);
@@ -20,7 +21,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'pauseWriting
     if (handle && !handle.unsent) throw new FsError('EBADF');
     let answer: Answer | undefined;
     try {
-      answer = await call.answerOnDisk(handle?.unsent);
+      answer = await call.answerOnDisk({ unsent: handle?.unsent });
       for (const kept of answer.findings.kept) handle = handles.add(cursor, kept, OpenFlag.read);
       return answer.frame();
     } finally {
@@ -43,6 +44,18 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'pauseWriting
     call.stepAside();
     const data = await readFromDisk(file, 0, readLength);
     return openReply(await call.describe(file), data, unless);
+  },
+
+  async fetch(call) {
+    const answer = await call.answerOnDisk();
+    if (answer.value) return answer.frame();
+    // The pool brings the data into memory side by side, and holds up no disk thread meanwhile.
+    const reads = answer.findings.kept.map((kept) =>
+      readFromDisk(call.adopt(kept), 0, kept.size ?? 0).then(giveBack),
+    );
+    call.stepAside();
+    await Promise.allSettled(reads);
+    return (await call.answerOnDisk({ mayWaitForData: true })).frame();
   },
 
   /** Reopens a handle read-only, since Linux runs no file that is open for writing. The next write undoes this. */

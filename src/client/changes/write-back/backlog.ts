@@ -102,17 +102,20 @@ export class Backlog {
     return this.queued.values();
   }
 
-  /** Throws if the journal cannot be written. `original` is the file's whole content, if its history has no data. */
-  add(given: Change, parent: Occupant | undefined, earlier?: History, original?: Buffer): Queued {
+  /**
+   * Takes the change over. Throws if the journal cannot be written.
+   * `original` is the file's whole content, if its history has no data.
+   */
+  add(change: Change, parent: Occupant | undefined, earlier?: History, original?: Buffer): Queued {
     const { journal } = this;
     const number = this.last + 1;
     const file = earlier?.number ?? number;
     invariant(
-      expectationsOf(given).every(({ after }) => after === 0 || this.queued.has(after)),
+      expectationsOf(change).every(({ after }) => after === 0 || this.queued.has(after)),
       'a change rests only on earlier ones that are unanswered',
     );
-    const [change, data] =
-      given.kind === 'write' ? [{ ...given, data: NO_DATA }, given.data] : [given, NO_DATA];
+    const data = change.kind === 'write' ? change.data : NO_DATA;
+    if (change.kind === 'write') change.data = NO_DATA;
     this.writeNotes();
     this.forgetOldPieces();
     if (earlier && earlier.size > MAX_PIECES) earlier.forgetWhile((_, index) => index < MAX_PIECES / 2);
@@ -237,7 +240,9 @@ export class Backlog {
     this.journal.retain(record);
     const replaced = change.kind === 'rename' ? this.queued.get(change.to.expects?.after ?? 0) : undefined;
     history.add(change, record, replaced?.history);
-    for (const expectation of [...expectationsOf(change), ...(parent ? [parent] : [])]) {
+    const expectations = expectationsOf(change);
+    if (parent) expectations.push(parent);
+    for (const expectation of expectations) {
       if (expectation.after === 0) continue;
       const others = this.dependents.get(expectation.after);
       if (others) others.push([queued, expectation]);
@@ -268,7 +273,7 @@ export class Backlog {
       this.journal.release(queued.record);
       this.settled = number;
       this.settledBytes += queued.bytes;
-      settled.push({ outcome, ...queued });
+      settled.push(Object.assign(queued, { outcome }));
     }
     return settled;
   }

@@ -20,7 +20,7 @@ function expecting({ attr: { ino, generation, size, mtime } }: Node, after = 0):
 
 /** `fit` rounds a time as the server's disk will. */
 export function withTime(change: PredictableChange, now: Time, fit: (time: Time) => Time): PredictableChange {
-  if (change.kind !== 'setattr') return 'time' in change ? { ...change, time: now } : change;
+  if (change.kind !== 'setattr') return 'time' in change ? Object.assign({}, change, { time: now }) : change;
   const given = ({ set, time }: NewTime, isTouched = false): NewTime =>
     set === 'keep' && !isTouched ? { set, time } : { set: 'given', time: set === 'given' ? fit(time) : now };
   return { ...change, atime: given(change.atime), mtime: given(change.mtime, change.size !== undefined) };

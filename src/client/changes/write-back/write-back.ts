@@ -137,15 +137,15 @@ export class WriteBack {
    * Back pressure: delays the caller so that the server stays about a round trip behind while the link works. After an
    * outage, a caller waits only until twice as many bytes as it added have left the backlog.
    */
-  async paced<T>(result: T): Promise<T> {
+  pace(): Promise<void> | undefined {
     const { backlog } = this;
-    const [{ link }, { window }] = [this.pipeline.remote, this.pipeline.queue];
+    const { link } = this.pipeline.remote;
+    const { window } = this.pipeline.queue;
     const goal = backlog.settledBytes + 2 * (backlog.acceptedBytes - this.pacedBytes);
     this.pacedBytes = backlog.acceptedBytes;
     const mayGoOn = (): boolean =>
       backlog.bytes <= window.size + SLACK_BYTES || backlog.settledBytes >= goal || link.isSilent;
-    if (!mayGoOn()) await this.pipeline.progress.until(mayGoOn, true);
-    return result;
+    return mayGoOn() ? undefined : this.pipeline.progress.until(mayGoOn, true);
   }
 
   /** Waits for that change's outcome. Undefined if it has one. Fails if the server stays away, unless `patient`. */
@@ -207,7 +207,7 @@ export class WriteBack {
   }
 
   private journal(given: PredictableChange): Made | undefined {
-    const [node] = nodesChangedBy(given);
+    const node = nodesChangedBy(given)[0];
     const { now, fit } = this.server.stampIn(
       'at' in given ? given.at.parent : (node?.parent ?? this.cache.root),
     );
@@ -245,7 +245,7 @@ export class WriteBack {
       const layer = this.layers.get(each.number);
       this.layers.delete(each.number);
       if (each.history.isCleanUp) this.backlog.onRescued(each.history);
-      return layer ? [{ layer, ...each }] : [];
+      return layer ? [Object.assign(each, { layer })] : [];
     });
     for (const answer of answers) if (answer.outcome.status !== 'done') this.onNotDone(answer);
     this.cache.overlay.lift(answers, files, sentAt);
