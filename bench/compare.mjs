@@ -1,25 +1,24 @@
-// Runs the workloads over one link. The systems take turns, also at going first, so that drift affects all alike.
+// Runs the workloads over one link.
 import { duration, multiple, printTable, progress, size, verdict } from './format.mjs';
 import { LINKS } from './links.mjs';
-import { connect, measure, medians } from './measure.mjs';
-import { SYSTEMS } from './systems.mjs';
+import { connect, measure, medians, takingTurns } from './measure.mjs';
 import { WORKLOADS } from './workloads.mjs';
 
 /** Returns, for each workload, the medians by system and the ratio if both systems ran. */
-export async function compare({ fixture, systems, workloads, runs }, linkName) {
+export async function compare({ systems, workloads, runs }, linkName) {
   const link = LINKS[linkName];
   const routes = await Promise.all(systems.map((system) => connect(system, link)));
   const samples = {};
   const record = (workload, system, sample) => ((samples[workload] ??= {})[system.name] ??= []).push(sample);
 
   for (const name of new Set(workloads.map((workload) => WORKLOADS[workload].repeats ?? workload))) {
-    const plan = await WORKLOADS[name].plan(fixture, link);
+    const plans = new Map();
+    for (const route of routes) plans.set(route, await WORKLOADS[name].plan(route.system.files, link));
     const repetition = workloads.find((workload) => WORKLOADS[workload].repeats === name);
     for (let run = 1; run <= runs; run++) {
-      const first = (run - 1) % routes.length;
-      for (const route of [...routes.slice(first), ...routes.slice(0, first)]) {
-        progress(`${link.title}: ${name}, ${route.system.name}, run ${run} of ${runs}`);
-        const { cold, again } = await measure(route, plan, { repeat: repetition !== undefined });
+      for (const route of takingTurns(routes, run - 1)) {
+        progress(`${link.title}: ${name}, ${route.system.title}, run ${run} of ${runs}`);
+        const { cold, again } = await measure(route, plans.get(route), { repeat: repetition !== undefined });
         record(name, route.system, cold);
         if (again) record(repetition, route.system, again);
       }
@@ -38,11 +37,10 @@ export async function compare({ fixture, systems, workloads, runs }, linkName) {
   });
 }
 
-export function printComparison(linkName, results, { showCpu, showTargets }) {
+export function printComparison({ systems, showCpu, showTargets }, linkName, results) {
   const link = LINKS[linkName];
-  const names = Object.keys(results[0].bySystem);
   const perSystem = (heading, cell) =>
-    names.map((name) => [`${SYSTEMS[name].title} ${heading}`.trim(), ({ bySystem }) => cell(bySystem[name])]);
+    systems.map(({ name, title }) => [`${title} ${heading}`.trim(), ({ bySystem }) => cell(bySystem[name])]);
   const againstTarget = [
     ['speed-up', ({ ratio }) => multiple(ratio)],
     ['target', ({ ratio, target }) => (target ? verdict(`${target}×`, ratio >= target) : '')],

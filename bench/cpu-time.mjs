@@ -1,23 +1,24 @@
-// The CPU time of a process and its descendants, read from /proc.
-import { readFileSync, readdirSync } from 'node:fs';
+// How much a process and its descendants have used the processor.
+import { family, readThreads, statFields } from './processes.mjs';
 
-function readOrEmpty(path) {
-  try {
-    return readFileSync(path, 'utf8');
-  } catch {
-    return ''; // The thread has just ended.
-  }
+const TICK_MS = 10;
+
+const sum = (values) => values.reduce((total, value) => total + Number(value), 0);
+
+function cpuMsOfProcess(pid) {
+  const fields = statFields(pid);
+  const [own, ofEndedChildren] = [14, 16].map((user) => TICK_MS * sum(fields.slice(user, user + 2)));
+  const ofLiveThreads = sum(readThreads(pid, 'schedstat').map((text) => text.split(' ')[0])) / 1e6;
+  // The first is rounded down to ticks, and the second is exact but forgets a thread that has ended.
+  return Math.max(own, ofLiveThreads) + ofEndedChildren;
 }
 
-function threadsOfFamily(pid) {
-  const threads = readdirSync(`/proc/${pid}/task`).map((thread) => `/proc/${pid}/task/${thread}`);
-  const children = readdirSync('/proc').filter(
-    (name) => /^\d+$/.test(name) && readOrEmpty(`/proc/${name}/status`).includes(`\nPPid:\t${pid}\n`),
+export const cpuMs = (pid) => sum(family(pid).map(cpuMsOfProcess));
+
+/** Of the threads that are alive. */
+export const contextSwitches = (pid) =>
+  sum(
+    family(pid)
+      .flatMap((member) => readThreads(member, 'status'))
+      .flatMap((status) => status.match(/(?<=ctxt_switches:\t)\d+/g) ?? []),
   );
-  return [...threads, ...children.flatMap(threadsOfFamily)];
-}
-
-export function cpuMs(pid) {
-  const nanoseconds = threadsOfFamily(pid).map((thread) => readOrEmpty(`${thread}/schedstat`).split(' ')[0]);
-  return nanoseconds.reduce((sum, value) => sum + Number(value), 0) / 1e6;
-}

@@ -1,12 +1,18 @@
-// The files of the working day: system headers, a repository of them, a C project, an npm project and text.
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+// The files of the working day: system headers, repositories of them, projects in C, npm and Python, and text.
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { shell } from './programs.mjs';
+import { quote, shell } from './programs.mjs';
 
 export const HEADERS = 600;
-export const C_FILES = 41;
 export const BULK_MIB = 24;
+const C_FILES = 41;
+const REBASED_COMMITS = 60;
+const REBASED_TREE_FILES = 100;
+const SUBVERSION_FILES = 13;
+
+/** A version manager's wrapper would add its own start-up to each call. */
+const PYTHON = existsSync('/usr/bin/python3') ? '/usr/bin/python3' : 'python3';
 
 const checkout = fileURLToPath(new URL('..', import.meta.url));
 
@@ -16,10 +22,31 @@ const MAKE_FILES = `
   find headers -exec touch -d '1 hour ago' {} +
   tar -cf headers.tar headers
   cp -a headers origin; cd origin
-  commit() { git add .; git -c user.name=bench -c user.email=bench@localhost commit -qm "$1"; }
+  commit() { git add .; git commit -qm "$1"; }
   git init -q -b main; commit headers
   git checkout -qb other; git ls-files | sed -n '1~2p' | xargs sed -i '$a/* changed */'; commit half
   git checkout -q main; git gc -q; cd ..
+
+  some_headers() { mkdir $1; (cd headers; find . -type f | sort | sed -n 1,$2p | xargs cp --parents -t ../$1); }
+  some_headers series ${REBASED_TREE_FILES}; cd series
+  git init -q -b main; commit headers; git checkout -qb topic
+  for file in $(git ls-files | sed -n 1,${REBASED_COMMITS}p); do echo '/* changed */' >> $file; commit $file; done
+  git checkout -q main; echo news > NEWS; commit news; git checkout -q topic; git gc -q; cd ..
+
+  some_headers imported ${SUBVERSION_FILES}
+  svnadmin create svn; svn import -q --config-dir svn-config -m first imported "file://$1/svn"
+
+  # Parts of Python's own library stand in for packages, so that no registry is needed.
+  ln -s "$(command -v ${PYTHON})" python3
+  library=$(./python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')
+  for package in email json logging; do
+    name=day_$package; info=$name-1.dist-info
+    cp -r "$library/$package" $name; find $name -name __pycache__ -prune -exec rm -r {} +
+    mkdir $info; touch $info/RECORD
+    printf 'Metadata-Version: 2.1\\nName: %s\\nVersion: 1\\n' $name > $info/METADATA
+    printf 'Wheel-Version: 1.0\\nRoot-Is-Purelib: true\\nTag: py3-none-any\\n' > $info/WHEEL
+    ./python3 -m zipfile -c $name-1-py3-none-any.whl $name $info
+  done
 
   cd c; echo 'int twice(int);' > shared.h
   for n in $(seq 2 ${C_FILES}); do printf '#include <stdio.h>\\n#include "shared.h"\\nint f%d(int x) { return twice(x) + %d; }\\n' $n $n > f$n.c; done
@@ -52,16 +79,20 @@ function writeNpmProject(directory) {
   );
 }
 
-/** Returns the local directory that holds them. */
-export async function createDayFiles({ scratch }) {
+async function createDayFiles({ scratch }) {
   const local = join(scratch, 'day');
   mkdirSync(local);
   await shell(MAKE_FILES, local, checkout);
   writeNpmProject(join(local, 'npm'));
-  // This fills npm's cache, and makes what the runs are compared with.
+  // This fills npm's cache.
   await shell(
     'cd "$1"; cp -r npm installed; cd installed; npm ci --prefer-offline --no-audit --no-fund',
     local,
   );
-  return local;
+  return (script) => `DAY=${quote(local)}; ${script}`;
 }
+
+let made;
+
+/** Makes them at the first call. Returns a function that lets a script find them in `$DAY`. */
+export const dayFiles = (fixture) => (made ??= createDayFiles(fixture));

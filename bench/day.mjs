@@ -1,252 +1,118 @@
-// A working day against the peers at their best, with a local disk as the limit.
-import { mkdirSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { BULK_MIB, C_FILES, HEADERS, createDayFiles } from './day-fixture.mjs';
-import { duration, multiple, printTable, progress, size, verdict } from './format.mjs';
+// A working day against the peers at their best, with the local disk and `passthrough_ll` as the floor.
+import { dayFiles } from './day-fixture.mjs';
 import { LINKS } from './links.mjs';
-import { connect, median } from './measure.mjs';
-import { shell, timeScript } from './programs.mjs';
-import { SYSTEMS, startSystem } from './systems.mjs';
+import { mediansBySystem, takingTurns } from './measure.mjs';
+import { atLeast, timeOf, withSeats, within } from './seats.mjs';
 
-const PAUSE_MS = 120_000;
-const WARM_RUNS = 5;
-const ARRIVAL_LIMIT_MS = 120_000;
+const OWN = 'netfs-write-back';
+const MOUNTED_PEERS = ['rclone', 'sshfs-tuned'];
+const PEERS = [...MOUNTED_PEERS];
+const SYSTEMS = ['local', 'passthrough', 'passthrough-cached', 'netfs', OWN, ...PEERS];
 
-/** Each is a script for the mount, and one that passes on the server once the result is there. */
-const changes = (local) => ({
-  '`tar x`': [`tar -xf ${local}/headers.tar --no-same-owner`, `diff -r ${local}/headers headers`],
-  '`git clone`': [`git clone -q --no-local ${local}/origin clone`, `diff -r -x .git ${local}/headers clone`],
-  '`git checkout`': [
-    'git -C clone checkout -q -f other',
-    `test "$(grep -rlF --exclude-dir=.git '/* changed */' clone | wc -l)" = ${HEADERS / 2}`,
-  ],
-  '`npm ci`': [
-    'cd npm; npm ci --offline --no-audit --no-fund --loglevel=error',
-    `diff -r -x .package-lock.json ${local}/installed/node_modules npm/node_modules`,
-  ],
-  '`make`': ['make -s -C c 2>&1', `test -s c/program -a "$(ls c/*.o | wc -l)" = ${C_FILES}`],
-  '`rm -rf`': ['rm -rf headers', 'test ! -e headers'],
-});
+const ahead = (least, what, names) => (row) => atLeast(least, what, timeOf(row, ...names) / timeOf(row, OWN));
+const aheadOfMounts = (least) => ahead(least, 'the faster mounted peer', MOUNTED_PEERS);
+const AHEAD_OF_SSHFS = ahead(5, 'sshfs', ['sshfs-tuned']);
+const NEAR_THE_FLOOR = [
+  (row) => within(3, '`passthrough_ll`', timeOf(row, OWN) / timeOf(row, 'passthrough')),
+  ahead(1, 'the fastest peer', PEERS),
+];
 
-const WRITE_BACK_TARGETS = {
-  '`tar x`': 5,
-  '`git clone`': 4,
-  '`git checkout`': 15,
-  '`npm ci`': 2,
-  '`make`': 1.5,
-  '`rm -rf`': 12,
+/**
+ * Each works in a directory of its own, which `seed` fills on the server. One that comes `after` another goes on in
+ * that one's directory, on the same mount. `untimed` runs on the mount first. `$DAY` holds the day's files.
+ */
+export const CHANGES = {
+  tar: {
+    title: '`tar x`',
+    script: 'tar -xf $DAY/headers.tar --no-same-owner',
+    targets: [...NEAR_THE_FLOOR, aheadOfMounts(5)],
+  },
+  clone: {
+    title: '`git clone`',
+    script: 'git clone -q --no-local $DAY/origin clone',
+    targets: [...NEAR_THE_FLOOR, aheadOfMounts(4)],
+  },
+  checkout: {
+    title: '`git checkout`',
+    after: 'clone',
+    script: 'git -C clone checkout -q -f other',
+    targets: [...NEAR_THE_FLOOR, aheadOfMounts(15)],
+  },
+  npm: {
+    title: '`npm ci`',
+    seed: 'npm',
+    script: 'npm ci --offline --no-audit --no-fund --loglevel=error',
+    targets: [aheadOfMounts(2)],
+  },
+  make: {
+    title: '`make`',
+    seed: 'c',
+    script: 'make -s 2>&1',
+    targets: [
+      aheadOfMounts(1.5),
+      (row) => atLeast(3, 'sshfs without write-back', timeOf(row, 'sshfs-tuned') / timeOf(row, 'netfs')),
+    ],
+  },
+  rm: {
+    title: '`rm -rf`',
+    after: 'tar',
+    script: 'rm -rf headers',
+    targets: [...NEAR_THE_FLOOR, aheadOfMounts(12)],
+  },
+  rebase: {
+    title: '`git rebase`',
+    seed: 'series',
+    // A copied index is stale, which a person's would not be.
+    untimed: 'git status',
+    script: 'git rebase -q main 2>&1',
+    targets: [AHEAD_OF_SSHFS],
+  },
+  svn: {
+    title: '`svn checkout`',
+    script: 'svn checkout -q --config-dir $DAY/svn-config file://$DAY/svn copy',
+    targets: [AHEAD_OF_SSHFS],
+  },
+  venv: {
+    title: '`python3 -m venv`',
+    script: `$DAY/python3 -m venv venv
+      venv/bin/python -m pip install -q --isolated --no-index --no-cache-dir --disable-pip-version-check $DAY/*.whl 2>&1`,
+    targets: [AHEAD_OF_SSHFS],
+  },
 };
 
-const LOOKS = {
-  'read a tree': 'find tree -type f -exec cksum {} + | sort',
-  '`git status`': 'git -C repository --no-optional-locks status --porcelain; echo end',
-};
-
-/** One system's own directory in the export, and mounts of it over one link. */
-async function seatOf({ fixture, local }, system, linkName) {
-  const name = `day-${system?.name ?? 'local'}-${linkName}`;
-  const onServer = join(fixture.exported, name);
-  const route = system && (await connect(system, LINKS[linkName]));
-  rmSync(onServer, { recursive: true, force: true });
-  mkdirSync(onServer);
-  let mount;
-  const bytes = async () => {
-    const { bytesUp = 0, bytesDown = 0 } = (await route?.relay.counts()) ?? {};
-    return bytesUp + bytesDown;
-  };
-  return {
-    title: system ? SYSTEMS[system.name].title : 'local disk',
-    fill: (script) => shell(`cd "$1"; ${script}`, onServer, local),
-    async remount() {
-      await mount?.unmount();
-      mount = await system?.mount(route.relay.port);
-    },
-    async close() {
-      await mount?.unmount();
-      await route?.close();
-    },
-    /** A script that only reads must print what it prints on the server. */
-    async look(script) {
-      const before = await bytes();
-      const { ms, output } = await timeScript(script, mount ? join(mount.path, name) : onServer);
-      const used = (await bytes()) - before;
-      if (output !== (await timeScript(script, onServer)).output)
-        throw new Error(`${script} is wrong on ${name}`);
-      return { ms, bytes: used };
-    },
-    /** Timed until the server has the result. */
-    async change([script, hasArrived]) {
-      const { ms } = await timeScript(script, mount ? join(mount.path, name) : onServer);
-      const endedAt = performance.now();
-      for (let waited = 0; waited < ARRIVAL_LIMIT_MS; waited = performance.now() - endedAt) {
-        if (
-          await shell(`cd "$1"; ${hasArrived}`, onServer).then(
-            () => true,
-            () => false,
-          )
-        )
-          return { ms: ms + waited };
-        await sleep(5);
-      }
-      throw new Error(`the result of ${script} never reached ${name}`);
-    },
-  };
-}
-
-async function withSeats(context, names, linkName, work) {
-  const seats = [];
-  for (const name of context.lineUp(names)) {
-    if (name !== 'local') context.started[name] ??= await startSystem(name, context.fixture);
-    seats.push(await seatOf(context, context.started[name], linkName));
-  }
-  /** Measures one row, system by system. */
-  async function row(title, measure) {
-    const results = [];
-    for (const seat of seats) {
-      progress(`${title}: ${seat.title}`);
-      results.push(await measure(seat));
-    }
-    progress('');
-    return { title, results };
-  }
-  await work(seats, row);
-  for (const seat of seats) await seat.close();
-}
-
-/** A row's `target`, or each of its `targets`, is `[text, isMet]`. */
-function print({ showTargets }, title, seats, rows, cell = ({ ms }) => duration(ms)) {
-  const header = ['work', ...seats.map((seat) => seat.title), 'target'];
-  const lines = rows.map((row) => [
-    row.title,
-    ...row.results.map(cell),
-    (row.targets ?? (row.target ? [row.target] : [])).map((target) => verdict(...target)).join('; '),
-  ]);
-  printTable(title, header, lines, showTargets);
-}
-
-const timesOf = ({ results }) => results.map(({ ms }) => ms);
-
-const workingDay = (context) =>
-  withSeats(
-    context,
-    ['local', 'netfs', 'netfs-write-back', 'rclone', 'sshfs-tuned'],
-    '10ms',
-    async (seats, row) => {
-      for (const seat of seats) {
-        await seat.fill('cp -r "$2/c" "$2/npm" .');
-        await seat.remount();
-      }
-      const rows = [];
-      for (const [title, scripts] of Object.entries(changes(context.local)))
-        rows.push(await row(title, (seat) => seat.change(scripts)));
-      for (const each of rows) {
-        const [, own, writingBack, rclone, sshfs] = timesOf(each);
-        const [least, is] = [WRITE_BACK_TARGETS[each.title], Math.min(rclone, sshfs) / writingBack];
-        each.targets = [[`write-back ${least}× the faster peer, is ${multiple(is)}`, is >= least]];
-        if (each.title === '`make`')
-          each.targets.push([`3× sshfs, is ${multiple(sshfs / own)}`, sshfs / own >= 3]);
-      }
-      print(context, `A working day, ${LINKS['10ms'].title}`, seats, rows);
-    },
+async function timeChanges(context, { systems, link, chosen, runs }) {
+  const inDay = await dayFiles(context.fixture);
+  const needed = Object.entries(CHANGES).filter(([name]) =>
+    chosen.some((each) => each === name || CHANGES[each].after === name),
   );
+  const seeding = needed
+    .filter(([, { after }]) => !after)
+    .map(([name, { seed }]) => (seed ? `cp -r $DAY/${seed} ${name}` : `mkdir ${name}`));
 
-const manyChanges = (context) =>
-  withSeats(context, ['local', 'netfs-write-back'], '10ms', async (seats, row) => {
-    const { local } = context;
-    const rows = [];
-    for (const copies of [1, 10]) {
-      const each = (script) => `for n in $(seq ${copies}); do ${script}; done`;
-      const unpack = [
-        each(`mkdir $n; tar -C $n -xf ${local}/headers.tar --no-same-owner`),
-        `test "$(find -type f | wc -l)" = ${copies * HEADERS}; diff -r ${local}/headers ${copies}/headers`,
-      ];
-      for (const seat of seats) await seat.remount();
-      rows.push(await row(`\`tar x\`, ${copies * HEADERS} files`, (seat) => seat.change(unpack)));
-      rows.push(
-        await row(`\`rm -rf\`, ${copies * HEADERS} files`, (seat) =>
-          seat.change(['rm -rf *', 'test -z "$(ls)"']),
-        ),
-      );
-    }
-    for (const [index, each] of rows.slice(2).entries()) {
-      const growth = timesOf(each)[1] / timesOf(rows[index])[1];
-      each.target = [`10× the time, is ${multiple(growth)}`, growth <= 10];
-    }
-    print(context, `Ten times the changes, ${LINKS['10ms'].title}`, seats, rows);
-  });
-
-const pauses = (context) =>
-  withSeats(context, ['local', 'netfs', 'rclone', 'sshfs-tuned'], '10ms', async (seats, row) => {
-    for (const seat of seats) {
-      await seat.fill('cp -a "$2/headers" tree; cp -a "$2/origin" repository; git -C repository status');
-      await seat.remount();
-    }
-    async function warmly(seat, script) {
-      await seat.look(script);
-      const times = [];
-      // A peer that takes seconds each time shows that in one run.
-      while (times.length < WARM_RUNS && !(times[0] > 1000)) times.push((await seat.look(script)).ms);
-      return { ms: median(times) };
-    }
-    const [warm, paused] = [[], []];
-    for (const [title, script] of Object.entries(LOOKS))
-      warm.push(await row(`${title}, warm`, (seat) => warmly(seat, script)));
-    progress('a pause');
-    await sleep(PAUSE_MS);
-    for (const [title, script] of Object.entries(LOOKS))
-      paused.push(await row(`${title}, after ${duration(PAUSE_MS)}`, (seat) => seat.look(script)));
-    for (const [index, each] of warm.entries()) {
-      const [local, own] = timesOf(each);
-      const later = timesOf(paused[index])[1];
-      each.target = [`3× local, is ${multiple(own / local)}`, own <= 3 * local];
-      paused[index].target = [`1.5× warm, is ${multiple(later / own)}`, later <= 1.5 * own];
-    }
-    print(context, `Pauses, ${LINKS['10ms'].title}`, seats, [...warm, ...paused]);
-  });
-
-const bulkData = (context) =>
-  withSeats(
-    context,
-    ['netfs', 'netfs-disk', 'rclone', 'sshfs-tuned', 'sshfs-c'],
-    '50mbit',
-    async (seats, row) => {
-      for (const seat of seats) await seat.fill('cp "$2/text" "$2/noise" .');
-      const rows = [];
-      for (const [file, kind] of Object.entries({ text: 'text', noise: 'random data' })) {
-        const source = join(context.local, file);
-        const read = (seat) => seat.remount().then(() => seat.look(`cksum ${file}`));
-        const write = (seat) => seat.change([`cat ${source} > ${file}.copy`, `cmp ${source} ${file}.copy`]);
-        for (const each of [await row(`read ${kind}`, read), await row(`write ${kind}`, write)]) {
-          const [own, , , plain, compressing] = timesOf(each);
-          const [peer, title, least] = file === 'text' ? [compressing, 'sshfs -C', 1.2] : [plain, 'sshfs', 1];
-          rows.push({
-            ...each,
-            target: [`${least}× ${title}, is ${multiple(peer / own)}`, peer / own >= least],
-          });
+  await withSeats(context, systems, link, async ({ seats, fill, rehearse, row, print }) => {
+    const samples = Object.fromEntries(needed.map(([name]) => [name, []]));
+    for (let run = 0; run < runs; run++) {
+      await fill(inDay(seeding.join('; ')));
+      for (const [name, { title, after = name, untimed, script }] of needed) {
+        const preparation = untimed && (await rehearse(untimed, after));
+        const change = await rehearse(inDay(script), after);
+        async function measure(seat) {
+          if (preparation) await seat.change(preparation);
+          return seat.change(change);
         }
+        samples[name].push((await row(title, measure, takingTurns(seats, run))).results);
       }
-      const again = await row('read it after a remount', (seat) =>
-        seat.remount().then(() => seat.look('cksum noise')),
-      );
-      const share = (100 * again.results[1].bytes) / (BULK_MIB * 2 ** 20);
-      again.target = [`2% of the bytes, is ${share.toFixed(2)}%`, share < 2];
-      const cell = ({ ms, bytes }, column, results) =>
-        results === again.results ? `${duration(ms)}, ${size(bytes)}` : duration(ms);
-      print(context, `${BULK_MIB} MiB at ${LINKS['50mbit'].title}`, seats, [...rows, again], cell);
-    },
-  );
+    }
+    const rows = chosen.map((name) => {
+      const measured = { title: CHANGES[name].title, results: mediansBySystem(samples[name]) };
+      return { ...measured, targets: CHANGES[name].targets.map((target) => target(measured)) };
+    });
+    print(`A working day, ${link.title}`, rows);
+  });
+}
 
-let dayFiles;
-
-const withDayFiles = (report) => async (context) => {
-  dayFiles ??= { local: await createDayFiles(context.fixture), started: { netfs: context.netfs } };
-  await report({ ...context, ...dayFiles });
-};
-
-export const DAY = {
-  day: { report: withDayFiles(workingDay), needsNetfs: true },
-  many: { report: withDayFiles(manyChanges), needsNetfs: true },
-  pauses: { report: withDayFiles(pauses), needsNetfs: true },
-  bulk: { report: withDayFiles(bulkData), needsNetfs: true },
-};
+export function workingDay(context) {
+  const { workloads, dayRuns: runs } = context;
+  const chosen = Object.keys(CHANGES).filter((name) => workloads.includes('day') || workloads.includes(name));
+  return timeChanges(context, { systems: SYSTEMS, link: LINKS['10ms'], chosen, runs });
+}

@@ -7,8 +7,7 @@ import { duration, multiple, printTable, size, verdict } from './format.mjs';
 import { LINKS } from './links.mjs';
 import { connect, measure, median, medians } from './measure.mjs';
 import { run, timeScript } from './programs.mjs';
-import { SYSTEMS } from './systems.mjs';
-import { cpuMs } from './cpu-time.mjs';
+import { contextSwitches, cpuMs } from './cpu-time.mjs';
 import { watchers } from './watchers.mjs';
 import { listTree, readLarge, readTree, writeLarge } from './workloads.mjs';
 
@@ -27,24 +26,24 @@ async function inTurn(count, step) {
   return results;
 }
 
-async function mountTime({ systems, runs, showTargets }) {
+async function mountTime({ lineUp, runs, showTargets }) {
   const rows = [];
-  for (const system of systems) {
+  for (const system of await lineUp(['netfs', 'sshfs'])) {
     const route = await connect(system, LINK);
-    const ms = median(await inTurn(runs, () => system.timeMount(route.relay.port)));
+    const ms = median(await inTurn(runs, () => system.timeMount(route.port)));
     const target = system.name === 'netfs' ? verdict(duration(MOUNT_TARGET_MS), ms < MOUNT_TARGET_MS) : '';
-    rows.push([SYSTEMS[system.name].title, duration(ms), target]);
+    rows.push([system.title, duration(ms), target]);
     await route.close();
   }
   printTable(`Time to mount, ${LINK.title}`, ['system', 'time', 'target'], rows, showTargets);
 }
 
-async function scaling({ fixture, netfs, runs, showTargets }) {
+async function scaling({ netfs, runs, showTargets }) {
   const plans = {
-    '`ls -lR`': async (scale) => listTree(fixture, await fixture.copiesOfTree(scale)),
-    'read every file': async (scale) => readTree(fixture, await fixture.copiesOfTree(scale)),
-    [`read ${SCALING_BASE_MIB} MiB`]: (scale) => readLarge(fixture, scale * SCALING_BASE_MIB),
-    [`write ${SCALING_BASE_MIB} MiB`]: (scale) => writeLarge(fixture, scale * SCALING_BASE_MIB),
+    '`ls -lR`': async (scale) => listTree(netfs.files, await netfs.files.copiesOfTree(scale)),
+    'read every file': async (scale) => readTree(netfs.files, await netfs.files.copiesOfTree(scale)),
+    [`read ${SCALING_BASE_MIB} MiB`]: (scale) => readLarge(netfs.files, scale * SCALING_BASE_MIB),
+    [`write ${SCALING_BASE_MIB} MiB`]: (scale) => writeLarge(netfs.files, scale * SCALING_BASE_MIB),
   };
   const route = await connect(netfs, LINK);
   const measureCold = async (plan) =>
@@ -74,31 +73,37 @@ async function scaling({ fixture, netfs, runs, showTargets }) {
   );
 }
 
-async function idle({ fixture, netfs }) {
+async function idle({ netfs }) {
   const route = await connect(netfs, LINK);
-  const mount = await netfs.mount(route.relay.port);
-  await timeScript((await readTree(fixture, 'tree')).script, mount.path);
+  const mount = await netfs.mount(route.port);
+  await timeScript((await readTree(netfs.files, 'tree')).script, mount.path);
   await sleep(2000);
   const pids = [mount.pid, netfs.serverPid];
-  const before = pids.map(cpuMs);
+  const [before, switchesBefore] = [pids.map(cpuMs), pids.map(contextSwitches)];
   await sleep(IDLE_MS);
   const shares = pids.map((pid, index) => `${((100 * (cpuMs(pid) - before[index])) / IDLE_MS).toFixed(2)}%`);
+  const wakeUps = pids.map((pid, index) =>
+    ((1000 * (contextSwitches(pid) - switchesBefore[index])) / IDLE_MS).toFixed(1),
+  );
   await mount.unmount();
   await route.close();
   printTable(
     `An idle NetFS mount with the tree cached, over ${duration(IDLE_MS)}`,
     ['', 'client', 'server and workers'],
-    [['share of one core', ...shares]],
+    [
+      ['share of one core', ...shares],
+      ['wake-ups a second', ...wakeUps],
+    ],
   );
 }
 
-async function freshness({ fixture, netfs, runs, showTargets }) {
+async function freshness({ netfs, runs, showTargets }) {
   const route = await connect(netfs, LINK);
-  const reader = await netfs.mount(route.relay.port);
-  const otherMount = await netfs.mount(route.relay.port);
+  const reader = await netfs.mount(route.port);
+  const otherMount = await netfs.mount(route.port);
   async function probe(writer) {
-    const name = basename(mkdtempSync(join(fixture.exported, 'changing-')));
-    writeFileSync(join(fixture.exported, name, 'file'), 'old', { mode: 0o644 });
+    const name = basename(mkdtempSync(join(netfs.files.exported, 'changing-')));
+    writeFileSync(join(netfs.files.exported, name, 'file'), 'old', { mode: 0o644 });
     await sleep(FRESHNESS_TARGET_MS);
     const { stdout } = await run(process.execPath, [
       CHANGE_PROBE,
@@ -107,7 +112,7 @@ async function freshness({ fixture, netfs, runs, showTargets }) {
     ]);
     return JSON.parse(stdout);
   }
-  const fromServer = await inTurn(runs, () => probe(fixture.exported));
+  const fromServer = await inTurn(runs, () => probe(netfs.files.exported));
   const fromMount = await inTurn(runs, () => probe(otherMount.path));
   for (const mount of [reader, otherMount]) await mount.unmount();
   await route.close();
@@ -123,10 +128,15 @@ async function freshness({ fixture, netfs, runs, showTargets }) {
   );
 }
 
+const ofNetfsAlone = (report) => async (context) => {
+  const [netfs] = await context.lineUp(['netfs'], { withOtherBuilds: false });
+  if (netfs) await report({ ...context, netfs });
+};
+
 export const EXTRAS = {
-  mount: { report: mountTime },
-  scaling: { report: scaling, needsNetfs: true },
-  idle: { report: idle, needsNetfs: true },
-  freshness: { report: freshness, needsNetfs: true },
-  watchers: { report: watchers, needsNetfs: true },
+  mount: mountTime,
+  scaling: ofNetfsAlone(scaling),
+  idle: ofNetfsAlone(idle),
+  freshness: ofNetfsAlone(freshness),
+  watchers: ofNetfsAlone(watchers),
 };

@@ -15,18 +15,21 @@ const MAKE_TREE_AND_REPOSITORY = `
   tar -cf "$3/source.tar" -C "$2" tree
   cp -a "$2/tree" "$2/repository"
   cd "$2/repository"
-  git init -q && git add . && git -c user.name=bench -c user.email=bench@localhost commit -qm source
+  git init -q && git add . && git commit -qm source
   git gc -q
   echo '// edited' >> "$(git ls-files | sed -n 1p)"
   echo notes > untracked.txt
   cp -p .git/index "$3/index"`;
 
-export async function createFixture() {
-  const scratch = realpathSync(mkdtempSync(join(tmpdir(), 'netfs-bench-')));
-  undoLater(() => run('rm', ['-rf', '--one-file-system', scratch]));
-  const exported = join(scratch, 'export');
+/**
+ * One system's `exported` directory, and a `home` for its keys, state and mounts. No two systems share an export,
+ * since one's changes would be news for the other's server.
+ */
+async function newExport(scratch) {
+  const home = mkdtempSync(join(scratch, 'system-'));
+  const exported = join(home, 'export');
   mkdirSync(exported);
-  await shell(MAKE_TREE_AND_REPOSITORY, SOURCE_TREE, exported, scratch);
+  await shell(MAKE_TREE_AND_REPOSITORY, SOURCE_TREE, exported, home);
 
   /** Makes `name` in the export at its first use, and flushes it so that no run pays for that. */
   async function provide(name, script) {
@@ -35,22 +38,31 @@ export async function createFixture() {
     return name;
   }
 
+  return {
+    home,
+    exported,
+    archive: join(home, 'source.tar'),
+    savedGitIndex: join(home, 'index'),
+    largeFile: (mebibytes) => provide(`large-${mebibytes}`, `head -c ${mebibytes}M /dev/urandom > "$1"`),
+    copiesOfTree: (count) =>
+      provide(`trees-${count}`, `mkdir "$1"; for n in $(seq ${count}); do cp -a "$2" "$1/$n"; done`),
+  };
+}
+
+export function createFixture() {
+  const scratch = realpathSync(mkdtempSync(join(tmpdir(), 'netfs-bench-')));
+  undoLater(() => run('rm', ['-rf', '--one-file-system', scratch]));
   const entries = readdirSync(SOURCE_TREE, { recursive: true }).map((name) =>
     statSync(join(SOURCE_TREE, name)),
   );
   const files = entries.filter((entry) => entry.isFile());
   return {
     scratch,
-    exported,
-    archive: join(scratch, 'source.tar'),
-    savedGitIndex: join(scratch, 'index'),
+    newExport: () => newExport(scratch),
     tree: {
       files: files.length,
       directories: entries.length - files.length + 1,
       bytes: files.reduce((sum, file) => sum + file.size, 0),
     },
-    largeFile: (mebibytes) => provide(`large-${mebibytes}`, `head -c ${mebibytes}M /dev/urandom > "$1"`),
-    copiesOfTree: (count) =>
-      provide(`trees-${count}`, `mkdir "$1"; for n in $(seq ${count}); do cp -a "$2" "$1/$n"; done`),
   };
 }

@@ -1,5 +1,5 @@
 // Figures and Markdown tables as the report prints them.
-const threeDigits = (value) => (value >= 100 ? value.toFixed(0) : value.toPrecision(3));
+export const threeDigits = (value) => (value >= 100 ? value.toFixed(0) : value.toPrecision(3));
 
 export const duration = (ms) => (ms >= 1000 ? `${threeDigits(ms / 1000)} s` : `${threeDigits(ms)} ms`);
 

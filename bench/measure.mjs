@@ -8,30 +8,38 @@ import { cpuMs } from './cpu-time.mjs';
 /** Longer than the one second for which FUSE file systems commonly let the kernel cache. */
 const PAUSE_BEFORE_REPEAT_MS = 2000;
 
-/** Puts a relay with the properties of `link` in front of a running system. */
+/** Puts a relay with the properties of `link` in front of a running system, if that has a server. */
 export async function connect(system, link) {
+  if (!system.serverPid) return { system, close: async () => {} };
   const relay = await startRelayProcess({ targetPort: system.port, ...link.relay });
-  return { system, relay, close: undoLater(relay.close) };
+  return { system, port: relay.port, counts: relay.counts, close: undoLater(relay.close) };
 }
 
-async function sample({ system, relay }, mount, plan) {
+/** Adds to what `work` returns how much of the link and of each side's processor it used. */
+export async function metered({ system, counts }, mount, work) {
+  if (!counts) return work();
   const read = async () => ({
     clientCpuMs: cpuMs(mount.pid),
     serverCpuMs: cpuMs(system.serverPid),
-    ...(await relay.counts()),
+    ...(await counts()),
   });
   const before = await read();
-  const { ms, output } = await timeScript(plan.script, mount.path);
+  const result = await work();
   const after = await read();
-  await plan.verify(output);
   const used = Object.fromEntries(Object.keys(after).map((key) => [key, after[key] - before[key]]));
-  return { ms, ...used, bytes: used.bytesUp + used.bytesDown, peakMemory: peakMemoryBytes(mount.pid) };
+  return { ...result, ...used, bytes: used.bytesUp + used.bytesDown };
+}
+
+async function sample(route, mount, plan) {
+  const { output, ...used } = await metered(route, mount, () => timeScript(plan.script, mount.path));
+  await plan.verify(output);
+  return { ...used, peakMemory: peakMemoryBytes(mount.pid) };
 }
 
 /** Returns the cold sample and, if asked, one of the same script again on the same mount. */
 export async function measure(route, plan, { repeat = false } = {}) {
-  plan.reset?.();
-  const mount = await route.system.mount(route.relay.port);
+  await plan.reset?.();
+  const mount = await route.system.mount(route.port);
   const cold = await sample(route, mount, plan);
   const again = repeat
     ? await sleep(PAUSE_BEFORE_REPEAT_MS).then(() => sample(route, mount, plan))
@@ -39,6 +47,9 @@ export async function measure(route, plan, { repeat = false } = {}) {
   await mount.unmount();
   return { cold, again };
 }
+
+/** The order for run number `run`. Each goes first in turn, so that drift affects all alike. */
+export const takingTurns = (list, run) => list.map((_, index) => list[(index + run) % list.length]);
 
 export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
@@ -48,3 +59,11 @@ export function median(values) {
 /** The median of each field. */
 export const medians = (samples) =>
   Object.fromEntries(Object.keys(samples[0]).map((key) => [key, median(samples.map((one) => one[key]))]));
+
+/** Takes, for each run, the samples by system. A system that lacks one in any run is left out. */
+export const mediansBySystem = (runs) =>
+  Object.fromEntries(
+    Object.keys(runs[0])
+      .filter((name) => runs.every((run) => name in run))
+      .map((name) => [name, medians(runs.map((run) => run[name]))]),
+  );

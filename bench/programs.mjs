@@ -3,13 +3,38 @@ import { execFile, spawn } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 
-const TIME_LIMIT_MS = 180_000;
+/** A rebase or a new Python environment takes minutes over sshfs. */
+const TIME_LIMIT_MS = 600_000;
 
-/** The user's locale and git settings must not change what is measured. */
-const env = { ...process.env, LC_ALL: 'C', GIT_CONFIG_GLOBAL: '/dev/null', GIT_CONFIG_NOSYSTEM: '1' };
+/** The user's locale and git settings must not change what is measured, and the same commits must get the same names. */
+const ENV = {
+  ...process.env,
+  LC_ALL: 'C',
+  GIT_CONFIG_GLOBAL: '/dev/null',
+  GIT_CONFIG_NOSYSTEM: '1',
+  GIT_AUTHOR_NAME: 'bench',
+  GIT_AUTHOR_EMAIL: 'bench@localhost',
+  GIT_COMMITTER_NAME: 'bench',
+  GIT_COMMITTER_EMAIL: 'bench@localhost',
+  GIT_COMMITTER_DATE: new Date().toISOString(),
+};
 
-export const run = (command, args, options) =>
-  promisify(execFile)(command, args, { env, timeout: TIME_LIMIT_MS, maxBuffer: 64 << 20, ...options });
+export const run = (command, args, env) =>
+  promisify(execFile)(command, args, {
+    env: { ...ENV, ...env },
+    timeout: TIME_LIMIT_MS,
+    maxBuffer: 64 << 20,
+  });
+
+export const quote = (word) => `'${word.replaceAll("'", "'\\''")}'`;
+
+/** `title` and the version, which is the first group of `pattern` in what the command prints. */
+export async function versionOf(title, command, flag, pattern) {
+  const { stdout } = await run(command, [flag]).catch((error) => {
+    throw error.code === 'ENOENT' ? new Error(`${command} is not installed`) : error;
+  });
+  return `${title} ${pattern.exec(stdout)[1]}`;
+}
 
 export const shell = async (script, ...args) =>
   (await run('bash', ['--norc', '-euo', 'pipefail', '-c', script, 'bash', ...args])).stdout;
@@ -19,11 +44,12 @@ export const shell = async (script, ...args) =>
  * A program may time itself instead, by printing its microseconds on standard error.
  */
 export async function timeScript(script, directory) {
-  const timed = `start=\${EPOCHREALTIME/./}; cd "$0"; ${script}; echo $((\${EPOCHREALTIME/./} - start)) >&2`;
+  const timed = `start=\${EPOCHREALTIME/./}; cd "$0"; ${script}; end=\${EPOCHREALTIME/./}; printf '%s\\n' $((end - start)) $end >&2`;
   const { stdout, stderr } = await run('bash', ['--norc', '-euo', 'pipefail', '-c', timed, directory]);
-  const ms = Number(stderr.split('\n')[0]) / 1000;
+  const lines = stderr.trimEnd().split('\n');
+  const [ms, endedAt] = [lines[0] / 1000, lines.at(-1) / 1000];
   if (!(ms > 0)) throw new Error(`${script} complained: ${stderr}`);
-  return { ms, output: stdout };
+  return { ms, endedAt, output: stdout };
 }
 
 const undoSteps = new Set();
@@ -48,8 +74,8 @@ export function undoAll() {
   return undoing;
 }
 
-export function startDaemon(command, args) {
-  const child = spawn(command, args, { env, stdio: ['ignore', 'ignore', 'pipe'] });
+export function startDaemon(command, args, env) {
+  const child = spawn(command, args, { env: { ...ENV, ...env }, stdio: ['ignore', 'ignore', 'pipe'] });
   let log = '';
   child.stderr.on('data', (text) => (log += text));
   child.on('error', (error) => (log += error.message));

@@ -1,76 +1,105 @@
-// Measures NetFS against sshfs and prints a Markdown report. See --help.
+// Measures NetFS against its peers and prints a Markdown report. See --help.
 import { writeFileSync } from 'node:fs';
 import { cpus, release } from 'node:os';
 import { program } from 'commander';
+import { RELEASES } from '../test/system/releases/releases.mjs';
+import { bulkData } from './bulk.mjs';
 import { drawChart } from './chart.mjs';
 import { compare, printComparison } from './compare.mjs';
-import { DAY } from './day.mjs';
+import { cost } from './cost.mjs';
+import { CHANGES, workingDay } from './day.mjs';
 import { EXTRAS } from './extras.mjs';
 import { createFixture } from './fixture.mjs';
 import { size } from './format.mjs';
 import { LINKS } from './links.mjs';
+import { manyChanges } from './many.mjs';
 import { positiveInteger, someOf } from './options.mjs';
-import { run, undoAll } from './programs.mjs';
-import { SYSTEMS, startSystem, withLastRelease } from './systems.mjs';
+import { pauses } from './pauses.mjs';
+import { undoAll } from './programs.mjs';
+import { CHOICES, createRoster } from './systems.mjs';
+import { otherBuild } from './systems/netfs.mjs';
 import { WORKLOADS } from './workloads.mjs';
 
-const REPORTS = { ...DAY, ...EXTRAS };
+const REPORTS = { cost, day: workingDay, many: manyChanges, pauses, bulk: bulkData, ...EXTRAS };
+const COMPARED = ['netfs', 'sshfs'];
 
-async function printSetting({ tree }, options) {
-  const sshfs = options.systems.includes('sshfs') && (await run('sshfs', ['-V'])).stdout.match(/SSHFS.*/)[0];
-  const machine = [
-    `${cpus().length} × ${cpus()[0].model}`,
-    `Linux ${release()}`,
-    `Node ${process.version}`,
-    sshfs,
-  ];
-  console.log(`${machine.filter(Boolean).join(', ')}.`);
+function printSetting({ fixture: { tree }, versions, absences, runs, dayRuns }) {
+  const machine = [`${cpus().length} × ${cpus()[0].model}`, `Linux ${release()}`, `Node ${process.version}`];
+  console.log(`${[...machine, ...versions].join(', ')}.`);
   console.log(`Source tree: ${tree.files} files in ${tree.directories} directories, ${size(tree.bytes)}.`);
-  console.log(`Medians of ${options.runs}, each on a fresh mount and verified against the server's disk.`);
+  console.log(
+    `Medians of ${runs} (the working day: ${dayRuns}), each on a fresh mount and verified against the server's disk.`,
+  );
+  for (const absence of absences) console.log(absence);
+}
+
+async function compareOverLinks(context, { links, chart }) {
+  const workloads = context.workloads.filter((name) => name in WORKLOADS);
+  const systems = workloads.length > 0 ? await context.lineUp(COMPARED) : [];
+  if (systems.length === 0) return;
+  const comparison = { ...context, systems, workloads };
+  const series = [];
+  for (const link of links) {
+    const results = await compare(comparison, link);
+    printComparison(comparison, link, results);
+    series.push({ title: LINKS[link].title, results });
+  }
+  if (chart) writeFileSync(chart, drawChart(series));
 }
 
 async function benchmark(options) {
-  const fixture = await createFixture();
-  const systems = [];
-  const lineUp = options.lastRelease ? withLastRelease : (names) => names;
-  for (const name of lineUp(options.systems)) systems.push(await startSystem(name, fixture));
-  const workloads = options.workloads.filter((name) => name in WORKLOADS);
-  const netfs = systems.find((system) => system.name === 'netfs');
-  const { runs, targets: showTargets } = options;
-  const context = { fixture, systems, lineUp, netfs, workloads, runs, showTargets };
-  await printSetting(fixture, options);
-
-  const series = [];
-  for (const link of workloads.length > 0 ? options.links : []) {
-    const results = await compare(context, link);
-    printComparison(link, results, { showCpu: options.cpu, showTargets: options.targets });
-    series.push({ title: LINKS[link].title, results });
-  }
-  if (options.chart) writeFileSync(options.chart, drawChart(series));
-  for (const [name, { report, needsNetfs }] of Object.entries(REPORTS)) {
-    if (options.workloads.includes(name) && (netfs || !needsNetfs)) await report(context);
-  }
+  const otherBuilds = [];
+  for (const other of [...(options.against ?? []), ...(options.lastRelease ? [RELEASES.at(-1).commit] : [])])
+    otherBuilds.push(await otherBuild(other).catch((error) => program.error(`error: ${error.message}`)));
+  const fixture = createFixture();
+  const context = {
+    fixture,
+    ...(await createRoster(fixture, options.systems, otherBuilds)),
+    workloads: options.workloads,
+    runs: options.runs ?? 3,
+    dayRuns: options.runs ?? 1,
+    showTargets: options.targets,
+    showCpu: options.cpu,
+  };
+  printSetting(context);
+  await compareOverLinks(context, options);
+  const chosen = options.workloads.map((name) => (name in CHANGES ? 'day' : name));
+  for (const [name, report] of Object.entries(REPORTS)) if (chosen.includes(name)) await report(context);
 }
+
+const names = (table) => Object.keys(table).join(', ');
 
 const options = program
   .name('node bench/run.mjs')
   .description(
-    `Measures NetFS against sshfs. ${Object.keys(REPORTS).join(', ')} choose their own links and peers.`,
+    `Measures NetFS against its peers. The workloads ${names(WORKLOADS)} race sshfs over each link. ` +
+      `The others choose their own link and systems, which --systems narrows. ${names(CHANGES)} are the rows of day.`,
   )
   .addOption(someOf('links', LINKS))
-  .addOption(someOf('workloads', { ...WORKLOADS, ...REPORTS }))
-  .addOption(someOf('systems', { netfs: SYSTEMS.netfs, sshfs: SYSTEMS.sshfs }))
-  .option('--runs <count>', 'runs behind each median', positiveInteger, 3)
-  .option('--last-release', 'add the last release of NetFS wherever systems stand side by side')
+  .addOption(someOf('workloads', { ...WORKLOADS, ...REPORTS, ...CHANGES }))
+  .addOption(someOf('systems', CHOICES))
+  .option(
+    '--runs <count>',
+    'runs behind each median (default: 3, and 1 for the working day)',
+    positiveInteger,
+  )
+  .option('--against <build...>', 'add a built checkout, or a commit, wherever systems stand side by side')
+  .option('--last-release', 'the same as --against with the last release')
   .option('--targets', 'add the figures that NetFS aims for, and whether it meets them')
-  .option('--cpu', 'add the CPU time of client and server to the tables')
+  .option('--cpu', 'add the CPU time of client and server to the tables against sshfs')
   .option('--chart <file>', 'write the ratios as an SVG chart')
+  .addHelpText(
+    'after',
+    '\nExample:\n  node bench/run.mjs --workloads rebase --systems netfs-write-back,passthrough --runs 3',
+  )
   .parse()
   .opts();
 
-if (options.chart && (options.systems.length < 2 || !options.workloads.some((name) => name in WORKLOADS))) {
-  program.error('error: a chart needs both systems and a workload that compares them');
-}
+const isCompared =
+  COMPARED.every((name) => options.systems.includes(name)) &&
+  options.workloads.some((name) => name in WORKLOADS);
+if (options.chart && !isCompared)
+  program.error('error: a chart needs netfs, sshfs and a workload that compares them');
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => undoAll().then(() => process.exit(1)));
 try {
   await benchmark(options);

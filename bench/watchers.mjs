@@ -29,10 +29,10 @@ async function watchCloses(path) {
   return { heard, stop };
 }
 
-export async function watchers({ fixture, netfs, showTargets }) {
+export async function watchers({ netfs, showTargets }) {
   const route = await connect(netfs, LINK);
-  const onServer = mkdtempSync(join(fixture.exported, 'watched-'));
-  const mount = await netfs.mount(route.relay.port);
+  const onServer = mkdtempSync(join(netfs.files.exported, 'watched-'));
+  const mount = await netfs.mount(route.port);
   await sleep(1000);
   const { heard, stop } = await watchCloses(join(mount.path, basename(onServer)));
   const delays = [];

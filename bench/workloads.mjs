@@ -5,12 +5,11 @@ import assert from 'node:assert/strict';
 import { copyFileSync, mkdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { run, timeScript } from './programs.mjs';
+import { quote, run, timeScript } from './programs.mjs';
 
 const RANDOM_READS = 200;
 const RANDOM_READER = fileURLToPath(new URL('random-reads.mjs', import.meta.url));
 
-const quote = (word) => `'${word.replaceAll("'", "'\\''")}'`;
 const sortedLines = (text) => text.split('\n').sort();
 
 /** sshfs reports neither link counts nor true block totals. */
@@ -27,14 +26,14 @@ async function reading({ exported }, script, normalise = sortedLines) {
   return { script, verify: (seen) => assert.deepEqual(normalise(seen), normalise(output)) };
 }
 
-export const listTree = (fixture, tree) => reading(fixture, `ls -lR ${tree}`, withoutLinkCounts);
-export const readTree = (fixture, tree) => reading(fixture, `find ${tree} -type f -exec cksum {} +`);
-export const readLarge = async (fixture, mebibytes) =>
-  reading(fixture, `cksum ${await fixture.largeFile(mebibytes)}`);
+export const listTree = (files, tree) => reading(files, `ls -lR ${tree}`, withoutLinkCounts);
+export const readTree = (files, tree) => reading(files, `find ${tree} -type f -exec cksum {} +`);
+export const readLarge = async (files, mebibytes) =>
+  reading(files, `cksum ${await files.largeFile(mebibytes)}`);
 
-export async function writeLarge(fixture, mebibytes) {
-  const source = join(fixture.exported, await fixture.largeFile(mebibytes));
-  const written = join(fixture.exported, 'written');
+export async function writeLarge(files, mebibytes) {
+  const source = join(files.exported, await files.largeFile(mebibytes));
+  const written = join(files.exported, 'written');
   return {
     script: `dd if=${quote(source)} of=written bs=1M conv=fsync status=none`,
     reset: () => rmSync(written, { force: true }),
@@ -54,26 +53,26 @@ function unpack({ exported, archive }) {
   };
 }
 
-async function gitStatus(fixture) {
+async function gitStatus(files) {
   // git status rewrites the index, so every run starts from the one made on the server.
-  const reset = () => copyFileSync(fixture.savedGitIndex, join(fixture.exported, 'repository/.git/index'));
+  const reset = () => copyFileSync(files.savedGitIndex, join(files.exported, 'repository/.git/index'));
   reset();
-  return { ...(await reading(fixture, 'git -C repository status --porcelain')), reset };
+  return { ...(await reading(files, 'git -C repository status --porcelain')), reset };
 }
 
-async function randomReads(fixture, { largeMiB }) {
-  const file = await fixture.largeFile(largeMiB);
-  return reading(fixture, `${quote(process.execPath)} ${quote(RANDOM_READER)} ${file} ${RANDOM_READS}`);
+async function randomReads(files, { largeMiB }) {
+  const file = await files.largeFile(largeMiB);
+  return reading(files, `${quote(process.execPath)} ${quote(RANDOM_READER)} ${file} ${RANDOM_READS}`);
 }
 
 const targets = (at10ms, withNoDelay) => ({ '10ms': at10ms, '0ms': withNoDelay, '50mbit': 1 });
 
 export const WORKLOADS = {
-  list: { title: '`ls -lR`, cold', targets: targets(3, 1), plan: (fixture) => listTree(fixture, 'tree') },
+  list: { title: '`ls -lR`, cold', targets: targets(3, 1), plan: (files) => listTree(files, 'tree') },
   read: {
     title: 'read every file of a tree, cold',
     targets: targets(10, 1.5),
-    plan: (fixture) => readTree(fixture, 'tree'),
+    plan: (files) => readTree(files, 'tree'),
   },
   reread: { title: 'the same again, seconds later', targets: targets(30, 2), repeats: 'read' },
   git: { title: '`git status`, cold', targets: targets(3, 1), plan: gitStatus },
@@ -81,12 +80,12 @@ export const WORKLOADS = {
   'read-large': {
     title: 'read a large file',
     targets: targets(3, 1),
-    plan: (fixture, link) => readLarge(fixture, link.largeMiB),
+    plan: (files, link) => readLarge(files, link.largeMiB),
   },
   'write-large': {
     title: 'write a large file, with fsync',
     targets: targets(1.5, 1),
-    plan: (fixture, link) => writeLarge(fixture, link.largeMiB),
+    plan: (files, link) => writeLarge(files, link.largeMiB),
   },
   random: {
     title: `${RANDOM_READS} random 4 KiB reads`,

@@ -4,7 +4,8 @@
 set -eu
 PATH=$PATH:${SBIN_PATH:-/usr/sbin:/sbin}
 
-# A need is a command, a pkg-config module (pc:NAME), a path or the certificates. "-" marks a missing package.
+# A need is a command, a pkg-config module (pc:NAME), a module of the system's Python (py:NAME), a path or the
+# certificates. "-" marks a missing package.
 needs() {
   cat <<'TABLE'
 group   need                     apt                 pacman            dnf
@@ -49,6 +50,9 @@ bench   sshfs                    sshfs               sshfs             fuse-sshf
 bench   rclone                   rclone              rclone            rclone
 bench   inotifywait              inotify-tools       inotify-tools     inotify-tools
 bench   sshd                     openssh-server      openssh           openssh-server
+bench   strace                   strace              strace            strace
+bench   svn                      subversion          subversion        subversion
+bench   py:ensurepip             python3-venv        python            python3
 lint    shellcheck               shellcheck          shellcheck        ShellCheck
 deb     dpkg-deb                 dpkg                -                 -
 deb     xz                       xz-utils            -                 -
@@ -72,6 +76,7 @@ TABLE
 have() {
   case $1 in
     pc:*) pkg-config --exists "${1#pc:}" 2>/dev/null ;;
+    py:*) /usr/bin/python3 -c "import ${1#py:}" 2>/dev/null ;;
     certificates) [ -e /etc/ssl/certs/ca-certificates.crt ] || [ -e /etc/ssl/certs/ca-bundle.crt ] ;;
     /*) [ -e "$1" ] ;;
     *) command -v "$1" >/dev/null ;;
