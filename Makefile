@@ -112,6 +112,10 @@ test-system: all
 
 bench: all
 	@$(NEED) bench
+	@if [ ! -e build/rclone/bin/rclone ] && command -v micromamba >/dev/null; then \
+	  micromamba create -q -y -p '$(CURDIR)/build/rclone' --override-channels -c conda-forge rclone >&2 || \
+	    echo "No current rclone could be fetched, so the system's is used." >&2; \
+	fi
 	node bench/run.mjs --targets
 
 bench-clients: all

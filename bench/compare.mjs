@@ -33,7 +33,7 @@ export async function compare({ systems, workloads, runs }, linkName) {
     );
     const { title, targets } = WORKLOADS[name];
     const ratio = bySystem.netfs && bySystem.sshfs && bySystem.sshfs.ms / bySystem.netfs.ms;
-    return { title, target: targets[linkName], bySystem, ratio };
+    return { title, target: targets?.[linkName] ?? 1, bySystem, ratio };
   });
 }
 
@@ -43,7 +43,7 @@ export function printComparison({ systems, showCpu, showTargets }, linkName, res
     systems.map(({ name, title }) => [`${title} ${heading}`.trim(), ({ bySystem }) => cell(bySystem[name])]);
   const againstTarget = [
     ['speed-up', ({ ratio }) => multiple(ratio)],
-    ['target', ({ ratio, target }) => (target ? verdict(`${target}×`, ratio >= target) : '')],
+    ['target', ({ ratio, target }) => verdict(`${target}×`, ratio >= target)],
   ];
   const columns = [
     ['work', ({ title }) => title],

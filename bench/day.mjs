@@ -6,7 +6,8 @@ import { atLeast, timeOf, withSeats, within } from './seats.mjs';
 
 const OWN = 'netfs-write-back';
 const MOUNTED_PEERS = ['rclone', 'sshfs-tuned'];
-const PEERS = [...MOUNTED_PEERS];
+const COPYING_PEERS = ['syncthing', 'unison'];
+const PEERS = [...MOUNTED_PEERS, ...COPYING_PEERS];
 const SYSTEMS = ['local', 'passthrough', 'passthrough-cached', 'netfs', OWN, ...PEERS];
 
 const ahead = (least, what, names) => (row) => atLeast(least, what, timeOf(row, ...names) / timeOf(row, OWN));
@@ -74,13 +75,14 @@ export const CHANGES = {
   },
   venv: {
     title: '`python3 -m venv`',
-    script: `$DAY/python3 -m venv venv
+    // Debian's sshfs refuses to follow a link out of the mount, as the one to Python would be.
+    script: `$DAY/python3 -m venv --copies venv
       venv/bin/python -m pip install -q --isolated --no-index --no-cache-dir --disable-pip-version-check $DAY/*.whl 2>&1`,
     targets: [AHEAD_OF_SSHFS],
   },
 };
 
-async function timeChanges(context, { systems, link, chosen, runs }) {
+async function timeChanges(context, { systems, link, chosen }) {
   const inDay = await dayFiles(context.fixture);
   const needed = Object.entries(CHANGES).filter(([name]) =>
     chosen.some((each) => each === name || CHANGES[each].after === name),
@@ -91,7 +93,7 @@ async function timeChanges(context, { systems, link, chosen, runs }) {
 
   await withSeats(context, systems, link, async ({ seats, fill, rehearse, row, print }) => {
     const samples = Object.fromEntries(needed.map(([name]) => [name, []]));
-    for (let run = 0; run < runs; run++) {
+    for (let run = 0; run < context.dayRuns; run++) {
       await fill(inDay(seeding.join('; ')));
       for (const [name, { title, after = name, untimed, script }] of needed) {
         const preparation = untimed && (await rehearse(untimed, after));
@@ -112,7 +114,15 @@ async function timeChanges(context, { systems, link, chosen, runs }) {
 }
 
 export function workingDay(context) {
-  const { workloads, dayRuns: runs } = context;
+  const { workloads } = context;
   const chosen = Object.keys(CHANGES).filter((name) => workloads.includes('day') || workloads.includes(name));
-  return timeChanges(context, { systems: SYSTEMS, link: LINKS['10ms'], chosen, runs });
+  return timeChanges(context, { systems: SYSTEMS, link: LINKS['10ms'], chosen });
 }
+
+/** The comparison with sshfs has its own tables with a slow server. */
+export const slowDay = (context) =>
+  timeChanges(context, {
+    systems: [OWN, ...COPYING_PEERS],
+    link: LINKS['10ms-slow'],
+    chosen: ['tar', 'clone', 'checkout', 'rm'],
+  });

@@ -3,16 +3,26 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { peakMemoryBytes } from '../test/support/process-usage.mjs';
 import { startRelayProcess } from '../test/support/relay-process.mjs';
 import { timeScript, undoLater } from './programs.mjs';
+import { slowDown, slowServerObstacle } from './slow-server.mjs';
 import { cpuMs } from './cpu-time.mjs';
 
 /** Longer than the one second for which FUSE file systems commonly let the kernel cache. */
 const PAUSE_BEFORE_REPEAT_MS = 2000;
 
+/** Says why, if not. */
+export function canMeasure(link) {
+  const obstacle = link.hasSlowServer && slowServerObstacle();
+  if (obstacle) console.log(`\nSkipped "${link.title}": ${obstacle}.`);
+  return !obstacle;
+}
+
 /** Puts a relay with the properties of `link` in front of a running system, if that has a server. */
 export async function connect(system, link) {
   if (!system.serverPid) return { system, close: async () => {} };
   const relay = await startRelayProcess({ targetPort: system.port, ...link.relay });
-  return { system, port: relay.port, counts: relay.counts, close: undoLater(relay.close) };
+  const closeRelay = undoLater(relay.close);
+  const liftLimit = link.hasSlowServer ? slowDown(system.serverPid) : undefined;
+  return { system, port: relay.port, counts: relay.counts, close: () => closeRelay().then(liftLimit) };
 }
 
 /** Adds to what `work` returns how much of the link and of each side's processor it used. */

@@ -7,12 +7,14 @@ import { bulkData } from './bulk.mjs';
 import { drawChart } from './chart.mjs';
 import { compare, printComparison } from './compare.mjs';
 import { cost } from './cost.mjs';
-import { CHANGES, workingDay } from './day.mjs';
+import { CHANGES, slowDay, workingDay } from './day.mjs';
 import { EXTRAS } from './extras.mjs';
 import { createFixture } from './fixture.mjs';
 import { size } from './format.mjs';
+import { secondGrep } from './grep.mjs';
 import { LINKS } from './links.mjs';
 import { manyChanges } from './many.mjs';
+import { canMeasure } from './measure.mjs';
 import { positiveInteger, someOf } from './options.mjs';
 import { pauses } from './pauses.mjs';
 import { undoAll } from './programs.mjs';
@@ -20,7 +22,16 @@ import { CHOICES, createRoster } from './systems.mjs';
 import { otherBuild } from './systems/netfs.mjs';
 import { WORKLOADS } from './workloads.mjs';
 
-const REPORTS = { cost, day: workingDay, many: manyChanges, pauses, bulk: bulkData, ...EXTRAS };
+const REPORTS = {
+  cost,
+  day: workingDay,
+  'slow-day': slowDay,
+  many: manyChanges,
+  pauses,
+  grep: secondGrep,
+  bulk: bulkData,
+  ...EXTRAS,
+};
 const COMPARED = ['netfs', 'sshfs'];
 
 function printSetting({ fixture: { tree }, versions, absences, runs, dayRuns }) {
@@ -40,11 +51,12 @@ async function compareOverLinks(context, { links, chart }) {
   const comparison = { ...context, systems, workloads };
   const series = [];
   for (const link of links) {
+    if (!canMeasure(LINKS[link])) continue;
     const results = await compare(comparison, link);
     printComparison(comparison, link, results);
     series.push({ title: LINKS[link].title, results });
   }
-  if (chart) writeFileSync(chart, drawChart(series));
+  if (chart && series.length > 0) writeFileSync(chart, drawChart(series));
 }
 
 async function benchmark(options) {

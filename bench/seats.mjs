@@ -3,7 +3,7 @@ import { mkdtempSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { arrivalTime, describeTree } from './arrival.mjs';
 import { duration, multiple, printTable, progress, verdict } from './format.mjs';
-import { connect, metered } from './measure.mjs';
+import { canMeasure, connect, metered } from './measure.mjs';
 import { shell, timeScript } from './programs.mjs';
 
 // The flush keeps the disk's work on these files out of the first row.
@@ -53,6 +53,7 @@ async function seatOf(system, link) {
 
 /** Seats those of the systems `names` that take part, and gives `work` the means to make a table of them. */
 export async function withSeats({ fixture, lineUp, showTargets }, names, link, work) {
+  if (!canMeasure(link)) return;
   const seats = [];
   for (const system of await lineUp(names)) seats.push(await seatOf(system, link));
   if (seats.length === 0) return;

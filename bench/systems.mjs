@@ -1,15 +1,18 @@
 // The systems under comparison, and which of them take part in a run.
 //
 // A system has a `title`, a peer also a `version()`. `start(files, port)` gives its `server`, if it has one, and
-// `mount(relayPort)`, which gives the `path` where a program works. `chosenAs` lets one name choose several forms.
+// `mount(relayPort)`, which gives the `path` where a program works. If that is a local copy, the mount's
+// `deliver(place)` sends what changed there. `chosenAs` lets one name choose several forms of a system.
 import { readFileSync } from 'node:fs';
 import { freePort } from '../test/support/server.mjs';
 import { FLOOR } from './systems/floor.mjs';
 import { netfsSystems } from './systems/netfs.mjs';
 import { RCLONE } from './systems/rclone.mjs';
 import { SSHFS } from './systems/sshfs.mjs';
+import { SYNCTHING } from './systems/syncthing.mjs';
+import { UNISON } from './systems/unison.mjs';
 
-const SYSTEMS = { ...FLOOR, ...netfsSystems(), ...SSHFS, ...RCLONE };
+const SYSTEMS = { ...FLOOR, ...netfsSystems(), ...SSHFS, ...RCLONE, ...SYNCTHING, ...UNISON };
 
 const choiceOf = (name) => SYSTEMS[name].chosenAs ?? name;
 

@@ -1,8 +1,8 @@
 // What is timed. `plan` gives a shell script to run at the top of a fresh mount, and a `verify`
 // that throws unless the result matches the server's own disk. `targets` are the multiples of
-// sshfs's speed to reach, by link.
+// sshfs's speed to reach, by link, where that is more than 1.
 import assert from 'node:assert/strict';
-import { copyFileSync, mkdirSync, rmSync } from 'node:fs';
+import { copyFileSync, existsSync, mkdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { quote, run, timeScript } from './programs.mjs';
@@ -53,6 +53,15 @@ function unpack({ exported, archive }) {
   };
 }
 
+function remove({ exported }) {
+  const doomed = join(exported, 'doomed');
+  return {
+    script: 'rm -rf doomed',
+    reset: () => run('cp', ['-a', join(exported, 'tree'), doomed]),
+    verify: () => assert.ok(!existsSync(doomed), 'the tree is still on the server'),
+  };
+}
+
 async function gitStatus(files) {
   // git status rewrites the index, so every run starts from the one made on the server.
   const reset = () => copyFileSync(files.savedGitIndex, join(files.exported, 'repository/.git/index'));
@@ -65,31 +74,29 @@ async function randomReads(files, { largeMiB }) {
   return reading(files, `${quote(process.execPath)} ${quote(RANDOM_READER)} ${file} ${RANDOM_READS}`);
 }
 
-const targets = (at10ms, withNoDelay) => ({ '10ms': at10ms, '0ms': withNoDelay, '50mbit': 1 });
-
 export const WORKLOADS = {
-  list: { title: '`ls -lR`, cold', targets: targets(3, 1), plan: (files) => listTree(files, 'tree') },
+  list: { title: '`ls -lR`, cold', targets: { '10ms': 3 }, plan: (files) => listTree(files, 'tree') },
   read: {
     title: 'read every file of a tree, cold',
-    targets: targets(10, 1.5),
+    targets: { '10ms': 10, '0ms': 1.5 },
     plan: (files) => readTree(files, 'tree'),
   },
-  reread: { title: 'the same again, seconds later', targets: targets(30, 2), repeats: 'read' },
-  git: { title: '`git status`, cold', targets: targets(3, 1), plan: gitStatus },
-  unpack: { title: 'unpack a source archive', targets: targets(2, 1), plan: unpack },
+  reread: { title: 'the same again, seconds later', targets: { '10ms': 30, '0ms': 2 }, repeats: 'read' },
+  git: { title: '`git status`, cold', targets: { '10ms': 3 }, plan: gitStatus },
+  unpack: { title: 'unpack a source archive', targets: { '10ms': 2 }, plan: unpack },
+  remove: { title: '`rm -rf` of the tree', plan: remove },
   'read-large': {
     title: 'read a large file',
-    targets: targets(3, 1),
+    targets: { '10ms': 6 },
     plan: (files, link) => readLarge(files, link.largeMiB),
   },
   'write-large': {
     title: 'write a large file, with fsync',
-    targets: targets(1.5, 1),
+    targets: { '10ms': 2 },
     plan: (files, link) => writeLarge(files, link.largeMiB),
   },
   random: {
     title: `${RANDOM_READS} random 4 KiB reads`,
-    targets: { '0ms': 1, '50mbit': 1 },
     plan: randomReads,
   },
 };

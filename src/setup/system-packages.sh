@@ -50,6 +50,8 @@ bench   sshfs                    sshfs               sshfs             fuse-sshf
 bench   rclone                   rclone              rclone            rclone
 bench   inotifywait              inotify-tools       inotify-tools     inotify-tools
 bench   sshd                     openssh-server      openssh           openssh-server
+bench   syncthing                syncthing           syncthing         syncthing
+bench   unison                   unison              unison            unison
 bench   strace                   strace              strace            strace
 bench   svn                      subversion          subversion        subversion
 bench   py:ensurepip             python3-venv        python            python3
