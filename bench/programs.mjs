@@ -75,6 +75,7 @@ export function undoAll() {
 }
 
 export function startDaemon(command, args, env) {
+  if (undoing) throw new Error('the benchmark was stopped');
   const child = spawn(command, args, { env: { ...ENV, ...env }, stdio: ['ignore', 'ignore', 'pipe'] });
   let log = '';
   child.stderr.on('data', (text) => (log += text));

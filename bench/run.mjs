@@ -112,7 +112,11 @@ const isCompared =
   options.workloads.some((name) => name in WORKLOADS);
 if (options.chart && !isCompared)
   program.error('error: a chart needs netfs, sshfs and a workload that compares them');
-for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => undoAll().then(() => process.exit(1)));
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
+  // The tests' helpers exit at once on a signal, which would leave servers, mounts and cgroups behind.
+  process.removeAllListeners(signal);
+  process.on(signal, () => undoAll().then(() => process.exit(1)));
+}
 try {
   await benchmark(options);
 } finally {
