@@ -7,7 +7,7 @@ import { SystemCall } from './system-calls';
 
 export const O_PATH = 0o10000000;
 export const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
-const O_CLOEXEC = 0o2000000;
+export const O_CLOEXEC = 0o2000000;
 const ALWAYS_AT_OPEN = O_CLOEXEC | constants.O_NOFOLLOW;
 const RESOLVE_NO_XDEV = 1;
 const RESOLVE_NO_SYMLINKS = 4;

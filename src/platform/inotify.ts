@@ -1,6 +1,6 @@
 // inotify, read on demand: fs.watch can neither be drained at a chosen moment nor report overflow.
 import { constants } from 'node:fs';
-import { pathOf } from './files';
+import { O_CLOEXEC, pathOf } from './files';
 import { bind, cString, whenReadable } from './libc';
 
 export const InotifyMask = {
@@ -12,9 +12,12 @@ export const InotifyMask = {
   movedTo: 0x80,
   create: 0x100,
   delete: 0x200,
+  moveSelf: 0x800,
   unmount: 0x2000,
   overflow: 0x4000,
   ignored: 0x8000,
+  /** Adds to the mask that the file's watch has, instead of replacing it. */
+  add: 0x20000000,
   isDirectory: 0x40000000,
 } as const;
 
@@ -31,8 +34,11 @@ const c = {
 export const addWatch = (inotifyFd: number, fd: number, mask: number): number =>
   c.add(inotifyFd, cString(pathOf(fd)), mask);
 
+export const removeWatch = (inotifyFd: number, watch: number): void =>
+  void c.remove.unchecked(inotifyFd, watch);
+
 export class Inotify {
-  readonly fd = c.init(constants.O_NONBLOCK);
+  readonly fd = c.init(constants.O_NONBLOCK | O_CLOEXEC);
   private readonly buffer = Buffer.alloc(64 * 1024);
 
   /** Asks for one more call of `onReadable`. */
@@ -43,7 +49,7 @@ export class Inotify {
   }
 
   remove(watch: number): void {
-    c.remove.unchecked(this.fd, watch);
+    removeWatch(this.fd, watch);
   }
 
   /** Hands over the queued events. The number of reads is bounded, yet covers a full queue of long names. */

@@ -1,9 +1,18 @@
 import { openSync, readFileSync } from 'node:fs';
-import { bind } from './libc';
+import { O_CLOEXEC } from './files';
+import { bind, whenReadable } from './libc';
 import { deviceNumber } from './stat';
 
 const POLLPRI = 2;
+const EPOLLIN = 1;
+const EPOLLET = 2 ** 31;
+const EPOLL_CTL_ADD = 1;
 const poll = bind('int poll(void*, ulong, int)');
+const epoll = {
+  create: bind('int epoll_create1(int)'),
+  control: bind('int epoll_ctl(int, int, int, void*)'),
+  wait: bind('int epoll_wait(int, void*, int, int)'),
+};
 
 export interface Mount {
   /** Unique among the present mounts. */
@@ -44,7 +53,7 @@ export function parseMountTable(mountinfo: string): Mount[] {
 
 let last = { text: '', mounts: [] as readonly Mount[] };
 
-/** This process's mounts, oldest first. An idle server asks several times a second, so it is parsed once. */
+/** This process's mounts, oldest first. A server may ask several times a second, so it is parsed once. */
 export function readMountTable(): readonly Mount[] {
   const text = readFileSync('/proc/self/mountinfo', 'latin1');
   if (text !== last.text) last = { text, mounts: parseMountTable(text) };
@@ -64,6 +73,31 @@ export class MountChanges {
   /** Whether anything has been mounted or unmounted since the last call. */
   haveHappened(): boolean {
     return poll.unchecked(this.request, 1, 0) !== 0;
+  }
+}
+
+/**
+ * Wakes the event loop at a mount or unmount. POLLPRI would not do: whichever poll sees it first clears it, even
+ * the one that epoll makes for itself. But the table is always readable, so each change is an edge that stays.
+ */
+export class MountEvents {
+  private readonly fd = epoll.create(O_CLOEXEC);
+  /** Room for a `struct epoll_event` on any processor. */
+  private readonly event = Buffer.alloc(16);
+
+  /** Asks for one more call of `onChange`. */
+  readonly listenAgain: () => void;
+
+  constructor(onChange: () => void) {
+    this.event.writeUInt32LE(EPOLLIN + EPOLLET);
+    epoll.control(this.fd, EPOLL_CTL_ADD, openSync('/proc/self/mountinfo', 'r'), this.event);
+    this.drain();
+    this.listenAgain = whenReadable(this.fd, onChange);
+  }
+
+  /** Forgets the changes so far. */
+  drain(): void {
+    epoll.wait.unchecked(this.fd, this.event, 1, 0);
   }
 }
 

@@ -5,17 +5,19 @@ import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promi
 import { type Account, findAccount } from '../platform/accounts';
 import { asRoot, changeAccount, isRoot } from '../platform/credentials';
 import { Failure } from '../platform/failure';
-import { fromBytes } from '../platform/libc';
+import { ALL_CHANGES } from '../platform/inotify';
+import { fromBytes, toBytes } from '../platform/libc';
 import type { Log } from '../platform/log';
 import { type Devices, Registry } from './devices/registry';
 import { SharedRegistry } from './devices/shared-registry';
 import { devicesWithoutKey } from './devices/store';
 import { introductionOf } from './introduction';
 import { type Absence, Location, type Place, isSamePlace } from './location/location';
+import { Lookout } from './location/lookout';
+import { PathWatches } from './location/path-watches';
 import type { ServerOptions } from './types';
 import { type WorkerHost, WorkerProcess } from './worker-process';
 
-const POLL_MS = 250;
 const RETRY_START_MS = 2000;
 /** The supervisor's account while the directory that would decide it is absent. */
 const NOBODY = 65534;
@@ -27,7 +29,7 @@ export class WorkerPool {
   user = '';
   unavailable: string | null = null;
   readonly devices: Devices | undefined;
-  private readonly devicePolling: NodeJS.Timeout | undefined;
+  private readonly lookout: Lookout;
   private readonly location: Location;
   private readonly startedAsRoot = isRoot();
   private readonly leaving = new Set<Promise<unknown>>();
@@ -42,7 +44,8 @@ export class WorkerPool {
   ) {
     const { root, user, key, deviceDirectory, cluster } = options();
     this.root = root;
-    this.location = new Location(root, user);
+    this.lookout = new Lookout(cluster === undefined);
+    this.location = new Location(root, user, this.lookout.inotifyFd);
     if (deviceDirectory === undefined) return;
     if (!key) {
       if (existsSync(deviceDirectory)) log.error(devicesWithoutKey(deviceDirectory));
@@ -54,8 +57,8 @@ export class WorkerPool {
       onChanged: (credentials) =>
         this.workers.forEach((worker) => worker.send({ type: 'credentials', credentials })),
     });
-    // Devices have a timer of their own, since a survey of the export may wait for its disk.
-    this.devicePolling = setInterval(() => void this.devices?.refresh(), POLL_MS).unref();
+    // Devices have a lookout of their own, since a survey of the export may wait for its disk.
+    void this.followDevices(this.devices, toBytes(deviceDirectory), new Lookout(cluster === undefined));
   }
 
   /** Throws a Failure unless the export is there or may come, with a disk or with the other machines of a cluster. */
@@ -97,7 +100,6 @@ export class WorkerPool {
 
   async stop(): Promise<void> {
     this.stopped = true;
-    clearInterval(this.devicePolling);
     this.dismiss();
     await Promise.all(this.leaving);
     // The workers have just reported their devices as seen.
@@ -106,12 +108,24 @@ export class WorkerPool {
 
   private async follow(): Promise<void> {
     while (!this.stopped) {
-      await sleep(POLL_MS);
+      await this.lookout.untilDue(this.place !== undefined && this.location.isWatched);
       const found = await this.location.survey();
       if (this.stopped) return;
       if ('reason' in found) this.serveNothing(found.reason);
       else if (this.place && isSamePlace(this.place, found)) this.noteDisksBelow(this.place, found);
       else await this.moveTo(found);
+    }
+  }
+
+  private async followDevices(devices: Devices, directory: string, lookout: Lookout): Promise<void> {
+    const watches = new PathWatches(lookout.inotifyFd);
+    const watch = (): unknown => watches.renew(() => watches.follow(directory, { atEnd: ALL_CHANGES }));
+    for (;;) {
+      await lookout.untilDue(watches.areComplete && devices.isSettled);
+      if (this.stopped) return;
+      // A cluster's directory may hang, and has no watches.
+      if (lookout.inotifyFd !== undefined) this.withStartingRights(watch);
+      await devices.refresh();
     }
   }
 
@@ -191,7 +205,11 @@ export class WorkerPool {
         };
       },
       withStartingRights: (work) => this.withStartingRights(work),
-      onRootGone: () => this.dismiss(),
+      onRootGone: () => {
+        this.dismiss();
+        // The directory may be back already, and its events spent.
+        this.lookout.alert();
+      },
     };
   }
 }

@@ -14,6 +14,8 @@ export interface RegistryHost {
 export interface Devices {
   readonly credentials: Credential[];
   readonly ready?: Promise<unknown>;
+  /** Whether a refresh can find news only after the directory has changed. */
+  readonly isSettled: boolean;
   refresh(): void | Promise<void>;
   redeem(id: string, hostName: string, address: string): Redemption | Promise<Redemption>;
   noteSeen(id: string, address: string): void;
@@ -33,6 +35,11 @@ export class Registry implements Devices {
     isInCluster = false,
   ) {
     this.store = new DeviceStore(directory, isInCluster);
+  }
+
+  /** No event tells that a fault has passed, or that a suspend or a step of the clock has ended an invitation. */
+  get isSettled(): boolean {
+    return this.problems.size === 0 && !this.credentials.some(({ lifetime }) => lifetime);
   }
 
   /** If the directory cannot be read, a revocation may be hidden there, so no device is let in. */

@@ -33,6 +33,8 @@ export class SharedRegistry implements Devices {
   credentials: Credential[] = [];
   /** Settles once the thread has loaded its code, which may be out of reach when root has been dropped. */
   readonly ready: Promise<unknown>;
+  /** Another server's changes raise no event here. */
+  readonly isSettled = false;
   private readonly thread: Worker;
   /** The thread answers in order. */
   private readonly waiting: ((redemption: Redemption | undefined) => void)[] = [];

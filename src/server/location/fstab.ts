@@ -2,6 +2,8 @@ import { readFileSync } from 'node:fs';
 import { normalize } from 'node:path';
 import { unescapeOctal } from '../../platform/mount-table';
 
+export const FSTAB = '/etc/fstab';
+
 /** Only spaces and tabs part the fields. `\s` would also match the byte 0xA0, which is half of an à in UTF-8. */
 const ENTRY = /^[ \t]*[^# \t\r\n][^ \t\r\n]*[ \t]+(\/[^ \t\r\n]*)/gm;
 /** An escape such as \000 or \777 stands for no byte that a path can hold. */
@@ -16,7 +18,7 @@ export function parseFstab(text: string): string[] {
 /** The places where /etc/fstab expects a disk, as bytes held one to a character. */
 export function readFstabMountPoints(): string[] {
   try {
-    return parseFstab(readFileSync('/etc/fstab', 'latin1'));
+    return parseFstab(readFileSync(FSTAB, 'latin1'));
   } catch {
     return [];
   }

@@ -54,6 +54,8 @@ export function describeMissingDisk(
 
 export class Location {
   readonly account: Account | undefined;
+  /** Whether an event will tell when the last survey is out of date. */
+  isWatched = false;
   private readonly surveyor: Surveyor;
   private firstSurvey: Survey | undefined;
   private last: Place | undefined;
@@ -62,16 +64,34 @@ export class Location {
   constructor(
     private readonly root: string,
     user: ServerOptions['user'],
+    inotifyFd: number | undefined,
   ) {
     this.account = fixedAccount(user);
-    this.surveyor = new Surveyor(toBytes(root));
+    this.surveyor = new Surveyor(toBytes(root), inotifyFd);
   }
 
   async survey(): Promise<Place | Absence> {
-    const survey = await this.surveyor.ask({
+    const { awaitsOwner } = this;
+    const { survey, isWatched } = await this.surveyor.ask({
       servedDisk: this.last?.disk.mountPoint,
       askFor: this.automount,
+      awaitsOwner,
     });
+    const found = this.judge(survey);
+    // If the watches were set for another directory's needs, the next survey must set them right.
+    this.isWatched = isWatched && awaitsOwner === this.awaitsOwner;
+    return found;
+  }
+
+  /** A directory that has just appeared is often root's only until it is given away. */
+  private get awaitsOwner(): boolean {
+    const { account, last, firstSurvey } = this;
+    if (account || last?.account.uid !== 0) return false;
+    const first = firstSurvey && 'directory' in firstSurvey.found ? firstSurvey.found.directory : undefined;
+    return !isDeepStrictEqual(first?.rootIdentity, last.rootIdentity);
+  }
+
+  private judge(survey: Survey): Place | Absence {
     const { realPath, linkOwners, found } = survey;
     this.firstSurvey ??= survey;
     this.automount = 'missingDisk' in found && found.automount ? found.missingDisk : undefined;
@@ -98,21 +118,15 @@ export class Location {
     return (this.last = { ...directory, account });
   }
 
-  /**
-   * A chown does not change the account, or a client could lose its own rights in the middle of a copy.
-   * But a directory that has just appeared is often root's only until it is given away.
-   */
+  /** Unless it is awaited, a chown does not change the account, or a client could lose its rights in mid-copy. */
   private accountFor(directory: Omit<Place, 'account'>, renamers: number[]): Account {
-    const { last, firstSurvey } = this;
+    const { last } = this;
     // Without this check, a user could make the server work as root, by moving a directory of root's into place.
     const mayBePlanted = renamers.some((uid) => uid !== 0 && uid !== directory.uid);
     if (last && last.account.uid !== 0 && last.disk.id === directory.disk.id && mayBePlanted)
       return last.account;
-    if (last && isSameDirectory(last, directory)) {
-      const first = firstSurvey && 'directory' in firstSurvey.found ? firstSurvey.found.directory : undefined;
-      const wasThereAtStart = isDeepStrictEqual(first?.rootIdentity, directory.rootIdentity);
-      if (last.account.uid !== 0 || directory.uid === 0 || wasThereAtStart) return last.account;
-    }
+    if (last && isSameDirectory(last, directory) && (directory.uid === 0 || !this.awaitsOwner))
+      return last.account;
     return findAccount(directory.uid, directory.gid);
   }
 }

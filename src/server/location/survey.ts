@@ -3,19 +3,18 @@
 import { constants } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { At } from '../../platform/at-flags';
-import { O_PATH, close, openAt, readLinkAt } from '../../platform/files';
+import { O_PATH, close, openAt } from '../../platform/files';
+import { isRoot } from '../../platform/credentials';
+import { InotifyMask } from '../../platform/inotify';
 import { hasCode } from '../../platform/libc';
 import { type Mount, isWithin, readMountTable } from '../../platform/mount-table';
 import { statAt } from '../../platform/stat';
-import { FileType, isDirectory, typeOf } from '../../protocol/structs';
+import { isDirectory } from '../../protocol/structs';
 import { hasLastingNumbers, isRemoteType } from '../disk/file-systems';
-import { readFstabMountPoints } from './fstab';
+import { FSTAB, readFstabMountPoints } from './fstab';
+import { type Resolved, resolveLinks } from './links';
+import type { PathWatches } from './path-watches';
 import { type RootIdentity, rootIdentityOf } from './root-identity';
-
-const MAX_LINKS = 40;
-const WRITABLE_BY_OTHERS = 0o022;
-const STICKY = 0o1000;
-const ANYONE = -1;
 
 export interface Directory {
   rootIdentity: RootIdentity;
@@ -29,44 +28,12 @@ export interface Directory {
   disksBelow: string;
 }
 
-export interface Survey {
-  /** With every symlink resolved, as far as the path exists. */
-  realPath: string;
-  /** Who owns those symlinks. */
-  linkOwners: number[];
-  /** Who can put another directory in its place by renaming. ANYONE stands for a group or for all. */
-  renamers: number[];
+export interface Survey extends Resolved {
   found:
     | { directory: Directory }
     /** Where a disk should be mounted and none is. With `automount`, opening the directory mounts it. */
     | { missingDisk: string; inFstab: boolean; automount: boolean }
     | { error: string };
-}
-
-function resolveLinks(path: string): Pick<Survey, 'realPath' | 'linkOwners' | 'renamers'> {
-  const linkOwners: number[] = [];
-  const renamers: number[] = [];
-  const left = path.split('/');
-  let realPath = '/';
-  for (let name = left.shift(); name !== undefined; name = left.shift()) {
-    const next = join(realPath, name);
-    try {
-      const { mode, uid } = statAt(At.workingDirectory, next, false);
-      if (typeOf(mode) === FileType.symlink && linkOwners.push(uid) <= MAX_LINKS) {
-        const link = readLinkAt(At.workingDirectory, next);
-        left.unshift(...link.split('/'));
-        if (link.startsWith('/')) realPath = '/';
-        continue;
-      }
-      const isOpenToOthers = mode & WRITABLE_BY_OTHERS && !(mode & STICKY);
-      if (left.some((rest) => rest !== '')) renamers.push(isOpenToOthers ? ANYONE : uid);
-    } catch {
-      // The rest of the path may appear when a disk is mounted.
-      return { realPath: join(next, ...left).replace(/(?<=.)\/$/, ''), linkOwners, renamers };
-    }
-    realPath = next;
-  }
-  return { realPath, linkOwners, renamers };
 }
 
 /** The mounts that a path passes through, outermost first. One that a later mount covers does not count. */
@@ -81,15 +48,13 @@ function mountsOnTheWay(mounts: readonly Mount[], path: string): Mount[] {
 }
 
 /** Only entries that could lie on the way are resolved, since another may be a dead network mount. */
-function expectedMountPoints(path: string, realPath: string): string[] {
+function expectedMountPoints(path: string, realPath: string, watches: PathWatches | undefined): string[] {
+  const resolve = (entry: string): string => (watches?.follow(entry) ?? resolveLinks(entry)).realPath;
+  watches?.follow(FSTAB);
   const names = new Set(`${path}/${realPath}`.split('/'));
   return readFstabMountPoints()
     .filter((entry) => names.has(basename(entry)))
-    .map((entry) =>
-      isWithin(path, entry)
-        ? resolveLinks(entry).realPath
-        : join(resolveLinks(dirname(entry)).realPath, basename(entry)),
-    )
+    .map((entry) => (isWithin(path, entry) ? resolve(entry) : join(resolve(dirname(entry)), basename(entry))))
     .filter((mountPoint) => isWithin(realPath, mountPoint));
 }
 
@@ -121,12 +86,24 @@ function describeDirectory(realPath: string, mounts: readonly Mount[]): Survey['
   }
 }
 
+export interface Watching {
+  watches: PathWatches;
+  /** Whether a chown of the directory matters. To watch for one is to hear of those of its files too. */
+  awaitsOwner: boolean;
+}
+
+function resolveWatching(path: string, { watches, awaitsOwner }: Watching): Resolved {
+  // A chmod on the way can shut out anybody but root.
+  const onTheWay = isRoot() ? 0 : InotifyMask.attrib;
+  return watches.follow(path, { onTheWay, atEnd: awaitsOwner ? InotifyMask.attrib : 0 });
+}
+
 /** `servedDisk` is where the disk was mounted that has been served so far. */
-export function survey(path: string, servedDisk: string | undefined): Survey {
+export function survey(path: string, servedDisk: string | undefined, watching?: Watching): Survey {
   const mountTable = readMountTable();
-  const resolved = resolveLinks(path);
+  const resolved = watching ? resolveWatching(path, watching) : resolveLinks(path);
   const { realPath } = resolved;
-  const inFstab = expectedMountPoints(path, realPath);
+  const inFstab = expectedMountPoints(path, realPath, watching?.watches);
   const expected =
     servedDisk !== undefined && isWithin(realPath, servedDisk) ? [...inFstab, servedDisk] : inFstab;
   for (const missingDisk of expected.filter((mountPoint) => mountPoint !== '/')) {
@@ -146,7 +123,7 @@ export function survey(path: string, servedDisk: string | undefined): Survey {
   // If the disk was unmounted meanwhile, `found` describes the bare mount point, so survey again.
   const isSteady =
     mountsOnTheWay(readMountTable(), realPath).at(-1)?.id === mountsOnTheWay(mountTable, realPath).at(-1)?.id;
-  return isSteady ? { ...resolved, found } : survey(path, servedDisk);
+  return isSteady ? { ...resolved, found } : survey(path, servedDisk, watching);
 }
 
 /** Returns once systemd has mounted the disk, or has given up. */
