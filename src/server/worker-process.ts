@@ -117,8 +117,11 @@ export class WorkerProcess {
   async status(): Promise<SessionStatus[]> {
     this.send({ type: 'status' });
     await new Promise<void>((resolve) => {
-      this.statusWaiters.push(resolve);
-      setTimeout(resolve, STATUS_WAIT_MS).unref();
+      const patience = setTimeout(resolve, STATUS_WAIT_MS).unref();
+      this.statusWaiters.push(() => {
+        clearTimeout(patience);
+        resolve();
+      });
     });
     return this.sessions;
   }

@@ -1,6 +1,7 @@
 // Which directories are watched for whom. Telling a client something with a `ttl` takes a lease on
 // the watch, and leases run out by themselves, so clients never say what they have dropped.
 // A client pins a lease for as long as a file watcher on its mount needs it.
+import type { Timer } from '../../platform/clock';
 import type { Inotify } from '../../platform/inotify';
 import type { Log } from '../../platform/log';
 import type { Event } from '../../protocol/events';
@@ -30,6 +31,8 @@ export class Watches {
   private readonly byIno = new Map<bigint, Watch[]>();
   /** Watches that were removed from inotify, but that a job in flight may still report as added. */
   private readonly removing = new Set<number>();
+  /** Runs only while there are watches. */
+  private expiring: Timer | undefined;
   private warned = false;
 
   /** `afterEarlierJobs` settles once every watch that has been added so far has been reported. */
@@ -44,7 +47,6 @@ export class Watches {
     } catch {
       this.warnOfLimit('fs.inotify.max_user_instances');
     }
-    machine.clock.setInterval(() => void this.expireLeases(), LIMITS.leaseSlackMs).unref();
   }
 
   /** Takes over the watches that a job added. */
@@ -80,6 +82,9 @@ export class Watches {
   private add(report: WatchReport): Watch {
     const watch = { leases: new Map<Subscriber, number>(), ...report };
     this.byNumber.set(watch.number, watch);
+    this.expiring ??= this.machine.clock
+      .setInterval(() => void this.expireLeases(), LIMITS.leaseSlackMs)
+      .unref();
     this.byIno.set(watch.ino, this.byIno.get(watch.ino)?.concat(watch) ?? [watch]);
     return watch;
   }
@@ -107,6 +112,10 @@ export class Watches {
       this.drop(number);
       this.removing.add(number);
       removed.push(number);
+    }
+    if (this.byNumber.size === 0) {
+      this.expiring?.close();
+      this.expiring = undefined;
     }
     if (removed.length === 0) return;
     // A job in flight may have given out a `ttl` that relies on one of the removed watches.
