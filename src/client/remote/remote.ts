@@ -19,7 +19,14 @@ export type { Apply, CallOptions, Doubt };
 export type LinkState = Readonly<
   Pick<
     Link,
-    'connected' | 'isSilent' | 'isOffline' | 'roundTripMs' | 'baseRoundTripMs' | 'flush' | 'unlessQuiet'
+    | 'connected'
+    | 'isSilent'
+    | 'isOffline'
+    | 'roundTripMs'
+    | 'baseRoundTripMs'
+    | 'flush'
+    | 'unlessQuiet'
+    | 'pulse'
   >
 >;
 export type TargetOf = (node: Node, handle?: number) => Target;

@@ -16,11 +16,15 @@ import type { Connection, Receiver } from '../../transport/connection';
 import { DialError, type Endpoint, type Network, endpointName } from '../../transport/dial';
 import { QUIET_AFTER_MS, keepAlive, msUntilQuiet } from '../../transport/heartbeat';
 import type { Leaves } from '../../transport/send-queue';
+import { Pulse } from './pulse';
 import { type KnownServerStore, ServerMatcher } from './server-matcher';
 import { type Arrival, Search } from './search';
 
 const SILENT_AFTER_MS = 3 * LIMITS.heartbeatMs;
 const FIRST_RETRY_MS = 50;
+/** An echo wakes the client once more. So on an idle link only the first heartbeats ask for one, and then few. */
+const FIRST_STAMPED_BEATS = 3;
+const STAMP_EVERY_BEATS = 15;
 
 /** The longest waits. With several addresses they add up to a failover within five seconds. */
 const PACE = {
@@ -52,6 +56,7 @@ export interface LinkUser {
 
 export class Link implements Receiver {
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
+  readonly pulse: Pulse;
   reconnects = 0;
   roundTripMs = 0;
   /** The shortest round trip on this connection: the link's own delay, without any queue. */
@@ -70,6 +75,8 @@ export class Link implements Receiver {
   private readonly resumption = { route: 0, token: '', received: 0 };
   private unacknowledgedBytes = 0;
   private unacknowledgedFrames = 0;
+  /** Heartbeats since the last reply or notice. */
+  private idleBeats = 0;
   private retryMs = 0;
   private offlineAt = Infinity;
   private readonly silenceMs: number;
@@ -84,6 +91,7 @@ export class Link implements Receiver {
     private readonly log: Log,
   ) {
     this.clock = network.clock;
+    this.pulse = new Pulse(network.clock);
     this.address = endpointName(named);
     const all = [named, ...fallback.map((address) => ({ ...named, ...address }))];
     this.endpoints = [...new Map(all.map((endpoint) => [endpointName(endpoint), endpoint])).values()];
@@ -178,7 +186,7 @@ export class Link implements Receiver {
       // The answer may be stuck behind a long frame, whose bytes show just as well that the server is there.
       this.clock.setTimeout(resolve, QUIET_AFTER_MS).unref();
     });
-    this.beat();
+    this.ping();
     await this.unlessQuiet(answered);
   }
 
@@ -203,6 +211,7 @@ export class Link implements Receiver {
       return this.onHeartbeat(decodeBody(CONTROL.heartbeat.body, frame).stamp);
     if (frame.type >= FIRST_CONTROL_TYPE) return;
     this.resumption.received++;
+    this.idleBeats = 0;
     this.user.onFrame(frame);
     // Only a connection that works ends the backoff.
     this.retryMs = 0;
@@ -226,6 +235,7 @@ export class Link implements Receiver {
     this.log.warn(this.failure);
     this.retryMs = Math.min(this.retryMs, this.pace.retryMs);
     this.user.onDisconnected();
+    this.pulse.onDisconnected();
     this.connectPatiently(this.ending.signal, () => false).then(
       () => {
         this.reconnects++;
@@ -245,15 +255,22 @@ export class Link implements Receiver {
     this.address = endpointName(endpoint);
     this.serverMatcher.onConnected(this.address, introduction);
     this.connection = connection;
-    this.baseRoundTripMs = 0;
+    this.baseRoundTripMs = this.idleBeats = 0;
     connection.deliverTo(this, welcome.features);
     keepAlive(connection, this.silenceMs, () => this.beat());
-    this.beat();
+    this.ping();
     this.user.onConnected(welcome);
   }
 
-  /** Sends a heartbeat with a timestamp, which the server echoes to give the round trip time. */
   private beat(): void {
+    const beats = ++this.idleBeats;
+    if (beats <= FIRST_STAMPED_BEATS || beats % STAMP_EVERY_BEATS === 0) this.ping();
+    else this.sendHeartbeat(0);
+    this.pulse.onHeartbeat();
+  }
+
+  /** Sends a heartbeat with a timestamp, which the server echoes to give the round trip time. */
+  private ping(): void {
     this.sendHeartbeat(Math.ceil(this.clock.now() * 1000));
   }
 

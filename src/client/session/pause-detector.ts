@@ -1,16 +1,19 @@
 import type { Clock } from '../../platform/clock';
+import type { Pulse } from './pulse';
 
-const TICK_MS = 1000;
-const ASLEEP_AFTER_MS = 3 * TICK_MS;
+const ASLEEP_AFTER_MS = 3000;
 
 /** Notices when this process has not been running: stopped, frozen, or in a paused virtual machine. */
 export class PauseDetector {
   private wokeAt = -Infinity;
   private lastTick: number;
 
-  constructor(private readonly clock: Clock) {
+  constructor(
+    private readonly clock: Clock,
+    pulse: Pulse,
+  ) {
     this.lastTick = clock.now();
-    clock.setInterval(() => this.tick(), TICK_MS).unref();
+    pulse.add(() => this.tick());
   }
 
   get awakeSince(): number {

@@ -67,8 +67,8 @@ export class Session implements LinkUser, ClaimListener {
     private readonly log: Log,
   ) {
     this.clock = network.clock;
-    this.pauseDetector = new PauseDetector(network.clock);
     this.link = new Link(destination, patience, this, network, log);
+    this.pauseDetector = new PauseDetector(network.clock, this.link.pulse);
     this.ledgerClaim = new LedgerClaim(this, network.clock);
   }
 

@@ -10,7 +10,6 @@ import type { Cache, Node } from '../../cache/cache';
 import type { Remote } from '../../remote/remote';
 import type { Backlog } from './backlog';
 
-const ASK_EVERY_MS = 1000;
 const OLD_AFTER_MS = 60_000;
 /** A disk with less left than this, or than a tenth of its size, counts as nearly full. */
 const RESERVE_BYTES = 64 * 1024 * 1024;
@@ -40,7 +39,7 @@ export function diskOfNode(node: Node): number {
 
 export class ServerState {
   private readonly disks = new Map<number, Disk>();
-  private timer: Timer | undefined;
+  private timer: Pick<Timer, 'close'> | undefined;
   /** The server's clock is at least this far ahead. */
   private aheadMs = 0;
   private lastStamp = 0;
@@ -119,7 +118,7 @@ export class ServerState {
       void this.ask(disk);
     }
     disk.usedAt = this.clock.now();
-    this.timer ??= this.clock.setInterval(() => this.askAll(), ASK_EVERY_MS).unref();
+    this.timer ??= this.remote.link.pulse.add(() => this.askAll());
     return disk;
   }
 

@@ -38,7 +38,6 @@ import { type Refusals, errorOf } from './refusals';
 import { ServerState } from './server-state';
 
 const EMPTYING = { ...NO_CHANGES, size: 0 };
-const TIDY_EVERY_MS = 1000;
 /** On a working link, the backlog may exceed the send window by this much before programs are slowed down. */
 const SLACK_BYTES = 128 * 1024;
 
@@ -56,7 +55,7 @@ export class WriteBack {
   private readonly renameTracker: RenameTracker;
   private readonly layers = new Map<number, Layer>();
   private readonly histories = new WeakMap<Node, History>();
-  private readonly tidying: Timer;
+  private readonly tidying: Pick<Timer, 'close'>;
   /** Files with a refused change, whose later changes are still unanswered. */
   private readonly failing = new Set<History>();
   /** The export's new root, until the journal is relabelled with it. No change is journalled meanwhile. */
@@ -87,7 +86,7 @@ export class WriteBack {
     );
     this.server = new ServerState(cache, remote, this.backlog, clock);
     this.predictor = new Predictor(cache, remote, waiting, this.server);
-    this.tidying = clock.setInterval(() => this.tidy(), TIDY_EVERY_MS).unref();
+    this.tidying = remote.link.pulse.add(() => this.tidy());
   }
 
   /** Why changes wait for the server, with the cure. */
