@@ -7,6 +7,8 @@ import { printable } from './printable';
 
 export interface Logger extends Log {
   setLevel(level: LogLevel): void;
+  /** Calls back at each message above `debug`, even one that the level leaves out. */
+  onNews(listener: () => void): void;
   /** For a process that has left its terminal. */
   switchToSyslog(name: string): void;
 }
@@ -41,7 +43,9 @@ export function createLogger(initialLevel: LogLevel): Logger {
     format: winston.format((entry) => ({ ...entry, message: printable(entry.message as string) }))(),
     transports: new winston.transports.Stream({ stream }),
   });
+  let onNews: (() => void) | undefined;
   const logAt = (level: LogLevel) => (message: string) => {
+    if (level !== 'debug') onNews?.();
     if (logger.isLevelEnabled(level)) logger.log({ level, message });
   };
   return {
@@ -51,6 +55,9 @@ export function createLogger(initialLevel: LogLevel): Logger {
     debug: logAt('debug'),
     setLevel(level) {
       logger.level = level;
+    },
+    onNews(listener) {
+      onNews = listener;
     },
     switchToSyslog(name) {
       sink = syslogSink(name);

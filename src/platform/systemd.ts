@@ -1,10 +1,13 @@
 import type { Log } from './log';
+import type { Logger } from './logger';
 import { printable } from './printable';
 
 type Notify = (state: string) => void;
 
 const MORE_TIME_MS = 10_000;
-const STATUS_INTERVAL_MS = 2000;
+/** The status line follows what is logged this soon, and any other change after the longer time. */
+const STATUS_AFTER_NEWS_MS = 1000;
+const STATUS_INTERVAL_MS = 10_000;
 
 function loadNotify(warn: Log['warn']): Notify {
   try {
@@ -29,10 +32,12 @@ export function tellSystemdOfFailure(cause: string): void {
 export class ServiceManager {
   private readonly notify: Notify | undefined;
   private nextReport: NodeJS.Timeout | undefined;
+  private hasNews = false;
   private isStopping = false;
-  private describe: (() => string | Promise<string>) | undefined;
+  private isReady = false;
+  private describe: () => string | Promise<string> = () => '';
 
-  constructor(private readonly log: Log) {
+  constructor(private readonly log: Logger) {
     if (process.env.NOTIFY_SOCKET) this.notify = loadNotify(log.warn);
   }
 
@@ -45,22 +50,13 @@ export class ServiceManager {
    * answers, so it starves if that hangs or the event loop does. A second call only replaces `describe`.
    */
   async ready(describe: () => string | Promise<string>): Promise<void> {
-    const isReady = this.describe !== undefined;
+    const { isReady } = this;
+    this.isReady = true;
     this.describe = describe;
     if (!this.notify) return;
     if (isReady) return this.setStatus(await describe());
-    const watchdogMs = Number(process.env.WATCHDOG_USEC) / 1000 || Infinity;
-    const report = async () => {
-      try {
-        const text = await (this.describe ?? describe)();
-        if (!this.isStopping) this.notify?.(`STATUS=${printable(text)}\nWATCHDOG=1`);
-      } catch (error) {
-        this.log.warn(`cannot tell systemd the status: ${String(error)}`);
-      }
-      if (this.isStopping) return;
-      this.nextReport = setTimeout(() => void report(), Math.min(STATUS_INTERVAL_MS, watchdogMs / 4)).unref();
-    };
-    await report();
+    this.log.onNews(() => this.onNews());
+    await this.report();
     this.notify('READY=1');
   }
 
@@ -73,5 +69,32 @@ export class ServiceManager {
       if (isAtWork()) this.notify?.(`EXTEND_TIMEOUT_USEC=${MORE_TIME_MS * 1000}`);
     };
     setInterval(askForTime, MORE_TIME_MS / 10).unref();
+  }
+
+  private onNews(): void {
+    if (this.hasNews) return;
+    this.hasNews = true;
+    // A report that is under way plans the next one itself.
+    if (this.nextReport) this.planReport();
+  }
+
+  private planReport(): void {
+    clearTimeout(this.nextReport);
+    if (this.isStopping) return;
+    const watchdogMs = Number(process.env.WATCHDOG_USEC) / 1000 || Infinity;
+    const waitMs = Math.min(this.hasNews ? STATUS_AFTER_NEWS_MS : STATUS_INTERVAL_MS, watchdogMs / 4);
+    this.nextReport = setTimeout(() => void this.report(), waitMs).unref();
+  }
+
+  private async report(): Promise<void> {
+    this.nextReport = undefined;
+    this.hasNews = false;
+    try {
+      const text = await this.describe();
+      if (!this.isStopping) this.notify?.(`STATUS=${printable(text)}\nWATCHDOG=1`);
+    } catch (error) {
+      this.log.warn(`cannot tell systemd the status: ${String(error)}`);
+    }
+    this.planReport();
   }
 }
