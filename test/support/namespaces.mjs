@@ -41,3 +41,9 @@ export async function startTwoMachines(scope, subnet = '192.168.77') {
   }
   return { server, client };
 }
+
+/** A `prefix`. A user namespace has inotify limits of its own, so nothing else on the machine is affected. */
+export const withInotifyLimit = (name, value) => [
+  ...['unshare', '--user', '--map-root-user'],
+  ...['sh', '-c', `echo ${value} > /proc/sys/user/${name} && exec "$@"`, 'sh'],
+];

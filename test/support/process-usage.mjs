@@ -21,3 +21,14 @@ export const mappedFileBytes = (pid) => statusBytes(pid, 'RssFile');
 /** The sum of `measure(pid)` over a server's supervisor and workers. */
 export const serverTotal = (server, measure) =>
   [server.pid, ...server.workerPids()].reduce((sum, pid) => sum + measure(pid), 0);
+
+/** How often its threads have gone to sleep of their own accord, and so been woken. Load does not add to it. */
+export function wakeUps(pid) {
+  const ofThread = (thread) =>
+    Number(
+      /^voluntary_ctxt_switches:\s*(\d+)/m.exec(
+        readFileSync(`/proc/${pid}/task/${thread}/status`, 'utf8'),
+      )[1],
+    );
+  return readdirSync(`/proc/${pid}/task`).reduce((sum, thread) => sum + ofThread(thread), 0);
+}

@@ -6,6 +6,7 @@ import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LIMITS } from '../../../dist/protocol/limits.js';
 import { eventually, needsRoot, serveAndMount, shell, tempDir } from '../../support/index.mjs';
+import { withInotifyLimit } from '../../support/namespaces.mjs';
 import { relayedMount } from '../../support/relayed-mount.mjs';
 import { CHANGES, MAKE_TREE, PROBES } from './changes.mjs';
 import { catchesUp } from './views.mjs';
@@ -14,12 +15,6 @@ const SOME_CHANGES = ['contents of the same size', 'a new file', 'a new file dee
   .map((name) => CHANGES[name])
   .concat('rm second; printf later 1<> dir/sub/inner')
   .join('\n');
-
-/** A user namespace has inotify limits of its own, so nothing else on the machine is affected. */
-const withLimit = (name, value) => [
-  ...['unshare', '--user', '--map-root-user'],
-  ...['sh', '-c', `echo ${value} > /proc/sys/user/${name} && exec "$@"`, 'sh'],
-];
 
 async function rootWithTree(t) {
   const root = tempDir(t);
@@ -36,7 +31,10 @@ async function showsChanges(rig, change = () => shell(SOME_CHANGES, { cwd: rig.o
 describe('changes that inotify misses', { concurrency: 3 }, () => {
   for (const [limit, value] of Object.entries({ max_inotify_watches: 1, max_inotify_instances: 0 })) {
     test(`with ${limit} at ${value}, they show and the server names the setting`, needsRoot, async (t) => {
-      const rig = await relayedMount(t, { root: await rootWithTree(t), prefix: withLimit(limit, value) });
+      const rig = await relayedMount(t, {
+        root: await rootWithTree(t),
+        prefix: withInotifyLimit(limit, value),
+      });
       await showsChanges(rig);
       assert.match(rig.server.output, new RegExp(limit.replace('max_inotify', 'fs.inotify.max_user')));
     });
