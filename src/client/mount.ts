@@ -127,12 +127,14 @@ export async function mountClient(
   const stopping = new Promise<void>((resolve) => (onGone = resolve));
   let kernelMount: KernelMount;
   try {
+    helper?.prepare();
     await Promise.all([connect(client, options, waitForServer, noteDelay), diskCache?.open()]);
     if (!isCovered) source.surveyState(log);
     const servers = { fs: client.fileSystem, callers, responder: client.responder };
     kernelMount = new KernelMount(mountOptions, servers, notifier, log, onGone);
     await kernelMount.mount();
   } catch (error) {
+    helper?.stop();
     await client.disconnect();
     throw error;
   }

@@ -105,10 +105,9 @@ export class BlockStore {
     return node.wasRead && this.trust.isDataDue(node) && this.wholeOf(node) !== undefined;
   }
 
-  /** Whether the file was evicted, is unchanged, and is likely to be in the kernel's pages. */
-  mayRecall(node: Node): boolean {
-    const { evicted, blocks } = node;
-    return evicted !== undefined && !blocks?.isCurrent && this.trust.isStillCurrent(node, evicted.version);
+  /** Whether the file was evicted, and may still be in the kernel's pages. */
+  mayRecall({ evicted, blocks }: Node): boolean {
+    return evicted !== undefined && !blocks;
   }
 
   // Single blocks. reads/block-reader.ts loads those that are on disk.
@@ -168,7 +167,7 @@ export class BlockStore {
     const stamp = this.stampFor(node);
     this.trust.onContentFetched(node, offered !== undefined && node.blocks?.isCurrent === true);
     node.evicted = undefined;
-    this.hold(node, data, stamp);
+    this.hold(node, data, stamp).isCurrent = true;
     for (const index of blocksIn(this.disk ? data.length : 0))
       this.store(
         node,
@@ -179,23 +178,16 @@ export class BlockStore {
       );
   }
 
-  /** The server has confirmed the digest of an evicted file. */
-  recordConfirmedDigest(node: Node, digest: string): void {
-    if (node.evicted?.digest !== digest || node.blocks?.isCurrent) return;
-    this.trust.onContentFetched(node, false);
-    node.evicted.version = this.trust.versionOfData(node);
-  }
-
-  /** Records the kernel's pages if they are the whole of an evicted file, and says so. It renews no trust. */
+  /** Records the kernel's pages if they are the whole of an evicted file. Returns whether they are current too. */
   recordRecalled(node: Node, pages: Buffer): boolean {
-    if (node.evicted?.digest !== digestOf(pages)) node.evicted = undefined;
-    if (this.mayRecall(node)) this.hold(node, pages, undefined);
-    return node.evicted !== undefined;
-  }
-
-  /** Stops counting on the kernel's pages for the file. */
-  forgetEvicted(node: Node): void {
-    node.evicted = undefined;
+    const { evicted } = node;
+    if (!evicted || node.blocks || pages.length !== node.attr.size || evicted.digest !== digestOf(pages)) {
+      node.evicted = undefined;
+      return false;
+    }
+    const isCurrent = this.trust.isStillCurrent(node, evicted.version);
+    this.hold(node, pages, undefined).isCurrent = isCurrent;
+    return isCurrent;
   }
 
   /** As `recordWhole`, for a block of a large file. `stamp` is from `stampFor` at the time of the request. */
@@ -272,6 +264,7 @@ export class BlockStore {
 
   /** Somebody else has changed the data. With `mayKeepMtime`, they may have put its size and mtime back. */
   outdate(node: Node, mayKeepMtime = false): void {
+    node.evicted = undefined;
     const blocks = mayKeepMtime && this.keepsRows ? this.blocksOf(node) : node.blocks;
     const size = Math.max(node.attr.size, isBeingEdited(node) ? (blocks?.size ?? 0) : 0);
     blocks?.restart(size, node.attr, mayKeepMtime);
@@ -287,10 +280,10 @@ export class BlockStore {
   onEvicted(node: Node): void {
     const { trust } = this;
     const version = trust.versionOfData(node);
-    const mayBeRecalled =
-      node.evicted?.version !== version && trust.kernelHasPages(node) && !isBeingEdited(node);
-    const whole = mayBeRecalled ? this.wholeOf(node, 'current') : undefined;
-    if (whole) node.evicted = { digest: digestOf(joined(whole)), version };
+    if (node.evicted?.version !== version) {
+      const whole = trust.kernelHasPages(node) && !isBeingEdited(node) && this.wholeOf(node, 'current');
+      node.evicted = whole ? { digest: digestOf(joined(whole)), version } : undefined;
+    }
     this.drop(node);
   }
 
@@ -323,12 +316,12 @@ export class BlockStore {
     else node.blocks = undefined;
   }
 
-  private hold(node: Node, data: Buffer, stamp: string | undefined): void {
+  private hold(node: Node, data: Buffer, stamp: string | undefined): FileBlocks {
     const blocks = (node.blocks = new FileBlocks(data.length, node.attr));
-    blocks.isCurrent = true;
     for (const index of blocksIn(data.length))
       blocks.set(index, partOf(data, index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES), stamp);
     this.budget.charge(node);
+    return blocks;
   }
 
   private blocksOf(node: Node): FileBlocks {

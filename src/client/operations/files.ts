@@ -138,21 +138,10 @@ export class Files implements FileOperations {
 
   private openToRead(node: Node, flags: number): Soon<OpenFile> {
     const { cache, reads } = this.context;
-    if (!node.evicted || cache.trust.isStrict) return this.openFromStoreOrServer(node, flags);
-    const fetching = reads.opener.fetchUnderWay(node);
-    // The kernel may have the data, and a fetch under way may confirm it.
-    const recalled = after(fetching && waitForOthers(fetching), () =>
-      cache.blocks.mayRecall(node) ? reads.recall(node) : undefined,
-    );
-    return after(recalled, () => this.openFromStoreOrServer(node, flags));
-  }
-
-  private openFromStoreOrServer(node: Node, flags: number): Soon<OpenFile> {
-    const { cache, reads } = this.context;
     const { trust, blocks } = cache;
     const { opener, data } = reads;
-    const isOnDisk = !trust.isStrict && opener.isOnDisk(node);
-    const fetching = isOnDisk ? opener.fetchWhole(node) : opener.fetchUnderWay(node);
+    const isNearby = !trust.isStrict && opener.isNearby(node);
+    const fetching = isNearby ? opener.fetchWhole(node) : opener.fetchUnderWay(node);
     // Old data is not expired while a fetch is in flight, since that may yet confirm it.
     if (!fetching || trust.isStrict) blocks.beforeOpen(node);
     if (trust.isStrict) return data.openOnServer(node, flags);
@@ -161,7 +150,7 @@ export class Files implements FileOperations {
     reads.counts.data[cached || trust.kernelHasPages(node) ? 'hits' : 'misses']++;
     // The program's own request goes before any that fetch ahead.
     const opening = fetching ? this.openAfter(fetching, node, flags) : this.openWith(content, node, flags);
-    reads.onOpenToRead(node, cached && !isOnDisk);
+    reads.onOpenToRead(node, cached && !isNearby);
     return opening;
   }
 

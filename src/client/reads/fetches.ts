@@ -1,4 +1,5 @@
-// Asks for small files whole. Those that are wanted in the same instant share one request, and one job on the server.
+// Asks for small files whole. Those that are wanted in one turn of the event loop share one request, and one job on the server.
+import type { Clock } from '../../platform/clock';
 import { giveBack } from '../../protocol/buffer-pool';
 import { ProtocolError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
@@ -24,7 +25,10 @@ export class Fetches {
   private gathered: Wanted[] = [];
   private gatheredBytes = 0;
 
-  constructor(private readonly remote: Remote) {}
+  constructor(
+    private readonly remote: Remote,
+    private readonly clock: Clock,
+  ) {}
 
   add(node: Node, unless: string | undefined, record: Wanted['record']): Promise<void> {
     // A file with journalled changes would keep the others waiting for those.
@@ -32,7 +36,7 @@ export class Fetches {
     const isFull =
       this.gathered.length === LIMITS.filesPerFetch || this.gatheredBytes + node.attr.size > BYTES_PER_FETCH;
     if (isFull) this.send();
-    if (this.gathered.length === 0) queueMicrotask(() => this.send());
+    if (this.gathered.length === 0) this.clock.setImmediate(() => this.send());
     this.gatheredBytes += node.attr.size;
     return new Promise((resolve, reject) => this.gathered.push({ node, unless, record, resolve, reject }));
   }

@@ -2,6 +2,8 @@
 import type { Node } from '../cache/cache';
 
 export class Frontier {
+  /** How many directories have left the stack to be listed, and will come back. */
+  awaited = 0;
   private readonly stack: Node[] = [];
   private readonly reached = new WeakSet<Node>();
   private readonly expanded = new WeakSet<Node>();

@@ -1,5 +1,6 @@
 // Opens files on the server in order to read them. A small file comes whole with the reply, unless this
 // client offers the digest of the same data, and a large one comes with its start.
+import type { Clock } from '../../platform/clock';
 import { giveBack } from '../../protocol/buffer-pool';
 import { digestOf } from '../../protocol/digest';
 import { ProtocolError } from '../../protocol/errors';
@@ -44,15 +45,14 @@ export class Opener {
     private readonly remote: Remote,
     private readonly reader: BlockReader,
     private readonly kernel: Pick<KernelProgress, 'readPages'>,
+    clock: Clock,
   ) {
-    this.fetches = new Fetches(remote);
+    this.fetches = new Fetches(remote, clock);
   }
 
-  /** Whether `fetchWhole` would start with the disk cache. */
-  isOnDisk(node: Node): boolean {
-    const { blocks } = this.cache;
-    const mayBeThere = isSmallFile(node) && node.attr.size > 0 && !blocks.wholeOf(node, 'outdated');
-    return mayBeThere && blocks.isOnDisk(node, 0);
+  /** Whether `fetchWhole` would start on this machine: with the kernel's pages, or the disk cache. */
+  isNearby(node: Node): boolean {
+    return this.cache.blocks.mayRecall(node) || this.isOnDisk(node);
   }
 
   /** `onStart` gets the start of a file that has not come whole. */
@@ -79,20 +79,30 @@ export class Opener {
   fetchWhole(node: Node): Promise<void> {
     let fetched = this.fetching.get(node);
     if (!fetched) {
-      const work = this.isOnDisk(node) ? this.load(node) : this.download(node, this.askAhead(node));
+      const work = this.cache.blocks.mayRecall(node) ? this.recall(node) : this.loadOrDownload(node);
       fetched = work.finally(() => this.fetching.delete(node));
       this.fetching.set(node, fetched);
     }
     return fetched;
   }
 
-  /** Takes an evicted file back from the kernel's pages. False if they no longer have all of it. */
-  async recall(node: Node): Promise<boolean> {
-    return this.cache.blocks.recordRecalled(node, await this.kernel.readPages(node, node.attr.size));
-  }
-
   fetchUnderWay(node: Node): Promise<void> | undefined {
     return this.fetching.get(node);
+  }
+
+  private isOnDisk(node: Node): boolean {
+    const { blocks } = this.cache;
+    const mayBeThere = isSmallFile(node) && node.attr.size > 0 && blocks.isOnDisk(node, 0);
+    return mayBeThere && !blocks.wholeOf(node, 'outdated');
+  }
+
+  private async recall(node: Node): Promise<void> {
+    const pages = await this.kernel.readPages(node, node.attr.size);
+    if (!this.cache.blocks.recordRecalled(node, pages)) await this.loadOrDownload(node);
+  }
+
+  private loadOrDownload(node: Node): Promise<void> {
+    return this.isOnDisk(node) ? this.load(node) : this.download(node, this.ask(node));
   }
 
   private async load(node: Node): Promise<void> {
@@ -129,31 +139,20 @@ export class Opener {
     return { version: trust.versionOfData(node), readLength, offered, unless };
   }
 
-  /** An evicted file needs only its digest confirmed, since the kernel is likely to have its data. */
-  private askAhead(node: Node): Asked {
-    const asked = this.ask(node);
-    if (this.remote.has(Feature.digests)) asked.unless ??= node.evicted?.digest;
-    return asked;
-  }
-
   /** Returns the data if it is only the start of the file. */
   private record(
     node: Node,
     reply: Reply<'open'>,
-    { version, readLength, offered, unless }: Asked,
+    { version, readLength, offered }: Asked,
   ): Buffer | undefined {
     const { cache } = this;
     const { attr } = reply;
     const isSame = (attr.flags & AttrFlag.sameData) !== 0;
-    if ((isSame && !unless) || reply.data.length > SMALL_FILE_BYTES)
+    const data = isSame ? offered && dataOf(offered) : reply.data;
+    if (!data || data.length > SMALL_FILE_BYTES)
       throw new ProtocolError('an open returned what was not asked');
     const isCurrent = cache.trust.isDataCurrent(node, version);
     cache.recordAttributes(node, attr, 'tell-kernel');
-    const data = isSame ? offered && dataOf(offered) : reply.data;
-    if (!data) {
-      if (isCurrent && unless) cache.blocks.recordConfirmedDigest(node, unless);
-      return undefined;
-    }
     if (data.length > 0) this.reader.count(isSame);
     if (isCurrent && data.length === attr.size) {
       cache.blocks.recordWhole(node, data, isSame ? offered : undefined);

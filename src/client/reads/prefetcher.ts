@@ -17,12 +17,11 @@ import { type Lister, isCheapToList } from './lister';
 import type { Opener } from './opener';
 import { FILE_COST_BYTES, Walk } from './walk';
 
-const MAX_IN_FLIGHT = 192;
-/** One file may have been read only in part. More mean that the kernel has needed the memory. */
-const RECALLS_IN_VAIN = 3;
+const MAX_IN_FLIGHT = 512;
 const RECENT_MS = 2000;
 const REPLY_OVERHEAD_BYTES = 128;
 const MAX_UNUSED_BYTES = 24 * 1024 * 1024;
+const REFILL_SHARE = 1 / 32;
 
 /** The files of one directory that are still to fetch, the next one last. */
 interface Cursor {
@@ -38,16 +37,15 @@ class Plan {
   readonly cursors: Cursor[] = [];
   /** Fetched and not yet used, with the bytes that each takes in the cache. */
   readonly unused = new Map<Node, number>();
-  unusedBytes = 0;
+  /** Each has a share of its own, or the listings of a large tree would leave no room for its files. */
+  readonly unusedBytes = { listings: 0, files: 0 };
   /** The file that the program last had to wait for. */
   lastMiss: Entry | undefined;
-  /** How many evicted files in a row were no longer in the kernel's pages. */
-  failedRecalls = 0;
 
   constructor(readonly walk: Walk) {}
 
   count(node: Node, bytes: number): void {
-    this.unusedBytes += bytes - (this.unused.get(node) ?? 0);
+    this.unusedBytes[node.directory ? 'listings' : 'files'] += bytes - (this.unused.get(node) ?? 0);
     if (bytes > 0) this.unused.set(node, bytes);
     else this.unused.delete(node);
   }
@@ -99,14 +97,6 @@ export class Prefetcher {
     this.schedule();
   }
 
-  onRecalled(wasThere: boolean): void {
-    const plan = this.currentPlan();
-    plan.failedRecalls = wasThere ? 0 : plan.failedRecalls + 1;
-    if (plan.failedRecalls !== RECALLS_IN_VAIN) return;
-    // The files that were passed over are needed after all.
-    this.plan = Object.assign(new Plan(plan.walk), { failedRecalls: RECALLS_IN_VAIN });
-  }
-
   private countLookup(dir: Node): number {
     const now = this.clock.now();
     const recent = this.recentLookups.get(dir);
@@ -149,7 +139,7 @@ export class Prefetcher {
   }
 
   private listAhead(plan: Plan): void {
-    while (this.hasRoom && plan.walk.listingCredit > 0 && plan.unusedBytes < this.maxUnusedBytes) {
+    while (this.hasRoom && plan.walk.listingCredit > 0 && plan.unusedBytes.listings < this.maxUnusedBytes) {
       const dir = this.nextListed(plan, plan.toList);
       if (dir === 'none') return;
       if (dir !== 'asked')
@@ -168,7 +158,9 @@ export class Prefetcher {
     const underWay = directoryOf(dir).isBeingListed;
     if (!underWay && (!isCheapToList(dir) || dir.path === undefined)) return 'asked';
     if (!underWay) plan.walk.listingCredit--;
+    frontier.awaited++;
     const listed = this.lister.listAhead(dir).then(() => {
+      frontier.awaited--;
       if (!underWay) plan.count(dir, directoryOf(dir).entries.size * ENTRY_BYTES);
       if (this.cache.trust.isComplete(dir)) frontier.push(dir);
     });
@@ -179,13 +171,18 @@ export class Prefetcher {
   private readAhead(plan: Plan): void {
     const { cursors, walk } = plan;
     this.followMiss(plan);
+    // Room that comes free file by file is saved up, so that the files share requests.
+    const isNearlyFull = plan.unusedBytes.files > this.maxUnusedBytes * (1 - REFILL_SHARE);
+    if (isNearlyFull && cursors.at(-1)?.dir !== walk.directory) return;
     while (this.hasRoom && walk.byteCredit > 0) {
       const cursor = cursors.at(-1);
       // The directory that the program is in goes on even when guesses elsewhere fill the share.
       const current = cursor !== undefined && cursor.dir === walk.directory;
-      if (plan.unusedBytes >= this.maxUnusedBytes * (current ? 2 : 1)) return;
+      if (plan.unusedBytes.files >= this.maxUnusedBytes * (current ? 2 : 1)) return;
       if (!cursor) {
-        const dir = walk.listingCredit > 0 ? this.nextListed(plan, plan.toRead) : 'none';
+        // A directory whose listing is awaited comes first, so those after it must leave it room.
+        const isFarAhead = plan.toRead.awaited > 0 && plan.unusedBytes.files > this.maxUnusedBytes / 8;
+        const dir = walk.listingCredit > 0 && !isFarAhead ? this.nextListed(plan, plan.toRead) : 'none';
         if (dir === 'none') return;
         if (dir !== 'asked') this.enter(plan, dir, undefined);
       } else if (cursor.entries.length === 0) {
@@ -222,9 +219,7 @@ export class Prefetcher {
 
   private fetch(plan: Plan, file: Node | undefined): void {
     if (!file || !isSmallFile(file) || file.attr.size === 0) return;
-    const { blocks, trust } = this.cache;
-    if (plan.failedRecalls >= RECALLS_IN_VAIN) blocks.forgetEvicted(file);
-    const isCached = blocks.mayRecall(file) || (blocks.wholeOf(file, 'current') && !trust.isDataTooOld(file));
+    const isCached = this.cache.blocks.wholeOf(file, 'current') && !this.cache.trust.isDataTooOld(file);
     if (isCached || file.openCount > 0 || this.opener.fetchUnderWay(file)) return;
     const { size } = file.attr;
     plan.walk.byteCredit -= size + FILE_COST_BYTES;

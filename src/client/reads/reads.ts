@@ -45,7 +45,7 @@ export class Reads {
     this.metadata = new MetadataReader(cache, remote);
     this.listings = new Lister(cache, remote);
     this.blocks = new BlockReader(cache, remote, disk);
-    this.opener = new Opener(cache, remote, this.blocks, kernel);
+    this.opener = new Opener(cache, remote, this.blocks, kernel, clock);
     this.data = new Reader(remote, this.opener, {
       cache,
       blocks: this.blocks,
@@ -75,10 +75,6 @@ export class Reads {
   onOpenToRead(file: Node, cached: boolean): void {
     this.prefetcher.onOpenToRead(file, cached);
     this.keepFresh(file);
-  }
-
-  async recall(file: Node): Promise<void> {
-    this.prefetcher.onRecalled(await this.opener.recall(file));
   }
 
   keepFresh(file: Node): void {

@@ -23,7 +23,11 @@ export class HelperProcess implements Helper {
     return this.mount !== undefined;
   }
 
-  /** The process starts with the first order after this. */
+  /** Starting a process stops this one for tens of milliseconds, so it is best done before any program calls. */
+  prepare(): void {
+    this.child ??= this.start();
+  }
+
   onMounted(mountPoint: string, device: number): void {
     this.mount = { mountPoint, device };
   }

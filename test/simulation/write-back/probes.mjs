@@ -15,8 +15,9 @@ Segment.prototype.startSync = (done) => done(null);
 
 const { add } = Backlog.prototype;
 Backlog.prototype.add = function (change, ...others) {
+  const { data = Buffer.alloc(0) } = change;
   const queued = add.call(this, change, ...others);
-  probes.world?.onAccepted(this.journal.id, queued, change.data ?? Buffer.alloc(0));
+  probes.world?.onAccepted(this.journal.id, queued, data);
   return queued;
 };
 
