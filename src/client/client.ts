@@ -231,7 +231,9 @@ export class Client implements SessionListener {
       link: link.connected && link.problem === null ? 'connected' : 'reconnecting',
       linkProblem: link.problem ?? holdUp,
       missingFeatures: featureNames(
-        featuresWantedBy(this.options) & ~features & ~(writeBack ? 0 : Feature.writeBack),
+        featuresWantedBy(this.options) &
+          ~features &
+          ~(writeBack ? 0 : Feature.writeBack | Feature.pipelining),
       ),
       roundTripMs: link.roundTripMs,
       reconnects: link.reconnects,

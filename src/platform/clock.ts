@@ -14,6 +14,8 @@ export interface Clock {
   now(): number;
   /** Milliseconds since 1970. It runs on through a suspend, and may jump. */
   wallMs(): number;
+  /** For how many milliseconds in all this thread has had nothing to do. */
+  idleMs(): number;
   setTimeout(run: () => void, ms: number): Timer;
   setInterval(run: () => void, ms: number): Timer;
   /** Runs later in this turn of the event loop. */
@@ -23,6 +25,7 @@ export interface Clock {
 export const systemClock: Clock = {
   now: () => performance.now(),
   wallMs: Date.now,
+  idleMs: () => performance.nodeTiming.idleTime,
   setTimeout,
   setInterval,
   setImmediate,

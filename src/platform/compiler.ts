@@ -1,8 +1,8 @@
 // Tunes how V8 compiles this process.
 import { setFlagsFromString } from 'node:v8';
 
-/** About six times V8's own figure. */
-const BYTECODE_BEFORE_OPTIMISING = 400_000;
+/** About three times V8's own figure. */
+const BYTECODE_BEFORE_OPTIMISING = 200_000;
 
 /**
  * Node 20 optimises a function after a few hundred calls. For a tree of that many files, that takes a third of all

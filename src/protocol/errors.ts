@@ -38,6 +38,7 @@ export const ERROR_CODES = [
   'EOVERFLOW',
   'ESPIPE',
   'EILSEQ',
+  'ECANCELED',
 ] as const;
 
 export type ErrorCode = (typeof ERROR_CODES)[number];

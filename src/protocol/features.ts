@@ -28,6 +28,8 @@ export const Feature = {
   batches: 16384,
   /** The operation `fetch`. */
   fetches: 32768,
+  /** The request flag `followsJournal`. */
+  pipelining: 65536,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);

@@ -12,6 +12,8 @@ export const RequestFlag = {
   independent: 1,
   /** The request's body starts with a ticket. */
   ticketed: 2,
+  /** The request rests on the journalled changes before it. Unless they were all done, it gets ECANCELED. */
+  followsJournal: 4,
 } as const;
 
 export interface Frame {

@@ -11,8 +11,8 @@ export type Invariant =
   | 'a change rests only on earlier ones that are unanswered'
   /** The server refuses a batch with a gap, since a change may rest on any before it. */
   | "a journal's changes leave in the order of their numbers"
-  /** A waiting change would use names that a refusal may yet undo. */
-  | 'no other change leaves while a journalled one is on its way'
+  /** A waiting change may use names that a refusal will undo. The server must then know to cancel it. */
+  | 'no other change leaves while a journalled one is on its way, unless it follows the journal'
   /** The overlay can lift only its oldest layer. */
   | 'changes are answered in the order in which they were made'
   /** The server may have reused the change's slot in the ledger. */

@@ -19,6 +19,7 @@ export class Scheduler {
   clock = {
     now: () => this.now,
     wallMs: () => 1e9 + this.now,
+    idleMs: () => this.now,
     setTimeout: (run, ms) => this.#timer(run, ms, false),
     setInterval: (run, ms) => this.#timer(run, ms, true),
     setImmediate: (run) => this.after(0, run),

@@ -28,6 +28,8 @@ export interface Item {
 export interface Producer<I extends Item = Item> {
   /** A `held` item blocks the queue for now. One that is `over` no longer needs to be sent. */
   stateOf(item: I): 'ready' | 'held' | 'over';
+  /** Whether an item that is not journalled may leave before the journalled ones ahead of it are answered. */
+  mayFollowJournal?(item: I): boolean;
   fitTogether(first: I, next: I): boolean;
   /** Builds the request. Undefined if none of the items is left to send. */
   batchOf(items: I[]): Outgoing | undefined;
@@ -143,9 +145,12 @@ export class Queue {
     else this.sendGathered();
   }
 
-  /** A waiting change stays behind journalled ones in flight: it uses their paths, and may depend on a refused one. */
-  private hasTurn({ returns }: Item): boolean {
-    return this.journalledFlights === 0 || (returns === 'journalled' && this.window.hasRoom);
+  /** A waiting change uses the paths that journalled ones leave, so it must not be made if one of those is refused. */
+  private hasTurn(item: Item): boolean {
+    if (this.journalledFlights === 0) return true;
+    return item.returns === 'journalled'
+      ? this.window.hasRoom
+      : item.producer.mayFollowJournal?.(item) === true;
   }
 
   private fits(item: Item): boolean {
@@ -166,10 +171,12 @@ export class Queue {
     const { producer } = first;
     const outgoing = producer.batchOf(flight);
     if (!outgoing) return;
+    const followsJournal = first.returns !== 'journalled' && this.journalledFlights > 0;
     invariant(
-      first.returns === 'journalled' || this.journalledFlights === 0,
-      'no other change leaves while a journalled one is on its way',
+      !followsJournal || first.returns === 'answered',
+      'no other change leaves while a journalled one is on its way, unless it follows the journal',
     );
+    outgoing.options.followsJournal = followsJournal;
     this.flights.add(flight);
     if (first.returns === 'journalled') {
       this.journalledFlights++;

@@ -9,6 +9,7 @@ import {
   filesOf,
   isRepeatable,
   mapChange,
+  placesOf,
 } from '../../protocol/changes';
 import { FsError, ProtocolError, errorOfStatus } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
@@ -16,7 +17,14 @@ import { invariant } from '../../protocol/invariants';
 import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
 import { type Attr, type Target, childPath } from '../../protocol/structs';
-import { type Cache, type FileInUse, type LocalChange, type Node, nodesChangedBy } from '../cache/cache';
+import {
+  type Cache,
+  type FileInUse,
+  type LocalChange,
+  type Node,
+  type Place,
+  nodesChangedBy,
+} from '../cache/cache';
 import { Unreachable, isStale } from '../errors';
 import { OpenFile } from '../remote/open-file';
 import { type Doubt, MAX_ATTEMPTS, type Remote } from '../remote/remote';
@@ -39,6 +47,8 @@ interface Waiting extends Item {
   number: number;
   attempts: number;
   hasLeft: boolean;
+  /** It followed a journalled change that was not done. */
+  wasCancelled: boolean;
   isOver: boolean;
   /** Set once the change is in doubt. */
   doubt: Doubt | undefined;
@@ -126,6 +136,7 @@ export class WaitingChanges implements Producer<Waiting> {
         number: 0,
         attempts: 1,
         hasLeft: false,
+        wasCancelled: false,
         isOver: false,
         doubt: undefined,
         named: [],
@@ -155,6 +166,17 @@ export class WaitingChanges implements Producer<Waiting> {
       this.fail(item, error);
       return 'over';
     }
+  }
+
+  /** This saves a round trip for each lock file. The server must have made the files that the change names. */
+  mayFollowJournal({ change, changed, doubt, wasCancelled }: Waiting): boolean {
+    const { remote } = this;
+    if (!('at' in change) || doubt || wasCancelled || !remote.has(Feature.pipelining) || remote.link.isSilent)
+      return false;
+    return (
+      changed.every(({ pending }) => !pending) &&
+      placesOf<Place>(change).every(({ parent }) => !parent.isUnmade)
+    );
   }
 
   fitTogether(first: Waiting, next: Waiting): boolean {
@@ -277,6 +299,10 @@ export class WaitingChanges implements Producer<Waiting> {
   /** Fails the change, or retries it after a stale path or handle: the notice of a rename precedes such a refusal. */
   private onRefused(item: Waiting, error: FsError): void {
     const { change, named } = item;
+    if (error.code === 'ECANCELED' && !item.wasCancelled) {
+      item.wasCancelled = true;
+      return this.enqueue(item);
+    }
     if (!isStale(error)) return this.fail(item, error);
     if (item.doubt && !isRepeatable(change)) return this.fail(item, new FsError('EIO'));
     const descriptor = named.map(([file]) => file).find((file) => file instanceof OpenFile);

@@ -57,7 +57,7 @@ export class Prefetcher {
   private plan: Plan;
   private inFlight = 0;
   private scheduled = false;
-  private readonly maxUnusedBytes: number;
+  private readonly maxUnusedBytes: Plan['unusedBytes'];
   private readonly recentLookups = new WeakMap<Node, { count: number; lastAt: number }>();
 
   constructor(
@@ -69,7 +69,9 @@ export class Prefetcher {
     private readonly clock: Clock,
   ) {
     this.plan = new Plan(new Walk(clock));
-    this.maxUnusedBytes = Math.min(cache.usage.limit / 4, MAX_UNUSED_BYTES);
+    const share = (part: number): number => Math.min(cache.usage.limit * part, MAX_UNUSED_BYTES);
+    // Until a file is used, as many others are used as are fetched, and all of them must fit in the cache.
+    this.maxUnusedBytes = { listings: share(1 / 4), files: share(1 / 10) };
   }
 
   /** A second lookup in a directory means a program is going through it. A listing answers the rest, misses too. */
@@ -139,7 +141,11 @@ export class Prefetcher {
   }
 
   private listAhead(plan: Plan): void {
-    while (this.hasRoom && plan.walk.listingCredit > 0 && plan.unusedBytes.listings < this.maxUnusedBytes) {
+    while (
+      this.hasRoom &&
+      plan.walk.listingCredit > 0 &&
+      plan.unusedBytes.listings < this.maxUnusedBytes.listings
+    ) {
       const dir = this.nextListed(plan, plan.toList);
       if (dir === 'none') return;
       if (dir !== 'asked')
@@ -172,16 +178,16 @@ export class Prefetcher {
     const { cursors, walk } = plan;
     this.followMiss(plan);
     // Room that comes free file by file is saved up, so that the files share requests.
-    const isNearlyFull = plan.unusedBytes.files > this.maxUnusedBytes * (1 - REFILL_SHARE);
+    const isNearlyFull = plan.unusedBytes.files > this.maxUnusedBytes.files * (1 - REFILL_SHARE);
     if (isNearlyFull && cursors.at(-1)?.dir !== walk.directory) return;
     while (this.hasRoom && walk.byteCredit > 0) {
       const cursor = cursors.at(-1);
       // The directory that the program is in goes on even when guesses elsewhere fill the share.
       const current = cursor !== undefined && cursor.dir === walk.directory;
-      if (plan.unusedBytes.files >= this.maxUnusedBytes * (current ? 2 : 1)) return;
+      if (plan.unusedBytes.files >= this.maxUnusedBytes.files * (current ? 2 : 1)) return;
       if (!cursor) {
         // A directory whose listing is awaited comes first, so those after it must leave it room.
-        const isFarAhead = plan.toRead.awaited > 0 && plan.unusedBytes.files > this.maxUnusedBytes / 8;
+        const isFarAhead = plan.toRead.awaited > 0 && plan.unusedBytes.files > this.maxUnusedBytes.files / 4;
         const dir = walk.listingCredit > 0 && !isFarAhead ? this.nextListed(plan, plan.toRead) : 'none';
         if (dir === 'none') return;
         if (dir !== 'asked') this.enter(plan, dir, undefined);

@@ -85,7 +85,9 @@ export class Session implements LinkUser, ClaimListener {
     if (this.link.isOffline && !options.bookkeeping && !options.accepted && !options.patient)
       return Promise.reject(new Unreachable());
     const operation = operationNamed(name);
-    const status = options.independent && this.has(Feature.overtaking) ? RequestFlag.independent : 0;
+    const status =
+      (options.independent && this.has(Feature.overtaking) ? RequestFlag.independent : 0) |
+      (options.followsJournal ? RequestFlag.followsJournal : 0);
     return new Promise<T>((resolve, reject) => {
       const effect = operation.effect(request);
       const frame = encodeFrame(operation.code, 0, operation.request, request, status);

@@ -67,6 +67,8 @@ export interface Findings {
   kept: Kept[];
   /** The reply may not show the files as they are, so the client must distrust its cache after it. */
   isDoubtful?: boolean;
+  /** For a batch: each of its changes was done. */
+  isAllDone?: boolean;
   unsent?: DirectoryEntry[];
 }
 

@@ -300,8 +300,10 @@ export function execute(scope: Scope, batch: Batch): ReadResult<Reply<'change'>>
   const refused = outcomes.find(({ status }) => status === 'refused');
   if (refused && journal === '' && entries.length === 1) throw errorOfStatus(refused.error);
   if (refused) scope.volume.confirm();
+  const isAllDone = outcomes.length === entries.length && outcomes.every(({ status }) => status === 'done');
   return () => {
     for (const kept of files.opened) scope.keep(kept);
+    scope.findings.isAllDone = isAllDone;
     // Notices about a new directory may have overtaken this reply, and the client will have ignored them.
     if (scope.wasPassed) for (const outcome of outcomes) outcome.isEmpty = false;
     return { outcomes, files: descriptions.describeAll() };

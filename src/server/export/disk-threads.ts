@@ -58,6 +58,7 @@ export class DiskThreads implements ThreadListener {
   }
 
   private advance(): void {
+    if (this.queue.length === 0) return;
     // Answers that were certain before a turn ended must be heard before any of the next turn.
     for (const thread of this.revoked) if (thread.jobs.length > 0) return;
     for (let job = this.nextJob(); job; job = this.nextJob()) {

@@ -31,6 +31,8 @@ export interface SessionState extends Subscriber {
   /** The session is ending, or its worker is. */
   readonly isClosing: boolean;
   claim: Claim | undefined;
+  /** A journalled change was not done, and the client may not know yet. */
+  hasJournalFallenShort: boolean;
   /** Called when a later session has claimed the mount. */
   onSuperseded(): void;
 }

@@ -1,8 +1,8 @@
 // The session's part in a batch of changes: it lends the executor its handles, and takes over those that it opens.
 import { giveBack } from '../../protocol/buffer-pool';
 import { type Batch, type Change, placesOf, refsOf } from '../../protocol/changes';
-import { errorCodeOf } from '../../protocol/errors';
-import type { EncodedFrame } from '../../protocol/frame';
+import { FsError, errorCodeOf } from '../../protocol/errors';
+import { type EncodedFrame, RequestFlag } from '../../protocol/frame';
 import { LIMITS } from '../../protocol/limits';
 import { looksLikeLock } from '../../protocol/lock-names';
 import { OpenFlag } from '../../protocol/structs';
@@ -96,7 +96,7 @@ function onPassed(call: Call, { journal, entries }: Batch, { findings }: Answer)
   void changes.flush();
 }
 
-export async function runBatch(call: Call, batch: Batch): Promise<EncodedFrame> {
+async function runOnDisk(call: Call, batch: Batch): Promise<Answer> {
   const { session } = call;
   const { exported, handles } = session;
   const kind = batch.journal === '' && batch.entries.length === 1 ? batch.entries[0]?.change.kind : undefined;
@@ -126,5 +126,20 @@ export async function runBatch(call: Call, batch: Batch): Promise<EncodedFrame> 
   if (takesLock) exported.volume.onLockTaken(session);
   afterWrites(call, batch, answer.tookMs);
   giveBack(call.incoming.frame.body);
+  return answer;
+}
+
+export async function runBatch(call: Call, batch: Batch): Promise<EncodedFrame> {
+  const { session, incoming } = call;
+  if (batch.journal === '') {
+    if (incoming.frame.status & RequestFlag.followsJournal && session.hasJournalFallenShort)
+      throw new FsError('ECANCELED');
+    return (await runOnDisk(call, batch)).frame();
+  }
+  // A client that goes on from its last settled change has heard of every outcome so far.
+  const followsShortfall = session.hasJournalFallenShort && batch.entries[0]?.number !== batch.settled + 1;
+  session.hasJournalFallenShort = true;
+  const answer = await runOnDisk(call, batch);
+  session.hasJournalFallenShort = followsShortfall || !answer.findings.isAllDone;
   return answer.frame();
 }

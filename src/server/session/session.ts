@@ -64,6 +64,7 @@ export class Session implements SessionState, Receiver {
   readonly sleep: Sleep;
   connection: Connection | undefined;
   claim: Claim | undefined;
+  hasJournalFallenShort = false;
   isClosing = false;
   address = '';
   release: string | null = null;

@@ -14,7 +14,9 @@ import { someText } from './rig.mjs';
 
 const FRAME_BYTES = 128 * 1024;
 
-const compression = () => Compression.ifAmong(Feature.compression, { now: () => 0 });
+/** On a thread with time to spare. */
+const compression = (idleMs = 0) =>
+  Compression.ifAmong(Feature.compression, { now: () => 0, idleMs: () => (idleMs += 1000) });
 const readReply = (data) => encodeFrame(OPERATIONS.read.code, 9, OPERATIONS.read.reply, { data });
 const packed = (data) => toFrames([compression().pack(readReply(data)).head])[0];
 
@@ -76,18 +78,20 @@ test('a damaged frame is refused or has the length that it claims', () => {
 });
 
 /** Sends 400 MB in made-up time, at these megabytes a second. Returns the rate, and the share compressed. */
-function transfer({ link, processor, ratio }) {
+function transfer({ link, processor, ratio, otherWork = Infinity }) {
   let now = 0;
+  let busyMs = 0;
   let compressed = 0;
   const frames = 3200;
-  const effort = new CompressionEffort({ now: () => now });
+  const effort = new CompressionEffort({ now: () => now, idleMs: () => now - busyMs });
   const msAt = (rate) => FRAME_BYTES / rate / 1000;
   for (let frame = 0; frame < frames; frame++) {
     const level = effort.levelFor(FRAME_BYTES);
     const workMs = level ? msAt(processor) * Math.sqrt(level) : 0;
     effort.onWork(workMs);
     if (level) compressed++;
-    now += Math.max(workMs, msAt(link) / (level ? ratio : 1));
+    busyMs += workMs + msAt(otherWork);
+    now += Math.max(workMs + msAt(otherWork), msAt(link) / (level ? ratio : 1));
   }
   return { rate: (frames * FRAME_BYTES) / now / 1000, share: compressed / frames };
 }
@@ -96,6 +100,11 @@ test('compression stays on where it is faster, and goes off where it is not', ()
   assert.equal(transfer({ link: 6, processor: 400, ratio: 4 }).share, 1);
   assert.ok(transfer({ link: 6, processor: 30, ratio: 4 }).rate > 0.95 * 24);
   assert.ok(transfer({ link: 110, processor: 60, ratio: 4 }).rate > 0.95 * 110);
+});
+
+test('it goes off too where other work sets the pace, however little it adds', () => {
+  assert.ok(transfer({ link: 110, processor: 400, ratio: 4, otherWork: 10 }).share < 0.02);
+  assert.ok(transfer({ link: 3, processor: 400, ratio: 4, otherWork: 10 }).rate > 0.9 * 10);
 });
 
 test('in a run of data that does not shrink only samples are tried, and text ends the run at once', (t) => {

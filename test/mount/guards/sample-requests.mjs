@@ -108,6 +108,7 @@ export function sampleRequests(path, identity = at(path)) {
     claim: { ledger: randomBytes(16).toString('latin1'), epoch: 1, isNew: true },
     forgetClient: { client: journalOf(path).slice(0, 8) },
     change: batchOf(sampleChanges(path).mkdir),
+    fetch: { files: [{ target, unless: '' }] },
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

@@ -8,6 +8,7 @@ export const RELEASES = [
   { commit: '132bed3', lacks: ['acls', 'writeBack', 'watchEvents'] },
   { commit: '693b567', lacks: [] },
   { commit: '426a2c7', lacks: [] },
+  { commit: 'b2298b5', lacks: [] },
 ];
 
 /** The first release had none of these: write-back, ledgers, devices, clusters and the disk cache. */

@@ -1,7 +1,7 @@
-// Giving memory back to the system is slow, so it must wait until much has really been freed.
+// What is evicted first, and when memory goes back to the system. That is slow, so much must really have been freed.
 import assert from 'node:assert/strict';
 import { mock, test } from 'node:test';
-import { Budget } from '../../../dist/client/cache/budget.js';
+import { Budget, ENTRY_BYTES } from '../../../dist/client/cache/budget.js';
 
 const MiB = 1024 * 1024;
 
@@ -16,4 +16,23 @@ test('a file that grows frees nothing, and one that shrinks or goes does', () =>
   assert.equal(onMuchFreed.mock.callCount(), 1);
   budget.release(file);
   assert.equal(onMuchFreed.mock.callCount(), 2);
+});
+
+test('data makes room for listings down to its share, and listings do so beyond that', () => {
+  const evicted = [];
+  const listener = {
+    onMuchFreed() {},
+    unloadFile: () => false,
+    onFileEvicted: ({ name }) => evicted.push(name),
+    onDirectoryEvicted: ({ name }) => evicted.push(name),
+  };
+  const budget = new Budget(10.5 * MiB, listener);
+  const addFile = (name) => budget.charge({ name, blocks: { bytes: MiB } });
+  const addListing = (name) =>
+    budget.charge({ name, directory: { entries: { size: MiB / ENTRY_BYTES - 1 } } });
+  [...'AB'].forEach(addListing);
+  [...'abcdefghij'].forEach(addFile);
+  assert.deepEqual(evicted.splice(0), [...'ab']);
+  [...'CDEFGH'].forEach(addListing);
+  assert.deepEqual(evicted, [...'cdefAB']);
 });

@@ -166,6 +166,10 @@ export const operations = {
   pin: operation({ dirs: list(identity), keep: bool }, { watched: list(bool) }),
   claim: operation({ ledger: bytes, epoch: count, isNew: bool }, {}),
   forgetClient: operation({ client: bytes }, {}),
+  fetch: operation(
+    { files: list(record({ target, unless: bytes })) },
+    { files: list(optional(record({ attr, data }))) },
+  ),
   change: operation(
     {
       journal: bytes,

@@ -55,6 +55,7 @@ test('a body that ends early is a protocol error', () => {
       ahead: undefined,
       unmaskedMode: undefined,
       ...('readLength' in value && { unless: undefined }),
+      ...('minVersion' in value && { release: undefined }),
     };
     const [frame] = toFrames([toBytes(kind, id, { ...value, ...appended })]);
     const fieldBytes = frame.body.length - ((value.data ?? value.value)?.length ?? 0);

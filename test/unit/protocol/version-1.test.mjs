@@ -80,6 +80,7 @@ test('error numbers', () => {
     ENODEV ENOTSUP ENOSYS EMFILE ENFILE ENOMEM EOVERFLOW ESPIPE EILSEQ`.split(/\s+/);
   assert.deepEqual(ERROR_CODES.slice(0, version1.length), version1);
   assert.equal(statusOf('EROFS'), 10);
+  assert.equal(statusOf('ECANCELED'), 39);
 });
 
 test('flag values', () => {
@@ -119,9 +120,11 @@ test('flag values', () => {
     claims: 4096,
     cleanUp: 8192,
     batches: 16384,
+    fetches: 32768,
+    pipelining: 65536,
   });
   assert.equal(COMPRESSED, 0x8000);
-  assert.deepEqual(RequestFlag, { independent: 1, ticketed: 2 });
+  assert.deepEqual(RequestFlag, { independent: 1, ticketed: 2, followsJournal: 4 });
   assert.deepEqual(structs.WriteFlag, { append: 1 });
   assert.deepEqual(structs.RenameFlag, { noReplace: 1, exchange: 2 });
   assert.deepEqual(structs.XattrFlag, { create: 1, replace: 2 });
