@@ -4,10 +4,12 @@ export interface KernelInode {
   readonly id: number;
   /** 0 if the kernel does not have the inode. */
   readonly kernelReferences: number;
+  /** Rises each time that the kernel has dropped its attributes. */
+  dropsDone: number;
 }
 
 export interface KernelName {
-  readonly parent: KernelInode;
+  readonly parent: Omit<KernelInode, 'dropsDone'>;
   readonly name: string;
 }
 

@@ -87,14 +87,18 @@ export class KernelCache {
     return Math.min(this.inodeDrops.waitingSince[0] ?? now, this.nameDrops.waitingSince[0] ?? now);
   }
 
-  dropAttributes({ id }) {
-    this.inodeDrops.add(() => this.expireAttributes(this.#inodes.get(id)));
+  dropAttributes(node) {
+    this.inodeDrops.add(() => {
+      this.expireAttributes(this.#inodes.get(node.id));
+      node.dropsDone++;
+    });
   }
 
-  dropPages({ id }) {
+  dropPages(node) {
     this.inodeDrops.add(() => {
-      const inode = this.#inodes.get(id);
+      const inode = this.#inodes.get(node.id);
       this.expireAttributes(inode);
+      node.dropsDone++;
       return inode?.locked(() => inode.pages.clear());
     });
   }

@@ -102,3 +102,19 @@ test('a write that is queued behind the rename of its file is made after a resta
     await file.close();
     assert.equal(readFileSync(`${world.top}/b`, 'utf8'), 'new text');
   }));
+
+test('after a read that crossed with a change, the next one reaches the new end', () =>
+  runScenario({ ageMs: 0, watches: false }, { a: 'old text' }, async ({ mount, elsewhere, world }) => {
+    const file = await mount.open('/a', 'r');
+    assert.equal(await textOf(file), 'old text');
+    await world.scheduler.sleep(2000);
+    elsewhere((top) => writeFileSync(`${top}/a`, 'old text, and more'));
+    const crossing = textOf(file);
+    await world.scheduler.sleep(1);
+    const { kernel } = world.client.cache;
+    kernel.dropPages(kernel.node(file.inode.id));
+    assert.equal(await crossing, 'old text');
+    await world.scheduler.sleep(2000);
+    assert.equal(await textOf(file), 'old text, and more');
+    await file.close();
+  }));

@@ -124,6 +124,7 @@ export class Directory {
 export class Node {
   /** How often the kernel has been given the node, less what it has given back with FORGET. */
   kernelReferences = 0;
+  dropsDone = 0;
   entries: Entry[] = [];
   /** Where the file was, even after it has lost its name. */
   lastParent: Node | undefined;

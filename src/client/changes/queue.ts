@@ -173,7 +173,7 @@ export class Queue {
     if (!outgoing) return;
     const followsJournal = first.returns !== 'journalled' && this.journalledFlights > 0;
     invariant(
-      !followsJournal || first.returns === 'answered',
+      !followsJournal || producer.mayFollowJournal?.(first),
       'no other change leaves while a journalled one is on its way, unless it follows the journal',
     );
     outgoing.options.followsJournal = followsJournal;

@@ -171,7 +171,13 @@ export class WaitingChanges implements Producer<Waiting> {
   /** This saves a round trip for each lock file. The server must have made the files that the change names. */
   mayFollowJournal({ change, changed, doubt, wasCancelled }: Waiting): boolean {
     const { remote } = this;
-    if (!('at' in change) || doubt || wasCancelled || !remote.has(Feature.pipelining) || remote.link.isSilent)
+    if (
+      !('at' in change) ||
+      doubt ||
+      wasCancelled ||
+      !remote.has(Feature.pipelining) ||
+      !remote.link.connected
+    )
       return false;
     return (
       changed.every(({ pending }) => !pending) &&

@@ -140,6 +140,7 @@ export class Notifier implements KernelCache, KernelProgress {
     });
     const results = await this.fuse?.notify(writer.buffer.subarray(0, writer.offset));
     for (const { node, at } of sent) {
+      node.dropsDone++;
       const retries = this.retries.get(node) ?? 0;
       if (results?.readInt32LE(at + 4) !== -constants.errno.ENOENT || retries === MAX_RETRIES) {
         this.retries.delete(node);

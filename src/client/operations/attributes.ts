@@ -38,6 +38,7 @@ export class Attributes implements AttributeOperations {
     const { context } = this;
     const { cache, drops } = context;
     const node = cache.kernel.node(inode);
+    const { dropsDone } = node;
     // A walk of one huge directory must not take names faster than the kernel gives them back.
     if (asker === 'program' && drops.isFarBehind && !node.directory)
       await Promise.race([drops.whenDropped('all'), sleep(context.clock, LONGEST_HOLD_MS)]);
@@ -47,10 +48,12 @@ export class Attributes implements AttributeOperations {
     const refreshing = this.refresh(node, 'kernel-knows', asker === 'program');
     if (refreshing) await refreshing;
     // A read may be waiting for this reply, and must not find the old pages. With a new size the kernel
-    // drops them itself, and after a drop of ours it would ignore the reply.
+    // drops them itself, and after a drop of ours it would ignore the reply, and keep its older size.
     const mayReadOldPages = node.readerCount > 0 && !cache.trust.isDataCurrent(node, version);
     if (mayReadOldPages && node.attr.size === node.kernelSize) await drops.whenDropped('inodes');
+    const { kernelSize } = node;
     reply(showAttributes(context, node));
+    if (node.dropsDone !== dropsDone) cache.kernel.onSizeShown(node, kernelSize);
   }
 
   set(
