@@ -26,7 +26,7 @@ export class Deadlines<T> {
     if (at >= this.wakeAt) return;
     this.timer?.close();
     this.wakeAt = at;
-    this.timer = this.clock.setTimeout(() => this.wake(), Math.ceil(at - this.clock.now()));
+    this.timer = this.clock.setTimeout(() => this.wake(), Math.max(Math.ceil(at - this.clock.now()), 0));
   }
 
   private wake(): void {

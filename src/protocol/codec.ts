@@ -269,7 +269,8 @@ export function struct<F extends Fields>(fields: F): StructCodec<Struct<F>> {
     copy: (value) => ({ ${names.map((name) => `${name}: value[${name}]`).join(', ')} }),
   };`;
   const parameters = names.map((_, at) => `codec${at}`);
-  return compileFunction(source, parameters)(...Object.values(fields)) as StructCodec<Struct<F>>;
+  const make = compileFunction(source, parameters) as (...codecs: unknown[]) => StructCodec<Struct<F>>;
+  return make(...Object.values(fields));
 }
 
 type Variant<Kinds extends Record<string, Fields>> = {
