@@ -3,11 +3,11 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { checkout, run, shell } from '../../support/index.mjs';
 
-/** Add each release here, and never remove one. `lacks` names what its server is without, for the tests. */
+/** Add each release here, and never remove one. `lacks` names what it is without, for the tests. */
 export const RELEASES = [
-  { commit: '132bed3', lacks: ['acls', 'writeBack', 'watchEvents'] },
-  { commit: '693b567', lacks: [] },
-  { commit: '426a2c7', lacks: [] },
+  { commit: '132bed3', lacks: ['acls', 'writeBack', 'watchEvents', 'journal2'] },
+  { commit: '693b567', lacks: ['journal2'] },
+  { commit: '426a2c7', lacks: ['journal2'] },
   { commit: 'b2298b5', lacks: [] },
 ];
 

@@ -96,7 +96,7 @@ const UPGRADES = {
   'the server, after the client': [['client'], ['client', 'server']],
 };
 
-for (const { commit } of RELEASES_WITH_STATE) {
+for (const { commit, lacks } of RELEASES_WITH_STATE) {
   describe(`an upgrade from ${commit}`, { concurrency: 2 }, () => {
     let release;
     before(async () => (release = await buildRelease(commit)));
@@ -160,18 +160,29 @@ for (const { commit } of RELEASES_WITH_STATE) {
       assert.equal(await shell(`cat log '${rescued}'`, { cwd: rig.root }), 'first\nunsent\nmine\n');
     });
 
-    test("that is undone leaves today's journal alone, and delivers it once it is done again", async (t) => {
+    async function undoneWithBacklog(t) {
       const rig = await writingBack(t, release, sidesOf(['client', 'server']));
       await leaveUndelivered(rig);
-      const journals = () => filesOfFormat(rig.stateDir, 'netfs-journal-2').map((file) => readFileSync(file));
       await upgrade(rig, sidesOf(['client', 'server']), sidesOf(['server']), 'SIGKILL');
-      const before = journals();
-      assert.equal(await shell('cat log', { cwd: rig.path }), 'first\n');
-      await rig.mount.process.stop();
-      assert.deepEqual([before.length, journals()], [2, before]);
-      await rig.mountWith(CURRENT);
-      await assertAllArrived(rig);
-    });
+      return rig;
+    }
+
+    if (lacks.includes('journal2')) {
+      test("that is undone leaves today's journal alone, and delivers it once it is done again", async (t) => {
+        const rig = await undoneWithBacklog(t);
+        const journals = () =>
+          filesOfFormat(rig.stateDir, 'netfs-journal-2').map((file) => readFileSync(file));
+        const before = journals();
+        assert.equal(await shell('cat log', { cwd: rig.path }), 'first\n');
+        await rig.mount.process.stop();
+        assert.deepEqual([before.length, journals()], [2, before]);
+        await rig.mountWith(CURRENT);
+        await assertAllArrived(rig);
+      });
+    } else {
+      test("that is undone delivers today's journal", async (t) =>
+        assertAllArrived(await undoneWithBacklog(t)));
+    }
 
     test('of both sides in a cluster, with changes half delivered', (t) =>
       upgradeHalfway(t, UPGRADES['both sides'], ['--cluster=team']));
