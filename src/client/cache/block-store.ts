@@ -168,7 +168,8 @@ export class BlockStore {
     this.trust.onContentFetched(node, offered !== undefined && node.blocks?.isCurrent === true);
     node.evicted = undefined;
     this.hold(node, data, stamp).isCurrent = true;
-    for (const index of blocksIn(this.disk ? data.length : 0))
+    if (!this.disk) return;
+    for (const index of blocksIn(data.length))
       this.store(
         node,
         index,

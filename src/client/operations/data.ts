@@ -4,9 +4,9 @@ import type { Caller, DataOperations, FilePosition, Replier, WriteKind } from '.
 import type { OpenFile } from '../remote/open-file';
 import type { Context } from './context';
 import type { HandleTable } from './handle-table';
-import { makeKernelAskAgain, writeOutMappings } from './kernel-sync';
+import { writeOutMappings } from './kernel-sync';
 import { WritesPastPages } from './past-pages';
-import { dropPrivilegeBits } from './privilege-bits';
+import { dropPrivilegeBitsAndTellKernel } from './privilege-bits';
 
 export class FileData implements DataOperations {
   private readonly pastPages: WritesPastPages;
@@ -77,10 +77,9 @@ export class FileData implements DataOperations {
     const { context } = this;
     // The kernel syncs after writes through its cache, but not after those that bypass it.
     const mustSync = kind.sync !== 'none' && !kind.fromMapping && (file.bypassesPages || kind.direct);
-    const modeShown = after(
-      kind.dropsPrivileges && dropPrivilegeBits(context, caller, file.node, file),
-      (hasChanged) => (hasChanged ? makeKernelAskAgain(context, file.node) : undefined),
-    );
+    const modeShown = kind.dropsPrivileges
+      ? dropPrivilegeBitsAndTellKernel(context, caller, file)
+      : undefined;
     return mustSync
       ? after(modeShown, () => context.changes.data.sync(file, kind.sync === 'data'))
       : modeShown;

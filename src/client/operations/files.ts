@@ -14,7 +14,7 @@ import type { HiddenOwners } from './hidden-owners';
 import { makeKernelAskAgain, mayHideMappedData } from './kernel-sync';
 import type { Locks } from './locks';
 import { orFromCache } from './offline';
-import { dropPrivilegeBits } from './privilege-bits';
+import { dropPrivilegeBitsAndTellKernel } from './privilege-bits';
 import { showName, takeBack } from './showing';
 
 /** With write-back, a file that was opened without the server gets a handle if it stays open for this long. */
@@ -127,9 +127,7 @@ export class Files implements FileOperations {
     const { node } = file;
     if (flags & OpenFlag.truncate) {
       context.cache.kernel.onSizeShown(node, 0);
-      return after(dropPrivilegeBits(context, caller, node, file), (hasChanged) =>
-        hasChanged ? makeKernelAskAgain(context, node) : undefined,
-      );
+      return dropPrivilegeBitsAndTellKernel(context, caller, file);
     }
     if (mayHideMappedData(context, node)) return makeKernelAskAgain(context, node);
     // The first read must not go by an old size.

@@ -8,6 +8,7 @@ import { NO_CHANGES } from '../changes/changes';
 import type { Caller } from '../file-system';
 import type { OpenFile } from '../remote/open-file';
 import type { Context } from './context';
+import { makeKernelAskAgain } from './kernel-sync';
 
 const GROUP_EXECUTE = 0o010;
 
@@ -20,7 +21,7 @@ async function setgidOfOutsider({ ids }: Context, { gid, pid }: Caller, { attr }
   return attr.mode & SETGID && gid !== group && !(await mayKeepSetgid(pid, group)) ? SETGID : 0;
 }
 
-/** This and the functions below return whether the mode has changed, which the kernel may have to be told. */
+/** A true result, here and below, means that the mode has changed, which the kernel may have to be told. */
 async function clear({ changes }: Context, node: Node, bits: number, file?: OpenFile): Promise<boolean> {
   if ((node.attr.mode & bits) === 0) return false;
   await changes.attributes.set(node, { ...NO_CHANGES, mode: node.attr.mode & 0o7777 & ~bits }, file);
@@ -38,6 +39,16 @@ export function dropPrivilegeBits(
   const setgid = node.attr.mode & GROUP_EXECUTE ? SETGID : setgidOfOutsider(context, caller, node);
   return after(setgid, (bit) => clear(context, node, SETUID | bit, file));
 }
+
+/** As `dropPrivilegeBits`, for a call whose reply does not show the kernel the new mode. */
+export const dropPrivilegeBitsAndTellKernel = (
+  context: Context,
+  caller: Caller,
+  file: OpenFile,
+): Soon<void> =>
+  after(dropPrivilegeBits(context, caller, file.node, file), (hasChanged) =>
+    hasChanged ? makeKernelAskAgain(context, file.node) : undefined,
+  );
 
 /** After a new ACL, which counts as a chmod. */
 export async function dropSetgidOfOutsider(context: Context, caller: Caller, node: Node): Promise<boolean> {
