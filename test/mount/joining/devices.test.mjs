@@ -186,9 +186,10 @@ describe('revoking', { concurrency: 2 }, () => {
     const first = await handshake({ pskCallback: () => ({ psk, identity: `netfs-${keyIdOf(psk)}` }) });
     const [session] = await once(first, 'session');
     await rig.tool('revoke', 'laptop');
+    // One ticket in a hundred happens to read as a key's name. It is then refused as a wrong key is.
     await assert.rejects(
       once(await handshake({ session }), 'secureConnect'),
-      /handshake failure|disconnected/,
+      /handshake failure|illegal parameter|disconnected/,
     );
   });
 
