@@ -14,11 +14,3 @@ function cpuMsOfProcess(pid) {
 }
 
 export const cpuMs = (pid) => sum(family(pid).map(cpuMsOfProcess));
-
-/** Of the threads that are alive. */
-export const contextSwitches = (pid) =>
-  sum(
-    family(pid)
-      .flatMap((member) => readThreads(member, 'status'))
-      .flatMap((status) => status.match(/(?<=ctxt_switches:\t)\d+/g) ?? []),
-  );

@@ -3,11 +3,14 @@ import { mkdtempSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { duration, multiple, printTable, size, verdict } from './format.mjs';
+import { LIMITS } from '../dist/protocol/limits.js';
+import { wakeUps } from '../test/support/process-usage.mjs';
+import { duration, multiple, printTable, progress, size, verdict } from './format.mjs';
 import { LINKS } from './links.mjs';
 import { connect, measure, median, medians } from './measure.mjs';
+import { family } from './processes.mjs';
 import { run, timeScript } from './programs.mjs';
-import { contextSwitches, cpuMs } from './cpu-time.mjs';
+import { cpuMs } from './cpu-time.mjs';
 import { watchers } from './watchers.mjs';
 import { listTree, readLarge, readTree, writeLarge } from './workloads.mjs';
 
@@ -17,7 +20,7 @@ const FRESHNESS_TARGET_MS = 100;
 /** The default `cacheSize`, and the allowance beyond it. */
 const MEMORY_TARGET = 128 * 2 ** 20 + 150e6;
 const SCALING_BASE_MIB = 64;
-const IDLE_MS = 10_000;
+const IDLE_MS = 30_000;
 const CHANGE_PROBE = fileURLToPath(new URL('change-probe.mjs', import.meta.url));
 
 async function inTurn(count, step) {
@@ -73,26 +76,33 @@ async function scaling({ netfs, runs, showTargets }) {
   );
 }
 
+const wakeUpsOfFamily = (pid) => family(pid).reduce((sum, member) => sum + wakeUps(member), 0);
+
+async function usageWhileIdle(pid) {
+  const [cpuMsBefore, wakeUpsBefore] = [cpuMs(pid), wakeUpsOfFamily(pid)];
+  await sleep(IDLE_MS);
+  const share = (100 * (cpuMs(pid) - cpuMsBefore)) / IDLE_MS;
+  const perSecond = (1000 * (wakeUpsOfFamily(pid) - wakeUpsBefore)) / IDLE_MS;
+  return `${share.toFixed(2)}%, ${perSecond.toFixed(1)}`;
+}
+
 async function idle({ netfs }) {
   const route = await connect(netfs, LINK);
   const mount = await netfs.mount(route.port);
   await timeScript((await readTree(netfs.files, 'tree')).script, mount.path);
-  await sleep(2000);
-  const pids = [mount.pid, netfs.serverPid];
-  const [before, switchesBefore] = [pids.map(cpuMs), pids.map(contextSwitches)];
-  await sleep(IDLE_MS);
-  const shares = pids.map((pid, index) => `${((100 * (cpuMs(pid) - before[index])) / IDLE_MS).toFixed(2)}%`);
-  const wakeUps = pids.map((pid, index) =>
-    ((1000 * (contextSwitches(pid) - switchesBefore[index])) / IDLE_MS).toFixed(1),
-  );
+  const usage = () => Promise.all([mount.pid, netfs.serverPid].map(usageWhileIdle));
+  progress('an idle mount');
+  const renewing = await usage();
+  await sleep(LIMITS.renewalMs + LIMITS.watchedAgeMs);
+  const atRest = await usage();
   await mount.unmount();
   await route.close();
   printTable(
-    `An idle NetFS mount with the tree cached, over ${duration(IDLE_MS)}`,
+    `An idle NetFS mount: share of one core and wake-ups a second, over ${duration(IDLE_MS)}`,
     ['', 'client', 'server and workers'],
     [
-      ['share of one core', ...shares],
-      ['wake-ups a second', ...wakeUps],
+      ['right after reading the tree', ...renewing],
+      ['once it no longer renews the tree', ...atRest],
     ],
   );
 }
