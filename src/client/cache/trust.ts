@@ -104,6 +104,9 @@ export class Trust {
   /** Cuts the ttl to that of an unwatched file, since the server may no longer watch the file under every name. */
   shortenAttributes(node: Node): void {
     node.freshUntil = Math.min(node.freshUntil, this.clock.now() + LIMITS.unwatchedAgeMs);
+    // The kernel would go on reading by the old size. A file with no name and no descriptor has no readers.
+    const mayBeRead = node.openCount > 0 || node.attr.nlink > 0;
+    if (mayBeRead && node.kernelUntil > node.freshUntil) this.dropKernelAttributes(node);
   }
 
   expireAttributes(node: Node): void {

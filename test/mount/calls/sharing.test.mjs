@@ -196,17 +196,28 @@ describe('two mounts and the server', () => {
     });
   }
 
-  it('see later writes to an unlinked file that they have open for reading', async (t) => {
-    const [sys, disk] = [await startSyscalls(t, first), await startSyscalls(t, root)];
-    await sys.writeFile('nameless', 'old');
-    await sys.readFile('nameless');
-    const [reader, writer] = [await sys.open('nameless', 'O_RDONLY'), await disk.open('nameless', 'O_RDWR')];
-    await settleOpen(sys, reader);
-    await sys.unlink('nameless');
-    assert.equal(await sys.pread(reader, 10, 0), 'old');
-    await disk.write(writer, 'newer');
-    await eventually(async () => assert.equal(await sys.pread(reader, 10, 0), 'newer'), SOON);
-  });
+  const LOSING_A_NAME = {
+    unlinked: (sys, name) => sys.unlink(name),
+    replaced: (sys, name) => sys.writeFile('successor', '').then(() => sys.rename('successor', name)),
+  };
+  for (const [name, loseName] of Object.entries(LOSING_A_NAME)) {
+    it(`see later writes to a file that they have ${name}, and have open for reading`, async (t) => {
+      const [sys, disk] = [await startSyscalls(t, first), await startSyscalls(t, root)];
+      await disk.writeFile(name, 'old');
+      const writer = await disk.open(name, 'O_RDWR');
+      // Once this shows, no notice of the file is still to come, which would have the kernel ask again by luck.
+      await disk.writeFile(`after-${name}`, '');
+      await eventually(() => sys.stat(`after-${name}`), SOON);
+      const reader = await sys.open(name, 'O_RDONLY');
+      await settleOpen(sys, reader);
+      // The kernel now has the size and no pages, whose drop would make it ask again too.
+      await sys.stat(name);
+      await loseName(sys, name);
+      assert.equal(await sys.pread(reader, 10, 0), 'old');
+      await disk.write(writer, 'newer');
+      await eventually(async () => assert.equal(await sys.pread(reader, 10, 0), 'newer'), SOON);
+    });
+  }
 
   it('go on working in a directory that another has renamed', async (t) => {
     const sys = await startSyscalls(t, first);
