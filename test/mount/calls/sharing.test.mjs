@@ -196,6 +196,18 @@ describe('two mounts and the server', () => {
     });
   }
 
+  it('see later writes to an unlinked file that they have open for reading', async (t) => {
+    const [sys, disk] = [await startSyscalls(t, first), await startSyscalls(t, root)];
+    await sys.writeFile('nameless', 'old');
+    await sys.readFile('nameless');
+    const [reader, writer] = [await sys.open('nameless', 'O_RDONLY'), await disk.open('nameless', 'O_RDWR')];
+    await settleOpen(sys, reader);
+    await sys.unlink('nameless');
+    assert.equal(await sys.pread(reader, 10, 0), 'old');
+    await disk.write(writer, 'newer');
+    await eventually(async () => assert.equal(await sys.pread(reader, 10, 0), 'newer'), SOON);
+  });
+
   const LOSING_A_NAME = {
     unlinked: (sys, name) => sys.unlink(name),
     replaced: (sys, name) => sys.writeFile('successor', '').then(() => sys.rename('successor', name)),
