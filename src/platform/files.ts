@@ -51,6 +51,7 @@ const c = {
   ioctl: bind('int ioctl(int, ulong, void*)'),
   fcntl: bind('int fcntl(int, int, long)'),
   syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, uint)'),
+  syncfs: bind('int syncfs(int)'),
   fadvise: bind('int posix_fadvise(int, int64_t, int64_t, int)'),
   fallocate: bind('int fallocate(int, int, int64_t, int64_t)'),
   copyFileRange: bind('long copy_file_range(int, void*, int, void*, size_t, uint)'),
@@ -217,6 +218,9 @@ export function appendAll(fd: number, data: Buffer): void {
     c.fcntl(fd, F_SETFL, flags);
   }
 }
+
+/** Syncs the whole file system that the file is on. */
+export const syncDisk = (fd: number): Promise<unknown> => c.syncfs.inBackground(fd);
 
 /** Starts writing the range to the disk. Any error is kept for fsync. */
 export const startWriteBack = (fd: number, offset: number, length: number): Promise<unknown> =>

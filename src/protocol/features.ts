@@ -30,6 +30,8 @@ export const Feature = {
   fetches: 32768,
   /** The request flag `followsJournal`. */
   pipelining: 65536,
+  /** The operations `survey` and `syncDisk`, and `isForCopy` in `pin`. */
+  pinnedDirectories: 131072,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);

@@ -177,7 +177,7 @@ export const OPERATIONS = {
   ),
   endJournal: operation(32, 'rewrite', { journal: bytes }, {}),
   room: operation(33, 'none', { target }, { ...usage, isReadOnly: bool, timeMs: count }),
-  pin: operation(34, 'none', { dirs: list(identity), keep: bool }, { watched: list(bool) }),
+  pin: operation(34, 'none', { dirs: list(identity), keep: bool, isForCopy: appended(bool) }, { watched: list(bool) }),
   claim: operation(35, 'rewrite', { ledger: bytes, epoch: count, isNew: bool }, {}),
   forgetClient: operation(36, 'rewrite', { client: bytes }, {}),
   change: operation(37, 'rewrite', batchFields, { outcomes: list(outcome), files: list(optional(attr)) }),
@@ -187,6 +187,13 @@ export const OPERATIONS = {
     { files: list(struct({ target, unless: bytes })) },
     { files: list(optional(wholeFile)) },
   ),
+  survey: operation(
+    39,
+    'none',
+    { files: list(struct({ target, digest: bytes })) },
+    { files: list(struct({ isSame: bool, ttl: u16 })) },
+  ),
+  syncDisk: operation(40, 'none', { target }, {}),
 };
 
 export type OperationName = keyof typeof OPERATIONS;

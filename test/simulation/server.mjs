@@ -28,6 +28,7 @@ const INSTANT_CALLS = {
   read: async (...given) => ({ bytesRead: readSync(...given) }),
   fsync: async () => {},
   fdatasync: async () => {},
+  syncDisk: async () => {},
   close: async (fd) => closeSync(fd),
 };
 

@@ -10,6 +10,7 @@ import { reopenQuietly } from './open-file';
 import { checkedName } from './root';
 import type { Handlers, Scope, WatchedDirectory } from './scope';
 import { JobAborted } from './job-aborted';
+import { type Status, listingDigest } from '../../protocol/listing-digest';
 
 const ENTRY_BYTES = 128;
 const PAGE_BYTES = 512 * 1024;
@@ -92,6 +93,29 @@ function firstPage(scope: Scope, dir: WatchedDirectory, { limit, ahead }: Reques
   return page;
 }
 
+/** Needs only each entry's status, which costs a fraction of its attributes. */
+function* statusesIn(scope: Scope, dir: WatchedDirectory): Generator<[string, Status]> {
+  const fd = scope.own(reopenQuietly(dir.fd, constants.O_RDONLY | constants.O_DIRECTORY));
+  const { remote } = scope.identify(dir.fd);
+  for (let entries = readDirectory(fd); entries.length > 0; entries = readDirectory(fd))
+    for (const { name } of entries) {
+      if (name === '.' || name === '..' || scope.volume.hides(name)) continue;
+      yield [name, remote ? scope.observe(dir, name) : scope.attributes.peek(dir.fd, name)];
+    }
+}
+
+/** After any failure the directory counts as changed. The client then lists it, and hears the error. */
+function surveyOne(scope: Scope, target: Target, digest: string): Reply<'survey'>['files'][number] {
+  try {
+    const dir = scope.directory(target);
+    const isSame = listingDigest(scope.attributes.stat(dir.fd), statusesIn(scope, dir)) === digest;
+    return { isSame, ttl: dir.ttl };
+  } catch (error) {
+    if (error instanceof JobAborted) throw error;
+    return { isSame: false, ttl: 0 };
+  }
+}
+
 export function usageOf(fd: number): Reply<'statfs'> {
   const { bsize, blocks, bfree, bavail, files, ffree } = statfsSync(pathOf(fd));
   const count = (value: number): number => Math.min(Math.max(value, 0), Number.MAX_SAFE_INTEGER);
@@ -105,7 +129,7 @@ export function usageOf(fd: number): Reply<'statfs'> {
   };
 }
 
-export const browsing: Handlers<'lookup' | 'getattr' | 'list' | 'statfs'> = {
+export const browsing: Handlers<'lookup' | 'getattr' | 'list' | 'survey' | 'statfs'> = {
   lookup(scope, { dir: target, name, hold }) {
     const dir = scope.directory(target);
     checkedName(name);
@@ -132,6 +156,17 @@ export const browsing: Handlers<'lookup' | 'getattr' | 'list' | 'statfs'> = {
     return () =>
       request.resume ? listPage(scope, dir, dir.fd, read, request.limit) : firstPage(scope, dir, request);
   },
+
+  /** Like a page of a listing, the reply ends early on a cold disk. */
+  survey:
+    (scope, { files }) =>
+    () => {
+      const endsAt = scope.clock.now() + PAGE_MS;
+      const surveyed = [];
+      for (const { target, digest } of files)
+        if (surveyed.length === 0 || scope.clock.now() < endsAt) surveyed.push(surveyOne(scope, target, digest));
+      return { files: surveyed };
+    },
 
   statfs(scope, { target }) {
     const usage = usageOf(scope.resolve(target));

@@ -3,6 +3,7 @@
 import * as fs from 'node:fs';
 import { promisify } from 'node:util';
 import { Limiter } from '../../platform/limiter';
+import { syncDisk } from '../../platform/files';
 
 const SHARES = { read: 12, write: 8, close: 4 };
 
@@ -14,6 +15,7 @@ export const poolCalls = {
   read: promisify(fs.read),
   fsync: promisify(fs.fsync),
   fdatasync: promisify(fs.fdatasync),
+  syncDisk,
   close: promisify(fs.close),
 };
 

@@ -1,6 +1,6 @@
 // Which directories are watched for whom. Telling a client something with a `ttl` takes a lease on
 // the watch, and leases run out by themselves, so clients never say what they have dropped.
-// A client pins a lease for as long as a file watcher on its mount needs it.
+// A client pins a lease for as long as a file watcher on its mount needs it, or it keeps a copy of the directory.
 import type { Timer } from '../../platform/clock';
 import type { Inotify } from '../../platform/inotify';
 import type { Log } from '../../platform/log';
@@ -22,7 +22,11 @@ export interface Subscriber {
 export interface Watch extends WatchReport {
   /** When each lease ends: Infinity if it is pinned. */
   leases: Map<Subscriber, number>;
+  /** What each pinned lease is needed for, as `NEEDS` bits. */
+  needs?: WeakMap<Subscriber, number>;
 }
+
+const NEEDS = { watcher: 1, copy: 2 };
 
 export class Watches {
   readonly byNumber = new Map<number, Watch>();
@@ -62,11 +66,16 @@ export class Watches {
   }
 
   /** Says for each directory whether the subscriber has a lease on it. It does not touch the disk. */
-  pin(subscriber: Subscriber, dirs: Identity[], keep: boolean): boolean[] {
-    const until = keep ? Infinity : this.endOfNewLease();
+  pin(subscriber: Subscriber, dirs: Identity[], keep: boolean, need: keyof typeof NEEDS): boolean[] {
     return dirs.map((dir) => {
       const isLeased = (watch: Watch): boolean => hasSameIdentity(watch, dir) && watch.leases.has(subscriber);
-      return this.byIno.get(dir.ino)?.findLast(isLeased)?.leases.set(subscriber, until) !== undefined;
+      const watch = this.byIno.get(dir.ino)?.findLast(isLeased);
+      if (!watch) return false;
+      const others = (watch.needs?.get(subscriber) ?? 0) & ~NEEDS[need];
+      const needs = keep ? others | NEEDS[need] : others;
+      (watch.needs ??= new WeakMap()).set(subscriber, needs);
+      watch.leases.set(subscriber, needs === 0 ? this.endOfNewLease() : Infinity);
+      return true;
     });
   }
 

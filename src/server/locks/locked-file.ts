@@ -10,7 +10,7 @@ import { Descriptor } from '../export/descriptor';
 import type { Export } from '../export/export';
 import { type Success, successOf } from '../export/jobs';
 import type { Handle } from '../session/handles';
-import { conflicts, uncovered, withLock } from './ranges';
+import { conflicts, uncovered, withLock } from '../../protocol/lock-ranges';
 
 export const UNLOCK_ALL: RangeLock = { type: 'unlock', start: 0n, end: LOCK_TO_END };
 

@@ -34,8 +34,14 @@ const HANDLERS: SessionHandlers<OtherOperation> = {
   forgetClient: onDisk,
   room: onDisk,
 
-  pin: ({ session }, { dirs, keep }) =>
-    Promise.resolve({ watched: session.exported.watches.pin(session, dirs, keep) }),
+  pin: ({ session }, { dirs, keep, isForCopy }) =>
+    Promise.resolve({ watched: session.exported.watches.pin(session, dirs, keep, isForCopy ? 'copy' : 'watcher') }),
+
+  /** Once it is answered, the client has the notices of all earlier changes. */
+  async survey(call) {
+    await call.session.exported.changes.flush();
+    return onDisk(call);
+  },
 
   async claim(call, request) {
     await call.run('claim', request);

@@ -21,6 +21,7 @@ const QUERIES = new Set<OperationName>([
   'read',
   'reread',
   'fetch',
+  'survey',
   'seek',
   'getXattr',
   'listXattrs',

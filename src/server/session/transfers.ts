@@ -44,7 +44,7 @@ async function openToSync(call: Call, target: Target): Promise<Descriptor> {
   return call.adopt(kept);
 }
 
-export const transfers: SessionHandlers<'read' | 'reread' | 'fsync' | 'seek'> = {
+export const transfers: SessionHandlers<'read' | 'reread' | 'fsync' | 'syncDisk' | 'seek'> = {
   read: async (call, range) => ({ data: await readThroughHandle(call, range) }),
 
   async reread(call, { unless, ...range }) {
@@ -58,6 +58,13 @@ export const transfers: SessionHandlers<'read' | 'reread' | 'fsync' | 'seek'> = 
     const file = await openToSync(call, target);
     call.stepAside();
     await syncFile(file, dataOnly);
+    return {};
+  },
+
+  async syncDisk(call, { target }) {
+    const file = await openToSync(call, target);
+    call.stepAside();
+    await file.inBackground('write', ({ syncDisk }) => syncDisk(file.fd));
     return {};
   },
 

@@ -1,5 +1,12 @@
 // Arithmetic on one owner's byte-range locks, which never overlap each other.
-import type { RangeLock } from '../../platform/locks';
+import type { LockType } from './operations';
+
+export interface RangeLock {
+  type: LockType;
+  start: bigint;
+  /** The last byte. */
+  end: bigint;
+}
 
 type Span = Pick<RangeLock, 'start' | 'end'>;
 

@@ -1,0 +1,190 @@
+// The data of stored files, in the block store's blocks. A block is found by its digest, which also detects damage.
+// Zeros at its end are left out, and a block of zeros has no row. So equal data always has equal rows.
+import { digestOf } from '../../protocol/digest';
+import { NO_BLOCKS } from './records';
+import type { Transactions } from './transactions';
+
+const PAGE_ROWS = 512;
+const ZEROS = Buffer.alloc(4096);
+const ALL = 'SELECT at, digest, length, isMine FROM blocks';
+
+export interface BlockRow {
+  at: number;
+  digest: Buffer;
+  length: number;
+  /** This client wrote it, and the server's version of the file may lack it. */
+  isMine: boolean;
+}
+
+type Row = [at: number, digest: Buffer, length: number, isMine: number];
+
+const rowOf = ([at, digest, length, isMine]: Row): BlockRow => ({ at, digest, length, isMine: isMine !== 0 });
+
+function withoutLastZeros(data: Buffer): Buffer {
+  let end = data.length;
+  while (end >= ZEROS.length && data[end - 1] === 0 && ZEROS.compare(data, end - ZEROS.length, end) === 0)
+    end -= ZEROS.length;
+  while (end > 0 && data[end - 1] === 0) end--;
+  return end === data.length ? data : data.subarray(0, end);
+}
+
+/** Adds a block to a file's sum, or takes it out again. */
+function toggled(sum: string, at: number, digest: Buffer): string {
+  const part = at === 0 ? digest : Buffer.from(digestOf(Buffer.concat([digest, Buffer.from(`${at}`)])), 'latin1');
+  const bytes = Buffer.from(sum || NO_BLOCKS, 'latin1');
+  for (let index = 0; index < bytes.length; index++) bytes[index] = (bytes[index] ?? 0) ^ (part[index] ?? 0);
+  return bytes.toString('latin1');
+}
+
+/** `owner` is a file's id, or its negative for the server's next version of that file. */
+export class Blocks {
+  /** The digests of rows that have gone. Their data goes too, unless another row has it. */
+  private released: Buffer[] = [];
+  private last: { digest: Buffer; data: Buffer } | undefined;
+
+  constructor(private readonly transactions: Transactions) {
+    transactions.listeners.push({
+      beforeCommit: () => this.freeReleased(),
+      onRolledBack: () => (this.released = []),
+    });
+  }
+
+  row(owner: number, at: number): BlockRow | undefined {
+    const row = this.transactions.state.get<Row>(`${ALL} WHERE file = ? AND at = ?`, owner, at);
+    return row && rowOf(row);
+  }
+
+  *rows(owner: number, from = 0): Generator<BlockRow> {
+    const sql = `${ALL} WHERE file = ? AND at >= ? ORDER BY at LIMIT ${PAGE_ROWS}`;
+    for (let page: Row[] | undefined; !page || page.length === PAGE_ROWS; ) {
+      page = this.transactions.state.all<Row>(sql, owner, page ? (page.at(-1)?.[0] ?? 0) + 1 : from);
+      for (const row of page) yield rowOf(row);
+    }
+  }
+
+  /** Undefined if it is missing or damaged. The result must not be changed. */
+  load({ digest, isMine }: Pick<BlockRow, 'digest' | 'isMine'>): Buffer | undefined {
+    if (this.last?.digest.equals(digest)) return this.last.data;
+    for (const which of isMine ? (['state', 'cache'] as const) : (['cache', 'state'] as const)) {
+      const data = this.read(which, digest);
+      if (!data || digestOf(data) !== digest.toString('latin1')) continue;
+      this.last = { digest, data };
+      return data;
+    }
+    return undefined;
+  }
+
+  isPresent(digest: Buffer): boolean {
+    const { state, cache } = this.transactions.databases;
+    return [cache, state].some(({ sql }) => sql.get('SELECT 1 FROM data WHERE digest = ?', digest));
+  }
+
+  /** Replaces a block, and returns the file's new sum. */
+  put(owner: number, at: number, whole: Buffer, isMine: boolean, sum: string, old = this.row(owner, at)): string {
+    const data = withoutLastZeros(whole);
+    const rest = old ? this.remove(owner, old, sum) : sum;
+    if (data.length === 0) return rest;
+    const digest = Buffer.from(digestOf(data), 'latin1');
+    this.write(isMine ? 'state' : 'cache', digest, data);
+    return this.share(owner, { at, digest, length: data.length, isMine }, rest);
+  }
+
+  /** Adds a block whose data the store has already. */
+  share(owner: number, { at, digest, length, isMine }: BlockRow, sum: string): string {
+    this.transactions.state.run('REPLACE INTO blocks VALUES (?, ?, ?, ?, ?)', owner, at, digest, length, +isMine);
+    return toggled(sum, at, digest);
+  }
+
+  removeFrom(owner: number, from: number, sum = NO_BLOCKS): string {
+    let rest = sum;
+    for (const row of this.rows(owner, from)) rest = this.remove(owner, row, rest);
+    return rest;
+  }
+
+  /** The server's next version becomes the file's own. */
+  takeArrived(file: number): void {
+    this.removeFrom(file, 0);
+    this.transactions.state.run('UPDATE blocks SET file = ? WHERE file = ?', file, -file);
+  }
+
+  /** Copies the file's blocks to `stateDir`, so that it stays whole if `cacheDir` is removed. */
+  secure(file: number): void {
+    for (const row of this.rows(file)) {
+      const data = row.isMine ? undefined : this.load(row);
+      if (data) this.write('state', row.digest, data);
+    }
+  }
+
+  /** The server has the file, so its data can move to `cacheDir`. */
+  onDelivered(file: number): void {
+    const { state } = this.transactions;
+    state.run('UPDATE blocks SET isMine = 0 WHERE file = ? AND isMine', file);
+  }
+
+  /** Moves some data that no changed file needs to `cacheDir`. Returns whether there may be more. */
+  moveToCache(): boolean {
+    const { transactions } = this;
+    const rows = transactions.state.all<[Buffer, Buffer]>('SELECT digest, bytes FROM data LIMIT 32');
+    for (const [digest, data] of rows) {
+      this.write('cache', digest, data);
+      transactions.state.run('DELETE FROM data WHERE digest = ?', digest);
+    }
+    return rows.length > 0;
+  }
+
+  /** Some rows after `after`, by digest, each with its owner. For checking the store against `cacheDir`. */
+  pageByDigest(after: Buffer): [digest: Buffer, owner: number][] {
+    return this.transactions.state.all(`SELECT digest, file FROM blocks WHERE digest > ? ORDER BY digest LIMIT ${PAGE_ROWS}`, after);
+  }
+
+  /** Frees some data after `after` in `cacheDir` that no row has. Returns where to go on, if anywhere. */
+  sweep(after: Buffer): Buffer | undefined {
+    const sql = `SELECT digest FROM data WHERE digest > ? ORDER BY digest LIMIT ${PAGE_ROWS}`;
+    const digests = this.transactions.databases.cache.sql.all<[Buffer]>(sql, after).flat();
+    this.released.push(...digests);
+    return digests.at(-1);
+  }
+
+  private remove(owner: number, { at, digest }: BlockRow, sum: string): string {
+    this.transactions.state.run('DELETE FROM blocks WHERE file = ? AND at = ?', owner, at);
+    this.released.push(digest);
+    return toggled(sum, at, digest);
+  }
+
+  private read(which: 'state' | 'cache', digest: Buffer): Buffer | undefined {
+    try {
+      return this.transactions.databases[which].sql.get<[Buffer]>('SELECT bytes FROM data WHERE digest = ?', digest)?.[0];
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Replaces what is there, which may be damaged. */
+  private write(which: 'state' | 'cache', digest: Buffer, data: Buffer): void {
+    this.transactions.toWrite(which, data.length).run('REPLACE INTO data VALUES (?, ?)', digest, data);
+  }
+
+  private freeReleased(): void {
+    const { transactions } = this;
+    for (const digest of this.released.splice(0)) {
+      if (transactions.state.get('SELECT 1 FROM blocks WHERE digest = ?', digest)) continue;
+      transactions.state.run('DELETE FROM data WHERE digest = ?', digest);
+      this.unused.push(digest);
+    }
+  }
+
+  /** Data in `cacheDir` that no row has. It stays until the removal of those rows is safe from a power cut. */
+  private unused: Buffer[] = [];
+
+  /** Returns a function that frees what is unused now. Call it after the next sync. */
+  takeUnused(): (() => void) | undefined {
+    const { transactions } = this;
+    const digests = this.unused.splice(0, 64 * PAGE_ROWS);
+    if (digests.length === 0) return undefined;
+    return () => {
+      for (const digest of digests)
+        if (!transactions.state.get('SELECT 1 FROM blocks WHERE digest = ?', digest))
+          transactions.toWrite('cache', 0).run('DELETE FROM data WHERE digest = ?', digest);
+    };
+  }
+}
