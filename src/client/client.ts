@@ -286,6 +286,8 @@ export class Client implements SessionListener {
     this.operations.locks.loseThrough(handles);
   }
 
+  onOffline(): void {}
+
   onMode(readWrite: boolean): void {
     if (this.serverReadWrite === !readWrite)
       this.log.info(`the server is now ${readWrite ? 'read-write' : 'read-only'}`);

@@ -7,6 +7,9 @@ export class Unreachable extends FsError {
   }
 }
 
+/** The mount went offline while a query waited. Its caller starts again, since the cache may now answer. */
+export class WentOffline extends Unreachable {}
+
 /** The call has ended with its session. */
 export class SessionLost extends FsError {
   constructor() {

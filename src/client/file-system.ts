@@ -16,7 +16,13 @@ export interface FileSystem {
   readonly files: FileOperations;
   readonly data: DataOperations;
   readonly locks: LockOperations;
-  readonly link: { readonly connected: boolean; readonly isSilent: boolean; readonly isOffline: boolean };
+  readonly link: {
+    readonly connected: boolean;
+    readonly isSilent: boolean;
+    readonly isOffline: boolean;
+    /** Call it as a program begins a call that changes files, locks or syncs. */
+    onWork(): void;
+  };
   /** Stops trusting anything that is cached, here and in the kernel. */
   invalidateEverything(): void;
 }

@@ -50,6 +50,8 @@ export const LIMITS = {
   leaseSlackMs: 5000,
   /** For how long a client counts a directory as one that others are changing, or that it is changing itself. */
   latelyMs: 5000,
+  /** With `offlineReads`: the longest gap in the link that only pauses a mount which is at work. */
+  gapAtWorkMs: 12_000,
   /** What a client has the server watch for programs that hide their watches. A Pi may allow only 8,192 in all. */
   presumedWatches: 1024,
   /** Longer than the kernel keeps a mapped page dirty. Until then, writes to it move no time. */

@@ -92,6 +92,7 @@ class Client {
       onReset: () => this.resets++,
       onMode() {},
       onLocksLost() {},
+      onOffline() {},
     };
     const connect = (endpoint) => {
       this.dials++;

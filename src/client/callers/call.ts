@@ -15,6 +15,8 @@ export interface KernelCall extends Caller {
   readonly id: number;
   readonly kind: CallKind;
   readonly changesFiles: boolean;
+  /** It changes files, opens one for writing, locks or syncs. */
+  readonly isWork: boolean;
   /** What a lookup asks for. */
   readonly lookedUp: Name | undefined;
   readonly answered: boolean;

@@ -19,7 +19,7 @@ export class Progress {
     for (const wake of this.waiters.splice(0)) wake();
   }
 
-  /** Fails like any call if the server stays away: at once if offline, unless it `carriesData`. Never if `patient`. */
+  /** Fails like any call if the server stays away: as soon as the link has given up, unless it `carriesData`. Never if `patient`. */
   async until(isReached: () => boolean, patient = false, carriesData = false): Promise<void> {
     const since = this.clock.now();
     while (!isReached()) {

@@ -104,6 +104,11 @@ export class WaitingChanges implements Producer<Waiting> {
     return !this.queue.isBackedUp && this.freeSlots.length > 0;
   }
 
+  /** Fails if the link gives up first. */
+  untilOnline(): Promise<void> {
+    return this.progress.until(() => !this.remote.link.isOffline);
+  }
+
   /** Whether a waiting change affects the node, or a directory above it. */
   isChanging(node: Node): boolean {
     if (this.isEmpty) return false;

@@ -9,7 +9,6 @@ import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import { AttrFlag, OpenFlag } from '../../protocol/structs';
 import type { Cache, LocalChangeOf, Node } from '../cache/cache';
-import { Unreachable } from '../errors';
 import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
 import type { Window } from '../remote/window';
@@ -85,7 +84,8 @@ export class Writer {
     }
     if (!file.lostWrite && this.writeToJournal(file, offset, data, append))
       return this.gateway.writeBack?.pace();
-    if (!fromMapping && this.remote.link.isOffline) throw new Unreachable();
+    if (!fromMapping && this.remote.link.isOffline)
+      return this.writeOnceOnline(file, offset, Buffer.from(data), options);
     const waits = fromMapping || this.gateway.writeBack?.isNearlyFull(file.node, data.length) === true;
     if (file.handle !== 0) return this.send(file, offset, data, append, waits);
     const kept = Buffer.from(data);
@@ -198,6 +198,19 @@ export class Writer {
       this.cache.blocks.discard(file.node);
       this.cache.blocks.doubt(file.node, 'tell-kernel');
     }
+  }
+
+  /** Offline a write stays out of the queue, so that it has changed nothing if the link gives up. */
+  private async writeOnceOnline(
+    file: OpenFile,
+    offset: number,
+    data: Buffer,
+    options: WriteOptions,
+  ): Promise<void> {
+    await this.gateway.waiting.untilOnline();
+    // Its program was killed while it waited.
+    if (file.released) throw new FsError('EINTR');
+    await this.write(file, offset, data, options);
   }
 
   /** False unless every piece was journalled: the caller then sends the whole write. An append is one piece. */

@@ -14,7 +14,7 @@ export type Handler = (fs: FileSystem, request: KernelRequest) => unknown;
 export type Handlers = Partial<Record<keyof typeof Opcode, Handler>>;
 
 const HEADER_BYTES = 40;
-const { O_TRUNC } = fsConstants;
+const { O_RDWR, O_TRUNC, O_WRONLY } = fsConstants;
 const NO_DATA = Buffer.alloc(0);
 
 const CHANGES = opcodes(
@@ -35,6 +35,8 @@ const CHANGES = opcodes(
   'setxattr',
   'removexattr',
 );
+
+const LOCKS_AND_SYNCS = opcodes('setlk', 'setlkw', 'fsync', 'fsyncdir');
 
 /** Any other opcode is `by-path`. */
 const KINDS = new Map<number, CallKind>([
@@ -64,6 +66,7 @@ export class KernelRequest implements KernelCall {
   readonly pid: number;
   readonly lookedUp: Name | undefined;
   readonly changesFiles: boolean;
+  readonly isWork: boolean;
   interrupted = false;
   abandoned: KernelCall['abandoned'];
   answered = false;
@@ -82,8 +85,10 @@ export class KernelRequest implements KernelCall {
     this.uid = view.getUint32(24, true);
     this.gid = view.getUint32(28, true);
     this.pid = view.getUint32(32, true);
-    const truncates = this.opcode === Opcode.open && view.getUint32(HEADER_BYTES, true) & O_TRUNC;
-    this.changesFiles = CHANGES.has(this.opcode) || Boolean(truncates);
+    const openFlags = this.opcode === Opcode.open ? view.getUint32(HEADER_BYTES, true) : 0;
+    this.changesFiles = CHANGES.has(this.opcode) || (openFlags & O_TRUNC) !== 0;
+    this.isWork =
+      this.changesFiles || (openFlags & (O_WRONLY | O_RDWR)) !== 0 || LOCKS_AND_SYNCS.has(this.opcode);
     body.offset = HEADER_BYTES;
     this.lookedUp = this.opcode === Opcode.lookup ? this.child(this.read(requests.name)) : undefined;
   }

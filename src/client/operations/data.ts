@@ -5,6 +5,7 @@ import type { OpenFile } from '../remote/open-file';
 import type { Context } from './context';
 import type { HandleTable } from './handle-table';
 import { writeOutMappings } from './kernel-sync';
+import { orFromCache } from './offline';
 import { WritesPastPages } from './past-pages';
 import { dropPrivilegeBitsAndTellKernel } from './privilege-bits';
 
@@ -19,7 +20,10 @@ export class FileData implements DataOperations {
   }
 
   async read({ handle, offset }: FilePosition, length: number, reply: Replier<Buffer>): Promise<void> {
-    await this.context.reads.data.read(this.handles.get(handle), offset, length, reply);
+    const { context } = this;
+    await orFromCache(context, () =>
+      context.reads.data.read(this.handles.get(handle), offset, length, reply),
+    );
   }
 
   write(caller: Caller, { handle, offset }: FilePosition, data: Buffer, kind: WriteKind): Soon<void> {

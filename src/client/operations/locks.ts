@@ -114,7 +114,9 @@ export class Locks implements LockOperations {
   /** Closing any descriptor of a file ends the closing process's locks on it. */
   onClose(node: Node, owner: bigint): Promise<void> | undefined {
     const holder = this.holders.get(node)?.get(owner);
-    return holder && this.unlockRange(holder.file, owner, UNLOCK_ALL);
+    if (!holder) return undefined;
+    this.context.remote.link.onWork();
+    return this.unlockRange(holder.file, owner, UNLOCK_ALL);
   }
 
   /** The server ends the locks of a handle as it closes it. */

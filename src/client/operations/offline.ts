@@ -1,7 +1,7 @@
 // What `offlineReads` does to calls that are waiting when the server goes away.
 import { sleep } from '../../platform/clock';
 import type { Soon } from '../../platform/soon';
-import { Unreachable } from '../errors';
+import { Unreachable, WentOffline } from '../errors';
 import type { Context } from './context';
 
 const CHECK_MS = 100;
@@ -13,11 +13,16 @@ export async function untilOffline({ cache, clock }: Context, work: Promise<void
   while (!cache.trust.isOffline) if (await Promise.race([done, sleep(clock, CHECK_MS)])) return;
 }
 
-/** A call that was waiting for the server when the mount went offline gets a second try, from the cache. */
-export function orFromCache<T>({ cache }: Context, attempt: () => Soon<T>): Soon<T> {
+/**
+ * A call that was waiting for the server when the mount went offline starts again. The cache then answers it,
+ * or else it waits until the link gives up.
+ */
+export function orFromCache<T>(context: Context, attempt: () => Soon<T>): Soon<T> {
+  const { cache } = context;
   const result = attempt();
   if (!cache.trust.mayGoOffline || !(result instanceof Promise)) return result;
   return result.catch((error: unknown) => {
+    if (error instanceof WentOffline) return orFromCache(context, attempt);
     if (error instanceof Unreachable && cache.trust.isOffline) return attempt();
     throw error;
   });

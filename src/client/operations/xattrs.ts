@@ -72,7 +72,8 @@ export class Xattrs implements XattrOperations {
   }
 
   private async syncMount(caller: Caller): Promise<Buffer> {
-    const { changes } = this.context;
+    const { changes, remote } = this.context;
+    remote.link.onWork();
     await changes.gateway.untilReported();
     await changes.data.drainAll();
     if (caller.abandoned) throw new FsError('EINTR');

@@ -5,7 +5,7 @@ import { Feature } from '../../protocol/features';
 import { BLOCK_BYTES, type Cache, type Copy, type Node, blockAt } from '../cache/cache';
 import type { ServerBlocks } from '../disk-cache/server-blocks';
 import type { OpenFile } from '../remote/open-file';
-import type { Remote } from '../remote/remote';
+import { type Remote, YIELDS_TO_CACHE } from '../remote/remote';
 
 function notLonger(data: Buffer, length: number): Buffer {
   if (data.length > length) throw new ProtocolError('a read returned more than was asked');
@@ -73,7 +73,7 @@ export class BlockReader {
         record?.(notLonger(data, length));
         return notLonger(data, length);
       },
-      { independent: true },
+      YIELDS_TO_CACHE,
     );
   }
 
@@ -90,7 +90,7 @@ export class BlockReader {
         record(data, reply.same ? copy : undefined);
         return data;
       },
-      { independent: true },
+      YIELDS_TO_CACHE,
     );
   }
 

@@ -7,7 +7,7 @@ import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
 import { OpenFlag } from '../../protocol/structs';
 import { type Node, SMALL_FILE_BYTES } from '../cache/cache';
-import type { Remote } from '../remote/remote';
+import { type Remote, YIELDS_TO_CACHE } from '../remote/remote';
 
 /** A program that wants the first file waits for the last too. */
 const BYTES_PER_FETCH = LIMITS.readBytes / 2;
@@ -62,7 +62,7 @@ export class Fetches {
         'fetch',
         (targetOf) => ({ files: all.map(({ node, unless = '' }) => ({ target: targetOf(node), unless })) }),
         onReply,
-        { independent: true, leaves: 'now' },
+        { ...YIELDS_TO_CACHE, leaves: 'now' },
       )
       .catch((error: unknown) => all.forEach(({ reject }) => reject(error)));
   }
@@ -76,6 +76,7 @@ export class Fetches {
         record(reply);
         giveBack(reply.data);
       },
+      YIELDS_TO_CACHE,
     );
   }
 }

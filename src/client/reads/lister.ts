@@ -5,7 +5,7 @@ import type { Reply } from '../../protocol/operations';
 import { AttrFlag } from '../../protocol/structs';
 import { type Cache, type ListingProgress, type Node, directoryOf } from '../cache/cache';
 import { isStale } from '../errors';
-import type { Remote } from '../remote/remote';
+import { type Remote, YIELDS_TO_CACHE } from '../remote/remote';
 import { DirectoryStream } from './directory-stream';
 
 const FIRST_PAGE_ENTRIES = 1024;
@@ -100,6 +100,7 @@ export class Lister {
           'list',
           (targetOf) => ({ dir: targetOf(dir), cursor, resume, limit, ahead: directory.readers === 0 }),
           recordPage,
+          YIELDS_TO_CACHE,
         );
       }
     } finally {

@@ -1,7 +1,7 @@
 // Questions to the server that take one request each.
 import type { Reply } from '../../protocol/operations';
 import type { Cache, Found, KernelView, Node, Place } from '../cache/cache';
-import type { Remote } from '../remote/remote';
+import { type Remote, YIELDS_TO_CACHE } from '../remote/remote';
 
 export class MetadataReader {
   private lastUsage: Reply<'statfs'> | undefined;
@@ -18,6 +18,7 @@ export class MetadataReader {
       'lookup',
       (targetOf) => ({ dir: targetOf(place.parent), name: place.name, hold }),
       (reply, sentAt) => this.cache.names.recordLookup(place, reply, sentAt, hold),
+      YIELDS_TO_CACHE,
     );
     if (!this.cache.trust.isStrict) return found;
     this.cache.kernel.strictLookups++;
@@ -29,6 +30,7 @@ export class MetadataReader {
       'getattr',
       (targetOf) => ({ target: targetOf(node) }),
       ({ attr }, sentAt) => this.cache.recordAttributes(node, attr, view, sentAt),
+      YIELDS_TO_CACHE,
     );
   }
 

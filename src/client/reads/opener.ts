@@ -19,7 +19,7 @@ import {
 } from '../cache/cache';
 import type { KernelProgress } from '../kernel-cache';
 import type { OpenFile } from '../remote/open-file';
-import type { Remote } from '../remote/remote';
+import { type Remote, YIELDS_TO_CACHE } from '../remote/remote';
 import type { BlockReader } from './block-reader';
 import { Fetches } from './fetches';
 
@@ -71,6 +71,7 @@ export class Opener {
           else giveBack(reply.data);
           return file;
         },
+        YIELDS_TO_CACHE,
       ),
     );
   }
@@ -111,9 +112,11 @@ export class Opener {
     if (trust.isOffline) return this.reader.load(node, indexes);
     const version = trust.versionOfData(node);
     const copies = await Promise.all(indexes.map((index) => this.reader.find(node, index)));
+    // The mount may have gone offline while the disk was read.
+    if (this.cache.trust.isOffline) return this.reader.load(node, indexes);
     if (!areAllThere(copies)) return this.download(node, this.ask(node));
     const data = dataOf(copies);
-    const isVouchedFor = copies.every(({ isUsable }) => isUsable) && !trust.isOffline;
+    const isVouchedFor = copies.every(({ isUsable }) => isUsable);
     if (!isVouchedFor || !trust.isDataCurrent(node, version) || data.length !== node.attr.size)
       return this.download(node, this.ask(node, SMALL_FILE_BYTES, copies));
     this.reader.count(true);

@@ -22,6 +22,7 @@ export type LinkState = Readonly<
     | 'connected'
     | 'isSilent'
     | 'isOffline'
+    | 'onWork'
     | 'roundTripMs'
     | 'baseRoundTripMs'
     | 'flush'
@@ -42,6 +43,9 @@ export interface ChangesAhead {
 }
 
 export const MAX_ATTEMPTS = 4;
+
+/** For a query that the cache may answer once the mount is offline. Programs reach it through `orFromCache`. */
+export const YIELDS_TO_CACHE: CallOptions = { independent: true, yieldsToCache: true };
 
 /** The number of the last journalled change of that kind to the node or to a directory above it, or 0. */
 function lastChangeOnPath(node: Node, kind: 'own' | 'naming'): number {
@@ -87,7 +91,7 @@ export class Remote<Others extends OperationName = never> {
   }
 
   hasWaitedInVain(since: number, carriesData = false): boolean {
-    return (this.link.isOffline && !carriesData) || this.session.isOverdue(since);
+    return this.session.hasWaitedInVain(since, carriesData);
   }
 
   /** From the export's root. Undefined once the file has no known name. */
@@ -143,7 +147,7 @@ export class Remote<Others extends OperationName = never> {
       );
       awaited = 'naming';
       if (pending) {
-        await pending;
+        await this.session.waitBefore(options, pending);
         continue;
       }
       try {
@@ -167,8 +171,9 @@ export class Remote<Others extends OperationName = never> {
     options?: CallOptions,
   ): Promise<T> {
     const own = file.node.pending?.own;
-    if (own && !options?.bookkeeping) await this.ahead.untilAnswered(own);
-    if (file.handle === 0 || file.failure) await this.ensureHandle(file);
+    if (own && !options?.bookkeeping)
+      await this.session.waitBefore(options, this.ahead.untilAnswered(own) ?? Promise.resolve());
+    if (file.handle === 0 || file.failure) await this.session.waitBefore(options, this.ensureHandle(file));
     const { handle } = file;
     try {
       this.ahead.sendAcknowledged();
@@ -181,8 +186,8 @@ export class Remote<Others extends OperationName = never> {
   }
 
   newHandle(): number {
-    // Offline, each handle's close would stay queued until the server returns, without bound.
-    if (this.link.isOffline) throw new Unreachable();
+    // Otherwise each handle's close would stay queued until the server returns, without bound.
+    if (this.session.link.hasGivenUp) throw new Unreachable();
     this.lastHandle = (this.lastHandle % 0xffffffff) + 1;
     return this.lastHandle;
   }

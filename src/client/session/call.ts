@@ -15,8 +15,10 @@ export interface CallOptions {
   bookkeeping?: boolean;
   /** The call never times out, and ends with its session. */
   patient?: boolean;
-  /** The call holds the only copy of acknowledged data, so it waits for up to `timeout` even while offline. */
+  /** The call holds the only copy of acknowledged data, so it waits for up to `timeout` even if the link has given up. */
   accepted?: boolean;
+  /** Offline the cache may answer instead, so the call fails with `WentOffline` if it is waiting at that moment. */
+  yieldsToCache?: boolean;
   leaves?: Leaves;
   /** No program has been told that the call is done, so on a slow disk requests for other files may overtake it. */
   independent?: boolean;

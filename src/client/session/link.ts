@@ -34,6 +34,8 @@ const PACE = {
 
 /** With `offlineReads`, a server that has not been heard for this long counts as away. */
 const OFFLINE_AFTER_MS = 2 * LIMITS.heartbeatMs;
+/** If the connection is still open it gets longer, yet waiting calls must have their answer within 3 s. */
+const OFFLINE_AFTER_SILENCE_MS = 2.75 * LIMITS.heartbeatMs;
 
 export interface Destination extends Endpoint {
   fallback?: Pick<Endpoint, 'server' | 'port'>[];
@@ -43,7 +45,7 @@ export interface Destination extends Endpoint {
 export interface Patience {
   /** How long a call waits for a server that is away. */
   timeoutMs: number;
-  /** With `offlineReads`: the cache answers while the server is away, and other calls do not wait for it. */
+  /** With `offlineReads`: the cache answers while the server is away, and other calls give up early. It may change. */
   goesOffline: boolean;
 }
 
@@ -78,7 +80,9 @@ export class Link implements Receiver {
   /** Heartbeats since the last reply or notice. */
   private idleBeats = 0;
   private retryMs = 0;
+  /** Infinity until a connection has been lost. */
   private offlineAt = Infinity;
+  private workedAt = -Infinity;
   private readonly silenceMs: number;
   private readonly clock: Clock;
   private readonly ending = new AbortController();
@@ -97,8 +101,7 @@ export class Link implements Receiver {
     this.endpoints = [...new Map(all.map((endpoint) => [endpointName(endpoint), endpoint])).values()];
     this.serverMatcher = new ServerMatcher(this.address, memory);
     this.pace = this.endpoints.length > 1 ? PACE.severalAddresses : PACE.oneAddress;
-    const longest = Math.min(patience.goesOffline ? SILENT_AFTER_MS : Infinity, this.pace.silenceMs);
-    this.silenceMs = Math.min(Math.max(patience.timeoutMs / 3, 2000), longest);
+    this.silenceMs = Math.min(Math.max(patience.timeoutMs / 3, 2000), this.pace.silenceMs);
   }
 
   get connected(): boolean {
@@ -128,6 +131,23 @@ export class Link implements Receiver {
     return this.patience.goesOffline && !this.connection && this.clock.now() > this.offlineAt;
   }
 
+  /**
+   * With `offlineReads`, whether calls that need the server fail at once. Failing a reader loses nothing, while
+   * failing amid changes leaves work half done. So a mount that is at work first waits out a short gap.
+   */
+  get hasGivenUp(): boolean {
+    if (!this.patience.goesOffline || this.connection) return false;
+    if (this.offlineAt === Infinity) return true;
+    const isAtWork = this.workedAt >= this.lastHeard - LIMITS.latelyMs;
+    const gapMs = Math.min(LIMITS.gapAtWorkMs, this.patience.timeoutMs);
+    return this.isOffline && (!isAtWork || this.clock.now() > this.lastHeard + gapMs);
+  }
+
+  /** Call it as a program begins a call that changes files, locks or syncs. */
+  onWork(): void {
+    this.workedAt = this.clock.now();
+  }
+
   /** Makes one attempt to connect. */
   connect(timeoutMs: number, signal?: AbortSignal): Promise<void> {
     const { network, endpoints, serverMatcher, resumption } = this;
@@ -140,13 +160,14 @@ export class Link implements Receiver {
   /** Dials, with a fresh name lookup each time, until the server answers or `giveUp` says so. */
   async connectPatiently(signal: AbortSignal, giveUp: (error: DialError) => boolean): Promise<void> {
     let lastReason = '';
-    for (let timeoutMs = this.silenceMs; ; timeoutMs = Math.min(timeoutMs + 500, LIMITS.handshakeMs)) {
+    for (let extraMs = 0; ; extraMs += 500) {
       if (this.retryMs > 0)
         await sleep(this.clock, this.retryMs * (0.75 + this.network.random() / 4), signal);
       signal.throwIfAborted();
       this.retryMs = Math.max(this.retryMs * 1.5, FIRST_RETRY_MS);
+      const firstMs = Math.min(this.silenceMs, this.patience.goesOffline ? SILENT_AFTER_MS : Infinity);
       try {
-        return await this.connect(timeoutMs, signal);
+        return await this.connect(Math.min(firstMs + extraMs, LIMITS.handshakeMs), signal);
       } catch (error) {
         signal.throwIfAborted();
         if (!(error instanceof DialError) || giveUp(error)) throw error;
@@ -257,7 +278,12 @@ export class Link implements Receiver {
     this.connection = connection;
     this.baseRoundTripMs = this.idleBeats = 0;
     connection.deliverTo(this, welcome.features);
-    keepAlive(connection, this.silenceMs, () => this.beat());
+    keepAlive(
+      connection,
+      this.silenceMs,
+      () => this.beat(),
+      () => (this.patience.goesOffline ? OFFLINE_AFTER_SILENCE_MS : Infinity),
+    );
     this.ping();
     this.user.onConnected(welcome);
   }

@@ -15,7 +15,7 @@ import { LIMITS } from '../../protocol/limits';
 import { type NameUpdate, NOTICES, type Welcome } from '../../protocol/messages';
 import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
 import type { Network } from '../../transport/dial';
-import { SessionLost, Unreachable } from '../errors';
+import { SessionLost, Unreachable, WentOffline } from '../errors';
 import { type Call, type CallOptions, endsWithSession, isStillWanted, losesNothingByFailing } from './call';
 import { LedgerClaim, type ClaimListener } from './ledger-claim';
 import { type Destination, Link, type LinkUser, type Patience } from './link';
@@ -34,6 +34,8 @@ export interface SessionListener {
   onReset(): void;
   onMode(readWrite: boolean): void;
   onLocksLost(handles: number[]): void;
+  /** Once each time that the link goes offline, before any waiting call fails for it. */
+  onOffline(): void;
 }
 
 /** Runs as the reply arrives, in order with all other replies and notices. */
@@ -58,6 +60,8 @@ export class Session implements LinkUser, ClaimListener {
   private bootId: string | undefined;
   private closing: { synced: boolean } | undefined;
   private timeoutCheck: Timer | undefined;
+  private wasOffline = false;
+  private readonly yieldingWaits = new Set<(error: WentOffline) => void>();
 
   constructor(
     destination: Destination,
@@ -82,7 +86,7 @@ export class Session implements LinkUser, ClaimListener {
     apply: Apply<N, T>,
     options: CallOptions = {},
   ): Promise<T> {
-    if (this.link.isOffline && !options.bookkeeping && !options.accepted && !options.patient)
+    if (this.link.hasGivenUp && !options.bookkeeping && !options.accepted && !options.patient)
       return Promise.reject(new Unreachable());
     const operation = operationNamed(name);
     const status =
@@ -110,12 +114,20 @@ export class Session implements LinkUser, ClaimListener {
     });
   }
 
-  /** Whether a call that was made at that time has waited for the server for long enough. */
-  isOverdue(madeAt: number): boolean {
-    const cutoff = this.clock.now() - this.patience.timeoutMs;
-    if (this.link.connected || madeAt > cutoff) return false;
-    // Time in which this process was paused does not count against the server.
-    return this.link.lastHeard <= cutoff && this.pauseDetector.awakeSince <= cutoff;
+  /** For what a call waits for before it is made. If it `yieldsToCache`, so does this wait, while `work` goes on. */
+  waitBefore(options: CallOptions | undefined, work: Promise<void>): Promise<void> {
+    if (!options?.yieldsToCache) return work;
+    return new Promise((resolve, reject) => {
+      this.yieldingWaits.add(reject);
+      void work.then(resolve, reject).then(() => this.yieldingWaits.delete(reject));
+    });
+  }
+
+  /** Whether a wait that began at that time must fail. One that `carriesData` lasts for all of `timeout`. */
+  hasWaitedInVain(since: number, carriesData: boolean): boolean {
+    const isInVain = (this.link.hasGivenUp && !carriesData) || this.isOverdue(since);
+    if (isInVain) this.noticeOffline();
+    return isInVain;
   }
 
   onFrame(frame: Frame): void {
@@ -135,6 +147,7 @@ export class Session implements LinkUser, ClaimListener {
 
   onConnected(welcome: Welcome): void {
     this.timeoutCheck?.close();
+    this.wasOffline = false;
     if (welcome.resumed) this.queued.unshift(...this.takeBack(welcome.lastRequestId));
     else this.startOver(welcome);
     this.dropUnwanted();
@@ -258,14 +271,38 @@ export class Session implements LinkUser, ClaimListener {
     this.queued = this.queued.filter(isStillWanted);
   }
 
+  /** Whether a call that was made at that time has waited for the server for long enough. */
+  private isOverdue(madeAt: number): boolean {
+    const cutoff = this.clock.now() - this.patience.timeoutMs;
+    if (this.link.connected || madeAt > cutoff) return false;
+    // Time in which this process was paused does not count against the server.
+    return this.link.lastHeard <= cutoff && this.pauseDetector.awakeSince <= cutoff;
+  }
+
+  private noticeOffline(): void {
+    const { wasOffline } = this;
+    this.wasOffline = this.link.isOffline;
+    if (wasOffline || !this.wasOffline) return;
+    this.listener.onOffline();
+    for (const fail of this.yieldingWaits) fail(new WentOffline());
+    this.failWaiting(({ options }) => options.yieldsToCache === true, WentOffline);
+  }
+
   private failOverdueCalls(): void {
-    const { isOffline } = this.link;
-    if (!isOffline && !this.isOverdue(-Infinity)) return;
+    const { hasGivenUp } = this.link;
+    this.noticeOffline();
+    if (!hasGivenUp && !this.isOverdue(-Infinity)) return;
+    this.failWaiting(
+      (call) => this.isOverdue(call.madeAt) || (hasGivenUp && losesNothingByFailing(call)),
+      Unreachable,
+    );
+  }
+
+  private failWaiting(fails: (call: Call) => boolean, Failure: typeof Unreachable): void {
     for (const call of [...this.inFlight.values(), ...this.queued]) {
-      const fails = this.isOverdue(call.madeAt) || (isOffline && losesNothingByFailing(call));
-      if (call.hasFailed || call.options.patient || !fails) continue;
+      if (call.hasFailed || call.options.patient || !fails(call)) continue;
       call.hasFailed = true;
-      call.fail(new Unreachable());
+      call.fail(new Failure());
     }
     this.dropUnwanted();
   }

@@ -1,6 +1,6 @@
 // With offlineReads, the cache stands in for a server that is away.
 import assert from 'node:assert/strict';
-import { readFileSync, unlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, unlinkSync, writeFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
@@ -18,14 +18,16 @@ import { relayedMount, staysPending } from '../../support/relayed-mount.mjs';
 const AGE_MS = 1500;
 /** Far less than `timeout`. */
 const PROMPTLY_MS = 8000;
+/** For how long a mount that is at work waits. */
+const GAP_MS = 6000;
 const MAKE_TREE = `mkdir -p seen/sub; echo one > seen/a; echo two > seen/sub/b; ln -s a seen/link
   head -c 1M /dev/urandom > seen/large; mkdir unseen; echo three > unseen/c`;
 const LOOK = 'cd seen; ls -lR --time-style=full-iso; cat link sub/b; md5sum large; test ! -e missing';
 
-async function seenTree(t, flags = []) {
+async function seenTree(t, flags = [], limits = {}) {
   const root = tempDir(t);
   await shell(MAKE_TREE, { cwd: root });
-  const env = withLimits({ watchedAgeMs: AGE_MS, renewalMs: 0 });
+  const env = withLimits({ watchedAgeMs: AGE_MS, renewalMs: 0, gapAtWorkMs: GAP_MS, ...limits });
   const rig = await relayedMount(t, {
     root,
     env,
@@ -119,6 +121,12 @@ describe('offline reads', { concurrency: true }, () => {
       // These calls are made before the client knows.
       assert.equal(await within(PROMPTLY_MS, 'reading', look()), seen);
 
+      await assert.rejects(within(1000, 'a reader', sys.readFile(mounted('unseen/c'))), { code: 'EIO' });
+      await assert.rejects(within(GAP_MS, 'a change', sys.mkdir(mounted('seen/new'), 0o755)), {
+        code: 'EIO',
+      });
+      assert.ok(Date.now() - lostAt > GAP_MS - 1500, 'a change waits out the gap');
+
       const failing = [
         () => sys.readFile(mounted('unseen/c')),
         () => sys.mkdir(mounted('seen/new'), 0o755),
@@ -135,6 +143,7 @@ describe('offline reads', { concurrency: true }, () => {
       await eventually(async () => assert.equal((await statusOf(mount)).offlineSince, null));
       assert.equal(await sys.readFile(mounted('seen/sub/b')), 'new\n');
       assert.equal(await sys.readFile(mounted('seen/a')), 'one\n');
+      assert.ok(!existsSync(onDisk('seen/new')));
     });
   }
 
@@ -190,5 +199,75 @@ describe('offline reads', { concurrency: true }, () => {
     relay.resume();
     await closed;
     assert.equal(readFileSync(onDisk('written'), 'utf8'), 'kept');
+  });
+});
+
+const MAKE_BRANCHES = `git init -q -b main; git config user.name Test; git config user.email test@example.com
+  add() { echo $1 > $1; git add $1; git commit -qm $1; }
+  add base; git branch topic; add upstream; git checkout -q topic; add one; add two; add three`;
+/** It stops after its first commit until the gap has begun. */
+const REBASE = `git rebase -q main --exec 'touch "$SIGNS/begun"; until [ -e "$SIGNS/cut" ]; do sleep 0.05; done'`;
+
+describe('a gap in the link, for a mount that is at work', { concurrency: 4 }, () => {
+  for (const [what, begin] of Object.entries(OUTAGES)) {
+    for (const flags of [[], ['--write-back']]) {
+      const when = `when the server ${what}${flags.length ? ', with write-back' : ''}`;
+
+      test(`git rebase pauses for 5 s ${when}`, async (t) => {
+        const [root, signs] = [tempDir(t), tempDir(t)];
+        await shell(MAKE_BRANCHES, { cwd: root });
+        const { relay, mount, mounted } = await relayedMount(t, {
+          root,
+          flags: ['--offline-reads', ...flags],
+        });
+        const rebased = shell(`export SIGNS=${signs}; ${REBASE}; sync .`, {
+          cwd: mounted(),
+          timeoutMs: 60_000,
+        });
+        await Promise.race([rebased, eventually(() => assert.ok(existsSync(`${signs}/begun`)))]);
+        begin(relay);
+        writeFileSync(`${signs}/cut`, '');
+        await Promise.race([rebased, sleep(5000)]);
+        assert.notEqual((await statusOf(mount)).offlineSince, null);
+        relay.resume();
+        await rebased;
+        const result = await shell('git fsck; git status -sb; git log --format=%s', { cwd: root });
+        assert.equal(result, '## topic\nthree\ntwo\none\nupstream\nbase\n');
+      });
+
+      test(`the cache answers the calls that were waiting, and others pause, ${when}`, async (t) => {
+        const limits = { gapAtWorkMs: 60_000 };
+        const rig = await seenTree(t, [`--cache-dir=${tempDir(t)}`, ...flags], limits);
+        const { relay, sys, mounted, onDisk, look, seen } = rig;
+        const large = await sys.open(mounted('seen/large'), 'O_RDONLY');
+        await sys.dropPages(large);
+        const written = await sys.open(mounted('written'), 'O_WRONLY|O_CREAT');
+        await sys.fsync(written);
+        // The pause is under test: what is cached must be too old to use while the server is there.
+        await sleep(AGE_MS);
+        await sys.fsync(written);
+        begin(relay);
+        const uncached = run('cat', [mounted('unseen/c')]);
+        const reading = Promise.all([look(), sys.pread(large, 100, 500_000)]);
+        const [shown, data] = await within(PROMPTLY_MS, 'reading', reading);
+        assert.deepEqual([shown, data.length], [seen, 100]);
+        const writing = sys.write(written, 'later');
+        assert.ok(await staysPending(uncached));
+        relay.resume();
+        assert.equal((await uncached).stdout, 'three\n');
+        await writing;
+        await sys.fsync(written);
+        assert.equal(readFileSync(onDisk('written'), 'utf8'), 'later');
+      });
+    }
+  }
+
+  test('work that ended a while before the gap keeps no reader waiting', async (t) => {
+    const { relay, sys, mounted } = await seenTree(t, [], { latelyMs: 200, gapAtWorkMs: 60_000 });
+    await sys.mkdir(mounted('made'), 0o755);
+    // The pause is under test: the server must be heard again once the work is no longer recent.
+    await sleep(2000);
+    OUTAGES['refuses connections'](relay);
+    await assert.rejects(within(PROMPTLY_MS, 'a reader', sys.readFile(mounted('unseen/c'))), { code: 'EIO' });
   });
 });
