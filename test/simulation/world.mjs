@@ -151,7 +151,7 @@ export class World {
   async mount() {
     this.kernel = new KernelCache(this);
     this.lifetime = new Lifetime(this);
-    const { strict, timeout, cacheSize, writeBack = false } = this.setup;
+    const { strict, timeout, cacheSize, writeBack = false, offlineReads = false } = this.setup;
     const options = {
       server: '127.0.0.1',
       port: 1,
@@ -164,7 +164,7 @@ export class World {
       consistency: strict ? 'strict' : 'cached',
       timeout,
       cacheSize,
-      offlineReads: false,
+      offlineReads,
       compression: 'auto',
       path: '',
       writeBack,

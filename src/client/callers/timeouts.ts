@@ -39,7 +39,7 @@ export class Timeouts {
     const now = this.clock.now();
     for (const [caller, { at }] of this.recent) if (now - at > KERNEL_RETRY_MS) this.recent.delete(caller);
     const timeout = this.recent.get(pid);
-    // Offline the link has given up by now, so nothing waits, and the cache may well answer the next call.
+    // Offline the cache may well answer the next call, and a retry fails at once.
     if (!timeout || this.fs.link.connected || this.fs.link.isOffline) return false;
     // A `lock` call always goes through: an unlock has to be queued, or the lock would stay.
     return RETRIED_BY_KERNEL.has(kind) || (timeout.wasConfirmed && kind === 'by-path');
