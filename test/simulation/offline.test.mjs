@@ -58,13 +58,17 @@ for (const [timeout, limitMs] of [
 
 test('a query that waits behind the backlog is answered from the cache', () =>
   runScenario({ ...OFFLINE, writeBack: true }, FILES, async ({ mount, world }) => {
+    const { link, names } = world.client.fileSystem;
     await mount.list('');
-    world.client.fileSystem.link.onWork();
+    const directory = world.kernel.root.names.get('work').inode.id;
+    link.onWork();
     world.network.cut(8000, true);
-    await mount.chmod('/a', 0o600);
+    await mount.chmod('', 0o700);
+    assert.equal(world.client.backlog, 1);
     world.client.onReset();
-    assert.equal((await mount.stat('/a')).mode & 0o777, 0o600);
-    assert.ok(sinceHeard(world) <= 2900, `${sinceHeard(world)} ms`);
+    // A walk by path would first wait at the directory's own name.
+    await names.lookup({ directory, name: 'a' }, () => false);
+    assert.ok(sinceHeard(world) > 2000 && sinceHeard(world) <= 2900, `${sinceHeard(world)} ms`);
   }));
 
 test('a change of `goesOffline` applies to the connection that is open', () =>

@@ -205,8 +205,8 @@ describe('offline reads', { concurrency: true }, () => {
 const MAKE_BRANCHES = `git init -q -b main; git config user.name Test; git config user.email test@example.com
   add() { echo $1 > $1; git add $1; git commit -qm $1; }
   add base; git branch topic; add upstream; git checkout -q topic; add one; add two; add three`;
-/** It stops after its first commit until the gap has begun. */
-const REBASE = `git rebase -q main --exec 'touch "$SIGNS/begun"; until [ -e "$SIGNS/cut" ]; do sleep 0.05; done'`;
+/** It stops after its first commit until the mount is offline. A change that was sent before then waits anyway. */
+const REBASE = `git rebase -q main --exec 'touch "$SIGNS/begun"; until [ -e "$SIGNS/offline" ]; do sleep 0.05; done'`;
 
 describe('a gap in the link, for a mount that is at work', { concurrency: 4 }, () => {
   for (const [what, begin] of Object.entries(OUTAGES)) {
@@ -226,9 +226,10 @@ describe('a gap in the link, for a mount that is at work', { concurrency: 4 }, (
         });
         await Promise.race([rebased, eventually(() => assert.ok(existsSync(`${signs}/begun`)))]);
         begin(relay);
-        writeFileSync(`${signs}/cut`, '');
-        await Promise.race([rebased, sleep(5000)]);
-        assert.notEqual((await statusOf(mount)).offlineSince, null);
+        const gap = sleep(5000);
+        await eventually(async () => assert.notEqual((await statusOf(mount)).offlineSince, null));
+        writeFileSync(`${signs}/offline`, '');
+        assert.ok(await Promise.race([rebased.then(() => false), gap.then(() => staysPending(rebased))]));
         relay.resume();
         await rebased;
         const result = await shell('git fsck; git status -sb; git log --format=%s', { cwd: root });
