@@ -1,7 +1,7 @@
 // Finds the leftovers: what `stateDir` holds, the server lacks and no running client is delivering. It only reads,
 // so commands can use it when no client runs.
 import { readdirSync } from 'node:fs';
-import { access } from 'node:fs/promises';
+import { lstat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { quoteForShell } from '../config/shell-quote';
 import { causeOf, hasCode } from '../platform/libc';
@@ -11,7 +11,7 @@ import type { Header, Journal } from './journal/journal';
 import { Journals, idsAmong } from './journal/journals';
 import { notesDirectoryOf, readNotes } from './journal/refusal-notes';
 import { UnknownVersion } from './journal/reopening';
-import { listRescuedFiles, rescuedDirectoryOf } from './journal/rescued-files';
+import { listRescued, rescuedDirectoryOf } from './journal/rescued-files';
 import type { StateDirectory } from './journal/state-directory';
 import type { Leftover } from './types';
 
@@ -108,15 +108,15 @@ export function surveyRefusals(stateDir: string): Found[] {
     const { mountPoint, open, isDamaged } = notes;
     const damage = `the notes in ${path} are damaged, so a refused change may be missing here. The client's log names each. Then remove that file`;
     if (isDamaged) others.push(found('damaged', path, mountPoint, damage));
-    for (const { keptAs, message } of name.endsWith('.damaged') ? [] : open) {
-      if (keptAs === null) others.push(found('refused', path, mountPoint, message));
-      else noted.set(keptAs, { mountPoint, message });
+    for (const { keptAs, message, isNamed } of name.endsWith('.damaged') ? [] : open) {
+      if (keptAs !== null) noted.set(keptAs, { mountPoint, message });
+      else if (!isNamed) others.push(found('refused', path, mountPoint, message));
     }
   }
-  const rescued = listRescuedFiles(stateDir).map((file) => {
+  const rescued = listRescued(stateDir, [...noted.keys()]).map((file) => {
     const path = file.toString();
     const { mountPoint = null, message = `the server did not take what is kept in ${path}` } =
-      noted.get(path) ?? {};
+      noted.get(file.toString('latin1')) ?? {};
     return found('rescued', file, mountPoint, `${message}. Remove that file once you have what you need`);
   });
   return [...others, ...rescued];
@@ -161,7 +161,7 @@ export class MountLeftovers {
     let present = 0;
     for (const each of this.all) {
       if (present > LISTED && each.kind === 'rescued') break;
-      await access(each.file).then(
+      await lstat(each.file).then(
         () => present++,
         (error: unknown) => hasCode(error, 'ENOENT', 'ENOTDIR') && gone.add(each),
       );

@@ -8,6 +8,7 @@ import { setFlagsFromString } from 'node:v8';
 import { callerAccount, findAccount } from '../platform/accounts';
 import { optimiseLater } from '../platform/compiler';
 import { Failure } from '../platform/failure';
+import { toBytes } from '../platform/libc';
 import type { Log } from '../platform/log';
 import { isWithin } from '../platform/mount-table';
 import { findZstd } from '../platform/zstd';
@@ -87,7 +88,7 @@ export async function mountClient(
   const { cacheDir, diskCacheSize } = options;
   const diskCache = cacheDir === undefined ? undefined : new DiskCache(cacheDir, diskCacheSize, log);
   const isCovered = isWithin(realPathSoFar(options.stateDir), mountPoint);
-  const state = new StateDirectory(options.stateDir, account, log, isCovered);
+  const state = new StateDirectory(options.stateDir, account, log, isCovered, toBytes(options.path));
   await state.tidy();
   const helper = options.watchEvents && options.readWrite ? new HelperProcess() : undefined;
   const memory =

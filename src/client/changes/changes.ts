@@ -52,6 +52,7 @@ export class Changes {
   readonly data: Writer;
   readonly gateway: Gateway;
   private readonly pipeline: Pipeline;
+  private ownRefusals: Refusals | undefined;
   private recovery: Recovery | undefined;
   private start: Pick<Start, 'state' | 'origin'> | undefined;
   private ledgerCleanUp: LedgerCleanUp | undefined;
@@ -90,7 +91,9 @@ export class Changes {
     const { cache, pipeline, gateway } = this;
     const { remote, sender, clock, log } = pipeline;
     const refusals = new Refusals(state, clock, log);
-    gateway.refusals = refusals;
+    this.ownRefusals = gateway.refusals = refusals;
+    // Without write-back, the gateway has them only once there is something to report.
+    refusals.onListed = () => (gateway.refusals = refusals);
     this.recovery = new Recovery(pipeline, refusals, onDelay);
     if (await this.recovery.run(state, origin)) cache.notices.invalidateEverything();
     const shown = state.recallShown(origin);
@@ -125,11 +128,16 @@ export class Changes {
   /** Removes what this client no longer needs, at both ends. The server's part ends at `deadline`. */
   async end(deadline: Promise<unknown>): Promise<void> {
     this.journalRetry?.close();
-    await this.gateway.refusals?.whenRescued;
+    await this.ownRefusals?.whenRescued;
     // Save the shown attributes before removing the journal, because the next mount starts as soon as that is gone.
     const shown = this.otherFiles === undefined ? this.cache.shown.contents : undefined;
     if (shown) this.start?.state.keepShown(this.start.origin, shown);
     if ((await this.gateway.writeBack?.end(deadline)) !== false) this.ledgerCleanUp?.end();
+  }
+
+  /** This mount's refused changes and conflicts. Undefined before `startWith`. */
+  get refusals(): Refusals | undefined {
+    return this.ownRefusals;
   }
 
   /** This mount's backlog or, during recovery, that of an earlier mount. */

@@ -3,6 +3,7 @@
 //
 // The trade-off: a record is written before its call returns, but not synced. That survives any crash of the
 // process at almost no cost. Only a power cut can lose the latest records.
+import type { Time } from '../../protocol/codec';
 import { FIRST_LINE, type Header, type JournalRecord, type StoredOutcome, type Counters } from './records';
 import { Scan } from './scan';
 import type { Extent, Segment } from './segment';
@@ -21,6 +22,55 @@ export interface Refusal {
   message: string;
 }
 
+/** One entry of the client's side of a conflict. Its strings are bytes. */
+export interface KeptFile {
+  /** From the export's root. */
+  path: string;
+  /** The type and the permission bits. */
+  mode: number;
+  mtime: Time;
+  /** A symlink's target. */
+  link: string;
+  parts: Iterable<FilePart>;
+}
+
+/** A path that both sides have changed. The server's version keeps the name. */
+export interface Conflict {
+  /** Bytes, from the export's root. */
+  path: string;
+  /** A short clause, such as "both sides changed it". */
+  reason: string;
+  /** A database is SQLite's, and comes with its companions. A repository is a whole git directory. */
+  kind: 'plain' | 'database' | 'repository';
+  /** Parents before children, and read only once. Empty if the client removed the path. */
+  files: Iterable<KeptFile>;
+}
+
+export interface KeptConflict {
+  /** The kept entry at the conflict's path, as bytes. */
+  keptAs: string | null;
+  /** Removes all that was kept. It never rejects. */
+  discard: () => Promise<void>;
+}
+
+/** What is stored of a refusal or a conflict. `path` and `keptAs` are bytes. */
+export interface Note extends Refusal {
+  id: string;
+  /**
+   * What the client's version is. For a refused change: the file's whole `content`, only the `parts` that were written,
+   * its `removal`, or some `other` change, of which nothing is kept.
+   */
+  kind: Conflict['kind'] | 'content' | 'parts' | 'removal' | 'other';
+  reason: string;
+  /** For `content`, whose copy is private: the permission bits that a program gave the file, if it did. */
+  mode: number | null;
+}
+
+export interface RecalledNote extends Note {
+  /** `netfs sync` has reported it. */
+  isNamed: boolean;
+}
+
 export type Origin = Omit<Header, 'round'>;
 
 const TURN_BYTES = 16 * 1024 * 1024;
@@ -36,12 +86,19 @@ export interface State {
   isInUseFor(mountPoint: string): boolean;
   /** Undefined if the disk is full. */
   startJournal(id: string, header: Origin): Journal | undefined;
-  /** Saves the export's file at `path` as a plain file. Resolves with that file's path once it is synced. */
+  /** Saves the export's file at `path` as a plain file. Resolves with that file's path, as bytes, once it is synced. */
   rescue(path: string, parts: Iterable<FilePart>): Promise<string>;
-  /** Opens this mount's refusal notes. Returns earlier refusals without data that `netfs sync` has not reported. */
-  recallRefusals(mountPoint: string): Refusal[];
+  /** Saves the conflict's files. Resolves once they are synced. After a failure, nothing is left. */
+  keepConflict(conflict: Conflict): Promise<KeptConflict>;
+  /** Whether that copy is still there. */
+  isKept(keptAs: string): Promise<boolean>;
+  /** Opens this mount's refusal notes, and returns those that are still open. */
+  recallRefusals(mountPoint: string): RecalledNote[];
   /** Records a refusal. Without one, records that `netfs sync` has reported all so far. */
-  noteRefusal(refusal?: Refusal): Promise<void>;
+  noteRefusal(note?: Note): Promise<void>;
+  /** Unlike `noteRefusal`, these two reject if they cannot be stored. */
+  noteConflict(note: Note): Promise<void>;
+  noteResolved(id: string): Promise<void>;
   /** Registers this client as a user of the server with those `files`, until `end` is called or the client dies. */
   register(client: string, files: string): Registration | undefined;
   /** The shown attributes that the last mount of that export at that mount point has saved, if any. */

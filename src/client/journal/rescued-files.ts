@@ -1,16 +1,22 @@
 // Data that the server did not take, as plain files: `rescued/TIME/PATH`, with the path from the export's root.
 // Everything from TIME down belongs to the mount's owner. The client may be root, so it goes from descriptor to
 // descriptor and follows no symlink.
+//
+// A conflict has a directory `TIME-N` to itself, which is written as a draft and gets that name once it is whole.
+import { randomBytes } from 'node:crypto';
 import { type Dirent, constants, lchownSync, lstatSync, readdirSync } from 'node:fs';
-import { type FileHandle, mkdir, open, unlink } from 'node:fs/promises';
+import { type FileHandle, mkdir, open, readdir, rename, rmdir, unlink } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { systemClock } from '../../platform/clock';
 import { syncDirectoryInBackground } from '../../platform/durable';
 import { pathOf } from '../../platform/files';
-import { fromBytes, hasCode } from '../../platform/libc';
+import { hasCode, toBytes } from '../../platform/libc';
 import { localTime } from '../../platform/time-text';
 import type { Owner } from '../../protocol/structs';
-import type { FilePart } from './journal';
+import { bestEffort } from './best-effort';
+import type { Conflict, FilePart, KeptConflict } from './journal';
+import { KeptTree, bytesOf, writeParts } from './kept-tree';
+import { tryLock } from './lock';
 
 const { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } = constants;
 
@@ -20,12 +26,35 @@ const MAX_PATH_BYTES = 3000;
 const MAX_COPIES = 10_000;
 /** The owner's group may remove from it, and the sticky bit limits each account to its own. */
 const SHARED_MODE = 0o1775;
+const DRAFT = '.draft-';
+const OF_CONFLICT = /_\d{6}-\d+$/;
 
 const below = (directory: FileHandle, name: string): Buffer =>
   Buffer.from(`${pathOf(directory.fd)}/${name}`, 'latin1');
 
 const openDirectory = (path: string | Buffer): Promise<FileHandle> =>
   open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW);
+
+/** Removes a file or a tree. */
+async function removeBelow(above: FileHandle, name: string): Promise<void> {
+  const path = below(above, name);
+  if (
+    await unlink(path).then(
+      () => true,
+      () => false,
+    )
+  )
+    return;
+  const directory = await openDirectory(path);
+  try {
+    for (const each of await readdir(pathOf(directory.fd), 'latin1')) await removeBelow(directory, each);
+  } finally {
+    await directory.close();
+  }
+  await rmdir(path);
+}
+
+const nameAt = (ms: number): string => localTime(ms).replace(' ', '_').replaceAll(':', '');
 
 export const rescuedDirectoryOf = (stateDir: string): string => join(stateDir, 'rescued');
 
@@ -44,15 +73,32 @@ function* walk(directory: Buffer): Generator<{ path: Buffer; isDirectory: boolea
   }
 }
 
-export const listRescuedFiles = (stateDir: string): Buffer[] =>
-  [...walk(Buffer.from(rescuedDirectoryOf(stateDir)))].flatMap(({ path, isDirectory }) =>
-    isDirectory ? [] : [path],
-  );
+function* filesIn(directory: Buffer): Generator<Buffer> {
+  for (const { path, isDirectory } of walk(directory)) if (!isDirectory) yield path;
+}
+
+/** Each rescued file, and one item for each conflict: its copy if that is among `noted`, or else its directory. */
+export function listRescued(stateDir: string, noted: string[]): Buffer[] {
+  const top = toBytes(rescuedDirectoryOf(stateDir));
+  const copies = new Map(noted.map((path) => [/\/rescued\/([^/]+_\d{6}-\d+)(\/|$)/.exec(path)?.[1], path]));
+  const entries = bestEffort(() => readdirSync(bytesOf(top), { withFileTypes: true, encoding: 'buffer' }));
+  return (entries ?? []).flatMap((entry) => {
+    const name = entry.name.toString('latin1');
+    const path = bytesOf(`${top}/${name}`);
+    if (!entry.isDirectory()) return [path];
+    if (name.startsWith(DRAFT)) return [];
+    if (!OF_CONFLICT.test(name)) return [...filesIn(path)];
+    const copy = copies.get(name);
+    if (copy !== undefined) return [bytesOf(copy)];
+    return filesIn(path).next().done ? [] : [path];
+  });
+}
 
 export class RescuedFiles {
   readonly isForAnother: boolean;
   private readonly path: string;
   private batch = { name: '', lastUsedAt: -Infinity };
+  private conflicts = 0;
 
   constructor(
     stateDir: string,
@@ -81,25 +127,105 @@ export class RescuedFiles {
     }
   }
 
+  /** Removes the drafts of clients that were killed. Those clients had not let go of the data yet. */
+  async removeDrafts(): Promise<void> {
+    if (!lstatSync(this.path, { throwIfNoEntry: false })) return;
+    const top = await this.openTop();
+    try {
+      for (const name of readdirSync(pathOf(top.fd), 'latin1').filter((each) => each.startsWith(DRAFT))) {
+        const draft = await openDirectory(below(top, name));
+        try {
+          const { uid, mode } = await draft.stat();
+          if (uid === process.geteuid?.() && !(mode & 0o077) && tryLock(draft.fd))
+            await removeBelow(top, name);
+        } finally {
+          await draft.close();
+        }
+      }
+    } finally {
+      await top.close();
+    }
+  }
+
+  async keepTree({ path, files }: Conflict): Promise<KeptConflict> {
+    // A long path loses its directories, to leave room for the state directory's.
+    const cut = path.length > MAX_PATH_BYTES ? path.slice(0, path.lastIndexOf('/') + 1) : '';
+    await this.makeTop();
+    const top = await this.openTop();
+    let name = DRAFT + randomBytes(8).toString('hex');
+    let directory: FileHandle | undefined;
+    try {
+      await mkdir(below(top, name), 0o700);
+      directory = await openDirectory(below(top, name));
+      tryLock(directory.fd);
+      const tree = new KeptTree(directory, this.isForAnother ? this.account : undefined);
+      let hasMine = false;
+      for (const file of files) {
+        const isAdded =
+          file.path.startsWith(cut) &&
+          file.path !== '' &&
+          (await tree.add(file.path.slice(cut.length), file));
+        hasMine ||= path === '' ? isAdded : isAdded && `${file.path}/`.startsWith(`${path}/`);
+      }
+      if (tree.isEmpty) {
+        await removeBelow(top, name);
+        return { keptAs: null, discard: () => Promise.resolve() };
+      }
+      await tree.finish();
+      name = await this.publish(top, name);
+      if (this.isForAnother) await directory.chown(this.account.uid, this.account.gid);
+      await Promise.all([directory.sync(), top.sync()]);
+      const keptAs = join(toBytes(this.path), name, path.slice(cut.length));
+      return { keptAs: hasMine ? keptAs : null, discard: () => this.discard(name) };
+    } catch (error) {
+      await this.discard(name);
+      throw error;
+    } finally {
+      await Promise.all([directory?.close(), top.close()]);
+    }
+  }
+
   async keep(path: string, parts: Iterable<FilePart>): Promise<string> {
-    const mode = process.geteuid?.() === 0 ? 0o755 : 0o700;
-    if (await mkdir(this.path, { recursive: true, mode }))
-      await syncDirectoryInBackground(dirname(this.path));
+    await this.makeTop();
     const names = path.length > MAX_PATH_BYTES ? path.split('/').slice(-1) : path.split('/');
     const now = systemClock.wallMs();
-    if (now - this.batch.lastUsedAt > TOGETHER_MS)
-      this.batch.name = localTime(now).replace(' ', '_').replaceAll(':', '');
+    if (now - this.batch.lastUsedAt > TOGETHER_MS) this.batch.name = nameAt(now);
     this.batch.lastUsedAt = now;
     // A second file of the same path goes to `TIME.2`, and so on.
     for (let copy = 1; ; copy++) {
       const all = [`${this.batch.name}${copy > 1 ? `.${copy}` : ''}`, ...names];
       try {
         await this.write(all, parts);
-        return `${this.path}/${fromBytes(all.join('/'))}`;
+        return `${toBytes(this.path)}/${all.join('/')}`;
       } catch (error) {
         if (!hasCode(error, 'EEXIST', 'ENOTDIR', 'EISDIR', 'ELOOP') || copy === MAX_COPIES) throw error;
       }
     }
+  }
+
+  private async publish(top: FileHandle, draft: string): Promise<string> {
+    for (let tries = 1; ; tries++) {
+      const name = `${nameAt(systemClock.wallMs())}-${++this.conflicts}`;
+      try {
+        await rename(below(top, draft), below(top, name));
+        return name;
+      } catch (error) {
+        if (!hasCode(error, 'EEXIST', 'ENOTEMPTY', 'ENOTDIR') || tries === MAX_COPIES) throw error;
+      }
+    }
+  }
+
+  private async discard(name: string): Promise<void> {
+    const top = await this.openTop().catch(() => undefined);
+    if (!top) return;
+    await removeBelow(top, name).catch(() => undefined);
+    await top.close();
+  }
+
+  private async makeTop(): Promise<void> {
+    const mode = process.geteuid?.() === 0 ? 0o755 : 0o700;
+    if (await mkdir(this.path, { recursive: true, mode }))
+      await syncDirectoryInBackground(dirname(this.path));
   }
 
   private async openTop(): Promise<FileHandle> {
@@ -155,11 +281,7 @@ export class RescuedFiles {
   private async writeFile(path: Buffer, parts: Iterable<FilePart>): Promise<void> {
     const file = await open(path, 'wx', 0o600);
     try {
-      for (const { offset, data } of parts) {
-        if (!data) await file.truncate(offset);
-        for (let done = 0; data && done < data.length;)
-          done += (await file.write(data, done, data.length - done, offset + done)).bytesWritten;
-      }
+      await writeParts(file, parts);
       if (this.isForAnother) await file.chown(this.account.uid, this.account.gid);
       await file.sync();
     } catch (error) {

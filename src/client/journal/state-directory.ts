@@ -1,11 +1,22 @@
 // `stateDir` as one client uses it. docs/reference.md gives its layout.
 import { statSync } from 'node:fs';
+import { lstat } from 'node:fs/promises';
 import { makeDirectories } from '../../platform/durable';
 import { Failure } from '../../platform/failure';
-import { causeOf, isFull } from '../../platform/libc';
+import { causeOf, fromBytes, hasCode, isFull } from '../../platform/libc';
 import type { Log } from '../../platform/log';
 import type { Owner } from '../../protocol/structs';
-import type { FilePart, Journal, Origin, Refusal, Registration, State } from './journal';
+import type {
+  Conflict,
+  FilePart,
+  Journal,
+  KeptConflict,
+  Note,
+  Origin,
+  RecalledNote,
+  Registration,
+  State,
+} from './journal';
 import { bestEffort } from './best-effort';
 import { Journals, idsAmong } from './journals';
 import { RefusalNotes } from './refusal-notes';
@@ -25,12 +36,16 @@ export class StateDirectory implements State {
   private readonly registrations: Registrations;
   private notes: RefusalNotes | undefined;
 
-  /** Rescued files are given to `account`. With `isCovered` the mount will hide `path`, so it is usable only before. */
+  /**
+   * Rescued files are given to `account`. With `isCovered` the mount will hide `path`, so it is usable only before.
+   * `root` is the mount's `path` setting, as bytes.
+   */
   constructor(
     readonly path: string,
     private readonly account: Owner,
     private readonly log: Log,
     readonly isCovered = false,
+    private readonly root = '',
   ) {
     this.journals = new Journals(path);
     this.rescued = new RescuedFiles(path, account);
@@ -40,6 +55,7 @@ export class StateDirectory implements State {
   /** Clears up after earlier clients. What fails here is tried again at the next mount. */
   async tidy(): Promise<void> {
     this.forEach('draft', (id) => this.journals.removeDraft(id));
+    await this.rescued.removeDrafts().catch(() => undefined);
     await this.rescued.handOverEarlier().catch((error: unknown) => {
       this.log.warn(`cannot give the rescued files in ${this.path} to their owner (${causeOf(error)})`);
     });
@@ -78,16 +94,29 @@ export class StateDirectory implements State {
 
   async rescue(path: string, parts: Iterable<FilePart>): Promise<string> {
     const keptAs = await this.rescued.keep(path, parts);
-    this.ownRescues.add(keptAs);
+    this.ownRescues.add(fromBytes(keptAs));
     return keptAs;
   }
 
-  recallRefusals(mountPoint: string): Refusal[] {
+  async keepConflict(conflict: Conflict): Promise<KeptConflict> {
+    this.checkUsable();
+    return this.rescued.keepTree(conflict);
+  }
+
+  isKept(keptAs: string): Promise<boolean> {
+    return lstat(Buffer.from(keptAs, 'latin1')).then(
+      () => true,
+      (error: unknown) => !hasCode(error, 'ENOENT', 'ENOTDIR'),
+    );
+  }
+
+  recallRefusals(mountPoint: string): RecalledNote[] {
     if (this.isCovered) return [];
     this.notes = new RefusalNotes(
       this.path,
       mountPoint,
       this.rescued.isForAnother ? this.account.gid : undefined,
+      this.root,
     );
     try {
       return this.notes.recall();
@@ -97,10 +126,19 @@ export class StateDirectory implements State {
     }
   }
 
-  async noteRefusal(refusal?: Refusal): Promise<void> {
-    await this.notes?.add(refusal).catch((error: unknown) => {
-      if (refusal) this.log.warn(`cannot note that in ${this.path} (${causeOf(error)}): make room there`);
+  async noteRefusal(note?: Note): Promise<void> {
+    await (note ? this.notes?.add(note, true) : this.notes?.markNamed())?.catch((error: unknown) => {
+      if (note) this.log.warn(`cannot note that in ${this.path} (${causeOf(error)}): make room there`);
     });
+  }
+
+  async noteConflict(note: Note): Promise<void> {
+    await this.checkUsable().add(note);
+    if (note.keptAs !== null) this.ownRescues.add(fromBytes(note.keptAs));
+  }
+
+  async noteResolved(id: string): Promise<void> {
+    await this.notes?.markResolved(id);
   }
 
   register(client: string, files: string): Registration | undefined {
@@ -130,6 +168,11 @@ export class StateDirectory implements State {
   findDeadClients(files: string): Registration[] {
     if (this.isCovered) return [];
     return this.registrations.findDead(files, () => idsAmong(this.journals.names(), 'journal'));
+  }
+
+  private checkUsable(): RefusalNotes {
+    if (this.notes) return this.notes;
+    throw new Failure(`stateDir ${this.path} is inside the mount: choose a directory on a local disk`);
   }
 
   /** Runs `use` on each that this process does not hold. One that fails is skipped, and leftovers.ts reports it. */

@@ -113,8 +113,11 @@ export function recordedJournal({ dir }) {
 
 export async function refusalNotes({ dir }) {
   const notes = new RefusalNotes(dir, '/mnt/pi', undefined);
-  for (const keptAs of [null, dir, null])
-    await notes.add({ path: 'a', error: 'EIO', keptAs, message: 'why' });
+  const note = { kind: 'plain', path: 'a', error: 'EIO', reason: 'why', message: 'why', mode: null };
+  for (const [index, keptAs] of [null, dir, null, null].entries())
+    await notes.add({ ...note, id: String(index).repeat(16), keptAs });
+  await notes.markNamed();
+  await notes.markResolved('3'.repeat(16));
   const path = join(dir, 'refusals', readdirSync(join(dir, 'refusals'))[0]);
   return {
     samples: [readFileSync(path)],

@@ -65,6 +65,9 @@ export class History {
   writer: number | undefined;
   /** This history's only change is another history's `cleanUp`, which no program has asked for. */
   isCleanUp = false;
+  /** The permission bits that a program last gave the file, if it did. */
+  mode: number | undefined;
+  private lastKind: ChangeKind | undefined;
   private hasOnlyAppends = true;
   private pieces: Piece[] = [];
   /** The records of changes that were not done. They stay until the rescue, to be found again after a crash. */
@@ -98,6 +101,11 @@ export class History {
     return this.names === 0 && !this.cause?.isAfterDamage;
   }
 
+  /** Whether all that the server lacks is the removal of `path`. */
+  get isOnlyRemoval(): boolean {
+    return [this.cause?.kind, this.lastKind].every((kind) => kind === 'unlink' || kind === 'rmdir');
+  }
+
   /** Whether the server lacks anything that programs would miss. A replaced file is reported by its replacement. */
   get isWorthReporting(): boolean {
     if (this.isCleanUp) return false;
@@ -129,6 +137,9 @@ export class History {
     const { kind } = change;
     const size = kind === 'setattr' ? change.size : undefined;
     this.path = pathOf(change) ?? this.path;
+    this.lastKind = kind;
+    if (kind === 'create') this.mode = change.mode & 0o777;
+    if (kind === 'setattr' && change.mode !== undefined) this.mode = change.mode & 0o777;
     this.unsettled++;
     this.countNames(change, replaced);
     if (size === 0) this.forgetWhile(() => true);

@@ -1,58 +1,46 @@
-// Changes that were accepted and that the server did not take. Their data is rescued, and each is reported.
+// Changes that were accepted and that the server did not take: refused ones, and conflicts of work without the server.
+// Their data is rescued, and each is reported, and stays open until the user resolves it.
+import { randomBytes } from 'node:crypto';
 import { type Clock, sleep } from '../../../platform/clock';
 import { causeOf, fromBytes } from '../../../platform/libc';
 import type { Log } from '../../../platform/log';
-import { type ErrorCode, FsError } from '../../../protocol/errors';
-import type { Refusal, State } from '../../journal/journal';
+import { FsError } from '../../../protocol/errors';
+import type { Conflict, Note, Refusal, State } from '../../journal/journal';
 import type { Backlog } from './backlog';
 import type { Cause, History } from './history';
+import { describeConflict, describeRefusal, refusalReason } from './refusal-text';
 
 /** How many refusals are kept for listing. The log has them all. */
 const LISTED = 100;
 const RETRY_MS = 30_000;
 
-const ACTIONS: Partial<Record<Cause['kind'], string>> = {
-  create: 'create',
-  mkdir: 'create',
-  symlink: 'create',
-  link: 'make a link to',
-  rename: 'rename a file to',
-  unlink: 'remove',
-  rmdir: 'remove',
-  write: 'write',
-};
+interface Open extends Pick<Note, 'path' | 'keptAs'> {
+  /** How many times `netfs sync` had asked before it was listed. Undefined if only an earlier client listed it. */
+  round: number | undefined;
+  isRecalled: boolean;
+}
 
-const REASONS: Partial<Record<ErrorCode, string>> = {
-  ESTALE: 'somebody else has changed, moved or removed it',
-  EEXIST: 'somebody else has taken that name',
-  ENOTEMPTY: 'somebody else has put files into it',
-  ENOSPC: 'its disk is full',
-  EDQUOT: 'its quota is used up',
-  EROFS: 'it is read-only now',
-  EACCES: 'permission is denied',
-  EPERM: 'permission is denied',
-  ENOSYS: 'it no longer supports write-back',
-};
+const newId = (): string => randomBytes(8).toString('hex');
 
 const codeOf = ({ code, haltedBy }: Cause): string => code ?? haltedBy ?? 'ECANCELED';
 
-const reasonOf = (code: ErrorCode): string => `${REASONS[code] ?? 'it failed'} (${code})`;
+function kindOf(history: History, cause: Cause, keptAs: string | null): Note['kind'] {
+  if (cause.isAfterDamage) return keptAs === null ? 'other' : 'parts';
+  if (keptAs !== null) return history.isWhole ? 'content' : 'parts';
+  return history.isOnlyRemoval ? 'removal' : 'other';
+}
 
-function describe(
-  { path, isWhole }: History,
-  { kind, code, haltedBy, isAfterDamage }: Cause,
-  keptAs: string | null,
-): string {
-  const action = ACTIONS[kind] ?? 'change';
-  if (isAfterDamage) {
-    const saved = keptAs && `. What the journal had of it is kept in ${keptAs}`;
-    return `the server was not asked to ${action} ${fromBytes(path)}: the journal is damaged${saved ?? ''}`;
-  }
-  const error = code ?? haltedBy;
-  const reason = error ? reasonOf(error) : 'an earlier change that it needs was refused';
-  const kept =
-    keptAs && `. ${isWhole ? 'Your version is' : 'The parts that you wrote are'} kept in ${keptAs}`;
-  return `the server did not ${action} ${fromBytes(path)}: ${reason}${kept ?? ''}`;
+function noteOf(history: History, cause: Cause, keptAs: string | null): Note {
+  return {
+    id: newId(),
+    kind: kindOf(history, cause, keptAs),
+    path: history.path,
+    error: codeOf(cause),
+    keptAs,
+    reason: refusalReason(cause),
+    message: describeRefusal(history, cause, keptAs),
+    mode: history.mode ?? null,
+  };
 }
 
 /** The error that reports a refusal. Most codes become EIO, since they would mislead or make the kernel retry. */
@@ -63,12 +51,18 @@ export function errorOf({ code, haltedBy }: Cause): FsError {
 
 export class Refusals {
   count = 0;
+  /** Those that `netfs sync` has not reported, and the same without those recalled from earlier clients. */
+  unreported = 0;
+  unreportedOwn = 0;
   /** How many rescues have yet to finish their first try, and how many have failed and are being retried. */
   underWay = 0;
   failing = 0;
-  readonly latest: Refusal[] = [];
-  private countAtLastSync = 0;
-  private recalled = 0;
+  /** Called with each new one, once it is listed. */
+  onListed: (refusal: Refusal) => void = () => undefined;
+  /** Both by id, the oldest first. */
+  private readonly listed = new Map<string, Refusal>();
+  private readonly open = new Map<string, Open>();
+  private round = 0;
   private forNextFsync: FsError | undefined;
   private rescues = Promise.resolve();
 
@@ -78,19 +72,22 @@ export class Refusals {
     private readonly log: Log,
   ) {}
 
-  get unreported(): number {
-    return this.count - this.countAtLastSync;
+  get latest(): Refusal[] {
+    return [...this.listed.values()];
   }
 
-  /** As `unreported`, without the refusals recalled from earlier clients. */
-  get unreportedOwn(): number {
-    return this.count - Math.max(this.countAtLastSync, this.recalled);
+  /** How many `netfs conflicts` lists, as of the last `refresh`. */
+  get unresolved(): number {
+    return this.open.size;
   }
 
-  /** Loads the refusals of earlier clients that `netfs sync` has not reported, and that left no rescued file. */
+  /** Loads the notes of earlier clients, and lists those that `netfs sync` has not reported and that have no copy. */
   recall(mountPoint: string): void {
-    for (const refusal of this.state.recallRefusals(mountPoint)) this.list(refusal);
-    this.recalled = this.count;
+    for (const note of this.state.recallRefusals(mountPoint)) {
+      const { id, path, keptAs, isNamed } = note;
+      if (keptAs === null && !isNamed) this.list(note, true);
+      else this.open.set(id, { path, keptAs, round: undefined, isRecalled: true });
+    }
   }
 
   /** Resolves once all refusals so far have been rescued and listed. */
@@ -109,10 +106,46 @@ export class Refusals {
     });
   }
 
+  /**
+   * Keeps the client's side of a conflict, and reports it. It resolves once both the files and the note are on the
+   * disk. Otherwise it rejects, and nothing is left of either. No fsync waits for the files, or fails because of it.
+   */
+  async addConflict(conflict: Conflict): Promise<void> {
+    const { path, reason, kind } = conflict;
+    const { keptAs, discard } = await this.state.keepConflict(conflict);
+    const message = describeConflict(conflict, keptAs);
+    const note: Note = { id: newId(), kind, path, error: 'ESTALE', keptAs, reason, message, mode: null };
+    this.underWay++;
+    const noted = this.rescues
+      .then(() => this.state.noteConflict(note))
+      .then(() => {
+        this.log.error(message);
+        this.list(note);
+      })
+      .finally(() => this.underWay--);
+    this.rescues = noted.catch(() => undefined);
+    await noted.catch(async (error: unknown) => {
+      await discard();
+      throw error;
+    });
+  }
+
   /** Reports the file of the last change before a gap in a damaged journal, since it may be incomplete. */
   addDoubt(path: string): void {
-    const message = `${fromBytes(path)} may be incomplete on the server: the journal is damaged just after a change to it`;
-    this.rescues = this.rescues.then(() => this.report(path, 'ECANCELED', null, message));
+    const why = 'the journal is damaged just after a change to it';
+    const message = `${fromBytes(path)} may be incomplete on the server: ${why}`;
+    const reason = `it may be incomplete: ${why}`;
+    const note: Note = {
+      id: newId(),
+      kind: 'other',
+      path,
+      error: 'ECANCELED',
+      keptAs: null,
+      reason,
+      message,
+      mode: null,
+    };
+    this.rescues = this.rescues.then(() => this.report(note));
   }
 
   /** As on a local disk, an error is reported by one fsync. */
@@ -127,40 +160,81 @@ export class Refusals {
     const count = this.unreported;
     // Mark the stored refusals as reported, unless a rescue in progress may have stored one that is not listed yet.
     if (count > 0 && this.underWay === 0) this.rescues = this.state.noteRefusal();
-    this.countAtLastSync = this.count;
+    this.round++;
+    this.unreported = this.unreportedOwn = 0;
     this.forNextFsync = undefined;
     return { count, refusals: count > 0 ? this.latest.slice(-count) : [] };
   }
 
-  private async rescue(backlog: Backlog, history: History, cause: Cause, isRetry = false): Promise<void> {
+  /** The path of an open one, from the export's root. */
+  pathOf(id: string): string | undefined {
+    return this.open.get(id)?.path;
+  }
+
+  /** Closes it for good. If that cannot be stored, it rejects and the note stays open. */
+  async resolve(id: string): Promise<void> {
+    await this.state.noteResolved(id);
+    const open = this.open.get(id);
+    this.open.delete(id);
+    if (open?.round === undefined) return;
+    this.listed.delete(id);
+    this.count--;
+    if (open.round !== this.round) return;
+    this.unreported--;
+    if (!open.isRecalled) this.unreportedOwn--;
+  }
+
+  /** Closes those whose copy the user has removed. Of very many, each call looks at the next few. */
+  async refresh(): Promise<void> {
+    let present = 0;
+    for (const [id, open] of [...this.open]) {
+      if (open.keptAs === null) continue;
+      const isKept = await this.state.isKept(open.keptAs);
+      if (this.open.delete(id) && isKept) this.open.set(id, open);
+      if (isKept && ++present === LISTED) return;
+    }
+  }
+
+  /** `failed` is the id of the note that says that the first try has failed. */
+  private async rescue(backlog: Backlog, history: History, cause: Cause, failed?: string): Promise<void> {
     try {
       const keptAs =
         history.hasData && !history.isDiscarded
           ? await this.state.rescue(history.path, history.parts())
           : null;
-      await this.report(history.path, codeOf(cause), keptAs, describe(history, cause, keptAs));
+      await this.report(noteOf(history, cause, keptAs));
       backlog.onRescued(history);
-      if (isRetry) this.failing--;
+      if (failed === undefined) return;
+      this.failing--;
+      await this.resolve(failed).catch(() => undefined);
     } catch (error) {
-      const problem = causeOf(error);
-      const cure = `Its data stays in the journal until ${this.state.path} can take it (${problem}): make room there`;
-      if (!isRetry) this.failing++;
-      if (!isRetry)
-        await this.report(history.path, codeOf(cause), null, `${describe(history, cause, null)}. ${cure}`);
-      void sleep(this.clock, RETRY_MS).then(() => this.rescue(backlog, history, cause, true));
+      const cure = `Its data stays in the journal until ${this.state.path} can take it (${causeOf(error)}): make room there`;
+      const note = noteOf(history, cause, null);
+      if (failed === undefined) {
+        this.failing++;
+        const [message, reason] = [`${note.message}. ${cure}`, `${note.reason}. ${cure}`];
+        await this.report({ ...note, kind: 'other', message, reason });
+      }
+      void sleep(this.clock, RETRY_MS).then(() => this.rescue(backlog, history, cause, failed ?? note.id));
     }
   }
 
-  private async report(path: string, error: string, keptAs: string | null, message: string): Promise<void> {
-    const refusal = { path: fromBytes(path), error, keptAs, message };
-    this.log.error(message);
-    await this.state.noteRefusal(refusal);
-    this.list(refusal);
+  private async report(note: Note): Promise<void> {
+    this.log.error(note.message);
+    await this.state.noteRefusal(note);
+    this.list(note);
   }
 
-  private list(refusal: Refusal): void {
+  private list({ id, path, error, keptAs, message }: Note, isRecalled = false): void {
+    const refusal = { path: fromBytes(path), error, keptAs: keptAs && fromBytes(keptAs), message };
     this.count++;
-    this.latest.push(refusal);
-    if (this.latest.length > LISTED) this.latest.shift();
+    this.unreported++;
+    this.open.set(id, { path, keptAs, round: this.round, isRecalled });
+    this.listed.set(id, refusal);
+    const [oldest = ''] = this.listed.keys();
+    if (this.listed.size > LISTED) this.listed.delete(oldest);
+    if (isRecalled) return;
+    this.unreportedOwn++;
+    this.onListed(refusal);
   }
 }
