@@ -6,7 +6,10 @@ _netfs_help() { "$@" --help 2>/dev/null; }
 _netfs() {
   local program=$1 word=$2 command=() choices
   if [[ ${program##*/} == netfs ]] && ((COMP_CWORD > 1)); then command=("${COMP_WORDS[1]}"); fi
-  if [[ $word == -* ]]; then
+  # Bash makes a word of its own of the equals sign.
+  if [[ ${3:-} == --keep || (${3:-} == = && ${COMP_WORDS[COMP_CWORD - 2]} == --keep) ]]; then
+    word=${word#=} choices='mine theirs both'
+  elif [[ $word == -* ]]; then
     choices=$(_netfs_help "$program" "${command[@]}" | sed -nE 's/^  (-., )?(--[a-z-]+).*/\2/p')
   elif [[ ${program##*/} == netfs ]] && ((COMP_CWORD == 1)); then
     choices=$(_netfs_help "$program" | sed -nE '/^Commands:/,/^$/s/^  ([a-z]+).*/\1/p')

@@ -39,6 +39,8 @@ export interface Surroundings {
   memory: KnownServerStore | undefined;
   /** Undefined if watchers are not told of changes. */
   helper: Helper | undefined;
+  /** Told of each new conflict and refused change, with its path from the export's root. */
+  desktop?: { onConflict(path: string): void };
 }
 
 export class Client implements SessionListener {
@@ -62,7 +64,18 @@ export class Client implements SessionListener {
 
   constructor(
     private readonly options: ClientOptions,
-    { kernel, network, log, account, guardsEntrances, diskCache, state, memory, helper }: Surroundings,
+    {
+      kernel,
+      network,
+      log,
+      account,
+      guardsEntrances,
+      diskCache,
+      state,
+      memory,
+      helper,
+      desktop,
+    }: Surroundings,
   ) {
     const { clock } = network;
     const strict = options.consistency === 'strict';
@@ -97,12 +110,14 @@ export class Client implements SessionListener {
     this.remote = new Remote(this.session, this.cache, toBytes(options.path));
     this.reads = new Reads(this.cache, this.remote, clock, disk, kernel);
     this.changes = new Changes(this.cache, this.remote, clock, log);
+    this.changes.onRefusal = ({ path }) => desktop?.onConflict(path);
     this.operations = new Operations({
       cache: this.cache,
       remote: this.remote,
       reads: this.reads,
       changes: this.changes,
       ids: this.ids,
+      owner: account.uid,
       drops: kernel,
       clock,
       kernelChecksAccess: options.allowOther,
@@ -210,6 +225,11 @@ export class Client implements SessionListener {
     return this.session.link.check();
   }
 
+  /** Notices the kept copies that the user has removed, for the next `status`. */
+  async refreshConflicts(): Promise<void> {
+    await this.changes.refusals?.refresh();
+  }
+
   status(): Omit<
     MountStatus,
     'offlineSince' | 'diskCache' | 'watchEvents' | 'hidesFiles' | 'starting' | 'state'
@@ -242,6 +262,7 @@ export class Client implements SessionListener {
       openFiles: this.remote.files.all.length,
       cache: { ...this.cache.usage, metadata: { ...metadata }, data: { ...data } },
       writeBack: this.writeBackStatus(),
+      conflicts: this.changes.refusals?.unresolved ?? 0,
     };
   }
 

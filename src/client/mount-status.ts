@@ -47,7 +47,7 @@ export class MountStatusSource implements StatusSource {
 
   async refreshStatus(): Promise<void> {
     const { client, state } = this.parts;
-    await Promise.all([client.checkLink(), this.leftovers?.refresh()]);
+    await Promise.all([client.checkLink(), client.refreshConflicts(), this.leftovers?.refresh()]);
     const names = state.isCovered ? [] : await readdir(state.journals.path).catch(() => []);
     this.journalIds = [...idsAmong(names, 'journal'), ...idsAmong(names, 'damaged')];
   }

@@ -16,6 +16,7 @@ import { FsError } from '../protocol/errors';
 import { DialError, endpointName, sourceName, systemNetwork } from '../transport/dial';
 import { Callers } from './callers/callers';
 import { Client } from './client';
+import { Desktop } from './desktop';
 import { DiskCache } from './disk-cache/disk-cache';
 import { endMount } from './ending';
 import { fuseProblem, isAccessible } from './fuse/environment';
@@ -103,6 +104,7 @@ export async function mountClient(
     state,
     memory,
     helper,
+    desktop: new Desktop(mountPoint, account, systemNetwork.clock),
   });
   const admission = { mountPoint, soleUser: guardsEntrances ? account.uid : undefined };
   const callers = new Callers(client.fileSystem, admission, systemNetwork.clock, log);

@@ -3,6 +3,9 @@ import type { Refusal } from './journal/journal';
 /** Reading this extended attribute waits for all changes, and gives the refused ones as JSON. For `netfs sync`. */
 export const SYNC_XATTR = 'system.netfs.sync';
 
+/** With `start.ID` or `end.ID` after it, on the mount's root: reading it is a step of `netfs resolve` for that note. */
+export const RESOLVE_XATTR = 'system.netfs.resolve.';
+
 export interface IdPair {
   server: number;
   client: number;
@@ -141,6 +144,8 @@ export interface MountStatus {
   cache: { bytes: number; limit: number; metadata: HitCount; data: HitCount };
   diskCache: DiskCacheStatus | null;
   writeBack: WriteBackStatus | null;
+  /** The conflicts and refused changes that `netfs conflicts` lists. */
+  conflicts: number;
   watchEvents: WatchStatus | null;
   /** Null from an older release. */
   state: StateStatus | null;

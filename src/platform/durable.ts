@@ -19,7 +19,7 @@ export function syncDirectory(path: string): void {
 }
 
 /** For a client whose mount is up. Its event loop must not wait for a disk. */
-export async function syncDirectoryInBackground(path: string): Promise<void> {
+export async function syncDirectoryInBackground(path: string | Buffer): Promise<void> {
   const directory = await open(path, 'r');
   await directory.sync().finally(() => directory.close());
 }

@@ -1,4 +1,5 @@
 // Stores conflicts as a client does.
+import { lstatSync, readFileSync, readdirSync } from 'node:fs';
 import { Refusals } from '../../dist/client/changes/write-back/refusals.js';
 import { StateDirectory } from '../../dist/client/journal/state-directory.js';
 import { systemClock } from '../../dist/platform/clock.js';
@@ -18,4 +19,12 @@ export function openRefusals(stateDir, mountPoint, { account, root } = {}) {
   const refusals = new Refusals(new StateDirectory(stateDir, owner, log, false, root), systemClock, log);
   refusals.recall(mountPoint);
   return refusals;
+}
+
+/** The tree at `from`, as the files of a conflict at `path`. */
+export function* treeOf(from, path) {
+  const stats = lstatSync(from);
+  yield stats.isDirectory() ? directory(path) : file(path, readFileSync(from), stats.mode & 0o777);
+  if (stats.isDirectory())
+    for (const name of readdirSync(from)) yield* treeOf(`${from}/${name}`, `${path}/${name}`);
 }

@@ -26,7 +26,12 @@ const COMMAND_NAMES = ['netfs', 'netfs_client', 'netfs_server'];
 const OWN_COMMANDS = COMMAND_NAMES.map((name) => pathOf(`../../${name}`));
 
 function environmentOf(command, options) {
-  const env = { ...process.env, XDG_STATE_HOME: stateHomeOf(options.uid), ...options.env };
+  const env = {
+    ...process.env,
+    DBUS_SESSION_BUS_ADDRESS: 'disabled:',
+    XDG_STATE_HOME: stateHomeOf(options.uid),
+    ...options.env,
+  };
   // Node would parse every certificate as it starts, and no release of NetFS uses one.
   if (COMMAND_NAMES.includes(basename(command))) env.NODE_EXTRA_CA_CERTS = undefined;
   if (!OWN_COMMANDS.includes(command)) return env;

@@ -14,6 +14,7 @@ Examples:
   netfs check /etc/netfs/server.toml
   netfs status --json
   netfs sync /mnt/pi
+  netfs resolve /mnt/pi/notes.txt --keep=both
   netfs doctor --server=pi.local --key-file ~/netfs.key
 
 netfs_server exports a directory, and netfs_client mounts it. Each has its own --help.`;
@@ -112,6 +113,30 @@ export async function runTool(args: string[]): Promise<number> {
     .option(...STATE_DIR)
     .action((mountPoints: string[], { stateDir }: StateFlag) => {
       outcome = (require('./sync') as typeof import('./sync')).syncMounts(mountPoints, stateDir);
+    });
+  program
+    .command('conflicts [mountpoints...]')
+    .description('list the conflicts and refused changes (default: of all mounts)')
+    .option('--json', 'print JSON')
+    .option(...STATE_DIR)
+    .action((mountPoints: string[], { json = false, stateDir }: StateFlag & { json?: boolean }) => {
+      outcome = (require('./conflicts/list') as typeof import('./conflicts/list')).listConflicts(
+        mountPoints,
+        json,
+        stateDir,
+      );
+    });
+  program
+    .command('resolve <paths...>')
+    .description('settle the conflicts at these paths')
+    .option('--keep <version>', "mine, theirs, or both, which puts mine beside the server's")
+    .option(...STATE_DIR)
+    .action((paths: string[], { keep, stateDir }: StateFlag & { keep?: string }) => {
+      outcome = (require('./conflicts/resolve') as typeof import('./conflicts/resolve')).resolveConflicts(
+        paths,
+        keep,
+        stateDir,
+      );
     });
   program
     .command('doctor [files...]')

@@ -1,14 +1,16 @@
 import { quoteForShell } from '../../config/shell-quote';
+import { findConflicts } from '../status/conflicts';
 import { findDeadMounts } from '../status/mounts';
 import { findLeftovers, leftoversOf } from '../status/leftovers';
 import { EXIT, print } from '../run';
 import { collectReports } from '../status/reports';
-import { leftoverFields, mountLines, serverLines } from '../status/text';
+import { conflictFields, leftoverFields, mountLines, serverLines } from '../status/text';
 import { causeOf, findTroubles } from '../units/troubles';
 
 export async function showStatus(asJson: boolean, stateDir: string | undefined): Promise<number> {
   const { servers, mounts, silentPids } = await collectReports();
   const leftovers = findLeftovers(mounts, { stateDir });
+  const unattended = findConflicts(mounts, { stateDir }).conflicts.filter(({ client }) => !client);
   const deadMounts = await findDeadMounts(mounts);
   const troubledUnits = await findTroubles({ servers, mounts, silentPids });
   if (asJson) {
@@ -19,6 +21,7 @@ export async function showStatus(asJson: boolean, stateDir: string | undefined):
       silentPids,
       troubledUnits,
       ...(leftovers.length > 0 && { leftovers }),
+      ...(unattended.length > 0 && { conflicts: unattended.length }),
     };
     print(...JSON.stringify(all, null, 2).split('\n'));
     return EXIT.success;
@@ -39,10 +42,11 @@ export async function showStatus(asJson: boolean, stateDir: string | undefined):
     ...silentPids.map((pid) => [`Process ${pid} does not answer. It is stopped, stuck or very busy`]),
   ];
   if (blocks.length === 0) blocks.push(['No NetFS server or mount is running.']);
-  for (const directory of new Set(others.map((each) => each.stateDir)))
+  for (const directory of new Set([...others, ...unattended].map((each) => each.stateDir)))
     blocks.push([
       `Left in ${directory}`,
       ...leftoverFields(others.filter((each) => each.stateDir === directory)),
+      ...conflictFields(unattended.filter((each) => each.stateDir === directory).length),
     ]);
   print(...blocks.flatMap((lines) => ['', ...lines]).slice(1));
   return EXIT.success;

@@ -29,7 +29,7 @@ async function reportOn(mountPoint: string): Promise<MountReport | undefined> {
 const isMounted = (mountPoint: string): boolean =>
   netfsMounts().some((mount) => mount.mountPoint === mountPoint);
 
-async function mountPointOf(given: string, known: string[], takesAny: boolean): Promise<string> {
+export async function mountPointOf(given: string, known: string[], takesAny: boolean): Promise<string> {
   const path = absolutePath(given);
   // Try the last name unresolved first, since a mount that is dead or another user's cannot be resolved.
   const direct = join(await realpath(dirname(path)).catch(() => dirname(path)), basename(path));

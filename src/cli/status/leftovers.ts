@@ -89,10 +89,11 @@ export interface Places {
   earlier?: MountReport[];
 }
 
-export function findLeftovers(
+/** Each directory once, with the running clients that use it. */
+export function findStateDirectories(
   mounts: MountReport[],
   { stateDir, files = [], earlier = [] }: Places,
-): Located[] {
+): { path: string; clients: MountReport[] }[] {
   const directories = [
     // These come first, so that paths keep the spelling that the clients' reports use.
     ...[...mounts, ...earlier].flatMap((mount) => stateDirOf(mount) ?? []),
@@ -109,11 +110,16 @@ export function findLeftovers(
   const real = new Map(usable.map((path) => [path, realPathOf(path)]));
   return usable
     .filter((path) => usable.find((other) => real.get(other) === real.get(path)) === path)
-    .flatMap((path) => {
+    .map((path) => {
       const clients = mounts.filter((mount) => real.get(stateDirOf(mount) ?? '') === real.get(path));
-      return leftIn(path, clients).map((leftover) => ({ ...leftover, stateDir: path }));
+      return { path, clients };
     });
 }
+
+export const findLeftovers = (mounts: MountReport[], places: Places): Located[] =>
+  findStateDirectories(mounts, places).flatMap(({ path, clients }) =>
+    leftIn(path, clients).map((leftover) => ({ ...leftover, stateDir: path })),
+  );
 
 /** A leftover whose mount point is unknown may belong to any mount that uses its `stateDir`. */
 export function leftoversOf(mountPoint: string, report: MountReport | undefined, all: Located[]): Located[] {

@@ -96,6 +96,7 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
       .nullable()
       .default(null),
     writeBack: writeBack.nullable().default(null),
+    conflicts: z.number().default(0),
     state: state.nullable().default(null),
     watchEvents: z
       .object({

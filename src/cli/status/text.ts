@@ -67,6 +67,9 @@ export const backlogText = ({ changes, bytes }: WriteBackStatus): string =>
 export const leftoverFields = (leftovers: Leftover[]): string[] =>
   leftovers.map(({ kind, message }) => field(LEFTOVER_LABELS[kind], message));
 
+export const conflictFields = (conflicts: number): string[] =>
+  conflicts > 0 ? [field('conflict', `${count(conflicts, 'conflict')} to resolve: run netfs conflicts`)] : [];
+
 function writeBackFields(status: MountStatus, leftovers: Leftover[]): string[] {
   const { writeBack, starting } = status;
   if (!writeBack) return leftoverFields(leftovers);
@@ -166,6 +169,7 @@ export function mountLines(report: MountReport, leftovers: Leftover[]): string[]
     field('cache', `${size(bytes)} of ${size(limit)}; metadata ${hitRate(metadata)}; data ${hitRate(data)}`),
     ...diskCacheFields(report),
     ...writeBackFields(report, leftovers),
+    ...conflictFields(report.conflicts),
     ...watchFields(report),
     ...processFields(report),
   ];

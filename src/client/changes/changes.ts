@@ -10,7 +10,7 @@ import type { Log } from '../../platform/log';
 import { newIdOf } from '../../protocol/claims';
 import type { Owner } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
-import type { Origin, State } from '../journal/journal';
+import type { Origin, Refusal, State } from '../journal/journal';
 import type { Remote } from '../remote/remote';
 import { AttributeChanges } from './attribute-changes';
 import { LedgerCleanUp } from './ledger-clean-up';
@@ -51,6 +51,8 @@ export class Changes {
   readonly attributes: AttributeChanges;
   readonly data: Writer;
   readonly gateway: Gateway;
+  /** Called with each new conflict and refused change. */
+  onRefusal: (refusal: Refusal) => void = () => undefined;
   private readonly pipeline: Pipeline;
   private ownRefusals: Refusals | undefined;
   private recovery: Recovery | undefined;
@@ -92,8 +94,11 @@ export class Changes {
     const { remote, sender, clock, log } = pipeline;
     const refusals = new Refusals(state, clock, log);
     this.ownRefusals = gateway.refusals = refusals;
-    // Without write-back, the gateway has them only once there is something to report.
-    refusals.onListed = () => (gateway.refusals = refusals);
+    refusals.onListed = (refusal) => {
+      // Without write-back, the gateway has them only once there is something to report.
+      gateway.refusals = refusals;
+      this.onRefusal(refusal);
+    };
     this.recovery = new Recovery(pipeline, refusals, onDelay);
     if (await this.recovery.run(state, origin)) cache.notices.invalidateEverything();
     const shown = state.recallShown(origin);

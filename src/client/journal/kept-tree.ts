@@ -2,6 +2,7 @@
 // directories that it has made itself, so no symlink among the files is followed.
 import { type FileHandle, chmod, lchown, mkdir, open, symlink } from 'node:fs/promises';
 import { makeFifo, setMtime, syncFileSystem } from '../../platform/background-files';
+import { syncDirectoryInBackground } from '../../platform/durable';
 import { pathOf } from '../../platform/files';
 import { FileType, type Owner, typeOf } from '../../protocol/structs';
 import type { FilePart, KeptFile } from './journal';
@@ -74,8 +75,7 @@ export class KeptTree {
       await this.handOver(at);
       if (given)
         await Promise.all([chmod(bytesOf(at), (given.mode & 0o777) | 0o700), setMtime(at, given.mtime)]);
-      const directory = isSmall ? await open(bytesOf(at), 'r') : undefined;
-      await directory?.sync().finally(() => directory.close());
+      if (isSmall) await syncDirectoryInBackground(bytesOf(at));
     }
     await (isSmall ? this.top.sync() : syncFileSystem(this.top.fd));
   }

@@ -23,6 +23,7 @@ import { systemClock } from '../../platform/clock';
 import { removeFile, renameFile, replaceFile, syncDirectoryInBackground } from '../../platform/durable';
 import { hasCode, toBytes } from '../../platform/libc';
 import { isoTime } from '../../platform/time-text';
+import type { Owner } from '../../protocol/structs';
 import { bestEffort } from './best-effort';
 import { fileNameFor } from './file-names';
 import type { Note, RecalledNote } from './journal';
@@ -64,16 +65,19 @@ export interface Notes {
   /** The oldest first: those that are not resolved, and whose kept copy, if they have one, still exists. */
   open: (StoredNote & RecalledNote)[];
   isDamaged: boolean;
+  /** The file's owner. */
+  author: Owner;
 }
 
 const lineOf = (value: unknown): string => `${JSON.stringify(value)}\n`;
 const parse = (line: string): unknown => bestEffort((): unknown => JSON.parse(line));
 
-function readText(path: string): string {
+function readText(path: string): { text: string; author: Owner } {
   const fd = openSync(path, O_RDONLY | O_NONBLOCK | O_NOFOLLOW);
   try {
     const stats = fstatSync(fd);
-    return stats.isFile() && stats.size <= MAX_FILE_BYTES ? readFileSync(fd, 'utf8') : '';
+    const text = stats.isFile() && stats.size <= MAX_FILE_BYTES ? readFileSync(fd, 'utf8') : '';
+    return { text, author: { uid: stats.uid, gid: stats.gid } };
   } finally {
     closeSync(fd);
   }
@@ -111,7 +115,8 @@ function isKept(keptAs: string): boolean {
 export const notesDirectoryOf = (stateDir: string): string => join(stateDir, 'refusals');
 
 export function readNotes(path: string): Notes {
-  const [first = '', ...lines] = readText(path).split('\n');
+  const { text, author } = readText(path);
+  const [first = '', ...lines] = text.split('\n');
   const head = firstLine.safeParse(parse(first)).data;
   let isDamaged = head?.format !== FORMAT && head?.format !== FIRST_FORMAT;
   const values = lines.filter((line) => line !== '').map(parse);
@@ -135,7 +140,7 @@ export function readNotes(path: string): Notes {
   const open = [...notes.values()].filter(
     ({ id, keptAs }) => !settled.has(id) && (keptAs === null || isKept(keptAs)),
   );
-  return { mountPoint: head?.mountPoint ?? null, open, isDamaged };
+  return { mountPoint: head?.mountPoint ?? null, open, isDamaged, author };
 }
 
 /** The lines that give these notes again. */

@@ -13,6 +13,8 @@ export interface Context {
   readonly reads: Reads;
   readonly changes: Changes;
   readonly ids: IdMap;
+  /** The user id of the mount's owner. */
+  readonly owner: number;
   readonly drops: KernelProgress;
   readonly clock: Clock;
   /** The kernel checks modes and ACLs before it passes a call on, as it does with `allowOther`. */

@@ -13,12 +13,13 @@ import {
 import type { Node } from '../cache/cache';
 import { NO_CHANGES } from '../changes/changes';
 import type { Caller, XattrOperations } from '../file-system';
-import { SYNC_XATTR } from '../types';
+import { RESOLVE_XATTR, SYNC_XATTR } from '../types';
 import { modeEqualTo, withMappedIds } from './acl';
 import type { Attributes } from './attributes';
 import type { Context } from './context';
 import { makeKernelAskAgain } from './kernel-sync';
 import { dropSetgidOfOutsider } from './privilege-bits';
+import { resolveStep } from './resolving';
 
 const MAX_VALUE_BYTES = 64 * 1024;
 const SPECIAL_MODE_BITS = 0o7000;
@@ -36,6 +37,7 @@ export class Xattrs implements XattrOperations {
 
   refusalOf(name: string): ErrorCode | undefined {
     if (this.isOffered(name) || name === SYNC_XATTR) return undefined;
+    if (name.startsWith(RESOLVE_XATTR)) return undefined;
     // A kernel that checks ACLs would take any other error to deny access.
     return isAclName(name) && this.context.kernelChecksAccess ? 'ENODATA' : 'ENOTSUP';
   }
@@ -44,6 +46,7 @@ export class Xattrs implements XattrOperations {
     const { cache, reads } = this.context;
     const node = cache.kernel.node(inode);
     if (name === SYNC_XATTR) return this.syncMount(caller);
+    if (name.startsWith(RESOLVE_XATTR)) return resolveStep(this.context, caller, node, name);
     if (isAclName(name))
       return after(this.attributes.refresh(node, 'tell-kernel'), () => this.aclOf(node, name));
     return this.hasNoUserXattrs(node) ? undefined : reads.metadata.xattr(node, name);

@@ -144,5 +144,6 @@ test('netfs-refusals-2 is read', (t) => {
     mountPoint: MOUNT,
     open: [{ id: '00000000000000bb', ...JSON.parse(`{${rest}}`), isNamed: true }],
     isDamaged: false,
+    author: { uid: process.getuid(), gid: process.getgid() },
   });
 });

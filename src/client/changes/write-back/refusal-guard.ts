@@ -1,6 +1,6 @@
 // Fails later changes that depend on a refused one. A program does not know that its journalled change was refused, so
 // what it does next could destroy the only copy of some data. The guard holds, however much time passes, until `netfs
-// sync` has reported the refusal to the user.
+// sync` has reported the refusal to the user, or `netfs resolve` settles it.
 import { fromBytes } from '../../../platform/libc';
 import type { Log } from '../../../platform/log';
 import { type Change, haltsJournal, placesOf } from '../../../protocol/changes';
@@ -35,9 +35,9 @@ const changesData = (change: Change): boolean =>
 
 export class RefusalGuard {
   /** Files that lack a write, by identity. Those that a halt has cut short stay here even after `netfs sync`. */
-  private readonly incomplete = new Map<string, Ban & { isCutShort: boolean }>();
+  private readonly incomplete = new Map<string, Ban & { isCutShort: boolean; history: History }>();
   /** Names whose file is not what a program believes: it thinks that it has moved, removed or created that file. */
-  private readonly mistaken = new Map<string, Ban>();
+  private readonly mistaken = new Map<string, Ban & { history: History; path: string }>();
   /** After a halt: the threads whose writes were withheld, and whether any program has been told. */
   private halt: (Ban & { writers: Set<number>; isTold: boolean }) | undefined;
 
@@ -56,10 +56,15 @@ export class RefusalGuard {
   ): void {
     const error = errorOf(cause);
     if (changesData(change))
-      this.incomplete.set(identityKey(subject.attr), { error, isCutShort: isHalt(cause) });
+      this.incomplete.set(identityKey(subject.attr), { error, isCutShort: isHalt(cause), history });
     const sources = { rename: entries.slice(0, 1), link: subject.entries }[change.kind as string] ?? [];
     const contested = wasTried && !isHalt(cause) ? entries : [];
-    for (const place of [...sources, ...contested]) this.mistaken.set(keyOf(place), { error });
+    for (const place of [...sources, ...contested])
+      this.mistaken.set(keyOf(place), {
+        error,
+        history,
+        path: childPath(place.parent.path ?? '', place.name),
+      });
     if (!isHalt(cause) || !history.isWorthReporting) return;
     this.halt = { error, writers: this.halt?.writers ?? new Set(), isTold: false };
     if (history.writer !== undefined) this.halt.writers.add(history.writer);
@@ -74,6 +79,15 @@ export class RefusalGuard {
     this.mistaken.clear();
     this.halt = undefined;
     for (const [key, { isCutShort }] of this.incomplete) if (!isCutShort) this.incomplete.delete(key);
+  }
+
+  /** As `onReported`, for the refusals at that path and for that name. `root` is the mount's `path` setting. */
+  onResolving(path: string, root: string): void {
+    this.halt = undefined;
+    for (const [key, ban] of this.mistaken)
+      if (ban.history.path === path || childPath(root, ban.path) === path) this.mistaken.delete(key);
+    for (const [key, { isCutShort, history }] of this.incomplete)
+      if (!isCutShort && history.path === path) this.incomplete.delete(key);
   }
 
   /** Throws if the change rests on a refused one. */

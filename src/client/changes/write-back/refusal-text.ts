@@ -61,6 +61,8 @@ export function describeConflict({ path, reason, kind }: Conflict, keptAs: strin
   if (keptAs === null) return `${start}, though you removed it. See netfs conflicts`;
   const copy = fromBytes(keptAs);
   const next =
-    kind === 'repository' ? `To get your commits, run there: ${fetchCommand(copy)}` : 'See netfs conflicts';
+    kind === 'repository'
+      ? `Get your commits with ${fetchCommand(copy)} in that repository`
+      : 'See netfs conflicts';
   return `${start}, and yours is kept in ${copy}. ${next}`;
 }
