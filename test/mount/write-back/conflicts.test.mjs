@@ -22,6 +22,9 @@ import { writingBack } from './rig.mjs';
 const GIT =
   'export GIT_CONFIG_GLOBAL=/dev/null; git() { command git -c user.name=T -c user.email=t@example.org "$@"; }';
 
+const lacking = await run('which', ['dbus-daemon', 'dbus-monitor', 'gdbus', 'busctl'], { check: false });
+const needsDbus = { skip: lacking.status !== 0 && 'needs D-Bus, gdbus and busctl' };
+
 /** The commands, run in the mount's root. */
 function commandsOf({ stateDir, mount }, options) {
   const netfs = (...args) =>
@@ -66,7 +69,7 @@ describe('conflicts', { concurrency: 2 }, () => {
   test('a refused file is listed, and resolved each way with no sync before', async (t) => {
     const rig = await writingBack(
       t,
-      'mkdir -p sub/d; cd sub; for f in a b c.txt d/e; do echo old > $f; done; chmod 751 a',
+      'mkdir -p sub/d; cd sub; for f in a b c.txt d/e; do echo old > $f; done; chmod 604 a',
       { flags: ['--path=sub'] },
     );
     const { netfs, listed, resolve } = commandsOf(rig);
@@ -90,15 +93,15 @@ describe('conflicts', { concurrency: 2 }, () => {
 
     await resolve('mine', 'a', `${rig.mount.path}/d/e`);
     // The guard still holds for the others.
-    await assert.rejects(rig.onMount('echo again > b'));
+    await assert.rejects(rig.onMount('echo again > new'));
     await resolve('mine', './new');
     await resolve('theirs', 'b');
     assert.match(await resolve('both', 'c.txt'), /yours is now \/.*\/c\.mine\.txt\n/);
     assert.equal(
       await rig.onServer('cd sub; grep -r . | sort; stat -c %a a new'),
-      'a:mine\nb:theirs\nc.mine.txt:mine\nc.txt:theirs\nd/e:mine\nnew:mine\n751\n640\n',
+      'a:mine\nb:theirs\nc.mine.txt:mine\nc.txt:theirs\nd/e:mine\nnew:mine\n604\n640\n',
     );
-    await rig.onMount('echo again > b');
+    await rig.onMount('echo again > new');
     const { conflicts: count, writeBack } = await statusOf(rig.mount);
     assert.deepEqual([await listed(), count, writeBack.refusals], [{}, 0, []]);
     assert.deepEqual([(await rig.sync()).stderr, readdirSync(join(rig.stateDir, 'rescued'))], ['', []]);
@@ -252,23 +255,26 @@ describe('conflicts', { concurrency: 2 }, () => {
     assert.equal(await shell('cat d/f e', { cwd: root }), 'mine\nmine\n');
   });
 
-  for (const broken of [['notify-send'], ['notify-send', 'gdbus']])
-    test(`a burst makes one notification, without ${broken.join(' and ')}`, async (t) => {
-      if ((await run('sh', ['-c', 'which dbus-daemon dbus-test-tool gdbus busctl'], { check: false })).status)
-        return t.skip('needs D-Bus');
-      const bin = tempDir(t);
-      for (const name of broken) writeFileSync(join(bin, name), '#!/bin/sh\nexit 127\n', { mode: 0o755 });
-      const env = { DBUS_SESSION_BUS_ADDRESS: `unix:path=${bin}/bus`, PATH: `${bin}:${process.env.PATH}` };
-      const bus = start(t, 'dbus-daemon', ['--session', '--print-address', `--address=unix:path=${bin}/bus`]);
-      await pollUntil('the bus', () => bus.stdout);
-      const monitor = start(t, 'dbus-monitor', ['--session'], { env });
-      await pollUntil('the monitor', () => monitor.stdout);
-      start(t, 'dbus-test-tool', ['echo', '--name=org.freedesktop.Notifications'], { env });
-      const rig = await writingBack(t, '', { clientOptions: { env } });
-      const script = `for f in "<b>it's&\\\\" 2 3 4; do echo text > "$f"; done`;
-      await refuse(rig, script, script, 4);
-      await pollUntil('the notification', () => monitor.stdout.includes('Run netfs conflicts'));
-      assert.equal(monitor.stdout.match(/member=Notify\n/g).length, 1);
-      assert.match(monitor.stdout, /"NetFS: 4 conflicts"\n.* to &lt;b&gt;it's&amp;\\, 2, 3 and 1 more\./);
+  // Nobody serves notifications on this bus, so the client tries each program in turn.
+  test('a burst makes one notification, through whichever program works', needsDbus, async (t) => {
+    const bin = tempDir(t);
+    const address = `unix:path=${bin}/bus`;
+    writeFileSync(`${bin}/notify-send`, `#!/bin/sh\nprintf '%s\\n' "$@" >> ${bin}/sent; exit 1\n`, {
+      mode: 0o755,
     });
+    const policy =
+      '<policy context="default"><allow send_destination="*" eavesdrop="true"/><allow eavesdrop="true"/></policy>';
+    writeFileSync(`${bin}/config`, `<busconfig><listen>${address}</listen>${policy}</busconfig>`);
+    const env = { DBUS_SESSION_BUS_ADDRESS: address, PATH: `${bin}:${process.env.PATH}` };
+    const bus = start(t, 'dbus-daemon', [`--config-file=${bin}/config`, '--print-address']);
+    await pollUntil('the bus', () => bus.stdout);
+    const monitor = start(t, 'dbus-monitor', ['--session'], { env });
+    await pollUntil('the monitor', () => monitor.stdout);
+    const rig = await writingBack(t, '', { clientEnv: env });
+    const script = `for f in "<b>it's&\\\\" 2 3 4; do echo text > "$f"; done`;
+    await refuse(rig, script, script, 4);
+    const notification = /"NetFS: 4 conflicts"\n.* to &lt;b&gt;it's&amp;\\, 2, 3 and 1 more\./g;
+    await pollUntil('gdbus and busctl', () => monitor.stdout.match(notification)?.length === 2);
+    assert.equal(readFileSync(`${bin}/sent`, 'utf8').match(/^NetFS: /gm).length, 1);
+  });
 });

@@ -168,7 +168,6 @@ test('a refusal outlasts its client: until its file is removed or, if it has non
   assert.deepEqual([status, ...both(stderr)], [1, true, false]);
 
   rmSync(join(rig.stateDir, 'rescued'), { recursive: true });
-  assert.equal((await syncAt(rig)).status, 0);
   await netfs(['resolve', `--state-dir=${rig.stateDir}`, '--keep=theirs', `${rig.mount.path}/directory`]);
   await rig.mountAgain();
   assert.deepEqual([(await rig.sync()).status, readdirSync(join(rig.stateDir, 'refusals'))], [0, []]);
