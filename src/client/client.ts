@@ -1,5 +1,7 @@
 // Puts a client together, and passes the server's notices to its parts. The kernel, the network and time all
 // come in from outside: mount.ts supplies the real ones, and test/simulation its own.
+import { randomBytes } from 'node:crypto';
+import { type Clock, sleep } from '../platform/clock';
 import { toBytes } from '../platform/libc';
 import type { Log } from '../platform/log';
 import { returnFreeMemory } from '../platform/process';
@@ -8,22 +10,27 @@ import type { Event } from '../protocol/events';
 import { Feature, featureNames } from '../protocol/features';
 import { LIMITS } from '../protocol/limits';
 import type { NameUpdate, Welcome } from '../protocol/messages';
-import type { Owner } from '../protocol/structs';
+import type { Attr, Owner } from '../protocol/structs';
 import { type DialError, type Network, featuresWantedBy } from '../transport/dial';
 import type { Helper, Responder } from './replaying';
-import { Cache } from './cache/cache';
+import { Cache, type Node } from './cache/cache';
 import { Changes, rootOf } from './changes/changes';
 import { type BlocksByKey, ServerBlocks } from './disk-cache/server-blocks';
 import type { FileSystem } from './file-system';
-import type { State } from './journal/journal';
+import type { Origin, State } from './journal/journal';
 import type { KernelCache, KernelProgress } from './kernel-cache';
 import { IdMap, Operations } from './operations/operations';
+import { type PinContext, type PinStores, Pins, type ServerFacts } from './pins/pins';
 import { Reads } from './reads/reads';
 import { Remote } from './remote/remote';
 import type { KnownServerStore } from './session/server-matcher';
 import { Session, type SessionListener } from './session/session';
 import type { ClientOptions, HitCount, MountStatus, Waiting, WatchStatus } from './types';
 import { WatchEvents } from './watch/watch';
+
+const EARLIER_CLIENT_CHECK_MS = 50;
+/** How long a mount with pins waits for its server before it starts without. */
+const FIRST_MEETING_MS = 1000;
 
 export interface Surroundings {
   kernel: KernelCache & KernelProgress;
@@ -39,6 +46,8 @@ export interface Surroundings {
   memory: KnownServerStore | undefined;
   /** Undefined if watchers are not told of changes. */
   helper: Helper | undefined;
+  /** Without them, nothing can be pinned. */
+  pinStores?: PinStores;
   /** Told of each new conflict and refused change, with its path from the export's root. */
   desktop?: { onConflict(path: string): void };
 }
@@ -50,6 +59,9 @@ export class Client implements SessionListener {
   private readonly remote: Remote;
   private readonly reads: Reads;
   private readonly changes: Changes;
+  private readonly pins: Pins;
+  private readonly pinStores: PinStores | undefined;
+  private readonly clock: Clock;
   private readonly operations: Operations;
   private readonly watch: WatchEvents | undefined;
   private readonly ids: IdMap;
@@ -61,6 +73,10 @@ export class Client implements SessionListener {
   private delivered = 0;
   /** The `files` of the last server that introduced itself. */
   private files: string | undefined;
+  private welcome: Welcome | undefined;
+  /** The changes of earlier mounts have been delivered. */
+  private hasStarted = false;
+  private readonly madeAt: number;
 
   constructor(
     private readonly options: ClientOptions,
@@ -75,6 +91,7 @@ export class Client implements SessionListener {
       memory,
       helper,
       desktop,
+      pinStores,
     }: Surroundings,
   ) {
     const { clock } = network;
@@ -83,7 +100,16 @@ export class Client implements SessionListener {
     this.state = state;
     this.ownReadWrite = options.readWrite;
     this.ids = new IdMap(options, account);
-    const patience = { timeoutMs: options.timeout * 1000, goesOffline: options.offlineReads };
+    this.clock = clock;
+    this.madeAt = clock.now();
+    this.pinStores = pinStores;
+    const hasPins = (): boolean => this.remote.standIn !== undefined;
+    const patience = {
+      timeoutMs: options.timeout * 1000,
+      get goesOffline() {
+        return options.offlineReads || hasPins();
+      },
+    };
     this.session = new Session(
       { ...options, memory, watchEvents: helper !== undefined },
       patience,
@@ -100,6 +126,7 @@ export class Client implements SessionListener {
         strict,
         guardsEntrances,
         isOffline,
+        isPinned: (node) => this.remote.standIn?.covers(node) === true,
         disk,
         limitBytes: options.cacheSize,
         onMuchFreed: returnFreeMemory,
@@ -111,7 +138,21 @@ export class Client implements SessionListener {
     this.reads = new Reads(this.cache, this.remote, clock, disk, kernel);
     this.changes = new Changes(this.cache, this.remote, clock, log);
     this.changes.onRefusal = ({ path }) => desktop?.onConflict(path);
+    const pinContext: PinContext = {
+      cache: this.cache,
+      remote: this.remote,
+      changes: this.changes,
+      clock,
+      log,
+      locks: () => this.operations.locks,
+      randomBytes: (length) => randomBytes(length).toString('latin1'),
+      rootOf: (attr) => this.originOf(attr).root,
+      onReplaced: (isAffected) => this.onReplaced(isAffected),
+      onHeld: (bytes) => diskCache?.reserve?.(bytes),
+    };
+    this.pins = new Pins(pinStores, pinContext, (pinned) => disk && (disk.pinned = pinned));
     this.operations = new Operations({
+      pins: this.pins,
       cache: this.cache,
       remote: this.remote,
       reads: this.reads,
@@ -157,6 +198,11 @@ export class Client implements SessionListener {
   async connect(patience?: Waiting, onDelay: (reason: string) => void = () => undefined): Promise<void> {
     const { link } = this.session;
     const { root } = this.cache;
+    if (this.pinStores?.isInUse)
+      onDelay(`waiting for an earlier client of ${this.options.mountPoint} to deliver its changes`);
+    while (this.pinStores?.isInUse) await sleep(this.clock, EARLIER_CLIENT_CHECK_MS);
+    const known = this.pins.resume();
+    if (known) return this.startFromPins(known);
     const isFinal = ({ message, refused }: DialError): boolean => {
       if (!refused) patience?.onProblem(message);
       return refused;
@@ -168,21 +214,25 @@ export class Client implements SessionListener {
       this.reads.metadata.diskUsage(root),
     ]);
     if (root.attr.ino === 0n) throw new FsError('ENOTDIR');
-    const { server, port, mountPoint, writeBack, readWrite } = this.options;
-    const { ino, generation, btime } = root.attr;
-    const directory = [ino, generation, btime?.seconds, btime?.nanoseconds].join(':');
-    const origin = { server, port, mountPoint, root: rootOf(directory, this.files) };
-    const { state, files } = this;
-    const { client } = this.session.ledgerClaim;
-    await this.changes.startWith({
-      state,
-      origin,
-      client,
-      files,
-      writesBack: writeBack && readWrite,
-      onDelay,
-    });
+    const origin = this.originOf(root.attr);
+    // These files may have been pinned under another name of the server.
+    if (this.pins.resume(origin.root)) this.changes.startEarly(this.state, origin);
+    await this.startWithServer(origin, onDelay);
+    await this.untilPinsAreShared();
     await this.operations.attributes.refresh(root, 'kernel-knows');
+  }
+
+  /** Whether the server is there, and still lacks what was changed in the pins. */
+  get isDeliveringPins(): boolean {
+    return this.pins.isDelivering;
+  }
+
+  get hasUndeliveredPins(): boolean {
+    return this.pins.active?.held.store.hasChanges === true;
+  }
+
+  endPins(): Promise<void> {
+    return this.pins.end();
   }
 
   /** The number of journalled changes that the server has not answered. */
@@ -215,10 +265,10 @@ export class Client implements SessionListener {
     this.changes.setReadWrite(readWrite && this.serverReadWrite === true);
   }
 
-  /** With `offlineReads`, while the server is away: the clock's time when it was last heard. */
+  /** With `offlineReads` or pins, while the server is away: the clock's time when it was last heard. */
   get offlineSince(): number | undefined {
     const { link } = this.session;
-    return link.isOffline ? link.lastHeard : undefined;
+    return link.isOffline ? link.lastHeard : link.isAway ? this.madeAt : undefined;
   }
 
   checkLink(): Promise<void> {
@@ -253,7 +303,8 @@ export class Client implements SessionListener {
       missingFeatures: featureNames(
         featuresWantedBy(this.options) &
           ~features &
-          ~(writeBack ? 0 : Feature.writeBack | Feature.pipelining),
+          ~(writeBack ? 0 : Feature.writeBack | Feature.pipelining) &
+          ~(this.options.cacheDir === undefined ? Feature.pinnedDirectories : 0),
       ),
       roundTripMs: link.roundTripMs,
       reconnects: link.reconnects,
@@ -262,13 +313,14 @@ export class Client implements SessionListener {
       openFiles: this.remote.files.all.length,
       cache: { ...this.cache.usage, metadata: { ...metadata }, data: { ...data } },
       writeBack: this.writeBackStatus(),
+      pinning: this.pins.status,
       conflicts: this.changes.refusals?.unresolved ?? 0,
     };
   }
 
   onNewSession(welcome: Welcome, mayHaveLostData: boolean): void {
-    if (this.serverReadWrite !== undefined)
-      this.log.info('the server no longer has the session; opening files again');
+    if (this.welcome) this.log.info('the server no longer has the session; opening files again');
+    this.welcome = welcome;
     this.serverRelease = welcome.release;
     this.ids.setServer(welcome);
     this.onMode(welcome.readWrite);
@@ -279,12 +331,19 @@ export class Client implements SessionListener {
     const { files = this.files } = this.session.link.introduction ?? {};
     this.changes.onNewSession(welcome, this.files !== undefined && files !== this.files ? files : undefined);
     this.files = files;
+    if (this.hasStarted) this.pins.onSession(welcome);
     // Claim the ledger now, so that the first change does not wait for it.
     if (this.changes.readWrite) this.session.ledgerClaim.ensure();
   }
 
+  onConnected(): void {
+    this.remote.onConnected();
+    this.pins.active?.onConnected();
+  }
+
   onChanges(changes: NameUpdate[]): void {
     for (const change of changes) {
+      if (this.pins.active?.onNotice(change)) continue;
       this.cache.notices.apply(change);
       this.watch?.onChange(change);
       if (this.mayReplaceRoot(change)) this.onReset();
@@ -292,12 +351,13 @@ export class Client implements SessionListener {
   }
 
   onEvents(events: Event[]): void {
-    this.watch?.onEvents(events);
+    const { active } = this.pins;
+    this.watch?.onEvents(active ? events.filter(({ dir }) => !active.hides(dir.ino)) : events);
   }
 
   onReset(): void {
-    this.cache.notices.invalidateEverything();
-    this.watch?.onMissedChanges();
+    this.onReplaced();
+    this.pins.active?.onMissedChanges();
   }
 
   onLocksLost(handles: number[]): void {
@@ -305,15 +365,75 @@ export class Client implements SessionListener {
       'others may have held locks of this mount while it was away, so those descriptors now fail',
     );
     this.operations.locks.loseThrough(handles);
+    this.pins.active?.onLocksLost();
   }
 
-  onOffline(): void {}
+  onOffline(): void {
+    this.pins.active?.takeOver();
+  }
 
   onMode(readWrite: boolean): void {
     if (this.serverReadWrite === !readWrite)
       this.log.info(`the server is now ${readWrite ? 'read-write' : 'read-only'}`);
     this.serverReadWrite = readWrite;
     this.setOwnReadWrite(this.ownReadWrite);
+    this.pins.active?.onMode(readWrite);
+  }
+
+  private onReplaced(isAffected?: (node: Node) => boolean): void {
+    this.cache.notices.invalidateEverything(isAffected);
+    this.watch?.onMissedChanges();
+  }
+
+  private originOf({ ino, generation, btime }: Attr): Origin {
+    const { server, port, mountPoint } = this.options;
+    const directory = [ino, generation, btime?.seconds, btime?.nanoseconds].join(':');
+    return { server, port, mountPoint, root: rootOf(directory, this.files) };
+  }
+
+  private async startWithServer(origin: Origin, onDelay: (reason: string) => void): Promise<void> {
+    const { state, files, options } = this;
+    const { client } = this.session.ledgerClaim;
+    const writesBack = options.writeBack && options.readWrite;
+    await this.changes.startWith({ state, origin, client, files, writesBack, onDelay });
+    this.hasStarted = true;
+    if (this.welcome) this.pins.onSession(this.welcome);
+  }
+
+  /** Takes the server to be as it last was, and meets it in the background. If it answers at once, it is waited for. */
+  private async startFromPins({ root, account, readWrite, features }: ServerFacts): Promise<void> {
+    const { session, clock, log } = this;
+    const { server, port, mountPoint } = this.options;
+    session.features = features;
+    this.ids.setServer(account);
+    this.onMode(readWrite);
+    this.changes.startEarly(this.state, { server, port, mountPoint, root });
+    const target = { handle: 0, path: this.remote.rootPath, ino: 0n, generation: 0 };
+    const meet = async (onFailure: () => void): Promise<void> => {
+      await session.link.connectInTheEnd(onFailure);
+      let attr: Attr | undefined;
+      while (
+        !(attr = await this.remote
+          .send('getattr', { target }, (reply) => reply.attr, { patient: true })
+          .catch(() => undefined))
+      )
+        await sleep(clock, LIMITS.heartbeatMs);
+      await this.startWithServer(this.originOf(attr), () => undefined);
+      await this.untilPinsAreShared();
+    };
+    await new Promise<void>((resolve) => {
+      clock.setTimeout(resolve, FIRST_MEETING_MS).unref();
+      meet(resolve).then(resolve, (error: Error) => error.name === 'AbortError' || log.error(error.message));
+    });
+  }
+
+  /** With nothing to deliver, a new mount shows the server's files from its first moment. */
+  private async untilPinsAreShared(): Promise<void> {
+    const { active } = this.pins;
+    const endsAt = this.clock.now() + FIRST_MEETING_MS;
+    const isDone = (): boolean =>
+      !active?.standIn.isInCharge || active.held.store.hasChanges || this.clock.now() > endsAt;
+    await this.changes.until(isDone).catch(() => undefined);
   }
 
   /** With `path`, the mount's root is whichever directory is there now. */

@@ -5,6 +5,7 @@ import type { Client } from './client';
 import type { DiskCache } from './disk-cache/disk-cache';
 import type { KernelMount } from './fuse/kernel-mount';
 import type { Notifier } from './fuse/notifier';
+import type { Log } from '../platform/log';
 
 const LAST_WRITES_MS = 3000;
 const CHECK_MS = 5;
@@ -16,6 +17,7 @@ export interface Parts {
   kernelMount: KernelMount;
   notifier: Notifier;
   diskCache: DiskCache | undefined;
+  log: Log;
 }
 
 /** Waits for the backlog for as long as the server answers, and for `patienceMs` once it is silent. */
@@ -28,7 +30,7 @@ async function deliverBacklog(client: Client, patienceMs: () => number): Promise
 
 /** `timeoutMs` gives how long to wait for a server that is away, or 0 once somebody wants the process to end. */
 export async function endMount(
-  { client, kernelMount, notifier, diskCache }: Parts,
+  { client, kernelMount, notifier, diskCache, log }: Parts,
   timeoutMs: () => number,
 ): Promise<void> {
   let deadline = sleep(LAST_WRITES_MS);
@@ -37,16 +39,22 @@ export async function endMount(
   kernelMount.refuseCalls();
   const startedAt = performance.now();
   await deliverBacklog(client, () => Math.max(timeoutMs(), LAST_WRITES_MS));
+  // The pins' changes are safe on the disk, so a client that is told to stop leaves the rest to the next.
+  const isTimeUp = (): boolean => timeoutMs() === 0 && performance.now() - startedAt > LAST_WRITES_MS;
+  while (client.isDeliveringPins && !isTimeUp()) await sleep(CHECK_MS);
   const tookLong = performance.now() - startedAt > NOTICEABLE_MS;
   if (tookLong && client.backlog === 0) deadline = sleep(LAST_WRITES_MS);
   await Promise.race([client.drainWrites(), deadline]);
   const { hasUnsentWrites, backlog } = client;
   const refused = await client.endJournal(sleep(LAST_WRITES_MS));
+  if (client.hasUndeliveredPins)
+    log.info('the pins keep changes that the server lacks, and the next mount delivers them');
   await Promise.all([
     kernelMount.unmount(),
     client.disconnect(),
     Promise.race([diskCache?.flush(), deadline]),
   ]);
+  await client.endPins();
   // A `netfs sync` that is waiting can learn the outcome only from this process's status.
   if (tookLong) await sleep(LINGER_MS);
   if (hasUnsentWrites)

@@ -10,6 +10,13 @@ export class Unreachable extends FsError {
 /** The mount went offline while a query waited. Its caller starts again, since the cache may now answer. */
 export class WentOffline extends Unreachable {}
 
+/** A pin lacks the data or the names, and cannot ask the server for them now. */
+export class NotAtHand extends FsError {
+  constructor() {
+    super('EHOSTUNREACH');
+  }
+}
+
 /** The call has ended with its session. */
 export class SessionLost extends FsError {
   constructor() {

@@ -20,9 +20,10 @@ export interface FileSystem {
     readonly connected: boolean;
     readonly isSilent: boolean;
     readonly isOffline: boolean;
-    /** Call it as a program begins a call that changes files, locks or syncs. */
-    onWork(): void;
   };
+  readonly hasPins: boolean;
+  /** Call it as a program begins a call that changes, locks or syncs that file, or a name in that directory. */
+  onWork(inode: number): void;
   /** Stops trusting anything that is cached, here and in the kernel. */
   invalidateEverything(): void;
 }

@@ -2,7 +2,7 @@
 // so commands can use it when no client runs.
 import { readdirSync } from 'node:fs';
 import { lstat } from 'node:fs/promises';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { quoteForShell } from '../config/shell-quote';
 import { causeOf, hasCode } from '../platform/libc';
 import { Backlog, changesText } from './changes/write-back/backlog';
@@ -14,6 +14,7 @@ import { UnknownVersion } from './journal/reopening';
 import { listRescued, rescuedDirectoryOf } from './journal/rescued-files';
 import type { StateDirectory } from './journal/state-directory';
 import type { Leftover } from './types';
+import { listStores } from './pin-store/labels';
 
 /** How many rescued files and refusals are listed. There can be tens of thousands. */
 const LISTED = 100;
@@ -94,6 +95,25 @@ export function surveyJournals(stateDir: string, skips: Skips): Found[] {
     }
   });
   return [...left, ...idsAmong(names, 'damaged').map((id) => setAside(journals, id, names))];
+}
+
+/** `held` are the directories of the stores that running clients have. */
+export function surveyPins(stateDir: string, held: string[]): Found[] {
+  return listStores(stateDir).flatMap(({ path, label, isUndelivered }) => {
+    if (!isUndelivered || held.some((each) => basename(each) === basename(path))) return [];
+    if (!label)
+      return [
+        found(
+          'damaged',
+          path,
+          null,
+          `${path} holds changes to pins, and its label is damaged or of a later release: upgrade NetFS, or restore that file`,
+        ),
+      ];
+    const { mountPoint, server, port } = label;
+    const message = `changes made in the pins of ${mountPoint} have not reached ${server}:${port}: mount that export again with stateDir ${stateDir}`;
+    return [found('undelivered', path, mountPoint, message)];
+  });
 }
 
 /** Notes that cannot be read are another account's. */

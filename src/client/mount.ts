@@ -29,6 +29,8 @@ import { openMemory } from './known-server';
 import { MountStatusSource } from './mount-status';
 import type { ClientOptions, OnDelay, RunningClient, Waiting } from './types';
 import { HelperProcess } from './watch-helper/helper-process';
+import { isSameRoot } from './changes/changes';
+import { PinStores } from './pin-store/stores';
 
 async function connect(
   client: Client,
@@ -95,6 +97,7 @@ export async function mountClient(
   const memory =
     options.fallback.length > 0 ? openMemory(options.stateDir, endpointName(options), log) : undefined;
   const client = new Client(options, {
+    pinStores: new PinStores(options, isSameRoot, isCovered, log),
     kernel: notifier,
     network: systemNetwork,
     log,
@@ -160,7 +163,9 @@ export async function mountClient(
       onGone();
     },
     ended: stopping.then(() =>
-      endMount({ client, kernelMount, notifier, diskCache }, () => (isStopped ? 0 : options.timeout * 1000)),
+      endMount({ client, kernelMount, notifier, diskCache, log }, () =>
+        isStopped ? 0 : options.timeout * 1000,
+      ),
     ),
   };
 }

@@ -6,6 +6,10 @@ export const SYNC_XATTR = 'system.netfs.sync';
 /** With `start.ID` or `end.ID` after it, on the mount's root: reading it is a step of `netfs resolve` for that note. */
 export const RESOLVE_XATTR = 'system.netfs.resolve.';
 
+/** Reading these pins a directory, and ends the pin whose id follows. For `netfs pin` and `netfs unpin`. */
+export const PIN_XATTR = 'system.netfs.pin';
+export const UNPIN_XATTR = 'system.netfs.unpin.';
+
 export interface IdPair {
   server: number;
   client: number;
@@ -96,6 +100,35 @@ export interface WriteBackStatus {
   problem: string | null;
 }
 
+export interface PinStatus {
+  id: number;
+  /** From the mount's root. */
+  path: string;
+  /** All of it is there, so it can be used without the server. */
+  complete: boolean;
+  /** It has all of the server's changes so far. */
+  current: boolean;
+  files: number;
+  bytes: number;
+  /** What is still to fetch. Directories that have yet to be listed count as files. */
+  missingFiles: number;
+  missingBytes: number;
+  problem: string | null;
+}
+
+export interface PinsStatus {
+  pins: PinStatus[];
+  /** The directory in `stateDir` that has their names and changes. */
+  store: string;
+  /** The pins answer in the server's place: it is away, or does not have their changes yet. */
+  isLocal: boolean;
+  /** What the server lacks, and what the delivery under way has sent. */
+  undelivered: { files: number; bytes: number };
+  delivered: { files: number; bytes: number };
+  /** Why pins are not filled or changes not delivered, with the cure. */
+  problem: string | null;
+}
+
 export interface WatchStatus {
   /** Why watchers hear of no changes, or not of all. */
   problem: string | null;
@@ -146,6 +179,8 @@ export interface MountStatus {
   writeBack: WriteBackStatus | null;
   /** The conflicts and refused changes that `netfs conflicts` lists. */
   conflicts: number;
+  /** Null while the mount has no pins. */
+  pinning: PinsStatus | null;
   watchEvents: WatchStatus | null;
   /** Null from an older release. */
   state: StateStatus | null;

@@ -18,7 +18,7 @@ import {
   u8,
   variants,
 } from './codec';
-import type { ErrorCode } from './errors';
+import { type ErrorCode, errorOfStatus } from './errors';
 import { OpenFlag, owner } from './structs';
 
 const contentFields = { size: count, mtime: time };
@@ -250,3 +250,13 @@ const ABOUT_ONE_FILE = new Set<ErrorCode>([
  * the failed one in ways that no file system sees, as git's refs depend on its objects.
  */
 export const haltsJournal = (code: ErrorCode): boolean => !ABOUT_ONE_FILE.has(code);
+
+/** The outcomes of the first of `unanswered` changes of a journal. After a halt, all the others are withheld. */
+export function withHalt(answered: Outcome[], unanswered: number): Outcome[] {
+  const halt = answered.findIndex(
+    ({ status, error }) => status === 'refused' && haltsJournal(errorOfStatus(error).code),
+  );
+  return halt < 0
+    ? answered
+    : Array.from({ length: unanswered }, (_, at) => (at <= halt && answered[at]) || WITHHELD);
+}

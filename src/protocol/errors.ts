@@ -39,6 +39,7 @@ export const ERROR_CODES = [
   'ESPIPE',
   'EILSEQ',
   'ECANCELED',
+  'EHOSTUNREACH',
 ] as const;
 
 export type ErrorCode = (typeof ERROR_CODES)[number];

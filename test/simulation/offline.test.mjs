@@ -16,7 +16,7 @@ for (const noticed of [true, false]) {
       await runScenario({ ...OFFLINE, strict: true }, FILES, async ({ mount, world }) => {
         await world.scheduler.sleep(2000 + phaseMs);
         await mount.stat('/a');
-        world.client.fileSystem.link.onWork();
+        world.client.fileSystem.onWork(1);
         world.network.cut(5000, noticed);
         await mount.stat('/a');
         assert.ok(sinceHeard(world) > 2000 && sinceHeard(world) <= 2900, `${sinceHeard(world)} ms`);
@@ -48,7 +48,7 @@ for (const [timeout, limitMs] of [
       await mount.list('');
       world.network.cut(20_000, true);
       await world.scheduler.sleep(4000);
-      world.client.fileSystem.link.onWork();
+      world.client.fileSystem.onWork(1);
       await assert.rejects(mount.mkdir('/new'), { code: 'EIO' });
       assert.ok(sinceHeard(world) > limitMs && sinceHeard(world) <= limitMs + 100, `${sinceHeard(world)} ms`);
       await world.untilQuiet();
@@ -61,7 +61,7 @@ test('a query that waits behind the backlog is answered from the cache', () =>
     const { link, names } = world.client.fileSystem;
     await mount.list('');
     const directory = world.kernel.root.names.get('work').inode.id;
-    link.onWork();
+    world.client.fileSystem.onWork(1);
     world.network.cut(8000, true);
     await mount.chmod('', 0o700);
     assert.equal(world.client.backlog, 1);

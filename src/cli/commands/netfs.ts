@@ -13,6 +13,7 @@ Examples:
   netfs keygen ~/netfs.key
   netfs check /etc/netfs/server.toml
   netfs status --json
+  netfs pin /mnt/pi/project
   netfs sync /mnt/pi
   netfs resolve /mnt/pi/notes.txt --keep=both
   netfs doctor --server=pi.local --key-file ~/netfs.key
@@ -113,6 +114,19 @@ export async function runTool(args: string[]): Promise<number> {
     .option(...STATE_DIR)
     .action((mountPoints: string[], { stateDir }: StateFlag) => {
       outcome = (require('./sync') as typeof import('./sync')).syncMounts(mountPoints, stateDir);
+    });
+  program
+    .command('pin [dirs...]')
+    .description('keep these directories of a mount for use without the server (default: list the pins)')
+    .option('--json', 'print the list as JSON')
+    .action((dirs: string[], { json = false }: { json?: boolean }) => {
+      outcome = (require('./pin') as typeof import('./pin')).pinDirectories(dirs, json);
+    });
+  program
+    .command('unpin <dirs...>')
+    .description('stop keeping these directories')
+    .action((dirs: string[]) => {
+      outcome = (require('./pin') as typeof import('./pin')).unpinDirectories(dirs);
     });
   program
     .command('conflicts [mountpoints...]')

@@ -7,17 +7,16 @@ import { absolutePath } from '../../config/locations';
 import { Failure } from '../../platform/failure';
 import { hasCode, toBytes } from '../../platform/libc';
 import { isWithin } from '../../platform/mount-table';
-import { printable } from '../../platform/printable';
 import { getXattrInBackground } from '../../platform/xattrs';
 import { EXIT, printError } from '../run';
 import { type Located, findLeftovers, keptBy, leftoversOf } from '../status/leftovers';
 import { netfsMounts } from '../status/mounts';
+import { ProgressLine } from '../status/progress-line';
 import { type MountReport, collectReports } from '../status/reports';
-import { backlogText } from '../status/text';
+import { backlogText, deliveryText } from '../status/text';
 
 const NAME = 'netfs sync';
 const POLL_MS = 250;
-const CLEAR_LINE = '\r\x1b[K';
 
 const outcome = z.object({ count: z.number(), refusals: z.array(z.object({ message: z.string() })) });
 type Outcome = z.output<typeof outcome>;
@@ -60,7 +59,8 @@ async function watchStatus(mountPoint: string): Promise<Outcome> {
       `the client of ${mountPoint} does not answer, so it may hold changes. See netfs status`,
     );
   const last = (report?.writeBack?.delivered ?? 0) + (report?.writeBack?.changes ?? 0);
-  while (report?.writeBack && report.writeBack.delivered < last) report = await reportAgain(report);
+  while (report && ((report.writeBack?.delivered ?? last) < last || deliveryText(report.pinning)))
+    report = await reportAgain(report);
   const { unreported: count = 0, refusals = [] } = report?.writeBack ?? {};
   return { count, refusals: count > 0 ? refusals.slice(-count) : [] };
 }
@@ -79,24 +79,22 @@ async function askMount(mountPoint: string): Promise<Outcome> {
           `the client of ${mountPoint} has died: mount it again, which delivers what it had accepted`,
         );
       // The server has been away for `timeout`, and the changes are still waiting.
-      if (!hasCode(error, 'EIO', 'EINTR')) throw error;
+      if (!hasCode(error, 'EIO', 'EINTR', 'EHOSTUNREACH')) throw error;
       await sleep(POLL_MS);
     }
   }
 }
 
-/** On a terminal it keeps one line up to date. Elsewhere it speaks only if the server is away. */
-async function showProgress(mountPoint: string, ended: AbortSignal): Promise<void> {
-  for (let hasWarned = false; !ended.aborted;) {
+async function showProgress(mountPoint: string, progress: ProgressLine, ended: AbortSignal): Promise<void> {
+  while (!ended.aborted) {
     await sleep(POLL_MS);
-    const { writeBack, linkProblem } = (await reportOn(mountPoint)) ?? {};
-    if (ended.aborted || !writeBack) continue;
-    const problem = linkProblem ?? (writeBack.changes > 0 ? writeBack.problem : null);
-    const line = `${mountPoint}: ${backlogText(writeBack)}${problem ? `; ${problem}` : ''}`;
-    if (process.stderr.isTTY)
-      process.stderr.write(CLEAR_LINE + printable(line).slice(0, (process.stderr.columns || 80) - 1));
-    else if (problem && !hasWarned) printError(NAME, `${line}; still waiting`);
-    hasWarned ||= Boolean(problem);
+    const { writeBack = null, pinning = null, linkProblem } = (await reportOn(mountPoint)) ?? {};
+    const ofPins = deliveryText(pinning);
+    const ofBacklog = writeBack && (writeBack.changes > 0 || !ofPins) ? backlogText(writeBack) : undefined;
+    if (ended.aborted || !(ofPins ?? ofBacklog)) continue;
+    const problem =
+      linkProblem ?? (ofPins && pinning?.problem) ?? (writeBack?.changes ? writeBack.problem : null);
+    progress.show(`${mountPoint}: ${[ofPins, ofBacklog].filter(Boolean).join('; ')}`, problem);
   }
 }
 
@@ -111,10 +109,11 @@ async function deliver(mountPoint: string, clients: MountReport[]): Promise<Outc
 
 async function syncOne(mountPoint: string, clients: MountReport[]): Promise<boolean> {
   const ended = new AbortController();
-  void showProgress(mountPoint, ended.signal);
+  const progress = new ProgressLine(NAME);
+  void showProgress(mountPoint, progress, ended.signal);
   const { count, refusals } = await deliver(mountPoint, clients).finally(() => {
     ended.abort();
-    if (process.stderr.isTTY) process.stderr.write(CLEAR_LINE);
+    progress.clear();
   });
   for (const { message } of refusals) printError(NAME, `${mountPoint}: ${message}`);
   if (count > refusals.length)

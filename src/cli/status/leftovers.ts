@@ -2,7 +2,7 @@
 // A running client tells of its own mount, since its directory may be closed to this user.
 import { existsSync, realpathSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { type Skips, listOf, surveyJournals, surveyRefusals } from '../../client/leftovers';
+import { type Skips, listOf, surveyJournals, surveyPins, surveyRefusals } from '../../client/leftovers';
 import type { Leftover, MountStatus, Refusal } from '../../client/types';
 import { loadSettings, roleOfFile } from '../../config/load';
 import { absolutePath, allConfigFiles, defaultStateDirectory } from '../../config/locations';
@@ -75,7 +75,11 @@ function leftIn(stateDir: string, clients: MountReport[]): Leftover[] {
     ({ path }) => !(isAccountedFor && path === join(stateDir, 'journals')),
   );
   const refusals = surveyRefusals(stateDir).filter(({ mountPoint }) => !hasClient(mountPoint));
-  const found = [...journals, ...refusals].filter(({ path }) => !isTold(path));
+  const pins = surveyPins(
+    stateDir,
+    clients.flatMap(({ pinning }) => pinning?.store ?? []),
+  );
+  const found = [...journals, ...pins, ...refusals].filter(({ path }) => !isTold(path));
   const distinct = new Map(told.map((each) => [`${each.path} ${each.message}`, each]));
   return [...distinct.values(), ...listOf(found, stateDir)];
 }

@@ -35,6 +35,26 @@ const writeBack = z.object({
   ),
   problem: z.string().nullable().default(null),
 });
+const amount = z.object({ files: z.number(), bytes: z.number() });
+const pinning = z.object({
+  pins: z.array(
+    amount.extend({
+      id: z.number(),
+      path: z.string(),
+      complete: z.boolean(),
+      current: z.boolean(),
+      missingFiles: z.number(),
+      missingBytes: z.number(),
+      problem: z.string().nullable(),
+    }),
+  ),
+  store: z.string(),
+  isLocal: z.boolean(),
+  undelivered: amount,
+  delivered: amount,
+  problem: z.string().nullable(),
+});
+
 const state = z.object({
   directory: z.string(),
   journals: z.array(z.string()),
@@ -97,6 +117,7 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
       .default(null),
     writeBack: writeBack.nullable().default(null),
     conflicts: z.number().default(0),
+    pinning: pinning.nullable().default(null),
     state: state.nullable().default(null),
     watchEvents: z
       .object({

@@ -1,12 +1,20 @@
 // Status in words, for systemd's status line and for `netfs status`.
-import type { HitCount, Leftover, MountStatus, WriteBackStatus } from '../../client/types';
+import { join } from 'node:path';
+import type {
+  HitCount,
+  Leftover,
+  MountStatus,
+  PinStatus,
+  PinsStatus,
+  WriteBackStatus,
+} from '../../client/types';
+import { sizeText as size } from '../../platform/size-text';
 import { localTime } from '../../platform/time-text';
 import { type ServerStatus, type SessionStatus, clientName } from '../../server/types';
 import { endpointName, sourceName } from '../../transport/dial';
 import { keptBy } from './leftovers';
 import type { MountReport, ProcessReport, ServerReport } from './reports';
 
-const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
 const LEFTOVER_LABELS: Record<Leftover['kind'], string> = {
   undelivered: 'stranded',
   damaged: 'damaged',
@@ -14,11 +22,6 @@ const LEFTOVER_LABELS: Record<Leftover['kind'], string> = {
   rescued: 'rescued',
   refused: 'refused',
 };
-
-function size(bytes: number): string {
-  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), UNITS.length - 1);
-  return `${Number((bytes / 1024 ** power).toFixed(1))} ${UNITS[power]}`;
-}
 
 const count = (amount: number, noun: string) => `${amount} ${noun}${amount === 1 ? '' : 's'}`;
 const field = (label: string, text: string) => `  ${label.padEnd(9)}${text}`;
@@ -64,6 +67,34 @@ function diskCacheFields({ diskCache }: MountStatus): string[] {
 export const backlogText = ({ changes, bytes }: WriteBackStatus): string =>
   changes === 0 ? 'nothing is on its way' : `${count(changes, 'change')} (${size(bytes)}) still to deliver`;
 
+export function pinText({ complete, files, bytes, missingFiles, missingBytes }: PinStatus): string {
+  if (complete) return `complete, ${count(files, 'file')}, ${size(bytes)}`;
+  return `not complete, ${size(bytes - missingBytes)} of ${size(bytes)} so far${missingFiles > 0 ? `, ${missingFiles} to go` : ''}`;
+}
+
+/** Undefined if the server lacks nothing of the pins. */
+export function deliveryText(pinning: PinsStatus | null): string | undefined {
+  if (!pinning || pinning.undelivered.files === 0) return undefined;
+  const { undelivered, delivered } = pinning;
+  const progress =
+    delivered.files + delivered.bytes > 0
+      ? `; ${count(delivered.files, 'file')} (${size(delivered.bytes)}) sent so far`
+      : '';
+  return `${count(undelivered.files, 'file')} (${size(undelivered.bytes)}) of the pins still to deliver${progress}`;
+}
+
+function pinFields({ pinning, mountPoint }: MountStatus): string[] {
+  if (!pinning) return [];
+  return [
+    ...pinning.pins.flatMap((pin) => [
+      field('pin', `${join(mountPoint, pin.path)}: ${pinText(pin)}`),
+      ...fieldIfAny('', pin.problem),
+    ]),
+    ...fieldIfAny('backlog', deliveryText(pinning) ?? null),
+    ...fieldIfAny('', pinning.problem),
+  ];
+}
+
 export const leftoverFields = (leftovers: Leftover[]): string[] =>
   leftovers.map(({ kind, message }) => field(LEFTOVER_LABELS[kind], message));
 
@@ -77,7 +108,9 @@ function writeBackFields(status: MountStatus, leftovers: Leftover[]): string[] {
   const unlisted = refused - refusals.length;
   const lacksNothing = changes + unreported + leftovers.length + keptBy(status).length === 0 && !starting;
   return [
-    field('backlog', lacksNothing ? 'the server has every change' : backlogText(writeBack)),
+    ...(changes === 0 && deliveryText(status.pinning)
+      ? []
+      : [field('backlog', lacksNothing ? 'the server has every change' : backlogText(writeBack))]),
     ...fieldIfAny('', problem),
     ...(unlisted > 0 ? [field('refused', `${count(unlisted, 'earlier change')}: see the log`)] : []),
     ...refusals.map(({ message }) => field('refused', message)),
@@ -168,6 +201,7 @@ export function mountLines(report: MountReport, leftovers: Leftover[]): string[]
     field('traffic', traffic(report)),
     field('cache', `${size(bytes)} of ${size(limit)}; metadata ${hitRate(metadata)}; data ${hitRate(data)}`),
     ...diskCacheFields(report),
+    ...pinFields(report),
     ...writeBackFields(report, leftovers),
     ...conflictFields(report.conflicts),
     ...watchFields(report),

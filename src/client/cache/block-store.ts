@@ -134,7 +134,9 @@ export class BlockStore {
   fromDisk(node: Node, index: number, stored: { data: Buffer; stamp: string; digest: string }): Copy {
     if (stored.stamp === stampOf(node.attr) && this.timesVouch(node)) return { isUsable: true, ...stored };
     const blocks = node.blocks ?? new FileBlocks(node.attr.size, node.attr);
-    const data = this.trust.isOffline ? blocks.fromStored(index, stored.data, stored.stamp) : undefined;
+    const data = this.trust.isOfflineFor(node)
+      ? blocks.fromStored(index, stored.data, stored.stamp)
+      : undefined;
     return data ? { data, stamp: stored.stamp, isUsable: true } : { isUsable: false, ...stored };
   }
 
@@ -303,7 +305,7 @@ export class BlockStore {
   private mayAnswer(node: Node): boolean {
     const { trust } = this;
     const { isCurrent = false, size = 0 } = node.blocks ?? {};
-    return (isCurrent && (size <= SMALL_FILE_BYTES || !trust.isDataTooOld(node))) || trust.isOffline;
+    return (isCurrent && (size <= SMALL_FILE_BYTES || !trust.isDataTooOld(node))) || trust.isOfflineFor(node);
   }
 
   /** While a file is being written, its attributes may not show the latest write. */

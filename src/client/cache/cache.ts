@@ -23,6 +23,8 @@ import { Tree, type TreeListener } from './tree';
 import { type KernelView, Trust, type TrustPolicy } from './trust';
 import { UnderWay } from './under-way';
 
+export * as effects from './effects';
+export { UNRELIABLE, sameSizeAndMtime, sameVersion, stampOf } from './versions';
 export { ENTRY_BYTES } from './budget';
 export { type Copy, SMALL_FILE_BYTES, isSmallFile, joined } from './block-store';
 export { BLOCK_BYTES, blockAt, blocksIn } from './file-blocks';
@@ -49,6 +51,7 @@ export type TrustQuestions = Pick<
   Trust,
   | 'isStrict'
   | 'isOffline'
+  | 'isOfflineFor'
   | 'mayGoOffline'
   | 'mayOpenFromCache'
   | 'isListingDue'
@@ -147,9 +150,24 @@ export class Cache {
     return this.tree.find(ino) !== undefined;
   }
 
-  directoryWith({ ino, generation }: Identity): Node | undefined {
+  nodeWith({ ino, generation }: Identity): Node | undefined {
     const node = this.tree.find(ino);
-    return node?.directory && node.attr.generation === generation ? node : undefined;
+    return node?.attr.generation === generation ? node : undefined;
+  }
+
+  directoryWith(identity: Identity): Node | undefined {
+    const node = this.nodeWith(identity);
+    return node?.directory ? node : undefined;
+  }
+
+  /** A pin has delivered the file, and the server has given it its own identity and times. */
+  reidentify(before: Attr, now: Attr): void {
+    const node = this.nodeWith(before);
+    const shown = this.tree.shown.onDelivered(node?.shown, before, now);
+    if (!node) return;
+    if (now.ino !== before.ino || now.generation !== before.generation) this.tree.identify(node, now);
+    node.shown = shown;
+    if (!shown.made && now.ino !== before.ino) this.kernel.dropAttributes(node);
   }
 
   listen(listener: TreeListener): void {

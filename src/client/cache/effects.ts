@@ -10,15 +10,16 @@ import {
   SETGID,
   copyOfAttr,
   isDirectory,
+  typeOf,
 } from '../../protocol/structs';
-import type { LocalChangeOf } from './local-change';
 import type { Effect } from './node';
+import type { ChangeOf, InTermsOf } from '../../protocol/changes';
 
 const DIRECTORY_BYTES = 4096;
 const BLOCK_BYTES = 4096;
 const SECTORS_PER_BLOCK = BLOCK_BYTES / 512;
 const ACCESS_BITS = AttrFlag.read | AttrFlag.write | AttrFlag.execute;
-const TYPES = { create: FileType.regular, mkdir: FileType.directory, symlink: FileType.symlink };
+const TYPES = { create: FileType.regular, mkdir: FileType.directory, symlink: FileType.symlink, mknod: 0 };
 
 const blocksFor = (bytes: number): number => Math.ceil(bytes / BLOCK_BYTES) * SECTORS_PER_BLOCK;
 
@@ -40,16 +41,17 @@ function changing(ctime: Time, change?: (attr: Attr) => void): Effect {
 }
 
 export function newFile(
-  change: LocalChangeOf<keyof typeof TYPES>,
+  change: InTermsOf<unknown, unknown, ChangeOf<keyof typeof TYPES>>,
+  around: Attr,
   ino: bigint,
   time: Time,
   account: Owner,
 ): Attr {
-  const around = change.at.parent.attr;
   const { uid, gid } = change.owner ?? account;
   const [link, rights] = change.kind === 'symlink' ? [change.link, 0o777] : ['', change.mode & 0o7777];
   const isDir = change.kind === 'mkdir';
-  const mode = TYPES[change.kind] | rights | (isDir ? around.mode & SETGID : 0);
+  const type = change.kind === 'mknod' ? typeOf(change.mode) || FileType.regular : TYPES[change.kind];
+  const mode = type | rights | (isDir ? around.mode & SETGID : 0);
   return {
     ino,
     generation: 0,
@@ -58,7 +60,7 @@ export function newFile(
     nlink: isDir && around.nlink > 1 ? 2 : 1,
     uid,
     gid: around.mode & SETGID ? around.gid : gid,
-    rdev: 0,
+    rdev: change.kind === 'mknod' ? change.rdev : 0,
     size: isDir ? DIRECTORY_BYTES : link.length,
     blocks: isDir ? blocksFor(DIRECTORY_BYTES) : 0,
     atime: time,
@@ -95,7 +97,11 @@ export const written = (time: Time, offset: number, length: number): Effect =>
   });
 
 /** The effect of a setattr, whose times must be `given` or `keep`. */
-export function set(time: Time, change: LocalChangeOf<'setattr'>, account: Owner): Effect {
+export function set(
+  time: Time,
+  change: InTermsOf<unknown, unknown, ChangeOf<'setattr'>>,
+  account: Owner,
+): Effect {
   const { mode, uid, gid, size, atime, mtime } = change;
   return changing(time, (attr) => {
     if (mode !== undefined) {

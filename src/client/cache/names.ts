@@ -138,7 +138,11 @@ export class Names {
     const { tree } = this;
     const found = directoryOf(place.parent).packed?.take(place.name);
     // If the file has a node already, that is newer than the packed record.
-    if (!found || !this.trust.isFreshAnswer(found.sentAt, found.attr.ttl) || tree.find(found.attr.ino))
+    if (
+      !found ||
+      !this.trust.isFreshAnswer(place.parent, found.sentAt, found.attr.ttl) ||
+      tree.find(found.attr.ino)
+    )
       return undefined;
     const entry = tree.setEntry(
       place,

@@ -45,8 +45,9 @@ export class Notices {
   }
 
   /** Call it after missed notices or in a new session. Data stays if the file's times can still vouch for it. */
-  invalidateEverything(): void {
+  invalidateEverything(isAffected?: (node: Node) => boolean): void {
     for (const node of this.tree.allNodes()) {
+      if (isAffected?.(node) === false) continue;
       this.inodes.invalidate(node);
       if (!node.directory) continue;
       this.trust.endWatch(node.directory);

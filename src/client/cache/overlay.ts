@@ -107,7 +107,9 @@ export class Overlay {
   private subjectOf(change: PredictableChange, time: Time, account: Owner): Node {
     if ('file' in change) return change.file.node;
     if (!('owner' in change)) return occupantOf(change.at);
-    return this.tree.predictFile(effects.newFile(change, this.tree.shown.newIno(), time, account));
+    return this.tree.predictFile(
+      effects.newFile(change, change.at.parent.attr, this.tree.shown.newIno(), time, account),
+    );
   }
 
   private make(layer: Layer, at: Place, time: Time): void {

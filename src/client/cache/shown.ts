@@ -65,6 +65,25 @@ export class ShownTable {
     }
   }
 
+  /** Keeps showing the times and a made-up number. A real number goes, since the server may give it to another file. */
+  onDelivered(known: Shown | undefined, before: Attr, now: Attr): Shown {
+    const earlier = known ?? this.find(before);
+    const isMadeUp = before.ino > FIRST_OWN_INO && before.ino < 2n * FIRST_OWN_INO;
+    const made = earlier?.made ?? (isMadeUp ? { ino: before.ino, btime: before.btime } : undefined);
+    const { mtime, ctime, size } =
+      (earlier?.times?.realCtime && sameTime(earlier.times.realCtime, before.ctime) && earlier.times) ||
+      before;
+    const isSame = size === now.size && sameTime(mtime, now.mtime);
+    const shown = {
+      generation: now.generation,
+      made,
+      times: isSame ? { mtime, ctime, size, realCtime: now.ctime } : undefined,
+    };
+    if (earlier) this.forget(before, earlier);
+    this.keep(now, shown);
+    return shown;
+  }
+
   forget({ ino }: Attr, shown: Shown): void {
     if (this.byRealIno.get(ino) === shown) this.byRealIno.delete(ino);
   }

@@ -33,6 +33,8 @@ export interface TrustPolicy {
   guardsEntrances: boolean;
   /** With `offlineReads`: says whether the server is away. */
   isOffline: (() => boolean) | undefined;
+  /** Whether the node is in a pin. There the pin answers without the server, and not the cache. */
+  isPinned: (node: Node) => boolean;
 }
 
 /** Whether the kernel learns of a change from the reply to its own request, or has to be told. */
@@ -69,6 +71,10 @@ export class Trust {
     return this.policy.isOffline?.() ?? false;
   }
 
+  isOfflineFor(node: Node): boolean {
+    return this.isOffline && !this.policy.isPinned(node);
+  }
+
   get mayGoOffline(): boolean {
     return this.policy.isOffline !== undefined;
   }
@@ -77,12 +83,12 @@ export class Trust {
 
   hasFreshAttributes(node: Node): boolean {
     if (node.pending) return true;
-    return node.freshUntil > this.clock.now() || (this.isOffline && node.attr.ino !== 0n);
+    return node.freshUntil > this.clock.now() || (this.isOfflineFor(node) && node.attr.ino !== 0n);
   }
 
   /** Whether a stored answer, such as a packed name, is within its ttl. The caller must delete it on a notice. */
-  isFreshAnswer(sentAt: number, ttl: number): boolean {
-    return sentAt + bounded(ttl) > this.clock.now() || this.isOffline;
+  isFreshAnswer(dir: Node, sentAt: number, ttl: number): boolean {
+    return sentAt + bounded(ttl) > this.clock.now() || this.isOfflineFor(dir);
   }
 
   /** Unmounting looks at the root, and must work without a server. */
@@ -158,7 +164,7 @@ export class Trust {
 
   isComplete(dir: Node): boolean {
     const { completeUntil, hadAllNames } = directoryOf(dir);
-    return completeUntil > this.clock.now() || (hadAllNames && (dir.isUnmade || this.isOffline));
+    return completeUntil > this.clock.now() || (hadAllNames && (dir.isUnmade || this.isOfflineFor(dir)));
   }
 
   /** Whether the entries were a complete listing when last updated, however long ago. */
@@ -212,7 +218,7 @@ export class Trust {
   /** For the reply to an open. Unless it is `bypass`, call `onKernelListingClosed` in the end. */
   grantListingToKernel(dir: Node): KernelPages {
     const directory = directoryOf(dir);
-    const isPlain = !directory.undescribed?.size && !dir.ignoresCase && !this.isOffline;
+    const isPlain = !directory.undescribed?.size && !dir.ignoresCase && !this.isOfflineFor(dir);
     if (!isPlain || !this.mayAnswerListing(dir)) return 'bypass';
     const copy = (directory.kernelListing ??= { readers: 0, until: 0, isFilled: false, isOvertaken: false });
     // A descriptor that was opened before the last change could still fill the copy with the old names.
@@ -248,7 +254,7 @@ export class Trust {
 
   mayAnswerLookups(dir: Node): boolean {
     if (!(dir.attr.flags & AttrFlag.execute)) return false;
-    return (!this.policy.strict && !this.isVolatile(dir)) || this.isOffline;
+    return (!this.policy.strict && !this.isVolatile(dir)) || this.isOfflineFor(dir);
   }
 
   isFreshName(entry: Entry): boolean {
@@ -256,7 +262,7 @@ export class Trust {
       entry.freshUntil > this.clock.now() ||
       entry.pending !== undefined ||
       entry.parent.isUnmade ||
-      this.isOffline
+      this.isOfflineFor(entry.parent)
     );
   }
 
@@ -435,12 +441,15 @@ export class Trust {
   }
 
   kernelHasPages(node: Node): boolean {
-    return node.kernelPages === 'valid' || (node.kernelPages === 'unconfirmed' && this.isOffline);
+    return node.kernelPages === 'valid' || (node.kernelPages === 'unconfirmed' && this.isOfflineFor(node));
   }
 
   isDataTooOld(node: Node): boolean {
     return (
-      node.dataUntil !== undefined && node.dataUntil <= this.clock.now() && !node.pending && !this.isOffline
+      node.dataUntil !== undefined &&
+      node.dataUntil <= this.clock.now() &&
+      !node.pending &&
+      !this.isOfflineFor(node)
     );
   }
 
@@ -483,7 +492,7 @@ export class Trust {
   onKernelPagesFilled(node: Node): void {
     if (node.kernelPages === 'none') node.kernelPages = 'valid';
     // Data that is read offline may be out of date, so it expires as soon as the server is back.
-    node.dataUntil = this.isOffline ? 0 : Math.min(node.dataUntil ?? Infinity, deadlineOfData(node));
+    node.dataUntil = this.isOfflineFor(node) ? 0 : Math.min(node.dataUntil ?? Infinity, deadlineOfData(node));
   }
 
   /** Changes may have been missed, so only data that the file's times can vouch for may stay. */
@@ -527,7 +536,7 @@ export class Trust {
 
   /** Whether the kernel may keep its pages at this open. If not, it discards them. */
   grantPagesToKernel(node: Node): boolean {
-    if (node.kernelPages === 'unconfirmed' && this.isOffline) node.dataUntil = 0;
+    if (node.kernelPages === 'unconfirmed' && this.isOfflineFor(node)) node.dataUntil = 0;
     // A drop may still be on its way to the kernel, and a strict open must not come before it.
     if (node.kernelPages === 'none' || this.kernelHasPages(node)) return !this.policy.strict;
     node.kernelPages = 'none';

@@ -13,6 +13,7 @@ export const isOnOpenFile = (kind: CallKind): boolean =>
 /** A request of the kernel, as far as this folder cares. Only its first answer counts. */
 export interface KernelCall extends Caller {
   readonly id: number;
+  readonly inode: number;
   readonly kind: CallKind;
   readonly changesFiles: boolean;
   /** It changes files, opens one for writing, locks or syncs. */

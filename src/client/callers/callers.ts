@@ -43,7 +43,7 @@ export class Callers {
       return;
     }
     if (this.timeouts.isRetry(call)) return this.timeouts.giveUp(call);
-    if (call.isWork) this.fs.link.onWork();
+    if (call.isWork) this.fs.onWork(call.inode);
     try {
       const result = work();
       if (result instanceof Promise) void this.follow(call, result);

@@ -30,7 +30,7 @@ export class Timeouts {
     if (confirms || !this.recent.has(pid))
       this.recent.set(pid, { at: this.clock.now(), wasConfirmed: confirms });
     if (confirms) names.repeatHeld(lookedUp, call.replyWithName);
-    else call.fail('EIO');
+    else call.fail(this.fs.hasPins ? 'EHOSTUNREACH' : 'EIO');
   }
 
   /** Whether the call belongs to a system call that has timed out already. */

@@ -10,7 +10,7 @@ import type { Log } from '../../platform/log';
 import { newIdOf } from '../../protocol/claims';
 import type { Owner } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
-import type { Origin, Refusal, State } from '../journal/journal';
+import type { Conflict, Origin, Refusal, State } from '../journal/journal';
 import type { Remote } from '../remote/remote';
 import { AttributeChanges } from './attribute-changes';
 import { LedgerCleanUp } from './ledger-clean-up';
@@ -23,13 +23,17 @@ import { Sender } from './sender';
 import { WaitingChanges } from './waiting-changes';
 import type { Backlog } from './write-back/backlog';
 import type { Pipeline } from './write-back/delivery';
-import { Recovery, rootOf } from './write-back/recovery';
+import { Recovery, handOverEarlier, rootOf } from './write-back/recovery';
 import { Refusals } from './write-back/refusals';
 import { WriteBack, noJournal } from './write-back/write-back';
 import { Writer } from './writer';
+import { FsError } from '../../protocol/errors';
+import { type Consigned, Consignment } from './consignment';
 
 export { NO_CHANGES } from '../../protocol/changes';
-export { rootOf } from './write-back/recovery';
+export type { Consigned, ConsignedOutcome } from './consignment';
+export { reasonOfRefusal } from './write-back/refusal-text';
+export { isSameRoot, rootOf } from './write-back/recovery';
 export type { Created, Creation } from './name-changes';
 
 const JOURNAL_RETRY_MS = 3000;
@@ -83,27 +87,37 @@ export class Changes {
     this.attributes = new AttributeChanges(cache, remote, gateway, this.data, successes);
     remote.ahead = {
       sendAcknowledged: () => queue.sendAcknowledged(),
-      untilAnswered: (number) => gateway.writeBack?.untilAnswered(number),
+      untilAnswered: (number, node) =>
+        waiting.isBehindEarlier && !(node && remote.isHeld(node))
+          ? progress.until(() => !waiting.isBehindEarlier || (node !== undefined && remote.isHeld(node)))
+          : gateway.writeBack?.untilAnswered(number, false, node),
+      untilResumed: () => progress.until(() => !remote.standIn?.isPaused, true),
       otherPathsOf: (path) => waiting.otherPathsOf(path),
     };
+  }
+
+  /** For a mount that starts from its pins, before it has met the server. `startWith` follows once it has. */
+  startEarly(state: State, origin: Origin): void {
+    const { standIn } = this.pipeline.remote;
+    this.gateway.waiting.isBehindEarlier = true;
+    const refusals = this.takeUp(state);
+    refusals.recall(origin.mountPoint);
+    if (refusals.count === 0) this.gateway.refusals = undefined;
+    this.restoreShown(state, origin);
+    if (standIn) handOverEarlier(state, origin, standIn);
   }
 
   /** Delivers what earlier mounts have left in `state`, and then starts a journal if `writesBack`. */
   async startWith({ state, origin, client, files, writesBack, onDelay }: Start): Promise<void> {
     const { cache, pipeline, gateway } = this;
     const { remote, sender, clock, log } = pipeline;
-    const refusals = new Refusals(state, clock, log);
-    this.ownRefusals = gateway.refusals = refusals;
-    refusals.onListed = (refusal) => {
-      // Without write-back, the gateway has them only once there is something to report.
-      gateway.refusals = refusals;
-      this.onRefusal(refusal);
-    };
-    this.recovery = new Recovery(pipeline, refusals, onDelay);
+    const isMounted = this.ownRefusals !== undefined;
+    const refusals = (gateway.refusals = this.ownRefusals ?? this.takeUp(state));
+    this.recovery = new Recovery(pipeline, refusals, onDelay, isMounted);
     if (await this.recovery.run(state, origin)) cache.notices.invalidateEverything();
-    const shown = state.recallShown(origin);
-    if (shown) cache.shown.restore(shown);
-    this.start = { state, origin };
+    gateway.waiting.isBehindEarlier = false;
+    this.wakeWaiting();
+    if (!isMounted) this.restoreShown(state, origin);
     if (!writesBack && refusals.count === 0) gateway.refusals = undefined;
     this.ledgerCleanUp =
       files === undefined ? undefined : new LedgerCleanUp(state, client, files, remote, sender);
@@ -183,8 +197,60 @@ export class Changes {
     void this.gateway.writeBack?.delivery.reserveIfDue();
   }
 
+  // For the pins.
+
+  handOverBacklog(): void {
+    const { standIn } = this.pipeline.remote;
+    if (standIn) this.gateway.writeBack?.handOver(standIn);
+  }
+
+  handOverWaiting(): void {
+    this.gateway.waiting.handOver();
+    this.wakeWaiting();
+  }
+
+  consign(ledger: string, changes: Consigned[]): Consignment {
+    return new Consignment(ledger, changes, this.pipeline);
+  }
+
+  /** How many bytes keep the link busy. */
+  get windowBytes(): number {
+    return this.pipeline.queue.window.size;
+  }
+
+  async addConflict(conflict: Conflict): Promise<void> {
+    if (!this.ownRefusals) throw new FsError('EIO');
+    await this.ownRefusals.addConflict(conflict);
+  }
+
+  /** Waits like any call, and fails if the server stays away. `wakeWaiting` has the condition checked at once. */
+  until(isReached: () => boolean): Promise<void> {
+    return this.pipeline.progress.until(isReached);
+  }
+
+  wakeWaiting(): void {
+    this.pipeline.progress.wake();
+  }
+
   /** For calls that must fail with EROFS before anything else is tried. */
   checkWritable(): void {
     this.pipeline.sender.checkWritable();
+  }
+
+  private takeUp(state: State): Refusals {
+    const { clock, log } = this.pipeline;
+    const refusals = (this.ownRefusals = this.gateway.refusals = new Refusals(state, clock, log));
+    refusals.onListed = (refusal) => {
+      // Without write-back, the gateway has them only once there is something to report.
+      this.gateway.refusals = refusals;
+      this.onRefusal(refusal);
+    };
+    return refusals;
+  }
+
+  private restoreShown(state: State, origin: Origin): void {
+    const shown = state.recallShown(origin);
+    if (shown) this.cache.shown.restore(shown);
+    this.start = { state, origin };
   }
 }

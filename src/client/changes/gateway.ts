@@ -1,6 +1,6 @@
 // Every change enters here. This decides when its call returns, and puts it in the queue.
 import type { Soon } from '../../platform/soon';
-import { type LocalChange, type Made, nodesChangedBy } from '../cache/cache';
+import { type LocalChange, type Made, type Node, nodesChangedBy } from '../cache/cache';
 import type { Remote } from '../remote/remote';
 import type { Refusal } from '../types';
 import type { Queue } from './queue';
@@ -8,6 +8,7 @@ import type { Sender } from './sender';
 import type { Answer, WaitingChanges } from './waiting-changes';
 import type { Refusals } from './write-back/refusals';
 import type { WriteBack } from './write-back/write-back';
+import { isForStandIn, nodesNamedBy, sideOf } from './hand-over';
 
 export class Gateway {
   writeBack: WriteBack | undefined;
@@ -29,6 +30,13 @@ export class Gateway {
   /** With write-back, journals the change if the cache shows that it will succeed. Undefined if it has to `wait`. */
   journal(change: LocalChange): Made | undefined {
     this.check(change);
+    const { standIn } = this.remote;
+    // The pin store could not take over a change that lies half outside it.
+    if (
+      standIn &&
+      (isForStandIn(this.remote, change) || sideOf(change, (node) => standIn.covers(node)) === 'across')
+    )
+      return undefined;
     // While an acknowledged change is only in memory, journal nothing: a kill would lose it and keep the later one.
     return this.waiting.hasAcknowledged ? undefined : this.writeBack?.accept(change);
   }
@@ -44,29 +52,29 @@ export class Gateway {
   /** Resolves with what `record` makes of the server's answer. For `create` and `open`, it is given their handle. */
   wait<T>(change: LocalChange, record: (answer: Answer, handle: number) => T): Promise<T> {
     if (!('handle' in change)) return this.waiting.add(change, 'answered', (answer) => record(answer, 0));
-    return this.remote.withNewHandle((handle) =>
+    return this.remote.withNewHandle(nodesNamedBy(change)[0], (handle) =>
       this.waiting.add(Object.assign(change, { handle }), 'answered', (answer) => record(answer, handle)),
     );
   }
 
   /** Waits for the present backlog to be answered. Undefined if it is empty. Fails if the server stays away. */
-  catchUp(): Promise<void> | undefined {
-    return this.writeBack?.untilAnswered();
+  catchUp(about?: Node): Promise<void> | undefined {
+    return this.writeBack?.untilAnswered(undefined, false, about);
   }
 
   /** Runs `work`, such as an unlock, after the present backlog. It still runs if the caller times out first. */
-  async afterBacklog<T>(work: () => Promise<T>): Promise<T> {
-    const done = this.writeBack?.untilAnswered(undefined, true)?.then(work);
+  async afterBacklog<T>(about: Node, work: () => Promise<T>): Promise<T> {
+    const done = this.writeBack?.untilAnswered(undefined, true, about)?.then(work);
     if (!done) return work();
     done.catch(() => undefined);
-    await this.catchUp();
+    await this.catchUp(about);
     return done;
   }
 
   /** Runs the `work` of an fsync after the backlog, and then throws any refusal that no fsync has reported. */
-  async sync(work: () => Promise<void>): Promise<void> {
+  async sync(about: Node, work: () => Promise<void>): Promise<void> {
     if (!this.refusals) return work();
-    await this.untilReported();
+    await this.untilReported(about);
     const refusal = this.refusals.takeForFsync();
     await work().catch((error: unknown) => {
       throw refusal ?? error;
@@ -75,8 +83,8 @@ export class Gateway {
   }
 
   /** As `catchUp`, and until any refusal has been rescued and listed. */
-  async untilReported(): Promise<void> {
-    await this.writeBack?.untilReported();
+  async untilReported(about?: Node): Promise<void> {
+    await this.writeBack?.untilReported(about);
     await this.refusals?.whenRescued;
   }
 

@@ -31,6 +31,8 @@ import { type Doubt, MAX_ATTEMPTS, type Remote } from '../remote/remote';
 import type { Progress } from './progress';
 import type { Item, Producer, Queue } from './queue';
 import type { Outgoing } from './sender';
+import type { StandIn } from '../remote/stand-in';
+import { byIdentity, nodesNamedBy, sideOf } from './hand-over';
 
 type Positions = 'file' | 'dir' | 'newDir' | 'displaced';
 
@@ -46,7 +48,13 @@ interface Waiting extends Item {
   /** The change's number in the mount's ledger, or 0 if it has none. */
   number: number;
   attempts: number;
+  /** All that it names is in a pin. */
+  readonly isPinned: boolean;
   hasLeft: boolean;
+  /** When it was first put into a batch. */
+  leftAt: number;
+  /** The pin store has made it after it had left for the server. */
+  isHandedOver: boolean;
   /** It followed a journalled change that was not done. */
   wasCancelled: boolean;
   isOver: boolean;
@@ -73,6 +81,8 @@ const ledgerNeededBy = ({ doubt, change }: Waiting): string | undefined =>
 export class WaitingChanges implements Producer<Waiting> {
   /** Runs just before a change first leaves. If it throws, the change fails. */
   onLeaving: (change: LocalChange) => void = () => undefined;
+  /** The mount is up, and the changes of an earlier one have to reach the server first. */
+  isBehindEarlier = false;
   private readonly unanswered = new Set<Waiting>();
   private acknowledged = 0;
   /** Free slots of the ledger, as a stack: reusing the latest keeps the ledger a small file. */
@@ -130,6 +140,7 @@ export class WaitingChanges implements Producer<Waiting> {
 
   /** `record` runs as the reply arrives, in order with all other replies and notices. */
   add<T>(change: LocalChange, returns: 'answered' | 'sent', record: (answer: Answer) => T): Promise<T> {
+    const { standIn } = this.remote;
     return new Promise<T>((resolve, reject) => {
       const item: Waiting = {
         producer: this,
@@ -140,7 +151,10 @@ export class WaitingChanges implements Producer<Waiting> {
         changed: nodesChangedBy(change),
         number: 0,
         attempts: 1,
+        isPinned: standIn !== undefined && sideOf(change, (node) => standIn.covers(node)) === 'inside',
         hasLeft: false,
+        leftAt: Infinity,
+        isHandedOver: false,
         wasCancelled: false,
         isOver: false,
         doubt: undefined,
@@ -153,6 +167,13 @@ export class WaitingChanges implements Producer<Waiting> {
       this.cache.underWay.add(change, item.changed);
       this.enqueue(item);
     });
+  }
+
+  /** The pin store makes the unanswered changes in the pins, in their order. */
+  handOver(): void {
+    const isHeld = (node: Node): boolean => this.remote.isHeld(node);
+    for (const item of [...this.unanswered])
+      if (item.isPinned && sideOf(item.change, isHeld) === 'inside') this.enqueue(item);
   }
 
   stateOf(item: Waiting): 'ready' | 'held' | 'over' {
@@ -181,7 +202,8 @@ export class WaitingChanges implements Producer<Waiting> {
       doubt ||
       wasCancelled ||
       !remote.has(Feature.pipelining) ||
-      !remote.link.connected
+      !remote.link.connected ||
+      remote.standIn?.isInCharge
     )
       return false;
     return (
@@ -191,7 +213,11 @@ export class WaitingChanges implements Producer<Waiting> {
   }
 
   fitTogether(first: Waiting, next: Waiting): boolean {
-    return this.remote.has(Feature.batches) && ledgerNeededBy(first) === ledgerNeededBy(next);
+    return (
+      this.remote.has(Feature.batches) &&
+      ledgerNeededBy(first) === ledgerNeededBy(next) &&
+      first.isPinned === next.isPinned
+    );
   }
 
   batchOf(items: Waiting[]): Outgoing | undefined {
@@ -204,37 +230,32 @@ export class WaitingChanges implements Producer<Waiting> {
     const leaves = this.unanswered.size === items.length ? 'now' : 'this turn';
     return {
       batch: { journal: '', settled: 0, isRepeat: needsLedger !== undefined, mendsPaths: false, entries },
-      options: { independent, accepted, needsLedger, madeAt: first.madeAt, leaves },
+      options: {
+        independent,
+        accepted,
+        needsLedger,
+        madeAt: first.madeAt,
+        leaves,
+        isWithdrawn: first.isPinned ? () => items.every((item) => item.isOver) : undefined,
+      },
     };
   }
 
   onReply(items: Waiting[], { outcomes, files }: Reply<'change'>, sentAt: number): void {
-    const sent = items.filter(({ isOver }) => !isOver);
+    const sent = items.filter(({ isOver, isHandedOver }) => !isOver || isHandedOver);
     if (outcomes.length !== sent.length) throw new ProtocolError('a batch and its outcomes differ in number');
-    const at = (position: number | undefined): Attr | undefined => files[position ?? -1];
-    let index = 0;
-    for (const item of sent) {
-      const { status, error, copied, isEmpty, file, dir, newDir, displaced } = outcomes[index++] as Outcome;
-      if (status !== 'done') {
-        this.onRefused(item, errorOfStatus(error));
-        continue;
-      }
-      try {
-        item.onAnswer({
-          copied,
-          isEmpty,
-          sentAt,
-          file: at(file),
-          dir: at(dir),
-          newDir: at(newDir),
-          displaced: at(displaced),
-        });
-        this.end(item, 'done');
-      } catch (failure) {
-        if (failure instanceof ProtocolError) throw failure;
-        this.fail(item, failure);
-      }
+    if (sent[0]?.isPinned) {
+      const made = sent.map(({ change }, at) => ({
+        change: byIdentity(change),
+        outcome: outcomes[at] as Outcome,
+      }));
+      this.remote.standIn?.mirror(
+        made.filter(({ outcome }) => outcome.status === 'done'),
+        files,
+      );
     }
+    for (const [at, item] of sent.entries())
+      if (!item.isOver) this.onOutcome(item, outcomes[at] as Outcome, files, sentAt);
   }
 
   onError(items: Waiting[], error: FsError): void {
@@ -245,9 +266,31 @@ export class WaitingChanges implements Producer<Waiting> {
     for (const item of items) item.doubt ??= doubt;
   }
 
+  private onOutcome(item: Waiting, outcome: Outcome, files: (Attr | undefined)[], sentAt: number): void {
+    const { status, error, copied, isEmpty, file, dir, newDir, displaced } = outcome;
+    const at = (position: number | undefined): Attr | undefined => files[position ?? -1];
+    if (status !== 'done') return this.onRefused(item, errorOfStatus(error));
+    try {
+      item.onAnswer({
+        copied,
+        isEmpty,
+        sentAt,
+        file: at(file),
+        dir: at(dir),
+        newDir: at(newDir),
+        displaced: at(displaced),
+      });
+      this.end(item, 'done');
+    } catch (failure) {
+      if (failure instanceof ProtocolError) throw failure;
+      this.fail(item, failure);
+    }
+  }
+
   /** Queues the change, and fails it if it cannot leave in time. Once it has left, the session handles the timeout. */
   private enqueue(item: Waiting): void {
     const isOnItsWay = (): boolean => item.hasLeft || item.isOver;
+    if (this.remote.standIn && this.goesElsewhere(this.remote.standIn, item)) return;
     item.hasLeft = false;
     this.queue.add(item);
     if (isOnItsWay()) return;
@@ -256,6 +299,45 @@ export class WaitingChanges implements Producer<Waiting> {
     this.progress
       .until(isOnItsWay, false, item.change.kind === 'write')
       .catch((error: Error) => this.fail(item, error));
+  }
+
+  /** Has the pin store make the change, or lets it wait for its turn. False if it is for the queue now. */
+  private goesElsewhere(standIn: StandIn, item: Waiting): boolean {
+    const side = sideOf(item.change, (node) => standIn.holds(node));
+    const mustWait = (): boolean =>
+      item.isPinned || side !== 'outside' ? standIn.isPaused : this.isBehindEarlier;
+    if (mustWait()) {
+      this.progress
+        .until(() => item.isOver || !mustWait(), side !== 'outside')
+        .then(
+          () => item.isOver || this.enqueue(item),
+          (error: unknown) => this.fail(item, error),
+        );
+    } else if (side === 'across') {
+      this.fail(item, new FsError('EXDEV'));
+    } else if (side === 'inside') {
+      this.makeInStore(standIn, item);
+    } else {
+      return false;
+    }
+    return true;
+  }
+
+  private makeInStore(standIn: StandIn, item: Waiting): void {
+    const isInDoubt =
+      item.leftAt !== Infinity &&
+      (item.leftAt <= this.remote.link.connectedUntil || item.doubt !== undefined);
+    item.isHandedOver = item.leftAt !== Infinity;
+    try {
+      for (const file of filesOf<FileInUse>(item.change))
+        if (file instanceof OpenFile && file.failure) throw file.failure;
+      const { outcome, files } = standIn.make(byIdentity(item.change), isInDoubt);
+      this.onOutcome(item, outcome, files, this.clock.now());
+    } catch (error) {
+      if (isStale(error))
+        for (const node of nodesNamedBy(item.change)) this.cache.names.recordStalePath(node);
+      this.fail(item, error);
+    }
   }
 
   /** A new session takes a descriptor's handle away if the backlog has yet to give the file its name. */
@@ -272,6 +354,7 @@ export class WaitingChanges implements Producer<Waiting> {
   private entryOf(item: Waiting): BatchEntry | undefined {
     if (item.isOver) return undefined;
     const { change, number } = item;
+    item.leftAt = Math.min(item.leftAt, this.clock.now());
     const named: Waiting['named'] = (item.named = []);
     const refOf = (file: FileInUse): FileRef => {
       const target = this.targetOf(file, item);

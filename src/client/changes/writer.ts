@@ -84,9 +84,12 @@ export class Writer {
     }
     if (!file.lostWrite && this.writeToJournal(file, offset, data, append))
       return this.gateway.writeBack?.pace();
-    if (!fromMapping && this.remote.link.isOffline)
+    if (!fromMapping && this.remote.isOfflineFor(file.node))
       return this.writeOnceOnline(file, offset, Buffer.from(data), options);
-    const waits = fromMapping || this.gateway.writeBack?.isNearlyFull(file.node, data.length) === true;
+    const waits =
+      fromMapping ||
+      this.remote.isHeld(file.node) ||
+      this.gateway.writeBack?.isNearlyFull(file.node, data.length) === true;
     if (file.handle !== 0) return this.send(file, offset, data, append, waits);
     const kept = Buffer.from(data);
     return this.remote.ensureHandle(file).then(() => this.send(file, offset, kept, append, true));
@@ -138,7 +141,7 @@ export class Writer {
   /** Sends a setattr without waiting, so that the descriptor reports any failure. False if the caller must wait. */
   sendLikeWrite(file: OpenFile, change: LocalChangeOf<'setattr'>): boolean {
     const { waiting } = this.gateway;
-    if (!waiting.mayAcknowledge || this.remote.link.isOffline) return false;
+    if (!waiting.mayAcknowledge || this.remote.link.isOffline || this.remote.isHeld(file.node)) return false;
     const record = ({ file: attr }: Answer): void => this.cache.recordOwnChange(file.node, attr);
     this.track(file, 0, waiting.add({ ...change, file }, 'sent', record), false);
     return true;
@@ -171,11 +174,11 @@ export class Writer {
   }
 
   sync(file: OpenFile, dataOnly: boolean): Promise<void> {
-    return this.gateway.sync(() => this.syncOnServer(file, dataOnly));
+    return this.gateway.sync(file.node, () => this.syncOnServer(file, dataOnly));
   }
 
   syncDirectory(dir: Node, dataOnly: boolean): Promise<void> {
-    return this.gateway.sync(async () => {
+    return this.gateway.sync(dir, async () => {
       if (dir.attr.nlink > 0)
         await this.remote.call(
           'fsync',
@@ -193,7 +196,7 @@ export class Writer {
   /** The server's machine has restarted, and may have lost whatever it had not synced. */
   failUnsyncedWrites(): void {
     for (const file of this.remote.files.all) {
-      if (!file.writable || !this.unsynced.has(file.node)) continue;
+      if (!file.writable || !this.unsynced.has(file.node) || this.remote.isHeld(file.node)) continue;
       this.onWriteLost(file, new FsError('EIO'));
       this.cache.blocks.discard(file.node);
       this.cache.blocks.doubt(file.node, 'tell-kernel');
@@ -216,7 +219,7 @@ export class Writer {
   /** False unless every piece was journalled: the caller then sends the whole write. An append is one piece. */
   private writeToJournal(file: OpenFile, offset: number, data: Buffer, isAppend: boolean): boolean {
     const { node, opener: pid } = file;
-    if (!this.gateway.writeBack) return false;
+    if (!this.gateway.writeBack || this.remote.isHeld(node)) return false;
     const pieceBytes = isAppend ? data.length : JOURNALLED_PIECE_BYTES;
     for (let at = 0; at < data.length; at += pieceBytes) {
       const start = isAppend ? node.attr.size : offset + at;

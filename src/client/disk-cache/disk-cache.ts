@@ -43,15 +43,16 @@ export class DiskCache implements BlocksByKey {
   private lastLogged: string | undefined;
   private readonly readers = new Limiter(MAX_READERS);
   private damaged = 0;
+  private reserved = 0;
 
   constructor(
     private readonly path: string,
-    private readonly limit: number,
+    private readonly wholeLimit: number,
     private readonly log: Log,
   ) {}
 
   get status(): Omit<DiskCacheStatus, 'hits' | 'misses'> {
-    return { directory: this.path, bytes: this.index.bytes, limit: this.limit, problem: this.problem };
+    return { directory: this.path, bytes: this.index.bytes, limit: this.wholeLimit, problem: this.problem };
   }
 
   /** Finds what earlier mounts have left. */
@@ -67,6 +68,13 @@ export class DiskCache implements BlocksByKey {
   /** Resolves once all that was stored so far has been written. */
   async flush(): Promise<void> {
     await this.writing;
+  }
+
+  reserve(bytes: number): void {
+    const { directory } = this;
+    this.reserved = bytes;
+    if (directory && !this.writing && this.index.bytes > this.limit)
+      this.startWriting(() => this.shrinkTo(directory, this.limit));
   }
 
   has(key: string): boolean {
@@ -85,11 +93,15 @@ export class DiskCache implements BlocksByKey {
   }
 
   store(key: string, block: Block): void {
-    if (this.unwrittenBytes > MAX_UNWRITTEN_BYTES || this.toSkip-- > 0) return;
+    if (this.limit === 0 || this.unwrittenBytes > MAX_UNWRITTEN_BYTES || this.toSkip-- > 0) return;
     const record = encodeRecord(key, block);
     this.unwrittenBytes += memoryOf(record) - memoryOf(this.unwritten.get(key));
     this.unwritten.set(key, record);
     if (!this.writing) this.startWriting();
+  }
+
+  private get limit(): number {
+    return Math.max(this.wholeLimit - this.reserved, 0);
   }
 
   private async read(key: string, kib: number): Promise<StoredBlock | undefined> {
@@ -125,7 +137,7 @@ export class DiskCache implements BlocksByKey {
   }
 
   private async write(batch: Map<string, Buffer>): Promise<void> {
-    const isCountOld = this.writtenSinceCount > this.limit * RECOUNT_SHARE;
+    const isCountOld = this.writtenSinceCount > this.wholeLimit * RECOUNT_SHARE;
     let directory = this.directory && !isCountOld ? this.directory : await this.recount();
     try {
       await this.writeTo(directory, batch).catch(async (error: unknown) => {

@@ -9,11 +9,23 @@ import type { StoredBlock } from './record';
 export interface BlocksByKey {
   has(key: string): boolean;
   load(key: string): Promise<StoredBlock | undefined>;
+  /** Leaves that much of the limit to the pins. */
+  reserve?(bytes: number): void;
   /** The data is copied before this returns. */
   store(key: string, block: Omit<StoredBlock, 'digest'>): void;
 }
 
+/** The pins keep their own files' data, which is never evicted. */
+export interface PinnedData {
+  keeps(file: Identity): boolean;
+  has(file: Identity, index: number): boolean;
+  load(file: Identity, index: number): StoredBlock | undefined;
+}
+
+export type { StoredBlock };
+
 export class ServerBlocks {
+  pinned: PinnedData | undefined;
   readonly counts: HitCount = { hits: 0, misses: 0 };
 
   constructor(
@@ -23,7 +35,8 @@ export class ServerBlocks {
   ) {}
 
   has(file: Identity, index: number): boolean {
-    const { blocks } = this;
+    const { blocks, pinned } = this;
+    if (pinned?.keeps(file)) return pinned.has(file, index);
     return (
       blocks.has(this.keyOf(file, index)) ||
       (mayBeInWholeFile(index) && blocks.has(this.keyOf(file, WHOLE_FILE)))
@@ -31,6 +44,7 @@ export class ServerBlocks {
   }
 
   async load(file: Identity, index: number): Promise<StoredBlock | undefined> {
+    if (this.pinned?.keeps(file)) return this.pinned.load(file, index);
     const block = await this.blocks.load(this.keyOf(file, index));
     if (block || !mayBeInWholeFile(index)) return block;
     const whole = await this.blocks.load(this.keyOf(file, WHOLE_FILE));
@@ -38,7 +52,7 @@ export class ServerBlocks {
   }
 
   store(file: Identity, index: number, data: Buffer, stamp: string): void {
-    this.blocks.store(this.keyOf(file, index), { data, stamp });
+    if (!this.pinned?.keeps(file)) this.blocks.store(this.keyOf(file, index), { data, stamp });
   }
 
   private keyOf({ ino, generation }: Identity, part: number | string): string {

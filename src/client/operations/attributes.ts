@@ -110,10 +110,10 @@ export class Attributes implements AttributeOperations {
   }
 
   async diskUsage(inode: number): Promise<Reply<'statfs'>> {
-    const { cache, changes, reads } = this.context;
+    const { cache, changes, reads, remote } = this.context;
     const node = cache.kernel.node(inode);
     // `rm -r` asks, and with write-back it must not wait for the server.
-    const dir = node.directory ? node : node.parent;
+    const dir = remote.isHeld(node) ? undefined : node.directory ? node : node.parent;
     return (
       (dir && changes.gateway.writeBack?.server.usageAfterBacklog(dir)) ?? reads.metadata.diskUsage(node)
     );
@@ -124,7 +124,7 @@ export class Attributes implements AttributeOperations {
     const { cache, changes, reads, remote } = this.context;
     if (waitsForWrites && changes.data.isWriting(node))
       return untilOffline(this.context, changes.data.drain(node)).then(() => this.refresh(node, view, false));
-    const cached = cache.trust.mayShowAttributes(node, remote.link.connected);
+    const cached = cache.trust.mayShowAttributes(node, remote.link.connected || remote.isHeld(node));
     reads.counts.metadata[cached ? 'hits' : 'misses']++;
     return cached ? cache.blocks.doubtIfOld(node) : this.ask(node, view);
   }
@@ -135,9 +135,11 @@ export class Attributes implements AttributeOperations {
     try {
       const asked = reads.metadata.attributes(node, view);
       // The mount's root, which `df` and `umount` look at, is shown without a server too.
-      await (cache.trust.mayShowAttributes(node, false) ? remote.link.unlessQuiet(asked) : asked);
+      await (cache.trust.mayShowAttributes(node, remote.isHeld(node))
+        ? remote.link.unlessQuiet(asked)
+        : asked);
     } catch (error) {
-      if (error instanceof Unreachable && cache.trust.isOffline) return;
+      if (error instanceof Unreachable && cache.trust.isOfflineFor(node)) return;
       // A removed file that is still in use keeps its last attributes.
       const files = remote.files.of(node);
       const inUse = nameless || files.some((file) => file.openedWith);

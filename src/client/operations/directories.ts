@@ -99,7 +99,7 @@ export class Directories implements DirectoryOperations {
     }
     if (open.names) return;
     // A stream bypasses the overlay, so the server must first have this mount's changes.
-    await this.context.remote.ahead.untilAnswered(dir.pending?.effects.at(-1)?.number ?? 0);
+    await this.context.remote.ahead.untilAnswered(dir.pending?.effects.at(-1)?.number ?? 0, dir);
     open.stream = reads.listings.stream(dir);
   }
 

@@ -109,7 +109,7 @@ export class Files implements FileOperations {
     // The file stays open until its writes are answered, since a new session must reopen it to retry them.
     if (file.writable) await changes.data.drain(file.node);
     // Closing the handle releases its locks, so the backlog must reach the server first.
-    if (file.hasLocked) await changes.gateway.writeBack?.untilAnswered(undefined, true);
+    if (file.hasLocked) await changes.gateway.writeBack?.untilAnswered(undefined, true, file.node);
     this.close(file);
   }
 
@@ -163,7 +163,7 @@ export class Files implements FileOperations {
     const { cache, reads } = this.context;
     const { trust } = cache;
     if (content) return reads.data.openFromCache(node, flags, content);
-    const mayHaveData = trust.isOffline && (trust.kernelHasPages(node) || cache.blocks.has(node, 0));
+    const mayHaveData = trust.isOfflineFor(node) && (trust.kernelHasPages(node) || cache.blocks.has(node, 0));
     if (mayHaveData && trust.mayOpenFromCache(node)) return reads.data.openFromCache(node, flags, undefined);
     return reads.data.openOnServer(node, flags);
   }

@@ -101,6 +101,7 @@ export class Names implements NameOperations {
     const { parent } = place;
     if (place.name.length > LIMITS.nameBytes) throw new FsError('ENAMETOOLONG');
     this.context.changes.onUsed(parent);
+    this.context.pins.onUsed();
     const entry = cache.names.lookup(place);
     reads.counts.metadata[entry ? 'hits' : 'misses']++;
     const listing = entry ? undefined : reads.listings.underWay(parent);

@@ -18,9 +18,9 @@ export async function untilOffline({ cache, clock }: Context, work: Promise<void
  * or else it waits until the link gives up.
  */
 export function orFromCache<T>(context: Context, attempt: () => Soon<T>): Soon<T> {
-  const { cache } = context;
+  const { cache, remote } = context;
   const result = attempt();
-  if (!cache.trust.mayGoOffline || !(result instanceof Promise)) return result;
+  if (!remote.link.goesOffline || !(result instanceof Promise)) return result;
   return result.catch((error: unknown) => {
     if (error instanceof WentOffline) return orFromCache(context, attempt);
     if (error instanceof Unreachable && cache.trust.isOffline) return attempt();

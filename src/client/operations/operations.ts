@@ -48,6 +48,16 @@ export class Operations implements FileSystem {
     return showWithoutCaching(this.context, node);
   }
 
+  get hasPins(): boolean {
+    return this.context.remote.standIn !== undefined;
+  }
+
+  onWork(inode: number): void {
+    const { remote, cache } = this.context;
+    const node = remote.standIn && cache.kernel.find(inode);
+    if (!node || !remote.standIn?.covers(node)) remote.link.onWork();
+  }
+
   invalidateEverything(): void {
     this.context.cache.notices.invalidateEverything();
   }

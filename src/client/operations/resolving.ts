@@ -5,17 +5,19 @@ import type { Node } from '../cache/cache';
 import type { Caller } from '../file-system';
 import { RESOLVE_XATTR } from '../types';
 import type { Context } from './context';
+import { checkIsOwner } from './pinning';
 
 const DONE = Buffer.from('done');
 
 /** Undefined if this client has no such note. */
 export async function resolveStep(
-  { cache, changes, remote, owner }: Context,
-  { uid }: Caller,
+  context: Context,
+  caller: Caller,
   node: Node,
   name: string,
 ): Promise<Buffer | undefined> {
-  if (uid !== 0 && uid !== owner && uid !== process.geteuid?.()) throw new FsError('EPERM');
+  const { cache, changes, remote } = context;
+  checkIsOwner(context, caller);
   const [step, id = ''] = name.slice(RESOLVE_XATTR.length).split('.');
   const { refusals } = changes;
   const { writeBack } = changes.gateway;

@@ -20,6 +20,7 @@ import type { Context } from './context';
 import { makeKernelAskAgain } from './kernel-sync';
 import { dropSetgidOfOutsider } from './privilege-bits';
 import { resolveStep } from './resolving';
+import { answerPinRequest, isPinRequest } from './pinning';
 
 const MAX_VALUE_BYTES = 64 * 1024;
 const SPECIAL_MODE_BITS = 0o7000;
@@ -37,7 +38,7 @@ export class Xattrs implements XattrOperations {
 
   refusalOf(name: string): ErrorCode | undefined {
     if (this.isOffered(name) || name === SYNC_XATTR) return undefined;
-    if (name.startsWith(RESOLVE_XATTR)) return undefined;
+    if (name.startsWith(RESOLVE_XATTR) || isPinRequest(name)) return undefined;
     // A kernel that checks ACLs would take any other error to deny access.
     return isAclName(name) && this.context.kernelChecksAccess ? 'ENODATA' : 'ENOTSUP';
   }
@@ -47,6 +48,7 @@ export class Xattrs implements XattrOperations {
     const node = cache.kernel.node(inode);
     if (name === SYNC_XATTR) return this.syncMount(caller);
     if (name.startsWith(RESOLVE_XATTR)) return resolveStep(this.context, caller, node, name);
+    if (isPinRequest(name)) return answerPinRequest(this.context, caller, node, name);
     if (isAclName(name))
       return after(this.attributes.refresh(node, 'tell-kernel'), () => this.aclOf(node, name));
     return this.hasNoUserXattrs(node) ? undefined : reads.metadata.xattr(node, name);
@@ -75,10 +77,13 @@ export class Xattrs implements XattrOperations {
   }
 
   private async syncMount(caller: Caller): Promise<Buffer> {
-    const { changes, remote } = this.context;
+    const { changes, remote, pins } = this.context;
     remote.link.onWork();
+    await pins.untilDelivered();
     await changes.gateway.untilReported();
     await changes.data.drainAll();
+    // The link may have failed meanwhile, and the pins taken those changes over.
+    await pins.untilDelivered();
     if (caller.abandoned) throw new FsError('EINTR');
     const { count, refusals } = changes.gateway.takeRefusals();
     const listed = refusals.map(({ message }) => ({ message }));

@@ -6,6 +6,7 @@ import type { Transactions } from './transactions';
 
 const PAGE_ROWS = 512;
 const ZEROS = Buffer.alloc(4096);
+const BEING_SENT = 2;
 const ALL = 'SELECT at, digest, length, isMine FROM blocks';
 
 export interface BlockRow {
@@ -30,7 +31,8 @@ function withoutLastZeros(data: Buffer): Buffer {
 
 /** Adds a block to a file's sum, or takes it out again. */
 function toggled(sum: string, at: number, digest: Buffer): string {
-  const part = at === 0 ? digest : Buffer.from(digestOf(Buffer.concat([digest, Buffer.from(`${at}`)])), 'latin1');
+  const part =
+    at === 0 ? digest : Buffer.from(digestOf(Buffer.concat([digest, Buffer.from(`${at}`)])), 'latin1');
   const bytes = Buffer.from(sum || NO_BLOCKS, 'latin1');
   for (let index = 0; index < bytes.length; index++) bytes[index] = (bytes[index] ?? 0) ^ (part[index] ?? 0);
   return bytes.toString('latin1');
@@ -40,6 +42,8 @@ function toggled(sum: string, at: number, digest: Buffer): string {
 export class Blocks {
   /** The digests of rows that have gone. Their data goes too, unless another row has it. */
   private released: Buffer[] = [];
+  /** Data in `cacheDir` that no row has. It stays until the removal of those rows is safe from a power cut. */
+  private readonly unused: Buffer[] = [];
   private last: { digest: Buffer; data: Buffer } | undefined;
 
   constructor(private readonly transactions: Transactions) {
@@ -49,6 +53,10 @@ export class Blocks {
     });
   }
 
+  get hasUnused(): boolean {
+    return this.unused.length > 0;
+  }
+
   row(owner: number, at: number): BlockRow | undefined {
     const row = this.transactions.state.get<Row>(`${ALL} WHERE file = ? AND at = ?`, owner, at);
     return row && rowOf(row);
@@ -56,7 +64,7 @@ export class Blocks {
 
   *rows(owner: number, from = 0): Generator<BlockRow> {
     const sql = `${ALL} WHERE file = ? AND at >= ? ORDER BY at LIMIT ${PAGE_ROWS}`;
-    for (let page: Row[] | undefined; !page || page.length === PAGE_ROWS; ) {
+    for (let page: Row[] | undefined; !page || page.length === PAGE_ROWS;) {
       page = this.transactions.state.all<Row>(sql, owner, page ? (page.at(-1)?.[0] ?? 0) + 1 : from);
       for (const row of page) yield rowOf(row);
     }
@@ -80,18 +88,25 @@ export class Blocks {
   }
 
   /** Replaces a block, and returns the file's new sum. */
-  put(owner: number, at: number, whole: Buffer, isMine: boolean, sum: string, old = this.row(owner, at)): string {
-    const data = withoutLastZeros(whole);
-    const rest = old ? this.remove(owner, old, sum) : sum;
-    if (data.length === 0) return rest;
-    const digest = Buffer.from(digestOf(data), 'latin1');
-    this.write(isMine ? 'state' : 'cache', digest, data);
-    return this.share(owner, { at, digest, length: data.length, isMine }, rest);
+  put(owner: number, at: number, whole: Buffer, isMine: boolean, sum: string): string {
+    const old = this.row(owner, at);
+    return this.add(owner, at, whole, isMine, old ? this.remove(owner, old, sum) : sum);
   }
 
-  /** Adds a block whose data the store has already. */
-  share(owner: number, { at, digest, length, isMine }: BlockRow, sum: string): string {
-    this.transactions.state.run('REPLACE INTO blocks VALUES (?, ?, ?, ?, ?)', owner, at, digest, length, +isMine);
+  /** As `put`, where the file has no block yet. */
+  add(owner: number, at: number, whole: Buffer, isMine: boolean, sum: string): string {
+    const data = withoutLastZeros(whole);
+    if (data.length === 0) return sum;
+    const digest = Buffer.from(digestOf(data), 'latin1');
+    this.write(isMine ? 'state' : 'cache', digest, data);
+    this.transactions.state.run(
+      'REPLACE INTO blocks VALUES (?, ?, ?, ?, ?)',
+      owner,
+      at,
+      digest,
+      data.length,
+      +isMine,
+    );
     return toggled(sum, at, digest);
   }
 
@@ -115,26 +130,47 @@ export class Blocks {
     }
   }
 
-  /** The server has the file, so its data can move to `cacheDir`. */
-  onDelivered(file: number): void {
-    const { state } = this.transactions;
-    state.run('UPDATE blocks SET isMine = 0 WHERE file = ? AND isMine', file);
+  markAllAsMine(file: number): void {
+    this.transactions.state.run('UPDATE blocks SET isMine = 1 WHERE file = ?', file);
   }
 
-  /** Moves some data that no changed file needs to `cacheDir`. Returns whether there may be more. */
+  /** Marks the file's blocks as those of the version that is being sent. A later write takes the mark away. */
+  onSending(file: number): void {
+    this.transactions.state.run(`UPDATE blocks SET isMine = ${BEING_SENT} WHERE file = ? AND isMine`, file);
+  }
+
+  /** The server has the version that was sent. With `isAll`, the file's data is still that. */
+  onDelivered(file: number, isAll: boolean): void {
+    const least = isAll ? 1 : BEING_SENT;
+    this.transactions.state.run('UPDATE blocks SET isMine = 0 WHERE file = ? AND isMine >= ?', file, least);
+  }
+
+  sumOf(owner: number): string {
+    let sum = NO_BLOCKS;
+    for (const { at, digest } of this.rows(owner)) sum = toggled(sum, at, digest);
+    return sum;
+  }
+
+  /** Moves a block from `stateDir` to `cacheDir`, once the server lacks nothing. False if none is left. */
   moveToCache(): boolean {
     const { transactions } = this;
-    const rows = transactions.state.all<[Buffer, Buffer]>('SELECT digest, bytes FROM data LIMIT 32');
-    for (const [digest, data] of rows) {
-      this.write('cache', digest, data);
-      transactions.state.run('DELETE FROM data WHERE digest = ?', digest);
-    }
-    return rows.length > 0;
+    const [digest, data] = transactions.state.get<[Buffer, Buffer]>('SELECT digest, bytes FROM data') ?? [];
+    if (!digest || !data) return false;
+    this.write('cache', digest, data);
+    transactions.state.run('DELETE FROM data WHERE digest = ?', digest);
+    return true;
   }
 
-  /** Some rows after `after`, by digest, each with its owner. For checking the store against `cacheDir`. */
-  pageByDigest(after: Buffer): [digest: Buffer, owner: number][] {
-    return this.transactions.state.all(`SELECT digest, file FROM blocks WHERE digest > ? ORDER BY digest LIMIT ${PAGE_ROWS}`, after);
+  /** The next digests after `after`, for checking the store against `cacheDir`. */
+  pageByDigest(after: Buffer): Buffer[] {
+    const sql = `SELECT DISTINCT digest FROM blocks WHERE digest > ? ORDER BY digest LIMIT ${PAGE_ROWS}`;
+    return this.transactions.state.all<[Buffer]>(sql, after).flat();
+  }
+
+  ownersOf(digest: Buffer): number[] {
+    return this.transactions.state
+      .all<[number]>('SELECT DISTINCT file FROM blocks WHERE digest = ?', digest)
+      .flat();
   }
 
   /** Frees some data after `after` in `cacheDir` that no row has. Returns where to go on, if anywhere. */
@@ -153,15 +189,20 @@ export class Blocks {
 
   private read(which: 'state' | 'cache', digest: Buffer): Buffer | undefined {
     try {
-      return this.transactions.databases[which].sql.get<[Buffer]>('SELECT bytes FROM data WHERE digest = ?', digest)?.[0];
+      return this.transactions.databases[which].sql.get<[Buffer]>(
+        'SELECT bytes FROM data WHERE digest = ?',
+        digest,
+      )?.[0];
     } catch {
       return undefined;
     }
   }
 
-  /** Replaces what is there, which may be damaged. */
+  /** Replaces a copy that is damaged. */
   private write(which: 'state' | 'cache', digest: Buffer, data: Buffer): void {
-    this.transactions.toWrite(which, data.length).run('REPLACE INTO data VALUES (?, ?)', digest, data);
+    const sql =
+      'INSERT INTO data VALUES (?1, ?2) ON CONFLICT (digest) DO UPDATE SET bytes = ?2 WHERE bytes IS NOT ?2';
+    this.transactions.toWrite(which, data.length).run(sql, digest, data);
   }
 
   private freeReleased(): void {
@@ -172,9 +213,6 @@ export class Blocks {
       this.unused.push(digest);
     }
   }
-
-  /** Data in `cacheDir` that no row has. It stays until the removal of those rows is safe from a power cut. */
-  private unused: Buffer[] = [];
 
   /** Returns a function that frees what is unused now. Call it after the next sync. */
   takeUnused(): (() => void) | undefined {

@@ -32,6 +32,8 @@ export interface Storage {
   sync(): Promise<void>;
   /** Gives some unused room back to the disk. Returns whether there is more. */
   shrink(): boolean;
+  /** Frees what room it can at once, for a disk that is full. */
+  reclaim(): void;
   close(): void;
 }
 
@@ -45,6 +47,7 @@ export class LoggedDatabase implements Storage {
   private bytesSinceLook = 0;
   private hasUnsynced = true;
   private lastSync = Promise.resolve();
+  private isCheckpointed = false;
   private isClosed = false;
 
   constructor(path: string) {
@@ -78,7 +81,8 @@ export class LoggedDatabase implements Storage {
   onCommitted(dataBytes: number): void {
     this.hasUnsynced = true;
     this.bytesSinceLook += dataBytes + COMMIT_BYTES;
-    if (this.bytesSinceLook > LOOK_AFTER_BYTES) this.look();
+    if (this.isCheckpointed) this.finishCheckpoint();
+    else if (this.bytesSinceLook > LOOK_AFTER_BYTES) this.look();
   }
 
   sync(): Promise<void> {
@@ -90,11 +94,16 @@ export class LoggedDatabase implements Storage {
   }
 
   shrink(): boolean {
-    const [unused = 0] = this.sql.get<[number]>('PRAGMA freelist_count') ?? [];
+    const unused = this.unusedPages;
     if (unused < SPARE_PAGES / 4) return false;
     this.sql.execute(`PRAGMA incremental_vacuum(${4 * SPARE_PAGES})`);
     this.startCheckpoint();
     return unused > 4 * SPARE_PAGES;
+  }
+
+  reclaim(): void {
+    if (!this.checkpoint) this.sql.emptyLog();
+    this.look();
   }
 
   close(): void {
@@ -108,20 +117,32 @@ export class LoggedDatabase implements Storage {
     else closeRest();
   }
 
+  private get unusedPages(): number {
+    return this.sql.get<[number]>('PRAGMA freelist_count')?.[0] ?? 0;
+  }
+
   private look(): void {
     const { bavail, bsize } = statfsSync(pathOf(this.logFd));
     const { size } = fstatSync(this.logFd);
     // A checkpoint may need as much room again as the log takes.
-    this.free = bavail * bsize - size;
+    this.free = bavail * bsize + this.unusedPages * PAGE_BYTES - size;
     this.bytesSinceLook = 0;
     if (size > Math.min(CHECKPOINT_BYTES, Math.max(this.free / 8, LOOK_AFTER_BYTES))) this.startCheckpoint();
   }
 
   private startCheckpoint(): void {
+    if (this.isCheckpointed) return;
     this.checkpoint ??= this.background.checkpointInBackground().then(() => {
       this.checkpoint = undefined;
-      // Only what was committed meanwhile is left, so this is brief.
-      if (!this.isClosed && !this.sql.isInTransaction) this.sql.emptyLog();
+      this.isCheckpointed = true;
+      if (!this.isClosed && !this.sql.isInTransaction) this.finishCheckpoint();
     });
+  }
+
+  /** Only what was committed meanwhile is left, so this is brief. */
+  private finishCheckpoint(): void {
+    this.isCheckpointed = false;
+    this.sql.emptyLog();
+    this.bytesSinceLook = LOOK_AFTER_BYTES;
   }
 }

@@ -12,6 +12,14 @@ const PAGE_NAMES = 512;
 const MAX_DEPTH = LIMITS.pathBytes / 2;
 const ALL = 'SELECT dir, name, mine, base, theirs FROM names';
 
+/** Picks from this client's changes. A `structural` one may have to be made before any file is sent. */
+const KINDS_OF_CHANGE = {
+  any: 'true',
+  added: 'mine != 0',
+  removed: 'mine = 0',
+  structural: `mine != 0 AND (base != 0 OR (SELECT size < 0 OR NOT state & ${State.edited} FROM files WHERE id = mine))`,
+};
+
 type Row = [dir: number, name: string, mine: number, base: number, theirs: number];
 
 const nameOf = ([dir, name, mine, base, theirs]: Row): StoredName => ({ dir, name, mine, base, theirs });
@@ -35,7 +43,10 @@ export class Names {
     if (mine === before.mine && base === before.base && theirs === before.theirs) return before;
     if (mine + base + theirs === 0) state.run('DELETE FROM names WHERE dir = ? AND name = ?', dir, name);
     else state.run('REPLACE INTO names VALUES (?, ?, ?, ?, ?)', dir, name, mine, base, theirs);
-    const [old, now] = [[before.mine, before.base, before.theirs], [mine, base, theirs]];
+    const [old, now] = [
+      [before.mine, before.base, before.theirs],
+      [mine, base, theirs],
+    ];
     for (const id of new Set([...old, ...now])) {
       const isNamed = now.includes(id);
       const file = isNamed === old.includes(id) ? undefined : this.files.find(id);
@@ -48,7 +59,7 @@ export class Names {
   /** The names after `after` in the directory, in order. They may change between two of them. */
   *in(dir: number, after = ''): Generator<StoredName> {
     const sql = `${ALL} WHERE dir = ? AND name > ? ORDER BY name LIMIT ${PAGE_NAMES}`;
-    for (let page: Row[] | undefined; !page || page.length === PAGE_NAMES; ) {
+    for (let page: Row[] | undefined; !page || page.length === PAGE_NAMES;) {
       page = this.transactions.state.all<Row>(sql, dir, page?.at(-1)?.[1] ?? after);
       for (const row of page) yield nameOf(row);
     }
@@ -64,7 +75,9 @@ export class Names {
     const rows = state.all<Row>(`${ALL} WHERE mine = ?`, file);
     if (side !== 'mine')
       rows.push(...state.all<Row>(`${ALL} INDEXED BY my_changes WHERE base = ? AND base != mine`, file));
-    const named = rows.map(nameOf).filter((each) => each[side] === file && (side !== 'theirs' || each.base === file));
+    const named = rows
+      .map(nameOf)
+      .filter((each) => each[side] === file && (side !== 'theirs' || each.base === file));
     if (side !== 'theirs') return named;
     const added = state.all<Row>(`${ALL} INDEXED BY their_changes WHERE theirs = ? AND theirs != base`, file);
     return [...added.map(nameOf), ...named];
@@ -75,13 +88,16 @@ export class Names {
   }
 
   /** The names at which one side differs from the base. They may change between two of them. */
-  *changedBy(side: 'mine' | 'theirs'): Generator<StoredName> {
-    const [index, key] = side === 'mine' ? (['my_changes', 'base'] as const) : (['their_changes', 'theirs'] as const);
+  *changedBy(side: 'mine' | 'theirs', only: keyof typeof KINDS_OF_CHANGE = 'any'): Generator<StoredName> {
+    const [index, key] =
+      side === 'mine' ? (['my_changes', 'base'] as const) : (['their_changes', 'theirs'] as const);
     const sql = `${ALL} INDEXED BY ${index} WHERE ${side === 'mine' ? 'base != mine' : 'theirs != base'}
-      AND (${key}, dir, name) > (?, ?, ?) ORDER BY ${key}, dir, name LIMIT ${PAGE_NAMES}`;
-    for (let page: StoredName[] | undefined; !page || page.length === PAGE_NAMES; ) {
+      AND (${KINDS_OF_CHANGE[only]}) AND (${key}, dir, name) > (?, ?, ?) ORDER BY ${key}, dir, name LIMIT ${PAGE_NAMES}`;
+    for (let page: StoredName[] | undefined; !page || page.length === PAGE_NAMES;) {
       const last = page?.at(-1);
-      page = this.transactions.state.all<Row>(sql, last?.[key] ?? -1, last?.dir ?? 0, last?.name ?? '').map(nameOf);
+      page = this.transactions.state
+        .all<Row>(sql, last?.[key] ?? -1, last?.dir ?? 0, last?.name ?? '')
+        .map(nameOf);
       for (const { dir, name } of page) {
         const now = this.at(dir, name);
         if (now[side] !== now.base) yield now;
@@ -96,13 +112,17 @@ export class Names {
 
   /** The names on the way from the root to the file. Undefined if that tree has no such way. */
   wayTo(file: number, side: Side): StoredName[] | undefined {
-    const way: StoredName[] = [];
-    for (let at = file; at !== ROOT; ) {
-      const [name] = this.of(at, side);
-      if (!name || way.push(name) > MAX_DEPTH) return undefined;
-      at = name.dir;
+    if (file === ROOT) return [];
+    for (const last of this.of(file, side)) {
+      const way = [last];
+      let name: StoredName | undefined = last;
+      while (name && name.dir !== ROOT && way.length < MAX_DEPTH) {
+        [name] = this.of(name.dir, side);
+        if (name) way.push(name);
+      }
+      if (name?.dir === ROOT) return way.reverse();
     }
-    return way.reverse();
+    return undefined;
   }
 
   /** From the mount's root. */

@@ -8,8 +8,17 @@ import type { Codec } from '../../protocol/codec';
 import { Blocks } from './blocks';
 import { Contents } from './contents';
 import { Files } from './files';
-import { Names } from './names';
-import { CHANGED_HERE, type Round, type ServerFacts, type StoredName, decode, encode, round, serverFacts } from './records';
+import { Names, ROOT } from './names';
+import {
+  CHANGED_HERE,
+  type Round,
+  type ServerFacts,
+  type StoredName,
+  decode,
+  encode,
+  round,
+  serverFacts,
+} from './records';
 import { DATA_FORMAT, FORMAT, prepareTables, readFact, writeFact } from './schema';
 import { type Databases, Transactions } from './transactions';
 
@@ -57,7 +66,16 @@ export class PinStore {
   /** Whether the server lacks anything. */
   get hasChanges(): boolean {
     if (this.names.hasChanges('mine')) return true;
-    for (const { id } of this.files.listed('changed')) if (this.names.of(id, 'mine').length > 0) return true;
+    for (const { id } of this.files.listed('changed'))
+      if (id === ROOT || this.names.of(id, 'mine').length > 0) return true;
+    return false;
+  }
+
+  hasChangesIn(pin: number): boolean {
+    const { names, files } = this;
+    for (const { dir } of names.changedBy('mine')) if (files.get(dir).pin === pin) return true;
+    for (const file of files.listed('changed'))
+      if (file.pin === pin && names.wayTo(file.id, 'mine')) return true;
     return false;
   }
 
@@ -65,10 +83,14 @@ export class PinStore {
   get undelivered(): { files: number; bytes: number } {
     const { state } = this.transactions;
     const changed = `SELECT id FROM files INDEXED BY changed WHERE state & ${CHANGED_HERE}`;
-    const [names = 0] = state.get<[number]>('SELECT count(*) FROM names INDEXED BY my_changes WHERE base != mine') ?? [];
-    const [inPlace = 0] = state.get<[number]>(`SELECT count(*) FROM names WHERE mine IN (${changed}) AND mine = base`) ?? [];
-    const [blocks = 0] = state.get<[number]>(`SELECT sum(length) FROM blocks WHERE file IN (${changed}) AND isMine`) ?? [];
-    const [patches = 0] = state.get<[number]>(`SELECT sum(length(bytes)) FROM patches WHERE file IN (${changed})`) ?? [];
+    const [names = 0] =
+      state.get<[number]>('SELECT count(*) FROM names INDEXED BY my_changes WHERE base != mine') ?? [];
+    const [inPlace = 0] =
+      state.get<[number]>(`SELECT count(*) FROM names WHERE mine IN (${changed}) AND mine = base`) ?? [];
+    const [blocks = 0] =
+      state.get<[number]>(`SELECT sum(length) FROM blocks WHERE file IN (${changed}) AND isMine`) ?? [];
+    const [patches = 0] =
+      state.get<[number]>(`SELECT sum(length(bytes)) FROM patches WHERE file IN (${changed})`) ?? [];
     return { files: names + inPlace, bytes: blocks + patches };
   }
 
@@ -108,6 +130,10 @@ export class PinStore {
     this.write('round', round, underWay);
   }
 
+  get hasRound(): boolean {
+    return this.transactions.state.get("SELECT 1 FROM facts WHERE name = 'round'") !== undefined;
+  }
+
   /** Whether both databases were closed together. If not, `cacheDir` may lack blocks or have spare ones. */
   takeSeal(): boolean {
     const { state, cache } = this.databases;
@@ -117,7 +143,8 @@ export class PinStore {
   }
 
   seal(token: string): void {
-    for (const which of ['cache', 'state'] as const) writeFact(this.transactions.toWrite(which, 0), 'seal', token);
+    for (const which of ['cache', 'state'] as const)
+      writeFact(this.transactions.toWrite(which, 0), 'seal', token);
   }
 
   addDoubt({ dir, name, file, print }: Doubt): void {
@@ -131,7 +158,10 @@ export class PinStore {
   }
 
   mayHaveLeft(file: number, print: string): boolean {
-    return this.transactions.state.get('SELECT 1 FROM doubts WHERE file = ? AND print = ?', file, print) !== undefined;
+    return (
+      this.transactions.state.get('SELECT 1 FROM doubts WHERE file = ? AND print = ?', file, print) !==
+      undefined
+    );
   }
 
   get hasDoubts(): boolean {
@@ -148,17 +178,17 @@ export class PinStore {
 
   /** The numbers of a write-back journal's changes that this store has taken over. `journal` is its id in hex. */
   takenFrom(journal: string): Set<number> {
-    return new Set(this.transactions.state.all<[number]>('SELECT number FROM taken WHERE journal = ?', journal).flat());
+    return new Set(
+      this.transactions.state.all<[number]>('SELECT number FROM taken WHERE journal = ?', journal).flat(),
+    );
   }
 
   noteTaken(journal: string, number: number): void {
     this.transactions.state.run('REPLACE INTO taken VALUES (?, ?)', journal, number);
   }
 
-  forgetTakenExcept(journals: string[]): void {
-    const { state } = this.transactions;
-    for (const [journal] of state.all<[string]>('SELECT DISTINCT journal FROM taken'))
-      if (!journals.includes(journal)) state.run('DELETE FROM taken WHERE journal = ?', journal);
+  forgetTaken(journal: string, upTo: number): void {
+    this.transactions.state.run('DELETE FROM taken WHERE journal = ? AND number <= ?', journal, upTo);
   }
 
   private read<T>(name: string, codec: Codec<T>): T | undefined {

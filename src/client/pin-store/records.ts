@@ -11,7 +11,6 @@ import {
   oneOf,
   optional,
   struct,
-  time,
   u32,
 } from '../../protocol/codec';
 import { Feature } from '../../protocol/features';
@@ -126,7 +125,6 @@ export const receipt = struct({
   from: optional(struct({ dir: count, name: bytes })),
   /** The version that was sent. */
   sent: optional(version),
-  ctime: time,
 });
 export type Receipt = Value<typeof receipt>;
 
@@ -146,4 +144,5 @@ export function encode<T>(codec: Codec<T>, value: T): Buffer {
   return writer.buffer.subarray(0, writer.offset);
 }
 
-export const decode = <T>(codec: Codec<T>, stored: Buffer): T => codec.read(new Reader(stored, STORED_FEATURES));
+export const decode = <T>(codec: Codec<T>, stored: Buffer): T =>
+  codec.read(new Reader(stored, STORED_FEATURES));

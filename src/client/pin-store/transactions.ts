@@ -20,13 +20,19 @@ export interface TransactionListener {
 
 /** A failure of the local disk, as a program is told of it. */
 export class StoreFailure extends FsError {
-  constructor(readonly reason: string, isFull: boolean) {
+  constructor(
+    readonly reason: string,
+    isFull: boolean,
+  ) {
     super(isFull ? 'ENOSPC' : 'EIO');
   }
 }
 
 export class Transactions {
   readonly listeners: TransactionListener[] = [];
+  /** How often background work has been undone by a failure. */
+  losses = 0;
+  private hasLazyWork = false;
   private readonly dataBytes = { state: 0, cache: 0 };
   private depth = 0;
 
@@ -61,6 +67,7 @@ export class Transactions {
   /** For what the server can say again. It shares a commit with what follows, and a failure undoes them all. */
   lazily<T>(work: () => T): T {
     if (this.depth > 0) return work();
+    this.hasLazyWork = true;
     const result = this.run(work);
     if (this.dataBytes.state + this.dataBytes.cache > LAZY_BYTES) this.commit();
     return result;
@@ -78,6 +85,7 @@ export class Transactions {
         this.dataBytes[which] = 0;
       }
     });
+    this.hasLazyWork = false;
   }
 
   /** Resolves once all so far survives a power cut. */
@@ -98,6 +106,8 @@ export class Transactions {
       const { state, cache } = this.databases;
       for (const { sql } of [state, cache]) if (sql.isInTransaction) sql.run('ROLLBACK');
       this.dataBytes.state = this.dataBytes.cache = 0;
+      if (this.hasLazyWork) this.losses++;
+      this.hasLazyWork = false;
       for (const listener of this.listeners) listener.onRolledBack();
       throw error instanceof SqliteError ? new StoreFailure(error.message, error.code === 'ENOSPC') : error;
     } finally {

@@ -80,7 +80,7 @@ export class DirectoryStream {
     const { dir, remote } = this;
     if (++this.pages > MAX_PAGES) throw new FsError('EOVERFLOW');
     const resume = this.cursor !== 0;
-    const cursor = (this.cursor ||= remote.newHandle());
+    const cursor = (this.cursor ||= remote.newHandle(dir));
     try {
       return await remote.call(
         'list',

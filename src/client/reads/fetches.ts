@@ -31,8 +31,9 @@ export class Fetches {
   ) {}
 
   add(node: Node, unless: string | undefined, record: Wanted['record']): Promise<void> {
-    // A file with journalled changes would keep the others waiting for those.
-    if (!this.remote.has(Feature.fetches) || node.pending) return this.askAlone({ node, unless, record });
+    // A file with journalled changes would keep the others waiting for those. A pin has nobody to wait for.
+    if (!this.remote.has(Feature.fetches) || node.pending || this.remote.isHeld(node))
+      return this.askAlone({ node, unless, record });
     const isFull =
       this.gathered.length === LIMITS.filesPerFetch || this.gatheredBytes + node.attr.size > BYTES_PER_FETCH;
     if (isFull) this.send();

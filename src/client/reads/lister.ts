@@ -84,7 +84,7 @@ export class Lister {
 
   private async listPages(dir: Node, attempt: Attempt): Promise<void> {
     const directory = directoryOf(dir);
-    const cursor = this.remote.newHandle();
+    const cursor = this.remote.newHandle(dir);
     const recordPage = (page: Reply<'list'>, sentAt: number): void => {
       attempt.progress = this.cache.listings.recordPage(dir, page, sentAt, attempt.progress);
       attempt.entries += page.entries.length;

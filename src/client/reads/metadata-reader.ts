@@ -54,13 +54,13 @@ export class MetadataReader {
   async diskUsage(node: Node): Promise<Reply<'statfs'>> {
     const { link } = this.remote;
     const last = this.lastUsage;
-    if (last && !link.connected) return last;
+    if (last && !link.connected && !this.remote.isHeld(node)) return last;
     const reachable = node.path === undefined ? this.cache.root : node;
     const asked = this.remote.call(
       'statfs',
       (targetOf) => ({ target: targetOf(reachable) }),
       (usage) => (this.lastUsage = usage),
     );
-    return last ? ((await link.unlessQuiet(asked)) ?? last) : asked;
+    return last && link.connected ? ((await link.unlessQuiet(asked)) ?? last) : asked;
   }
 }

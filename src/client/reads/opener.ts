@@ -60,7 +60,7 @@ export class Opener {
     const { remote } = this;
     const asked = this.ask(node, this.wantedAtOpen(node));
     const { readLength, unless } = asked;
-    return remote.withNewHandle((handle) =>
+    return remote.withNewHandle(node, (handle) =>
       remote.call(
         'open',
         (targetOf) => ({ target: targetOf(node), handle, flags, readLength, unless }),
@@ -109,11 +109,11 @@ export class Opener {
   private async load(node: Node): Promise<void> {
     const { trust, blocks } = this.cache;
     const indexes = blocksIn(node.attr.size);
-    if (trust.isOffline) return this.reader.load(node, indexes);
+    if (trust.isOfflineFor(node)) return this.reader.load(node, indexes);
     const version = trust.versionOfData(node);
     const copies = await Promise.all(indexes.map((index) => this.reader.find(node, index)));
     // The mount may have gone offline while the disk was read.
-    if (this.cache.trust.isOffline) return this.reader.load(node, indexes);
+    if (this.cache.trust.isOfflineFor(node)) return this.reader.load(node, indexes);
     if (!areAllThere(copies)) return this.download(node, this.ask(node));
     const data = dataOf(copies);
     const isVouchedFor = copies.every(({ isUsable }) => isUsable);

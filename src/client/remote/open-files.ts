@@ -21,6 +21,10 @@ export class OpenFiles {
     return [...this.byNode.values()].flat();
   }
 
+  get nodes(): Node[] {
+    return [...this.byNode.keys()];
+  }
+
   of(node: Node): OpenFile[] {
     return this.byNode.get(node) ?? [];
   }

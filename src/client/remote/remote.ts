@@ -8,12 +8,14 @@ import { LIMITS } from '../../protocol/limits';
 import type { OperationName, QueryName, Request } from '../../protocol/operations';
 import { OpenFlag, type Target, childPath } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
-import { Unreachable, isStale, waitForOthers } from '../errors';
+import { Unreachable, WentOffline, isStale, waitForOthers } from '../errors';
 import type { CallOptions, Doubt } from '../session/call';
 import type { Link } from '../session/link';
 import type { Apply, Session } from '../session/session';
 import type { OpenFile } from './open-file';
 import { OpenFiles } from './open-files';
+import type { StandIn } from './stand-in';
+import { type Soon, after } from '../../platform/soon';
 
 export type { Apply, CallOptions, Doubt };
 export type LinkState = Readonly<
@@ -22,6 +24,9 @@ export type LinkState = Readonly<
     | 'connected'
     | 'isSilent'
     | 'isOffline'
+    | 'isAway'
+    | 'goesOffline'
+    | 'connectedUntil'
     | 'onWork'
     | 'roundTripMs'
     | 'baseRoundTripMs'
@@ -36,8 +41,10 @@ export type TargetOf = (node: Node, handle?: number) => Target;
 export interface ChangesAhead {
   /** Sends the changes whose calls have returned, and that are in no journal. */
   sendAcknowledged(): void;
-  /** Waits for the server to answer the journalled change of that number. Undefined if it has. */
-  untilAnswered(number: number): Promise<void> | undefined;
+  /** Waits for the journalled change of that number, unless the pins answer for the node. Undefined if it need not. */
+  untilAnswered(number: number, node?: Node): Promise<void> | undefined;
+  /** Waits until the pins take changes and locks again. */
+  untilResumed(): Promise<void>;
   /** Where a file may be, if a lost session has made a rename that it left unanswered. */
   otherPathsOf(path: string): string[];
 }
@@ -72,7 +79,16 @@ const flagsToOpenAgain = (file: OpenFile): number => file.flags | (file.writable
 export class Remote<Others extends OperationName = never> {
   readonly files: OpenFiles;
   readonly link: LinkState;
-  ahead: ChangesAhead = { sendAcknowledged() {}, untilAnswered: () => undefined, otherPathsOf: () => [] };
+  ahead: ChangesAhead = {
+    sendAcknowledged() {},
+    untilAnswered: () => undefined,
+    untilResumed: () => Promise.resolve(),
+    otherPathsOf: () => [],
+  };
+  /** Undefined while the mount has no pins. */
+  standIn: StandIn | undefined;
+  /** The handles that were made since the server went away, so that it has never heard of them. */
+  private readonly localHandles = new Set<number>();
   private lastHandle = 0;
 
   constructor(
@@ -85,9 +101,24 @@ export class Remote<Others extends OperationName = never> {
     this.link = session.link;
   }
 
+  /** From now on a request may bring any handle to the server. */
+  onConnected(): void {
+    this.localHandles.clear();
+  }
+
   /** Whether both ends have the feature. */
   has(feature: number): boolean {
     return this.session.has(feature);
+  }
+
+  /** Whether the pins answer for the node now, and not the server. */
+  isHeld(node: Node): boolean {
+    return this.standIn?.holds(node) === true;
+  }
+
+  /** Whether a call about the node has nobody to answer it for now. */
+  isOfflineFor(node: Node): boolean {
+    return this.link.isOffline && !this.isHeld(node);
   }
 
   hasWaitedInVain(since: number, carriesData = false): boolean {
@@ -142,18 +173,22 @@ export class Remote<Others extends OperationName = never> {
         named.push([node, target]);
         return target;
       });
-      const pending = this.ahead.untilAnswered(
-        Math.max(0, ...named.map(([node]) => lastChangeOnPath(node, awaited))),
-      );
+      const about = named[0]?.[0];
+      const isLocal = (): boolean => about !== undefined && this.standIn?.answers(name, about) === true;
+      const last = Math.max(0, ...named.map(([node]) => lastChangeOnPath(node, awaited)));
+      const pending = this.standIn && isLocal() ? undefined : this.ahead.untilAnswered(last, about);
       awaited = 'naming';
       if (pending) {
         await this.session.waitBefore(options, pending);
         continue;
       }
       try {
+        if (about && this.standIn && isLocal())
+          return await this.askStandIn(this.standIn, name, about, request, apply);
         this.ahead.sendAcknowledged();
-        return await this.session.call(name, request, apply, options);
+        return await this.callServer(name, request, apply, options, isLocal);
       } catch (error) {
+        if (error instanceof WentOffline && isLocal()) continue;
         if (!isStale(error)) throw error;
       }
       if (this.mayHaveMoved(named) && attempt++ < MAX_ATTEMPTS) continue;
@@ -172,29 +207,37 @@ export class Remote<Others extends OperationName = never> {
   ): Promise<T> {
     const own = file.node.pending?.own;
     if (own && !options?.bookkeeping)
-      await this.session.waitBefore(options, this.ahead.untilAnswered(own) ?? Promise.resolve());
+      await this.session.waitBefore(options, this.ahead.untilAnswered(own, file.node) ?? Promise.resolve());
     if (file.handle === 0 || file.failure) await this.session.waitBefore(options, this.ensureHandle(file));
-    const { handle } = file;
+    const { handle, node } = file;
+    const isLocal = (): boolean => this.isHeld(node);
     try {
+      if (this.standIn && isLocal())
+        return await this.askStandIn(this.standIn, name, node, build(handle), apply);
       this.ahead.sendAcknowledged();
-      return await this.session.call(name, build(handle), apply, options);
+      return await this.callServer(name, build(handle), apply, options, isLocal);
     } catch (error) {
+      if (error instanceof WentOffline && isLocal())
+        return this.callOnFile(file, name, build, apply, options);
       // A new session has reset the handle, so retry with a new one.
       if (isStale(error) && file.handle !== handle) return this.callOnFile(file, name, build, apply, options);
       throw isStale(error) ? (file.failure ?? new FsError('ESTALE')) : error;
     }
   }
 
-  newHandle(): number {
+  /** `node` is what the handle is for, or the directory of a new file. */
+  newHandle(node?: Node): number {
+    const isLocal = node !== undefined && this.standIn?.answers('list', node) === true;
     // Otherwise each handle's close would stay queued until the server returns, without bound.
-    if (this.session.link.hasGivenUp) throw new Unreachable();
+    if (this.session.link.hasGivenUp && !isLocal) throw new Unreachable();
     this.lastHandle = (this.lastHandle % 0xffffffff) + 1;
+    if (isLocal && !this.link.connected) this.localHandles.add(this.lastHandle);
     return this.lastHandle;
   }
 
   /** Closes the handle if `open` fails, since the server may have opened it all the same. */
-  async withNewHandle<T>(open: (handle: number) => Promise<T>): Promise<T> {
-    const handle = this.newHandle();
+  async withNewHandle<T>(node: Node | undefined, open: (handle: number) => Promise<T>): Promise<T> {
+    const handle = this.newHandle(node);
     try {
       return await open(handle);
     } catch (error) {
@@ -205,7 +248,8 @@ export class Remote<Others extends OperationName = never> {
 
   /** The open precedes the caller's next request, unless the file is `opening` already or waits for the backlog. */
   async ensureHandle(file: OpenFile): Promise<void> {
-    const pending = file.handle === 0 && this.ahead.untilAnswered(lastChangeOnPath(file.node, 'own'));
+    const pending =
+      file.handle === 0 && this.ahead.untilAnswered(lastChangeOnPath(file.node, 'own'), file.node);
     if (pending) await pending;
     if (file.failure) throw file.failure;
     if (file.handle !== 0) return;
@@ -243,6 +287,12 @@ export class Remote<Others extends OperationName = never> {
 
   /** Nobody waits for it: closing cannot fail, and a lost session has closed it already. */
   closeHandle(handle: number, canWait = true): void {
+    this.standIn?.onClosed(handle);
+    if (!this.localHandles.delete(handle)) this.closeOnServer(handle, canWait);
+  }
+
+  /** As `closeHandle`, for a handle that stays in use with the pins. */
+  closeOnServer(handle: number, canWait = false): void {
     const leaves = canWait ? 'soon' : 'this turn';
     this.session
       .call('close', { handle }, () => undefined, { bookkeeping: true, independent: true, leaves })
@@ -251,37 +301,64 @@ export class Remote<Others extends OperationName = never> {
 
   /** Opens each file again under its old handle, so that unanswered calls can be sent as they are. */
   reopenAll(): void {
-    const { session, files } = this;
-    const { serial } = session;
-    for (const file of files.all) {
+    for (const file of this.files.all) {
       const { node, handle } = file;
-      if (handle === 0 || file.failure) continue;
+      if (handle === 0 || file.failure || this.isHeld(node)) continue;
       // With write-back, the server may not have its path yet.
       if (lastChangeOnPath(node, 'naming') !== 0) {
         file.handle = 0;
         this.ensureHandle(file).catch(() => undefined);
-        continue;
+      } else {
+        this.reopen(file);
       }
-      const flags = file.flags | OpenFlag.reopen;
-      const target = this.targetOf(node, 0);
-      // A rename in doubt gives several possible paths, of which at most one leads to the file.
-      const attempts = [target.path, ...this.ahead.otherPathsOf(target.path)].map((path) =>
-        session.call(
-          'open',
-          { target: { ...target, path }, handle, flags, readLength: 0, unless: undefined },
-          ({ attr }) => this.cache.recordAttributes(node, attr, 'tell-kernel'),
-          { bookkeeping: true },
-        ),
-      );
-      anyOf(attempts).catch((error: FsError) => {
-        if (serial !== session.serial || error instanceof Unreachable) return;
-        files.disable(file, error.code === 'EROFS' ? error : new FsError('ESTALE'));
-      });
     }
   }
 
+  reopen(file: OpenFile, knownPath?: string): void {
+    const { session, files } = this;
+    const { serial } = session;
+    const { node, handle } = file;
+    const flags = file.flags | OpenFlag.reopen;
+    const target = this.targetOf(node, 0);
+    target.path = knownPath ?? target.path;
+    // A rename in doubt gives several possible paths, of which at most one leads to the file.
+    const attempts = [target.path, ...this.ahead.otherPathsOf(target.path)].map((path) =>
+      session.call(
+        'open',
+        { target: { ...target, path }, handle, flags, readLength: 0, unless: undefined },
+        ({ attr }) => this.cache.recordAttributes(node, attr, 'tell-kernel'),
+        { bookkeeping: true },
+      ),
+    );
+    anyOf(attempts).catch((error: FsError) => {
+      if (serial !== session.serial || error instanceof Unreachable) return;
+      files.disable(file, error.code === 'EROFS' ? error : new FsError('ESTALE'));
+    });
+  }
+
+  /** The session takes the call back if the pins come to answer it. */
+  private callServer<N extends OperationName, T>(
+    name: N,
+    request: Request<N>,
+    apply: Apply<N, T>,
+    options: CallOptions | undefined,
+    isWithdrawn: () => boolean,
+  ): Promise<T> {
+    return this.session.call(name, request, apply, this.standIn ? { ...options, isWithdrawn } : options);
+  }
+
+  private askStandIn<N extends OperationName, T>(
+    standIn: StandIn,
+    name: N,
+    node: Node,
+    request: Request<N>,
+    apply: Apply<N, T>,
+  ): Soon<T> {
+    return after(standIn.answer(name, node, request), (reply) => apply(reply, this.session.now));
+  }
+
   private async openLate(file: OpenFile): Promise<void> {
-    const handle = this.newHandle();
+    const handle = this.newHandle(file.node);
     try {
       await this.call(
         'open',

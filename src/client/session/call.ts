@@ -19,6 +19,8 @@ export interface CallOptions {
   accepted?: boolean;
   /** Offline the cache may answer instead, so the call fails with `WentOffline` if it is waiting at that moment. */
   yieldsToCache?: boolean;
+  /** Asked as the link goes offline. If true, the pins have taken the call over, and it fails with `WentOffline`. */
+  isWithdrawn?: (() => boolean) | undefined;
   leaves?: Leaves;
   /** No program has been told that the call is done, so on a slow disk requests for other files may overtake it. */
   independent?: boolean;

@@ -82,6 +82,7 @@ export class Link implements Receiver {
   private retryMs = 0;
   /** Infinity until a connection has been lost. */
   private offlineAt = Infinity;
+  private closedAt = -Infinity;
   private workedAt = -Infinity;
   private readonly silenceMs: number;
   private readonly clock: Clock;
@@ -143,6 +144,20 @@ export class Link implements Receiver {
     return this.isOffline && (!isAtWork || this.clock.now() > this.lastHeard + gapMs);
   }
 
+  get goesOffline(): boolean {
+    return this.patience.goesOffline;
+  }
+
+  /** Offline, or not yet connected in a mount that can start without its server. */
+  get isAway(): boolean {
+    return this.isOffline || this.hasGivenUp;
+  }
+
+  /** What left after this time has not reached the server. */
+  get connectedUntil(): number {
+    return this.connection ? Infinity : this.closedAt;
+  }
+
   /** Call it as a program begins a call that changes files, locks or syncs. */
   onWork(): void {
     this.workedAt = this.clock.now();
@@ -155,6 +170,14 @@ export class Link implements Receiver {
       this.attach(arrival),
     );
     return search.run({ timeoutMs, connectMs: this.pace.connectMs, signal });
+  }
+
+  /** As `connectPatiently`, until `end`. */
+  connectInTheEnd(onFailure: (error: DialError) => void): Promise<void> {
+    return this.connectPatiently(this.ending.signal, (error) => {
+      onFailure(error);
+      return false;
+    });
   }
 
   /** Dials, with a fresh name lookup each time, until the server answers or `giveUp` says so. */
@@ -246,6 +269,7 @@ export class Link implements Receiver {
     const broken = reason instanceof ProtocolError;
     if (!broken) this.lastHeard = this.connection?.lastHeard ?? 0;
     this.connection = undefined;
+    this.closedAt = this.clock.now();
     this.offlineAt = this.lastHeard + OFFLINE_AFTER_MS;
     if (broken) this.resumption.token = '';
     if (this.ending.signal.aborted) return;

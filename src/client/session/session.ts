@@ -29,6 +29,8 @@ const HOLD_UP =
 export interface SessionListener {
   /** Calls made here go before those that were waiting. */
   onNewSession(welcome: Welcome, mayHaveLostData: boolean): void;
+  /** For each connection, whether or not it resumes the session. */
+  onConnected(): void;
   onChanges(changes: NameUpdate[]): void;
   onEvents(events: Event[]): void;
   onReset(): void;
@@ -74,6 +76,10 @@ export class Session implements LinkUser, ClaimListener {
     this.link = new Link(destination, patience, this, network, log);
     this.pauseDetector = new PauseDetector(network.clock, this.link.pulse);
     this.ledgerClaim = new LedgerClaim(this, network.clock);
+  }
+
+  get now(): number {
+    return this.clock.now();
   }
 
   has(feature: number): boolean {
@@ -152,6 +158,7 @@ export class Session implements LinkUser, ClaimListener {
     else this.startOver(welcome);
     this.dropUnwanted();
     this.sendQueued();
+    this.listener.onConnected();
   }
 
   onDisconnected(): void {
@@ -285,7 +292,10 @@ export class Session implements LinkUser, ClaimListener {
     if (wasOffline || !this.wasOffline) return;
     this.listener.onOffline();
     for (const fail of this.yieldingWaits) fail(new WentOffline());
-    this.failWaiting(({ options }) => options.yieldsToCache === true, WentOffline);
+    this.failWaiting(
+      ({ options }) => options.yieldsToCache === true || options.isWithdrawn?.() === true,
+      WentOffline,
+    );
   }
 
   private failOverdueCalls(): void {
@@ -293,14 +303,15 @@ export class Session implements LinkUser, ClaimListener {
     this.noticeOffline();
     if (!hasGivenUp && !this.isOverdue(-Infinity)) return;
     this.failWaiting(
-      (call) => this.isOverdue(call.madeAt) || (hasGivenUp && losesNothingByFailing(call)),
+      (call) =>
+        !call.options.patient && (this.isOverdue(call.madeAt) || (hasGivenUp && losesNothingByFailing(call))),
       Unreachable,
     );
   }
 
   private failWaiting(fails: (call: Call) => boolean, Failure: typeof Unreachable): void {
     for (const call of [...this.inFlight.values(), ...this.queued]) {
-      if (call.hasFailed || call.options.patient || !fails(call)) continue;
+      if (call.hasFailed || !fails(call)) continue;
       call.hasFailed = true;
       call.fail(new Failure());
     }

@@ -298,7 +298,9 @@ export class Followed {
       };
       // The request fails only if the session is lost, and the next session pins everything again.
       await this.remote
-        .send('pin', { dirs: dirs.map(({ attr }) => attr), keep }, record, { patient: true })
+        .send('pin', { dirs: dirs.map(({ attr }) => attr), keep, isForCopy: undefined }, record, {
+          patient: true,
+        })
         .catch(() => undefined);
     }
   }

@@ -10,15 +10,19 @@ import {
   expectationsOf,
   haltsJournal,
   refsOf,
+  withHalt,
 } from '../../../protocol/changes';
 import { errorOfStatus } from '../../../protocol/errors';
 import { invariant } from '../../../protocol/invariants';
 import type { Extent, Journal, JournalRecord, StoredOutcome } from '../../journal/journal';
 import { History } from './history';
+import { LIMITS } from '../../../protocol/limits';
+import type { Source } from './delivery';
 
 /** The size that a change is charged on top of its data and paths. */
 const CHANGE_BYTES = 512;
 const NO_DATA = Buffer.alloc(0);
+const HANDED_OVER: Outcome = { ...WITHHELD, status: 'done' };
 const MAX_PIECES = 100_000;
 
 export interface Queued {
@@ -32,6 +36,10 @@ export interface Queued {
   readonly bytes: number;
   /** The change depends on one that was not done, so it is sent as a `skip`. */
   lacksDependency: boolean;
+  /** The pin store has made the change, and delivers it. So it is sent as a `skip` too. */
+  isHandedOver: boolean;
+  /** When it first left for the server: Infinity if it has not, and -Infinity if an earlier client may have sent it. */
+  leftAt: number;
 }
 
 export interface Settled<O = Outcome> extends Queued {
@@ -40,7 +48,7 @@ export interface Settled<O = Outcome> extends Queued {
 
 export const changesText = (count: number): string => `${count} ${count === 1 ? 'change' : 'changes'}`;
 
-export class Backlog {
+export class Backlog implements Source<Queued> {
   /** The number of the last change that was accepted, and of the last that was answered. */
   last = 0;
   settled = 0;
@@ -70,7 +78,7 @@ export class Backlog {
         // Without counters, only an undamaged journal proves that all changes before its first were answered.
         if (backlog.last === 0 && !journal.counters && !journal.isDamaged)
           answered = Math.max(answered, record.number - 1);
-        backlog.enqueue(record, extent);
+        backlog.enqueue(record, extent).leftAt = -Infinity;
       } else if (record.type === 'outcomes') {
         // Changes still queued before `first` have lost their outcomes, so nobody knows whether they were done.
         for (const queued of backlog.queued.values()) {
@@ -86,6 +94,10 @@ export class Backlog {
     return backlog;
   }
 
+  get ledger(): string {
+    return this.journal.id;
+  }
+
   get length(): number {
     return this.queued.size;
   }
@@ -96,6 +108,25 @@ export class Backlog {
 
   at(number: number): Queued | undefined {
     return this.queued.get(number);
+  }
+
+  toSend({ change, record, lacksDependency, isHandedOver }: Queued): Change {
+    if (lacksDependency || isHandedOver) return { kind: 'skip' };
+    return change.kind === 'write' ? { ...change, data: this.journal.read(record) } : change;
+  }
+
+  /** Marks the changes that the pin store has taken. Those at the front need no word from the server. */
+  handOver(numbers: Set<number>): void {
+    for (const number of numbers) {
+      const queued = this.queued.get(number);
+      if (queued) queued.isHandedOver = true;
+    }
+    for (let count = 0; ; count = 0) {
+      while (count < LIMITS.backlogChanges && this.queued.get(this.settled + 1 + count)?.isHandedOver)
+        count++;
+      if (count === 0) return;
+      this.settle(Array<Outcome>(count).fill(HANDED_OVER));
+    }
   }
 
   all(): Iterable<Queued> {
@@ -127,13 +158,9 @@ export class Backlog {
 
   /** Records the outcomes of the oldest changes. After a halt, all the others are withheld. */
   settle(answered: Outcome[]): Settled[] {
-    const halt = answered.findIndex(
-      ({ status, error }) => status === 'refused' && haltsJournal(errorOfStatus(error).code),
+    const outcomes = withHalt(answered, this.length).map((outcome, at) =>
+      this.queued.get(this.settled + 1 + at)?.isHandedOver ? HANDED_OVER : outcome,
     );
-    const outcomes =
-      halt < 0
-        ? answered
-        : Array.from(this.queued.values(), (_, at) => (at <= halt && answered[at]) || WITHHELD);
     const first = this.settled + 1;
     this.note({ type: 'outcomes', first, outcomes });
     return this.dequeue(first, outcomes);
@@ -232,7 +259,17 @@ export class Backlog {
     const { number, change, parent } = stored;
     const history = this.historyNumbered(stored.file);
     const bytes = refsOf(change).reduce((sum, { path }) => sum + path.length, CHANGE_BYTES + record.length);
-    const queued = { number, change, parent, record, history, bytes, lacksDependency: false };
+    const queued = {
+      number,
+      change,
+      parent,
+      record,
+      history,
+      bytes,
+      lacksDependency: false,
+      isHandedOver: false,
+      leftAt: Infinity,
+    };
     if (this.queued.size === 0) this.settled = number - 1;
     this.last = number;
     this.acceptedBytes += bytes;
@@ -273,6 +310,8 @@ export class Backlog {
       this.journal.release(queued.record);
       this.settled = number;
       this.settledBytes += queued.bytes;
+      if (queued.isHandedOver && queued.history.unsettled === 0 && !queued.history.cause)
+        this.forget(queued.history);
       settled.push(Object.assign(queued, { outcome }));
     }
     return settled;

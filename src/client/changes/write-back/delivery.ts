@@ -2,7 +2,14 @@
 // reply it resends all that are unanswered, and the journal's ledger keeps each from happening twice.
 import { type Clock, sleep } from '../../../platform/clock';
 import type { Log } from '../../../platform/log';
-import { type BatchEntry, type Outcome, WITHHELD, haltsJournal } from '../../../protocol/changes';
+import {
+  type BatchEntry,
+  type Change,
+  type Occupant,
+  type Outcome,
+  WITHHELD,
+  haltsJournal,
+} from '../../../protocol/changes';
 import { FsError, ProtocolError, statusOf } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
 import { invariant } from '../../../protocol/invariants';
@@ -13,8 +20,6 @@ import type { Remote } from '../../remote/remote';
 import type { Progress } from '../progress';
 import type { Item, Producer, Queue } from '../queue';
 import type { Outgoing, Sender } from '../sender';
-import type { Backlog, Queued, Settled } from './backlog';
-import type { RenameTracker } from './rename-tracker';
 
 const RETRY_MS = 25;
 const RETRY_WHEN_FULL_MS = 1000;
@@ -32,14 +37,44 @@ export interface Pipeline {
   log: Log;
 }
 
+export interface Numbered {
+  readonly number: number;
+  readonly bytes: number;
+  /** The directory of the change's `file`, which an older server needs. */
+  readonly parent?: Occupant | undefined;
+  /** When it was first put into a batch. */
+  leftAt?: number;
+}
+
+/** Numbered changes that are kept until they have an outcome: a journal's backlog, or a round of a pin's. */
+export interface Source<Q extends Numbered> {
+  /** The id under which the server notes them. */
+  readonly ledger: string;
+  readonly settled: number;
+  readonly length: number;
+  at(number: number): Q | undefined;
+  toSend(queued: Q): Change;
+  settle(outcomes: Outcome[]): (Q & { outcome: Outcome })[];
+}
+
+/** Lets changes follow a file that is moved on the server. */
+interface Tracker<Q> {
+  holdFilesOf(batch: Q[]): BatchEntry[];
+  mend(first: Q): boolean;
+}
+
 /** Runs as the reply arrives, in order with all other replies and notices. */
-export type OnSettled = (settled: Settled[], files: Reply<'change'>['files'], sentAt: number) => void;
+export type OnSettled<Q> = (
+  settled: (Q & { outcome: Outcome })[],
+  files: Reply<'change'>['files'],
+  sentAt: number,
+) => void;
 
 interface Journalled extends Item {
   readonly number: number;
 }
 
-export class Delivery implements Producer<Journalled> {
+export class Delivery<Q extends Numbered> implements Producer<Journalled> {
   /** Why the server cannot take journalled changes although it is reachable. */
   problem: string | null = null;
   /** The server has made the journal's ledger, which takes room on a disk that may be full. */
@@ -48,16 +83,17 @@ export class Delivery implements Producer<Journalled> {
   private nextReservationAt = 0;
   /** The number of a change whose stale path could not be mended. It is resent without `mendsPaths`, to be refused. */
   private unmendable = 0;
+  private withdrawals = 0;
 
   /** There is no `renameTracker` for the journal of an earlier mount. */
   constructor(
-    private readonly backlog: Backlog,
+    private readonly backlog: Source<Q>,
     private readonly pipeline: Pipeline,
-    private readonly onSettled: OnSettled,
-    private readonly renameTracker?: RenameTracker,
+    private readonly onSettled: OnSettled<Q>,
+    private readonly renameTracker?: Tracker<Q>,
   ) {}
 
-  add({ number, bytes }: Queued): void {
+  add({ number, bytes }: Numbered): void {
     const item: Journalled = { producer: this, returns: 'journalled', bytes, number };
     this.pipeline.queue.add(item);
   }
@@ -84,6 +120,12 @@ export class Delivery implements Producer<Journalled> {
   refuseAll({ code }: FsError): void {
     const error = statusOf(haltsJournal(code) ? code : 'EIO');
     if (this.backlog.length > 0) this.settle([{ ...WITHHELD, status: 'refused', error }], [], 0);
+  }
+
+  /** Has the unanswered batches built anew. Call it as the link goes offline, so that the old ones are never sent. */
+  withdraw(): void {
+    this.withdrawals++;
+    this.pipeline.queue.takeBack(this);
   }
 
   stateOf({ number }: Journalled): 'ready' | 'held' | 'over' {
@@ -136,22 +178,24 @@ export class Delivery implements Producer<Journalled> {
     // Nothing to do: the server checks every journalled change against the ledger anyway.
   }
 
-  private outgoing(queued: Queued[]): Outgoing {
-    const { journal, settled } = this.backlog;
+  private outgoing(queued: Q[]): Outgoing {
+    const { withdrawals } = this;
+    const { ledger, settled } = this.backlog;
     const renameTracker = this.pipeline.remote.has(Feature.batches) ? this.renameTracker : undefined;
-    const entries = queued.map(({ number, change, record, lacksDependency }, at): BatchEntry => {
+    const entries = queued.map((each, at): BatchEntry => {
+      const { number } = each;
       invariant(number - at === queued[0]?.number, "a journal's changes leave in the order of their numbers");
       invariant(number > settled, 'a change that has its outcome is not sent again');
-      if (lacksDependency) return { number, change: { kind: 'skip' } };
-      return { number, change: change.kind === 'write' ? { ...change, data: journal.read(record) } : change };
+      each.leftAt = Math.min(each.leftAt ?? Infinity, this.pipeline.clock.now());
+      return { number, change: this.backlog.toSend(each) };
     });
     const mendsPaths =
       renameTracker !== undefined && !queued.some(({ number }) => number === this.unmendable);
     entries.push(...(renameTracker?.holdFilesOf(queued) ?? []));
     return {
-      batch: { journal: journal.id, settled, isRepeat: false, mendsPaths, entries },
+      batch: { journal: ledger, settled, isRepeat: false, mendsPaths, entries },
       parents: queued.map(({ parent }) => parent),
-      options: { patient: true },
+      options: { patient: true, isWithdrawn: () => withdrawals !== this.withdrawals },
     };
   }
 

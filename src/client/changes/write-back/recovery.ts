@@ -4,9 +4,11 @@ import { Failure } from '../../../platform/failure';
 import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
 import type { Journal, Origin, State } from '../../journal/journal';
-import { Backlog, changesText } from './backlog';
+import { Backlog, type Queued, changesText } from './backlog';
 import { Delivery, type Pipeline } from './delivery';
 import type { Refusals } from './refusals';
+import type { StandIn } from '../../remote/stand-in';
+import { handOverBacklog } from '../hand-over';
 
 const EARLIER_CLIENT_CHECK_MS = 50;
 
@@ -15,7 +17,7 @@ export const rootOf = (directory: string, files: string | undefined): string =>
   files === undefined ? directory : `${directory}@${files}`;
 
 /** Compares two results of `rootOf`, ignoring a part that either lacks. */
-function isSameRoot(a: string, b: string): boolean {
+export function isSameRoot(a: string, b: string): boolean {
   const others = b.split('@');
   return a.split('@').every((part, at) => part === '' || !others[at] || part === others[at]);
 }
@@ -26,16 +28,29 @@ function isSameExport(earlier: Origin, origin: Origin): boolean {
   return isSameRoot(earlier.root, origin.root) && (areIntroduced || earlier.server === origin.server);
 }
 
+/** Before a mount starts without its server: what earlier journals hold for the pins goes to the pin store. */
+export function handOverEarlier(state: State, origin: Origin, standIn: StandIn): void {
+  for (const journal of state.claimJournals(
+    ({ header, hasOrigin }) => hasOrigin && isSameExport(header, origin),
+  )) {
+    const backlog = Backlog.readFrom(journal);
+    if (!journal.isDamaged) handOverBacklog(backlog, standIn, Infinity);
+    const isSpent = backlog.length === 0 && ![...backlog.histories.values()].some(({ cause }) => cause);
+    journal.files[isSpent && !journal.isDamaged ? 'remove' : 'close']();
+  }
+}
+
 export class Recovery {
   /** The backlog that is being delivered. */
   backlog: Backlog | undefined;
-  private delivery: Delivery | undefined;
+  private delivery: Delivery<Queued> | undefined;
 
-  /** `onDelay` is called with the reason if mounting will take a while. */
+  /** `onDelay` is called with the reason if mounting will take a while. With `isMounted`, it runs behind a mount with pins. */
   constructor(
     private readonly pipeline: Pipeline,
     private readonly refusals: Refusals,
     private readonly onDelay: (reason: string) => void,
+    private readonly isMounted: boolean,
   ) {}
 
   get problem(): string | null {
@@ -56,7 +71,7 @@ export class Recovery {
       while (state.isInUseFor(mountPoint)) await sleep(this.pipeline.clock, EARLIER_CLIENT_CHECK_MS);
     };
     await untilItsTurn();
-    this.refusals.recall(mountPoint);
+    if (!this.isMounted) this.refusals.recall(mountPoint);
     let hasChanged = (await this.takeOver(state, origin)) || hasWaited;
     // Another client of this export has taken one of the journals first.
     while (state.isInUseFor(mountPoint)) {
@@ -78,6 +93,8 @@ export class Recovery {
     let hasChanged = false;
     for (const journal of state.claimJournals(isWanted)) {
       const backlog = Backlog.readFrom(journal);
+      const taken = this.pipeline.remote.standIn?.takenFrom(journal.id);
+      if (taken) backlog.handOver(taken);
       if (backlog.length > 0 && !this.mayTake(backlog, origin)) {
         journal.files.close();
         continue;
@@ -136,7 +153,7 @@ export class Recovery {
 
   private async untilDelivered(backlog: Backlog): Promise<void> {
     await this.pipeline.progress
-      .until(() => backlog.length === 0)
+      .until(() => backlog.length === 0, this.isMounted)
       .catch(() => {
         throw new Failure(
           `lost the server while ${changesText(backlog.length)} of an earlier mount were still to deliver: mount again`,

@@ -28,11 +28,11 @@ const REASONS: Partial<Record<ErrorCode, string>> = {
   ENOSYS: 'it no longer supports write-back',
 };
 
+export const reasonOfRefusal = (code: ErrorCode): string => `${REASONS[code] ?? 'it failed'} (${code})`;
+
 function reasonOf({ code, haltedBy }: Cause): string {
   const error = code ?? haltedBy;
-  return error
-    ? `${REASONS[error] ?? 'it failed'} (${error})`
-    : 'an earlier change that it needs was refused';
+  return error ? reasonOfRefusal(error) : 'an earlier change that it needs was refused';
 }
 
 /** Says why, without naming the file. */

@@ -36,7 +36,7 @@ export class RenameTracker {
     const lastChanges = new Map<Node, Queued>();
     for (const queued of batch) {
       const node = this.layers.get(queued.number)?.subject;
-      if (!node || queued.lacksDependency) continue;
+      if (!node || queued.lacksDependency || queued.isHandedOver) continue;
       const { change } = queued;
       if ('file' in change)
         change.file.handle = this.held.get(node)?.handle ?? this.remote.files.handleOf(node);

@@ -36,6 +36,8 @@ import { parentOf, recordOf, withTime } from './recording';
 import { rootOf } from './recovery';
 import { type Refusals, errorOf } from './refusals';
 import { ServerState } from './server-state';
+import type { StandIn } from '../../remote/stand-in';
+import { handOverBacklog } from '../hand-over';
 
 const EMPTYING = { ...NO_CHANGES, size: 0 };
 /** On a working link, the backlog may exceed the send window by this much before programs are slowed down. */
@@ -50,7 +52,7 @@ export class WriteBack {
   readonly server: ServerState;
   readonly backlog: Backlog;
   readonly refusalGuard: RefusalGuard;
-  readonly delivery: Delivery;
+  readonly delivery: Delivery<Queued>;
   private readonly predictor: Predictor;
   private readonly renameTracker: RenameTracker;
   private readonly layers = new Map<number, Layer>();
@@ -147,11 +149,33 @@ export class WriteBack {
     return mayGoOn() ? undefined : this.pipeline.progress.until(mayGoOn, true);
   }
 
-  /** Waits for that change's outcome. Undefined if it has one. Fails if the server stays away, unless `patient`. */
-  untilAnswered(number = this.backlog.last, patient = false): Promise<void> | undefined {
-    if (number <= this.backlog.settled) return undefined;
+  /**
+   * Waits for that change's outcome. Undefined if it has one. Fails if the server stays away, unless `patient`.
+   * A call `about` a node does not wait while the pins answer for that.
+   */
+  untilAnswered(number = this.backlog.last, patient = false, about?: Node): Promise<void> | undefined {
+    const isDone = (): boolean =>
+      number <= this.backlog.settled || (about !== undefined && this.pipeline.remote.isHeld(about));
+    if (isDone()) return undefined;
     this.pipeline.queue.flush();
-    return this.pipeline.progress.until(() => number <= this.backlog.settled, patient);
+    return this.pipeline.progress.until(isDone, patient);
+  }
+
+  /** The pin store makes the backlog's changes in the pins, and its outcomes lift their layers. */
+  handOver(standIn: StandIn): void {
+    const { remote, progress, clock } = this.pipeline;
+    const results = handOverBacklog(this.backlog, standIn, remote.link.connectedUntil);
+    if (results.size === 0) return;
+    for (const [number, { outcome, files }] of results) {
+      const layer = this.layers.get(number);
+      this.layers.delete(number);
+      if (!layer) continue;
+      this.cache.overlay.lift([{ layer, outcome }], files, clock.now());
+      this.histories.delete(layer.subject);
+      this.renameTracker.releaseIfIdle(layer.subject);
+    }
+    this.delivery.withdraw();
+    progress.wake();
   }
 
   /** Whether every refusal so far has been rescued and listed. */
@@ -160,8 +184,9 @@ export class WriteBack {
   }
 
   /** Waits for every change so far, and until any that was refused has been cleaned up after. */
-  async untilReported(): Promise<void> {
-    await this.untilAnswered();
+  async untilReported(about?: Node): Promise<void> {
+    await this.untilAnswered(undefined, false, about);
+    if (about && this.pipeline.remote.isHeld(about)) return;
     if (this.failing.size > 0) await this.pipeline.progress.until(() => this.failing.size === 0);
     await this.untilAnswered(this.lastCleanUp);
   }
@@ -247,6 +272,15 @@ export class WriteBack {
       return layer ? [Object.assign(each, { layer })] : [];
     });
     for (const answer of answers) if (answer.outcome.status !== 'done') this.onNotDone(answer);
+    const { standIn } = this.pipeline.remote;
+    const inPins =
+      standIn &&
+      answers.filter(({ layer, outcome }) => outcome.status === 'done' && standIn.covers(layer.subject));
+    if (inPins?.length)
+      standIn?.mirror(
+        inPins.map((each) => ({ change: this.backlog.toSend(each), outcome: each.outcome })),
+        files,
+      );
     this.cache.overlay.lift(answers, files, sentAt);
     for (const { layer, outcome, change, history } of answers) {
       const { subject } = layer;

@@ -1,0 +1,335 @@
+// Makes a change in the pin store, as the server's executor would make it on its disk. It checks first, and a change
+// that fails a check has done nothing.
+import type { Change, ChangeOf, FileRef, NewTime, PlaceRef } from '../../protocol/changes';
+import type { Time } from '../../protocol/codec';
+import { FsError } from '../../protocol/errors';
+import type { Identity } from '../../protocol/identity';
+import { LIMITS } from '../../protocol/limits';
+import {
+  ACCESS_ACL,
+  AllocateFlag,
+  type Attr,
+  AttrFlag,
+  OpenFlag,
+  type Owner,
+  RenameFlag,
+  XattrFlag,
+  isAclName,
+  isRegular,
+} from '../../protocol/structs';
+import { BLOCK_BYTES, effects } from '../cache/cache';
+import { NotAtHand } from '../errors';
+import {
+  NO_BLOCKS,
+  type PinStore,
+  State,
+  type StoredFile,
+  type StoredName,
+  isStoredDirectory,
+} from '../pin-store/pin-store';
+import { checkAccess, checkMayRemove, checkMaySet } from './access';
+import type { Layout } from './layout';
+
+/** One call copies at most this much, so that other calls get their turn. */
+const COPY_BYTES = 8 * BLOCK_BYTES;
+
+export interface Circumstances {
+  time: Time;
+  account: Owner;
+  /** Set if the server has made the change already, to the file of that identity. The sides then still agree. */
+  madeOnServer?: Identity;
+}
+
+/** What a change has touched, as in an outcome. */
+export interface Touched {
+  file: StoredFile;
+  dir?: StoredFile;
+  newDir?: StoredFile;
+  displaced?: StoredFile;
+  copied?: number;
+}
+
+type NewFile = ChangeOf<'create' | 'mkdir' | 'mknod' | 'symlink'>;
+
+interface Place {
+  dir: StoredFile;
+  name: StoredName;
+  file: StoredFile | undefined;
+}
+
+class Emulation {
+  private readonly isMirror: boolean;
+
+  constructor(
+    private readonly store: PinStore,
+    private readonly layout: Layout,
+    private readonly given: Circumstances,
+  ) {
+    this.isMirror = given.madeOnServer !== undefined;
+  }
+
+  run(change: Change): Touched {
+    switch (change.kind) {
+      case 'create':
+      case 'mkdir':
+      case 'mknod':
+      case 'symlink':
+        return this.make(change);
+      case 'link':
+        return this.link(change);
+      case 'unlink':
+      case 'rmdir':
+        return this.remove(change);
+      case 'rename':
+        return this.rename(change);
+      case 'open':
+        return this.open(this.fileOf(change.file), change.flags);
+      case 'write':
+        return this.write(this.fileOf(change.file), change.isAppend ? undefined : change.offset, change.data);
+      case 'allocate':
+        return this.allocate(change);
+      case 'copy':
+        return this.copy(change);
+      case 'setattr':
+        return this.set(change);
+      case 'setXattr':
+      case 'removeXattr':
+        return this.changeXattr(change);
+      default:
+        throw new FsError('EINVAL');
+    }
+  }
+
+  private make(change: NewFile): Touched {
+    const { files } = this.store;
+    const { time, account, madeOnServer } = this.given;
+    const { dir, name, file: existing } = this.placeOf(change.at);
+    const flags = change.kind === 'create' ? change.flags : OpenFlag.exclusive;
+    const isNamed = !(flags & OpenFlag.unnamed);
+    if (existing && isNamed) {
+      if (flags & OpenFlag.exclusive || !isRegular(existing.mine.attr.mode)) throw new FsError('EEXIST');
+      return { ...this.open(existing, flags), dir };
+    }
+    if (change.kind === 'mknod' && change.rdev !== 0 && account.uid !== 0) throw new FsError('EPERM');
+    // The server has told of the file before it answered.
+    if (madeOnServer && files.withIdentity(madeOnServer)) throw new FsError('ESTALE');
+    const attr = effects.newFile(change, dir.mine.attr, madeOnServer?.ino ?? files.nextOwnIno, time, account);
+    attr.generation = madeOnServer?.generation ?? 0;
+    if (!isNamed) attr.nlink = 0;
+    const changed = change.kind === 'mkdir' ? State.retouched : State.edited;
+    const state = (this.isMirror ? 0 : changed) | (isNamed ? 0 : State.unnamed);
+    const file =
+      (change.kind === 'mkdir' && this.remade(name, attr)) ||
+      files.add(dir.pin, state, { attr, sum: NO_BLOCKS, xattrs: [] }, this.isMirror);
+    if (isNamed) this.setName(dir, name, file);
+    return { file, dir };
+  }
+
+  /** A directory that is removed and made again is the same one to the server, so its changes there still merge. */
+  private remade({ base }: StoredName, made: Attr): StoredFile | undefined {
+    const { files, names } = this.store;
+    const old = files.find(base);
+    if (!old || !isStoredDirectory(old) || names.of(base, 'mine').length > 0) return undefined;
+    const { ino, generation } = old.mine.attr;
+    old.mine = { attr: { ...made, ino, generation }, sum: NO_BLOCKS, xattrs: [] };
+    files.save(old, State.retouched);
+    return old;
+  }
+
+  private link(change: ChangeOf<'link'>): Touched {
+    const file = this.fileOf(change.file);
+    const { dir, name, file: existing } = this.placeOf(change.at);
+    if (existing) throw new FsError('EEXIST');
+    if (isStoredDirectory(file)) throw new FsError('EPERM');
+    this.affect(file, effects.linked(this.given.time));
+    this.setName(dir, name, file);
+    return { file, dir };
+  }
+
+  private remove({ kind, at }: ChangeOf<'unlink' | 'rmdir'>): Touched {
+    const { dir, name, file } = this.placeOf(at);
+    if (!file) throw new FsError('ENOENT');
+    this.checkMayLose(dir, file, kind === 'rmdir');
+    this.affect(file, effects.unlinked(this.given.time));
+    this.setName(dir, name, undefined);
+    return { file, dir };
+  }
+
+  private rename({ at, to, flags }: ChangeOf<'rename'>): Touched {
+    const [from, into] = [this.placeOf(at), this.placeOf(to)];
+    const [file, displaced] = [from.file, into.file];
+    const exchanges = (flags & RenameFlag.exchange) !== 0;
+    if (!file || (exchanges && !displaced)) throw new FsError('ENOENT');
+    if (displaced && flags & RenameFlag.noReplace) throw new FsError('EEXIST');
+    const touched = { file, dir: from.dir, newDir: into.dir, displaced };
+    if (displaced === file) return touched;
+    if (!this.isMirror) checkMayRemove(from.dir.mine.attr, file.mine.attr, this.given.account);
+    if (displaced && !exchanges) this.checkMayLose(into.dir, displaced, isStoredDirectory(file));
+    if (this.isWithin(into.dir, file) || (exchanges && displaced && this.isWithin(from.dir, displaced)))
+      throw new FsError('EINVAL');
+    const { time } = this.given;
+    this.affect(file, effects.moved(time));
+    if (displaced) this.affect(displaced, exchanges ? effects.moved(time) : effects.unlinked(time));
+    this.setName(into.dir, into.name, file);
+    this.setName(from.dir, from.name, exchanges ? displaced : undefined);
+    return touched;
+  }
+
+  private open(file: StoredFile, flags: number): Touched {
+    const { attr } = file.mine;
+    const wanted =
+      (flags & OpenFlag.read ? AttrFlag.read : 0) | (flags & ~OpenFlag.read ? AttrFlag.write : 0);
+    if (isStoredDirectory(file)) throw new FsError('EISDIR');
+    if (!this.isMirror) checkAccess(attr, wanted);
+    if (flags & OpenFlag.truncate) this.resize(file, 0);
+    else if (file.state & State.lacking) throw new NotAtHand();
+    return { file };
+  }
+
+  private write(file: StoredFile, at: number | undefined, data: Buffer): Touched {
+    const offset = at ?? file.mine.attr.size;
+    this.beginEdit(file, true);
+    this.store.contents.write(file, offset, data);
+    this.affect(file, effects.written(this.given.time, offset, data.length));
+    return { file };
+  }
+
+  private allocate({ file: ref, offset, length, flags }: ChangeOf<'allocate'>): Touched {
+    const file = this.fileOf(ref);
+    const { keepSize, punchHole, zeroRange } = AllocateFlag;
+    if (flags & ~(keepSize | punchHole | zeroRange)) throw new FsError('ENOTSUP');
+    if (offset + length >= Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
+    const { size } = file.mine.attr;
+    this.beginEdit(file, true);
+    if (flags & (punchHole | zeroRange)) this.store.contents.zero(file, offset, length);
+    this.resize(file, flags & keepSize ? size : Math.max(size, offset + length));
+    return { file };
+  }
+
+  private copy({ file: ref, offset, length, source, sourceOffset }: ChangeOf<'copy'>): Touched {
+    const [file, from] = [this.fileOf(ref), this.fileOf(source)];
+    let copied = 0;
+    do {
+      const data = this.store.contents.read(
+        from,
+        sourceOffset + copied,
+        Math.min(length - copied, COPY_BYTES),
+      );
+      if (data.length === 0) break;
+      this.write(file, offset + copied, data);
+      copied += data.length;
+    } while (this.isMirror);
+    return { file, copied };
+  }
+
+  private set(change: ChangeOf<'setattr'>): Touched {
+    const file = this.fileOf(change.file);
+    const { time, account } = this.given;
+    if (!this.isMirror) checkMaySet(file.mine.attr, change, account);
+    if (change.size !== undefined) {
+      if (!isRegular(file.mine.attr.mode)) throw new FsError(isStoredDirectory(file) ? 'EISDIR' : 'EINVAL');
+      if (change.size >= Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
+      this.resize(file, change.size);
+    }
+    const given = (wanted: NewTime): NewTime => (wanted.set === 'now' ? { set: 'given', time } : wanted);
+    const effect = effects.set(
+      time,
+      { ...change, atime: given(change.atime), mtime: given(change.mtime) },
+      account,
+    );
+    this.affect(file, effect, State.retouched);
+    return { file };
+  }
+
+  private changeXattr(change: ChangeOf<'setXattr' | 'removeXattr'>): Touched {
+    const file = this.fileOf(change.file);
+    const { name } = change;
+    const { attr, sum, xattrs: before } = file.mine;
+    const { account } = this.given;
+    const value = change.kind === 'setXattr' ? change.data.toString('latin1') : undefined;
+    const flags = change.kind === 'setXattr' ? change.flags : XattrFlag.replace;
+    if (isAclName(name)) {
+      if (!this.isMirror && account.uid !== 0 && account.uid !== attr.uid) throw new FsError('EPERM');
+      const field = name === ACCESS_ACL ? 'accessAcl' : 'defaultAcl';
+      file.mine = { attr: { ...attr, [field]: value ?? '' }, sum, xattrs: before };
+    } else {
+      if (!this.isMirror) checkAccess(attr, AttrFlag.write);
+      const others = before.filter((each) => each.name !== name);
+      if (flags & XattrFlag.create && others.length < before.length) throw new FsError('EEXIST');
+      if (flags & XattrFlag.replace && others.length === before.length) throw new FsError('ENODATA');
+      const xattrs = value === undefined ? others : [...others, { name, value }];
+      const marked = (attr.flags & ~AttrFlag.hasXattrs) | (xattrs.length > 0 ? AttrFlag.hasXattrs : 0);
+      file.mine = { attr: { ...attr, flags: marked }, sum, xattrs };
+    }
+    this.affect(file, effects.moved(this.given.time), State.retouched);
+    return { file };
+  }
+
+  private resize(file: StoredFile, size: number): void {
+    const { time } = this.given;
+    if (size > 0 && file.state & State.lacking) throw new NotAtHand();
+    this.beginEdit(file, size > 0);
+    this.store.contents.cut(file, size);
+    this.affect(file, (attr) => ({ ...effects.moved(time)(attr), size, mtime: time }));
+  }
+
+  private beginEdit(file: StoredFile, keepsData: boolean): void {
+    if (!this.isMirror) this.store.contents.beginEdit(file, keepsData);
+  }
+
+  private fileOf(identity: FileRef): StoredFile {
+    const file = this.store.files.withIdentity(identity);
+    // The mirror leaves a file with news to the follower. A directory's news are only its attributes.
+    if (!file || (this.isMirror && file.theirs && !isStoredDirectory(file))) throw new FsError('ESTALE');
+    return file;
+  }
+
+  private placeOf({ dir: ref, name: text }: PlaceRef): Place {
+    const dir = this.fileOf(ref);
+    if (!isStoredDirectory(dir)) throw new FsError('ENOTDIR');
+    if (text.length > LIMITS.nameBytes) throw new FsError('ENAMETOOLONG');
+    if (!this.isMirror) checkAccess(dir.mine.attr, AttrFlag.write | AttrFlag.execute);
+    if (dir.state & State.lacking) throw new NotAtHand();
+    if (dir.mine.attr.nlink === 0 || dir.state & State.unnamed) throw new FsError('ENOENT');
+    const name = this.store.names.at(dir.id, text);
+    const file = this.store.files.find(name.mine);
+    if (this.isMirror && name.theirs !== name.mine) throw new FsError('ESTALE');
+    return { dir, name, file };
+  }
+
+  private checkMayLose(dir: StoredFile, file: StoredFile, mustBeDirectory: boolean): void {
+    if (this.isMirror) return;
+    checkMayRemove(dir.mine.attr, file.mine.attr, this.given.account);
+    if (isStoredDirectory(file) !== mustBeDirectory)
+      throw new FsError(mustBeDirectory ? 'ENOTDIR' : 'EISDIR');
+    if (mustBeDirectory && file.state & State.lacking) throw new NotAtHand();
+    if (mustBeDirectory && !this.store.names.isEmpty(file.id, 'mine')) throw new FsError('ENOTEMPTY');
+  }
+
+  private isWithin(dir: StoredFile, top: StoredFile): boolean {
+    return (
+      isStoredDirectory(top) &&
+      (this.store.names.wayTo(dir.id, 'mine') ?? []).some(({ mine }) => mine === top.id)
+    );
+  }
+
+  private setName(dir: StoredFile, name: StoredName, file: StoredFile | undefined): void {
+    const { names, files } = this.store;
+    const id = file?.id ?? 0;
+    const subdirectories = +isStoredDirectory(file) - +isStoredDirectory(files.find(name.mine));
+    names.set(name, this.isMirror ? { mine: id, base: id, theirs: id } : { mine: id });
+    this.affect(dir, effects.namesChanged(this.given.time, subdirectories));
+    if (file) this.layout.onPlaced(dir, file);
+  }
+
+  private affect(file: StoredFile, effect: (attr: Attr) => Attr, changed = 0): void {
+    const { attr, sum, xattrs } = file.mine;
+    file.mine = { attr: effect(attr), sum, xattrs };
+    if (this.isMirror) file.base = file.mine;
+    this.store.files.save(file, this.isMirror ? 0 : changed);
+  }
+}
+
+/** Call it within a transaction. The change names its files by their identities. */
+export const emulate = (store: PinStore, layout: Layout, change: Change, given: Circumstances): Touched =>
+  new Emulation(store, layout, given).run(change);

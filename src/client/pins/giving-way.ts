@@ -1,0 +1,214 @@
+// Settles a clash in the server's favour: this client's version is kept as a conflict, and the store takes the server's.
+import { childPath, isRegular } from '../../protocol/structs';
+import { BLOCK_BYTES } from '../cache/cache';
+import type { Conflict, FilePart, KeptFile } from '../journal/journal';
+import {
+  CHANGED_HERE,
+  type PinStore,
+  ROOT,
+  State,
+  type StoredFile,
+  type StoredName,
+  isStoredDirectory,
+} from '../pin-store/pin-store';
+import { type Clash, holdsWork } from './clashes';
+import { Groups } from './groups';
+import type { Layout } from './layout';
+import { isEdited } from './versions';
+
+export interface Keeper {
+  /** Resolves once the conflict is on the disk and reported. */
+  keep(conflict: Conflict): Promise<void>;
+  /** What programs have written to the file is no longer part of the mount. */
+  onLost(file: StoredFile): void;
+}
+
+export class GivingWay {
+  /** The repositories in which the server has refused a change. Their objects are given up too. */
+  readonly refused = new Set<number>();
+
+  constructor(
+    private readonly store: PinStore,
+    private readonly layout: Layout,
+    private readonly rootPath: string,
+    private readonly keeper: Keeper,
+  ) {}
+
+  /** Programs must change nothing meanwhile. A clash that an earlier one has settled too is passed over. */
+  async settle(clash: Clash, groups: Groups): Promise<void> {
+    const { store } = this;
+    const current = ({ dir, name }: StoredName): StoredName => store.names.at(dir, name);
+    const names =
+      clash.kind === 'repository'
+        ? [groups.nameOf(clash.dir)]
+        : clash.kind === 'plain'
+          ? [clash.name]
+          : clash.names;
+    const [main, ...others] = names.flatMap((name) => (name ? [current(name)] : []));
+    if (
+      !main ||
+      (clash.kind === 'plain' && (main.mine !== clash.name.mine || main.theirs !== clash.name.theirs))
+    )
+      return;
+    const top = clash.kind === 'repository' && store.names.wayTo(clash.dir, 'mine') ? clash.dir : main.mine;
+    const hasWork = (name: StoredName): boolean =>
+      (name.mine !== name.base || isEdited(store.files.find(name.mine))) &&
+      holdsWork(name, store.files.find(name.mine));
+    if (clash.kind !== 'database' || [main, ...others].some(hasWork)) {
+      const pathOf = (name: StoredName): string => childPath(this.rootPath, groups.pathOf(name));
+      const tops = [[pathOf(main), top], ...others.map((name) => [pathOf(name), name.mine])] as [
+        string,
+        number,
+      ][];
+      const isWhole = tops.every(([, id]) => this.isAtHand(id));
+      const reason = isWhole
+        ? clash.reason
+        : `${clash.reason}, and cacheDir has lost parts of your version, which are left out or zeros`;
+      await this.keeper.keep({ kind: clash.kind, path: pathOf(main), reason, files: this.copiesOf(tops) });
+    }
+    store.transactions.now(() => {
+      if (clash.kind === 'repository') this.giveUpRepository(clash.dir);
+      else for (const name of [main, ...others]) this.giveUp(current(name));
+    });
+  }
+
+  /** Makes the name lead to what the server has, and undoes the changes here that only made sense with this one. */
+  giveUp(given: StoredName): void {
+    const { names, files } = this.store;
+    for (let due = [given], next; (next = due.pop());) {
+      const name = names.at(next.dir, next.name);
+      const [mine, theirs] = [files.find(name.mine), files.find(name.theirs)];
+      const wasRemoved = theirs !== undefined && names.of(theirs.id, 'mine').length === 0;
+      names.set(name, { mine: name.theirs });
+      if (theirs) {
+        this.layout.onPlaced(files.get(name.dir), theirs);
+        this.restoreAbove(name);
+        if (theirs === mine || wasRemoved) this.revert(theirs);
+        // It has been moved here, or removed with all that was in it.
+        if (theirs !== mine)
+          due.push(...names.of(theirs.id, 'mine').filter((other) => this.isMoveOf(theirs, other)));
+        if (wasRemoved) due.push(...this.changedIn(theirs.id));
+      }
+      if (!mine || mine === theirs || names.of(mine.id, 'mine').length > 0) continue;
+      const earlier = names.wayTo(mine.id, 'theirs')
+        ? names.of(mine.id, 'base').filter((other) => other.mine === 0)
+        : [];
+      for (const other of earlier) this.restore(other);
+      if (earlier.length === 0) due.push(...this.changedIn(mine.id));
+      if (!isStoredDirectory(mine)) this.revert(mine);
+    }
+  }
+
+  /** Gives up the changes to the file's data and attributes. */
+  revert(file: StoredFile): void {
+    const { contents, files } = this.store;
+    if (!(file.state & CHANGED_HERE)) return;
+    const hasLostData = isEdited(file) && isRegular(file.mine.attr.mode);
+    if (hasLostData) this.keeper.onLost(file);
+    if (!file.base) return;
+    if (hasLostData) contents.discard(file);
+    file.mine = file.base = hasLostData ? { ...file.base, sum: '' } : file.base;
+    const mustFetch = hasLostData && !(file.state & State.arrived && this.hasArrivedData(file));
+    if (mustFetch && file.theirs) file.mine = file.base = { ...file.theirs, sum: '' };
+    if (mustFetch) file.theirs = undefined;
+    files.save(
+      file,
+      hasLostData ? State.lacking | (mustFetch ? State.wanted : 0) : 0,
+      CHANGED_HERE | (mustFetch ? State.arrived : 0),
+    );
+  }
+
+  /** Brings back the directories above the name that were removed here. */
+  restoreAbove({ dir }: StoredName): void {
+    const { names } = this.store;
+    for (let at = dir; at !== ROOT && names.of(at, 'mine').length === 0;) {
+      const [name] = names.of(at, 'theirs');
+      if (name?.mine !== 0 || name.base !== at) return;
+      this.undoRemoval(name);
+      at = name.dir;
+    }
+  }
+
+  private restore(name: StoredName): void {
+    this.undoRemoval(name);
+    this.restoreAbove(name);
+  }
+
+  private undoRemoval(name: StoredName): void {
+    const { names, files } = this.store;
+    const file = files.get(name.base);
+    names.set(name, { mine: name.base });
+    file.mine = { ...file.mine, attr: { ...file.mine.attr, nlink: file.base?.attr.nlink ?? 1 } };
+    files.save(file);
+  }
+
+  private hasArrivedData({ id, theirs }: StoredFile): boolean {
+    return theirs?.sum === this.store.blocks.sumOf(-id);
+  }
+
+  private isMoveOf({ id }: StoredFile, { base, theirs }: StoredName): boolean {
+    return base !== id && theirs !== id;
+  }
+
+  private changedIn(dir: number): StoredName[] {
+    const { names, files } = this.store;
+    return [...names.in(dir)].filter(({ mine, base }) => mine !== base || isEdited(files.find(mine)));
+  }
+
+  /** New objects are still delivered, so that the server's repository has this client's commits. */
+  private giveUpRepository(repository: number): void {
+    const { names, files } = this.store;
+    const groups = new Groups(this.store);
+    const isOnServer = names.wayTo(repository, 'theirs') !== undefined;
+    const edited = [...files.listed('changed')].flatMap((file) =>
+      isEdited(file) ? names.of(file.id, 'mine') : [],
+    );
+    const changed = [...names.changedBy('mine'), ...edited].filter((name) => {
+      const found = groups.repositoryOf(name);
+      const isNewObject = found?.isObject && name.mine !== 0 && name.base + name.theirs === 0;
+      return (
+        found?.repository === repository && !(isNewObject && isOnServer && !this.refused.has(repository))
+      );
+    });
+    for (const name of [...changed, ...(isOnServer ? [] : names.of(repository, 'mine'))]) this.giveUp(name);
+    for (const name of names.changedBy('theirs'))
+      if (name.theirs !== 0 && groups.repositoryOf(name)?.repository === repository) this.restoreAbove(name);
+    this.refused.delete(repository);
+  }
+
+  private *walk(tops: [path: string, id: number][]): Generator<[string, StoredFile]> {
+    const { names, files } = this.store;
+    for (let due = tops.filter(([, id]) => id !== 0).reverse(), next; (next = due.pop());) {
+      const [path, id] = next;
+      yield [path, files.get(id)];
+      for (const { name, mine } of names.in(id)) if (mine !== 0) due.push([childPath(path, name), mine]);
+    }
+  }
+
+  private isAtHand(id: number): boolean {
+    const { blocks } = this.store;
+    for (const [, file] of this.walk([['', id]])) {
+      if (file.state & State.lacking) return false;
+      for (const { digest } of blocks.rows(file.id)) if (!blocks.isPresent(digest)) return false;
+    }
+    return true;
+  }
+
+  private *copiesOf(tops: [path: string, id: number][]): Generator<KeptFile> {
+    for (const [path, file] of this.walk(tops)) {
+      const { mode, mtime, link } = file.mine.attr;
+      if (!(isRegular(mode) && file.state & State.lacking))
+        yield { path, mode, mtime, link, parts: this.partsOf(file) };
+    }
+  }
+
+  private *partsOf({ id, mine }: StoredFile): Generator<FilePart> {
+    const { blocks } = this.store;
+    if (!isRegular(mine.attr.mode)) return;
+    for (const row of blocks.rows(id)) {
+      const data = blocks.load(row);
+      if (data) yield { offset: row.at * BLOCK_BYTES, data };
+    }
+    yield { offset: mine.attr.size, data: undefined };
+  }
+}

@@ -1,0 +1,231 @@
+// Brings the server's changes into the trees `base` and `mine`. Whatever clashes with a change of this client is first
+// set aside as a conflict. What is left to do on either side then concerns different names and files.
+import {
+  CHANGED_HERE,
+  type PinStore,
+  State,
+  type StoredFile,
+  type StoredName,
+  isStoredDirectory,
+  latestOf,
+  printOf,
+} from '../pin-store/pin-store';
+import { type Clash, Clashes } from './clashes';
+import { GivingWay, type Keeper } from './giving-way';
+import { Groups } from './groups';
+import type { Layout } from './layout';
+import { combine, isEdited, isRewritten, sameContent } from './versions';
+
+export interface MergeListener extends Keeper {
+  /** The file has the server's new data now. */
+  onRewritten(file: StoredFile): void;
+}
+
+export class Merge {
+  private readonly givingWay: GivingWay;
+
+  constructor(
+    private readonly store: PinStore,
+    private readonly layout: Layout,
+    rootPath: string,
+    private readonly listener: MergeListener,
+  ) {
+    this.givingWay = new GivingWay(store, layout, rootPath, listener);
+  }
+
+  get isDue(): boolean {
+    const { names, files } = this.store;
+    return (
+      names.hasChanges('theirs') || files.hasAny('arrived') || this.store.hasDoubts || this.hasUnfetchedClash
+    );
+  }
+
+  /** Programs must change nothing in the store meanwhile. */
+  async run(): Promise<void> {
+    const { store } = this;
+    for (let isDone = false; !isDone;) {
+      const groups = new Groups(store);
+      const clashes = store.transactions.now(() => {
+        const found = store.hasChanges ? this.findClashes(groups) : [];
+        if (found.length === 0) this.takeNews();
+        return found;
+      });
+      for (const clash of clashes) await this.givingWay.settle(clash, groups);
+      isDone = clashes.length === 0;
+    }
+  }
+
+  /** The server will not take the change at this name. */
+  async giveUp(name: StoredName, reason: string): Promise<void> {
+    const { store, givingWay } = this;
+    const groups = new Groups(store);
+    // The mount's root has no name to keep a conflict under.
+    if (name.name === '') return store.transactions.now(() => givingWay.revert(store.files.get(name.dir)));
+    store.transactions.now(() => this.foldAll());
+    const clash = new Clashes(store, groups).around(name, reason);
+    if (clash.kind === 'repository') givingWay.refused.add(clash.dir);
+    await givingWay.settle(clash, groups);
+    store.transactions.now(() => givingWay.giveUp(name));
+  }
+
+  /** The server has rewritten a file that was edited here, and its version cannot be had for now. */
+  private get hasUnfetchedClash(): boolean {
+    const { files } = this.store;
+    if (!files.hasAny('wanted')) return false;
+    for (const file of files.listed('changed')) if (isEdited(file) && isRewritten(file)) return true;
+    return false;
+  }
+
+  private foldAll(): void {
+    for (const file of this.store.files.listed('patched')) this.store.contents.fold(file);
+  }
+
+  private findClashes(groups: Groups): Clash[] {
+    const { store } = this;
+    this.foldAll();
+    const gone = this.spreadRemovals(groups);
+    for (const file of store.files.listed('arrived')) this.dismissVersion(file);
+    for (const name of store.names.changedBy('theirs')) this.dismissName(name, groups);
+    return new Clashes(store, groups).find(gone);
+  }
+
+  /**
+   * The server names only the top of a tree that it has removed. Where this client has changed something below, each
+   * name there is marked as removed too. Returns those directories.
+   */
+  private spreadRemovals(groups: Groups): number[] {
+    const { names, files } = this.store;
+    const isGone = (id: number): boolean =>
+      isStoredDirectory(files.find(id)) && names.of(id, 'theirs').length === 0;
+    const due = [...names.changedBy('theirs')].filter(({ base }) => isGone(base));
+    const changed = due.length > 0 ? this.directoriesWithChanges() : new Set();
+    const gone: number[] = [];
+    for (let name; (name = due.pop());) {
+      if (!changed.has(name.base)) continue;
+      for (const below of names.in(name.base)) {
+        const now = names.set(below, { theirs: 0 });
+        if (isGone(below.base)) due.push(now);
+      }
+      // git removes a directory of objects once it is empty, and makes it again for the next.
+      const isRemade =
+        name.mine === name.base && groups.repositoryOf(name)?.isObject && names.wayTo(name.dir, 'theirs');
+      if (isRemade) names.set(name, { base: name.theirs });
+      else if (names.of(name.base, 'mine').every(({ base }) => base === name?.base)) gone.push(name.base);
+    }
+    return gone;
+  }
+
+  private directoriesWithChanges(): Set<number> {
+    const { names, files } = this.store;
+    const found = new Set<number>();
+    const addWithAbove = (dir: number | undefined): void => {
+      for (
+        let at = dir;
+        at !== undefined && !found.has(at);
+        at = (names.of(at, 'base')[0] ?? names.of(at, 'mine')[0])?.dir
+      )
+        found.add(at);
+    };
+    for (const { dir, mine } of names.changedBy('mine')) for (const id of [dir, mine]) addWithAbove(id);
+    for (const file of files.listed('changed'))
+      for (const { dir } of names.of(file.id, 'base')) addWithAbove(dir);
+    return found;
+  }
+
+  /** A version is no news if this client has written it: before the link failed, or by coincidence. */
+  private dismissVersion(file: StoredFile): void {
+    const { theirs, base, mine } = file;
+    const print = printOf(theirs);
+    if (!theirs || !base || print === undefined || !isRewritten(file)) return;
+    if (!this.store.mayHaveLeft(file.id, print) && !(isEdited(file) && sameContent(theirs, mine))) return;
+    const { size, mtime } = theirs.attr;
+    file.base = { attr: { ...base.attr, size, mtime }, sum: theirs.sum, xattrs: base.xattrs };
+    // The server's version may differ from the old one in any block, so none can be copied from it.
+    this.store.blocks.markAllAsMine(file.id);
+    this.store.files.save(file, State.edited);
+  }
+
+  /** Leaves only the names at which the server has something that this client has not seen, and must not overwrite. */
+  private dismissName(name: StoredName, groups: Groups): void {
+    const { store } = this;
+    const { names, files } = store;
+    const [mine, base, theirs] = [name.mine, name.base, name.theirs].map((id) => files.find(id));
+    const latest = theirs && latestOf(theirs);
+    const print = printOf(latest);
+    const isOwn = store
+      .doubtsAt(name)
+      .some((doubt) => doubt.print === print && (!isStoredDirectory(theirs) || doubt.file === name.theirs));
+    if (isOwn) return void names.set(name, { base: name.theirs });
+    if (mine === theirs || (mine === base && !isEdited(mine))) return;
+    if (
+      theirs &&
+      (groups.repositoryOf(name)?.isObject
+        ? !isStoredDirectory(theirs)
+        : groups.isRefreshedIndex(name, 'mine'))
+    )
+      return void names.set(name, { mine: name.theirs });
+    // Only a file that nothing else rests on can be taken for another with the same content.
+    const isNew =
+      theirs !== undefined && !isStoredDirectory(theirs) && names.of(theirs.id, 'base').length === 0;
+    const isSame = isNew && (sameContent(latest, base?.base) || sameContent(latest, mine?.mine));
+    const wasMoved = mine === base && names.of(name.base, 'theirs').length > 0;
+    if ((isSame && !wasMoved) || groups.isRefreshedIndex(name, 'theirs'))
+      names.set(name, { base: name.theirs });
+  }
+
+  private takeNews(): void {
+    const { store } = this;
+    const { names, files } = store;
+    const moved = new Set<number>();
+    // A file that was edited and then removed here comes back as the server has it.
+    for (const file of files.listed('changed'))
+      if (
+        isEdited(file) &&
+        names.of(file.id, 'mine').length === 0 &&
+        names.of(file.id, 'theirs').some(({ base }) => base !== file.id)
+      )
+        this.givingWay.revert(file);
+    for (const name of names.changedBy('theirs')) {
+      const file = files.find(name.theirs);
+      names.set(name, { mine: name.theirs, base: name.theirs });
+      if (file) this.layout.onPlaced(files.get(name.dir), file);
+      if (file && file.mine !== file.base) moved.add(file.id);
+    }
+    for (const file of files.listed('arrived')) this.takeVersion(file);
+    for (const id of moved) this.countLinks(files.get(id));
+    store.clearDoubts();
+    this.layout.arrange();
+  }
+
+  private takeVersion(file: StoredFile): void {
+    const { blocks, contents, files } = this.store;
+    contents.fold(file);
+    const { mine, base, theirs } = file;
+    if (!base || !theirs) return files.save(file, 0, State.arrived);
+    const keepsData = isEdited(file) && !isRewritten(file);
+    const hasNewData =
+      !keepsData && !isStoredDirectory(file) && theirs.sum !== '' && !sameContent(mine, theirs);
+    if (hasNewData) blocks.takeArrived(file.id);
+    else blocks.removeFrom(-file.id, 0);
+    if (!keepsData) file.state &= ~State.edited;
+    file.mine = file.state & CHANGED_HERE ? combine(mine, base, theirs, keepsData) : theirs;
+    file.base = theirs;
+    file.theirs = undefined;
+    files.save(file, 0, State.arrived | (hasNewData ? State.lacking : 0));
+    if (mine.attr.nlink !== base.attr.nlink) this.countLinks(file);
+    if (hasNewData) this.listener.onRewritten(file);
+  }
+
+  /** The server's count, with the names that this client has added and removed. */
+  private countLinks(file: StoredFile): void {
+    const { names, files } = this.store;
+    const { mine, base } = file;
+    if (!base) return;
+    const named = names.of(file.id, 'mine').length;
+    const elsewhere = Math.max(base.attr.nlink - names.of(file.id, 'base').length, 0);
+    const nlink = isStoredDirectory(file) ? base.attr.nlink : named + (named > 0 ? elsewhere : 0);
+    if (nlink === mine.attr.nlink) return;
+    file.mine = { ...mine, attr: { ...mine.attr, nlink } };
+    files.save(file);
+  }
+}

@@ -1,0 +1,94 @@
+// While the server is there, each change that it makes for this mount is made in the store too. So the store has it at
+// the moment of a cut, and its data is never fetched back. What cannot be mirrored, the follower finds out.
+import { type Change, type Outcome, filesOf } from '../../protocol/changes';
+import { FsError } from '../../protocol/errors';
+import { type Attr, isRegular } from '../../protocol/structs';
+import { sameSizeAndMtime } from '../cache/cache';
+import { NotAtHand } from '../errors';
+import { type PinStore, State, StoreFailure, type StoredFile } from '../pin-store/pin-store';
+import { emulate } from './emulator';
+import type { Facts } from './facts';
+import type { Layout } from './layout';
+import { type ServerTree, lasting } from './server-tree';
+
+const changesData = (change: Change): boolean =>
+  ['create', 'open', 'write', 'allocate', 'copy'].includes(change.kind) ||
+  (change.kind === 'setattr' && change.size !== undefined);
+
+export interface MirrorParts {
+  store: PinStore;
+  layout: Layout;
+  tree: ServerTree;
+  facts: Facts;
+  isReady: () => boolean;
+  hasRoomFor: (bytes: number) => boolean;
+  onMirrored: () => void;
+}
+
+export class Mirror {
+  constructor(private readonly parts: MirrorParts) {}
+
+  follow(made: { change: Change; outcome: Outcome }[], described: (Attr | undefined)[]): void {
+    const { store, tree, isReady, onMirrored } = this.parts;
+    if (!isReady()) return;
+    /** By id: whether the changes have written to it. */
+    const touched = new Map<number, boolean>();
+    try {
+      store.transactions.lazily(() => {
+        for (const { change, outcome } of made) this.make(change, outcome, touched);
+        for (const attr of described) {
+          const file = attr && tree.find(attr);
+          if (attr && file && touched.has(file.id)) this.describe(file, attr, touched.get(file.id) === true);
+        }
+      });
+    } catch (error) {
+      // The server has the change, and the follower starts afresh after such a failure.
+      if (!(error instanceof StoreFailure)) throw error;
+    }
+    onMirrored();
+  }
+
+  private make(change: Change, { left, copied }: Outcome, touched: Map<number, boolean>): void {
+    const { store, layout, facts, hasRoomFor } = this.parts;
+    const time = ('time' in change && change.time) || facts.nextTime();
+    try {
+      if (change.kind === 'write' && !hasRoomFor(change.data.length)) throw new NotAtHand();
+      const asMade = change.kind === 'copy' ? { ...change, length: copied } : change;
+      const { file, dir, newDir, displaced } = emulate(store, layout, asMade, {
+        time,
+        account: facts.known.account,
+        madeOnServer: left,
+      });
+      for (const each of [file, dir, newDir, displaced])
+        if (each)
+          touched.set(each.id, touched.get(each.id) === true || (each === file && changesData(change)));
+    } catch (error) {
+      if (!(error instanceof FsError)) throw error;
+      const [ref] = filesOf(change);
+      const file = ref && changesData(change) ? store.files.withIdentity(ref) : undefined;
+      if (!file) return;
+      touched.delete(file.id);
+      if (!file.theirs) this.forgetData(file);
+    }
+  }
+
+  private forgetData(file: StoredFile): void {
+    const { contents, files } = this.parts.store;
+    contents.discard(file);
+    file.mine = file.base = { ...file.mine, sum: '' };
+    files.save(file, State.lacking | State.wanted, State.unconfirmed);
+  }
+
+  /** A size or mtime that the changes do not explain comes from another writer. */
+  private describe(file: StoredFile, attr: Attr, wasWritten: boolean): void {
+    const { store, tree } = this.parts;
+    const { mine } = file;
+    const isExplained =
+      !isRegular(attr.mode) ||
+      (wasWritten ? attr.size === mine.attr.size : sameSizeAndMtime(attr, mine.attr));
+    if (!isExplained) return tree.recordVersion(file, attr, 'listing');
+    file.mine = file.base = { attr: lasting(attr), sum: mine.sum, xattrs: mine.xattrs };
+    file.theirs = undefined;
+    store.files.save(file, wasWritten ? State.unconfirmed : 0, State.arrived);
+  }
+}
