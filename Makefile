@@ -21,7 +21,7 @@ TSC := $(BIN)/tsc --incremental --tsBuildInfoFile dist/.tsbuildinfo
 # Node parses these certificates at each start, and only the tests that install from a registry need them.
 NODE_TEST := env -u NODE_EXTRA_CA_CERTS node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test-tools test test-unit test-caching test-joining test-faults test-moving test-write-back test-watch test-simulation test-load test-fuzz soak test-compat test-cluster test-cluster-busy test-cluster-quiet test-system bench bench-clients lint deb install uninstall clean
+.PHONY: all addons build-tools compiled demo test-tools test test-unit test-caching test-joining test-faults test-moving test-write-back test-pins test-watch test-simulation test-load test-fuzz soak test-compat test-cluster test-cluster-busy test-cluster-quiet test-system bench bench-clients lint deb install uninstall clean
 
 all: addons compiled
 
@@ -77,6 +77,9 @@ test-moving: test-tools
 test-write-back: test-tools
 	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/write-back)
 	NETFS_TEST_WRITE_BACK=1 $(NODE_TEST) --test-concurrency=2 $(AGAIN_WITH_WRITE_BACK)
+
+test-pins: test-tools
+	$(NODE_TEST) --test-concurrency=3 $(call tests-in,mount/pins)
 
 test-watch: test-tools
 	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/watch)
