@@ -17,6 +17,7 @@ const OPEN_FLAGS = {
   w: OpenFlag.write | OpenFlag.truncate,
   'wx+': OpenFlag.read | OpenFlag.write | OpenFlag.exclusive,
   a: OpenFlag.write | OpenFlag.append,
+  'a+': OpenFlag.read | OpenFlag.write | OpenFlag.append,
 };
 
 function refuseIf(condition, code) {

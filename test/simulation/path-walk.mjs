@@ -42,7 +42,7 @@ export class PathWalk {
 
   /** The directory of the path's last name, and the directories above it. Every symlink here dangles. */
   async parentOf(path) {
-    const names = path.split('/');
+    const names = path.split('/').filter((step) => step !== '.');
     const name = names.pop();
     const above = [this.kernel.root];
     for (const step of names) {
@@ -56,6 +56,7 @@ export class PathWalk {
   }
 
   async existing(path) {
+    if (path === '.') return this.kernel.root;
     const inode = await this.find(await this.parentOf(path));
     if (!inode) throw new FsError('ENOENT');
     return inode;

@@ -8,6 +8,7 @@ const OPEN_FLAGS = {
   w: O_WRONLY | O_CREAT | O_TRUNC,
   'wx+': O_RDWR | O_CREAT | O_EXCL,
   a: O_WRONLY | O_CREAT | O_APPEND,
+  'a+': O_RDWR | O_CREAT | O_APPEND,
 };
 
 /** What is compared of a file's attributes. */
@@ -33,6 +34,7 @@ function plainFile(fd) {
     },
     truncate: (size) => fs.ftruncateSync(fd, size),
     sync() {},
+    lock() {},
     close: () => fs.closeSync(fd),
   };
 }

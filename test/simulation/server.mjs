@@ -56,7 +56,7 @@ class SimulatedTimes extends AttributeReader {
   }
 }
 
-/** By device, since making one reads the mount table. */
+/** By class and device, since making one reads the mount table. */
 const attributeReaders = new Map();
 
 export class Server {
@@ -136,9 +136,10 @@ export class Server {
 
   #startDisk({ rootPath, rootIdentity, ...settings }) {
     const { scheduler, random, setup } = this.world;
-    if (!attributeReaders.has(rootIdentity.device))
-      attributeReaders.set(rootIdentity.device, new SimulatedTimes(rootIdentity.device));
-    const attributes = attributeReaders.get(rootIdentity.device);
+    const { Reader = SimulatedTimes } = this.world;
+    const key = `${Reader.name} ${rootIdentity.device}`;
+    if (!attributeReaders.has(key)) attributeReaders.set(key, new Reader(rootIdentity.device));
+    const attributes = attributeReaders.get(key);
     attributes.world = this.world;
     // This clock cuts listings into several pages.
     let diskTime = 0;

@@ -241,9 +241,10 @@ export async function runSchedule(seed, fixed = {}, Kind = World) {
   const world = new Kind(seed, fixed);
   let failure;
   try {
-    await world.scheduler.runUntil(world.run(), HUNG_AFTER_MS);
+    await world.scheduler.runUntil(world.run(), world.hungAfterMs ?? HUNG_AFTER_MS);
   } catch (error) {
     failure = error;
+    world.traceEnd?.();
   }
   const lines = [...world.lines];
   await world.end();
@@ -254,7 +255,7 @@ export async function runSchedule(seed, fixed = {}, Kind = World) {
 export const SLOW_DISK = { diskMs: 300 };
 
 export async function assertSchedulesPass(firstSeed, lastSeed, Kind = World, { slowDisk = false } = {}) {
-  const flags = `${Kind === World ? '' : ' --write-back'}${slowDisk ? ' --slow-disk' : ''}`;
+  const flags = `${Kind === World ? '' : ` ${Kind.flag}`}${slowDisk ? ' --slow-disk' : ''}`;
   for (let seed = firstSeed; seed <= lastSeed; seed++) {
     const { failure } = await runSchedule(seed, slowDisk ? SLOW_DISK : {}, Kind);
     if (failure)

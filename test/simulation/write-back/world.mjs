@@ -12,7 +12,7 @@ import { SoleWriter } from './sole-writer.mjs';
 const { StateDirectory } = product('client/journal/state-directory');
 
 /** The real journal. Rescued files stay in memory, since the real calls would end outside the schedule. */
-class State extends StateDirectory {
+export class State extends StateDirectory {
   rescuedTexts = [];
   files = new Set();
 
@@ -67,6 +67,7 @@ class State extends StateDirectory {
 }
 
 export class WriteBackWorld extends World {
+  static flag = '--write-back';
   #pointsToKill = Infinity;
   #onServerDied;
 
