@@ -5,7 +5,7 @@ import { FsError } from '../../protocol/errors';
 import { type Attr, isRegular } from '../../protocol/structs';
 import { sameSizeAndMtime } from '../cache/cache';
 import { NotAtHand } from '../errors';
-import { type PinStore, State, StoreFailure, type StoredFile } from '../pin-store/pin-store';
+import { type PinStore, State, StoreFailure, type StoredFile, isStoredDirectory } from '../pin-store/pin-store';
 import { emulate } from './emulator';
 import type { Facts } from './facts';
 import type { Layout } from './layout';
@@ -49,7 +49,7 @@ export class Mirror {
   }
 
   private make(change: Change, { left, copied }: Outcome, touched: Map<number, boolean>): void {
-    const { store, layout, facts, hasRoomFor } = this.parts;
+    const { store, layout, tree, facts, hasRoomFor } = this.parts;
     const time = ('time' in change && change.time) || facts.nextTime();
     try {
       if (change.kind === 'write' && !hasRoomFor(change.data.length)) throw new NotAtHand();
@@ -59,6 +59,7 @@ export class Mirror {
         account: facts.known.account,
         madeOnServer: left,
       });
+      if (change.kind === 'rename' && [file, displaced].some(isStoredDirectory)) tree.onDirectoryMoved();
       for (const each of [file, dir, newDir, displaced])
         if (each)
           touched.set(each.id, touched.get(each.id) === true || (each === file && changesData(change)));
