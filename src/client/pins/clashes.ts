@@ -107,7 +107,8 @@ export class Clashes {
       if (name.mine !== 0) this.add(name, BOTH_CHANGED);
       else if (mine.length === 0) this.addRemoved(name);
     }
-    if (mine.length === 0 && names.of(file.id, 'theirs').every(({ base }) => base !== file.id))
+    const wasRemoved = mine.length === 0 && names.of(file.id, 'base').length > 0;
+    if (wasRemoved && names.of(file.id, 'theirs').every(({ base }) => base !== file.id))
       for (const name of names.of(file.id, 'theirs')) if (name.mine === name.base) this.addRemoved(name);
   }
 
