@@ -1,6 +1,6 @@
 // Compares and combines the versions of one file. These are pure functions.
 import { sameTime } from '../../protocol/codec';
-import { type Attr, AttrFlag, isRegular } from '../../protocol/structs';
+import { type Attr, AttrFlag, isDirectory, isRegular } from '../../protocol/structs';
 import { sameSizeAndMtime } from '../cache/cache';
 import { State, type StoredFile, type Version, printOf } from '../pin-store/pin-store';
 
@@ -42,7 +42,13 @@ export function combine(mine: Version, base: Version, theirs: Version, keepsData
   for (const field of ['mode', 'uid', 'gid', 'accessAcl', 'defaultAcl'] as const)
     if (theirs.attr[field] === base.attr[field]) take(field);
   if (keepsData) (['size', 'blocks', 'mtime', 'ctime'] as const).forEach(take);
-  else if (sameTime(theirs.attr.mtime, base.attr.mtime)) take('mtime');
+  // The delivery itself moves a directory's mtime on the server.
+  else if (
+    isDirectory(attr.mode)
+      ? !sameTime(mine.attr.mtime, base.attr.mtime)
+      : sameTime(theirs.attr.mtime, base.attr.mtime)
+  )
+    take('mtime');
   const xattrs = sameXattrs(theirs, base) ? mine.xattrs : theirs.xattrs;
   const rights = (attr.mode === theirs.attr.mode ? theirs : mine).attr.flags & ACCESS_BITS;
   attr.flags = (attr.flags & ~(ACCESS_BITS | AttrFlag.hasXattrs | AttrFlag.timesReliable)) | rights;

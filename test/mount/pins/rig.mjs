@@ -21,7 +21,7 @@ const GIT = {
   GIT_COMMITTER_NAME: 'a',
   GIT_COMMITTER_EMAIL: 'a@b',
 };
-const TREE = `find . -mindepth 1 \\( -type f -printf '%p %m %s %n ' -exec sh -c 'md5sum < "$1"' - {} \\; \\) -o -printf '%p %y %m %l\\n' | LC_ALL=C sort`;
+const TREE = `(find . -mindepth 1 -type f -printf '%p %m %s %n\\n' -o -printf '%p %y %m %l\\n'; find . -type f -exec md5sum {} +) | LC_ALL=C sort`;
 
 /** `prepare` is a script that fills `p` on the server. With `pins`, those directories are pinned. */
 export async function pinnedMount(
