@@ -28,6 +28,12 @@ interface GitWork {
   hasChangedRefs: boolean;
 }
 
+export function keyOf(clash: Clash): string {
+  if (clash.kind === 'repository') return `${clash.dir}`;
+  const { dir, name } = clash.kind === 'plain' ? clash.name : clash.names[0];
+  return `${dir}/${name}`;
+}
+
 export class Clashes {
   private readonly found = new Map<string, Clash>();
 
@@ -66,16 +72,16 @@ export class Clashes {
   }
 
   private record(clash: Clash): void {
-    const place =
-      clash.kind === 'plain' ? clash.name : clash.kind === 'database' ? clash.names[0] : undefined;
-    const key = place ? `${place.dir}/${place.name}` : `${clash.kind === 'repository' && clash.dir}`;
+    const key = keyOf(clash);
     if (clash.kind === 'repository') clash.reason = 'both sides changed this git repository';
     if (!this.found.has(key)) this.found.set(key, clash);
   }
 
+  /** A file that is new on the server is not among them, however often it has been written there. */
   private *rewrittenFiles(): Generator<StoredFile> {
     for (const list of ['arrived', 'wanted'] as const)
-      for (const file of this.store.files.listed(list)) if (isRewritten(file)) yield file;
+      for (const file of this.store.files.listed(list))
+        if (isRewritten(file) && this.store.names.of(file.id, 'base').length > 0) yield file;
   }
 
   private checkName(name: StoredName): void {

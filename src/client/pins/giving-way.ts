@@ -34,8 +34,8 @@ export class GivingWay {
     private readonly keeper: Keeper,
   ) {}
 
-  /** Programs must change nothing meanwhile. A clash that an earlier one has settled too is passed over. */
-  async settle(clash: Clash, groups: Groups): Promise<void> {
+  /** Programs must change nothing meanwhile. False for a clash that has changed since it was found, which is left alone. */
+  async settle(clash: Clash, groups: Groups): Promise<boolean> {
     const { store } = this;
     const current = ({ dir, name }: StoredName): StoredName => store.names.at(dir, name);
     const names =
@@ -49,7 +49,7 @@ export class GivingWay {
       !main ||
       (clash.kind === 'plain' && (main.mine !== clash.name.mine || main.theirs !== clash.name.theirs))
     )
-      return;
+      return false;
     const top = clash.kind === 'repository' && store.names.wayTo(clash.dir, 'mine') ? clash.dir : main.mine;
     const hasWork = (name: StoredName): boolean =>
       (name.mine !== name.base || isEdited(store.files.find(name.mine))) &&
@@ -63,13 +63,14 @@ export class GivingWay {
       const isWhole = tops.every(([, id]) => this.isAtHand(id));
       const reason = isWhole
         ? clash.reason
-        : `${clash.reason}, and cacheDir has lost parts of your version, which are left out or zeros`;
+        : `${clash.reason}, and the pin lacked parts of your version, which are left out or zeros`;
       await this.keeper.keep({ kind: clash.kind, path: pathOf(main), reason, files: this.copiesOf(tops) });
     }
     store.transactions.now(() => {
       if (clash.kind === 'repository') this.giveUpRepository(clash.dir);
       else for (const name of [main, ...others]) this.giveUp(current(name));
     });
+    return true;
   }
 
   /** Makes the name lead to what the server has, and undoes the changes here that only made sense with this one. */

@@ -10,7 +10,7 @@ import {
   latestOf,
   printOf,
 } from '../pin-store/pin-store';
-import { type Clash, Clashes } from './clashes';
+import { type Clash, Clashes, keyOf } from './clashes';
 import { GivingWay, type Keeper } from './giving-way';
 import { Groups } from './groups';
 import type { Layout } from './layout';
@@ -43,14 +43,18 @@ export class Merge {
   /** Programs must change nothing in the store meanwhile. */
   async run(): Promise<void> {
     const { store } = this;
+    // This client's side of these is kept already, and nothing can have been added to it.
+    const settled = new Set<string>();
     for (let isDone = false; !isDone;) {
       const groups = new Groups(store);
       const clashes = store.transactions.now(() => {
-        const found = store.hasChanges ? this.findClashes(groups) : [];
+        const found = store.hasChanges
+          ? this.findClashes(groups).filter((clash) => !settled.has(keyOf(clash)))
+          : [];
         if (found.length === 0) this.takeNews();
         return found;
       });
-      for (const clash of clashes) await this.givingWay.settle(clash, groups);
+      for (const clash of clashes) if (await this.givingWay.settle(clash, groups)) settled.add(keyOf(clash));
       isDone = clashes.length === 0;
     }
   }

@@ -6,7 +6,8 @@ import { describe, test } from 'node:test';
 import { pollUntil, shell } from '../../support/index.mjs';
 import { pinnedMount } from './rig.mjs';
 
-const REPOSITORY = 'git init -q -b main .; echo 0 > a; echo 0 > b; git add .; git commit -qm first';
+const REPOSITORY =
+  'git init -q -b main .; for f in $(seq 30); do echo $f > f$f; done; echo 0 > a; echo 0 > b; git add .; git commit -qm first';
 
 async function conflictsOf(rig) {
   const all = await rig.conflicts();
@@ -91,6 +92,7 @@ describe('after an absence', { concurrency: 3 }, () => {
   test('a repository that both sides committed to is sound, and has both commits', async (t) => {
     for (const [mine, theirs] of [
       ['true', 'true'],
+      ['true', 'git gc -q --prune=now'],
       ['git gc -q', 'git gc -q --prune=now'],
     ]) {
       const rig = await pinnedMount(t, { prepare: REPOSITORY });
