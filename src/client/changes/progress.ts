@@ -23,7 +23,11 @@ export class Progress {
   async until(isReached: () => boolean, patient = false, carriesData = false): Promise<void> {
     const since = this.clock.now();
     while (!isReached()) {
-      if (!patient && this.remote.hasWaitedInVain(since, carriesData)) throw new Unreachable();
+      if (!patient && this.remote.hasWaitedInVain(since, carriesData)) {
+        // Asking may have put the pins in charge.
+        if (isReached()) return;
+        throw new Unreachable();
+      }
       await new Promise<void>((resolve) => {
         this.waiters.push(resolve);
         void this.checkLater();
