@@ -167,6 +167,8 @@ export class Reconciler {
     const { link, courier, store, standIn, downloads, room, greet, handBack, delivery } = this.parts;
     if (!link.connected || !(await greet())) return;
     await courier.finishEarlier();
+    // A resumed session may have lost locks, and the store must still be in charge when the server says so.
+    if (standIn.isInCharge && !this.hasWorkToDeliver) await this.parts.follower.catchUp();
     if (standIn.isInCharge && !this.hasWorkToDeliver) await handBack();
     await this.catchUp();
     if (standIn.isInCharge) await this.deliver();
