@@ -80,7 +80,7 @@ export class GivingWay {
       const name = names.at(next.dir, next.name);
       const [mine, theirs] = [files.find(name.mine), files.find(name.theirs)];
       const wasRemoved = theirs !== undefined && names.of(theirs.id, 'mine').length === 0;
-      names.set(name, { mine: name.theirs });
+      this.takeTheirs(name);
       if (theirs) {
         this.layout.onPlaced(files.get(name.dir), theirs);
         this.restoreAbove(name);
@@ -98,6 +98,25 @@ export class GivingWay {
       if (earlier.length === 0) due.push(...this.changedIn(mine.id));
       if (!isStoredDirectory(mine)) this.revert(mine);
     }
+  }
+
+  /** Makes only this name lead to what the server has. */
+  takeTheirs(name: StoredName): void {
+    const { names, files } = this.store;
+    names.set(name, { mine: name.theirs });
+    for (const id of [name.mine, name.theirs]) if (id !== 0) this.countLinks(files.get(id));
+  }
+
+  /** The server's count, with the names that this client has added and removed. */
+  countLinks(file: StoredFile): void {
+    const { names, files } = this.store;
+    const { mine, base } = file;
+    const named = names.of(file.id, 'mine').length;
+    const elsewhere = Math.max((base?.attr.nlink ?? 0) - names.of(file.id, 'base').length, 0);
+    const nlink = named === 0 ? 0 : isStoredDirectory(file) ? (base ?? mine).attr.nlink : named + elsewhere;
+    if (nlink === mine.attr.nlink) return;
+    file.mine = { ...mine, attr: { ...mine.attr, nlink } };
+    files.save(file);
   }
 
   /** Gives up the changes to the file's data and attributes. */
@@ -139,8 +158,7 @@ export class GivingWay {
     const { names, files } = this.store;
     const file = files.get(name.base);
     names.set(name, { mine: name.base });
-    file.mine = { ...file.mine, attr: { ...file.mine.attr, nlink: file.base?.attr.nlink ?? 1 } };
-    files.save(file);
+    this.countLinks(file);
   }
 
   private hasArrivedData({ id, theirs }: StoredFile): boolean {

@@ -167,7 +167,7 @@ export class Merge {
         ? !isStoredDirectory(theirs)
         : groups.isRefreshedIndex(name, 'mine'))
     )
-      return void names.set(name, { mine: name.theirs });
+      return this.givingWay.takeTheirs(name);
     // Only a file that nothing else rests on can be taken for another with the same content.
     const isNew =
       theirs !== undefined && !isStoredDirectory(theirs) && names.of(theirs.id, 'base').length === 0;
@@ -196,7 +196,7 @@ export class Merge {
       if (file && file.mine !== file.base) moved.add(file.id);
     }
     for (const file of files.listed('arrived')) this.takeVersion(file);
-    for (const id of moved) this.countLinks(files.get(id));
+    for (const id of moved) this.givingWay.countLinks(files.get(id));
     store.clearDoubts();
     this.layout.arrange();
   }
@@ -216,20 +216,7 @@ export class Merge {
     file.base = theirs;
     file.theirs = undefined;
     files.save(file, 0, State.arrived | (hasNewData ? State.lacking : 0));
-    if (mine.attr.nlink !== base.attr.nlink) this.countLinks(file);
+    if (mine.attr.nlink !== base.attr.nlink) this.givingWay.countLinks(file);
     if (hasNewData) this.listener.onRewritten(file);
-  }
-
-  /** The server's count, with the names that this client has added and removed. */
-  private countLinks(file: StoredFile): void {
-    const { names, files } = this.store;
-    const { mine, base } = file;
-    if (!base) return;
-    const named = names.of(file.id, 'mine').length;
-    const elsewhere = Math.max(base.attr.nlink - names.of(file.id, 'base').length, 0);
-    const nlink = isStoredDirectory(file) ? base.attr.nlink : named + (named > 0 ? elsewhere : 0);
-    if (nlink === mine.attr.nlink) return;
-    file.mine = { ...mine, attr: { ...mine.attr, nlink } };
-    files.save(file);
   }
 }
