@@ -7,7 +7,7 @@ import { LIMITS } from '../../protocol/limits';
 import { type Status, listingDigest } from '../../protocol/listing-digest';
 import type { NameUpdate } from '../../protocol/messages';
 import type { Reply } from '../../protocol/operations';
-import type { Target } from '../../protocol/structs';
+import type { Attr, Target } from '../../protocol/structs';
 import {
   type PinStore,
   ROOT,
@@ -43,6 +43,7 @@ export class Follower {
   private readonly failures = new Map<number, number>();
   /** By directory, while it is listed: the names that the server has mentioned. */
   private readonly mentioned = new Map<number, Set<string>>();
+  private readonly temporaryLinks = new Map<string, bigint>();
   private held: NameUpdate[] | undefined;
   private released: Identity[] = [];
   private checksUnderWay = 0;
@@ -95,7 +96,7 @@ export class Follower {
       if (state === 'unknown') return this.visit(dir.id, true);
       if (name === '') return attr && tree.find(attr) === dir && tree.recordVersion(dir, attr, 'notice');
       this.mentioned.get(dir.id)?.add(name);
-      if (!this.temporaries.notice(dir.id, name, attr !== undefined))
+      if (!this.noteIfTemporary(dir.id, name, attr))
         tree.recordName(dir, name, attr, modified ? 'written' : 'notice');
     });
     return true;
@@ -149,6 +150,15 @@ export class Follower {
         this.checksUnderWay--;
       }
     }
+  }
+
+  /** Such a name is not stored, but it counts as a link for as long as it exists. */
+  private noteIfTemporary(dir: number, name: string, attr: Attr | undefined): boolean {
+    if (!this.temporaries.notice(dir, name, attr !== undefined)) return false;
+    if (attr && attr.nlink > 1) this.temporaryLinks.set(name, attr.ino);
+    const ino = attr ? undefined : this.temporaryLinks.get(name);
+    if (ino !== undefined && this.temporaryLinks.delete(name)) this.tree.onUnlinked(this.store.files.withIno(ino));
+    return true;
   }
 
   private takeDue(): Checked[] {
@@ -239,7 +249,7 @@ export class Follower {
     const described = entries.flatMap(({ name, attr }) => {
       mentioned.add(name);
       if (!attr) store.files.save(dir(), State.unreadable);
-      return attr && !this.temporaries.notice(id, name, true)
+      return attr && !this.noteIfTemporary(id, name, attr)
         ? [{ name, attr, isKnown: tree.find(attr) !== undefined }]
         : [];
     });

@@ -114,8 +114,15 @@ export class ServerTree {
       if (isStoredDirectory(old)) for (const other of names.of(id, 'theirs')) names.set(other, { theirs: 0 });
       const isFirstWord = !old && dir.state & State.lacking && name.mine + name.base === 0;
       names.set(name, isFirstWord ? { mine: id, base: id, theirs: id } : { theirs: id });
+      this.onUnlinked(files.find(name.theirs));
     }
     if (file && isStoredDirectory(file)) this.listener.onDirectoryFound(id, file !== known);
+  }
+
+  /** No notice tells the file's other names of their new count. */
+  onUnlinked(file: StoredFile | undefined): void {
+    if (!file || isStoredDirectory(file) || latestOf(file).attr.nlink < 2) return;
+    for (const { dir } of this.store.names.of(file.id, 'theirs')) this.listener.onDirectoryFound(dir, true);
   }
 
   recordVersion(file: StoredFile, given: Attr, source: Source): void {
