@@ -43,6 +43,7 @@ export class User {
     if (!laptop) this.real = plainCalls(`/proc/self/fd/${this.homeFd}/.`);
   }
 
+  /** Returns whether all its calls have succeeded. */
   async takeStep(step = (calls) => this.steps.take(calls)) {
     try {
       await this.enter();
@@ -50,7 +51,9 @@ export class User {
     } catch (error) {
       if (error instanceof Killed || this.isExplained(error)) this.onDoubt();
       else if (!ORDINARY_ERRORS.includes(error.code)) throw error;
+      return false;
     }
+    return true;
   }
 
   /** Starts afresh after a kill of the client. */
@@ -138,8 +141,9 @@ export class Owner extends User {
 
   async takeStep(step) {
     await this.#recover();
-    await super.takeStep(step);
+    const isDone = await super.takeStep(step);
     if (this.#certain === undefined) this.#stepStart = this.#history.length;
+    return isDone;
   }
 
   async finish() {
@@ -155,7 +159,7 @@ export class Owner extends User {
     const { result, error } = await outcomeOf(super.make(call));
     if (error && (error instanceof Killed || !error.code || this.isExplained(error))) throw error;
     const [one, other] = [error?.code ?? show(result), expected.error?.code ?? show(expected.result)];
-    if (one !== other) this.world.fail(`${this.side}: ${call.name} gives ${one || 'success'}, not ${other || 'success'}`);
+    if (one !== other) this.world.fail(`${this.side}: ${call.name} gives ${one || "success"}, not ${other || "success"}`, error);
     if (error) throw error;
     return result;
   }

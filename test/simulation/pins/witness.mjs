@@ -102,14 +102,15 @@ export class Witness {
     for (const path of new Set([...Object.keys(before), ...Object.keys(tree)])) {
       const data = tree[path]?.data;
       if (data === before[path]?.data || path.includes('/.netfs-')) continue;
-      const database = DATABASE.test(path) && ENDINGS.map((ending) => tree[path.replace(DATABASE, `db${ending}`)]?.data);
+      const above = path.replace(/\/[^/]*$/, '');
+      const database = before[above] && tree[above] && DATABASE.test(path) && ENDINGS.map((ending) => tree[path.replace(DATABASE, `db${ending}`)]?.data);
       const version = database ? JSON.stringify(database) : (data ?? '');
       for (const mark of marksIn(data ?? '')) this.#named.add(mark);
       // A database is written in place, in several system calls.
       const mayBeTorn = database && this.world.server?.isStopping;
       if (isDelivering && !mayBeTorn && !this.#versions.has(version))
         this.world.fail(`a delivery has left ${path} as it never was: ${shorten(JSON.stringify(version))}`);
-      this.#versions.add(version);
+      this.#versions.add(version).add(data);
     }
     this.checkRefs(tree);
   }

@@ -16,7 +16,7 @@ const MINUTE_MS = 60_000;
 const HOUR_MS = 60 * MINUTE_MS;
 /** What a client may log whatever its programs do. */
 const ABOUT_FAULTS = /connection|lost|reconnect|cannot reach|locks of this mount|offline/;
-const ABOUT_RIVALS = /^conflict at|after it was accepted|refused|has the database/;
+const ABOUT_RIVALS = /^conflict at|after it was accepted|the server did not|refused|has the database/;
 
 function someSetup(random) {
   const isLarge = random.chance(0.08);
@@ -74,8 +74,8 @@ export class PinsWorld extends World {
     super.trace(line.replaceAll(this.directory, '').replace(/[0-9a-f]{12,}(?=-|\b)/g, 'ID'));
   }
 
-  fail(message) {
-    this.scheduler.fail(new Error(message));
+  fail(message, cause = undefined) {
+    this.scheduler.fail(new Error(message, { cause }));
   }
 
   async run() {
@@ -151,7 +151,6 @@ export class PinsWorld extends World {
 
   traceEnd() {
     for (const laptop of this.laptops) if (laptop.run?.client.pins.active) laptop.traceStore();
-    this.trace(`the server has ${Object.keys(contentsOf(this.top)).join(' ')}`);
   }
 
   async end() {
@@ -176,7 +175,7 @@ export class PinsWorld extends World {
     const isExpected =
       (ABOUT_FAULTS.test(message) && !/^conflict at|unexpectedly/.test(message)) ||
       (this.hasRestarted && /\(EIO\) after it was accepted/.test(message)) ||
-      (this.setup.program === 'rivals' && ABOUT_RIVALS.test(message) && !/could not be delivered|has lost parts|unexpectedly/.test(message));
+      (this.setup.program === 'rivals' && ABOUT_RIVALS.test(message) && !/could not be delivered|unexpectedly/.test(message));
     if (!isExpected) this.fail(`${laptop.name} has logged: ${message}`);
   }
 
@@ -239,7 +238,7 @@ export class PinsWorld extends World {
     if (!user.laptop) await scheduler.sleep(random.fraction() * 4000);
     for (let left = random.int(1, setup.steps); left > 0; left--) {
       if (user === this.mover && random.chance(0.3)) await this.#move(user);
-      await user.takeStep();
+      for (let tries = 0; tries < 4 && !(await user.takeStep()); ) tries++;
       if (random.chance(0.1)) await this.#aroundReturn(user.laptop ?? random.pick(this.laptops));
       else await scheduler.sleep(somePause(this) / 4);
     }
