@@ -126,10 +126,12 @@ export class ServerTree {
   }
 
   recordVersion(file: StoredFile, given: Attr, source: Source): void {
-    const known = latestOf(file);
     // This mount's own writes are confirmed later, and all at once.
     const mayHideWrite = source === 'written' && isRegular(given.mode) && !(file.state & State.unconfirmed);
-    if (isSameStatus(known.attr, given) && !mayHideWrite) return;
+    if (isSameStatus(latestOf(file).attr, given) && !mayHideWrite) return;
+    // The new version may take over the sum of the known one.
+    this.store.contents.fold(file);
+    const known = latestOf(file);
     const attr = lasting(given);
     const hasXattrs = (attr.flags & AttrFlag.hasXattrs) !== 0;
     const isSameData = !isRegular(attr.mode) || (source === 'notice' && sameSizeAndMtime(known.attr, attr));
