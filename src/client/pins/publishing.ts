@@ -7,7 +7,7 @@ import { type PinStore, State, type StoredFile } from '../pin-store/pin-store';
 import { owns } from './access';
 import { type Step, occupantOf, placeRefOf, refOf, stepOf } from './courier';
 import { type Plans, xattrChanges } from './plans';
-import type { Upload } from './staging';
+import { type Upload, basisOf } from './staging';
 
 export class Publishing {
   constructor(
@@ -17,7 +17,7 @@ export class Publishing {
   ) {}
 
   /** Whether the upload still belongs at its name, and the server has not changed that since the last merge. */
-  isDue({ name: before, file, failure }: Upload): boolean {
+  isDue({ name: before, file, failure, basis }: Upload): boolean {
     const { names, files } = this.store;
     const { mine, base, theirs } = names.at(before.dir, before.name);
     const hasNews = files.find(base)?.theirs !== undefined;
@@ -27,6 +27,7 @@ export class Publishing {
       base === before.base &&
       theirs === base &&
       !hasNews &&
+      basisOf(this.store, before) === basis &&
       !!this.plans.directory(before.dir)
     );
   }

@@ -29,6 +29,7 @@ import {
   type StoredFile,
   type StoredName,
   type Version,
+  printOf,
 } from '../pin-store/pin-store';
 import { type Courier, ROUND_CHANGES, occupantOf, placeRefOf, refOf } from './courier';
 import { type Plans, xattrChanges } from './plans';
@@ -45,6 +46,8 @@ export interface Upload {
   readonly sent: Version;
   /** The server has this very file under another name, so the temporary name is only a link to it. */
   readonly isLink: boolean;
+  /** What `basisOf` gave at the start. */
+  readonly basis: string;
   readonly temporary: Temporary;
   /** The temporary file, as its last answered change left it. */
   staged: FileVersion;
@@ -53,6 +56,10 @@ export interface Upload {
   /** Its last change in the present round, from 1. */
   last: number;
 }
+
+/** The server's data that a version for this name rests on, and replaces. A merge may change it. */
+export const basisOf = ({ files }: PinStore, { mine, base }: StoredName): string =>
+  [mine, base].map((id) => printOf(files.find(id)?.base) ?? 'unknown').join();
 
 export interface StagingParts {
   store: PinStore;
@@ -87,6 +94,7 @@ export class Staging {
       file: file.id,
       sent: file.mine,
       isLink,
+      basis: basisOf(store, name),
       temporary,
       staged: NO_FILE,
       failure: undefined,
