@@ -39,6 +39,8 @@ export class Follower {
   /** The directories whose changes the server cannot report. */
   readonly unwatched = new Set<number>();
   private readonly due = new Set<number>();
+  /** Due, but on their way to a place that is not known yet. */
+  private readonly pathless = new Set<number>();
   private readonly checked = new Map<number, Identity>();
   private readonly failures = new Map<number, number>();
   /** By directory, while it is listed: the names that the server has mentioned. */
@@ -63,7 +65,7 @@ export class Follower {
 
   /** Call it when notices may have been missed. */
   restart(): void {
-    for (const known of [this.checked, this.unwatched, this.failures, this.due]) known.clear();
+    for (const known of [this.checked, this.unwatched, this.failures, this.due, this.pathless]) known.clear();
     this.due.add(ROOT);
   }
 
@@ -75,7 +77,7 @@ export class Follower {
   forget(dir: number): void {
     const identity = this.checked.get(dir);
     if (identity) this.released.push(identity);
-    for (const known of [this.checked, this.unwatched, this.due]) known.delete(dir);
+    for (const known of [this.checked, this.unwatched, this.due, this.pathless]) known.delete(dir);
   }
 
   releaseAll(): Promise<void> {
@@ -123,7 +125,7 @@ export class Follower {
     const [listings, surveys] = [new Limiter(LISTINGS_IN_FLIGHT), new Limiter(SURVEYS_IN_FLIGHT)];
     while (this.released.length > 0)
       await this.setWatches(this.released.splice(0, DIRECTORIES_AT_ONCE), false);
-    while (this.due.size > 0) {
+    for (this.recallFound(); this.due.size > 0; this.recallFound()) {
       const batch = this.takeDue();
       const isListed = ({ dir }: Checked): boolean => !(this.store.files.get(dir).state & State.lacking);
       const listAll = (some: Checked[]) =>
@@ -161,12 +163,21 @@ export class Follower {
     return true;
   }
 
+  private recallFound(): void {
+    for (const dir of this.pathless) {
+      if (this.tree.pathOfDirectory(dir) === undefined) continue;
+      this.pathless.delete(dir);
+      this.due.add(dir);
+    }
+  }
+
   private takeDue(): Checked[] {
     const batch: Checked[] = [];
     for (const dir of this.due) {
       this.due.delete(dir);
       const file = this.store.files.find(dir);
       const target = file && isFollowed(file) ? this.tree.targetOf(file) : undefined;
+      if (!target && file?.base && isFollowed(file)) this.pathless.add(dir);
       if (!target) continue;
       this.checked.set(dir, { ino: target.ino, generation: target.generation });
       this.unwatched.delete(dir);
