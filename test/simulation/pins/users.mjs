@@ -49,6 +49,8 @@ export class User {
       await this.enter();
       await step(this.calls);
     } catch (error) {
+      // A working directory that was moved while the mount heard nothing is out of reach.
+      this.isLost ||= error.code === 'ESTALE';
       if (error instanceof Killed || this.isExplained(error)) this.onDoubt();
       else if (!ORDINARY_ERRORS.includes(error.code)) throw error;
       return false;
@@ -59,7 +61,7 @@ export class User {
   /** Starts afresh after a kill of the client. */
   async enter() {
     const { laptop, world } = this;
-    if (!laptop || (this.run === laptop.run && laptop.isRunning)) return;
+    if (!laptop || (this.run === laptop.run && laptop.isRunning && !this.isLost)) return;
     if (this.run) this.onDoubt();
     await this.steps.closeHeld();
     await world.until('the client runs', () => laptop.isRunning);
@@ -67,6 +69,7 @@ export class User {
     const names = await run.during(async () => (await run.enter('work')).list(''));
     this.real = await run.enter(`work/${names[0]}`);
     this.run = run;
+    this.isLost = false;
   }
 
   isExplained({ code }) {
@@ -191,7 +194,8 @@ export class Owner extends User {
   /** The mount must show all earlier steps, and the first calls of the one that a fault has ended. */
   async #recover() {
     const { laptop, world } = this;
-    while (laptop && (this.#certain !== undefined || this.run !== laptop.run || !laptop.isRunning)) {
+    for (let tries = 0; laptop && (this.#certain !== undefined || this.run !== laptop.run || !laptop.isRunning); tries++) {
+      assert.ok(tries < 50, `${this.side} cannot read its files any more`);
       // Only the server knows what became of the last calls that it was sent.
       const needsServer = this.run && laptop.runs.slice(laptop.runs.indexOf(this.run)).some((run) => !run.wasLocal && (run.isOver || run === this.run));
       await super.takeStep(async () => {
@@ -206,7 +210,7 @@ export class Owner extends User {
         this.mustWait = false;
       });
       this.mustWait ||= needsServer && this.#certain !== undefined;
-      await world.scheduler.sleep(10);
+      await world.scheduler.sleep(10 * tries);
     }
   }
 

@@ -15,8 +15,8 @@ import { Witness } from './witness.mjs';
 const MINUTE_MS = 60_000;
 const HOUR_MS = 60 * MINUTE_MS;
 /** What a client may log whatever its programs do. */
-const ABOUT_FAULTS = /connection|lost|reconnect|cannot reach|locks of this mount|offline/;
-const ABOUT_RIVALS = /^conflict at|after it was accepted|the server did not|refused|has the database/;
+const ABOUT_FAULTS = /connection|lost|reconnect|cannot reach|locks of this mount|offline|has the database/;
+const ABOUT_RIVALS = /^conflict at|after it was accepted|the server did not|refused/;
 
 function someSetup(random) {
   const isLarge = random.chance(0.08);
