@@ -4,7 +4,9 @@ import koffi from 'koffi';
 export type Parameter = number | bigint | string | Buffer;
 
 const [OK, ROW, DONE] = [0, 100, 101];
-const OPEN_TO_WRITE = 0x2 | 0x4;
+/** To read and write, creating the file. No connection is used by two threads at once, so it needs no mutex. */
+const OPEN_FLAGS = 0x2 | 0x4 | 0x8000;
+const CONFIG_MEMSTATUS = 9;
 const [INTEGER, TEXT, BLOB] = [1, 3, 4];
 /** Has SQLite copy a bound value. */
 const TRANSIENT = -1;
@@ -33,6 +35,8 @@ export class SqliteError extends Error {
 function load() {
   const library = koffi.load('libsqlite3.so.0');
   const bind = <Result = number>(prototype: string) => library.func(prototype) as unknown as Call<Result>;
+  // Counting memory takes a lock for each allocation.
+  bind('int sqlite3_config(int, int)')(CONFIG_MEMSTATUS, 0);
   return {
     open: bind('int sqlite3_open_v2(const char*, _Out_ intptr_t*, int, const char*)'),
     close: bind('int sqlite3_close_v2(intptr_t)'),
@@ -76,7 +80,7 @@ export class Database {
   /** Makes the file if it is missing. */
   constructor(path: string) {
     const handle = [0];
-    const result = this.c.open(path, handle, OPEN_TO_WRITE, null);
+    const result = this.c.open(path, handle, OPEN_FLAGS, null);
     this.handle = handle[0] ?? 0;
     if (result === OK) return;
     const error = this.errorOf(result);
@@ -109,7 +113,9 @@ export class Database {
 
   /** Moves the write-ahead log into the database, on libuv's pool. Nothing else may use this connection meanwhile. */
   checkpointInBackground(): Promise<void> {
-    return new Promise((resolve) => this.c.checkpoint.async(this.handle, null, PASSIVE, 0, 0, () => resolve()));
+    return new Promise((resolve) =>
+      this.c.checkpoint.async(this.handle, null, PASSIVE, 0, 0, () => resolve()),
+    );
   }
 
   /** Moves the write-ahead log into the database, and frees its room. A failure leaves the log as it is. */

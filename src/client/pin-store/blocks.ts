@@ -8,6 +8,8 @@ const PAGE_ROWS = 512;
 const ZEROS = Buffer.alloc(4096);
 const BEING_SENT = 2;
 const ALL = 'SELECT at, digest, length, isMine FROM blocks';
+const ROW_AT = `${ALL} WHERE file = ? AND at = ?`;
+const ROWS_FROM = `${ALL} WHERE file = ? AND at >= ? ORDER BY at LIMIT ${PAGE_ROWS}`;
 
 export interface BlockRow {
   at: number;
@@ -58,14 +60,13 @@ export class Blocks {
   }
 
   row(owner: number, at: number): BlockRow | undefined {
-    const row = this.transactions.state.get<Row>(`${ALL} WHERE file = ? AND at = ?`, owner, at);
+    const row = this.transactions.state.get<Row>(ROW_AT, owner, at);
     return row && rowOf(row);
   }
 
   *rows(owner: number, from = 0): Generator<BlockRow> {
-    const sql = `${ALL} WHERE file = ? AND at >= ? ORDER BY at LIMIT ${PAGE_ROWS}`;
     for (let page: Row[] | undefined; !page || page.length === PAGE_ROWS;) {
-      page = this.transactions.state.all<Row>(sql, owner, page ? (page.at(-1)?.[0] ?? 0) + 1 : from);
+      page = this.transactions.state.all<Row>(ROWS_FROM, owner, page ? (page.at(-1)?.[0] ?? 0) + 1 : from);
       for (const row of page) yield rowOf(row);
     }
   }

@@ -11,6 +11,10 @@ const PAGE_FILES = 512;
 /** Above the inode numbers that write-back makes up, and below those of the export's other disks. */
 const FIRST_OWN_INO = 3n << 50n;
 
+const ALL = 'SELECT id, pin, state, versions FROM files';
+const WITH_ID = `${ALL} WHERE id = ?`;
+const WITH_INO = `${ALL} WHERE ino = ? ORDER BY id DESC`;
+
 export interface Totals {
   files: number;
   bytes: number;
@@ -37,6 +41,7 @@ const sizeOf = ({ mine: { attr } }: StoredFile): number => (isRegular(attr.mode)
 export class Files {
   /** One object for each file, so that two parts of a change see each other's work. */
   private readonly remembered = new LRUCache<number, Saved>({ max: REMEMBERED_FILES });
+  /** 0 where no file has the number. */
   private readonly idsByIno = new LRUCache<bigint, number>({ max: REMEMBERED_FILES });
   private totalsByPin: Map<number, Totals> | undefined;
   private lastId: number;
@@ -52,6 +57,7 @@ export class Files {
       beforeCommit: () => (this.hasSaved = false),
       onRolledBack: () => {
         this.remembered.clear();
+        this.idsByIno.clear();
         if (this.hasSaved) this.totalsByPin = undefined;
       },
     });
@@ -72,18 +78,18 @@ export class Files {
     return file;
   }
 
-  /** An inode number may have been used again, so the latest file counts. */
+  /** An inode number may have been used again. Then the file that got it last counts, or else one that has a name. */
   withIno(ino: bigint, generation?: number): StoredFile | undefined {
     const fits = (file: StoredFile | undefined): boolean =>
       file?.mine.attr.ino === ino && (generation ?? file.mine.attr.generation) === file.mine.attr.generation;
-    const known = this.find(this.idsByIno.get(ino) ?? 0);
-    if (fits(known)) return known;
-    const found = this.transactions.state
-      .all<Row>('SELECT id, pin, state, versions FROM files WHERE ino = ? ORDER BY id DESC', BigInt.asIntN(64, ino))
-      .map((row) => (this.remembered.get(row[0]) ?? this.remember(row)).file)
-      .find(fits);
-    if (found) this.idsByIno.set(ino, found.id);
-    return found;
+    const id = this.idsByIno.get(ino);
+    const known = this.find(id ?? 0);
+    if (id === 0 || fits(known)) return known;
+    const all = this.transactions.state
+      .all<Row>(WITH_INO, BigInt.asIntN(64, ino))
+      .map((row) => this.recall(row).file);
+    if (all.length < 2) this.idsByIno.set(ino, all[0]?.id ?? 0);
+    return all.find((file) => fits(file) && !(file.state & State.unnamed)) ?? all.find(fits);
   }
 
   withIdentity({ ino, generation }: Identity): StoredFile | undefined {
@@ -91,7 +97,14 @@ export class Files {
   }
 
   add(pin: number, state: number, mine: Version, isOnServer: boolean): StoredFile {
-    const file = { id: ++this.lastId, pin, state, mine, base: isOnServer ? mine : undefined, theirs: undefined };
+    const file = {
+      id: ++this.lastId,
+      pin,
+      state,
+      mine,
+      base: isOnServer ? mine : undefined,
+      theirs: undefined,
+    };
     const saved = this.noteSaved(file, undefined);
     this.transactions.state.run(
       'INSERT INTO files VALUES (?, ?, ?, ?, ?, ?)',
@@ -115,8 +128,11 @@ export class Files {
     const { ino, size } = this.noteSaved(file, before);
     // SQLite rewrites the index of each column that is named, changed or not.
     if (ino !== before.ino) state.run('UPDATE files SET ino = ? WHERE id = ?', BigInt.asIntN(64, ino), id);
-    if (file.state !== before.state) state.run('UPDATE files SET state = ? WHERE id = ?', file.state, id);
-    state.run('UPDATE files SET pin = ?, size = ?, versions = ? WHERE id = ?', pin, size, this.encode(file), id);
+    const sql =
+      file.state === before.state
+        ? 'UPDATE files SET pin = ?1, size = ?3, versions = ?4 WHERE id = ?5'
+        : 'UPDATE files SET pin = ?1, state = ?2, size = ?3, versions = ?4 WHERE id = ?5';
+    state.run(sql, pin, file.state, size, this.encode(file), id);
   }
 
   remove({ id }: StoredFile): void {
@@ -131,11 +147,12 @@ export class Files {
   /** The files on that list, by rising id. The list may change between two of them. */
   *listed(list: keyof typeof FILE_LISTS): Generator<StoredFile> {
     const bits = FILE_LISTS[list];
-    const sql = `SELECT id FROM files INDEXED BY ${list} WHERE state & ${bits} AND id > ? ORDER BY id LIMIT ${PAGE_FILES}`;
-    for (let after = 0, isLast = false; !isLast; ) {
-      const page = this.transactions.state.all<[number]>(sql, after);
-      isLast = page.length < PAGE_FILES;
-      for (const [id] of page) {
+    const sql = `${ALL} INDEXED BY ${list} WHERE state & ${bits} AND id > ? ORDER BY id LIMIT ?`;
+    // Many callers want only the first.
+    for (let after = 0, limit = 1, isLast = false; !isLast; limit = PAGE_FILES) {
+      const page = this.transactions.state.all<Row>(sql, after, limit).map((row) => this.recall(row).file.id);
+      isLast = page.length < limit;
+      for (const id of page) {
         const file = this.find((after = id));
         if (file && file.state & bits) yield file;
       }
@@ -185,11 +202,13 @@ export class Files {
   private saved(id: number): Saved | undefined {
     const known = this.remembered.get(id);
     if (known) return known;
-    const row = this.transactions.state.get<Row>('SELECT id, pin, state, versions FROM files WHERE id = ?', id);
-    return row && this.remember(row);
+    const row = this.transactions.state.get<Row>(WITH_ID, id);
+    return row && this.recall(row);
   }
 
-  private remember([id, pin, state, stored]: Row): Saved {
+  private recall([id, pin, state, stored]: Row): Saved {
+    const known = this.remembered.get(id);
+    if (known) return known;
     const { mine, isAgreed, base, theirs } = decode(storedVersions, stored);
     const file = { id, pin, state, mine, base: isAgreed ? mine : base, theirs };
     const saved = { file, ino: mine.attr.ino, pin, state, size: sizeOf(file) };

@@ -12,6 +12,20 @@ const PAGE_NAMES = 512;
 const MAX_DEPTH = LIMITS.pathBytes / 2;
 const ALL = 'SELECT dir, name, mine, base, theirs FROM names';
 
+const NAME_AT = `${ALL} WHERE dir = ? AND name = ?`;
+const NAMES_IN = `${ALL} WHERE dir = ? AND name > ? ORDER BY name LIMIT ${PAGE_NAMES}`;
+const MINE = `${ALL} WHERE mine = ?1`;
+const ONLY_BASE = `${ALL} INDEXED BY my_changes WHERE base = ?1 AND base != mine`;
+const ONLY_THEIRS = `${ALL} INDEXED BY their_changes WHERE theirs = ?1 AND theirs != base`;
+
+/** A name is in the index of `base` or `theirs` only where that differs from the tree before it. */
+const NAMES_OF = {
+  mine: MINE,
+  base: `${MINE} AND base = ?1 UNION ALL ${ONLY_BASE}`,
+  theirs: `${ONLY_THEIRS} UNION ALL ${MINE} AND base = ?1 AND theirs = ?1 UNION ALL ${ONLY_BASE} AND theirs = ?1`,
+  any: `${MINE} UNION ALL ${ONLY_BASE} UNION ALL ${ONLY_THEIRS}`,
+};
+
 /** Picks from this client's changes. A `structural` one may have to be made before any file is sent. */
 const KINDS_OF_CHANGE = {
   any: 'true',
@@ -31,7 +45,7 @@ export class Names {
   ) {}
 
   at(dir: number, name: string): StoredName {
-    const row = this.transactions.state.get<Row>(`${ALL} WHERE dir = ? AND name = ?`, dir, name);
+    const row = this.transactions.state.get<Row>(NAME_AT, dir, name);
     return nameOf(row ?? [dir, name, 0, 0, 0]);
   }
 
@@ -58,9 +72,8 @@ export class Names {
 
   /** The names after `after` in the directory, in order. They may change between two of them. */
   *in(dir: number, after = ''): Generator<StoredName> {
-    const sql = `${ALL} WHERE dir = ? AND name > ? ORDER BY name LIMIT ${PAGE_NAMES}`;
     for (let page: Row[] | undefined; !page || page.length === PAGE_NAMES;) {
-      page = this.transactions.state.all<Row>(sql, dir, page?.at(-1)?.[1] ?? after);
+      page = this.transactions.state.all<Row>(NAMES_IN, dir, page?.at(-1)?.[1] ?? after);
       for (const row of page) yield nameOf(row);
     }
   }
@@ -71,20 +84,11 @@ export class Names {
 
   /** The names that lead to the file in that tree. */
   of(file: number, side: Side): StoredName[] {
-    const { state } = this.transactions;
-    const rows = state.all<Row>(`${ALL} WHERE mine = ?`, file);
-    if (side !== 'mine')
-      rows.push(...state.all<Row>(`${ALL} INDEXED BY my_changes WHERE base = ? AND base != mine`, file));
-    const named = rows
-      .map(nameOf)
-      .filter((each) => each[side] === file && (side !== 'theirs' || each.base === file));
-    if (side !== 'theirs') return named;
-    const added = state.all<Row>(`${ALL} INDEXED BY their_changes WHERE theirs = ? AND theirs != base`, file);
-    return [...added.map(nameOf), ...named];
+    return this.transactions.state.all<Row>(NAMES_OF[side], file).map(nameOf);
   }
 
   isNamed(file: number): boolean {
-    return (['mine', 'base', 'theirs'] as const).some((side) => this.of(file, side).length > 0);
+    return this.transactions.state.get(NAMES_OF.any, file) !== undefined;
   }
 
   /** The names at which one side differs from the base. They may change between two of them. */

@@ -44,6 +44,8 @@ export class Downloads {
   private readonly underWay = new Set<Promise<void>>();
   private readonly resting = new Map<number, { until: number; forMs: number }>();
   private largeFiles = 0;
+  /** Whether any new file takes the name of a stored one. None does while a pin is first filled. */
+  private mayReplace = false;
   private failure: Error | undefined;
 
   constructor(
@@ -71,6 +73,7 @@ export class Downloads {
   async fetch(admits: (file: StoredFile) => boolean, forMs = Infinity): Promise<boolean> {
     const { store, clock, window } = this;
     const endsAt = clock.now() + forMs;
+    this.mayReplace = store.names.hasChanges('theirs');
     let [batch, bytes, hasFetched]: [Small[], number, boolean] = [[], 0, false];
     const sendBatch = (): void => {
       if (batch.length > 0) this.start(window.track(bytes, this.fetchSmall(batch)));
@@ -125,7 +128,7 @@ export class Downloads {
   private predecessorOf(file: StoredFile): StoredFile | undefined {
     const { files, names } = this.store;
     if (!(file.state & State.lacking)) return file;
-    if (!names.hasChanges('theirs')) return undefined;
+    if (!this.mayReplace) return undefined;
     const replaced = names.of(file.id, 'theirs').flatMap(({ mine, base }) => files.find(mine || base) ?? []);
     return replaced.find(({ state, mine }) => isRegular(mine.attr.mode) && !(state & State.lacking));
   }
