@@ -1,36 +1,17 @@
 // Searching a large tree for the second time, when nothing should have to be fetched again.
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { seededRandom } from '../test/support/random.mjs';
-import { dayFiles } from './day-fixture.mjs';
 import { duration, size } from './format.mjs';
 import { LINKS } from './links.mjs';
 import { quote, shell } from './programs.mjs';
 import { timeOf, withSeats, within } from './seats.mjs';
+import { writeTree } from './tree.mjs';
 
 const LINK = LINKS['10ms'];
 const FILES = 50_000;
 const FILES_IN_A_DIRECTORY = 20;
-const MEAN_FILE_BYTES = 3000;
 /** Heartbeats cross the link meanwhile. Fetching even each file's attributes would take many times this. */
 const QUIET_LINK_BYTES = FILES;
 const SEARCH = 'grep -r TODO tree | sort';
-
-/** Pieces of real source text, most of them small and a few large, four directories deep. Returns their total size. */
-function writeTree(top, text) {
-  const random = seededRandom('tree');
-  let bytes = 0;
-  for (let file = 0; file < FILES; file++) {
-    const digits = `${Math.floor(file / FILES_IN_A_DIRECTORY)}`.padStart(4, '0');
-    const directory = join(top, ...[...digits].map((digit) => `part-${digit}`));
-    if (file % FILES_IN_A_DIRECTORY === 0) mkdirSync(directory, { recursive: true });
-    const length = Math.ceil(-MEAN_FILE_BYTES * Math.log(1 - random.fraction()));
-    const from = random.int(0, text.length - length);
-    writeFileSync(join(directory, `source-${file}.h`), text.subarray(from, from + length));
-    bytes += length;
-  }
-  return bytes;
-}
 
 export async function secondGrep(context) {
   // `passthrough_ll` keeps a descriptor for each file that the kernel remembers.
@@ -39,9 +20,11 @@ export async function secondGrep(context) {
   const systems = ['local', ...(lacksDescriptors ? [] : ['passthrough', 'passthrough-cached']), 'netfs'];
 
   await withSeats(context, systems, LINK, async ({ fill, row, print }) => {
-    const inDay = await dayFiles(context.fixture);
     const tree = join(context.fixture.scratch, 'large-tree');
-    const bytes = writeTree(tree, readFileSync(await shell(inDay('printf %s "$DAY/text"'))));
+    const bytes = await writeTree(context.fixture, tree, {
+      files: FILES,
+      inADirectory: FILES_IN_A_DIRECTORY,
+    });
     await fill(`cp -a ${quote(tree)} tree`);
 
     // Each system searches twice in a row, so that no other's first search becomes its pause.

@@ -8,6 +8,7 @@ import { cpuMs } from './cpu-time.mjs';
 
 /** Longer than the one second for which FUSE file systems commonly let the kernel cache. */
 const PAUSE_BEFORE_REPEAT_MS = 2000;
+const RECONNECT_LIMIT_MS = 120_000;
 
 /** Says why, if not. */
 export function canMeasure(link) {
@@ -19,10 +20,31 @@ export function canMeasure(link) {
 /** Puts a relay with the properties of `link` in front of a running system, if that has a server. */
 export async function connect(system, link) {
   if (!system.serverPid) return { system, close: async () => {} };
-  const relay = await startRelayProcess({ targetPort: system.port, ...link.relay });
-  const closeRelay = undoLater(relay.close);
+  let relay, closeRelay;
+  async function open(port) {
+    relay = await startRelayProcess({ targetPort: system.port, port, ...link.relay });
+    closeRelay = undoLater(relay.close);
+  }
+  await open();
+  const { port } = relay;
   const liftLimit = link.hasSlowServer ? slowDown(system.serverPid) : undefined;
-  return { system, port: relay.port, counts: relay.counts, close: () => closeRelay().then(liftLimit) };
+  return {
+    system,
+    port,
+    counts: () => relay.counts(),
+    /** The link is down during `work`. Its counts then start again from zero. */
+    async whileDown(work) {
+      await closeRelay();
+      return work().finally(() => open(port));
+    },
+    /** The time of day of the first connection since the link came up. Call it before that. */
+    async firstConnection() {
+      for (const deadline = Date.now() + RECONNECT_LIMIT_MS; Date.now() < deadline; await sleep(2))
+        if ((await relay.counts()).connections > 0) return Date.now();
+      throw new Error(`${system.title} did not reconnect`);
+    },
+    close: () => closeRelay().then(liftLimit),
+  };
 }
 
 /** Adds to what `work` returns how much of the link and of each side's processor it used. */

@@ -19,10 +19,10 @@ const ENV = {
   GIT_COMMITTER_DATE: new Date().toISOString(),
 };
 
-export const run = (command, args, env) =>
+export const run = (command, args, env, timeLimitMs = TIME_LIMIT_MS) =>
   promisify(execFile)(command, args, {
     env: { ...ENV, ...env },
-    timeout: TIME_LIMIT_MS,
+    timeout: timeLimitMs,
     maxBuffer: 64 << 20,
   });
 
@@ -83,6 +83,7 @@ export function startDaemon(command, args, env) {
   const exited = new Promise((resolve) => child.on('exit', resolve).on('error', resolve));
   return {
     pid: child.pid,
+    log: () => log,
     async waitUntil(isReady) {
       for (const deadline = Date.now() + 15_000; !(await isReady()); await sleep(2)) {
         if (child.exitCode !== null || Date.now() > deadline)

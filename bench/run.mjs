@@ -17,6 +17,7 @@ import { manyChanges } from './many.mjs';
 import { canMeasure } from './measure.mjs';
 import { positiveInteger, someOf } from './options.mjs';
 import { pauses } from './pauses.mjs';
+import { PINS, PINNED_FILES } from './pins.mjs';
 import { undoAll } from './programs.mjs';
 import { CHOICES, createRoster } from './systems.mjs';
 import { otherBuild } from './systems/netfs.mjs';
@@ -30,6 +31,7 @@ const REPORTS = {
   pauses,
   grep: secondGrep,
   bulk: bulkData,
+  ...PINS,
   ...EXTRAS,
 };
 const COMPARED = ['netfs', 'sshfs'];
@@ -70,6 +72,7 @@ async function benchmark(options) {
     workloads: options.workloads,
     runs: options.runs ?? 3,
     dayRuns: options.runs ?? 1,
+    pinnedFiles: options.pinnedFiles,
     showTargets: options.targets,
     showCpu: options.cpu,
   };
@@ -94,6 +97,12 @@ const options = program
     '--runs <count>',
     'runs behind each median (default: 3, and 1 for the working day)',
     positiveInteger,
+  )
+  .option(
+    '--pinned-files <count>',
+    'the files of the workload pin; pin-memory has ten times as many',
+    positiveInteger,
+    PINNED_FILES,
   )
   .option('--against <build...>', 'add a built checkout, or a commit, wherever systems stand side by side')
   .option('--last-release', 'the same as --against with the last release')

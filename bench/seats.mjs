@@ -25,6 +25,7 @@ async function seatOf(system, link) {
     async remount() {
       await unmount();
       mount = await system.mount(route.port);
+      await mount.pin?.(basename(onServer));
     },
     async close() {
       await unmount();
@@ -40,14 +41,29 @@ async function seatOf(system, link) {
         throw new Error(`${script} printed other text`);
       return used;
     },
-    /** Takes what `rehearse` gives. Timed until the server has the result. */
+    /** Takes what `rehearse` gives. Timed until the server has the result, and `programMs` until the script ends. */
     change: ({ script, place, expected }) =>
       metered(route, mount, async () => {
         const { ms, endedAt } = await timeScript(script, onClient(place));
         await mount.deliver?.(join(basename(onServer), place));
         const arrivedAt = await arrivalTime(join(onServer, place), expected);
-        return { ms: ms + Math.max(0, arrivedAt - endedAt) };
+        return { ms: ms + Math.max(0, arrivedAt - endedAt), programMs: ms };
       }),
+    /** The same with the link down. Timed from the first connection, which comes `waitMs` after the link is back. */
+    async changeAway({ script, place, expected }) {
+      const inExport = join(basename(onServer), place);
+      const programMs = await route.whileDown(async () => {
+        await mount.leave();
+        const { ms } = await timeScript(script, onClient(place));
+        await mount.scan?.(inExport);
+        return ms;
+      });
+      const backAt = Date.now();
+      const [connectedAt] = await Promise.all([route.firstConnection(), mount.comeBack?.(inExport)]);
+      const arrivedAt = await arrivalTime(join(onServer, place), expected);
+      await mount.confirm?.();
+      return { ms: arrivedAt - connectedAt, waitMs: connectedAt - backAt, programMs };
+    },
   };
 }
 

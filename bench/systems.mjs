@@ -3,16 +3,29 @@
 // A system has a `title`, a peer also a `version()`. `start(files, port)` gives its `server`, if it has one, and
 // `mount(relayPort)`, which gives the `path` where a program works. If that is a local copy, the mount's
 // `deliver(place)` sends what changed there. `chosenAs` lets one name choose several forms of a system.
+//
+// A mount that works with the link down has `leave()`, which readies it for that. It may have `scan(place)` for after
+// the work, `comeBack(place)` for when the link is back, and `confirm()` for when the server has the result.
 import { readFileSync } from 'node:fs';
 import { freePort } from '../test/support/server.mjs';
 import { FLOOR } from './systems/floor.mjs';
-import { netfsSystems } from './systems/netfs.mjs';
+import { NETFS_PINNED, netfsSystems } from './systems/netfs.mjs';
 import { RCLONE } from './systems/rclone.mjs';
+import { RSYNC } from './systems/rsync.mjs';
 import { SSHFS } from './systems/sshfs.mjs';
 import { SYNCTHING } from './systems/syncthing.mjs';
 import { UNISON } from './systems/unison.mjs';
 
-const SYSTEMS = { ...FLOOR, ...netfsSystems(), ...SSHFS, ...RCLONE, ...SYNCTHING, ...UNISON };
+const SYSTEMS = {
+  ...FLOOR,
+  ...netfsSystems(),
+  ...NETFS_PINNED,
+  ...SSHFS,
+  ...RCLONE,
+  ...RSYNC,
+  ...SYNCTHING,
+  ...UNISON,
+};
 
 const choiceOf = (name) => SYSTEMS[name].chosenAs ?? name;
 

@@ -4,10 +4,10 @@ import { join } from 'node:path';
 import { mountAt } from '../../test/support/mount-table.mjs';
 import { run, startDaemon, undoLater } from '../programs.mjs';
 
-/** `mountCommand(relayPort, mountPoint)` gives a command and its arguments. */
-export function fuseClient({ home }, mountCommand, { foreground = ['-f'], env } = {}) {
+/** `mountCommand(relayPort, mountPoint)` gives a command and its arguments. Without `mountPoint`, each mount gets a new one. */
+export function fuseClient({ home }, mountCommand, { foreground = ['-f'], env, mountPoint } = {}) {
   function prepareMount(relayPort) {
-    const path = mkdtempSync(join(home, 'mount-'));
+    const path = mountPoint ?? mkdtempSync(join(home, 'mount-'));
     const [command, args] = mountCommand(relayPort, path);
     const unmount = undoLater(async () => mountAt(path) && (await run('fusermount3', ['-uz', path])));
     return { path, command, args, unmount };
@@ -20,7 +20,7 @@ export function fuseClient({ home }, mountCommand, { foreground = ['-f'], env } 
       const client = startDaemon(command, [...args, ...foreground], env);
       await client.waitUntil(() => mountAt(path));
       await run('stat', [path]);
-      return { path, pid: client.pid, unmount: () => unmount().then(client.stop) };
+      return { path, pid: client.pid, log: client.log, unmount: () => unmount().then(client.stop) };
     },
 
     /** Milliseconds from typing the mount command, in its usual background form, to a first answer. */

@@ -39,3 +39,22 @@ export async function startSshd({ home }, port) {
   ];
   return { server: startDaemon(sshd, ['-D', '-e', '-f', config]), userKey, sshOptions };
 }
+
+export const REMOTE = `${USER}@127.0.0.1`;
+
+/** Opens a connection, and gives the arguments with which ssh shares it. Once it is stopped, they make a new one. */
+export async function keepConnection({ home }, relayPort, sshOptions) {
+  const socket = join(home, 'ssh');
+  const login = [
+    '-F',
+    '/dev/null',
+    '-p',
+    `${relayPort}`,
+    '-S',
+    socket,
+    ...sshOptions.map((each) => `-o${each}`),
+  ];
+  const connection = startDaemon('ssh', [...login, '-M', '-N', REMOTE]);
+  await connection.waitUntil(() => existsSync(socket));
+  return { connection, sshArgs: login.join(' ') };
+}

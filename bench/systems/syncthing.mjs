@@ -95,6 +95,9 @@ async function createDevice(home, directory, port) {
       return daemon;
     },
     scan: (sub = '') => ask('POST', 'db/scan', { sub }),
+    pause: (peer) => ask('POST', 'system/pause', { device: peer.id }),
+    /** It then dials, which by itself it does only once a minute. */
+    resume: (peer) => ask('POST', 'system/resume', { device: peer.id }),
     async waitUntilKnownTo(peer) {
       for (const deadline = Date.now() + GIVE_UP_MS; Date.now() < deadline;) {
         await sleep(POLL_MS);
@@ -116,7 +119,15 @@ async function start({ home, exported }, port) {
     const daemon = await client.launch(server, `tcp://127.0.0.1:${relayPort}`);
     await server.waitUntilKnownTo(client);
     const deliver = (place) => client.scan(place).then(() => client.waitUntilKnownTo(server));
-    return { path, pid: daemon.pid, deliver, unmount: daemon.stop };
+    return {
+      path,
+      pid: daemon.pid,
+      deliver,
+      leave: () => client.pause(server),
+      scan: client.scan,
+      comeBack: () => client.resume(server),
+      unmount: daemon.stop,
+    };
   }
 
   return { server: await server.launch(client), mount };
