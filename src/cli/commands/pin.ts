@@ -11,7 +11,7 @@ import { isWithin } from '../../platform/mount-table';
 import { getXattrInBackground } from '../../platform/xattrs';
 import { EXIT, print, printError } from '../run';
 import { netfsMounts } from '../status/mounts';
-import { ProgressLine } from '../status/progress-line';
+import { ProgressLine } from './progress-line';
 import { type MountReport, collectReports } from '../status/reports';
 import { pinText } from '../status/text';
 

@@ -11,7 +11,7 @@ import { getXattrInBackground } from '../../platform/xattrs';
 import { EXIT, printError } from '../run';
 import { type Located, findLeftovers, keptBy, leftoversOf } from '../status/leftovers';
 import { netfsMounts } from '../status/mounts';
-import { ProgressLine } from '../status/progress-line';
+import { ProgressLine } from './progress-line';
 import { type MountReport, collectReports } from '../status/reports';
 import { backlogText, deliveryText } from '../status/text';
 

@@ -37,7 +37,7 @@ export function byIdentity(change: LocalChange): Change {
 export function handOverBacklog(
   backlog: Backlog,
   standIn: StandIn,
-  connectedUntil: number,
+  lastConnectedAt: number,
 ): Map<number, Result> {
   function* offered(): Generator<Offered> {
     for (const queued of backlog.all()) {
@@ -47,7 +47,7 @@ export function handOverBacklog(
         const { data, ...rest } = { data: undefined, ...backlog.toSend(queued) };
         return { ...structuredClone(rest), data } as Change;
       };
-      yield { number, isInDoubt: leftAt <= connectedUntil, change };
+      yield { number, isInDoubt: leftAt <= lastConnectedAt, change };
     }
   }
   const results = standIn.takeOver(backlog.ledger, backlog.settled, offered());

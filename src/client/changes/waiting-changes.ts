@@ -326,7 +326,7 @@ export class WaitingChanges implements Producer<Waiting> {
   private makeInStore(standIn: StandIn, item: Waiting): void {
     const isInDoubt =
       item.leftAt !== Infinity &&
-      (item.leftAt <= this.remote.link.connectedUntil || item.doubt !== undefined);
+      (item.leftAt <= this.remote.link.lastConnectedAt || item.doubt !== undefined);
     item.isHandedOver = item.leftAt !== Infinity;
     try {
       for (const file of filesOf<FileInUse>(item.change))

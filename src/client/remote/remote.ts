@@ -26,7 +26,7 @@ export type LinkState = Readonly<
     | 'isOffline'
     | 'isAway'
     | 'goesOffline'
-    | 'connectedUntil'
+    | 'lastConnectedAt'
     | 'onWork'
     | 'roundTripMs'
     | 'baseRoundTripMs'

@@ -154,7 +154,7 @@ export class Link implements Receiver {
   }
 
   /** What left after this time has not reached the server. */
-  get connectedUntil(): number {
+  get lastConnectedAt(): number {
     return this.connection ? Infinity : this.closedAt;
   }
 

@@ -164,7 +164,7 @@ export class WriteBack {
   /** The pin store makes the backlog's changes in the pins, and its outcomes lift their layers. */
   handOver(standIn: StandIn): void {
     const { remote, progress, clock } = this.pipeline;
-    const results = handOverBacklog(this.backlog, standIn, remote.link.connectedUntil);
+    const results = handOverBacklog(this.backlog, standIn, remote.link.lastConnectedAt);
     if (results.size === 0) return;
     for (const [number, { outcome, files }] of results) {
       const layer = this.layers.get(number);
