@@ -19,6 +19,7 @@ const INNER_FOLDERS = {
     fuse: ['callers/callers', 'replaying', 'file-system', 'kernel-cache'],
     callers: ['file-system', 'errors'],
     operations: [
+      'acl',
       'file-system',
       'kernel-cache',
       'errors',
@@ -40,6 +41,7 @@ const INNER_FOLDERS = {
     ],
     'watch-helper': ['replaying'],
     pins: [
+      'acl',
       'errors',
       'types',
       'pin-store',

@@ -14,7 +14,7 @@ import type { Node } from '../cache/cache';
 import { NO_CHANGES } from '../changes/changes';
 import type { Caller, XattrOperations } from '../file-system';
 import { RESOLVE_XATTR, SYNC_XATTR } from '../types';
-import { modeEqualTo, withMappedIds } from './acl';
+import { modeEqualTo, withMappedIds } from '../acl';
 import type { Attributes } from './attributes';
 import type { Context } from './context';
 import { makeKernelAskAgain } from './kernel-sync';

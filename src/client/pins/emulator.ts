@@ -1,6 +1,13 @@
 // Makes a change in the pin store, as the server's executor would make it on its disk. It checks first, and a change
 // that fails a check has done nothing.
-import type { Change, ChangeOf, FileRef, NewTime, PlaceRef } from '../../protocol/changes';
+import {
+  type Change,
+  type ChangeOf,
+  type FileRef,
+  NO_CHANGES,
+  type NewTime,
+  type PlaceRef,
+} from '../../protocol/changes';
 import type { Time } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import type { Identity } from '../../protocol/identity';
@@ -27,11 +34,22 @@ import {
   type StoredName,
   isStoredDirectory,
 } from '../pin-store/pin-store';
-import { checkAccess, checkMayRemove, checkMaySet } from './access';
+import {
+  SAME_OWNER,
+  aclWithMode,
+  checkAccess,
+  checkMayRemove,
+  checkMaySet,
+  inheritedMode,
+  modeWithAcl,
+  owns,
+  withoutPrivileges,
+} from './access';
 import type { Layout } from './layout';
 
 /** One call copies at most this much, so that other calls get their turn. */
 const COPY_BYTES = 8 * BLOCK_BYTES;
+const SECTOR_BYTES = 512;
 
 export interface Circumstances {
   time: Time;
@@ -102,7 +120,7 @@ class Emulation {
 
   private make(change: NewFile): Touched {
     const { files } = this.store;
-    const { time, account, madeOnServer } = this.given;
+    const { account, madeOnServer } = this.given;
     const { dir, name, file: existing } = this.placeOf(change.at);
     const flags = change.kind === 'create' ? change.flags : OpenFlag.exclusive;
     const isNamed = !(flags & OpenFlag.unnamed);
@@ -113,7 +131,7 @@ class Emulation {
     if (change.kind === 'mknod' && change.rdev !== 0 && account.uid !== 0) throw new FsError('EPERM');
     // The server has told of the file before it answered.
     if (madeOnServer && files.withIdentity(madeOnServer)) throw new FsError('ESTALE');
-    const attr = effects.newFile(change, dir.mine.attr, madeOnServer?.ino ?? files.nextOwnIno, time, account);
+    const attr = this.newAttributes(change, dir.mine.attr);
     attr.generation = madeOnServer?.generation ?? 0;
     if (!isNamed) attr.nlink = 0;
     const changed = change.kind === 'mkdir' ? State.retouched : State.edited;
@@ -123,6 +141,18 @@ class Emulation {
       files.add(dir.pin, state, { attr, sum: NO_BLOCKS, xattrs: [] }, this.isMirror);
     if (isNamed) this.setName(dir, name, file);
     return { file, dir };
+  }
+
+  private newAttributes(change: NewFile, around: Attr): Attr {
+    const { time, account, madeOnServer } = this.given;
+    const ino = madeOnServer?.ino ?? this.store.files.nextOwnIno;
+    const { defaultAcl } = around;
+    if (!defaultAcl || change.kind === 'symlink') return effects.newFile(change, around, ino, time, account);
+    const mode = inheritedMode(change.unmaskedMode ?? change.mode, defaultAcl);
+    const attr = effects.newFile({ ...change, mode }, around, ino, time, account);
+    attr.accessAcl = aclWithMode(defaultAcl, mode);
+    if (change.kind === 'mkdir') attr.defaultAcl = defaultAcl;
+    return attr;
   }
 
   /** A directory that is removed and made again is the same one to the server, so its changes there still merge. */
@@ -203,6 +233,11 @@ class Emulation {
     this.beginEdit(file, true);
     if (flags & (punchHole | zeroRange)) this.store.contents.zero(file, offset, length);
     this.resize(file, flags & keepSize ? size : Math.max(size, offset + length));
+    if (!(flags & punchHole))
+      this.affect(file, (attr) => ({
+        ...attr,
+        blocks: Math.max(attr.blocks, Math.ceil(length / SECTOR_BYTES)),
+      }));
     return { file };
   }
 
@@ -232,12 +267,17 @@ class Emulation {
       this.resize(file, change.size);
     }
     const given = (wanted: NewTime): NewTime => (wanted.set === 'now' ? { set: 'given', time } : wanted);
-    const effect = effects.set(
-      time,
-      { ...change, atime: given(change.atime), mtime: given(change.mtime) },
-      account,
-    );
-    this.affect(file, effect, State.retouched);
+    const uid = change.uid === SAME_OWNER ? undefined : change.uid;
+    const wanted = {
+      ...change,
+      uid,
+      mode: undefined,
+      atime: given(change.atime),
+      mtime: given(change.mtime),
+    };
+    this.affect(file, effects.set(time, wanted, account), State.retouched);
+    if (change.mode !== undefined) this.setMode(file, change.mode);
+    else if (change.uid !== undefined || change.gid !== undefined) this.dropPrivileges(file);
     return { file };
   }
 
@@ -249,9 +289,11 @@ class Emulation {
     const value = change.kind === 'setXattr' ? change.data.toString('latin1') : undefined;
     const flags = change.kind === 'setXattr' ? change.flags : XattrFlag.replace;
     if (isAclName(name)) {
-      if (!this.isMirror && account.uid !== 0 && account.uid !== attr.uid) throw new FsError('EPERM');
+      if (!this.isMirror && !owns(account, attr)) throw new FsError('EPERM');
       const field = name === ACCESS_ACL ? 'accessAcl' : 'defaultAcl';
+      if (value && field === 'defaultAcl' && !isStoredDirectory(file)) throw new FsError('EACCES');
       file.mine = { attr: { ...attr, [field]: value ?? '' }, sum, xattrs: before };
+      if (value && field === 'accessAcl') this.setMode(file, modeWithAcl(attr.mode, value));
     } else {
       if (!this.isMirror) checkAccess(attr, AttrFlag.write);
       const others = before.filter((each) => each.name !== name);
@@ -275,6 +317,23 @@ class Emulation {
 
   private beginEdit(file: StoredFile, keepsData: boolean): void {
     if (!this.isMirror) this.store.contents.beginEdit(file, keepsData);
+    if (this.given.account.uid !== 0) this.dropPrivileges(file);
+  }
+
+  private dropPrivileges(file: StoredFile): void {
+    const { mode } = file.mine.attr;
+    if (withoutPrivileges(mode) !== mode) this.setMode(file, withoutPrivileges(mode));
+  }
+
+  private setMode(file: StoredFile, mode: number): void {
+    const { time, account } = this.given;
+    const { attr } = file.mine;
+    const change = { kind: 'setattr', file, ...NO_CHANGES, mode: mode & 0o7777 } as const;
+    const changed = effects.set(time, change, account)(attr);
+    changed.accessAcl &&= aclWithMode(changed.accessAcl, mode);
+    // The owner's bits do not say what another account may do.
+    if (!owns(account, attr)) changed.flags = attr.flags & ~AttrFlag.timesReliable;
+    this.affect(file, () => changed, State.retouched);
   }
 
   private fileOf(identity: FileRef): StoredFile {

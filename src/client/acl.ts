@@ -1,9 +1,9 @@
 // POSIX ACLs in the form of Linux's extended attributes: a version, then entries of tag, rights and id.
-import { FsError } from '../../protocol/errors';
+import { FsError } from '../protocol/errors';
 
 const HEADER_BYTES = 4;
 const ENTRY_BYTES = 8;
-const Tag = { owner: 1, user: 2, owningGroup: 4, group: 8, others: 32 };
+const Tag = { owner: 1, user: 2, owningGroup: 4, group: 8, mask: 16, others: 32 };
 const MODE_SHIFTS = new Map([
   [Tag.owner, 6],
   [Tag.owningGroup, 3],
@@ -36,4 +36,25 @@ export function modeEqualTo(acl: Buffer): number | undefined {
     mode |= (acl.readUInt16LE(at + 2) & 7) << shift;
   }
   return offsets.length === MODE_SHIFTS.size ? mode : undefined;
+}
+
+/** Where the rights are that the mode stands for, each with its shift there. A mask takes the group's place. */
+function modeEntries(acl: Buffer): [at: number, shift: number][] {
+  const tags = entryOffsets(acl).map((at) => [at + 2, acl.readUInt16LE(at)] as const);
+  const group = tags.some(([, tag]) => tag === Tag.mask) ? Tag.mask : Tag.owningGroup;
+  return tags.flatMap(([at, tag]): [number, number][] => {
+    const shift = tag === group ? 3 : tag === Tag.owningGroup ? undefined : MODE_SHIFTS.get(tag);
+    return shift === undefined ? [] : [[at, shift]];
+  });
+}
+
+/** The permission bits of a file that has this ACL. */
+export const modeOf = (acl: Buffer): number =>
+  modeEntries(acl).reduce((mode, [at, shift]) => mode | ((acl.readUInt16LE(at) & 7) << shift), 0);
+
+/** The ACL after a chmod. */
+export function withMode(acl: Buffer, mode: number): Buffer {
+  const changed = Buffer.from(acl);
+  for (const [at, shift] of modeEntries(acl)) changed.writeUInt16LE((mode >> shift) & 7, at);
+  return changed;
 }
