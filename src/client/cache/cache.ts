@@ -167,7 +167,6 @@ export class Cache {
     if (!node) return;
     if (now.ino !== before.ino || now.generation !== before.generation) this.tree.identify(node, now);
     node.shown = shown;
-    if (!shown.made && now.ino !== before.ino) this.kernel.dropAttributes(node);
   }
 
   listen(listener: TreeListener): void {

@@ -48,7 +48,10 @@ export class Inodes {
     if (sentAt !== undefined) trust.renewAttributes(node, sentAt);
     const rewritten = !sameVersion(old, attr) && !isAsPredicted(node, old);
     const times = node.shown?.times;
-    const hasMoved = rewritten || (times?.realCtime && !sameTime(times.realCtime, attr.ctime));
+    // After a delivery from the pins, `realCtime` is ahead of the node's attributes.
+    const hasMoved = times?.realCtime
+      ? !sameTime(times.realCtime, attr.ctime) || !sameSizeAndMtime(old, attr)
+      : rewritten;
     if (node.shown && hasMoved) node.shown.times = undefined;
     else if (times) times.realCtime = attr.ctime;
     if (rewritten && isRegular(attr.mode)) this.onNewVersion(node, old, view);

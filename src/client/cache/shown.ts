@@ -7,6 +7,8 @@ import type { Attr } from '../../protocol/structs';
 /** Made-up inode numbers start above those of real file systems, and below those of the export's other disks. */
 const FIRST_OWN_INO = 1n << 51n;
 
+const isMadeUp = (ino: bigint): boolean => ino > FIRST_OWN_INO && ino < 2n * FIRST_OWN_INO;
+
 export interface Shown {
   /** The file's generation on the server, which detects a reused inode number. */
   generation: number;
@@ -25,6 +27,8 @@ export interface ShownFiles {
 /** The shown attributes by real inode number. They are kept here because nodes can be evicted. */
 export class ShownTable {
   private readonly byRealIno = new Map<bigint, Shown>();
+  /** Real numbers that are still shown for files which a delivery has replaced. The server may use them again. */
+  private readonly outlived = new Set<bigint>();
   private nextIno = FIRST_OWN_INO;
   private hasChanged = false;
 
@@ -39,16 +43,20 @@ export class ShownTable {
   /** Call it before any file has been shown. */
   restore({ lastIno, files }: ShownFiles): void {
     this.nextIno = lastIno;
-    for (const { ino, ...shown } of files.slice(-this.limit)) this.byRealIno.set(ino, shown);
+    for (const { ino, ...shown } of files.slice(-this.limit)) {
+      this.byRealIno.set(ino, shown);
+      if (shown.made && !isMadeUp(shown.made.ino)) this.outlived.add(shown.made.ino);
+    }
   }
 
   newIno(): bigint {
     return ++this.nextIno;
   }
 
-  find({ ino, generation, ctime }: Attr): Shown | undefined {
+  find(attr: Attr): Shown | undefined {
+    const { ino, generation, ctime } = attr;
     const shown = this.byRealIno.size > 0 ? this.byRealIno.get(ino) : undefined;
-    if (shown?.generation !== generation) return undefined;
+    if (shown?.generation !== generation) return this.renumberIfTaken(attr);
     if (!shown.times?.realCtime || !sameTime(shown.times.realCtime, ctime)) shown.times = undefined;
     return shown;
   }
@@ -65,11 +73,12 @@ export class ShownTable {
     }
   }
 
-  /** Keeps showing the times and a made-up number. A real number goes, since the server may give it to another file. */
+  /** Keeps showing the number and times, since a running program would take new ones for somebody else's change. */
   onDelivered(known: Shown | undefined, before: Attr, now: Attr): Shown {
     const earlier = known ?? this.find(before);
-    const isMadeUp = before.ino > FIRST_OWN_INO && before.ino < 2n * FIRST_OWN_INO;
-    const made = earlier?.made ?? (isMadeUp ? { ino: before.ino, btime: before.btime } : undefined);
+    const made =
+      earlier?.made ?? (before.ino === now.ino ? undefined : { ino: before.ino, btime: before.btime });
+    if (made && !isMadeUp(made.ino)) this.outlived.add(made.ino);
     const { mtime, ctime, size } =
       (earlier?.times?.realCtime && sameTime(earlier.times.realCtime, before.ctime) && earlier.times) ||
       before;
@@ -86,5 +95,12 @@ export class ShownTable {
 
   forget({ ino }: Attr, shown: Shown): void {
     if (this.byRealIno.get(ino) === shown) this.byRealIno.delete(ino);
+  }
+
+  private renumberIfTaken(attr: Attr): Shown | undefined {
+    if (this.outlived.size === 0 || !this.outlived.has(attr.ino)) return undefined;
+    const shown = { generation: 0, made: { ino: this.newIno(), btime: attr.btime }, times: undefined };
+    this.keep(attr, shown);
+    return shown;
   }
 }
