@@ -115,8 +115,7 @@ export class Followed {
         });
       this.markDue(dir);
     }
-    this.byIno = new Map([...wanted].map((dir) => [dir.attr.ino, dir]));
-    this.byIdentity = new Map([...wanted].map((dir) => [identityKey(dir.attr), dir]));
+    this.index();
   }
 
   /** Reports every name in a new directory, since the server has no events from before its own watch began. */
@@ -157,6 +156,14 @@ export class Followed {
       follow.isPinned = false;
       this.markDue(dir);
     }
+    // A directory that was made in the pins has the server's identity once it is delivered.
+    this.index();
+  }
+
+  private index(): void {
+    const dirs = [...this.follows.keys()];
+    this.byIno = new Map(dirs.map((dir) => [dir.attr.ino, dir]));
+    this.byIdentity = new Map(dirs.map((dir) => [identityKey(dir.attr), dir]));
   }
 
   private hold(dirs: Set<Node>): void {
@@ -196,8 +203,22 @@ export class Followed {
       ]);
       await this.refresh([...dirs]);
       this.isWorking = false;
+    } else if (this.remote.standIn?.isInCharge && !this.listener.isBusy()) {
+      await this.startFromPins();
     }
     if (this.due.size + this.polled.size > 0) this.plan(mayWork && this.due.size > 0);
+  }
+
+  /** A watch that begins without the server needs a snapshot, to show later what the server has changed. */
+  private async startFromPins(): Promise<void> {
+    this.isWorking = true;
+    for (const dir of [...this.due]) {
+      const follow = this.follows.get(dir);
+      if (!follow || follow.hasBeenTried || !this.remote.isHeld(dir)) continue;
+      this.listener.onDifferences(await this.compare(dir));
+      follow.hasStarted ||= follow.hasBeenTried;
+    }
+    this.isWorking = false;
   }
 
   /** Takes only a few presumed directories per round, so that they do not delay the known watches. */
