@@ -90,7 +90,8 @@ export class Merge {
     const gone = this.spreadRemovals(groups);
     for (const file of store.files.listed('arrived')) this.dismissVersion(file);
     for (const name of store.names.changedBy('theirs')) this.dismissName(name, groups);
-    return new Clashes(store, groups).find(gone);
+    // This client may have removed the directory itself, as the link failed.
+    return new Clashes(store, groups).find(gone.filter((dir) => store.names.of(dir, 'base').length > 0));
   }
 
   /**
