@@ -187,7 +187,7 @@ export class Plans {
   getsGroup(dir: number, gid: number): boolean {
     const around = this.store.files.find(dir)?.base?.attr;
     const account = this.account();
-    return account.uid === 0 || gid === (around && around.mode & SETGID ? around.gid : account.gid);
+    return around && around.mode & SETGID ? gid === around.gid : account.uid === 0 || gid === account.gid;
   }
 
   private isSettled({ dir, base, theirs }: StoredName): boolean {
