@@ -68,6 +68,15 @@ export class RenameTracker {
     this.idle.push(held.handle);
   }
 
+  /** Forgets the handles of the files that the pins answer for now, since their delivery may replace them. */
+  releasePinned(): void {
+    for (const [node, { handle }] of this.held) {
+      if (!this.remote.isHeld(node)) continue;
+      this.held.delete(node);
+      this.idle.push(handle);
+    }
+  }
+
   /** Closes released handles. Called with each batch, so that they share its packet, and once a second. */
   closeIdle(): void {
     for (const handle of this.idle.splice(0)) this.remote.closeHandle(handle);

@@ -165,7 +165,6 @@ export class WriteBack {
   handOver(standIn: StandIn): void {
     const { remote, progress, clock } = this.pipeline;
     const results = handOverBacklog(this.backlog, standIn, remote.link.connectedUntil);
-    if (results.size === 0) return;
     for (const [number, { outcome, files }] of results) {
       const layer = this.layers.get(number);
       this.layers.delete(number);
@@ -174,6 +173,8 @@ export class WriteBack {
       this.histories.delete(layer.subject);
       this.renameTracker.releaseIfIdle(layer.subject);
     }
+    this.renameTracker.releasePinned();
+    if (results.size === 0) return;
     this.delivery.withdraw();
     progress.wake();
   }
