@@ -338,10 +338,8 @@ class Emulation {
 
   private fileOf(identity: FileRef): StoredFile {
     const file = this.store.files.withIdentity(identity);
-    // The mirror leaves a file whose next version has arrived to the merge. One that is only announced may be the
-    // work of this very change, and stays wanted. A directory's news are only its attributes.
-    const hasNews = file?.theirs && !isStoredDirectory(file) && !(file.state & State.wanted);
-    if (!file || (this.isMirror && hasNews)) throw new FsError('ESTALE');
+    // The mirror leaves a file with news to the follower. A directory's news are only its attributes.
+    if (!file || (this.isMirror && file.theirs && !isStoredDirectory(file))) throw new FsError('ESTALE');
     return file;
   }
 

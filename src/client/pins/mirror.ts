@@ -2,6 +2,7 @@
 // the moment of a cut, and its data is never fetched back. What cannot be mirrored, the follower finds out.
 import { type Change, type Outcome, filesOf } from '../../protocol/changes';
 import { FsError } from '../../protocol/errors';
+import { hasSameIdentity } from '../../protocol/identity';
 import { type Attr, isRegular } from '../../protocol/structs';
 import { sameSizeAndMtime } from '../cache/cache';
 import { NotAtHand } from '../errors';
@@ -10,6 +11,7 @@ import { emulate } from './emulator';
 import type { Facts } from './facts';
 import type { Layout } from './layout';
 import { type ServerTree, lasting } from './server-tree';
+import { sameContent } from './versions';
 
 const changesData = (change: Change): boolean =>
   ['create', 'open', 'write', 'allocate', 'copy'].includes(change.kind) ||
@@ -53,6 +55,7 @@ export class Mirror {
     const time = ('time' in change && change.time) || facts.nextTime();
     try {
       if (change.kind === 'write' && !hasRoomFor(change.data.length)) throw new NotAtHand();
+      for (const ref of filesOf(change)) this.dismissOwnNews(store.files.withIdentity(ref), change, left);
       const asMade = change.kind === 'copy' ? { ...change, length: copied } : change;
       const { file, dir, newDir, displaced } = emulate(store, layout, asMade, {
         time,
@@ -70,6 +73,32 @@ export class Mirror {
       touched.delete(file.id);
       if (!file.theirs) this.forgetData(file);
     }
+  }
+
+  /**
+   * News must not keep a change from being mirrored if they only confirm what the store has, or tell of this very change:
+   * the notice of a copy overtakes its outcome. Otherwise the store would lack a file for as long as it is being written.
+   */
+  private dismissOwnNews(file: StoredFile | undefined, change: Change, left: Outcome['left']): void {
+    const { blocks, contents, files } = this.parts.store;
+    const theirs = file?.theirs;
+    if (!theirs || !isRegular(theirs.attr.mode) || file.state & State.lacking) return;
+    const hasArrived = !(file.state & State.wanted);
+    if (hasArrived) contents.fold(file);
+    const { mine } = file;
+    const continuesFile =
+      (change.kind === 'copy' || change.kind === 'allocate') &&
+      hasSameIdentity(left, mine.attr) &&
+      change.offset === mine.attr.size &&
+      theirs.attr.size <= left.size;
+    const isOwn = hasArrived
+      ? sameContent(mine, theirs)
+      : sameSizeAndMtime(mine.attr, theirs.attr) || continuesFile;
+    if (!isOwn) return;
+    if (hasArrived) blocks.removeFrom(-file.id, 0);
+    if (hasArrived) file.mine = file.base = theirs;
+    file.theirs = undefined;
+    files.save(file, hasArrived ? 0 : State.unconfirmed, State.arrived);
   }
 
   private forgetData(file: StoredFile): void {
