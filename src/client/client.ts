@@ -109,6 +109,9 @@ export class Client implements SessionListener {
       get goesOffline() {
         return options.offlineReads || hasPins();
       },
+      get hasStandIn() {
+        return hasPins();
+      },
     };
     this.session = new Session(
       { ...options, memory, watchEvents: helper !== undefined },

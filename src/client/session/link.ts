@@ -47,6 +47,8 @@ export interface Patience {
   timeoutMs: number;
   /** With `offlineReads`: the cache answers while the server is away, and other calls give up early. It may change. */
   goesOffline: boolean;
+  /** With pins: the link counts as offline only once they have taken over, so that no call fails in between. */
+  hasStandIn?: boolean;
 }
 
 export interface LinkUser {
@@ -82,6 +84,7 @@ export class Link implements Receiver {
   private retryMs = 0;
   /** Infinity until a connection has been lost. */
   private offlineAt = Infinity;
+  private checkedAt = -Infinity;
   private closedAt = -Infinity;
   private workedAt = -Infinity;
   private readonly silenceMs: number;
@@ -129,7 +132,16 @@ export class Link implements Receiver {
 
   /** With `offlineReads`, whether the server has been away for longer than a brief disconnection. */
   get isOffline(): boolean {
-    return this.patience.goesOffline && !this.connection && this.clock.now() > this.offlineAt;
+    const { goesOffline, hasStandIn } = this.patience;
+    return (
+      goesOffline && !this.connection && (hasStandIn ? this.checkedAt : this.clock.now()) > this.offlineAt
+    );
+  }
+
+  /** Brings `isOffline` up to date, and returns it. */
+  checkOffline(): boolean {
+    this.checkedAt = this.clock.now();
+    return this.isOffline;
   }
 
   /**

@@ -288,7 +288,7 @@ export class Session implements LinkUser, ClaimListener {
 
   private noticeOffline(): void {
     const { wasOffline } = this;
-    this.wasOffline = this.link.isOffline;
+    this.wasOffline = this.link.checkOffline();
     if (wasOffline || !this.wasOffline) return;
     this.listener.onOffline();
     for (const fail of this.yieldingWaits) fail(new WentOffline());
