@@ -19,6 +19,8 @@ export class DirectoryStream {
   private cursor = 0;
   private isDone = false;
   private pages = 0;
+  /** The last page came from the pins, whose order is not the server's. */
+  private isFromPins = false;
   private lastSeek = Promise.resolve();
 
   constructor(
@@ -60,6 +62,7 @@ export class DirectoryStream {
   private async resumeAfter(error: unknown): Promise<StreamedName[]> {
     const last = this.names.at(-1)?.name;
     if (last === undefined || !isStale(error)) throw error;
+    if (this.isFromPins !== this.remote.isHeld(this.dir)) throw new FsError('ESTALE');
     while (!this.isDone) {
       const names = await this.fetchPage();
       const at = names.findIndex(({ name }) => name === last);
@@ -89,6 +92,7 @@ export class DirectoryStream {
           if (!page.done && page.entries.length === 0) throw new ProtocolError('a listing makes no progress');
           this.cache.listings.recordPassingPage(dir, page, sentAt);
           this.isDone = page.done;
+          this.isFromPins = remote.isHeld(dir);
           if (page.done) this.cursor = 0;
           return page.entries.map(({ name, ino, type }) => ({ name, ino, type: typeOf(type) }));
         },
