@@ -4,8 +4,8 @@
 set -eu
 PATH=$PATH:${SBIN_PATH:-/usr/sbin:/sbin}
 
-# A need is a command, a pkg-config module (pc:NAME), a module of the system's Python (py:NAME), a path or the
-# certificates. "-" marks a missing package.
+# A need is a command, a pkg-config module (pc:NAME), a shared library (lib:NAME), a module of the system's Python
+# (py:NAME), a path or the certificates. "-" marks a missing package.
 needs() {
   cat <<'TABLE'
 group   need                     apt                 pacman            dnf
@@ -20,6 +20,7 @@ build   pkg-config               pkg-config          pkgconf           pkgconf-p
 build   fusermount3              fuse3               fuse3             fuse3
 build   pc:fuse3                 libfuse3-dev        fuse3             fuse3-devel
 build   pc:libsystemd            libsystemd-dev      systemd-libs      systemd-devel
+build   lib:libsqlite3.so.0      libsqlite3-0        sqlite            sqlite-libs
 test    git                      git                 git               git
 test    rsync                    rsync               rsync             rsync
 test    sqlite3                  sqlite3             sqlite            sqlite
@@ -46,6 +47,7 @@ test    /usr/share/zoneinfo/UTC  tzdata              tzdata            tzdata
 cluster glusterd                 glusterfs-server    glusterfs         glusterfs-server
 cluster nft                      nftables            nftables          nftables
 bench   git                      git                 git               git
+bench   rsync                    rsync               rsync             rsync
 bench   sshfs                    sshfs               sshfs             fuse-sshfs
 bench   rclone                   rclone              rclone            rclone
 bench   inotifywait              inotify-tools       inotify-tools     inotify-tools
@@ -78,6 +80,7 @@ TABLE
 have() {
   case $1 in
     pc:*) pkg-config --exists "${1#pc:}" 2>/dev/null ;;
+    lib:*) ldconfig -p 2>/dev/null | grep -qF "${1#lib:} " ;;
     py:*) /usr/bin/python3 -c "import ${1#py:}" 2>/dev/null ;;
     certificates) [ -e /etc/ssl/certs/ca-certificates.crt ] || [ -e /etc/ssl/certs/ca-bundle.crt ] ;;
     /*) [ -e "$1" ] ;;
@@ -116,7 +119,7 @@ while read -r group need apt pacman dnf; do
     *) package=- ;;
   esac
   if [ "$package" = - ]; then
-    fail "${need#pc:} is missing, and no package for it is known here. Install it (Debian calls it $apt) and try again."
+    fail "${need#*:} is missing, and no package for it is known here. Install it (Debian calls it $apt) and try again."
   fi
   case "$packages " in *" $package "*) ;; *) packages="$packages $package" ;; esac
 done <<END

@@ -58,7 +58,7 @@ for (const [timeout, limitMs] of [
 
 test('a query that waits behind the backlog is answered from the cache', () =>
   runScenario({ ...OFFLINE, writeBack: true }, FILES, async ({ mount, world }) => {
-    const { link, names } = world.client.fileSystem;
+    const { names } = world.client.fileSystem;
     await mount.list('');
     const directory = world.kernel.root.names.get('work').inode.id;
     world.client.fileSystem.onWork(1);

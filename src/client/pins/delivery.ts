@@ -274,8 +274,10 @@ export class Delivery {
         const { base, theirs } = store.names.at(dir, before.name);
         return base === before.base && theirs === base && !store.files.find(base)?.theirs;
       });
-      if (!isAsBefore || !uploads.every((each) => publishing.isDue(each)))
-        return void (this.hasProgressed = true);
+      if (!isAsBefore || !uploads.every((each) => publishing.isDue(each))) {
+        this.hasProgressed = true;
+        return;
+      }
       const steps: Step[] = [];
       for (const each of uploads) {
         const isInPlace =

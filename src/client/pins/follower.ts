@@ -157,7 +157,8 @@ export class Follower {
     if (!this.temporaries.notice(dir, name, attr !== undefined)) return false;
     if (attr && attr.nlink > 1) this.temporaryLinks.set(name, attr.ino);
     const ino = attr ? undefined : this.temporaryLinks.get(name);
-    if (ino !== undefined && this.temporaryLinks.delete(name)) this.tree.onUnlinked(this.store.files.withIno(ino));
+    if (ino !== undefined && this.temporaryLinks.delete(name))
+      this.tree.onUnlinked(this.store.files.withIno(ino));
     return true;
   }
 
@@ -279,7 +280,10 @@ export class Follower {
     if (code === 'EACCES') return transactions.lazily(() => files.save(dir, State.unreadable));
     const failures = (this.failures.get(id) ?? 0) + 1;
     this.failures.set(id, failures);
-    if (failures >= ATTEMPTS) return void this.unwatched.add(id);
+    if (failures >= ATTEMPTS) {
+      this.unwatched.add(id);
+      return;
+    }
     // Its parent's listing shows what has become of it.
     this.checked.delete(id);
     for (const { dir: above } of names.of(id, 'theirs')) this.visit(above, true);

@@ -160,7 +160,10 @@ export class Merge {
     const isOwn = store
       .doubtsAt(name)
       .some((doubt) => doubt.print === print && (!isStoredDirectory(theirs) || doubt.file === name.theirs));
-    if (isOwn) return void names.set(name, { base: name.theirs });
+    if (isOwn) {
+      names.set(name, { base: name.theirs });
+      return;
+    }
     if (mine === theirs || (mine === base && !isEdited(mine))) return;
     if (
       theirs &&

@@ -102,7 +102,10 @@ export class Staging {
       const now = store.files.find(upload.file);
       return now?.mine.sum === upload.sent.sum && !(now.state & State.patched);
     };
-    if (!dir || !isCurrent()) return void (upload.failure = 'changed');
+    if (!dir || !isCurrent()) {
+      upload.failure = 'changed';
+      return;
+    }
     for (const each of this.changesOf(upload, store.files.get(upload.file), dir)) {
       upload.last = this.changes.push(each);
       this.owners.push(upload);
@@ -128,7 +131,7 @@ export class Staging {
     this.parts.onProgress(bytes);
   }
 
-  private *changesOf(upload: Upload, file: StoredFile, dir: Target): Generator<Consigned> {
+  private *changesOf(upload: Upload, file: StoredFile, dir: Target): Generator<Consigned, void, void> {
     const { tree, plans } = this.parts;
     const { sent, temporary } = upload;
     const { mode, size, mtime: time, link, rdev, gid } = sent.attr;
@@ -137,7 +140,10 @@ export class Staging {
     const onServer = file.base && tree.targetOf(file);
     if (upload.isLink && onServer)
       return yield small({ kind: 'link', file: refOf(onServer, occupantOf(file)), at });
-    if (file.state & State.lacking) return void (upload.failure = 'lost');
+    if (file.state & State.lacking) {
+      upload.failure = 'lost';
+      return;
+    }
     const made = { at, owner: plans.ownerOf(sent), time, mode: mode & 0o777, unmaskedMode: undefined };
     if (typeOf(mode) === FileType.symlink) return yield small({ kind: 'symlink', ...made, link });
     if (!isRegular(mode)) return yield small({ kind: 'mknod', ...made, mode, rdev });

@@ -9,6 +9,7 @@ export const RELEASES = [
   { commit: '693b567', lacks: ['journal2'] },
   { commit: '426a2c7', lacks: ['journal2'] },
   { commit: 'b2298b5', lacks: [] },
+  { commit: '5faadb9', lacks: [] },
 ];
 
 /** The first release had none of these: write-back, ledgers, devices, clusters and the disk cache. */
