@@ -90,7 +90,8 @@ export class Merge {
     const gone = this.spreadRemovals(groups);
     for (const file of store.files.listed('arrived')) this.dismissVersion(file);
     for (const name of store.names.changedBy('theirs')) this.dismissName(name, groups);
-    return new Clashes(store, groups).find(gone);
+    // This client may have removed the directory itself, as the link failed.
+    return new Clashes(store, groups).find(gone.filter((dir) => store.names.of(dir, 'base').length > 0));
   }
 
   /**
@@ -159,7 +160,10 @@ export class Merge {
     const isOwn = store
       .doubtsAt(name)
       .some((doubt) => doubt.print === print && (!isStoredDirectory(theirs) || doubt.file === name.theirs));
-    if (isOwn) return void names.set(name, { base: name.theirs });
+    if (isOwn) {
+      names.set(name, { base: name.theirs });
+      return;
+    }
     if (mine === theirs || (mine === base && !isEdited(mine))) return;
     if (
       theirs &&

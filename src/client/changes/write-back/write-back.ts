@@ -164,8 +164,7 @@ export class WriteBack {
   /** The pin store makes the backlog's changes in the pins, and its outcomes lift their layers. */
   handOver(standIn: StandIn): void {
     const { remote, progress, clock } = this.pipeline;
-    const results = handOverBacklog(this.backlog, standIn, remote.link.connectedUntil);
-    if (results.size === 0) return;
+    const results = handOverBacklog(this.backlog, standIn, remote.link.lastConnectedAt);
     for (const [number, { outcome, files }] of results) {
       const layer = this.layers.get(number);
       this.layers.delete(number);
@@ -174,6 +173,8 @@ export class WriteBack {
       this.histories.delete(layer.subject);
       this.renameTracker.releaseIfIdle(layer.subject);
     }
+    this.renameTracker.releasePinned();
+    if (results.size === 0) return;
     this.delivery.withdraw();
     progress.wake();
   }
