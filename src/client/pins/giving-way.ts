@@ -11,7 +11,7 @@ import {
   type StoredName,
   isStoredDirectory,
 } from '../pin-store/pin-store';
-import { type Clash, holdsWork } from './clashes';
+import { type Clash, holdsWork, keyOf } from './clashes';
 import { Groups } from './groups';
 import type { Layout } from './layout';
 import { isEdited } from './versions';
@@ -23,9 +23,30 @@ export interface Keeper {
   onLost(file: StoredFile): void;
 }
 
+const TAKEN_ALONG = 'it was moved here together with something that the server has changed';
+
+type Top = [path: string, id: number];
+type Owed = Omit<Conflict, 'files'> & { tops: Top[] };
+
+interface Kept {
+  clashes: Set<string>;
+  files: Set<number>;
+}
+
+class NotYetKept extends Error {
+  /** `dropped` are the files whose edits would be gone. */
+  constructor(readonly dropped: number[]) {
+    super();
+  }
+}
+
 export class GivingWay {
   /** The repositories in which the server has refused a change. Their objects are given up too. */
   readonly refused = new Set<number>();
+  /** Of the present step: its conflicts, the edited files before the first of them, and the files that it has reverted. */
+  private owed = new Map<string, Owed>();
+  private edited: number[] | undefined;
+  private lost: StoredFile[] = [];
 
   constructor(
     private readonly store: PinStore,
@@ -34,8 +55,36 @@ export class GivingWay {
     private readonly keeper: Keeper,
   ) {}
 
-  /** Programs must change nothing meanwhile. False for a clash that has changed since it was found, which is left alone. */
-  async settle(clash: Clash, groups: Groups): Promise<boolean> {
+  /**
+   * Commits `work`, which settles clashes, and then `finish`, all at once. If that would give up anything, it is undone,
+   * and tried again once that is kept. So conflicts are copied from the tree that programs saw, and a kill leaves that
+   * tree or the merged one. Programs must change nothing meanwhile.
+   */
+  async inOneStep(work: () => void, finish: () => void = () => undefined): Promise<void> {
+    const { transactions, files, contents } = this.store;
+    const kept: Kept = { clashes: new Set(), files: new Set() };
+    transactions.now(() => {
+      for (const file of files.listed('patched')) contents.fold(file);
+    });
+    for (;;) {
+      [this.owed, this.edited, this.lost] = [new Map<string, Owed>(), undefined, []];
+      try {
+        transactions.now(() => {
+          work();
+          this.checkIsKept(kept);
+          finish();
+        });
+        for (const file of this.lost) this.keeper.onLost(file);
+        return;
+      } catch (error) {
+        if (!(error instanceof NotYetKept)) throw error;
+        await this.keepAll(error.dropped, kept);
+      }
+    }
+  }
+
+  /** Call it within `inOneStep`. False for a clash that has changed since it was found, which is left alone. */
+  settle(clash: Clash, groups: Groups): boolean {
     const { store } = this;
     const current = ({ dir, name }: StoredName): StoredName => store.names.at(dir, name);
     const names =
@@ -54,22 +103,14 @@ export class GivingWay {
     const hasWork = (name: StoredName): boolean =>
       (name.mine !== name.base || isEdited(store.files.find(name.mine))) &&
       holdsWork(name, store.files.find(name.mine));
+    this.edited ??= this.editedFiles();
     if (clash.kind !== 'database' || [main, ...others].some(hasWork)) {
       const pathOf = (name: StoredName): string => childPath(this.rootPath, groups.pathOf(name));
-      const tops = [[pathOf(main), top], ...others.map((name) => [pathOf(name), name.mine])] as [
-        string,
-        number,
-      ][];
-      const isWhole = tops.every(([, id]) => this.isAtHand(id));
-      const reason = isWhole
-        ? clash.reason
-        : `${clash.reason}, and the pin lacked parts of your version, which are left out or zeros`;
-      await this.keeper.keep({ kind: clash.kind, path: pathOf(main), reason, files: this.copiesOf(tops) });
+      const tops: Top[] = [[pathOf(main), top], ...others.map((name): Top => [pathOf(name), name.mine])];
+      this.owed.set(`${keyOf(clash)} ${top}`, { kind: clash.kind, path: pathOf(main), reason: clash.reason, tops });
     }
-    store.transactions.now(() => {
-      if (clash.kind === 'repository') this.giveUpRepository(clash.dir);
-      else for (const name of [main, ...others]) this.giveUp(current(name));
-    });
+    if (clash.kind === 'repository') this.giveUpRepository(clash.dir);
+    else for (const name of [main, ...others]) this.giveUp(current(name));
     return true;
   }
 
@@ -124,7 +165,7 @@ export class GivingWay {
     const { contents, files } = this.store;
     if (!(file.state & CHANGED_HERE)) return;
     const hasLostData = isEdited(file) && isRegular(file.mine.attr.mode);
-    if (hasLostData) this.keeper.onLost(file);
+    if (hasLostData) this.lost.push(file);
     if (!file.base) return;
     if (hasLostData) contents.discard(file);
     file.mine = file.base = hasLostData ? { ...file.base, sum: '' } : file.base;
@@ -147,6 +188,43 @@ export class GivingWay {
       this.undoRemoval(name);
       at = name.dir;
     }
+  }
+
+  private hasEdits(file: StoredFile | undefined): boolean {
+    const name = file && isEdited(file) ? this.store.names.wayTo(file.id, 'mine')?.at(-1) : undefined;
+    return name !== undefined && holdsWork(name, file);
+  }
+
+  private editedFiles(): number[] {
+    const ids: number[] = [];
+    for (const file of this.store.files.listed('changed')) if (this.hasEdits(file)) ids.push(file.id);
+    return ids;
+  }
+
+  private checkIsKept(kept: Kept): void {
+    const { files } = this.store;
+    const dropped = (this.edited ?? []).filter((id) => !kept.files.has(id) && !this.hasEdits(files.find(id)));
+    if (dropped.length > 0 || [...this.owed.keys()].some((key) => !kept.clashes.has(key)))
+      throw new NotYetKept(dropped);
+  }
+
+  private async keepAll(dropped: number[], kept: Kept): Promise<void> {
+    for (const [key, owed] of this.owed) {
+      if (!kept.clashes.has(key)) await this.keep(owed, kept);
+      kept.clashes.add(key);
+    }
+    for (const id of dropped) {
+      const path = childPath(this.rootPath, this.store.names.pathOf(id, 'mine') ?? '');
+      if (!kept.files.has(id)) await this.keep({ kind: 'plain', path, reason: TAKEN_ALONG, tops: [[path, id]] }, kept);
+      kept.files.add(id);
+    }
+  }
+
+  private keep({ kind, path, reason: cause, tops }: Owed, kept: Kept): Promise<void> {
+    const isWhole = tops.every(([, id]) => this.isAtHand(id));
+    const reason = isWhole ? cause : `${cause}, and the pin lacked parts of your version, which are left out or zeros`;
+    for (const [, file] of this.walk(tops)) if (isEdited(file)) kept.files.add(file.id);
+    return this.keeper.keep({ kind, path, reason, files: this.copiesOf(tops) });
   }
 
   private restore(name: StoredName): void {
@@ -192,10 +270,9 @@ export class GivingWay {
     for (const name of [...changed, ...(isOnServer ? [] : names.of(repository, 'mine'))]) this.giveUp(name);
     for (const name of names.changedBy('theirs'))
       if (name.theirs !== 0 && groups.repositoryOf(name)?.repository === repository) this.restoreAbove(name);
-    this.refused.delete(repository);
   }
 
-  private *walk(tops: [path: string, id: number][]): Generator<[string, StoredFile]> {
+  private *walk(tops: Top[]): Generator<[string, StoredFile]> {
     const { names, files } = this.store;
     for (let due = tops.filter(([, id]) => id !== 0).reverse(), next; (next = due.pop());) {
       const [path, id] = next;
@@ -213,7 +290,7 @@ export class GivingWay {
     return true;
   }
 
-  private *copiesOf(tops: [path: string, id: number][]): Generator<KeptFile> {
+  private *copiesOf(tops: Top[]): Generator<KeptFile> {
     for (const [path, file] of this.walk(tops)) {
       const { mode, mtime, link } = file.mine.attr;
       if (!(isRegular(mode) && file.state & State.lacking))

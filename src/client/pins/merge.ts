@@ -42,34 +42,30 @@ export class Merge {
 
   /** Programs must change nothing in the store meanwhile. */
   async run(): Promise<void> {
-    const { store } = this;
-    // This client's side of these is kept already, and nothing can have been added to it.
-    const settled = new Set<string>();
-    for (let isDone = false; !isDone;) {
-      const groups = new Groups(store);
-      const clashes = store.transactions.now(() => {
-        const found = store.hasChanges
-          ? this.findClashes(groups).filter((clash) => !settled.has(keyOf(clash)))
-          : [];
-        if (found.length === 0) this.takeNews();
-        return found;
-      });
-      for (const clash of clashes) if (await this.givingWay.settle(clash, groups)) settled.add(keyOf(clash));
-      isDone = clashes.length === 0;
-    }
+    let rewritten: StoredFile[] = [];
+    await this.givingWay.inOneStep(
+      () => {
+        this.settleClashes();
+        rewritten = this.takeNews();
+      },
+      () => this.layout.arrange(),
+    );
+    for (const file of rewritten) this.listener.onRewritten(file);
   }
 
   /** The server will not take the change at this name. */
-  async giveUp(name: StoredName, reason: string): Promise<void> {
+  giveUp(place: StoredName, reason: string): Promise<void> {
     const { store, givingWay } = this;
-    const groups = new Groups(store);
-    // The mount's root has no name to keep a conflict under.
-    if (name.name === '') return store.transactions.now(() => givingWay.revert(store.files.get(name.dir)));
-    store.transactions.now(() => this.foldAll());
-    const clash = new Clashes(store, groups).around(name, reason);
-    if (clash.kind === 'repository') givingWay.refused.add(clash.dir);
-    await givingWay.settle(clash, groups);
-    store.transactions.now(() => givingWay.giveUp(name));
+    const giveUp = (): void => {
+      const [name, groups] = [store.names.at(place.dir, place.name), new Groups(store)];
+      // The mount's root has no name to keep a conflict under.
+      if (name.name === '') return givingWay.revert(store.files.get(name.dir));
+      const clash = new Clashes(store, groups).around(name, reason);
+      if (clash.kind === 'repository') givingWay.refused.add(clash.dir);
+      givingWay.settle(clash, groups);
+      givingWay.giveUp(name);
+    };
+    return givingWay.inOneStep(giveUp).finally(() => givingWay.refused.clear());
   }
 
   /** The server has rewritten a file that was edited here, and its version cannot be had for now. */
@@ -80,13 +76,19 @@ export class Merge {
     return false;
   }
 
-  private foldAll(): void {
-    for (const file of this.store.files.listed('patched')) this.store.contents.fold(file);
+  /** Settling one may bring another to light. */
+  private settleClashes(): void {
+    const settled = new Set<string>();
+    for (let before = -1; settled.size > before && this.store.hasChanges; ) {
+      const groups = new Groups(this.store);
+      before = settled.size;
+      for (const clash of this.findClashes(groups))
+        if (!settled.has(keyOf(clash)) && this.givingWay.settle(clash, groups)) settled.add(keyOf(clash));
+    }
   }
 
   private findClashes(groups: Groups): Clash[] {
     const { store } = this;
-    this.foldAll();
     const gone = this.spreadRemovals(groups);
     for (const file of store.files.listed('arrived')) this.dismissVersion(file);
     for (const name of store.names.changedBy('theirs')) this.dismissName(name, groups);
@@ -181,7 +183,8 @@ export class Merge {
       names.set(name, { base: name.theirs });
   }
 
-  private takeNews(): void {
+  /** Returns the files that have new data. */
+  private takeNews(): StoredFile[] {
     const { store } = this;
     const { names, files } = store;
     const moved = new Set<number>();
@@ -199,17 +202,22 @@ export class Merge {
       if (file) this.layout.onPlaced(files.get(name.dir), file);
       if (file && file.mine !== file.base) moved.add(file.id);
     }
-    for (const file of files.listed('arrived')) this.takeVersion(file);
+    const rewritten: StoredFile[] = [];
+    for (const file of files.listed('arrived')) if (this.takeVersion(file)) rewritten.push(file);
     for (const id of moved) this.givingWay.countLinks(files.get(id));
     store.clearDoubts();
-    this.layout.arrange();
+    return rewritten;
   }
 
-  private takeVersion(file: StoredFile): void {
+  /** Returns whether the file has new data. */
+  private takeVersion(file: StoredFile): boolean {
     const { blocks, contents, files } = this.store;
     contents.fold(file);
     const { mine, base, theirs } = file;
-    if (!base || !theirs) return files.save(file, 0, State.arrived);
+    if (!base || !theirs) {
+      files.save(file, 0, State.arrived);
+      return false;
+    }
     const keepsData = isEdited(file) && !isRewritten(file);
     const hasNewData =
       !keepsData && !isStoredDirectory(file) && theirs.sum !== '' && !sameContent(mine, theirs);
@@ -221,6 +229,6 @@ export class Merge {
     file.theirs = undefined;
     files.save(file, 0, State.arrived | (hasNewData ? State.lacking : 0));
     if (mine.attr.nlink !== base.attr.nlink) this.givingWay.countLinks(file);
-    if (hasNewData) this.listener.onRewritten(file);
+    return hasNewData;
   }
 }
