@@ -137,6 +137,9 @@ export class GivingWay {
         : [];
       for (const other of earlier) this.restore(other);
       if (earlier.length === 0) due.push(...this.changedIn(mine.id));
+      // What is in a directory was not removed here, so it gets back its old name, whatever has taken that.
+      if (earlier.length === 0 && isStoredDirectory(mine))
+        due.push(...names.of(mine.id, 'theirs').filter(({ base }) => base === mine.id));
       if (!isStoredDirectory(mine)) this.revert(mine);
     }
   }
