@@ -146,9 +146,10 @@ export class Clashes {
   private checkMovedDirectories(): void {
     const { names, files } = this.store;
     for (const moved of names.changedBy('theirs')) {
-      if (!isStoredDirectory(files.find(moved.theirs)) || names.of(moved.theirs, 'base').length === 0)
-        continue;
+      if (!isStoredDirectory(files.find(moved.theirs))) continue;
+      // One that both sides have made has no base, and the server may have moved it since.
       const [mine] = names.of(moved.theirs, 'mine');
+      if (!mine && names.of(moved.theirs, 'base').length === 0) continue;
       const isElsewhere = mine && mine.base !== mine.mine && mine.theirs !== mine.mine;
       if (isElsewhere) this.add(mine, 'both sides moved it');
       // Each side may have moved one directory into the other.
