@@ -127,14 +127,15 @@ export class StoreStandIn implements StandIn {
     const { store, onChanged, onStoreFailure } = this.parts;
     const results = new Map<number, Result>();
     const earlier = this.takenFrom(journal);
-    const take = ({ number, isInDoubt, change: load }: Offered): void => {
-      const change = load();
-      for (const expectation of expectationsOf(change)) {
+    // Once a change stays in the journal, so do all later ones to the same files and directories.
+    const waiting = new Set<bigint>();
+    const take = (change: Change, { number, isInDoubt }: Offered): void => {
+      const expectations = expectationsOf(change);
+      for (const expectation of expectations) {
         const left = results.get(expectation.after)?.outcome.left;
-        if (expectation.after !== 0 && !left) return;
         if (left) bindTo(expectation, left);
       }
-      if (!this.findsWhatItExpects(change)) return;
+      if (expectations.some(({ after, ino }) => after !== 0 || waiting.has(ino)) || !this.findsWhatItExpects(change)) return;
       try {
         results.set(number, this.emulate(change, isInDoubt));
         store.noteTaken(hexOf(journal), number);
@@ -145,7 +146,12 @@ export class StoreStandIn implements StandIn {
     try {
       store.transactions.now(() => {
         store.forgetTaken(hexOf(journal), settled);
-        for (const offered of changes) if (!earlier.has(offered.number)) take(offered);
+        for (const offered of changes) {
+          if (earlier.has(offered.number)) continue;
+          const change = offered.change();
+          take(change, offered);
+          if (!results.has(offered.number)) for (const { ino } of expectationsOf(change)) if (ino !== 0n) waiting.add(ino);
+        }
       });
     } catch (error) {
       if (!(error instanceof StoreFailure)) throw error;
