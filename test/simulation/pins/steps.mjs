@@ -133,6 +133,7 @@ export class Steps {
   async #hold(path) {
     const file = await this.calls.open(path, this.random.pick(['r+', 'r+', 'a+']));
     this.held.push(file);
+    this.hasHeld = true;
     if (this.random.chance(0.5)) await file.lock();
   }
 

@@ -97,6 +97,7 @@ export class Witness {
     const { isDelivering } = this;
     const marks = marksOf(tree);
     this.#tree = tree;
+    this.hasSeenLinks ||= Object.values(tree).some(({ nlink }) => nlink > 1);
     this.isDelivering = false;
     if (!isDelivering) for (const mark of marksOf(before)) if (!marks.has(mark)) this.#removed.add(mark);
     for (const path of new Set([...Object.keys(before), ...Object.keys(tree)])) {

@@ -142,6 +142,12 @@ export class PinsWorld extends World {
     witness.checkNothingIsLost(laptops.flatMap(({ keptTexts }) => keptTexts));
     for (const laptop of laptops) {
       assertSameTree(await readTree(await laptop.run.enter('work')), tree, `on the mount of ${laptop.name}`);
+      // inotify misses a write through a name that has gone, so only the next session finds it under the other names.
+      if (witness.hasSeenLinks && this.users.some(({ steps }) => steps.hasHeld)) {
+        laptop.kill();
+        await laptop.start();
+        await this.until('the client is back', () => laptop.isSettled);
+      }
       laptop.cut(HOUR_MS);
       laptop.kill();
       await laptop.start();
