@@ -50,6 +50,8 @@ export interface StandInParts {
 const takesRoom = (change: Change): boolean =>
   !['unlink', 'rmdir', 'rename', 'open', 'setattr', 'removeXattr'].includes(change.kind);
 
+class TookTooMuch extends Error {}
+
 export class StoreStandIn implements StandIn {
   isInCharge = false;
   /** The server exports other files than those that were pinned. */
@@ -135,7 +137,7 @@ export class StoreStandIn implements StandIn {
         const left = results.get(expectation.after)?.outcome.left;
         if (left) bindTo(expectation, left);
       }
-      if (expectations.some(({ after, ino }) => after !== 0 || waiting.has(ino)) || !this.findsWhatItExpects(change)) return;
+      if (needed.has(number) || expectations.some(({ after, ino }) => after !== 0 || waiting.has(ino)) || !this.findsWhatItExpects(change)) return;
       try {
         results.set(number, this.emulate(change, isInDoubt));
         store.noteTaken(hexOf(journal), number);
@@ -143,16 +145,32 @@ export class StoreStandIn implements StandIn {
         if (!(error instanceof FsError)) throw error;
       }
     };
+    // And so does any change that it needs, since the server would refuse it without that.
+    const needed = new Set<number>();
+    const all = [...changes].filter(({ number }) => !earlier.has(number));
+    const takeAll = (): void => {
+      const needs = new Map<number, number[]>();
+      store.forgetTaken(hexOf(journal), settled);
+      for (const offered of all) {
+        const change = offered.change();
+        needs.set(offered.number, expectationsOf(change).map(({ after }) => after));
+        take(change, offered);
+        if (!results.has(offered.number)) for (const { ino } of expectationsOf(change)) if (ino !== 0n) waiting.add(ino);
+      }
+      for (const [number, others] of [...needs].reverse())
+        if (!results.has(number) || needed.has(number)) for (const other of others) needed.add(other);
+      if ([...needed].some((number) => results.has(number))) throw new TookTooMuch();
+    };
     try {
-      store.transactions.now(() => {
-        store.forgetTaken(hexOf(journal), settled);
-        for (const offered of changes) {
-          if (earlier.has(offered.number)) continue;
-          const change = offered.change();
-          take(change, offered);
-          if (!results.has(offered.number)) for (const { ino } of expectationsOf(change)) if (ino !== 0n) waiting.add(ino);
+      for (let isDone = false; !isDone; ) {
+        for (const found of [results, waiting]) found.clear();
+        try {
+          store.transactions.now(takeAll);
+          isDone = true;
+        } catch (error) {
+          if (!(error instanceof TookTooMuch)) throw error;
         }
-      });
+      }
     } catch (error) {
       if (!(error instanceof StoreFailure)) throw error;
       onStoreFailure(error);
