@@ -128,7 +128,10 @@ export class ServerTree {
   recordVersion(file: StoredFile, given: Attr, source: Source): void {
     // This mount's own writes are confirmed later, and all at once.
     const mayHideWrite = source === 'written' && isRegular(given.mode) && !(file.state & State.unconfirmed);
-    if (isSameStatus(latestOf(file).attr, given) && !mayHideWrite) return;
+    // A file that was without a name for a moment is no longer wanted.
+    const isForgotten =
+      file.pin !== 0 && latestOf(file).sum === '' && !(file.state & (State.wanted | State.unreadable));
+    if (isSameStatus(latestOf(file).attr, given) && !mayHideWrite && !isForgotten) return;
     // The new version may take over the sum of the known one.
     this.store.contents.fold(file);
     const known = latestOf(file);
