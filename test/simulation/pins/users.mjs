@@ -73,7 +73,8 @@ export class User {
   }
 
   isExplained({ code }) {
-    return code === 'ESTALE' || code === 'EIO';
+    // A rival's new file may be known, and not yet fetched, when the link is cut.
+    return ['ESTALE', 'EIO', 'EHOSTUNREACH'].includes(code);
   }
 
   onDoubt() {}

@@ -1,0 +1,160 @@
+// What the schedules with pins have found. Each scenario also ends with their checks of convergence and loss.
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { runPinsScenario } from './pins/scenario.mjs';
+
+const WRITE_BACK = { laptops: [{ writeBack: true }, {}] };
+
+test('the pin follows the server below a directory that this mount has renamed', () =>
+  runPinsScenario({}, async ({ a, server, world }) => {
+    await a.rename('/d', '/moved');
+    await world.settle();
+    await server.put('/moved/e/a', '<S00001>');
+  }));
+
+test('a file that the server makes and then writes is no conflict', async () => {
+  for (let afterMs = 0; afterMs <= 100; afterMs += 20) {
+    const { conflicts } = await runPinsScenario({}, async ({ a, server, away, world }) => {
+      await away(() => a.put('/a', '<A00001>'));
+      await world.scheduler.sleep(afterMs);
+      const file = await server.open('/new', 'w');
+      await world.scheduler.sleep(15);
+      await file.write(Buffer.from('<S00001>'), 0);
+      await file.close();
+    });
+    assert.deepEqual(conflicts, []);
+  }
+});
+
+test('an fsync that waits for the backlog succeeds when the pins take over', async () => {
+  for (let phaseMs = 0; phaseMs < 100; phaseMs += 25)
+    await runPinsScenario(WRITE_BACK, async ({ a, laptop, world }) => {
+      await world.scheduler.sleep(phaseMs);
+      const file = await a.open('/a', 'r+');
+      await file.write(Buffer.from('<A00001>'), 0);
+      const synced = file.sync();
+      await world.scheduler.sleep(1);
+      laptop.cut(6000);
+      await synced;
+      await file.close();
+    });
+});
+
+test('a lock outlasts a long absence in which nothing was changed', () =>
+  runPinsScenario({}, async ({ a, away, world }) => {
+    const file = await a.open('/a', 'r+');
+    await file.lock();
+    await away(() => {}, 70_000);
+    await world.settle();
+    await file.write(Buffer.from('<A00001>'), 0);
+    await file.close();
+  }));
+
+test('a file and a directory that a conflict brings back have links', () =>
+  runPinsScenario({}, ({ a, server, away }) =>
+    away(async () => {
+      await a.unlink('/d/e/a');
+      await a.rmdir('/d/e');
+      await a.put('/d/e', '<A00001>');
+      await server.put('/d/e/b', '<S00001>');
+    }),
+  ));
+
+test('the count of links falls when the server removes another name', () =>
+  runPinsScenario({}, async ({ server, world }) => {
+    await server.link('/a', '/d/c');
+    await world.settle();
+    await server.unlink('/d/c');
+  }));
+
+test('a chmod on the server after a small write here leaves the stored data', () =>
+  runPinsScenario({}, async ({ a, server }) => {
+    await a.put('/c', '<A00001><A00002>');
+    await a.put('/c', '<A00003>', 'r+');
+    await server.chmod('/c', 0o600);
+  }));
+
+test('a version that becomes a conflict while it is staged is not published', async () => {
+  for (let afterMs = 0; afterMs <= 160; afterMs += 20) {
+    const { texts } = await runPinsScenario({}, async ({ a, server, away, world }) => {
+      await away(() => a.put('/a', '<A00001>'));
+      await world.scheduler.sleep(60 + afterMs);
+      await server.put('/a', '<S00001>');
+    });
+    assert.equal(texts['/a'], '<S00001>');
+  }
+});
+
+test('an edit is kept if another conflict undoes the move of its file', () =>
+  runPinsScenario({}, ({ a, server, away }) =>
+    away(async () => {
+      await a.put('/a', '<A00001>', 'r+');
+      await a.put('/b', '<A00002>', 'r+');
+      await a.rename('/b', '/c');
+      for (const [from, to] of [['/b', '/aside'], ['/a', '/b'], ['/aside', '/a']]) await server.rename(from, to);
+      await server.put('/a', '<S00001>');
+      await server.put('/b', '<S00002>');
+    }),
+  ));
+
+test('a directory whose new name is taken gets its old one back', async () => {
+  const { texts } = await runPinsScenario({}, ({ a, server, away }) =>
+    away(async () => {
+      await a.rename('/d', '/e');
+      await a.mkdir('/d');
+      await a.put('/d/a', '<A00001>');
+      await server.put('/e', '<S00001>');
+    }),
+  );
+  assert.equal(texts['/d/a'], 'first d.');
+});
+
+test('the server moves a directory that both sides have made', async () => {
+  for (let afterMs = 0; afterMs <= 120; afterMs += 20)
+    await runPinsScenario({}, async ({ a, server, away, world }) => {
+      await away(async () => {
+        for (const side of [a, server]) await side.mkdir('/d/d');
+      });
+      await world.scheduler.sleep(afterMs);
+      await server.rename('/d/d', '/e');
+      await server.rename('/d', '/e/d');
+    });
+});
+
+test('a file that is made in a directory on its way to a new place arrives', async () => {
+  for (const forMs of [500, 6000])
+    await runPinsScenario({}, async ({ server, laptop }) => {
+      laptop.cut(forMs);
+      await server.rename('/d/e', '/e');
+      await server.rename('/d', '/e/d');
+      await server.rename('/e', '/d');
+      await server.put('/d/d/b', '<S00001>');
+    });
+});
+
+test('a file that is fetched between the two notices of its move', async () => {
+  for (let afterMs = 0; afterMs <= 80; afterMs += 20)
+    await runPinsScenario({}, async ({ server, world }) => {
+      await server.put('/a', '<S00001>');
+      await world.scheduler.sleep(15);
+      await server.rename('/a', '/../../outside');
+      await world.scheduler.sleep(60 + afterMs);
+      await server.rename('/../../outside', '/c');
+    });
+});
+
+test('a change that the store cannot take keeps its neighbours in the journal', async () => {
+  for (const isEarlier of [true, false]) {
+    const { texts } = await runPinsScenario(WRITE_BACK, async ({ a, server, laptop, world }) => {
+      await server.put('/c', '<S00001>');
+      await world.scheduler.sleep(25);
+      await a.list('');
+      laptop.cut(6000);
+      if (isEarlier) await a.rename('/c', '/f');
+      const file = await a.open('/g', 'w');
+      await file.close();
+      if (!isEarlier) await a.rename('/c', '/g');
+    });
+    assert.equal(texts[isEarlier ? '/f' : '/g'], '<S00001>');
+  }
+});
