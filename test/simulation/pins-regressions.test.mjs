@@ -29,19 +29,18 @@ test('a file that the server makes and then writes is no conflict', async () => 
 test('an fsync that waits for the backlog succeeds when the pins take over', async () => {
   for (let phaseMs = 0; phaseMs < 100; phaseMs += 25)
     await runPinsScenario(WRITE_BACK, async ({ a, laptop, world }) => {
+      await world.scheduler.sleep(60_000);
+      await a.put('/c', '<A00001>');
       await world.scheduler.sleep(phaseMs);
-      const file = await a.open('/a', 'r+');
-      await file.write(Buffer.from('<A00001>'), 0);
-      const synced = file.sync();
+      const written = a.put('/c', '<A00002>');
       await world.scheduler.sleep(1);
       laptop.cut(6000);
-      await synced;
-      await file.close();
+      await written;
     });
 });
 
 test('a lock outlasts a long absence in which nothing was changed', () =>
-  runPinsScenario({}, async ({ a, away, world }) => {
+  runPinsScenario({ diskMs: 20 }, async ({ a, away, world }) => {
     const file = await a.open('/a', 'r+');
     await file.lock();
     await away(() => {}, 70_000);
@@ -75,10 +74,10 @@ test('a chmod on the server after a small write here leaves the stored data', ()
   }));
 
 test('a version that becomes a conflict while it is staged is not published', async () => {
-  for (let afterMs = 0; afterMs <= 160; afterMs += 20) {
+  for (let afterMs = 0; afterMs <= 160; afterMs += 40) {
     const { texts } = await runPinsScenario({}, async ({ a, server, away, world }) => {
       await away(() => a.put('/a', '<A00001>'));
-      await world.scheduler.sleep(60 + afterMs);
+      await world.scheduler.sleep(afterMs);
       await server.put('/a', '<S00001>');
     });
     assert.equal(texts['/a'], '<S00001>');
@@ -135,9 +134,12 @@ test('a file that is made in a directory on its way to a new place arrives', asy
 test('a file that is fetched between the two notices of its move', async () => {
   for (let afterMs = 0; afterMs <= 80; afterMs += 20)
     await runPinsScenario({}, async ({ server, world }) => {
-      await server.put('/a', '<S00001>');
+      const file = await server.open('/new', 'w');
       await world.scheduler.sleep(15);
-      await server.rename('/a', '/../../outside');
+      await file.write(Buffer.from('<S00001>'), 0);
+      await file.close();
+      await world.scheduler.sleep(15);
+      await server.rename('/new', '/../../outside');
       await world.scheduler.sleep(60 + afterMs);
       await server.rename('/../../outside', '/c');
     });

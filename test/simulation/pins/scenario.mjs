@@ -54,7 +54,7 @@ export async function runPinsScenario(setup, script) {
         await scheduler.sleep(3000);
         await work();
         assert.ok(scheduler.now < laptop.backAt, 'the work has outlasted the absence');
-        await this.until('the link is back', () => laptop.network.isUp);
+        while (!laptop.run.client.fileSystem.link.connected) await scheduler.sleep(5);
       };
       await users[0].enter();
       const [a, server] = users.map(callsOf);

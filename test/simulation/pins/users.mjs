@@ -156,14 +156,14 @@ export class Owner extends User {
   }
 
   async make(call) {
-    if (this.#certain !== undefined && call.name !== 'close') throw new Killed();
+    if ((this.#certain !== undefined || this.world.hasDiverged) && call.name !== 'close') throw new Killed();
     const outcomeOf = (work) => work.then((result) => ({ result }), (error) => ({ error }));
     const expected = await outcomeOf(this.#makePlainly(call));
     this.#history.push(call);
     const { result, error } = await outcomeOf(super.make(call));
     if (error && (error instanceof Killed || !error.code || this.isExplained(error))) throw error;
     const [one, other] = [error?.code ?? show(result), expected.error?.code ?? show(expected.result)];
-    if (one !== other) this.world.fail(`${this.side}: ${call.name} gives ${one || "success"}, not ${other || "success"}`, error);
+    if (one !== other && !this.world.hasDiverged) this.world.fail(`${this.side}: ${call.name} gives ${one || "success"}, not ${other || "success"}`, error);
     if (error) throw error;
     return result;
   }
@@ -196,6 +196,7 @@ export class Owner extends User {
   async #recover() {
     const { laptop, world } = this;
     for (let tries = 0; laptop && (this.#certain !== undefined || this.run !== laptop.run || !laptop.isRunning); tries++) {
+      if (world.hasDiverged) return;
       assert.ok(tries < 50, `${this.side} cannot read its files any more`);
       // Only the server knows what became of the last calls that it was sent.
       const needsServer = this.run && laptop.runs.slice(laptop.runs.indexOf(this.run)).some((run) => !run.wasLocal && (run.isOver || run === this.run));

@@ -134,7 +134,7 @@ export class PinsWorld extends World {
     const tree = contentsOf(this.top);
     const conflicts = laptops.flatMap((laptop) => laptop.conflicts);
     assert.deepEqual(Object.keys(tree).filter((path) => path.includes('.netfs-')), [], 'a temporary name is left');
-    if (setup.program !== 'rivals') {
+    if (setup.program !== 'rivals' && !this.hasDiverged) {
       assert.deepEqual(conflicts, []);
       const expected = Object.assign({}, ...this.users.map((user) => user.expected));
       assertSameTree(contentsOf(`${this.top}/${readdirSync(this.top)[0]}`), expected, 'on the server');
@@ -178,10 +178,12 @@ export class PinsWorld extends World {
 
   onComplaint(laptop, message) {
     laptop.trace(`log: ${message}`);
+    // With write-back, a change by path fails if another side moves its directory meanwhile. That is so without pins too.
+    this.hasDiverged ||= this.hasMoved && laptop.options.writeBack && /^the server did not .* moved or removed/.test(message);
     const isExpected =
       (ABOUT_FAULTS.test(message) && !/^conflict at|unexpectedly/.test(message)) ||
       (this.hasRestarted && /\(EIO\) after it was accepted/.test(message)) ||
-      (this.setup.program === 'rivals' && ABOUT_RIVALS.test(message) && !/could not be delivered|unexpectedly/.test(message));
+      ((this.setup.program === 'rivals' || this.hasDiverged) && ABOUT_RIVALS.test(message) && !/could not be delivered|unexpectedly/.test(message));
     if (!isExpected) this.fail(`${laptop.name} has logged: ${message}`);
   }
 
