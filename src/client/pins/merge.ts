@@ -200,7 +200,7 @@ export class Merge {
       const file = files.find(name.theirs);
       names.set(name, { mine: name.theirs, base: name.theirs });
       if (file) this.layout.onPlaced(files.get(name.dir), file);
-      if (file && file.mine !== file.base) moved.add(file.id);
+      for (const each of [file, files.find(name.mine)]) if (each && each.mine !== each.base) moved.add(each.id);
     }
     const rewritten: StoredFile[] = [];
     for (const file of files.listed('arrived')) if (this.takeVersion(file)) rewritten.push(file);
