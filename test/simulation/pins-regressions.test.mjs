@@ -66,6 +66,14 @@ test('the count of links falls when the server removes another name', () =>
     await server.unlink('/d/c');
   }));
 
+test('so it does when the server removes a file that was linked here', () =>
+  runPinsScenario({}, ({ a, server, away }) =>
+    away(async () => {
+      await a.link('/a', '/c');
+      await server.unlink('/a');
+    }),
+  ));
+
 test('a chmod on the server after a small write here leaves the stored data', () =>
   runPinsScenario({}, async ({ a, server }) => {
     await a.put('/c', '<A00001><A00002>');
@@ -90,7 +98,12 @@ test('an edit is kept if another conflict undoes the move of its file', () =>
       await a.put('/a', '<A00001>', 'r+');
       await a.put('/b', '<A00002>', 'r+');
       await a.rename('/b', '/c');
-      for (const [from, to] of [['/b', '/aside'], ['/a', '/b'], ['/aside', '/a']]) await server.rename(from, to);
+      for (const [from, to] of [
+        ['/b', '/aside'],
+        ['/a', '/b'],
+        ['/aside', '/a'],
+      ])
+        await server.rename(from, to);
       await server.put('/a', '<S00001>');
       await server.put('/b', '<S00002>');
     }),

@@ -107,7 +107,12 @@ export class GivingWay {
     if (clash.kind !== 'database' || [main, ...others].some(hasWork)) {
       const pathOf = (name: StoredName): string => childPath(this.rootPath, groups.pathOf(name));
       const tops: Top[] = [[pathOf(main), top], ...others.map((name): Top => [pathOf(name), name.mine])];
-      this.owed.set(`${keyOf(clash)} ${top}`, { kind: clash.kind, path: pathOf(main), reason: clash.reason, tops });
+      this.owed.set(`${keyOf(clash)} ${top}`, {
+        kind: clash.kind,
+        path: pathOf(main),
+        reason: clash.reason,
+        tops,
+      });
     }
     if (clash.kind === 'repository') this.giveUpRepository(clash.dir);
     else for (const name of [main, ...others]) this.giveUp(current(name));
@@ -218,14 +223,17 @@ export class GivingWay {
     }
     for (const id of dropped) {
       const path = childPath(this.rootPath, this.store.names.pathOf(id, 'mine') ?? '');
-      if (!kept.files.has(id)) await this.keep({ kind: 'plain', path, reason: TAKEN_ALONG, tops: [[path, id]] }, kept);
+      if (!kept.files.has(id))
+        await this.keep({ kind: 'plain', path, reason: TAKEN_ALONG, tops: [[path, id]] }, kept);
       kept.files.add(id);
     }
   }
 
   private keep({ kind, path, reason: cause, tops }: Owed, kept: Kept): Promise<void> {
     const isWhole = tops.every(([, id]) => this.isAtHand(id));
-    const reason = isWhole ? cause : `${cause}, and the pin lacked parts of your version, which are left out or zeros`;
+    const reason = isWhole
+      ? cause
+      : `${cause}, and the pin lacked parts of your version, which are left out or zeros`;
     for (const [, file] of this.walk(tops)) if (isEdited(file)) kept.files.add(file.id);
     return this.keeper.keep({ kind, path, reason, files: this.copiesOf(tops) });
   }

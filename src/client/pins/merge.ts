@@ -79,7 +79,7 @@ export class Merge {
   /** Settling one may bring another to light. */
   private settleClashes(): void {
     const settled = new Set<string>();
-    for (let before = -1; settled.size > before && this.store.hasChanges; ) {
+    for (let before = -1; settled.size > before && this.store.hasChanges;) {
       const groups = new Groups(this.store);
       before = settled.size;
       for (const clash of this.findClashes(groups))
@@ -200,7 +200,8 @@ export class Merge {
       const file = files.find(name.theirs);
       names.set(name, { mine: name.theirs, base: name.theirs });
       if (file) this.layout.onPlaced(files.get(name.dir), file);
-      for (const each of [file, files.find(name.mine)]) if (each && each.mine !== each.base) moved.add(each.id);
+      for (const each of [file, files.find(name.mine)])
+        if (each && each.mine !== each.base) moved.add(each.id);
     }
     const rewritten: StoredFile[] = [];
     for (const file of files.listed('arrived')) if (this.takeVersion(file)) rewritten.push(file);

@@ -137,7 +137,12 @@ export class StoreStandIn implements StandIn {
         const left = results.get(expectation.after)?.outcome.left;
         if (left) bindTo(expectation, left);
       }
-      if (needed.has(number) || expectations.some(({ after, ino }) => after !== 0 || waiting.has(ino)) || !this.findsWhatItExpects(change)) return;
+      if (
+        needed.has(number) ||
+        expectations.some(({ after, ino }) => after !== 0 || waiting.has(ino)) ||
+        !this.findsWhatItExpects(change)
+      )
+        return;
       try {
         results.set(number, this.emulate(change, isInDoubt));
         store.noteTaken(hexOf(journal), number);
@@ -153,16 +158,20 @@ export class StoreStandIn implements StandIn {
       store.forgetTaken(hexOf(journal), settled);
       for (const offered of all) {
         const change = offered.change();
-        needs.set(offered.number, expectationsOf(change).map(({ after }) => after));
+        needs.set(
+          offered.number,
+          expectationsOf(change).map(({ after }) => after),
+        );
         take(change, offered);
-        if (!results.has(offered.number)) for (const { ino } of expectationsOf(change)) if (ino !== 0n) waiting.add(ino);
+        if (!results.has(offered.number))
+          for (const { ino } of expectationsOf(change)) if (ino !== 0n) waiting.add(ino);
       }
       for (const [number, others] of [...needs].reverse())
         if (!results.has(number) || needed.has(number)) for (const other of others) needed.add(other);
       if ([...needed].some((number) => results.has(number))) throw new TookTooMuch();
     };
     try {
-      for (let isDone = false; !isDone; ) {
+      for (let isDone = false; !isDone;) {
         for (const found of [results, waiting]) found.clear();
         try {
           store.transactions.now(takeAll);

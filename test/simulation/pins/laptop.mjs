@@ -90,7 +90,9 @@ class Run {
     this.kernel = new KernelCache(this);
     this.state = new PinsState(this);
     const places = { stateDir: `${directory}/state`, cacheDir: `${directory}/cache`, diskCacheSize: 2 ** 30 };
-    const pinStores = Object.assign(new Stores({ ...options, ...places }, isSameRoot, false, log), { run: this });
+    const pinStores = Object.assign(new Stores({ ...options, ...places }, isSameRoot, false, log), {
+      run: this,
+    });
     this.client = new Client(
       { ...options, ...places },
       {
@@ -120,7 +122,10 @@ class Run {
     if (this.isOver) return Promise.reject(new Killed());
     return new Promise((resolve, reject) => {
       this.#rejections.add(reject);
-      const timer = this.lifetime.network.clock.setTimeout(() => reject(new Error('a call hangs')), HUNG_AFTER_MS);
+      const timer = this.lifetime.network.clock.setTimeout(
+        () => reject(new Error('a call hangs')),
+        HUNG_AFTER_MS,
+      );
       (async () => work())()
         .then(resolve, reject)
         .finally(() => {
@@ -204,6 +209,11 @@ export class Laptop {
     return !isLocal && pins.every(({ complete, current }) => complete && current);
   }
 
+  get hasUnconfirmed() {
+    const { files, names } = this.run.client.pins.active.held.store;
+    return [...files.listed('unconfirmed')].some(({ id }) => names.isNamed(id));
+  }
+
   /** The data of conflicts and of refused changes. */
   get keptTexts() {
     const rescued = this.runs.flatMap(({ state }) => state.rescuedTexts);
@@ -255,8 +265,12 @@ export class Laptop {
   /** The store's names in its three trees, and the files that are not at rest. */
   traceStore() {
     const { files, transactions } = this.run.client.pins.active.held.store;
-    const names = transactions.state.all('SELECT * FROM names').map(([dir, name, ...ids]) => `${dir}/${name}=${[...new Set(ids)].length > 1 ? ids : ids[0]}`);
-    const states = transactions.state.all('SELECT id FROM files WHERE state AND state != 32').map(([id]) => `${id}:${files.get(id).state}`);
+    const names = transactions.state
+      .all('SELECT * FROM names')
+      .map(([dir, name, ...ids]) => `${dir}/${name}=${[...new Set(ids)].length > 1 ? ids : ids[0]}`);
+    const states = transactions.state
+      .all('SELECT id FROM files WHERE state AND state != 32')
+      .map(([id]) => `${id}:${files.get(id).state}`);
     this.trace(`names ${names.join(' ')} states ${states.join(' ')}`);
   }
 

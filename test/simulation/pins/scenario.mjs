@@ -9,6 +9,7 @@ import { PinsWorld } from './world.mjs';
 const PLAIN = { writeBack: false, offlineReads: false };
 const CALM = {
   program: 'rivals',
+  isScenario: true,
   laptops: [PLAIN, PLAIN],
   linkMs: 10,
   diskMs: 0,
@@ -48,7 +49,11 @@ export async function runPinsScenario(setup, script) {
     }
 
     async play() {
-      const { scheduler, users, laptops: [laptop] } = this;
+      const {
+        scheduler,
+        users,
+        laptops: [laptop],
+      } = this;
       const away = async (work, forMs = 6000) => {
         laptop.cut(forMs);
         await scheduler.sleep(3000);

@@ -6,11 +6,24 @@ import { Killed } from './laptop.mjs';
 import { Steps } from './steps.mjs';
 import { differences, fillTree, readTree, shorten } from './trees.mjs';
 
-const PATH_CALLS = ['stat', 'list', 'open', 'chmod', 'truncate', 'mkdir', 'symlink', 'link', 'unlink', 'rmdir', 'rename'];
+const PATH_CALLS = [
+  'stat',
+  'list',
+  'open',
+  'chmod',
+  'truncate',
+  'mkdir',
+  'symlink',
+  'link',
+  'unlink',
+  'rmdir',
+  'rename',
+];
 const FILE_CALLS = ['read', 'write', 'sync', 'lock', 'close'];
 const ORDINARY_ERRORS = ['ENOENT', 'EEXIST', 'ENOTDIR', 'EISDIR', 'ENOTEMPTY', 'EINVAL', 'ELOOP', 'EPERM'];
 
-const show = (value) => shorten(JSON.stringify(Buffer.isBuffer(value) ? value.toString('latin1') : value) ?? '');
+const show = (value) =>
+  shorten(JSON.stringify(Buffer.isBuffer(value) ? value.toString('latin1') : value) ?? '');
 
 /** Passes each call to `make`, with the open file that it is about. */
 function callsThrough(make) {
@@ -136,7 +149,9 @@ export class Owner extends User {
 
   isExplained({ code }) {
     const { hasRestarted, hasMoved, hasLostSession } = this.world;
-    return (code === 'EIO' && hasRestarted) || (code === 'ESTALE' && (hasMoved || hasRestarted || hasLostSession));
+    return (
+      (code === 'EIO' && hasRestarted) || (code === 'ESTALE' && (hasMoved || hasRestarted || hasLostSession))
+    );
   }
 
   onDoubt() {
@@ -157,13 +172,21 @@ export class Owner extends User {
 
   async make(call) {
     if ((this.#certain !== undefined || this.world.hasDiverged) && call.name !== 'close') throw new Killed();
-    const outcomeOf = (work) => work.then((result) => ({ result }), (error) => ({ error }));
+    const outcomeOf = (work) =>
+      work.then(
+        (result) => ({ result }),
+        (error) => ({ error }),
+      );
     const expected = await outcomeOf(this.#makePlainly(call));
     this.#history.push(call);
     const { result, error } = await outcomeOf(super.make(call));
     if (error && (error instanceof Killed || !error.code || this.isExplained(error))) throw error;
     const [one, other] = [error?.code ?? show(result), expected.error?.code ?? show(expected.result)];
-    if (one !== other && !this.world.hasDiverged) this.world.fail(`${this.side}: ${call.name} gives ${one || "success"}, not ${other || "success"}`, error);
+    if (one !== other && !this.world.hasDiverged)
+      this.world.fail(
+        `${this.side}: ${call.name} gives ${one || 'success'}, not ${other || 'success'}`,
+        error,
+      );
     if (error) throw error;
     return result;
   }
@@ -195,11 +218,19 @@ export class Owner extends User {
   /** The mount must show all earlier steps, and the first calls of the one that a fault has ended. */
   async #recover() {
     const { laptop, world } = this;
-    for (let tries = 0; laptop && (this.#certain !== undefined || this.run !== laptop.run || !laptop.isRunning); tries++) {
+    for (
+      let tries = 0;
+      laptop && (this.#certain !== undefined || this.run !== laptop.run || !laptop.isRunning);
+      tries++
+    ) {
       if (world.hasDiverged) return;
       assert.ok(tries < 50, `${this.side} cannot read its files any more`);
       // Only the server knows what became of the last calls that it was sent.
-      const needsServer = this.run && laptop.runs.slice(laptop.runs.indexOf(this.run)).some((run) => !run.wasLocal && (run.isOver || run === this.run));
+      const needsServer =
+        this.run &&
+        laptop.runs
+          .slice(laptop.runs.indexOf(this.run))
+          .some((run) => !run.wasLocal && (run.isOver || run === this.run));
       await super.takeStep(async () => {
         if (this.#certain === undefined) return;
         await this.steps.closeHeld();

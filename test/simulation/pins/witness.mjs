@@ -18,7 +18,9 @@ const ENDINGS = ['', '-wal', '-journal'];
 const { consign } = Changes.prototype;
 Changes.prototype.consign = function (ledger, changes) {
   const describe = ({ change: { kind, file, at, to } }) =>
-    [kind, file?.path, ...[at, to].map((place) => place && `${place.dir.path}/${place.name}`)].filter(Boolean).join(' ');
+    [kind, file?.path, ...[at, to].map((place) => place && `${place.dir.path}/${place.name}`)]
+      .filter(Boolean)
+      .join(' ');
   const sent = probes.world?.witness?.sent;
   if (sent && !sent.has(ledger)) sent.set(ledger, changes.map(describe));
   return consign.call(this, ledger, changes);
@@ -74,7 +76,9 @@ export class Witness {
     const { files, names } = store;
     const place = change.kind === 'rename' ? change.to : change.at;
     const dir = place && files.withIdentity(place.dir);
-    const target = place ? files.find(dir ? names.at(dir.id, place.name).mine : 0) : files.withIdentity(change.file);
+    const target = place
+      ? files.find(dir ? names.at(dir.id, place.name).mine : 0)
+      : files.withIdentity(change.file);
     const before = textIn(store, target) ?? '';
     const touched = make();
     const text = textIn(store, touched.file) ?? '';
@@ -85,7 +89,8 @@ export class Witness {
     this.#versions.add(text);
     for (const { dir: id, name } of dir ? [{ dir: dir.id, name: place.name }] : places) {
       if (!DATABASE.test(name)) continue;
-      const textOf = (ending) => textIn(store, files.find(names.at(id, name.replace(DATABASE, `db${ending}`)).mine));
+      const textOf = (ending) =>
+        textIn(store, files.find(names.at(id, name.replace(DATABASE, `db${ending}`)).mine));
       this.#versions.add(JSON.stringify(ENDINGS.map(textOf)));
     }
     return touched;
@@ -104,7 +109,11 @@ export class Witness {
       const data = tree[path]?.data;
       if (data === before[path]?.data || path.includes('/.netfs-')) continue;
       const above = path.replace(/\/[^/]*$/, '');
-      const database = before[above] && tree[above] && DATABASE.test(path) && ENDINGS.map((ending) => tree[path.replace(DATABASE, `db${ending}`)]?.data);
+      const database =
+        before[above] &&
+        tree[above] &&
+        DATABASE.test(path) &&
+        ENDINGS.map((ending) => tree[path.replace(DATABASE, `db${ending}`)]?.data);
       const version = database ? JSON.stringify(database) : (data ?? '');
       for (const mark of marksIn(data ?? '')) this.#named.add(mark);
       // A database is written in place, in several system calls.
@@ -122,7 +131,9 @@ export class Witness {
       const [, id] = /^ref (\w+);/.exec(data) ?? [];
       if (!repository || !id) continue;
       const hasIt = ([other, entry]) =>
-        other.startsWith(`${repository}/objects/`) && !/\/(\.netfs-|tmp_)/.test(other) && entry.data?.includes(`object ${id};`);
+        other.startsWith(`${repository}/objects/`) &&
+        !/\/(\.netfs-|tmp_)/.test(other) &&
+        entry.data?.includes(`object ${id};`);
       if (!Object.entries(tree).some(hasIt)) this.world.fail(`${path} lacks its object ${id}`);
     }
   }

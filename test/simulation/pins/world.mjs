@@ -106,7 +106,10 @@ export class PinsWorld extends World {
     for (let round = 0; round < this.setup.rounds; round++) {
       const absences = this.laptops.map((laptop) => this.#leave(laptop));
       const work = Promise.all([...absences, ...this.users.map((user) => this.#work(user))]);
-      const faults = [this.#killServer(), ...this.laptops.flatMap((each) => [this.#cut(each), this.#kill(each)])];
+      const faults = [
+        this.#killServer(),
+        ...this.laptops.flatMap((each) => [this.#cut(each), this.#kill(each)]),
+      ];
       await Promise.all([work, ...faults]);
       if (this.random.chance(0.5)) await this.settle();
     }
@@ -116,7 +119,9 @@ export class PinsWorld extends World {
     const { scheduler } = this;
     for (const since = scheduler.now; !isReached(); await scheduler.sleep(20 + (scheduler.now - since) / 10))
       if (scheduler.now - Math.max(since, ...this.laptops.map(({ backAt }) => backAt)) > 7 * MINUTE_MS)
-        assert.fail(`it never happens that ${what}\n${JSON.stringify(this.laptops.map(({ pinning: { isLocal, problem, pins } }) => [isLocal, problem, pins[0].complete, pins[0].current]))}`);
+        assert.fail(
+          `it never happens that ${what}\n${JSON.stringify(this.laptops.map(({ pinning: { isLocal, problem, pins } }) => [isLocal, problem, pins[0].complete, pins[0].current]))}`,
+        );
   }
 
   async settle() {
@@ -133,7 +138,11 @@ export class PinsWorld extends World {
     this.trace('all is settled');
     const tree = contentsOf(this.top);
     const conflicts = laptops.flatMap((laptop) => laptop.conflicts);
-    assert.deepEqual(Object.keys(tree).filter((path) => path.includes('.netfs-')), [], 'a temporary name is left');
+    assert.deepEqual(
+      Object.keys(tree).filter((path) => path.includes('.netfs-')),
+      [],
+      'a temporary name is left',
+    );
     if (setup.program !== 'rivals' && !this.hasDiverged) {
       assert.deepEqual(conflicts, []);
       const expected = Object.assign({}, ...this.users.map((user) => user.expected));
@@ -148,6 +157,9 @@ export class PinsWorld extends World {
         await laptop.start();
         await this.until('the client is back', () => laptop.isSettled);
       }
+      // A rival may have written between the mount's own writes, which the store checks only after a minute or two.
+      if (setup.program === 'rivals' && !setup.isScenario)
+        await this.until('the writes are confirmed', () => !laptop.hasUnconfirmed && laptop.isSettled);
       laptop.cut(HOUR_MS);
       laptop.kill();
       await laptop.start();
@@ -179,11 +191,14 @@ export class PinsWorld extends World {
   onComplaint(laptop, message) {
     laptop.trace(`log: ${message}`);
     // With write-back, a change by path fails if another side moves its directory meanwhile. That is so without pins too.
-    this.hasDiverged ||= this.hasMoved && laptop.options.writeBack && /^the server did not .* moved or removed/.test(message);
+    this.hasDiverged ||=
+      this.hasMoved && laptop.options.writeBack && /^the server did not .* moved or removed/.test(message);
     const isExpected =
       (ABOUT_FAULTS.test(message) && !/^conflict at|unexpectedly/.test(message)) ||
       (this.hasRestarted && /\(EIO\) after it was accepted/.test(message)) ||
-      ((this.setup.program === 'rivals' || this.hasDiverged) && ABOUT_RIVALS.test(message) && !/could not be delivered|unexpectedly/.test(message));
+      ((this.setup.program === 'rivals' || this.hasDiverged) &&
+        ABOUT_RIVALS.test(message) &&
+        !/could not be delivered|unexpectedly/.test(message));
     if (!isExpected) this.fail(`${laptop.name} has logged: ${message}`);
   }
 
@@ -246,7 +261,7 @@ export class PinsWorld extends World {
     if (!user.laptop) await scheduler.sleep(random.fraction() * 4000);
     for (let left = random.int(1, setup.steps); left > 0; left--) {
       if (user === this.mover && random.chance(0.3)) await this.#move(user);
-      for (let tries = 0; tries < 4 && !(await user.takeStep()); ) tries++;
+      for (let tries = 0; tries < 4 && !(await user.takeStep());) tries++;
       if (random.chance(0.1)) await this.#aroundReturn(user.laptop ?? random.pick(this.laptops));
       else await scheduler.sleep(somePause(this) / 4);
     }
@@ -258,7 +273,8 @@ export class PinsWorld extends World {
     this.hasMoved = true;
     this.trace(`${laptop?.name ?? 'S'}: rename the common directory to ${name}`);
     const rename = async (calls) => calls.rename(`/${(await calls.list(''))[0]}`, name);
-    if (!laptop) return this.elsewhere(() => renameSync(`${this.top}/${readdirSync(this.top)[0]}`, this.top + name));
+    if (!laptop)
+      return this.elsewhere(() => renameSync(`${this.top}/${readdirSync(this.top)[0]}`, this.top + name));
     const { run, isRunning } = laptop;
     if (isRunning) await run.during(async () => rename(await run.enter('work'))).catch(() => {});
   }
