@@ -111,7 +111,7 @@ export function surveyPins(stateDir: string, held: string[]): Found[] {
         ),
       ];
     const { mountPoint, server, port } = label;
-    const message = `changes made in the pins of ${mountPoint} have not reached ${server}:${port}: mount that export again with stateDir ${stateDir}`;
+    const message = `changes made in the pins of ${mountPoint} have not reached ${server}:${port}: mount that export again with stateDir ${stateDir}. If it is mounted, its log says why it cannot open ${path}`;
     return [found('undelivered', path, mountPoint, message)];
   });
 }

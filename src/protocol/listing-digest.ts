@@ -13,6 +13,8 @@ const timesOf = ({ mtime, ctime }: Status): string =>
 export function listingDigest(dir: Status, entries: Iterable<[name: string, status: Status]>): string {
   const lines = [`/${dir.mode} ${timesOf(dir)}`];
   for (const [name, status] of entries)
-    lines.push(isDirectory(status.mode) ? `${name}/` : `${name}/${status.mode} ${status.size} ${timesOf(status)}`);
+    lines.push(
+      isDirectory(status.mode) ? `${name}/` : `${name}/${status.mode} ${status.size} ${timesOf(status)}`,
+    );
   return digestOf(Buffer.from(lines.sort().join('\0'), 'latin1')).slice(0, DIGEST_BYTES);
 }

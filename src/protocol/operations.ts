@@ -177,7 +177,12 @@ export const OPERATIONS = {
   ),
   endJournal: operation(32, 'rewrite', { journal: bytes }, {}),
   room: operation(33, 'none', { target }, { ...usage, isReadOnly: bool, timeMs: count }),
-  pin: operation(34, 'none', { dirs: list(identity), keep: bool, isForCopy: appended(bool) }, { watched: list(bool) }),
+  pin: operation(
+    34,
+    'none',
+    { dirs: list(identity), keep: bool, isForCopy: appended(bool) },
+    { watched: list(bool) },
+  ),
   claim: operation(35, 'rewrite', { ledger: bytes, epoch: count, isNew: bool }, {}),
   forgetClient: operation(36, 'rewrite', { client: bytes }, {}),
   change: operation(37, 'rewrite', batchFields, { outcomes: list(outcome), files: list(optional(attr)) }),

@@ -7,6 +7,10 @@ import { pollUntil } from './poll.mjs';
 import { run, start } from './process.mjs';
 import { tempDir } from './temp-dir.mjs';
 
+/** EXT4_IOC_SHUTDOWN, with EXT4_GOING_FLAGS_NOLOGFLUSH. */
+const SHUT_DOWN_UNFLUSHED =
+  'import fcntl, os, struct, sys; fcntl.ioctl(os.open(sys.argv[1], os.O_RDONLY), 0x8004587D, struct.pack("I", 2))';
+
 /** Each of these mounts inside a temporary directory, whose cleanup unmounts it. */
 export async function mountTmpfs(path, options = 'size=1m') {
   mkdirSync(path, { recursive: true });
@@ -24,12 +28,9 @@ async function makeImage(scope, mkfs, ...options) {
 /** While it is frozen, every change to it waits. */
 export async function mountExt4(scope, path, options = 'defaults', mkfsOptions = []) {
   mkdirSync(path, { recursive: true });
-  await run('mount', [
-    '-o',
-    `loop,${options}`,
-    await makeImage(scope, 'mkfs.ext4', '-q', ...mkfsOptions),
-    path,
-  ]);
+  const image = await makeImage(scope, 'mkfs.ext4', '-q', ...mkfsOptions);
+  const mount = () => run('mount', ['-o', `loop,${options}`, image, path]);
+  await mount();
   const thaw = () => run('fsfreeze', ['-u', path], { check: false });
   return {
     async freeze(testScope) {
@@ -37,6 +38,13 @@ export async function mountExt4(scope, path, options = 'defaults', mkfsOptions =
       await run('fsfreeze', ['-f', path]);
     },
     thaw,
+    /** The disk loses all that was not synced. `endUsers` must close its files, so that it can be mounted again. */
+    async cutPower(endUsers) {
+      await run('python3', ['-c', SHUT_DOWN_UNFLUSHED, path]);
+      await endUsers();
+      await run('umount', [path]);
+      await mount();
+    },
   };
 }
 

@@ -7,6 +7,8 @@ import type { Transactions } from './transactions';
 const PAGE_ROWS = 512;
 const ZEROS = Buffer.alloc(4096);
 const BEING_SENT = 2;
+/** No data has this digest. */
+const LOST = Buffer.alloc(32, 0xff);
 const ALL = 'SELECT at, digest, length, isMine FROM blocks';
 const ROW_AT = `${ALL} WHERE file = ? AND at = ?`;
 const ROWS_FROM = `${ALL} WHERE file = ? AND at >= ? ORDER BY at LIMIT ${PAGE_ROWS}`;
@@ -88,24 +90,24 @@ export class Blocks {
     return [cache, state].some(({ sql }) => sql.get('SELECT 1 FROM data WHERE digest = ?', digest));
   }
 
-  /** Replaces a block, and returns the file's new sum. */
-  put(owner: number, at: number, whole: Buffer, isMine: boolean, sum: string): string {
+  /** Replaces a block, and returns the file's new sum. Without `whole`, it records that the block is lost. */
+  put(owner: number, at: number, whole: Buffer | undefined, isMine: boolean, sum: string): string {
     const old = this.row(owner, at);
     return this.add(owner, at, whole, isMine, old ? this.remove(owner, old, sum) : sum);
   }
 
   /** As `put`, where the file has no block yet. */
-  add(owner: number, at: number, whole: Buffer, isMine: boolean, sum: string): string {
-    const data = withoutLastZeros(whole);
-    if (data.length === 0) return sum;
-    const digest = Buffer.from(digestOf(data), 'latin1');
-    this.write(isMine ? 'state' : 'cache', digest, data);
+  add(owner: number, at: number, whole: Buffer | undefined, isMine: boolean, sum: string): string {
+    const data = whole && withoutLastZeros(whole);
+    if (data?.length === 0) return sum;
+    const digest = data ? Buffer.from(digestOf(data), 'latin1') : LOST;
+    if (data) this.write(isMine ? 'state' : 'cache', digest, data);
     this.transactions.state.run(
       'REPLACE INTO blocks VALUES (?, ?, ?, ?, ?)',
       owner,
       at,
       digest,
-      data.length,
+      data?.length ?? 0,
       +isMine,
     );
     return toggled(sum, at, digest);

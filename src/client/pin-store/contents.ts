@@ -1,5 +1,6 @@
 // Reads and writes the data that programs see in a stored file. A small write is kept as a patch on its block, because
 // storing the whole block anew would cost many times more. Enough patches, or any use of the file's sum, fold them in.
+import { digestOf } from '../../protocol/digest';
 import { BLOCK_BYTES, blockAt } from '../cache/cache';
 import { NotAtHand } from '../errors';
 import type { Blocks } from './blocks';
@@ -11,6 +12,8 @@ const PATCHES_PER_BLOCK = 48;
 /** A file up to this size moves to `stateDir` whole when it is first edited. */
 const SECURED_BYTES = 16 * 1024 * 1024;
 const EMPTY = Buffer.alloc(0);
+
+const shortDigestOf = (data: Buffer): Buffer => Buffer.from(digestOf(data).slice(0, 8), 'latin1');
 
 /** None of these saves the file, or sets its size. */
 export class Contents {
@@ -27,7 +30,8 @@ export class Contents {
     for (let at = blockAt(offset); at * BLOCK_BYTES < end && offset < end; at++) {
       const start = at * BLOCK_BYTES;
       const block = this.blockOf(file, at);
-      if (offset - start < block.length) block.copy(data, Math.max(start - offset, 0), Math.max(offset - start, 0));
+      if (offset - start < block.length)
+        block.copy(data, Math.max(start - offset, 0), Math.max(offset - start, 0));
     }
     return data;
   }
@@ -53,11 +57,12 @@ export class Contents {
   write(file: StoredFile, offset: number, data: Buffer): void {
     const { size } = file.mine.attr;
     if (file.state & State.lacking) throw new NotAtHand();
-    for (let done = 0; done < data.length; ) {
+    for (let done = 0; done < data.length;) {
       const [at, start] = [blockAt(offset + done), (offset + done) % BLOCK_BYTES];
       const part = data.subarray(done, done + BLOCK_BYTES - start);
       done += part.length;
-      if (start === 0 && part.length >= Math.min(size - at * BLOCK_BYTES, BLOCK_BYTES)) this.replace(file, at, part);
+      if (start === 0 && part.length >= Math.min(size - at * BLOCK_BYTES, BLOCK_BYTES))
+        this.replace(file, at, part);
       else this.patch(file, at, start, part);
     }
   }
@@ -87,8 +92,11 @@ export class Contents {
   /** Brings the file's sum up to date, and saves it. */
   fold(file: StoredFile): void {
     if (!(file.state & State.patched)) return;
-    const blocks = this.transactions.state.all<[number]>('SELECT DISTINCT at FROM patches WHERE file = ?', file.id);
-    for (const [at] of blocks) this.replace(file, at, this.blockOf(file, at));
+    const blocks = this.transactions.state.all<[number]>(
+      'SELECT DISTINCT at FROM patches WHERE file = ?',
+      file.id,
+    );
+    for (const [at] of blocks) this.replace(file, at, this.load(file, at));
     this.files.save(file, 0, State.patched);
   }
 
@@ -99,34 +107,47 @@ export class Contents {
     file.state &= ~State.patched;
   }
 
-  /** Without its last zeros. */
   private blockOf(file: StoredFile, at: number): Buffer {
+    const block = this.load(file, at);
+    if (!block) throw new NotAtHand();
+    return block;
+  }
+
+  /** Without its last zeros. Undefined if any part of it is missing or damaged. */
+  private load(file: StoredFile, at: number): Buffer | undefined {
     const row = this.blocks.row(file.id, at);
     const stored = row ? this.blocks.load(row) : EMPTY;
-    if (!stored || file.state & State.lacking) throw new NotAtHand();
+    if (!stored || file.state & State.lacking) return undefined;
     if (!(file.state & State.patched)) return stored;
-    const patches = this.transactions.state.all<[number, Buffer]>(
-      'SELECT offset, bytes FROM patches WHERE file = ? AND at = ? ORDER BY rowid',
+    const patches = this.transactions.state.all<[number, Buffer, Buffer]>(
+      'SELECT offset, bytes, digest FROM patches WHERE file = ? AND at = ? ORDER BY rowid',
       file.id,
       at,
     );
     if (patches.length === 0) return stored;
-    const data = Buffer.concat([stored], Math.max(stored.length, ...patches.map(([start, part]) => start + part.length)));
+    if (!patches.every(([, part, digest]) => shortDigestOf(part).equals(digest))) return undefined;
+    const length = Math.max(stored.length, ...patches.map(([start, part]) => start + part.length));
+    const data = Buffer.concat([stored], length);
     for (const [start, part] of patches) part.copy(data, start);
     return data;
   }
 
   private patch(file: StoredFile, at: number, start: number, part: Buffer): void {
     const sql = this.transactions.toWrite('state', part.length);
-    const [patches = 0] = sql.get<[number]>('SELECT count(*) FROM patches WHERE file = ? AND at = ?', file.id, at) ?? [];
-    const row = patches === 0 ? this.blocks.row(file.id, at) : undefined;
-    if (row && !this.blocks.load(row)) throw new NotAtHand();
-    sql.run('INSERT INTO patches VALUES (?, ?, ?, ?)', file.id, at, start, part);
+    const [patches = 0] =
+      sql.get<[number]>('SELECT count(*) FROM patches WHERE file = ? AND at = ?', file.id, at) ?? [];
+    const row = this.blocks.row(file.id, at);
+    if (patches === 0 && row && !this.blocks.load(row)) throw new NotAtHand();
+    sql.run('INSERT INTO patches VALUES (?, ?, ?, ?, ?)', file.id, at, start, part, shortDigestOf(part));
     file.state |= State.patched;
-    if (patches >= PATCHES_PER_BLOCK || start + part.length === BLOCK_BYTES) this.replace(file, at, this.blockOf(file, at));
+    // An undelivered write must not rest on a block that may be only in `cacheDir`.
+    const restsOnCache = row?.isMine === false && file.state & State.edited;
+    if (restsOnCache || patches >= PATCHES_PER_BLOCK || start + part.length === BLOCK_BYTES)
+      this.replace(file, at, this.blockOf(file, at));
   }
 
-  private replace(file: StoredFile, at: number, data: Buffer): void {
+  /** Without `data`, the block fails whoever reads it, and nobody else. */
+  private replace(file: StoredFile, at: number, data: Buffer | undefined): void {
     if (file.state & State.patched)
       this.transactions.state.run('DELETE FROM patches WHERE file = ? AND at = ?', file.id, at);
     this.setSum(file, this.blocks.put(file.id, at, data, (file.state & State.edited) !== 0, file.mine.sum));

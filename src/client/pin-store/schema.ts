@@ -34,7 +34,7 @@ const STATE_TABLES = `
   CREATE TABLE blocks (file INTEGER, at INTEGER, digest BLOB, length INTEGER, isMine INTEGER, PRIMARY KEY (file, at))
     WITHOUT ROWID;
   CREATE INDEX blocks_by_digest ON blocks (digest);
-  CREATE TABLE patches (file INTEGER, at INTEGER, offset INTEGER, bytes BLOB);
+  CREATE TABLE patches (file INTEGER, at INTEGER, offset INTEGER, bytes BLOB, digest BLOB);
   CREATE INDEX patches_by_block ON patches (file, at);
   CREATE TABLE doubts (dir INTEGER, name TEXT, file INTEGER, print TEXT);
   CREATE INDEX doubts_by_name ON doubts (dir, name);

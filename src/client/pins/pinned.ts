@@ -122,6 +122,7 @@ export class Pinned {
       hasRoomFor: (bytes) => room.hasRoomFor(bytes),
       onMirrored: () => this.commitSoon(),
     });
+    const onMissing = (file: StoredFile): void => this.safely(() => housekeeping.onMissing(file));
     const standIn: StoreStandIn = (this.standIn = new StoreStandIn({
       store,
       layout,
@@ -134,8 +135,9 @@ export class Pinned {
       onChanged: () => this.onChangedHere(),
       onStoreFailure: (failure) => this.onStoreFailure(failure),
       onResumed: () => changes.wakeWaiting(),
+      onMissing,
     }));
-    this.blocks = new PinnedBlocks(store, standIn, (file) => this.safely(() => housekeeping.onMissing(file)));
+    this.blocks = new PinnedBlocks(store, standIn, onMissing);
     const bootId = (): string => this.welcome?.bootId ?? '';
     const receipts = new Receipts(store, tree, treeListener);
     const courier = (this.courier = new Courier({

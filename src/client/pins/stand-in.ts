@@ -17,6 +17,7 @@ import { hasSameIdentity } from '../../protocol/identity';
 import type { OperationName, Reply, Request } from '../../protocol/operations';
 import { type Attr, isRegular } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
+import { NotAtHand } from '../errors';
 import { hexOf } from '../journal/file-names';
 import { type PinStore, ROOT, State, StoreFailure, type StoredFile, printOf } from '../pin-store/pin-store';
 import type { LinkState } from '../remote/remote';
@@ -31,6 +32,7 @@ import type { Mirror } from './mirror';
 /** Stays free in `stateDir`, so that removals and the delivery can still be recorded. */
 const RESERVE_BYTES = 2 * 1024 * 1024;
 const MAX_DEPTH = 16_384;
+const READS_DATA = new Set<OperationName>(['open', 'read', 'reread']);
 
 export interface StandInParts {
   store: PinStore;
@@ -45,6 +47,8 @@ export interface StandInParts {
   onChanged: () => void;
   onStoreFailure: (failure: StoreFailure) => void;
   onResumed: () => void;
+  /** Some of the file's data cannot be read. */
+  onMissing: (file: StoredFile) => void;
 }
 
 const takesRoom = (change: Change): boolean =>
@@ -103,7 +107,12 @@ export class StoreStandIn implements StandIn {
     const file = this.fileOf(node);
     if (!file) throw new FsError('ESTALE');
     if (name === 'lock' || name === 'flock') this.parts.descriptors.onLocked(node);
-    return this.replies.answer(name, file, request);
+    try {
+      return this.replies.answer(name, file, request);
+    } catch (error) {
+      if (error instanceof NotAtHand && READS_DATA.has(name)) this.parts.onMissing(file);
+      throw error;
+    }
   }
 
   onClosed(handle: number): void {

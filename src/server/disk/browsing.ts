@@ -164,7 +164,8 @@ export const browsing: Handlers<'lookup' | 'getattr' | 'list' | 'survey' | 'stat
       const endsAt = scope.clock.now() + PAGE_MS;
       const surveyed = [];
       for (const { target, digest } of files)
-        if (surveyed.length === 0 || scope.clock.now() < endsAt) surveyed.push(surveyOne(scope, target, digest));
+        if (surveyed.length === 0 || scope.clock.now() < endsAt)
+          surveyed.push(surveyOne(scope, target, digest));
       return { files: surveyed };
     },
 

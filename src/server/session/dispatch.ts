@@ -35,7 +35,9 @@ const HANDLERS: SessionHandlers<OtherOperation> = {
   room: onDisk,
 
   pin: ({ session }, { dirs, keep, isForCopy }) =>
-    Promise.resolve({ watched: session.exported.watches.pin(session, dirs, keep, isForCopy ? 'copy' : 'watcher') }),
+    Promise.resolve({
+      watched: session.exported.watches.pin(session, dirs, keep, isForCopy ? 'copy' : 'watcher'),
+    }),
 
   /** Once it is answered, the client has the notices of all earlier changes. */
   async survey(call) {

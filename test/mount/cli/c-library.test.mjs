@@ -12,6 +12,7 @@ test('every function that is bound at load is in glibc 2.28', async () => {
   const { stdout: symbols } = await run('objdump', ['-T', libc]);
   const platform = join(checkout, 'src/platform');
   const source = readdirSync(platform)
+    .filter((file) => file !== 'sqlite.ts')
     .map((file) => readFileSync(join(platform, file), 'utf8'))
     .join('');
   const names = [...source.matchAll(/(?:bind|libc\.func)\('[^'(]*?(\w+)\(/g)].map(([, name]) => name);

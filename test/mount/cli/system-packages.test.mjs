@@ -19,9 +19,9 @@ async function install(t, group, present) {
 }
 
 const COMMANDS = {
-  'apt-get': /^ran apt-get install .* g\+\+ pkg-config fuse3 libfuse3-dev libsystemd-dev$/m,
-  pacman: /^ran pacman -S --needed --noconfirm gcc pkgconf fuse3 systemd-libs$/m,
-  dnf: /^ran dnf install -y gcc-c\+\+ pkgconf-pkg-config fuse3 fuse3-devel systemd-devel$/m,
+  'apt-get': /^ran apt-get install .* g\+\+ pkg-config fuse3 libfuse3-dev libsystemd-dev libsqlite3-0$/m,
+  pacman: /^ran pacman -S --needed --noconfirm gcc pkgconf fuse3 systemd-libs sqlite$/m,
+  dnf: /^ran dnf install -y gcc-c\+\+ pkgconf-pkg-config fuse3 fuse3-devel systemd-devel sqlite-libs$/m,
 };
 
 for (const [manager, command] of Object.entries(COMMANDS)) {

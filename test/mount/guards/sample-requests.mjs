@@ -109,6 +109,8 @@ export function sampleRequests(path, identity = at(path)) {
     forgetClient: { client: journalOf(path).slice(0, 8) },
     change: batchOf(sampleChanges(path).mkdir),
     fetch: { files: [{ target, unless: '' }] },
+    survey: { files: [{ target: dir, digest: '' }] },
+    syncDisk: { target: dir },
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

@@ -24,7 +24,7 @@ describe('the delivery', { concurrency: 3 }, () => {
     const expected = await rig.treeHere();
     assert.match(
       (await rig.netfs(['status'])).stdout,
-      /backlog +6 files \(50 KiB\) of the pins still to deliver/,
+      /backlog +6 files \(178 KiB\) of the pins still to deliver/,
     );
     const before = await bytesUp(rig);
     assert.equal((await rig.comeBack()).status, 0);
@@ -101,9 +101,13 @@ describe('the delivery', { concurrency: 3 }, () => {
   });
 
   test('survives the removal of cacheDir, is reported without a client, and goes out from another mount point', async (t) => {
-    const rig = await pinnedMount(t, { prepare: 'head -c 1M /dev/urandom > log' });
+    const rig = await pinnedMount(t, {
+      prepare: 'head -c 1M /dev/urandom > log; head -c 17M /dev/urandom > large',
+    });
     await rig.leave();
-    await rig.here('echo line >> log; echo new > new');
+    await rig.here(
+      'echo line >> log; echo new > new; echo edit | dd of=large seek=999 conv=notrunc status=none',
+    );
     const expected = await rig.treeHere();
     assert.equal((await rig.mount.unmount()).status, 0);
     rmSync(rig.cacheDir, { recursive: true });

@@ -5,11 +5,11 @@ import { checkout, run, shell } from '../../support/index.mjs';
 
 /** Add each release here, and never remove one. `lacks` names what it is without, for the tests. */
 export const RELEASES = [
-  { commit: '132bed3', lacks: ['acls', 'writeBack', 'watchEvents', 'journal2'] },
-  { commit: '693b567', lacks: ['journal2'] },
-  { commit: '426a2c7', lacks: ['journal2'] },
-  { commit: 'b2298b5', lacks: [] },
-  { commit: '5faadb9', lacks: [] },
+  { commit: '132bed3', lacks: ['acls', 'writeBack', 'watchEvents', 'journal2', 'pins'] },
+  { commit: '693b567', lacks: ['journal2', 'pins'] },
+  { commit: '426a2c7', lacks: ['journal2', 'pins'] },
+  { commit: 'b2298b5', lacks: ['pins'] },
+  { commit: '5faadb9', lacks: ['pins'] },
 ];
 
 /** The first release had none of these: write-back, ledgers, devices, clusters and the disk cache. */

@@ -155,6 +155,9 @@ for (const { commit, lacks } of RELEASES) {
       const { missingFeatures, writeBack } = await statusOf(mount.process);
       assert.equal(missingFeatures.includes('writeBack'), lacks.includes('writeBack'));
       assert.equal(writeBack.delivered === 0, lacks.includes('writeBack'));
+      const pinned = await run(CURRENT.tool, ['pin', path], { check: false });
+      assert.equal(/the server lacks what pins need: upgrade it/.test(pinned.stderr), lacks.includes('pins'));
+      assert.equal(pinned.status, lacks.includes('pins') ? 1 : 0);
     });
 
     test('a watcher hears of changes on its server, if need be by polling', async (t) => {

@@ -163,7 +163,12 @@ export const operations = {
   ),
   endJournal: operation({ journal: bytes }, {}),
   room: operation({ target }, { blockSize: u32, ...usage, isReadOnly: bool, timeMs: count }),
-  pin: operation({ dirs: list(identity), keep: bool }, { watched: list(bool) }),
+  pin: operation({ dirs: list(identity), keep: bool, isForCopy: bool }, { watched: list(bool) }),
+  survey: operation(
+    { files: list(record({ target, digest: bytes })) },
+    { files: list(record({ isSame: bool, ttl: u16 })) },
+  ),
+  syncDisk: operation({ target }, {}),
   claim: operation({ ledger: bytes, epoch: count, isNew: bool }, {}),
   forgetClient: operation({ client: bytes }, {}),
   fetch: operation(

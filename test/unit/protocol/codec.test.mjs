@@ -53,6 +53,7 @@ test('a body that ends early is a protocol error', () => {
     // An older end leaves these out.
     const appended = {
       ahead: undefined,
+      isForCopy: undefined,
       unmaskedMode: undefined,
       ...('readLength' in value && { unless: undefined }),
       ...('minVersion' in value && { release: undefined }),

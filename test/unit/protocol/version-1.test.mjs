@@ -81,6 +81,7 @@ test('error numbers', () => {
   assert.deepEqual(ERROR_CODES.slice(0, version1.length), version1);
   assert.equal(statusOf('EROFS'), 10);
   assert.equal(statusOf('ECANCELED'), 39);
+  assert.equal(statusOf('EHOSTUNREACH'), 40);
 });
 
 test('flag values', () => {
