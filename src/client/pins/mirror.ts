@@ -55,8 +55,8 @@ export class Mirror {
     const time = ('time' in change && change.time) || facts.nextTime();
     try {
       if (change.kind === 'write' && !hasRoomFor(change.data.length)) throw new NotAtHand();
-      for (const ref of filesOf(change)) this.dismissOwnNews(store.files.withIdentity(ref), change, left);
       const asMade = change.kind === 'copy' ? { ...change, length: copied } : change;
+      for (const ref of filesOf(change)) this.dismissOwnNews(store.files.withIdentity(ref), asMade);
       const { file, dir, newDir, displaced } = emulate(store, layout, asMade, {
         time,
         account: facts.known.account,
@@ -80,7 +80,7 @@ export class Mirror {
    * News must not keep a change from being mirrored if they only confirm what the store has, or tell of this very change:
    * the notice of a copy overtakes its outcome. Otherwise the store would lack a file for as long as it is being written.
    */
-  private dismissOwnNews(file: StoredFile | undefined, change: Change, left: Outcome['left']): void {
+  private dismissOwnNews(file: StoredFile | undefined, change: Change): void {
     const { blocks, contents, files } = this.parts.store;
     const theirs = file?.theirs;
     if (!theirs || !isRegular(theirs.attr.mode) || file.state & State.lacking) return;
@@ -89,9 +89,9 @@ export class Mirror {
     const { mine } = file;
     const continuesFile =
       (change.kind === 'copy' || change.kind === 'allocate') &&
-      hasSameIdentity(left, mine.attr) &&
+      hasSameIdentity(change.file, mine.attr) &&
       change.offset === mine.attr.size &&
-      theirs.attr.size <= left.size;
+      theirs.attr.size <= change.offset + change.length;
     const isOwn = hasArrived
       ? sameContent(mine, theirs)
       : sameSizeAndMtime(mine.attr, theirs.attr) || continuesFile;
