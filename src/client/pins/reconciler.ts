@@ -36,6 +36,8 @@ const FILE_BYTES = 4096;
 /** With this little left, or with more than this share of what the last pass began with, changes pause for the rest. */
 const LAST_PASS_BYTES = 256 * 1024;
 const LEAST_PROGRESS = 0.7;
+/** Before changes pause for this much, the files that are still being written are sent as far as they go. */
+const LONG_PAUSE_BYTES = 4 * 1024 * 1024;
 /** After this many tries without progress, the first change becomes a conflict, so that the others can go on. */
 const STUCK_TRIES = 8;
 
@@ -65,6 +67,8 @@ export class Reconciler {
   problem: string | null = null;
   /** Rises each time that the names have been brought up to date. */
   scans = 0;
+  /** The delivery no longer waits for programs to finish their files. */
+  isHurried = false;
   private running: Promise<void> | undefined;
   private timer: Timer | undefined;
   private wakesAt = Infinity;
@@ -213,11 +217,15 @@ export class Reconciler {
   /** Programs go on working while most of it is sent. They pause only for the last pass, so that it has an end. */
   private async deliver(): Promise<void> {
     const { store, standIn, link, delivery, handBack } = this.parts;
+    this.isHurried = false;
     for (let before = Infinity; this.hasWorkToDeliver;) {
       if (!link.connected) return;
       const { files, bytes } = store.undelivered;
       const left = files * FILE_BYTES + bytes;
-      const isLast = left < LAST_PASS_BYTES || left > before * LEAST_PROGRESS;
+      const hasStalled = left > before * LEAST_PROGRESS;
+      const hurries: boolean = hasStalled && bytes > LONG_PAUSE_BYTES && !this.isHurried;
+      const isLast = left < LAST_PASS_BYTES || (hasStalled && !hurries);
+      this.isHurried ||= hurries;
       before = left;
       if (isLast) standIn.pause('delivery');
       const hasProgressed = await delivery().pass();

@@ -109,7 +109,9 @@ export class Staging {
       this.bytes += each.bytes;
       if (this.changes.length < ROUND_CHANGES && this.bytes < roundBytes()) continue;
       await this.flush();
-      if (!isCurrent() && isRegular(upload.sent.attr.mode) && 'offset' in each.change)
+      // A file that has only grown still has the blocks of the version that is being sent.
+      const hasShrunk = (store.files.find(upload.file)?.mine.attr.size ?? -1) < upload.sent.attr.size;
+      if (hasShrunk && isRegular(upload.sent.attr.mode) && 'offset' in each.change)
         upload.failure ??= 'changed';
       if (upload.failure) return;
     }
@@ -145,6 +147,12 @@ export class Staging {
     const ref = (): FileRef =>
       refOf({ handle: 0, path, ...upload.staged }, { ...upload.staged, after: upload.last });
     const xattrs = xattrChanges(() => refOf(dir), sent);
+    // The rename over the old version checks that nobody has changed it, and so vouches for what is copied from it.
+    const source = upload.name.base === file.id && isEdited(file) && onServer ? refOf(onServer) : undefined;
+    // Programs may write between two rounds. An append replaces the last block, so that is read now.
+    const runs = [...this.runsOf(file, source !== undefined)];
+    const last = runs.at(-1)?.row;
+    const tail = last && size > BLOCK_BYTES ? this.parts.store.blocks.load(last) : undefined;
     const needsMore =
       xattrs.length > 0 || (mode & (SETUID | SETGID | 0o1000)) !== 0 || !plans.getsGroup(temporary.dir, gid);
     yield small({
@@ -154,10 +162,8 @@ export class Staging {
       flags: OpenFlag.write,
       handle: 0,
     });
-    // The rename over the old version checks that nobody has changed it, and so vouches for what is copied from it.
-    const source = upload.name.base === file.id && isEdited(file) && onServer ? refOf(onServer) : undefined;
     let end = 0;
-    for (const { row, length } of this.runsOf(file, source !== undefined)) {
+    for (const { row, length } of runs) {
       const offset = row.at * BLOCK_BYTES;
       end = offset + length;
       if (source && !row.isMine)
@@ -166,7 +172,7 @@ export class Staging {
         yield {
           change: { kind: 'write', file: ref(), time, offset, isAppend: false, data: NO_DATA },
           bytes: length,
-          read: () => this.read(upload, row),
+          read: () => (row === last && tail) || this.read(upload, row),
         };
     }
     for (const change of xattrs) yield small({ ...change, file: ref() } as Change);
