@@ -6,7 +6,13 @@ import { hasSameIdentity } from '../../protocol/identity';
 import { type Attr, isRegular } from '../../protocol/structs';
 import { sameSizeAndMtime } from '../cache/cache';
 import { NotAtHand } from '../errors';
-import { type PinStore, State, StoreFailure, type StoredFile, isStoredDirectory } from '../pin-store/pin-store';
+import {
+  type PinStore,
+  State,
+  StoreFailure,
+  type StoredFile,
+  isStoredDirectory,
+} from '../pin-store/pin-store';
 import { emulate } from './emulator';
 import type { Facts } from './facts';
 import type { Layout } from './layout';

@@ -164,7 +164,8 @@ export class Pinned {
         roundBytes: () => ROUND_WINDOWS * changes.windowBytes,
         catchUp: () => this.reconciler.catchUp(),
         giveUp: (name, reason) => this.reconciler.giveUp(name, reason),
-        isBeingWritten: (file) => !standIn.isPaused && !this.reconciler.isHurried && this.isBeingWritten(file),
+        isBeingWritten: (file) =>
+          !standIn.isPaused && !this.reconciler.isHurried && this.isBeingWritten(file),
         releaseLocks: (file) => descriptors.releaseOnServer(file),
       });
     this.delivery = this.newDelivery();
