@@ -34,7 +34,7 @@ function comparable({ type, mode, uid, gid, nlink, size, mtime, target, xattrs, 
   return { type, mode: mode.toString(8), uid, gid, nlink, fileSize, explicitMtime, target, xattrs, digest };
 }
 
-function comparableTree(tree) {
+export function comparableTree(tree) {
   const entries = Object.entries(withNamedInodes(tree));
   return Object.fromEntries(entries.map(([path, entry]) => [path, { ...comparable(entry), ino: entry.ino }]));
 }
@@ -46,7 +46,7 @@ function comparableResult(result) {
 }
 
 /** A process at work in one directory, and its descriptors. */
-class Side {
+export class Side {
   #descriptors = new Map();
 
   constructor(sys) {
@@ -68,7 +68,7 @@ class Side {
   }
 }
 
-class Actor {
+export class Actor {
   openFiles = [];
 
   constructor(name, real, model) {
@@ -108,7 +108,7 @@ class Actor {
   }
 }
 
-async function stateOf(sys) {
+export async function stateOf(sys) {
   const entries = await sys.walk('.');
   return {
     paths: entries.map(([path]) => path),
