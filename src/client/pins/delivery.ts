@@ -321,6 +321,9 @@ export class Delivery {
         `a program on the server has the database ${Buffer.from(target.path, 'latin1').toString()} open: close it there, or your version becomes a conflict`,
       );
     } finally {
+      // The server closes in the background, and a program here may want the lock next.
+      const unlock = { ...lock, type: 'unlock', waitMs: 0 } as const;
+      remote.send('lock', unlock, () => undefined, {}).catch(() => undefined);
       remote.closeHandle(handle, false);
     }
   }
