@@ -92,6 +92,21 @@ describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
     await workstation.until('grep -q hello /mnt/pi/file');
   });
 
+  test("a user's pin works through boots without the Pi, and its changes follow", async () => {
+    await pi.type('mkdir project/project; echo old | tee project/project/a project/project/b');
+    await workstation.until('test -e /mnt/pi/project/b');
+    assert.match(await workstation.type(lineOfReadme('netfs pin')), /: complete, 2 files/);
+    await pi.sh('systemctl stop netfs-server; echo theirs > /home/alice/project/project/b');
+    await workstation.type('cd /mnt/pi/project; echo mine | tee a b');
+    await workstation.reboot();
+    assert.equal(await workstation.type('cd /mnt/pi/project; echo more >> a; cat a b'), 'mine\nmore\nmine');
+    assert.match((await workstation.tryTyping('cat /mnt/pi/file')).stderr, /No route to host/);
+    await pi.sh('systemctl start netfs-server');
+    assert.match((await workstation.tryTyping('netfs sync')).stderr, /project\/b/);
+    await workstation.type('netfs resolve /mnt/pi/project/b --keep=both; netfs unpin /mnt/pi/project');
+    assert.equal(await pi.type('cd project/project; cat a b b.mine'), 'mine\nmore\ntheirs\nmine');
+  });
+
   test('running them again adds an export and a mount, and overwrites nothing', async () => {
     const fingerprint = 'cd /etc/netfs; cat server.toml client.toml key | sha256sum';
     const before = [await pi.sh(fingerprint), await workstation.sh(fingerprint)];
