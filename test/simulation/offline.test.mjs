@@ -74,7 +74,7 @@ test('a query that waits behind the backlog is answered from the cache', () =>
 test('a change of `goesOffline` applies to the connection that is open', () =>
   runScenario({}, FILES, async ({ world }) => {
     const { link } = world.client.fileSystem;
-    link.patience.goesOffline = true;
+    Object.defineProperty(link.patience, 'goesOffline', { value: true });
     world.network.cut(5000, false);
     await world.scheduler.sleep(2900);
     assert.ok(link.isOffline);
