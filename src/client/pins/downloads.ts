@@ -10,7 +10,6 @@ import { type Attr, AttrFlag, OpenFlag, type Target, XATTR_PREFIX, isRegular } f
 import { BLOCK_BYTES, SMALL_FILE_BYTES, blocksIn, sameSizeAndMtime } from '../cache/cache';
 import {
   type BlockRow,
-  CHANGED_HERE,
   NO_BLOCKS,
   type PinStore,
   State,
@@ -168,7 +167,7 @@ export class Downloads {
     if (!file || attr.flags & AttrFlag.hasXattrs)
       return file && this.tree.recordVersion(file, attr, 'listing');
     if (data.length !== attr.size) throw new ProtocolError('a fetch returned part of a file');
-    const owner = isFirstVersion(file) ? id : -id;
+    const owner = this.tree.hasNothingToMerge(file) ? id : -id;
     blocks.removeFrom(-id, 0);
     let sum = NO_BLOCKS;
     for (const at of blocksIn(data.length))
@@ -222,7 +221,7 @@ export class Downloads {
         if (isUsable) {
           store.blocks.removeFrom(-id, Math.ceil(before.size / BLOCK_BYTES));
           const sum = store.blocks.sumOf(-id);
-          if (isFirstVersion(file)) store.blocks.takeArrived(id);
+          if (this.tree.hasNothingToMerge(file)) store.blocks.takeArrived(id);
           this.onArrived(file, { attr: lasting(before), sum, xattrs });
         }
         this.tree.recordVersion(file, attr, 'listing');
@@ -300,7 +299,7 @@ export class Downloads {
 
   private onArrived(file: StoredFile, version: Version): void {
     const done = State.wanted | State.unconfirmed | State.unreadable;
-    if (!isFirstVersion(file)) {
+    if (!this.tree.hasNothingToMerge(file)) {
       file.theirs = version;
       return this.store.files.save(file, State.arrived, done);
     }
@@ -309,7 +308,3 @@ export class Downloads {
     this.store.files.save(file, 0, done | State.lacking | State.arrived);
   }
 }
-
-/** With no older data to keep, there is nothing to merge. */
-const isFirstVersion = ({ state, mine }: StoredFile): boolean =>
-  isRegular(mine.attr.mode) && (state & (State.lacking | CHANGED_HERE)) === State.lacking;

@@ -142,13 +142,21 @@ export class ServerTree {
     const isWanted = file.pin !== 0 && (hasXattrs || (isRegular(attr.mode) && version.sum === ''));
     if (file.state & State.unreadable && isStoredDirectory(file))
       this.listener.onDirectoryFound(file.id, true);
-    if (file.state & State.lacking && !(file.state & CHANGED_HERE) && !isStoredDirectory(file)) {
+    if (this.hasNothingToMerge(file)) {
       file.mine = file.base = version;
       file.theirs = undefined;
       return this.store.files.save(file, isWanted ? State.wanted : 0, State.unreadable | State.arrived);
     }
     file.theirs = version;
     this.store.files.save(file, isWanted ? State.wanted : State.arrived, State.arrived | State.unreadable);
+  }
+
+  /** The store lacks the file's data, and this client has not changed, moved or removed it. */
+  hasNothingToMerge(file: StoredFile): boolean {
+    const { names } = this.store;
+    if ((file.state & (State.lacking | CHANGED_HERE)) !== State.lacking || isStoredDirectory(file))
+      return false;
+    return !names.hasChanges('mine') || names.of(file.id, 'base').every(({ mine }) => mine === file.id);
   }
 
   private add(dir: StoredFile, given: Attr): StoredFile {
