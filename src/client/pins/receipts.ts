@@ -90,9 +90,11 @@ export class Receipts {
     file.state &= ~((hasData ? State.edited : 0) | State.retouched | State.arrived | State.wanted);
     if (!hasAttributes) file.state |= State.retouched;
     const { ino, generation } = attr;
-    const isAgreed =
-      !(file.state & CHANGED_HERE) && (isStoredDirectory(file) || mine.attr.nlink === attr.nlink);
-    file.mine = isAgreed ? base : { ...mine, attr: { ...mine.attr, ino, generation } };
+    // A new file on the server has no links but those that are still to be sent.
+    const isNew = !isInPlace && !isStoredDirectory(file);
+    const nlink = isNew ? this.store.names.of(file.id, 'mine').length : mine.attr.nlink;
+    const isAgreed = !(file.state & CHANGED_HERE) && (isStoredDirectory(file) || nlink === attr.nlink);
+    file.mine = isAgreed ? base : { ...mine, attr: { ...mine.attr, ino, generation, nlink } };
     file.theirs = undefined;
     blocks.removeFrom(-file.id, 0);
     files.save(
