@@ -74,6 +74,29 @@ test('so it does when the server removes a file that was linked here', () =>
     }),
   ));
 
+test('and when the server replaces that file', () =>
+  runPinsScenario({}, ({ a, server, away }) =>
+    away(async () => {
+      await a.link('/a', '/d/c');
+      await server.put('/new', '<S00001>');
+      await server.rename('/new', '/a');
+    }),
+  ));
+
+test('removing a file that was never fetched does not remove what the server has written since', async () => {
+  const { texts } = await runPinsScenario({}, async ({ a, server, away, laptop, world }) => {
+    const { store } = laptop.run.client.pins.active.held;
+    await away(async () => {
+      const file = store.files.withIno((await laptop.run.enter('work/home/a')).inode.attr.ino);
+      store.transactions.now(() => laptop.run.client.pins.active.housekeeping.onMissing(file));
+      await a.unlink('/a');
+      await server.put('/a', '<S00001>', 'a');
+    });
+    await world.settle();
+  });
+  assert.equal(texts['/a'], 'first a.<S00001>');
+});
+
 test('a chmod on the server after a small write here leaves the stored data', () =>
   runPinsScenario({}, async ({ a, server }) => {
     await a.put('/c', '<A00001><A00002>');
