@@ -196,3 +196,29 @@ test('a change that the store cannot take keeps its neighbours in the journal', 
     assert.equal(texts[isEarlier ? '/f' : '/g'], '<S00001>');
   }
 });
+
+test('a change whose notice has overtaken its outcome is in the pin after a cut', async () => {
+  const changes = {
+    unlink: [(a) => a.unlink('/a'), (a) => a.put('/a', '<A00001>')],
+    mkdir: [(a) => a.mkdir('/new', 0o755), (a) => a.put('/new/a', '<A00001>')],
+  };
+  for (const [kind, [online, offline]] of Object.entries(changes)) {
+    const { conflicts } = await runPinsScenario({}, async ({ a, laptop, world }) => {
+      const pinned = laptop.run.client.pins.active;
+      // That takes a disk thread that is stuck, which the simulation lacks.
+      pinned.standIn.mirror = (made, files) => {
+        const [{ change, outcome }] = made;
+        const attr = kind === 'mkdir' ? files[outcome.file] : undefined;
+        const { dir, name } = change.at;
+        pinned.onNotice({ dirIno: dir.ino, name, state: attr ? 'present' : 'absent', attr });
+        delete pinned.standIn.mirror;
+        pinned.standIn.mirror(made, files);
+        laptop.cut(6000);
+      };
+      await online(a);
+      await world.scheduler.sleep(3000);
+      await offline(a);
+    });
+    assert.deepEqual(conflicts, [], kind);
+  }
+});

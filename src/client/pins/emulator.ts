@@ -10,7 +10,7 @@ import {
 } from '../../protocol/changes';
 import type { Time } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
-import type { Identity } from '../../protocol/identity';
+import { type Identity, hasSameIdentity } from '../../protocol/identity';
 import { LIMITS } from '../../protocol/limits';
 import {
   ACCESS_ACL,
@@ -75,6 +75,8 @@ interface Place {
   file: StoredFile | undefined;
 }
 
+const hasNews = ({ theirs, base }: StoredName): boolean => theirs !== base;
+
 class Emulation {
   private readonly isMirror: boolean;
 
@@ -124,13 +126,14 @@ class Emulation {
     const { dir, name, file: existing } = this.placeOf(change.at);
     const flags = change.kind === 'create' ? change.flags : OpenFlag.exclusive;
     const isNamed = !(flags & OpenFlag.unnamed);
-    if (existing && isNamed) {
+    if (existing && isNamed && this.isMadeOn(existing)) {
       if (flags & OpenFlag.exclusive || !isRegular(existing.mine.attr.mode)) throw new FsError('EEXIST');
       return { ...this.open(existing, flags), dir };
     }
     if (change.kind === 'mknod' && change.rdev !== 0 && account.uid !== 0) throw new FsError('EPERM');
     // The server has told of the file before it answered.
-    if (madeOnServer && files.withIdentity(madeOnServer)) throw new FsError('ESTALE');
+    const told = madeOnServer && files.withIdentity(madeOnServer);
+    if (told) return this.nameTold(dir, name, told, flags);
     const attr = this.newAttributes(change, dir.mine.attr);
     attr.generation = madeOnServer?.generation ?? 0;
     if (!isNamed) attr.nlink = 0;
@@ -141,6 +144,21 @@ class Emulation {
       files.add(dir.pin, state, { attr, sum: NO_BLOCKS, xattrs: [] }, this.isMirror);
     if (isNamed) this.setName(dir, name, file);
     return { file, dir };
+  }
+
+  private nameTold(dir: StoredFile, name: StoredName, file: StoredFile, flags: number): Touched {
+    if (name.theirs !== file.id) throw new FsError('ESTALE');
+    this.setName(dir, name, file);
+    // It was empty when it was made, and what comes later is news or is mirrored.
+    if (isStoredDirectory(file)) this.store.files.save(file, 0, State.lacking);
+    else if (flags & OpenFlag.truncate && !file.theirs) this.resize(file, 0);
+    return { file, dir };
+  }
+
+  /** False if the store is behind, and the server has changed another file at that name. */
+  private isMadeOn(file: StoredFile): boolean {
+    const { madeOnServer } = this.given;
+    return !madeOnServer || hasSameIdentity(file.mine.attr, madeOnServer);
   }
 
   private newAttributes(change: NewFile, around: Attr): Attr {
@@ -191,6 +209,12 @@ class Emulation {
     const exchanges = (flags & RenameFlag.exchange) !== 0;
     if (!file || (exchanges && !displaced)) throw new FsError('ENOENT');
     if (displaced && flags & RenameFlag.noReplace) throw new FsError('EEXIST');
+    // Until its notice comes, a directory that was moved over news would have no place on the server.
+    const isOverNews = this.isMirror && ![into.name.mine, file.id].includes(into.name.theirs);
+    const isUnsure = exchanges
+      ? hasNews(from.name) || hasNews(into.name)
+      : isOverNews && isStoredDirectory(file);
+    if (!this.isMadeOn(file) || (this.isMirror && isUnsure)) throw new FsError('ESTALE');
     const touched = { file, dir: from.dir, newDir: into.dir, displaced };
     if (displaced === file) return touched;
     if (!this.isMirror) checkMayRemove(from.dir.mine.attr, file.mine.attr, this.given.account);
@@ -352,7 +376,6 @@ class Emulation {
     if (dir.mine.attr.nlink === 0 || dir.state & State.unnamed) throw new FsError('ENOENT');
     const name = this.store.names.at(dir.id, text);
     const file = this.store.files.find(name.mine);
-    if (this.isMirror && name.theirs !== name.mine) throw new FsError('ESTALE');
     return { dir, name, file };
   }
 
@@ -376,7 +399,9 @@ class Emulation {
     const { names, files } = this.store;
     const id = file?.id ?? 0;
     const subdirectories = +isStoredDirectory(file) - +isStoredDirectory(files.find(name.mine));
-    names.set(name, this.isMirror ? { mine: id, base: id, theirs: id } : { mine: id });
+    // News may be later than the change. If they are not, its notice replaces them.
+    const theirs = hasNews(name) ? name.theirs : id;
+    names.set(name, this.isMirror ? { mine: id, base: id, theirs } : { mine: id });
     this.affect(dir, effects.namesChanged(this.given.time, subdirectories));
     if (file) this.layout.onPlaced(dir, file);
   }
