@@ -7,12 +7,18 @@ import { PinsWorld } from './pins/world.mjs';
 import { SLOW_DISK, World, runSchedule } from './world.mjs';
 import { WriteBackWorld } from './write-back/world.mjs';
 
-const options = { pins: { type: 'boolean' }, 'write-back': { type: 'boolean' }, 'slow-disk': { type: 'boolean' } };
+const options = {
+  pins: { type: 'boolean' },
+  'write-back': { type: 'boolean' },
+  'slow-disk': { type: 'boolean' },
+};
 const { values, positionals } = parseArgs({ options, allowPositionals: true });
 const Kind = values.pins ? PinsWorld : values['write-back'] ? WriteBackWorld : World;
 const [first, last] = positionals.map(Number);
 if (!Number.isInteger(first)) {
-  console.error('usage: node test/simulation/replay.mjs [--write-back | --pins] [--slow-disk] SEED [LAST_SEED]');
+  console.error(
+    'usage: node test/simulation/replay.mjs [--write-back | --pins] [--slow-disk] SEED [LAST_SEED]',
+  );
   process.exit(2);
 }
 for (let seed = first; seed <= (last ?? first); seed++) {

@@ -9,7 +9,10 @@ const { AttributeReader } = product('server/disk/attributes');
 const REAL_TIMES_FROM = 10n ** 9n;
 const NEVER = { seconds: 0n, nanoseconds: 0 };
 
-const asTime = (micros) => ({ seconds: BigInt(Math.floor(micros / 1e6)), nanoseconds: (micros % 1e6) * 1000 });
+const asTime = (micros) => ({
+  seconds: BigInt(Math.floor(micros / 1e6)),
+  nanoseconds: (micros % 1e6) * 1000,
+});
 
 function contentOf(path, { mode }) {
   if (isDirectory(mode)) return readdirSync(path).join('/');

@@ -33,10 +33,15 @@ export function assertSameTree(actual, expected, what) {
 }
 
 export function fillTree(top, prefix, { git, sqlite }) {
-  const directories = ['d', 'd/e', ...(git ? ['repo', 'repo/objects', 'repo/objects/pack', 'repo/refs'] : [])];
+  const directories = [
+    'd',
+    'd/e',
+    ...(git ? ['repo', 'repo/objects', 'repo/objects/pack', 'repo/refs'] : []),
+  ];
   const files = { a: 'first a.', b: 'first b.', 'd/a': 'first d.', 'd/e/a': 'first e.' };
   if (git) files['repo/HEAD'] = 'main';
   if (sqlite) files.db = SQLITE_HEADER;
   for (const path of directories) fs.mkdirSync(`${top}/${prefix}${path}`, 0o755);
-  for (const [path, text] of Object.entries(files)) fs.writeFileSync(`${top}/${prefix}${path}`, text, { mode: 0o644 });
+  for (const [path, text] of Object.entries(files))
+    fs.writeFileSync(`${top}/${prefix}${path}`, text, { mode: 0o644 });
 }
