@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { runPinsScenario } from './pins/scenario.mjs';
 import { PinsWorld } from './pins/world.mjs';
 import { assertSchedulesPass, runSchedule } from './world.mjs';
 
@@ -10,5 +11,22 @@ test('a seed gives the same schedule with pins each time', async () => {
   for (let seed = 1; seed <= 6; seed++) {
     const { lines } = await runSchedule(seed, {}, PinsWorld);
     assert.deepEqual((await runSchedule(seed, {}, PinsWorld)).lines, lines);
+  }
+});
+
+test('a delivery survives a reboot of the server between its changes', async () => {
+  for (let points = 1; points <= 60; points += 5) {
+    const result = await runPinsScenario({}, async ({ a, away, world }) => {
+      await away(async () => {
+        await a.put('/a', '<A00001>', 'a');
+        await a.rename('/d/e', '/e');
+        await a.rename('/d', '/e/d');
+        await a.rename('/e', '/d');
+        await a.unlink('/b');
+      });
+      await world.killServerAfter(points, world.scheduler.sleep(3000), { downMs: 100, reboots: true });
+    });
+    const texts = { '/a': 'first a.<A00001>', '/d/a': 'first e.', '/d/d/a': 'first d.' };
+    assert.deepEqual(result, { texts, conflicts: [] });
   }
 });

@@ -106,6 +106,12 @@ class Run {
       },
     );
     this.kernel.fs = this.client.fileSystem;
+    const onOffline = this.client.onOffline.bind(this.client);
+    this.client.onOffline = () => {
+      this.isTakingOver = true;
+      onOffline();
+      this.isTakingOver = false;
+    };
   }
 
   /** As long as the client's disk takes. */
@@ -250,7 +256,7 @@ export class Laptop {
     if (this.run.isOver) return;
     this.trace('fault: the client is killed');
     this.commitsToKill = Infinity;
-    this.run.wasLocal = this.run.client.pins.active?.standIn.isInCharge ?? true;
+    this.run.wasLocal = !this.run.isTakingOver && (this.run.client.pins.active?.standIn.isInCharge ?? true);
     this.run.end();
     cpSync(this.run.directory, this.#nextDirectory, { recursive: true, preserveTimestamps: true });
     this.onKilled();
