@@ -12,6 +12,8 @@ export interface Consigned {
   bytes: number;
   /** For a write: gives its data as its batch leaves. */
   read?: () => Buffer;
+  /** It rests on the change before it, which must not be left without it. So it is never withheld here. */
+  isSequel?: boolean;
 }
 
 type Described = 'file' | 'dir' | 'newDir';
@@ -55,8 +57,8 @@ export class Consignment implements Source<Numbered> {
   }
 
   toSend({ number }: Numbered): Change {
-    const { change, read } = this.changes[number - 1] as Consigned;
-    if (this.isWithheld) return { kind: 'skip' };
+    const { change, read, isSequel } = this.changes[number - 1] as Consigned;
+    if (this.isWithheld && !isSequel) return { kind: 'skip' };
     return read && change.kind === 'write' ? { ...change, data: read() } : change;
   }
 

@@ -1,13 +1,13 @@
 // Delivers what was changed without the server, in an order in which each state on the way is usable: directories and
 // moves, then files, then the refs of git repositories, then removals, and attributes last.
 import type { Clock } from '../../platform/clock';
-import { type ErrorCode, errorOfStatus } from '../../protocol/errors';
+import { type ErrorCode, errorOfStatus, statusOf } from '../../protocol/errors';
 import { AttrFlag, LOCK_TO_END, OpenFlag, type Owner } from '../../protocol/structs';
 import { reasonOfRefusal } from '../changes/changes';
 import { type PinStore, type StoredFile, type StoredName, isStoredDirectory } from '../pin-store/pin-store';
 import type { Remote } from '../remote/remote';
 import { owns } from './access';
-import { type Courier, ROUND_CHANGES, type Step, placeRefOf } from './courier';
+import { type Courier, ROUND_CHANGES, type Step, placeRefOf, stepOf } from './courier';
 import { Setback, isAboutOneFile, isAboutTheServer } from './failures';
 import type { Follower } from './follower';
 import { Groups } from './groups';
@@ -99,15 +99,15 @@ export class Delivery {
     const { temporaries, courier } = this.parts;
     for (let all = temporaries.all; all.length > 0;) {
       const some = all.splice(0, ROUND_CHANGES);
-      await courier.stage(
-        some.flatMap(({ dir: id, name }) => {
+      const outcomes = await courier.stage(
+        some.map(({ dir: id, name }) => {
           const dir = this.plans.directory(id);
-          return dir
-            ? [{ change: { kind: 'unlink', at: placeRefOf(dir, name, undefined) }, bytes: 0 } as const]
-            : [];
+          return stepOf(dir ? { kind: 'unlink', at: placeRefOf(dir, name, undefined) } : { kind: 'skip' });
         }),
       );
-      for (const each of some) temporaries.onGone(each);
+      // A stale path means that the directory has moved. Its notice leads to the next try.
+      for (const [at, each] of some.entries())
+        if (outcomes[at]?.error !== statusOf('ESTALE')) temporaries.onGone(each);
     }
   }
 

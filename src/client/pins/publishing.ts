@@ -62,15 +62,15 @@ export class Publishing {
       refOf(target, { ...occupantOf(occupant), after: steps.length > 0 ? first + steps.length - 1 : 0 });
     const source = refOf({ handle: 0, path: childPath(dir.path, temporary.name), ...staged });
     const place = { file, dir: name.dir, name: name.name };
-    for (let offset = 0; offset < sent.attr.size; offset += LIMITS.copyBytes) {
-      const length = Math.min(sent.attr.size - offset, LIMITS.copyBytes);
-      steps.push(
-        stepOf(
-          { kind: 'copy', file: ref(), time: undefined, offset, length, source, sourceOffset: offset },
-          place,
-        ),
+    const copy = (offset: number, length: number): Step =>
+      stepOf(
+        { kind: 'copy', file: ref(), time: undefined, offset, length, source, sourceOffset: offset },
+        place,
       );
-    }
+    // This one changes nothing. If it was made, so are all the others, even after a restart of the server.
+    steps.push(copy(0, 0));
+    for (let offset = 0; offset < sent.attr.size; offset += LIMITS.copyBytes)
+      steps.push(copy(offset, Math.min(sent.attr.size - offset, LIMITS.copyBytes)));
     for (const change of xattrChanges(ref, sent, occupant.base))
       steps.push(stepOf(Object.assign(change, { file: ref() }), place));
     steps.push(
@@ -85,7 +85,7 @@ export class Publishing {
         receipt,
       ),
     );
-    return steps;
+    return steps.map((step, at) => ({ ...step, isSequel: at > 0 }));
   }
 
   /** Only the owner may set these. */

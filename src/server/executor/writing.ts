@@ -7,6 +7,7 @@ import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { AllocateFlag, OpenFlag } from '../../protocol/structs';
 import { openRegular } from '../disk/open-file';
+import type { Note } from '../ledger/note';
 import { type Action, type Actions, type Progress, type Tools, isPrompt } from './action';
 import type { File } from './batch-files';
 import { stamp } from './status';
@@ -65,10 +66,16 @@ class Overwriting implements Action {
     if (!this.tools.files.isUnchanged(this.file, this.change.file.expects)) throw new FsError('ESTALE');
   }
 
-  progress(): Progress {
+  progress(begun: Note): Progress {
     const { tools, change, file } = this;
     const { expects } = change.file;
     if (!expects || tools.files.isUnchanged(file, expects)) return 'untouched';
+    if (change.kind === 'copy') {
+      const { size, mtime } = tools.files.versionOf(file);
+      const hasItsSize =
+        size >= expects.size && size <= Math.max(expects.size, change.offset + change.length);
+      return hasItsSize && isPrompt(tools.scope, mtime, begun) ? 'partly done' : 'unknown';
+    }
     if (change.kind !== 'write') return 'unknown';
     const written = bytesWritten(tools, file, change.offset, change.data);
     const { size } = tools.files.versionOf(file);

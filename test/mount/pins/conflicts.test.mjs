@@ -137,7 +137,8 @@ describe('after an absence', { concurrency: 3 }, () => {
       await rig.leave();
       const head = await committer('echo $RANDOM > a; git commit -qam next; git rev-parse HEAD');
       await looker(look.replace('2001', committer === rig.here ? '2001' : '2002'));
-      assert.equal((await rig.comeBack()).status, 0);
+      const { status, stderr } = await rig.comeBack();
+      assert.equal(status, 0, stderr);
       assert.equal(await rig.there('git fsck; git status -s; git rev-parse HEAD'), head);
       await rig.untilCurrent();
     }

@@ -79,7 +79,7 @@ export class Witness {
     const target = place
       ? files.find(dir ? names.at(dir.id, place.name).mine : 0)
       : files.withIdentity(change.file);
-    const before = textIn(store, target) ?? '';
+    const before = textIn(store, target) ?? this.#textOnServer(store, target) ?? '';
     const touched = make();
     const text = textIn(store, touched.file) ?? '';
     const left = target === touched.file && change.kind !== 'unlink' ? text : '';
@@ -94,6 +94,15 @@ export class Witness {
       this.#versions.add(JSON.stringify(ENDINGS.map(textOf)));
     }
     return touched;
+  }
+
+  /** Whoever removes a file that was never fetched has seen only its name and size. */
+  #textOnServer({ names }, file) {
+    const [path] = names
+      .of(file?.id ?? -1, 'base')
+      .map(({ dir, name }) => `${names.pathOf(dir, 'base')}/${name}`);
+    const [, { data } = {}] = Object.entries(this.#tree).find(([each]) => `work${each}` === path) ?? [];
+    return data?.length === file?.mine.attr.size ? data : undefined;
   }
 
   /** Call it after each job, and each change by a program on the server. */
