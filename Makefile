@@ -79,7 +79,7 @@ test-write-back: test-tools
 	NETFS_TEST_WRITE_BACK=1 $(NODE_TEST) --test-concurrency=2 $(AGAIN_WITH_WRITE_BACK)
 
 test-pins: test-tools
-	$(NODE_TEST) --test-concurrency=3 $(call tests-in,mount/pins)
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/pins)
 
 test-watch: test-tools
 	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/watch)

@@ -1,5 +1,6 @@
 // What the schedules with pins have found. Each scenario also ends with their checks of convergence and loss.
 import assert from 'node:assert/strict';
+import { lstatSync } from 'node:fs';
 import { test } from 'node:test';
 import { runPinsScenario } from './pins/scenario.mjs';
 
@@ -221,4 +222,34 @@ test('a change whose notice has overtaken its outcome is in the pin after a cut'
     });
     assert.deepEqual(conflicts, [], kind);
   }
+});
+
+test('so is the data of such a change', async () => {
+  for (const setup of [{}, WRITE_BACK])
+    for (const path of ['/a', '/new']) {
+      const { conflicts } = await runPinsScenario(setup, async ({ a, laptop, world }) => {
+        const { standIn } = laptop.run.client.pins.active;
+        const { mirror } = standIn;
+        standIn.mirror = (made, files) => {
+          const attr = files[made.at(-1).outcome.file];
+          const notice = {
+            dirIno: lstatSync(world.home, { bigint: true }).ino,
+            name: path.slice(1),
+            state: 'present',
+            attr,
+            modified: true,
+          };
+          laptop.run.client.pins.active.onNotice(notice);
+          mirror.call(standIn, made, files);
+          if (attr.size === 8) laptop.cut(6000);
+        };
+        const file = await a.open(path, 'w');
+        await file.write(Buffer.from('<A00001>'), 0);
+        await file.close();
+        await world.scheduler.sleep(3000);
+        delete standIn.mirror;
+        await a.put(path, '<A00002>', 'a');
+      });
+      assert.deepEqual(conflicts, [], path);
+    }
 });

@@ -241,8 +241,30 @@ export class Delivery {
     const inPlace = uploads.filter(isInPlace);
     for (let renamed = uploads.filter((each) => !inPlace.includes(each)); renamed.length > 0;)
       await this.publishByRename(renamed.splice(0, ROUND_CHANGES).filter((each) => publishing.isDue(each)));
+    await this.checkRoomToGrow(inPlace);
     for (const upload of inPlace)
       if (publishing.isDue(upload)) await this.publish(publishing.stepsOf(upload, true, 1));
+  }
+
+  /** A copy into place that ran out of room would leave its file half written. */
+  private async checkRoomToGrow(uploads: Upload[]): Promise<void> {
+    const { store, remote } = this.parts;
+    let growth = 0;
+    for (const { name, sent } of uploads) {
+      const { size } = store.files.find(name.base)?.base?.attr ?? sent.attr;
+      const target = sent.attr.size > size && this.plans.directory(name.dir);
+      if (!target) continue;
+      growth += sent.attr.size - size;
+      const { blocks, blocksAvailable, blockSize } = await remote.send(
+        'statfs',
+        { target },
+        (reply) => reply,
+        {},
+      );
+      // Some file systems give no figures.
+      if (blocks > 0 && blocksAvailable * blockSize < growth + blockSize)
+        await this.onRefused(name, 'ENOSPC');
+    }
   }
 
   private async publishByRename(uploads: Upload[]): Promise<void> {
@@ -268,6 +290,7 @@ export class Delivery {
     const [uploads, boot] = [written.map((each) => this.staging.begin(each)), bootId()];
     for (const upload of uploads) await this.staging.send(upload);
     await this.finishStaging(uploads, boot);
+    await this.checkRoomToGrow(uploads);
     await this.whileLocked(store.names.at(dir, name), async () => {
       await this.parts.follower.catchUp();
       const isAsBefore = members.every((before) => {

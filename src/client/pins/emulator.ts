@@ -77,6 +77,13 @@ interface Place {
 
 const hasNews = ({ theirs, base }: StoredName): boolean => theirs !== base;
 
+export function leavesEmpty(change: Change): boolean {
+  if (change.kind === 'setattr') return change.size === 0;
+  if (change.kind === 'open') return (change.flags & OpenFlag.truncate) !== 0;
+  if (change.kind !== 'create') return false;
+  return change.at.expects !== undefined || (change.flags & (OpenFlag.exclusive | OpenFlag.truncate)) !== 0;
+}
+
 class Emulation {
   private readonly isMirror: boolean;
 
@@ -133,7 +140,7 @@ class Emulation {
     if (change.kind === 'mknod' && change.rdev !== 0 && account.uid !== 0) throw new FsError('EPERM');
     // The server has told of the file before it answered.
     const told = madeOnServer && files.withIdentity(madeOnServer);
-    if (told) return this.nameTold(dir, name, told, flags);
+    if (told) return this.nameTold(dir, name, told, change);
     const attr = this.newAttributes(change, dir.mine.attr);
     attr.generation = madeOnServer?.generation ?? 0;
     if (!isNamed) attr.nlink = 0;
@@ -146,12 +153,12 @@ class Emulation {
     return { file, dir };
   }
 
-  private nameTold(dir: StoredFile, name: StoredName, file: StoredFile, flags: number): Touched {
+  private nameTold(dir: StoredFile, name: StoredName, file: StoredFile, change: NewFile): Touched {
     if (name.theirs !== file.id) throw new FsError('ESTALE');
     this.setName(dir, name, file);
     // It was empty when it was made, and what comes later is news or is mirrored.
     if (isStoredDirectory(file)) this.store.files.save(file, 0, State.lacking);
-    else if (flags & OpenFlag.truncate && !file.theirs) this.resize(file, 0);
+    else if (leavesEmpty(change)) this.resize(file, 0);
     return { file, dir };
   }
 

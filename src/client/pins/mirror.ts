@@ -1,6 +1,7 @@
 // While the server is there, each change that it makes for this mount is made in the store too. So the store has it at
 // the moment of a cut, and its data is never fetched back. What cannot be mirrored, the follower finds out.
 import { type Change, type Outcome, filesOf } from '../../protocol/changes';
+import { sameTime } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import { hasSameIdentity } from '../../protocol/identity';
 import { type Attr, isRegular } from '../../protocol/structs';
@@ -13,7 +14,7 @@ import {
   type StoredFile,
   isStoredDirectory,
 } from '../pin-store/pin-store';
-import { emulate } from './emulator';
+import { emulate, leavesEmpty } from './emulator';
 import type { Facts } from './facts';
 import type { Layout } from './layout';
 import { type ServerTree, lasting } from './server-tree';
@@ -22,6 +23,16 @@ import { sameContent } from './versions';
 const changesData = (change: Change): boolean =>
   ['create', 'open', 'write', 'allocate', 'copy'].includes(change.kind) ||
   (change.kind === 'setattr' && change.size !== undefined);
+
+/** Whether the change's result rests on nothing but what the store has: it empties the file, or has checked its version. */
+function startsFrom({ mine: { attr }, state }: StoredFile, change: Change): boolean {
+  if (!isRegular(attr.mode)) return false;
+  if (leavesEmpty(change)) return true;
+  const [{ expects } = { expects: undefined }] = filesOf(change);
+  return (
+    !!expects && !(state & State.lacking) && attr.size === expects.size && sameTime(attr.mtime, expects.mtime)
+  );
+}
 
 export interface MirrorParts {
   store: PinStore;
@@ -62,7 +73,11 @@ export class Mirror {
     try {
       if (change.kind === 'write' && !hasRoomFor(change.data.length)) throw new NotAtHand();
       const asMade = change.kind === 'copy' ? { ...change, length: copied } : change;
-      for (const ref of filesOf(change)) this.dismissOwnNews(store.files.withIdentity(ref), asMade);
+      for (const ref of change.kind === 'create' ? [left] : filesOf(change)) {
+        const file = store.files.withIdentity(ref);
+        if (file?.theirs && left.ino !== 0n && startsFrom(file, change)) this.postponeNews(file);
+        else this.dismissOwnNews(file, asMade);
+      }
       const { file, dir, newDir, displaced } = emulate(store, layout, asMade, {
         time,
         account: facts.known.account,
@@ -82,6 +97,12 @@ export class Mirror {
     }
   }
 
+  /** The file's notice has overtaken the outcome, or tells of somebody else's change. A fetch shows which. */
+  private postponeNews(file: StoredFile): void {
+    file.theirs = undefined;
+    this.parts.store.files.save(file, State.wanted, State.arrived);
+  }
+
   /**
    * News must not keep a change from being mirrored if they only confirm what the store has, or tell of this very change:
    * the notice of a copy overtakes its outcome. Otherwise the store would lack a file for as long as it is being written.
@@ -94,10 +115,10 @@ export class Mirror {
     if (hasArrived) contents.fold(file);
     const { mine } = file;
     const continuesFile =
-      (change.kind === 'copy' || change.kind === 'allocate') &&
+      (change.kind === 'copy' || change.kind === 'allocate' || change.kind === 'write') &&
       hasSameIdentity(change.file, mine.attr) &&
       change.offset === mine.attr.size &&
-      theirs.attr.size <= change.offset + change.length;
+      theirs.attr.size <= change.offset + (change.kind === 'write' ? change.data.length : change.length);
     const isOwn = hasArrived
       ? sameContent(mine, theirs)
       : sameSizeAndMtime(mine.attr, theirs.attr) || continuesFile;

@@ -120,6 +120,23 @@ describe('the delivery', { concurrency: 3 }, () => {
     assert.equal(await rig.treeThere(), expected);
   });
 
+  test('leaves a database whole if the server has no room for it to grow', async (t) => {
+    const root = join(tempDir(t), 'export');
+    await mountTmpfs(root, 'size=5m');
+    const rig = await pinnedMount(t, { server: { root }, prepare: `sqlite3 db 'create table t (x)'` });
+    await rig.leave();
+    await rig.here(`sqlite3 db 'insert into t values (randomblob(3000000))'`);
+    rig.relay.resume();
+    await pollUntil('the problem to show', async () => (await rig.status()).pinning.problem, {
+      timeoutMs: 30_000,
+    });
+    const show = `sqlite3 db 'pragma integrity_check; select count(*) from t'`;
+    assert.equal(await rig.there(show), 'ok\n0\n');
+    await rig.there(`mount -o remount,size=16m "${root}"`);
+    assert.equal((await rig.comeBack()).status, 0);
+    assert.equal(await rig.there(show), 'ok\n1\n');
+  });
+
   test("waits for room on the server, and gives ENOSPC when the client's disk is full", async (t) => {
     const [stateDir, root] = [join(tempDir(t), 'state'), join(tempDir(t), 'export')];
     await mountTmpfs(stateDir, 'size=20m,mode=700');

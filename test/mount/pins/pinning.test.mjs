@@ -169,6 +169,9 @@ describe('a pin', { concurrency: 3 }, () => {
     await rig.there('mv a renamed');
     await pollUntil('the pin to follow its directory', async () => (await pins()).join() === 'p/renamed');
     await rig.leave();
+    // The cache in memory may still have what was unpinned.
+    await rig.mount.unmount();
+    await rig.mountAgain();
     assert.equal(await rig.here('cat renamed/in/f renamed/moved'), 'mine\nb\n');
     assert.match(await failureOf(rig, 'ls b'), /No route to host/);
     await rig.comeBack();

@@ -123,6 +123,7 @@ test('flag values', () => {
     batches: 16384,
     fetches: 32768,
     pipelining: 65536,
+    pinnedDirectories: 131072,
   });
   assert.equal(COMPRESSED, 0x8000);
   assert.deepEqual(RequestFlag, { independent: 1, ticketed: 2, followsJournal: 4 });
