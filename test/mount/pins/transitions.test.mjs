@@ -70,7 +70,7 @@ function keepWorking(t, rig) {
     `n=0; until test -e $STOP; do n=$((n + 1)); (${turn}); sleep 0.05; done`,
   ]);
   const loops = [...looped, ...Object.entries(LASTING)].map(([name, script]) =>
-    rig.here(`export STOP=${stop}; ${script}`).then(
+    rig.here(`export STOP=${stop}; ${script}`, { timeoutMs: 180_000 }).then(
       () => [],
       (error) => `${name}: ${error.message.slice(-400)}`,
     ),
