@@ -132,6 +132,11 @@ export class LoggedDatabase implements Storage {
 
   private startCheckpoint(): void {
     if (this.isCheckpointed) return;
+    // On a nearly full disk the log is short, and `reclaim` could not empty it beside another thread.
+    if (this.free < CHECKPOINT_BYTES && !this.checkpoint) {
+      if (!this.sql.isInTransaction) this.finishCheckpoint();
+      return;
+    }
     this.checkpoint ??= this.background.checkpointInBackground().then(() => {
       this.checkpoint = undefined;
       this.isCheckpointed = true;
