@@ -86,6 +86,8 @@ class Client {
     this.tree = tree;
     this.random = seededRandom(index);
     const listener = {
+      onConnected() {},
+      onOffline() {},
       onNewSession() {},
       onChanges: (changes) => this.onChanges(changes),
       onEvents() {},
