@@ -8,8 +8,10 @@ export const UNRELIABLE = '?';
 /** The file was being written, so the block belongs to no version. */
 export const MID_WRITE = 'written:';
 
+type SizeAndMtime = Pick<Attr, 'size' | 'mtime'>;
+
 /** Only the ctime may differ, as after a rename or a change of mode. */
-export const sameSizeAndMtime = (a: Attr, b: Attr): boolean =>
+export const sameSizeAndMtime = (a: SizeAndMtime, b: SizeAndMtime): boolean =>
   a.size === b.size && sameTime(a.mtime, b.mtime);
 
 export const sameVersion = (a: Attr, b: Attr): boolean =>

@@ -9,7 +9,7 @@ import type { Transactions } from './transactions';
 export const ROOT = 1;
 
 const PAGE_NAMES = 512;
-const MAX_DEPTH = LIMITS.pathBytes / 2;
+export const MAX_DEPTH = LIMITS.pathBytes / 2;
 const ALL = 'SELECT dir, name, mine, base, theirs FROM names';
 
 const NAME_AT = `${ALL} WHERE dir = ? AND name = ?`;

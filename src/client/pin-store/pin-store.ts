@@ -22,6 +22,8 @@ import {
 import { DATA_FORMAT, FORMAT, prepareTables, readFact, writeFact } from './schema';
 import { type Databases, Transactions } from './transactions';
 
+export { MAX_DEPTH } from './names';
+
 export type { BlockRow } from './blocks';
 export type { Totals } from './files';
 export type { Storage } from './logged-database';

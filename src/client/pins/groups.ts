@@ -1,7 +1,14 @@
 // Finds the files that only make sense together: a git directory, and an SQLite database with its journal.
 // One of these lives for one pass over the store, since it remembers where directories are.
 import { childPath, isRegular } from '../../protocol/structs';
-import { type PinStore, ROOT, State, type StoredFile, type StoredName } from '../pin-store/pin-store';
+import {
+  MAX_DEPTH,
+  type PinStore,
+  ROOT,
+  State,
+  type StoredFile,
+  type StoredName,
+} from '../pin-store/pin-store';
 import { stageTheSame } from './git-index';
 
 const GIT_NAMES = ['HEAD', 'objects', 'refs'];
@@ -11,7 +18,6 @@ const COMPANION = /-(journal|wal|shm)$/;
 const COMPANIONS = ['-journal', '-wal', '-shm'];
 const SQLITE_MAGIC = 'SQLite format 3\0';
 const MAX_INDEX_BYTES = 64 * 1024 * 1024;
-const MAX_DEPTH = 16_384;
 
 type Place = Pick<StoredName, 'dir' | 'name'>;
 

@@ -1,7 +1,6 @@
 // While the server is there, each change that it makes for this mount is made in the store too. So the store has it at
 // the moment of a cut, and its data is never fetched back. What cannot be mirrored, the follower finds out.
 import { type Change, type Outcome, filesOf } from '../../protocol/changes';
-import { sameTime } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import { hasSameIdentity } from '../../protocol/identity';
 import { type Attr, isRegular } from '../../protocol/structs';
@@ -29,9 +28,7 @@ function startsFrom({ mine: { attr }, state }: StoredFile, change: Change): bool
   if (!isRegular(attr.mode)) return false;
   if (leavesEmpty(change)) return true;
   const [{ expects } = { expects: undefined }] = filesOf(change);
-  return (
-    !!expects && !(state & State.lacking) && attr.size === expects.size && sameTime(attr.mtime, expects.mtime)
-  );
+  return !!expects && !(state & State.lacking) && sameSizeAndMtime(attr, expects);
 }
 
 export interface MirrorParts {

@@ -1,7 +1,7 @@
 // Records in the store that the server has made a delivered change. Programs may have changed the file again since.
-import { sameTime } from '../../protocol/codec';
 import { hasSameIdentity } from '../../protocol/identity';
 import { type Attr, AttrFlag, isRegular } from '../../protocol/structs';
+import { sameSizeAndMtime } from '../cache/cache';
 import type { ConsignedOutcome } from '../changes/changes';
 import {
   CHANGED_HERE,
@@ -18,9 +18,7 @@ import { sameAttributes, sameContent } from './versions';
 /** The attributes from the end of the batch may show a later change by somebody else, which must stay news. */
 function attributesAfter({ file, left }: ConsignedOutcome, expected: Attr): Attr {
   const isAsLeft =
-    file &&
-    hasSameIdentity(file, left) &&
-    (!isRegular(file.mode) || (file.size === left.size && sameTime(file.mtime, left.mtime)));
+    file && hasSameIdentity(file, left) && (!isRegular(file.mode) || sameSizeAndMtime(file, left));
   return isAsLeft ? lasting(file) : { ...expected, ...left, flags: expected.flags & ~AttrFlag.timesReliable };
 }
 

@@ -11,15 +11,23 @@ import {
   placesOf,
   refsOf,
 } from '../../protocol/changes';
-import { type Time, sameTime } from '../../protocol/codec';
+import type { Time } from '../../protocol/codec';
 import { FsError } from '../../protocol/errors';
 import { hasSameIdentity } from '../../protocol/identity';
 import type { OperationName, Reply, Request } from '../../protocol/operations';
 import { type Attr, isRegular } from '../../protocol/structs';
-import type { Cache, Node } from '../cache/cache';
+import { type Cache, type Node, sameSizeAndMtime } from '../cache/cache';
 import { NotAtHand } from '../errors';
 import { hexOf } from '../journal/file-names';
-import { type PinStore, ROOT, State, StoreFailure, type StoredFile, printOf } from '../pin-store/pin-store';
+import {
+  MAX_DEPTH,
+  type PinStore,
+  ROOT,
+  State,
+  StoreFailure,
+  type StoredFile,
+  printOf,
+} from '../pin-store/pin-store';
 import type { LinkState } from '../remote/remote';
 import type { Offered, Result, StandIn } from '../remote/stand-in';
 import { ABOUT_NAMES, Answers, describe } from './answers';
@@ -31,7 +39,6 @@ import type { Mirror } from './mirror';
 
 /** Stays free in `stateDir`, so that removals and the delivery can still be recorded. */
 const RESERVE_BYTES = 2 * 1024 * 1024;
-const MAX_DEPTH = 16_384;
 const READS_DATA = new Set<OperationName>(['open', 'read', 'reread']);
 
 export interface StandInParts {
@@ -233,10 +240,7 @@ export class StoreStandIn implements StandIn {
       file: StoredFile | undefined,
       expected: { size: number; mtime: Time } | undefined,
     ): boolean =>
-      !file ||
-      !expected ||
-      !isRegular(file.mine.attr.mode) ||
-      (file.mine.attr.size === expected.size && sameTime(file.mine.attr.mtime, expected.mtime));
+      !file || !expected || !isRegular(file.mine.attr.mode) || sameSizeAndMtime(file.mine.attr, expected);
     if (!refsOf(change).every((ref) => files.withIdentity(ref)?.pin)) return false;
     return (
       filesOf(change).every((ref) => isAsExpected(files.withIdentity(ref), ref.expects)) &&
