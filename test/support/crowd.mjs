@@ -94,7 +94,6 @@ class Client {
       onReset: () => this.resets++,
       onMode() {},
       onLocksLost() {},
-      onOffline() {},
     };
     const connect = (endpoint) => {
       this.dials++;

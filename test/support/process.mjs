@@ -50,12 +50,13 @@ function commandLine(command, args, { prefix = [], uid, gid = uid, cwd }) {
   ];
 }
 
-/** Signals a process, or with a negative id a group, that may have ended already. */
+/** Signals a process, or with a negative id a group, that may have ended already. Returns whether it was there. */
 export function signalIfAlive(pid, signal) {
   try {
-    process.kill(pid, signal);
+    return process.kill(pid, signal);
   } catch (error) {
     if (error.code !== 'ESRCH') throw error;
+    return false;
   }
 }
 
@@ -63,12 +64,15 @@ class Child {
   stdout = '';
   stderr = '';
   running = true;
+  /** Once the group is empty, its id may go to a process of another test. */
+  #hasGroup;
 
   constructor(command, args, options) {
     const [program, ...rest] = commandLine(command, args, options);
     const child = spawn(program, rest, { detached: true, env: environmentOf(command, options) });
     this.name = [command, ...args].join(' ');
     this.pid = child.pid;
+    this.#hasGroup = child.pid !== undefined;
     this.stdin = child.stdin.on('error', () => {});
     this.stdoutStream = child.stdout.setEncoding('utf8');
     if (options.collectStdout !== false) child.stdout.on('data', (text) => (this.stdout += text));
@@ -82,7 +86,10 @@ class Child {
     /** Gives `{ status, signal }` when the process ends. */
     this.exited = event('exit').finally(() => (this.running = false));
     /** The same, once all of its output has arrived too. */
-    this.closed = event('close').finally(cancel);
+    this.closed = event('close').finally(() => {
+      cancel();
+      this.#hasGroup = this.#hasGroup && signalIfAlive(-this.pid, 0);
+    });
     this.exited.catch(() => {});
     this.closed.catch(() => {});
   }
@@ -96,7 +103,7 @@ class Child {
   }
 
   killGroup() {
-    if (this.pid !== undefined) signalIfAlive(-this.pid, 'SIGKILL');
+    if (this.#hasGroup) signalIfAlive(-this.pid, 'SIGKILL');
   }
 
   waitForExit(timeoutMs = 10_000) {

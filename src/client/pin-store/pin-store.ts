@@ -84,7 +84,9 @@ export class PinStore {
   /** How many names and files have changed here, and the bytes to send for them. */
   get undelivered(): { files: number; bytes: number } {
     const { state } = this.transactions;
-    const changed = `SELECT id FROM files INDEXED BY changed WHERE state & ${CHANGED_HERE}`;
+    // A removed file keeps its blocks until it is closed and swept away.
+    const changed = `SELECT id FROM files INDEXED BY changed
+      WHERE state & ${CHANGED_HERE} AND EXISTS (SELECT 1 FROM names WHERE mine = id)`;
     const [names = 0] =
       state.get<[number]>('SELECT count(*) FROM names INDEXED BY my_changes WHERE base != mine') ?? [];
     const [inPlace = 0] =

@@ -72,7 +72,7 @@ test('a background client reloads, with paths that were given relative', needsRo
   await run(clientCommand, args, { ...world, cwd: dirname(keyFile) });
   const report = async () => JSON.parse((await tool(['status', '--json'], world)).stdout).mounts[0];
   const { pid } = await report();
-  defer(t, () => signalIfAlive(pid, 'SIGTERM') ?? pollUntil('the client to end', () => hasEnded(pid)));
+  defer(t, () => signalIfAlive(pid, 'SIGTERM') && pollUntil('the client to end', () => hasEnded(pid)));
 
   writeFileSync(file, 'readWrite = false');
   process.kill(pid, 'SIGHUP');

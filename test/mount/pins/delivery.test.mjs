@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { mountTmpfs } from '../../support/disks.mjs';
-import { mountClient, pollUntil, tempDir } from '../../support/index.mjs';
+import { mountClient, pollUntil, tempDir, toolCommand } from '../../support/index.mjs';
 import { pinnedMount } from './rig.mjs';
 
 const bytesUp = async (rig) => (await rig.status()).bytesOut;
@@ -23,7 +23,7 @@ describe('the delivery', { concurrency: 3 }, () => {
       printf X | dd of=large bs=1 seek=5000000 conv=notrunc status=none; mv moved dir/; mv dir renamed`);
     const expected = await rig.treeHere();
     assert.match(
-      (await rig.netfs(['status'])).stdout,
+      await rig.here(`exec 3> open; head -c 1M /dev/urandom >&3; rm open; ${toolCommand} status`),
       /backlog +6 files \(178 KiB\) of the pins still to deliver/,
     );
     const before = await bytesUp(rig);

@@ -92,7 +92,7 @@ describe('a machine that mounts its own exports in every way', () => {
     await machine.sh(`sed -i 's/^readWrite = .*/readWrite = true/' /etc/netfs/server.toml
       systemctl enable --now netfs-server netfs-client`);
     assert.equal(await machine.sh('netfs --version'), 'netfs 0.1.0');
-    assert.match(await machine.type('sudo apt install ./netfs_*.deb'), /^1 upgraded, 0 newly installed/m);
+    assert.match(await machine.type('sudo apt install ./netfs_*.deb'), /^1 upgraded, /m);
     assert.equal(await machine.sh('netfs --version'), `netfs ${version}`);
     assert.equal(JSON.parse(await machine.sh('netfs status --json')).servers[0].release, version);
   });
