@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
-import { uncovered, withLock } from '../../../dist/server/locks/ranges.js';
+import { uncovered, withLock } from '../../../dist/protocol/lock-ranges.js';
 
 const BYTES = 24;
 const position = fc.bigInt({ min: 0n, max: BigInt(BYTES - 1) });
