@@ -60,7 +60,7 @@ export class Follower {
   }
 
   get isUpToDate(): boolean {
-    return this.due.size + this.checksUnderWay === 0;
+    return this.due.size + this.released.length + this.checksUnderWay === 0;
   }
 
   /** Call it when notices may have been missed. */

@@ -110,7 +110,10 @@ export class Pinned {
       clock,
       isOpen: (file) => descriptors.isOpen(file),
       mayMoveData: () => !standIn.isInCharge && room.hasRoomFor(0),
-      onDirectoryGone: (dir) => follower.forget(dir),
+      onDirectoryGone: (dir) => {
+        follower.forget(dir);
+        if (!follower.isUpToDate) this.reconciler.wake();
+      },
       onDataMissing: () => this.reconciler.wake(),
     }));
     const mirror = new Mirror({

@@ -4,6 +4,7 @@ import { existsSync, readdirSync, renameSync, mkdirSync, rmSync, writeFileSync }
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LIMITS } from '../../../dist/protocol/limits.js';
 import { mountTmpfs } from '../../support/disks.mjs';
 import { pollUntil, serveAndMount, tempDir } from '../../support/index.mjs';
 import { pinnedMount } from './rig.mjs';
@@ -52,6 +53,10 @@ describe('a pin', { concurrency: 3 }, () => {
 
   test("follows the server's changes, fetches only blocks that differ, and then asks nothing", async (t) => {
     const rig = await pinnedMount(t, { prepare: SOME_FILES });
+    // `netfs pin` has used the mount, and a mount in use renews its cache for minutes.
+    await rig.mount.unmount();
+    await rig.mountAgain();
+    await rig.untilCurrent();
     const before = (await rig.status()).bytesIn;
     await rig.there(`
       echo more >> src/a; mv src/deep moved; mkdir -p new/er; echo new > new/er/c; rm link nothing; chmod 600 sparse
@@ -60,7 +65,7 @@ describe('a pin', { concurrency: 3 }, () => {
     await rig.untilCurrent();
     const { requests, bytesIn } = await rig.status();
     assert.ok(bytesIn - before < 200_000, `${bytesIn - before} bytes`);
-    await sleep(2500);
+    await sleep(LIMITS.watchedAgeMs / 5);
     assert.equal((await rig.status()).requests, requests);
     await rig.assertConverged();
   });
