@@ -56,6 +56,8 @@ async function seatOf(system, link) {
         await mount.leave();
         const { ms } = await timeScript(script, onClient(place));
         await mount.scan?.(inExport);
+        // Client and server share a disk here, so the server's first sync would pay for the client's work.
+        await shell('sync -f "$1"', onServer);
         return ms;
       });
       const backAt = Date.now();

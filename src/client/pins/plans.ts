@@ -1,7 +1,15 @@
-// Works out the next round of changes to names and attributes, from how the store's trees differ. The changes of one
-// round do not depend on each other, so a plan needs no memory of earlier rounds. It only reads the store.
-import { KEEP_TIME, NO_CHANGES, type Change, type FileRef, VACANT } from '../../protocol/changes';
-import { ACCESS_ACL, DEFAULT_ACL, type Owner, SETGID, type Target, isRegular } from '../../protocol/structs';
+// Works out the next round of changes to names and attributes, from how the store's trees differ. A plan only reads
+// the store, and needs no memory of earlier rounds. Within a round, only a new directory in a new one depends on another.
+import { KEEP_TIME, NO_CHANGES, NO_FILE, type Change, type FileRef, VACANT } from '../../protocol/changes';
+import {
+  ACCESS_ACL,
+  DEFAULT_ACL,
+  type Owner,
+  SETGID,
+  type Target,
+  childPath,
+  isRegular,
+} from '../../protocol/structs';
 import {
   type PinStore,
   State,
@@ -114,7 +122,7 @@ export class Plans {
         steps.push(...this.move(source, name));
         if (isStoredDirectory(file)) movedPaths.push(`${this.directory(source.dir)?.path}/${source.name}`);
       } else if (isStoredDirectory(file) && !isOnServer && claim(name)) {
-        steps.push(...this.making(name, file));
+        this.addMaking(name, steps);
       }
     }
     // Each name that is left waits for another, as after a swap. One of them makes room.
@@ -194,21 +202,34 @@ export class Plans {
     return base === theirs && this.directory(dir) !== undefined;
   }
 
-  private making(name: StoredName, { id, mine }: StoredFile): Step[] {
-    const dir = this.directory(name.dir);
-    if (!dir) return [];
-    const mode = (mine.attr.mode & 0o7777) | OWNER_BITS;
-    const at = placeRefOf(dir, name.name, { ...VACANT });
+  /** Adds the steps that make the directory at `top`, and the new ones below it, as far as the round has room. */
+  private addMaking(top: StoredName, steps: Step[]): void {
+    const { names, files } = this.store;
+    const around = this.directory(top.dir);
+    const due = around ? [{ name: top, dir: refOf(around) }] : [];
+    for (const { name, dir } of due) {
+      if (steps.length === ROUND_CHANGES) return;
+      const after = steps.push(this.making(name, dir));
+      const made = { ...refOf({ handle: 0, path: childPath(dir.path, name.name), ...NO_FILE }), after };
+      for (const below of names.in(name.mine)) {
+        const file = below.base === 0 && below.theirs === 0 ? files.find(below.mine) : undefined;
+        if (file && isStoredDirectory(file) && !file.base) due.push({ name: below, dir: { ...made } });
+      }
+    }
+  }
+
+  private making(name: StoredName, dir: FileRef): Step {
+    const { id, mine } = this.store.files.get(name.mine);
     const change = {
       kind: 'mkdir',
-      at,
+      at: { dir, name: name.name, expects: { ...VACANT } },
       owner: this.ownerOf(mine),
       time: undefined,
-      mode,
+      mode: (mine.attr.mode & 0o7777) | OWNER_BITS,
       unmaskedMode: undefined,
     } as const;
     const sent = { ...mine, attr: { ...mine.attr, mode: mine.attr.mode | OWNER_BITS }, xattrs: [] };
-    return [stepOf(change, { kind: 'put', file: id, dir: name.dir, name: name.name, sent })];
+    return stepOf(change, { kind: 'put', file: id, dir: name.dir, name: name.name, sent });
   }
 
   private move(from: StoredName, to: StoredName): Step[] {
