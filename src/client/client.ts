@@ -411,15 +411,10 @@ export class Client implements SessionListener {
     this.ids.setServer(account);
     this.onMode(readWrite);
     this.changes.startEarly(this.state, { server, port, mountPoint, root });
-    const target = { handle: 0, path: this.remote.rootPath, ino: 0n, generation: 0 };
     const meet = async (onFailure: () => void): Promise<void> => {
       await session.link.connectInTheEnd(onFailure);
       let attr: Attr | undefined;
-      while (
-        !(attr = await this.remote
-          .send('getattr', { target }, (reply) => reply.attr, { patient: true })
-          .catch(() => undefined))
-      )
+      while (!(attr = await this.remote.describeRoot({ patient: true }).catch(() => undefined)))
         await sleep(clock, LIMITS.heartbeatMs);
       await this.startWithServer(this.originOf(attr), () => undefined);
       await this.untilPinsAreShared();

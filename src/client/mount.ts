@@ -2,8 +2,7 @@
 // A call goes one way down: fuse, callers, file-system.ts, operations, reads or changes, remote, session.
 //
 // The trade-off: a stop waits only a few seconds for a server that is away, and then reports what was left unsent.
-import { constants, existsSync, realpathSync } from 'node:fs';
-import { basename, dirname, join } from 'node:path';
+import { constants } from 'node:fs';
 import { setFlagsFromString } from 'node:v8';
 import { callerAccount, findAccount } from '../platform/accounts';
 import { optimiseLater } from '../platform/compiler';
@@ -11,6 +10,7 @@ import { Failure } from '../platform/failure';
 import { toBytes } from '../platform/libc';
 import type { Log } from '../platform/log';
 import { isWithin } from '../platform/mount-table';
+import { realPathSoFar } from '../platform/paths';
 import { findZstd } from '../platform/zstd';
 import { FsError } from '../protocol/errors';
 import { DialError, endpointName, sourceName, systemNetwork } from '../transport/dial';
@@ -56,11 +56,6 @@ function checkOutsideMount(options: ClientOptions, key: 'cacheDir' | 'stateDir')
   const path = options[key];
   if (path !== undefined && isWithin(realPathSoFar(path), options.mountPoint))
     throw new Failure(`${key} ${path} is inside the mount: choose a directory on a local disk`, 'usage');
-}
-
-/** Follows the symlinks in as much of the path as exists. */
-function realPathSoFar(path: string): string {
-  return existsSync(path) ? realpathSync(path) : join(realPathSoFar(dirname(path)), basename(path));
 }
 
 export async function mountClient(

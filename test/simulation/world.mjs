@@ -64,6 +64,21 @@ function someSetup(random) {
   };
 }
 
+export const CLIENT_OPTIONS = {
+  server: '127.0.0.1',
+  port: 1,
+  mountPoint: '/simulated',
+  readWrite: true,
+  idMap: 'identity',
+  uidMap: [],
+  gidMap: [],
+  allowOther: false,
+  consistency: 'cached',
+  timeout: 30,
+  compression: 'auto',
+  path: '',
+};
+
 export class World {
   scheduler = new Scheduler();
   lines = [];
@@ -153,20 +168,11 @@ export class World {
     this.lifetime = new Lifetime(this);
     const { strict, timeout, cacheSize, writeBack = false, offlineReads = false } = this.setup;
     const options = {
-      server: '127.0.0.1',
-      port: 1,
-      mountPoint: '/simulated',
-      readWrite: true,
-      idMap: 'identity',
-      uidMap: [],
-      gidMap: [],
-      allowOther: false,
+      ...CLIENT_OPTIONS,
       consistency: strict ? 'strict' : 'cached',
       timeout,
       cacheSize,
       offlineReads,
-      compression: 'auto',
-      path: '',
       writeBack,
     };
     const account = { uid: process.getuid(), gid: process.getgid() };

@@ -1,6 +1,5 @@
 // `netfs pin` and `netfs unpin`. The mount's client does the work, and tells of it in its status.
-import { realpath } from 'node:fs/promises';
-import { basename, dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { PIN_XATTR, type PinStatus, UNPIN_XATTR } from '../../client/types';
@@ -8,6 +7,7 @@ import { absolutePath } from '../../config/locations';
 import { Failure } from '../../platform/failure';
 import { causeOf, hasCode, toBytes } from '../../platform/libc';
 import { isWithin } from '../../platform/mount-table';
+import { realPathSoFar } from '../../platform/paths';
 import { getXattrInBackground } from '../../platform/xattrs';
 import { EXIT, print, printError } from '../run';
 import { netfsMounts } from '../status/mounts';
@@ -27,14 +27,8 @@ interface Located {
 const pathOf = (mountPoint: string, pin: PinStatus): string => join(mountPoint, pin.path);
 
 /** Follows the symlinks in as much of the path as exists, since a pin's directory may have gone. */
-async function realPathSoFar(path: string): Promise<string> {
-  return realpath(path).catch(async () =>
-    path === '/' ? path : join(await realPathSoFar(dirname(path)), basename(path)),
-  );
-}
-
-async function locate(given: string): Promise<Located> {
-  const path = await realPathSoFar(absolutePath(given));
+function locate(given: string): Located {
+  const path = realPathSoFar(absolutePath(given));
   const [mountPoint] = netfsMounts()
     .map((mount) => mount.mountPoint)
     .filter((each) => isWithin(path, each))
@@ -118,7 +112,7 @@ async function forEach(
   work: (place: Located) => Promise<void>,
 ): Promise<number> {
   let status: number = EXIT.success;
-  for (const place of await Promise.all(given.map(locate)))
+  for (const place of given.map(locate))
     await work(place).catch((error: unknown) => {
       if (!(error instanceof Failure)) throw error;
       printError(`netfs ${verb}`, `cannot ${verb} ${place.path}: ${error.message}`);

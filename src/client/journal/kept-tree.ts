@@ -4,13 +4,12 @@ import { type FileHandle, chmod, lchown, mkdir, open, symlink } from 'node:fs/pr
 import { makeFifo, setMtime, syncFileSystem } from '../../platform/background-files';
 import { syncDirectoryInBackground } from '../../platform/durable';
 import { pathOf } from '../../platform/files';
+import { bytesOf } from '../../platform/paths';
 import { FileType, type Owner, typeOf } from '../../protocol/structs';
 import type { FilePart, KeptFile } from './journal';
 
 /** With more entries than this, one sync of the whole disk is cheaper than one for each. */
 const SYNCED_SINGLY = 32;
-
-export const bytesOf = (path: string): Buffer => Buffer.from(path, 'latin1');
 
 export async function writeParts(file: FileHandle, parts: Iterable<FilePart>): Promise<void> {
   for (const { offset, data } of parts) {

@@ -11,11 +11,12 @@ import { systemClock } from '../../platform/clock';
 import { syncDirectoryInBackground } from '../../platform/durable';
 import { pathOf } from '../../platform/files';
 import { hasCode, toBytes } from '../../platform/libc';
+import { bytesOf } from '../../platform/paths';
 import { localTime } from '../../platform/time-text';
 import type { Owner } from '../../protocol/structs';
 import { bestEffort } from './best-effort';
 import type { Conflict, FilePart, KeptConflict } from './journal';
-import { KeptTree, bytesOf, writeParts } from './kept-tree';
+import { KeptTree, writeParts } from './kept-tree';
 import { tryLock } from './lock';
 
 const { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } = constants;

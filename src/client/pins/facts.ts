@@ -1,7 +1,7 @@
 // What the store remembers of its server, and the time by that server's clock.
 import type { Clock } from '../../platform/clock';
 import type { Time } from '../../protocol/codec';
-import type { PinStore, ServerFacts } from '../pin-store/pin-store';
+import type { PinStore, ServerFacts, StoredFile } from '../pin-store/pin-store';
 
 /** Lets a count hold a difference that may be negative. */
 export const AHEAD_BIAS_MS = 2 ** 50;
@@ -22,6 +22,11 @@ export class Facts {
 
   get nowMs(): number {
     return this.clock.wallMs() + this.known.aheadMs - AHEAD_BIAS_MS;
+  }
+
+  /** How long ago the file was last changed. */
+  ageMsOf({ mine: { attr } }: StoredFile): number {
+    return this.nowMs - Number(attr.ctime.seconds) * 1000 - attr.ctime.nanoseconds / 1e6;
   }
 
   update(changed: Partial<ServerFacts>): void {

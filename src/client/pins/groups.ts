@@ -1,5 +1,6 @@
 // Finds the files that only make sense together: a git directory, and an SQLite database with its journal.
 // One of these lives for one pass over the store, since it remembers where directories are.
+import { COMPANIONS, SQLITE_HEADER } from '../../platform/sqlite-files';
 import { childPath, isRegular } from '../../protocol/structs';
 import {
   MAX_DEPTH,
@@ -15,8 +16,6 @@ const GIT_NAMES = ['HEAD', 'objects', 'refs'];
 /** Files that are named after their content, and so never conflict. Their directories count too. */
 const OBJECT = /(^|\/)objects\/([0-9a-f]{2}(\/|$)|pack\/pack-)/;
 const COMPANION = /-(journal|wal|shm)$/;
-const COMPANIONS = ['-journal', '-wal', '-shm'];
-const SQLITE_MAGIC = 'SQLite format 3\0';
 const MAX_INDEX_BYTES = 64 * 1024 * 1024;
 
 type Place = Pick<StoredName, 'dir' | 'name'>;
@@ -63,7 +62,7 @@ export class Groups {
     const { names, files } = this.store;
     const main = names.at(dir, name.replace(COMPANION, ''));
     const versions = [...new Set([main.mine, main.base, main.theirs])].flatMap((id) => files.find(id) ?? []);
-    if (!versions.some((file) => this.startsWith(file, SQLITE_MAGIC))) return undefined;
+    if (!versions.some((file) => this.startsWith(file, SQLITE_HEADER))) return undefined;
     return [main, ...COMPANIONS.map((ending) => names.at(dir, main.name + ending))];
   }
 

@@ -1,14 +1,13 @@
 // A mount's pins, once it has any. This puts their parts together, and switches between the server and the store.
-import type { Clock, Timer } from '../../platform/clock';
+import type { Clock } from '../../platform/clock';
 import type { Log } from '../../platform/log';
 import { Feature } from '../../protocol/features';
 import { hasSameIdentity } from '../../protocol/identity';
-import { LIMITS } from '../../protocol/limits';
 import type { NameUpdate, Welcome } from '../../protocol/messages';
 import type { Attr } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
 import { type Changes, isSameRoot } from '../changes/changes';
-import { ROOT, type ServerFacts, State, StoreFailure, type StoredFile } from '../pin-store/pin-store';
+import { ROOT, type ServerFacts, type StoreFailure, type StoredFile } from '../pin-store/pin-store';
 import type { HeldStore } from '../pin-store/stores';
 import type { Remote } from '../remote/remote';
 import { describe } from './answers';
@@ -30,12 +29,8 @@ import { Room } from './room';
 import { ServerTree, type TreeListener } from './server-tree';
 import { StoreStandIn } from './stand-in';
 import { TemporaryNames } from './temporary-names';
+import { Upkeep } from './upkeep';
 
-/** What the mirror has stored survives a kill after this long. */
-const COMMIT_MS = 10;
-/** Chores leave this long for programs between two slices. */
-const CHORE_PAUSE_MS = 8;
-const POLL_MS = 60_000;
 /** A round of staging carries this many windows of the link. */
 const ROUND_WINDOWS = 8;
 /** A program that has written to a file this recently is given time to finish it. */
@@ -66,6 +61,7 @@ export class Pinned {
   readonly reconciler: Reconciler;
   readonly housekeeping: Housekeeping;
   readonly facts: Facts;
+  readonly upkeep: Upkeep;
   delivery: Delivery;
   /** Why the pins leave this session's server alone. */
   refusal: string | null = null;
@@ -77,13 +73,6 @@ export class Pinned {
   private readonly descriptors: Descriptors;
   private readonly courier: Courier;
   private readonly newDelivery: () => Delivery;
-  private readonly pulse: Pick<Timer, 'close'>;
-  private commitTimer: Timer | undefined;
-  private choreTimer: Timer | undefined;
-  private hasChores = true;
-  private usedAt = -Infinity;
-  private polledAt = 0;
-  private hasEnded = false;
 
   constructor(
     readonly held: HeldStore,
@@ -123,9 +112,9 @@ export class Pinned {
       facts,
       isReady: () => this.isGreeted,
       hasRoomFor: (bytes) => room.hasRoomFor(bytes),
-      onMirrored: () => this.commitSoon(),
+      onMirrored: () => this.upkeep.commitSoon(),
     });
-    const onMissing = (file: StoredFile): void => this.safely(() => housekeeping.onMissing(file));
+    const onMissing = (file: StoredFile): void => this.upkeep.safely(() => housekeeping.onMissing(file));
     const standIn: StoreStandIn = (this.standIn = new StoreStandIn({
       store,
       layout,
@@ -195,7 +184,20 @@ export class Pinned {
       onIdle: () => this.onIdle(),
     });
     if (!store.transactions.now(() => store.takeSeal())) housekeeping.startAudit();
-    this.pulse = link.pulse.add(() => this.onPulse());
+    this.upkeep = new Upkeep({
+      held,
+      facts,
+      follower,
+      housekeeping,
+      reconciler: this.reconciler,
+      room,
+      standIn,
+      link,
+      clock,
+      log,
+      isGreeted: () => this.isGreeted,
+      onStoreFailure: (failure) => this.onStoreFailure(failure),
+    });
   }
 
   /** Whether this session's server is known to have the pinned files. */
@@ -242,13 +244,13 @@ export class Pinned {
   }
 
   onMode(readWrite: boolean): void {
-    if (this.isGreeted) this.safely(() => this.facts.update({ readWrite }));
+    if (this.isGreeted) this.upkeep.safely(() => this.facts.update({ readWrite }));
     this.reconciler.wake();
   }
 
   /** Returns whether the cache must not hear of it, because it shows the store's tree there. */
   onNotice(change: NameUpdate): boolean {
-    if (this.isGreeted && this.safely(() => this.follower.onChange(change))) this.reconciler.wake();
+    if (this.isGreeted && this.upkeep.safely(() => this.follower.onChange(change))) this.reconciler.wake();
     return this.hides(change.dirIno);
   }
 
@@ -258,38 +260,31 @@ export class Pinned {
     return standIn.hasOtherFiles || (held.store.files.withIno(dirIno)?.pin ?? 0) !== 0;
   }
 
-  onUsed(): void {
-    this.usedAt = this.context.clock.now();
-  }
-
   /** Runs the chores and the reconciler again after the pins have changed. */
   onRearranged(): void {
-    this.hasChores = true;
+    this.upkeep.hasChores = true;
     this.reconciler.wake(0);
   }
 
   /** Leaves the store as the next client should find it. */
   async end(): Promise<void> {
     const { store } = this.held;
-    this.stop();
+    this.upkeep.stop();
     void this.reconciler.end();
     await this.housekeeping.freeUnused().catch(() => undefined);
     this.noteUndelivered();
     if (this.housekeeping.isSealable)
-      this.safely(() => store.seal(Buffer.from(this.context.randomBytes(8), 'latin1').toString('hex')));
+      this.upkeep.safely(() =>
+        store.seal(Buffer.from(this.context.randomBytes(8), 'latin1').toString('hex')),
+      );
     await store.transactions.sync().catch(() => undefined);
   }
 
   /** Ends the server's watches, and waits until nothing uses the store any more. */
   async release(): Promise<void> {
     this.standIn.isInCharge = false;
-    this.stop();
+    this.upkeep.stop();
     await Promise.all([this.reconciler.end(), this.follower.releaseAll().catch(() => undefined)]);
-  }
-
-  private stop(): void {
-    this.hasEnded = true;
-    for (const timer of [this.pulse, this.commitTimer, this.choreTimer]) timer?.close();
   }
 
   private async greet(): Promise<boolean> {
@@ -297,10 +292,10 @@ export class Pinned {
     const { remote, clock, rootOf, log } = this.context;
     if (!welcome) return false;
     if (this.greeted === welcome) return this.refusal === null;
-    const target = { handle: 0, path: remote.rootPath, ino: 0n, generation: 0 };
+    const target = remote.rootTarget;
     const hasFeature = remote.has(Feature.pinnedDirectories) && remote.has(Feature.writeBack);
     const [attr, room] = await Promise.all([
-      remote.send('getattr', { target }, (reply) => reply.attr, {}),
+      remote.describeRoot(),
       hasFeature
         ? remote.send(
             'room',
@@ -365,16 +360,12 @@ export class Pinned {
   }
 
   private isBeingWritten(file: StoredFile): boolean {
-    return this.descriptors.isBeingWritten(file) && this.ageMsOf(file) < WRITING_MS;
-  }
-
-  private ageMsOf({ mine: { attr } }: StoredFile): number {
-    return this.facts.nowMs - Number(attr.ctime.seconds) * 1000 - attr.ctime.nanoseconds / 1e6;
+    return this.descriptors.isBeingWritten(file) && this.facts.ageMsOf(file) < WRITING_MS;
   }
 
   private onChangedHere(): void {
     this.storeProblem = null;
-    this.hasChores = true;
+    this.upkeep.hasChores = true;
     this.held.noteUndelivered(true);
   }
 
@@ -388,31 +379,11 @@ export class Pinned {
     this.held.noteUndelivered(this.held.store.hasChanges);
   }
 
-  private commitSoon(): void {
-    this.hasChores = true;
-    this.commitTimer ??= this.context.clock.setTimeout(() => {
-      this.commitTimer = undefined;
-      this.safely(() => undefined, 'now');
-    }, COMMIT_MS);
-  }
-
-  /** For background work in the store. After a failure, the reconciler checks everything again. */
-  private safely<T>(work: () => T, when: 'now' | 'lazily' = 'lazily'): T | undefined {
-    try {
-      return this.held.store.transactions[when](work);
-    } catch (error) {
-      if (!(error instanceof StoreFailure)) throw error;
-      this.onStoreFailure(error);
-      this.reconciler.wake(POLL_MS / 6);
-      return undefined;
-    }
-  }
-
   private onIdle(): void {
     const { store } = this.held;
-    this.hasChores = true;
+    this.upkeep.hasChores = true;
     this.context.onHeld(this.room.heldBytes);
-    this.safely(() => {
+    this.upkeep.safely(() => {
       for (const pin of this.layout.pins)
         if (!pin.wasComplete && this.isWhole(pin)) store.savePin(Object.assign(pin, { wasComplete: true }));
     }, 'now');
@@ -422,70 +393,6 @@ export class Pinned {
   /** Whether the store has some version of everything in the pin. */
   isWhole({ id, file }: { id: number; file: number }): boolean {
     return file !== 0 && !this.room.onTrial.has(id) && this.held.store.files.totalsOf(id).lackingFiles === 0;
-  }
-
-  private onPulse(): void {
-    const { store } = this.held;
-    const { clock, remote } = this.context;
-    if (this.hasChores && !this.choreTimer) this.runChores();
-    if (clock.now() - this.polledAt < POLL_MS || !remote.link.connected || !this.isGreeted) return;
-    this.polledAt = clock.now();
-    this.checkCacheDirectory();
-    let isDue = this.room.problem !== null || store.files.hasAny('wanted');
-    // Polling would keep the server's disk awake, so it ends with the mount's use.
-    if (clock.now() - this.usedAt < LIMITS.renewalMs)
-      for (const dir of this.follower.unwatched) {
-        this.follower.visit(dir, true);
-        isDue = true;
-      }
-    if (store.files.hasAny('unconfirmed')) isDue = this.safely(() => this.confirmOld()) === true || isDue;
-    if (isDue) this.reconciler.wake();
-  }
-
-  /** Has the server confirm what this mount wrote, once any further change would show in the file's times. */
-  private confirmOld(): boolean {
-    const { files } = this.held.store;
-    let hasAny = false;
-    for (const file of files.listed('unconfirmed')) {
-      if (this.ageMsOf(file) < LIMITS.timesReliableAfterMs || file.state & (State.unnamed | State.wanted))
-        continue;
-      files.save(file, State.wanted);
-      hasAny = true;
-    }
-    return hasAny;
-  }
-
-  /** Starts `cacheDir` afresh if it was removed. Without the server, the removed files still serve. */
-  checkCacheDirectory(): void {
-    const { held } = this;
-    if (!held.store.databases.cache.isRemoved || this.standIn.isInCharge || !this.reconciler.isIdle) return;
-    this.safely(() => undefined, 'now');
-    held.reopenCache();
-    this.housekeeping.startAudit();
-    this.hasChores = true;
-  }
-
-  private runChores(): void {
-    const { store } = this.held;
-    this.choreTimer = undefined;
-    this.hasChores = false;
-    const onFailure = (error: unknown): void => {
-      if (error instanceof StoreFailure) this.onStoreFailure(error);
-      else if (!this.hasEnded) this.context.log.error(`a chore of the pins has failed: ${String(error)}`);
-    };
-    try {
-      if (this.housekeeping.runSlice())
-        this.choreTimer = this.context.clock.setTimeout(() => this.runChores(), CHORE_PAUSE_MS).unref();
-    } catch (error) {
-      onFailure(error);
-    }
-    if (this.choreTimer) return;
-    this.hasChores = store.blocks.hasUnused;
-    // This also bounds what a power cut can take of changes that no program has synced.
-    store.transactions
-      .sync()
-      .then(() => (this.hasEnded ? undefined : this.housekeeping.freeUnused()))
-      .catch(onFailure);
   }
 }
 

@@ -128,7 +128,7 @@ export class Pins {
   }
 
   onUsed(): void {
-    this.active?.onUsed();
+    this.active?.upkeep.onUsed();
   }
 
   /** Resolves once the server has what was changed without it. Fails like any call if the server is away. */
@@ -144,7 +144,7 @@ export class Pins {
   get status(): PinsStatus | null {
     const { active } = this;
     if (!active) return null;
-    active.checkCacheDirectory();
+    active.upkeep.checkCacheDirectory();
     const { standIn, held, delivery, layout } = active;
     const undelivered = standIn.isInCharge ? held.store.undelivered : { files: 0, bytes: 0 };
     return {
@@ -235,8 +235,7 @@ export class Pins {
 
   private async begin(): Promise<Pinned> {
     const { remote, rootOf } = this.context;
-    const target = { handle: 0, path: remote.rootPath, ino: 0n, generation: 0 };
-    const attr = await remote.send('getattr', { target }, (reply) => reply.attr, {});
+    const attr = await remote.describeRoot();
     const { stores, welcome } = this;
     if (!stores || !welcome) throw new Failure(AWAY);
     const { uid, gid, readWrite, features } = welcome;

@@ -6,7 +6,7 @@
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { OperationName, QueryName, Request } from '../../protocol/operations';
-import { OpenFlag, type Target, childPath } from '../../protocol/structs';
+import { type Attr, OpenFlag, type Target, childPath } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
 import { Unreachable, WentOffline, isStale, waitForOthers } from '../errors';
 import type { CallOptions, Doubt } from '../session/call';
@@ -148,10 +148,20 @@ export class Remote<Others extends OperationName = never> {
     return named.some(([node, { path, handle }]) => handle !== 0 || (this.pathOf(node) ?? path) !== path);
   }
 
+  /** Whichever directory has the path of the mount's root now. */
+  get rootTarget(): Target {
+    return { handle: 0, path: this.rootPath, ino: 0n, generation: 0 };
+  }
+
+  /** Asks the server itself, also while the pins stand in for it. */
+  describeRoot(options: CallOptions = {}): Promise<Attr> {
+    return this.send('getattr', { target: this.rootTarget }, ({ attr }) => attr, options);
+  }
+
   /** Names the node by an open handle if there is one, which survives renames and removal. */
   targetOf(node: Node, handle = this.files.handleOf(node)): Target {
     const { ino, generation } = node.attr;
-    if (node === this.cache.root) return { handle: 0, path: this.rootPath, ino: 0n, generation: 0 };
+    if (node === this.cache.root) return this.rootTarget;
     const path = this.pathOf(node) ?? '';
     if (path.length > LIMITS.pathBytes) throw new FsError('ENAMETOOLONG');
     return { handle, path, ino, generation };

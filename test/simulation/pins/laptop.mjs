@@ -7,6 +7,7 @@ import { MountCalls } from '../mount-calls.mjs';
 import { Network } from '../network.mjs';
 import { CALLER, PathWalk } from '../path-walk.mjs';
 import { product } from '../product.mjs';
+import { CLIENT_OPTIONS } from '../world.mjs';
 import { State } from '../write-back/world.mjs';
 
 const { isSameRoot } = product('client/changes/changes');
@@ -178,19 +179,8 @@ export class Laptop {
     Object.assign(this, { world, name });
     this.network = new Network(scheduler, random, setup.linkMs);
     this.options = {
-      server: '127.0.0.1',
-      port: 1,
-      mountPoint: '/simulated',
-      readWrite: true,
-      idMap: 'identity',
-      uidMap: [],
-      gidMap: [],
-      allowOther: false,
-      consistency: 'cached',
-      timeout: 30,
+      ...CLIENT_OPTIONS,
       cacheSize: setup.cacheSize,
-      compression: 'auto',
-      path: '',
       ...settings,
     };
     mkdirSync(this.#nextDirectory, { mode: 0o700 });

@@ -20,11 +20,10 @@ import {
 import { At } from '../../../platform/at-flags';
 import { mknodAt, writeAll } from '../../../platform/files';
 import { hasCode } from '../../../platform/libc';
+import { bytesOf } from '../../../platform/paths';
 
 const { O_NOFOLLOW, O_NONBLOCK, O_RDONLY, S_IFIFO } = constants;
 const CHUNK_BYTES = 1024 * 1024;
-
-export const bytesOf = (path: string): Buffer => Buffer.from(path, 'latin1');
 
 export function statOf(path: string): Stats | undefined {
   try {

@@ -2,12 +2,11 @@
 // and removes it with that owner's rights.
 import { lstatSync, renameSync, rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { bytesOf } from '../../../platform/paths';
+import { COMPANIONS } from '../../../platform/sqlite-files';
 import type { OpenConflict } from '../../status/conflicts';
-import { Source, bytesOf, removeTree } from './files';
+import { Source, removeTree } from './files';
 import { spareName } from './replacing';
-
-/** What SQLite keeps beside a database. */
-export const COMPANIONS = ['-journal', '-wal', '-shm'];
 
 const BATCH = /^.*?\/rescued\/[\d-]+_\d{6}[^/]*/;
 

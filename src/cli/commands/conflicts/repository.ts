@@ -2,7 +2,8 @@
 // commits from being pruned. The client's version is then copied around these.
 import { linkSync, mkdirSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { Source, bytesOf, syncPath, writeNewFile } from './files';
+import { bytesOf } from '../../../platform/paths';
+import { Source, syncPath, writeNewFile } from './files';
 
 const OBJECT_ID = /^([\da-f]{40}|[\da-f]{64})$/;
 /** Files that describe the objects of one side. */

@@ -1,11 +1,11 @@
 // `netfs resolve`. For each path, it first makes the mount as the user wants it, then closes the notes, and removes the
 // kept copies last. So a failure at any point loses nothing, and the command can be run again.
-import { readFileSync, realpathSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { bestEffort } from '../../../client/journal/best-effort';
 import { absolutePath } from '../../../config/locations';
 import { Failure } from '../../../platform/failure';
 import { causeOf, fromBytes, toBytes, withErrnoName } from '../../../platform/libc';
+import { realPathSoFar } from '../../../platform/paths';
 import { EXIT, print, printError } from '../../run';
 import { type OpenConflict, findConflicts } from '../../status/conflicts';
 import { collectReports } from '../../status/reports';
@@ -18,10 +18,6 @@ const CHOICES = ['mine', 'theirs', 'both'] as const;
 type Keep = (typeof CHOICES)[number];
 
 /** Follows the symlinks in as much of the path as exists. */
-const realPathSoFar = (path: string): string =>
-  bestEffort(() => realpathSync(path)) ??
-  (path === '/' ? path : join(realPathSoFar(dirname(path)), basename(path)));
-
 /** By the text of each path and of each kept copy's path. */
 function indexOf(conflicts: OpenConflict[]): Map<string, OpenConflict[]> {
   const index = new Map<string, OpenConflict[]>();

@@ -3,13 +3,14 @@ import { mkdirSync } from 'node:fs';
 import { basename, dirname, extname } from 'node:path';
 import { Failure } from '../../../platform/failure';
 import { fromBytes, toBytes } from '../../../platform/libc';
+import { bytesOf } from '../../../platform/paths';
+import { COMPANIONS, SQLITE_HEADER } from '../../../platform/sqlite-files';
 import type { OpenConflict } from '../../status/conflicts';
-import { type Source, bytesOf, statOf, syncPath } from './files';
-import { COMPANIONS, type KeptCopy } from './kept-copy';
+import { type Source, statOf, syncPath } from './files';
+import type { KeptCopy } from './kept-copy';
 import { replace, replaceTogether, withDraft } from './replacing';
 import { RepositoryDraft } from './repository';
 
-const SQLITE_HEADER = 'SQLite format 3\0';
 /** Leaves room in a name for the mark, the extension and a companion's ending. */
 const MAX_STEM_BYTES = 200;
 const MAX_EXTENSION_BYTES = 16;
