@@ -144,10 +144,14 @@ export class Files {
     state.run("REPLACE INTO facts VALUES ('lastId', ?)", this.lastId);
   }
 
-  /** The files on that list, by rising id. The list may change between two of them. */
-  *listed(list: keyof typeof FILE_LISTS): Generator<StoredFile> {
+  /**
+   * The files on that list, by rising id. The list may change between two of them. It leaves out those that lack their
+   * data in the pins `unfilled`.
+   */
+  *listed(list: keyof typeof FILE_LISTS, unfilled: number[] = []): Generator<StoredFile> {
     const bits = FILE_LISTS[list];
-    const sql = `${ALL} INDEXED BY ${list} WHERE state & ${bits} AND id > ? ORDER BY id LIMIT ?`;
+    const sql = `${ALL} INDEXED BY ${list} WHERE state & ${bits} AND id > ?
+      AND NOT (state & ${State.lacking} AND pin IN (${unfilled.join()})) ORDER BY id LIMIT ?`;
     // Many callers want only the first.
     for (let after = 0, limit = 1, isLast = false; !isLast; limit = PAGE_FILES) {
       const page = this.transactions.state.all<Row>(sql, after, limit).map((row) => this.recall(row).file.id);

@@ -38,6 +38,13 @@ interface Small {
   offered: Buffer | undefined;
 }
 
+interface Bounds {
+  /** About how long it may take. */
+  forMs?: number;
+  /** The pins whose first download is left for later. */
+  unfilled?: number[];
+}
+
 export class Downloads {
   private readonly window: Window;
   private readonly underWay = new Set<Promise<void>>();
@@ -68,8 +75,11 @@ export class Downloads {
     return next;
   }
 
-  /** Fetches the wanted files that `admits` accepts, for about `forMs` at most. Returns whether there were any. */
-  async fetch(admits: (file: StoredFile) => boolean, forMs = Infinity): Promise<boolean> {
+  /** Fetches the wanted files that `admits` accepts. Returns whether there were any. */
+  async fetch(
+    admits: (file: StoredFile) => boolean,
+    { forMs = Infinity, unfilled }: Bounds,
+  ): Promise<boolean> {
     const { store, clock, window } = this;
     const endsAt = clock.now() + forMs;
     this.mayReplace = store.names.hasChanges('theirs');
@@ -78,7 +88,7 @@ export class Downloads {
       if (batch.length > 0) this.start(window.track(bytes, this.fetchSmall(batch)));
       [batch, bytes] = [[], 0];
     };
-    for (const file of store.files.listed('wanted')) {
+    for (const file of store.files.listed('wanted', unfilled)) {
       const isResting = (this.resting.get(file.id)?.until ?? 0) > clock.now();
       const target = isResting || !admits(file) ? undefined : this.targetOf(file);
       if (!target) continue;

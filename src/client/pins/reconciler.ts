@@ -102,7 +102,7 @@ export class Reconciler {
 
   /** Brings in all that the server has changed so far. */
   async catchUp(): Promise<void> {
-    const { follower, downloads, merge, store, standIn, room } = this.parts;
+    const { follower, downloads, merge, store, layout, standIn, room } = this.parts;
     if (standIn.isInCharge) {
       await follower.catchUp();
       store.transactions.lazily(() => {
@@ -112,7 +112,12 @@ export class Reconciler {
     }
     await this.scan();
     const isNews = (file: StoredFile): boolean => !this.isFirstDownload(file) && room.admits(file);
-    for (let left = FETCHES_PER_MERGE; left > 0 && (await downloads.fetch(isNews)); left--) await this.scan();
+    // Without changes here, the store can tell a first download itself, and need not read out each one.
+    const unfilled = store.hasChanges
+      ? []
+      : layout.pins.filter((pin) => !pin.wasComplete).map(({ id }) => id);
+    for (let left = FETCHES_PER_MERGE; left > 0 && (await downloads.fetch(isNews, { unfilled })); left--)
+      await this.scan();
     if (merge.isDue) await this.whilePaused(() => merge.run());
     await this.scan();
     this.scans++;
@@ -178,7 +183,8 @@ export class Reconciler {
     if (standIn.isInCharge) await this.deliver();
     if (standIn.isInCharge) return;
     await delivery().removeTemporaries();
-    if (await downloads.fetch((file) => room.admits(file), FILL_MS)) this.isDue = true;
+    if (await downloads.fetch((file) => room.admits(file), { forMs: FILL_MS, unfilled: [...room.onTrial] }))
+      this.isDue = true;
     store.transactions.commit();
   }
 
