@@ -13,6 +13,9 @@ const LEAST_ENTRIES_PER_DIRECTORY = 8192;
 const FILE_OVERHEAD_BYTES = 2048;
 /** Extra room, on top of the limit, for the block tables of files whose data was evicted. */
 const TABLES_SHARE = 1 / 16;
+/** The kernel's directories cannot be evicted. Those beyond this many take room from the rest, down to its least share. */
+const FREE_KERNEL_DIRECTORIES = 10_000;
+const LEAST_SHARE = 2 / 3;
 const MUCH_FREED_BYTES = 8 * 1024 * 1024;
 
 function weightOf({ directory, blocks }: Node): number {
@@ -30,6 +33,8 @@ export interface BudgetListener {
 }
 
 export class Budget {
+  /** How many directories the kernel remembers. */
+  kernelDirectories = 0;
   private readonly directories: LRUCache<Node, number>;
   private readonly files: LRUCache<Node, number>;
   private readonly tables: LRUCache<Node, number>;
@@ -85,7 +90,8 @@ export class Budget {
     if (charged !== undefined && charged > weight && !node.directory) this.noteFreed(charged - weight);
     (charged === undefined ? this.tables : used).delete(node);
     used.set(node, weight);
-    while (this.bytes > Math.max(this.limit, 1)) this.kindToShrink(node).pop();
+    while (this.bytes > this.room && this.directories.size + this.files.size > 1)
+      this.kindToShrink(node).pop();
   }
 
   holds(node: Node): boolean {
@@ -98,6 +104,11 @@ export class Budget {
     this.tables.delete(node);
   }
 
+  private get room(): number {
+    const taken = Math.max(this.kernelDirectories - FREE_KERNEL_DIRECTORIES, 0) * ENTRY_BYTES;
+    return Math.max(this.limit - taken, this.limit * LEAST_SHARE, 1);
+  }
+
   private kindOf({ directory }: Node): LRUCache<Node, number> {
     return directory ? this.directories : this.files;
   }
@@ -107,7 +118,7 @@ export class Budget {
     const { files, directories } = this;
     if (files.size === (latest.directory ? 0 : 1)) return directories;
     if (directories.size === (latest.directory ? 1 : 0)) return files;
-    return files.calculatedSize > this.limit * DATA_SHARE ? files : directories;
+    return files.calculatedSize > this.room * DATA_SHARE ? files : directories;
   }
 
   private noteFreed(bytes: number): void {

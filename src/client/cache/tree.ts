@@ -203,13 +203,15 @@ export class Tree {
   }
 
   addKernelReference(node: Node): void {
-    if (node.kernelReferences++ === 0) this.inKernel.set(node.id, node);
+    if (node.kernelReferences++ > 0) return;
+    this.inKernel.set(node.id, node);
+    if (node.directory) this.budget.kernelDirectories++;
   }
 
   dropKernelReferences(node: Node, count: number): void {
     node.kernelReferences -= count;
     if (node.kernelReferences > 0 || node === this.root) return;
-    this.inKernel.delete(node.id);
+    if (this.inKernel.delete(node.id) && node.directory) this.budget.kernelDirectories--;
     this.trust.onLeftKernel(node);
     for (const entry of node.entries) {
       const directory = directoryOf(entry.parent);

@@ -36,3 +36,15 @@ test('data makes room for listings down to its share, and listings do so beyond 
   [...'CDEFGH'].forEach(addListing);
   assert.deepEqual(evicted, [...'cdefAB']);
 });
+
+test('the directories that the kernel remembers take up to a third of the room', () => {
+  const nothing = () => undefined;
+  const bytesWith = (kernelDirectories) => {
+    const budget = new Budget(120 * MiB, { onDirectoryEvicted: nothing, onMuchFreed: nothing });
+    budget.kernelDirectories = kernelDirectories;
+    for (let count = 0; count < 200; count++)
+      budget.charge({ directory: { entries: { size: MiB / ENTRY_BYTES - 1 } } });
+    return Math.round(budget.bytes / MiB);
+  };
+  assert.deepEqual([0, 10_000, 10_000 + (10 * MiB) / ENTRY_BYTES, 1e6].map(bytesWith), [120, 120, 110, 80]);
+});
