@@ -9,7 +9,7 @@ import { CHANGES } from './day.mjs';
 import { duration, printTable, progress, size, verdict } from './format.mjs';
 import { LINKS } from './links.mjs';
 import { connect, mediansBySystem, metered, takingTurns } from './measure.mjs';
-import { run, shell } from './programs.mjs';
+import { run, shell, timeScript } from './programs.mjs';
 import { atLeast, timeOf, withSeats, within } from './seats.mjs';
 import { PIN_LIMIT_MS } from './systems/netfs.mjs';
 import { writeTree } from './tree.mjs';
@@ -149,6 +149,35 @@ async function pinning({ fixture, lineUp, pinnedFiles, runs, showTargets }) {
   });
 }
 
+/** Saves small files beside a pin, with the pin current and while it fetches a large new file. */
+async function following({ netfs, runs }) {
+  const link = LINKS['50mbit'];
+  const { exported } = netfs.files;
+  const saves = 'for n in $(seq 200); do echo $n > $n; done';
+  const samples = [];
+  for (let turn = 0; turn < runs; turn++) {
+    await shell('cd "$1"; mkdir pinned idle busy; head -c 64M /dev/urandom > new; sync -f .', exported);
+    const [route, device] = [await connect(netfs, link), netfs.newDevice()];
+    const sample = await whileMounted(device, route, async (mount) => {
+      const save = (place) => metered(route, mount, () => timeScript(saves, join(mount.path, place)));
+      await mount.pin('pinned');
+      const idle = await save('idle');
+      await shell('cd "$1"; mv new pinned; sleep 1', exported);
+      return { idle, busy: await save('busy') };
+    });
+    samples.push({ idle: sample.idle, busy: sample.busy });
+    await route.close();
+    await device.discard();
+    await shell('cd "$1"; rm -r pinned idle busy', exported);
+  }
+  const { idle, busy } = mediansBySystem(samples);
+  printTable(
+    `Work while a pin follows the server, ${link.title}`,
+    ['work', 'the pin is current', 'it is fetching 64 MiB'],
+    [['save 200 small files', ...[idle, busy].map(({ ms, bytes }) => `${duration(ms)}, ${size(bytes)}`)]],
+  );
+}
+
 /** A checksum of the names and sizes of all files. */
 async function findAll(top) {
   const script = String.raw`cd "$0"; find . -type f -printf '%p %s\n' | sort | cksum`;
@@ -246,6 +275,7 @@ const ofPins = (report) => async (context) => {
 
 export const PINS = {
   pin: ofPins(pinning),
+  'pin-follow': ofPins(following),
   'pin-back': ofPins(comingBack),
   'pin-away': ofPins(workingAway),
   'pin-memory': ofPins(memory),

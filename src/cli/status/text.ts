@@ -67,9 +67,10 @@ function diskCacheFields({ diskCache }: MountStatus): string[] {
 export const backlogText = ({ changes, bytes }: WriteBackStatus): string =>
   changes === 0 ? 'nothing is on its way' : `${count(changes, 'change')} (${size(bytes)}) still to deliver`;
 
-export function pinText({ complete, files, bytes, missingFiles, missingBytes }: PinStatus): string {
+export function pinText({ complete, files, bytes, missingFiles, missingBytes, problem }: PinStatus): string {
   if (complete) return `complete, ${count(files, 'file')}, ${size(bytes)}`;
-  return `not complete, ${size(bytes - missingBytes)} of ${size(bytes)} so far${missingFiles > 0 ? `, ${missingFiles} to go` : ''}`;
+  const rest = missingFiles > 0 ? `, ${missingFiles} to go` : problem ? '' : ', still being checked';
+  return `not complete, ${size(bytes - missingBytes)} of ${size(bytes)} so far${rest}`;
 }
 
 /** Undefined if the server lacks nothing of the pins. */

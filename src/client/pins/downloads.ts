@@ -17,13 +17,12 @@ import {
   type Version,
   latestOf,
 } from '../pin-store/pin-store';
-import type { Remote } from '../remote/remote';
-import { Window } from '../remote/window';
+import { BACKGROUND, type Remote } from '../remote/remote';
 import { Setback, isAboutOneFile } from './failures';
 import type { Follower } from './follower';
+import type { Pace } from './pace';
 import { type ServerTree, lasting } from './server-tree';
 
-const INDEPENDENT = { independent: true };
 const QUIETLY = OpenFlag.read | OpenFlag.noAccessTime;
 const LARGE_FILES_AT_ONCE = 4;
 /** A file that keeps changing gets this many times as long to rest as its last download took. */
@@ -46,7 +45,6 @@ interface Bounds {
 }
 
 export class Downloads {
-  private readonly window: Window;
   private readonly underWay = new Set<Promise<void>>();
   private readonly resting = new Map<number, { until: number; forMs: number }>();
   private largeFiles = 0;
@@ -59,10 +57,9 @@ export class Downloads {
     private readonly tree: ServerTree,
     private readonly follower: Follower,
     private readonly remote: Remote,
+    private readonly pace: Pace,
     private readonly clock: Clock,
-  ) {
-    this.window = new Window(remote.link, clock);
-  }
+  ) {}
 
   /** When the next file that is resting may be fetched. */
   get nextDueAt(): number {
@@ -80,12 +77,12 @@ export class Downloads {
     admits: (file: StoredFile) => boolean,
     { forMs = Infinity, unfilled }: Bounds,
   ): Promise<boolean> {
-    const { store, clock, window } = this;
+    const { store, clock, pace } = this;
     const endsAt = clock.now() + forMs;
     this.mayReplace = store.names.hasChanges('theirs');
     let [batch, bytes, hasFetched]: [Small[], number, boolean] = [[], 0, false];
     const sendBatch = (): void => {
-      if (batch.length > 0) this.start(window.track(bytes, this.fetchSmall(batch)));
+      if (batch.length > 0) this.start(pace.track(bytes, this.fetchSmall(batch)));
       [batch, bytes] = [[], 0];
     };
     for (const file of store.files.listed('wanted', unfilled)) {
@@ -95,7 +92,7 @@ export class Downloads {
       hasFetched = true;
       const { size, mode, flags } = latestOf(file).attr;
       if (isRegular(mode) && size <= SMALL_FILE_BYTES && !(flags & AttrFlag.hasXattrs)) {
-        if (bytes + size > Math.min(SMALL_FILE_BYTES, window.requestBytes)) sendBatch();
+        if (bytes + size > Math.min(SMALL_FILE_BYTES, pace.requestBytes)) sendBatch();
         bytes += size;
         if (
           batch.push({ id: file.id, target, offered: this.earlierVersionOf(file) }) === LIMITS.filesPerFetch
@@ -105,8 +102,8 @@ export class Downloads {
         this.largeFiles++;
         this.start(this.fetchAlone(file.id, target).finally(() => this.largeFiles--));
       }
-      while (this.underWay.size > 0 && (!window.hasRoom || this.largeFiles >= LARGE_FILES_AT_ONCE))
-        await Promise.race(this.underWay);
+      while (this.largeFiles >= LARGE_FILES_AT_ONCE) await Promise.race(this.underWay);
+      for (let hold; (hold = pace.hold());) await hold;
       if (store.databases.cache.checkpoint) await store.databases.cache.checkpoint;
       if (this.failure || clock.now() > endsAt) break;
     }
@@ -167,7 +164,7 @@ export class Downloads {
       if (data) giveBack(data);
       return batch.filter((_, at) => !found[at]);
     };
-    for (const { id, target } of await this.remote.send('fetch', { files }, record, INDEPENDENT))
+    for (const { id, target } of await this.remote.send('fetch', { files }, record, BACKGROUND))
       await this.fetchAlone(id, target);
   }
 
@@ -203,12 +200,13 @@ export class Downloads {
     }
   }
 
-  private rest(id: number, forMs: number): void {
+  private rest(id: number, wantedMs: number): void {
+    const forMs = Math.min(wantedMs, LONGEST_REST_MS);
     this.resting.set(id, { until: this.clock.now() + forMs, forMs });
   }
 
   private restAfterFailure(id: number, leastMs: number): void {
-    this.rest(id, Math.min(Math.max(2 * (this.resting.get(id)?.forMs ?? 0), leastMs), LONGEST_REST_MS));
+    this.rest(id, Math.max(2 * (this.resting.get(id)?.forMs ?? 0), leastMs));
   }
 
   /** False if the file has changed meanwhile. The blocks then stay, for the next try to offer. */
@@ -216,7 +214,7 @@ export class Downloads {
     const { remote, store } = this;
     const { losses } = store.transactions;
     const describe = <T>(record: (attr: Attr) => T): Promise<T> =>
-      remote.send('getattr', { target }, ({ attr }) => record(attr), INDEPENDENT);
+      remote.send('getattr', { target }, ({ attr }) => record(attr), BACKGROUND);
     const before = await describe((attr) => attr);
     const xattrs = before.flags & AttrFlag.hasXattrs ? await this.fetchXattrs(target) : [];
     if (isRegular(before.mode)) await this.fetchBlocks(id, target, before.size);
@@ -242,35 +240,35 @@ export class Downloads {
 
   private async fetchXattrs(target: Target): Promise<Version['xattrs']> {
     const { remote } = this;
-    const names = await remote.send('listXattrs', { target }, (reply) => reply.names, INDEPENDENT);
+    const names = await remote.send('listXattrs', { target }, (reply) => reply.names, BACKGROUND);
     const fetchOne = (name: string) =>
       remote.send(
         'getXattr',
         { target, name },
         ({ value }) => ({ name, value: value.toString('latin1') }),
-        INDEPENDENT,
+        BACKGROUND,
       );
     return Promise.all(names.filter((name) => name.startsWith(XATTR_PREFIX)).map(fetchOne));
   }
 
   private async fetchBlocks(id: number, target: Target, size: number): Promise<void> {
-    const { remote, window, store } = this;
+    const { remote, pace, store } = this;
     const handle = remote.newHandle();
     const reads = new Set<Promise<void>>();
     let failure: Error | undefined;
     try {
       const request = { target, handle, flags: QUIETLY, readLength: 0, unless: undefined };
-      await remote.send('open', request, () => undefined, INDEPENDENT);
+      await remote.send('open', request, () => undefined, BACKGROUND);
       const file = store.files.find(id);
       const earlier = file && this.predecessorOf(file)?.id;
       for (let at = 0; at * BLOCK_BYTES < size && !failure; at++) {
         const length = Math.min(size - at * BLOCK_BYTES, BLOCK_BYTES);
-        const read = window
+        for (let hold; (hold = pace.hold());) await hold;
+        const read = pace
           .track(length, this.fetchBlock(id, earlier, handle, at, length))
           .catch((error: Error) => void (failure ??= error))
           .then(() => void reads.delete(read));
         reads.add(read);
-        await window.room();
         await store.databases.cache.checkpoint;
       }
       await Promise.all(reads);
@@ -303,7 +301,7 @@ export class Downloads {
       'reread',
       { handle, offset: at * BLOCK_BYTES, length, unless },
       record,
-      INDEPENDENT,
+      BACKGROUND,
     );
   }
 

@@ -16,7 +16,7 @@ import {
   isStoredDirectory,
   latestOf,
 } from '../pin-store/pin-store';
-import type { Remote } from '../remote/remote';
+import { BACKGROUND, type Remote } from '../remote/remote';
 import { isFollowed } from './layout';
 import { isAboutOneFile } from './failures';
 import type { ServerTree } from './server-tree';
@@ -28,7 +28,6 @@ const SURVEYS_IN_FLIGHT = 3;
 const PAGE_ENTRIES = 512;
 /** A directory whose path keeps turning out stale is left to the next poll. */
 const ATTEMPTS = 3;
-const INDEPENDENT = { independent: true };
 
 interface Checked {
   dir: number;
@@ -188,7 +187,7 @@ export class Follower {
   }
 
   private setWatches(dirs: Identity[], keep: boolean): Promise<boolean[]> {
-    return this.remote.send('pin', { dirs, keep, isForCopy: true }, ({ watched }) => watched, INDEPENDENT);
+    return this.remote.send('pin', { dirs, keep, isForCopy: true }, ({ watched }) => watched, BACKGROUND);
   }
 
   /** Returns the directories that differ from the store. */
@@ -197,7 +196,7 @@ export class Follower {
     for (const left = [...dirs]; left.length > 0;) {
       const known = left.map(({ dir }) => this.summaryOf(dir));
       const files = left.map(({ target }, at) => ({ target, digest: known[at]?.digest ?? '' }));
-      const answers = await this.remote.send('survey', { files }, (reply) => reply.files, INDEPENDENT);
+      const answers = await this.remote.send('survey', { files }, (reply) => reply.files, BACKGROUND);
       if (answers.length === 0) throw new ProtocolError('a survey makes no progress');
       for (const [at, each] of left.splice(0, answers.length).entries()) {
         if (!answers[at]?.isSame) differing.push(each);
@@ -238,7 +237,7 @@ export class Follower {
           'list',
           { dir: target, cursor, resume, limit: PAGE_ENTRIES, ahead: true },
           record,
-          INDEPENDENT,
+          BACKGROUND,
         );
     } catch (error) {
       if (!isAboutOneFile(error)) throw error;

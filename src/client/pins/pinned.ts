@@ -22,6 +22,7 @@ import { Housekeeping } from './housekeeping';
 import { Layout } from './layout';
 import { Merge } from './merge';
 import { Mirror } from './mirror';
+import { Pace } from './pace';
 import { PinnedBlocks } from './pinned-blocks';
 import { Receipts } from './receipts';
 import { Reconciler } from './reconciler';
@@ -161,11 +162,12 @@ export class Pinned {
         releaseLocks: (file) => descriptors.releaseOnServer(file),
       });
     this.delivery = this.newDelivery();
+    const isAwaited = (): boolean => standIn.isInCharge || layout.pins.some((pin) => !pin.wasComplete);
     this.reconciler = new Reconciler({
       store,
       layout,
       follower,
-      downloads: new Downloads(store, tree, follower, remote, clock),
+      downloads: new Downloads(store, tree, follower, remote, new Pace(link, clock, isAwaited), clock),
       merge: new Merge(store, layout, remote.rootPath, {
         keep: (conflict) => changes.addConflict(conflict),
         onLost: (file) => descriptors.onLost(file),

@@ -18,6 +18,9 @@ import type { StandIn } from './stand-in';
 import { type Soon, after } from '../../platform/soon';
 
 export type { Apply, CallOptions, Doubt };
+
+export const BACKGROUND: CallOptions = { independent: true, background: true };
+
 export type LinkState = Readonly<
   Pick<
     Link,
@@ -27,6 +30,7 @@ export type LinkState = Readonly<
     | 'isAway'
     | 'goesOffline'
     | 'lastConnectedAt'
+    | 'foregroundAt'
     | 'onWork'
     | 'roundTripMs'
     | 'baseRoundTripMs'

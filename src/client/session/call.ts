@@ -24,6 +24,8 @@ export interface CallOptions {
   leaves?: Leaves;
   /** No program has been told that the call is done, so on a slow disk requests for other files may overtake it. */
   independent?: boolean;
+  /** No program waits for it, now or soon. */
+  background?: boolean;
   /** The server cancels the call unless it has done all the journalled changes that were sent before. */
   followsJournal?: boolean;
   /** Makes the call end with its session. It runs before anything is sent in the next session. */

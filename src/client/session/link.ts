@@ -69,6 +69,8 @@ export class Link implements Receiver {
   lastHeard = 0;
   /** Where the server is, or last was. */
   address: string;
+  /** When a request was last made that a program may wait for. */
+  foregroundAt = -Infinity;
   private connection: Connection | undefined;
   /** Why there is no connection. */
   private failure: string | null = null;

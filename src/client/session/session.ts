@@ -114,6 +114,7 @@ export class Session implements LinkUser, ClaimListener {
         fail: reject,
       };
       this.requests++;
+      if (!options.background && !options.bookkeeping) this.link.foregroundAt = this.clock.now();
       if (name === 'claim') this.queued.unshift(call);
       else this.queued.push(call);
       this.sendQueued();
