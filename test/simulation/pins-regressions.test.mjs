@@ -253,3 +253,18 @@ test('so is the data of such a change', async () => {
       assert.deepEqual(conflicts, [], path);
     }
 });
+
+test('an edit is kept if the server rewrites a file whose rename it had made and not answered', async () => {
+  for (let afterMs = 20; afterMs <= 70; afterMs += 5) {
+    const { texts, conflicts } = await runPinsScenario({}, async ({ a, server, laptop, world }) => {
+      await a.put('/draft', '<A00001>');
+      const renamed = a.rename('/draft', '/a');
+      await world.scheduler.sleep(afterMs);
+      laptop.cut(8000);
+      await renamed;
+      await a.put('/a', '<A00002>');
+      await server.put('/a', '<S00001>');
+    });
+    assert.deepEqual([texts['/a'], conflicts], ['<S00001>', ['/a']], `${afterMs} ms`);
+  }
+});

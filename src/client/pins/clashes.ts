@@ -77,11 +77,12 @@ export class Clashes {
     if (!this.found.has(key)) this.found.set(key, clash);
   }
 
-  /** A file that is new on the server is not among them, however often it has been written there. */
+  /** A file that is new to this client is not among them, however often it has been written on the server. */
   private *rewrittenFiles(): Generator<StoredFile> {
     for (const list of ['arrived', 'wanted'] as const)
       for (const file of this.store.files.listed(list))
-        if (isRewritten(file) && this.store.names.of(file.id, 'base').length > 0) yield file;
+        if (isRewritten(file) && (isEdited(file) || this.store.names.of(file.id, 'base').length > 0))
+          yield file;
   }
 
   private checkName(name: StoredName): void {

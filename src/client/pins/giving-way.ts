@@ -43,7 +43,7 @@ class NotYetKept extends Error {
 export class GivingWay {
   /** The repositories in which the server has refused a change. Their objects are given up too. */
   readonly refused = new Set<number>();
-  /** Of the present step: its conflicts, the edited files before the first of them, and the files that it has reverted. */
+  /** Of the present step: its conflicts, the files that were edited before it, and the files that it has reverted. */
   private owed = new Map<string, Owed>();
   private edited: number[] | undefined;
   private lost: StoredFile[] = [];
@@ -103,7 +103,7 @@ export class GivingWay {
     const hasWork = (name: StoredName): boolean =>
       (name.mine !== name.base || isEdited(store.files.find(name.mine))) &&
       holdsWork(name, store.files.find(name.mine));
-    this.edited ??= this.editedFiles();
+    this.guardEdits();
     if (clash.kind !== 'database' || [main, ...others].some(hasWork)) {
       const pathOf = (name: StoredName): string => childPath(this.rootPath, groups.pathOf(name));
       const tops: Top[] = [[pathOf(main), top], ...others.map((name): Top => [pathOf(name), name.mine])];
@@ -117,6 +117,11 @@ export class GivingWay {
     if (clash.kind === 'repository') this.giveUpRepository(clash.dir);
     else for (const name of [main, ...others]) this.giveUp(current(name));
     return true;
+  }
+
+  /** Call it within `inOneStep`, before anything that may drop an edit. One that is dropped then becomes a conflict. */
+  guardEdits(): void {
+    this.edited ??= this.editedFiles();
   }
 
   /** Makes the name lead to what the server has, and undoes the changes here that only made sense with this one. */

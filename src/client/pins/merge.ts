@@ -198,6 +198,7 @@ export class Merge {
         this.givingWay.revert(file);
     for (const name of names.changedBy('theirs')) {
       const file = files.find(name.theirs);
+      if (name.mine !== name.theirs && isEdited(files.find(name.mine))) this.givingWay.guardEdits();
       names.set(name, { mine: name.theirs, base: name.theirs });
       if (file) this.layout.onPlaced(files.get(name.dir), file);
       for (const each of [file, files.find(name.mine)])
@@ -220,6 +221,7 @@ export class Merge {
       return false;
     }
     const keepsData = isEdited(file) && !isRewritten(file);
+    if (isEdited(file) && !keepsData) this.givingWay.guardEdits();
     const hasNewData =
       !keepsData && !isStoredDirectory(file) && theirs.sum !== '' && !sameContent(mine, theirs);
     if (hasNewData) blocks.takeArrived(file.id);
