@@ -268,3 +268,27 @@ test('an edit is kept if the server rewrites a file whose rename it had made and
     assert.deepEqual([texts['/a'], conflicts], ['<S00001>', ['/a']], `${afterMs} ms`);
   }
 });
+
+test('a lock is taken on the server although that has renamed a directory above its file', () =>
+  runPinsScenario({}, async ({ a, server, away, world }) => {
+    let file;
+    await away(async () => {
+      file = await a.open('/d/a', 'r+');
+      await file.lock();
+      await server.rename('/d', '/moved');
+    });
+    await world.settle();
+    await file.write(Buffer.from('<A00001>'), 0);
+    await file.close();
+  }));
+
+test('a file keeps its link if this mount replaces a name from which the server has just moved it', async () => {
+  for (let afterMs = 0; afterMs <= 60; afterMs += 10)
+    await runPinsScenario({}, async ({ a, server, world }) => {
+      await a.put('/new', '<A00001>');
+      const renamed = a.rename('/new', '/b');
+      await world.scheduler.sleep(afterMs);
+      await server.rename('/b', '/c');
+      await renamed;
+    });
+});

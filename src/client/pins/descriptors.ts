@@ -120,9 +120,10 @@ export class Descriptors {
     );
   }
 
-  /** The cache may not have heard yet that the server has moved the file. */
+  /** Neither the cache nor the merge may have heard yet that the server has moved the file. */
   private pathOf({ id }: StoredFile): string | undefined {
-    const path = this.store.names.pathOf(id, 'base');
+    const { names } = this.store;
+    const path = names.pathOf(id, 'theirs') ?? names.pathOf(id, 'base');
     return path === undefined || this.remote.rootPath === '' ? path : `${this.remote.rootPath}/${path}`;
   }
 

@@ -201,8 +201,9 @@ export class Merge {
       if (name.mine !== name.theirs && isEdited(files.find(name.mine))) this.givingWay.guardEdits();
       names.set(name, { mine: name.theirs, base: name.theirs });
       if (file) this.layout.onPlaced(files.get(name.dir), file);
+      // A mirrored change may have seemed to remove a file that the server had moved away.
       for (const each of [file, files.find(name.mine)])
-        if (each && each.mine !== each.base) moved.add(each.id);
+        if (each && (each.mine !== each.base || each.mine.attr.nlink === 0)) moved.add(each.id);
     }
     const rewritten: StoredFile[] = [];
     for (const file of files.listed('arrived')) if (this.takeVersion(file)) rewritten.push(file);
