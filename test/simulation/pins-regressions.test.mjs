@@ -292,3 +292,29 @@ test('a file keeps its link if this mount replaces a name from which the server 
       await renamed;
     });
 });
+
+test('a mode that was set and not answered does not undo a later one', async () => {
+  for (let afterMs = 0; afterMs <= 50; afterMs += 5)
+    for (const path of ['/a', '/d'])
+      await runPinsScenario({}, async ({ a, laptop, world }) => {
+        await a.stat(path);
+        const changed = a.chmod(path, 0o700);
+        await world.scheduler.sleep(afterMs);
+        laptop.cut(6000);
+        await changed;
+        await a.chmod(path, 0o755);
+        await world.settle();
+        assert.equal(lstatSync(world.home + path).mode & 0o777, 0o755, `${path}, ${afterMs} ms`);
+      });
+});
+
+test('a small file that grows large just before it is fetched arrives while programs use the link', async () => {
+  for (let afterMs = 40; afterMs <= 90; afterMs += 10)
+    await runPinsScenario({}, async ({ a, server, world }) => {
+      await server.put('/b', '<S00001>');
+      const written = a.put('/a', '<A00001>');
+      await world.scheduler.sleep(afterMs);
+      await server.truncate('/b', 400_000);
+      await written;
+    });
+});

@@ -155,6 +155,11 @@ export class PinStore {
     this.transactions.state.run('INSERT INTO doubts VALUES (?, ?, ?, ?)', dir, name, file, print);
   }
 
+  /** These are about no name. */
+  doubtAttributes(file: number, prints: Record<string, string>): void {
+    for (const print of Object.values(prints)) this.addDoubt({ dir: 0, name: '', file, print });
+  }
+
   doubtsAt({ dir, name }: Pick<StoredName, 'dir' | 'name'>): Doubt[] {
     return this.transactions.state
       .all<[number, string]>('SELECT file, print FROM doubts WHERE dir = ? AND name = ?', dir, name)

@@ -28,6 +28,7 @@ import { isAboutOneFile } from './failures';
 import type { Follower } from './follower';
 import type { Receipts } from './receipts';
 import type { ServerTree } from './server-tree';
+import { attributePrintsOf } from './versions';
 
 /** Well within the notes that a ledger keeps. */
 export const ROUND_CHANGES = LIMITS.journalSlots / 2;
@@ -166,6 +167,7 @@ export class Courier {
   private doubt({ kind, file, dir, name, from, sent }: Receipt): void {
     const { store } = this.parts;
     const print = kind === 'remove' ? '' : printOf(sent);
+    if (kind === 'attributes' && sent) store.doubtAttributes(file, attributePrintsOf(sent));
     if (kind === 'none' || kind === 'attributes' || print === undefined) return;
     store.addDoubt({ dir, name, file, print });
     if (from) store.addDoubt({ ...from, file, print: '' });

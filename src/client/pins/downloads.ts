@@ -82,7 +82,7 @@ export class Downloads {
     this.mayReplace = store.names.hasChanges('theirs');
     let [batch, bytes, hasFetched]: [Small[], number, boolean] = [[], 0, false];
     const sendBatch = (): void => {
-      if (batch.length > 0) this.start(pace.track(bytes, this.fetchSmall(batch)));
+      if (batch.length > 0) this.start(this.fetchSmall(batch, bytes));
       [batch, bytes] = [[], 0];
     };
     for (const file of store.files.listed('wanted', unfilled)) {
@@ -149,7 +149,7 @@ export class Downloads {
     }
   }
 
-  private async fetchSmall(batch: Small[]): Promise<void> {
+  private async fetchSmall(batch: Small[], bytes: number): Promise<void> {
     const files = batch.map(({ target, offered }) => ({ target, unless: offered ? digestOf(offered) : '' }));
     const record = ({ files: found }: Reply<'fetch'>): Small[] => {
       if (found.length !== batch.length) throw new ProtocolError('a fetch returned what was not asked');
@@ -164,8 +164,8 @@ export class Downloads {
       if (data) giveBack(data);
       return batch.filter((_, at) => !found[at]);
     };
-    for (const { id, target } of await this.remote.send('fetch', { files }, record, BACKGROUND))
-      await this.fetchAlone(id, target);
+    const request = this.remote.send('fetch', { files }, record, BACKGROUND);
+    for (const { id, target } of await this.pace.track(bytes, request)) await this.fetchAlone(id, target);
   }
 
   private recordWhole(id: number, attr: Attr, data: Buffer): void {

@@ -14,7 +14,7 @@ import { type Clash, Clashes, keyOf } from './clashes';
 import { GivingWay, type Keeper } from './giving-way';
 import { Groups } from './groups';
 import type { Layout } from './layout';
-import { combine, isEdited, isRewritten, sameContent } from './versions';
+import { attributePrintsOf, combine, isEdited, isRewritten, sameContent } from './versions';
 
 export interface MergeListener extends Keeper {
   /** The file has the server's new data now. */
@@ -90,7 +90,10 @@ export class Merge {
   private findClashes(groups: Groups): Clash[] {
     const { store } = this;
     const gone = this.spreadRemovals(groups);
-    for (const file of store.files.listed('arrived')) this.dismissVersion(file);
+    for (const file of store.files.listed('arrived')) {
+      this.dismissVersion(file);
+      this.dismissAttributes(file);
+    }
     for (const name of store.names.changedBy('theirs')) this.dismissName(name, groups);
     // This client may have removed the directory itself, as the link failed.
     return new Clashes(store, groups).find(gone.filter((dir) => store.names.of(dir, 'base').length > 0));
@@ -150,6 +153,28 @@ export class Merge {
     // The server's version may differ from the old one in any block, so none can be copied from it.
     this.store.blocks.markAllAsMine(file.id);
     this.store.files.save(file, State.edited);
+  }
+
+  /** Attributes that an unanswered change of this client has left must not undo its later ones. */
+  private dismissAttributes(file: StoredFile): void {
+    const { id, theirs, base } = file;
+    if (!theirs || !base || !this.store.isInDoubt(id)) return;
+    const prints = attributePrintsOf(theirs);
+    const { mode, uid, gid, accessAcl, defaultAcl, mtime } = theirs.attr;
+    const hasOwnRights = this.store.mayHaveLeft(id, prints.rights);
+    // Where the data is unknown, the mtime shows whether the server has rewritten it.
+    const hasOwnMtime = this.store.mayHaveLeft(id, prints.mtime) && !isRewritten(file);
+    if (!hasOwnRights && !hasOwnMtime) return;
+    file.base = {
+      attr: {
+        ...base.attr,
+        ...(hasOwnRights && { mode, uid, gid, accessAcl, defaultAcl }),
+        ...(hasOwnMtime && { mtime }),
+      },
+      sum: base.sum,
+      xattrs: hasOwnRights ? theirs.xattrs : base.xattrs,
+    };
+    this.store.files.save(file, State.retouched);
   }
 
   /** Leaves only the names at which the server has something that this client has not seen, and must not overwrite. */

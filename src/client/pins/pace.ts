@@ -34,7 +34,7 @@ export class Pace {
     if (busyForMs <= 0 || this.isAwaited()) return this.window.room();
     if (this.underWay.size > 0) return Promise.race(this.underWay);
     const restMs = this.nextAt - clock.now();
-    return restMs > 0 ? sleep(clock, Math.min(restMs, busyForMs)) : undefined;
+    return restMs > 0 ? sleep(clock, Math.ceil(Math.min(restMs, busyForMs))) : undefined;
   }
 
   track<T>(bytes: number, transfer: Promise<T>): Promise<T> {

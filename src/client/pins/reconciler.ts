@@ -1,6 +1,7 @@
 // The one background task of the pins. While the server is there, it follows the server's changes, delivers this client's,
 // and hands the pins back once nothing is left to deliver. Its steps never overlap, so none needs to expect another.
 import type { Clock, Timer } from '../../platform/clock';
+import { hasCode } from '../../platform/libc';
 import type { Log } from '../../platform/log';
 import { FsError } from '../../protocol/errors';
 import {
@@ -156,8 +157,10 @@ export class Reconciler {
   private onFailure(error: unknown): number {
     const { link, log } = this.parts;
     if (this.hasEnded || (isLinkFailure(error) && !link.connected)) return Infinity;
+    // A path goes stale whenever the server moves a directory, and the next try has the new one.
+    const mayPass = isLinkFailure(error) || (hasCode(error, 'ESTALE') && this.retryMs === 0);
     this.retryMs = Math.min(Math.max(2 * this.retryMs, FIRST_RETRY_MS), LAST_RETRY_MS);
-    const problem = isLinkFailure(error) ? '' : this.describe(error);
+    const problem = mayPass ? '' : this.describe(error);
     if (problem !== '' && problem !== this.problem) log.warn(problem);
     this.problem = problem || null;
     return this.retryMs;

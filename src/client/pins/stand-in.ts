@@ -36,6 +36,7 @@ import { type Touched, emulate } from './emulator';
 import type { Facts } from './facts';
 import type { Layout } from './layout';
 import type { Mirror } from './mirror';
+import { attributePrintsOf } from './versions';
 
 /** Stays free in `stateDir`, so that removals and the delivery can still be recorded. */
 const RESERVE_BYTES = 2 * 1024 * 1024;
@@ -283,6 +284,8 @@ export class StoreStandIn implements StandIn {
   private noteDoubts(change: Change, { file }: Touched): void {
     const { store } = this.parts;
     const { files, names, contents } = store;
+    if (['setattr', 'setXattr', 'removeXattr'].includes(change.kind))
+      store.doubtAttributes(file.id, attributePrintsOf(file.mine));
     const places = placesOf(change).map(({ dir, name }) => names.at(files.withIdentity(dir)?.id ?? 0, name));
     for (const { dir, name, mine } of [...places, ...names.of(file.id, 'mine')]) {
       const there = files.find(mine);

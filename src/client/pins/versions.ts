@@ -22,6 +22,16 @@ export const sameAttributes = (a: Version, b: Version): boolean =>
   sameTime(a.attr.mtime, b.attr.mtime) &&
   sameXattrs(a, b);
 
+/** What a doubt about a change of attributes holds. The mtime stands apart, since a write moves it too. */
+export function attributePrintsOf({ attr, xattrs }: Version): { rights: string; mtime: string } {
+  const { mode, uid, gid, accessAcl, defaultAcl, mtime } = attr;
+  const named = xattrs.map(({ name, value }) => [name, value]).sort();
+  return {
+    rights: `rights ${JSON.stringify([mode, uid, gid, accessAcl || '', defaultAcl || '', named])}`,
+    mtime: `mtime ${mtime.seconds}.${mtime.nanoseconds}`,
+  };
+}
+
 /** Whether the server has changed the file's data in place. Where that is unknown, the size and mtime decide. */
 export function isRewritten({ base, theirs }: StoredFile): boolean {
   if (!base || !theirs || !isRegular(base.attr.mode)) return false;
