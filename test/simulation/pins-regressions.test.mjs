@@ -1,6 +1,6 @@
 // What the schedules with pins have found. Each scenario also ends with their checks of convergence and loss.
 import assert from 'node:assert/strict';
-import { lstatSync } from 'node:fs';
+import { existsSync, lstatSync } from 'node:fs';
 import { test } from 'node:test';
 import { runPinsScenario } from './pins/scenario.mjs';
 
@@ -316,5 +316,31 @@ test('a small file that grows large just before it is fetched arrives while prog
       await world.scheduler.sleep(afterMs);
       await server.truncate('/b', 400_000);
       await written;
+    });
+});
+
+test('a file whose making was not answered, and that is then removed, does not come back', async () => {
+  for (let afterMs = 0; afterMs <= 50; afterMs += 5) {
+    const { texts } = await runPinsScenario(WRITE_BACK, async ({ a, laptop, world }) => {
+      const file = await a.open('/new', 'w');
+      await world.scheduler.sleep(afterMs);
+      laptop.cut(6000);
+      await world.scheduler.sleep(3000);
+      await file.close();
+      await a.unlink('/new');
+    });
+    assert.equal(texts['/new'], undefined, `${afterMs} ms`);
+  }
+});
+
+test('the receipts of a round that was cut do not hide what the server has done since', async () => {
+  for (let afterMs = 0; afterMs <= 60; afterMs += 5)
+    await runPinsScenario({}, async ({ a, server, away, laptop, world }) => {
+      await away(() => a.put('/new', '<A00001>'));
+      for (let left = 1000; left > 0 && !existsSync(`${world.home}/new`); left--)
+        await world.scheduler.sleep(1);
+      await world.scheduler.sleep(afterMs);
+      laptop.cut(6000);
+      await server.rename('/b', '/new');
     });
 });

@@ -110,11 +110,13 @@ export class Courier {
   /** Finds out what became of a round that an error or a kill has left open. */
   async finishEarlier(): Promise<void> {
     const { round } = this.parts.store;
-    if (round)
-      await this.carry(
-        round,
-        round.receipts.map(() => ({ change: { kind: 'skip' }, bytes: 0 })),
-      );
+    if (!round) return;
+    await this.carry(
+      round,
+      round.receipts.map(() => ({ change: { kind: 'skip' }, bytes: 0 })),
+    );
+    // Notices may have come since the round, and its receipts have overwritten those.
+    this.parts.follower.restart();
   }
 
   /** Syncs each disk that has one of the directories. */

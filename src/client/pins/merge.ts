@@ -79,7 +79,7 @@ export class Merge {
   /** Settling one may bring another to light. */
   private settleClashes(): void {
     const settled = new Set<string>();
-    for (let before = -1; settled.size > before && this.store.hasChanges;) {
+    for (let before = -1; settled.size > before && (this.store.hasChanges || this.store.hasDoubts);) {
       const groups = new Groups(this.store);
       before = settled.size;
       for (const clash of this.findClashes(groups))
