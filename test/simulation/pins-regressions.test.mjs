@@ -344,3 +344,17 @@ test('the receipts of a round that was cut do not hide what the server has done 
       await server.rename('/b', '/new');
     });
 });
+
+test("work in the server's new directory is kept or refused, if the link fails before that is merged", async () => {
+  for (let afterMs = 0; afterMs <= 60; afterMs += 10)
+    await runPinsScenario({}, async ({ a, server, laptop, world }) => {
+      await server.mkdir('/new');
+      await a.stat('/new');
+      await world.scheduler.sleep(afterMs);
+      const written = a.put('/new/a', '<A00001>').catch(({ code }) => assert.equal(code, 'EHOSTUNREACH'));
+      await world.scheduler.sleep(25);
+      laptop.cut(8000);
+      await written;
+      await a.put('/new', '<A00002>').catch(({ code }) => assert.equal(code, 'EISDIR'));
+    });
+});

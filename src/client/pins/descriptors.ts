@@ -52,7 +52,12 @@ export class Descriptors {
       const { node, handle } = open;
       if (!covers(node) || this.onlyHere.has(node)) continue;
       const file = this.store.files.withIdentity(node.attr);
-      if (!file || file.state & State.lacking || !sameSizeAndMtime(file.mine.attr, node.attr))
+      if (
+        !file ||
+        file.state & State.lacking ||
+        !sameSizeAndMtime(file.mine.attr, node.attr) ||
+        this.isCutOff(file)
+      )
         this.leftToServer.add(node);
       else if (handle !== 0) this.onServer.set(open, identityKey(node.attr));
     }
@@ -118,6 +123,12 @@ export class Descriptors {
         this.locks().retake(node, (attr) => sameSizeAndMtime(attr, known)),
       ),
     );
+  }
+
+  /** It has a name, in a directory that is not part of the store's tree. */
+  private isCutOff({ id }: StoredFile): boolean {
+    const { names } = this.store;
+    return names.of(id, 'mine').length > 0 && !names.wayTo(id, 'mine');
   }
 
   /** Neither the cache nor the merge may have heard yet that the server has moved the file. */

@@ -381,6 +381,8 @@ class Emulation {
     if (!this.isMirror) checkAccess(dir.mine.attr, AttrFlag.write | AttrFlag.execute);
     if (dir.state & State.lacking) throw new NotAtHand();
     if (dir.mine.attr.nlink === 0 || dir.state & State.unnamed) throw new FsError('ENOENT');
+    // The server has made it since the last merge, or removed a directory above. No path here would lead to the change.
+    if (!this.isMirror && !this.store.names.wayTo(dir.id, 'mine')) throw new NotAtHand();
     const name = this.store.names.at(dir.id, text);
     const file = this.store.files.find(name.mine);
     return { dir, name, file };

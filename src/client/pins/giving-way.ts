@@ -204,8 +204,16 @@ export class GivingWay {
   }
 
   private hasEdits(file: StoredFile | undefined): boolean {
-    const name = file && isEdited(file) ? this.store.names.wayTo(file.id, 'mine')?.at(-1) : undefined;
+    const name = file && isEdited(file) ? this.reachableNameOf(file.id) : undefined;
     return name !== undefined && holdsWork(name, file);
+  }
+
+  /** A program may have been in a directory that the server has made since the last merge. */
+  private reachableNameOf(id: number): StoredName | undefined {
+    const { names } = this.store;
+    const isUnmerged = ({ dir }: StoredName): boolean =>
+      names.wayTo(dir, 'theirs')?.some(({ base, theirs }) => base !== theirs) === true;
+    return names.wayTo(id, 'mine')?.at(-1) ?? names.of(id, 'mine').find(isUnmerged);
   }
 
   private editedFiles(): number[] {
@@ -227,7 +235,9 @@ export class GivingWay {
       kept.clashes.add(key);
     }
     for (const id of dropped) {
-      const path = childPath(this.rootPath, this.store.names.pathOf(id, 'mine') ?? '');
+      const name = this.reachableNameOf(id);
+      const inMount = this.store.names.pathOf(id, 'mine') ?? (name && new Groups(this.store).pathOf(name));
+      const path = childPath(this.rootPath, inMount ?? '');
       if (!kept.files.has(id))
         await this.keep({ kind: 'plain', path, reason: TAKEN_ALONG, tops: [[path, id]] }, kept);
       kept.files.add(id);
