@@ -358,3 +358,15 @@ test("work in the server's new directory is kept or refused, if the link fails b
       await a.put('/new', '<A00002>').catch(({ code }) => assert.equal(code, 'EISDIR'));
     });
 });
+
+test('a conflict does not put a directory inside itself, after it has changed places with its parent', async () => {
+  const { texts, conflicts } = await runPinsScenario({}, ({ a, server, away }) =>
+    away(async () => {
+      await a.rename('/d/e', '/top');
+      await a.rename('/d', '/top/d');
+      await a.put('/top/d/new', '<A00001>');
+      await server.put('/top', '<S00001>');
+    }),
+  );
+  assert.deepEqual([texts['/top'], texts['/d/e/a'], conflicts], ['<S00001>', 'first e.', ['/top']]);
+});

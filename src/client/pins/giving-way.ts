@@ -71,6 +71,7 @@ export class GivingWay {
       try {
         transactions.now(() => {
           work();
+          this.breakCycles();
           this.checkIsKept(kept);
           finish();
         });
@@ -200,6 +201,28 @@ export class GivingWay {
       if (name?.mine !== 0 || name.base !== at) return;
       this.undoRemoval(name);
       at = name.dir;
+    }
+  }
+
+  /** A directory that has got its old place back may now be inside itself, if that place was moved into it here. */
+  private breakCycles(): void {
+    const { names, files } = this.store;
+    const isInsideItself = (id: number): boolean => {
+      const seen = new Set<number>();
+      let at: number | undefined = id;
+      for (; at !== undefined && !seen.has(at); at = names.of(at, 'mine')[0]?.dir) seen.add(at);
+      return at === id;
+    };
+    for (let hasBroken = true; hasBroken;) {
+      hasBroken = false;
+      for (const name of names.changedBy('mine', 'structural')) {
+        const dir = files.find(name.mine);
+        if (name.mine === name.theirs || !dir?.base || !isStoredDirectory(dir) || !isInsideItself(dir.id))
+          continue;
+        this.guardEdits();
+        this.giveUp(name);
+        hasBroken = true;
+      }
     }
   }
 
