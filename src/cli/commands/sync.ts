@@ -151,10 +151,13 @@ export async function syncMounts(given: string[], stateDir: string | undefined):
   }
 
   const { mounts } = await collectReports();
-  const reportOf = (mountPoint: string) => mounts.findLast((mount) => mount.mountPoint === mountPoint);
+  const reportOf = (mountPoint: string, among = mounts) =>
+    among.findLast((mount) => mount.mountPoint === mountPoint);
   const all = toWaitFor.length > 0 ? findLeftovers(mounts, { stateDir, earlier: before }) : left;
   const lacking =
-    chosen.size === 0 ? all : [...chosen].flatMap((each) => leftoversOf(each, reportOf(each), all));
+    chosen.size === 0
+      ? all
+      : [...chosen].flatMap((each) => leftoversOf(each, reportOf(each), all, reportOf(each, before)));
   for (const leftover of new Set(lacking)) printError(NAME, lineOf(leftover));
   for (const mountPoint of good) remindOfRescues(reportOf(mountPoint));
   return good.length === toWaitFor.length && lacking.length === 0 ? EXIT.success : EXIT.runtime;

@@ -125,10 +125,16 @@ export const findLeftovers = (mounts: MountReport[], places: Places): Located[] 
     leftIn(path, clients).map((leftover) => ({ ...leftover, stateDir: path })),
   );
 
-/** A leftover whose mount point is unknown may belong to any mount that uses its `stateDir`. */
-export function leftoversOf(mountPoint: string, report: MountReport | undefined, all: Located[]): Located[] {
+/** A leftover whose mount point is unknown may belong to any mount that uses its `stateDir`. `earlier` has ended since. */
+export function leftoversOf(
+  mountPoint: string,
+  report: MountReport | undefined,
+  all: Located[],
+  earlier?: MountReport,
+): Located[] {
+  const used = earlier && stateDirOf(earlier);
   const mayBeIts = ({ path, stateDir }: Located): boolean => {
-    if (!report) return true;
+    if (!report) return used === undefined || realPathOf(used) === realPathOf(stateDir);
     return report.state
       ? report.state.leftovers.some((own) => own.path === path)
       : stateDirOf(report) === stateDir;

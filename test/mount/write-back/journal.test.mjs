@@ -90,7 +90,7 @@ describe('the journal', { concurrency: 2 }, () => {
     const sync = start(t, toolCommand, ['sync', rig.mount.path]);
     await pollUntil('netfs sync to say that it waits', () => sync.output.includes('still waiting'));
     rig.relay.resume();
-    assert.equal((await sync.waitForExit()).status, 0);
+    assert.equal((await sync.waitForExit()).status, 0, sync.output);
     assert.equal(await rig.onServer(RESULT[0]), RESULT[1]);
     await unmounted;
   });
