@@ -26,7 +26,7 @@ interface Located {
 
 const pathOf = (mountPoint: string, pin: PinStatus): string => join(mountPoint, pin.path);
 
-/** Follows the symlinks in as much of the path as exists, since a pin's directory may have gone. */
+/** The path need not exist, since a pin's directory may have gone. */
 function locate(given: string): Located {
   const path = realPathSoFar(absolutePath(given));
   const [mountPoint] = netfsMounts()

@@ -258,11 +258,11 @@ export class GivingWay {
       kept.clashes.add(key);
     }
     for (const id of dropped) {
+      if (kept.files.has(id)) continue;
       const name = this.reachableNameOf(id);
       const inMount = this.store.names.pathOf(id, 'mine') ?? (name && new Groups(this.store).pathOf(name));
       const path = childPath(this.rootPath, inMount ?? '');
-      if (!kept.files.has(id))
-        await this.keep({ kind: 'plain', path, reason: TAKEN_ALONG, tops: [[path, id]] }, kept);
+      await this.keep({ kind: 'plain', path, reason: TAKEN_ALONG, tops: [[path, id]] }, kept);
       kept.files.add(id);
     }
   }

@@ -17,7 +17,6 @@ const NAME = 'netfs resolve';
 const CHOICES = ['mine', 'theirs', 'both'] as const;
 type Keep = (typeof CHOICES)[number];
 
-/** Follows the symlinks in as much of the path as exists. */
 /** By the text of each path and of each kept copy's path. */
 function indexOf(conflicts: OpenConflict[]): Map<string, OpenConflict[]> {
   const index = new Map<string, OpenConflict[]>();
