@@ -11,6 +11,9 @@ _netfs() {
     word=${word#=} choices='mine theirs both'
   elif [[ $word == -* ]]; then
     choices=$(_netfs_help "$program" "${command[@]}" | sed -nE 's/^  (-., )?(--[a-z-]+).*/\2/p')
+  elif [[ ${command[*]} == set && $word != = && ${3:-} != = ]] && ((COMP_CWORD > 2)); then
+    choices=$(_netfs_help "$program" set | grep -E '^ ( [a-zA-Z]+=)+$')
+    compopt -o nospace 2>/dev/null
   elif [[ ${program##*/} == netfs ]] && ((COMP_CWORD == 1)); then
     choices=$(_netfs_help "$program" | sed -nE '/^Commands:/,/^$/s/^  ([a-z]+).*/\1/p')
   fi

@@ -9,7 +9,7 @@ import { FsError } from '../protocol/errors';
 import type { Event } from '../protocol/events';
 import { Feature, featureNames } from '../protocol/features';
 import { LIMITS } from '../protocol/limits';
-import type { NameUpdate, Welcome } from '../protocol/messages';
+import type { Mode, NameUpdate, Welcome } from '../protocol/messages';
 import type { Attr, Owner } from '../protocol/structs';
 import { type DialError, type Network, featuresWantedBy } from '../transport/dial';
 import type { Helper, Responder } from './replaying';
@@ -68,6 +68,7 @@ export class Client implements SessionListener {
   private readonly log: Log;
   private readonly state: State;
   private serverReadWrite: boolean | undefined;
+  private isReader = false;
   private serverRelease: string | null = null;
   private ownReadWrite: boolean;
   private delivered = 0;
@@ -148,6 +149,7 @@ export class Client implements SessionListener {
       clock,
       log,
       locks: () => this.operations.locks,
+      isReader: () => this.isReader,
       randomBytes: (length) => randomBytes(length).toString('latin1'),
       rootOf: (attr) => this.originOf(attr).root,
       onReplaced: (isAffected) => this.onReplaced(isAffected),
@@ -299,6 +301,7 @@ export class Client implements SessionListener {
       path,
       mountPoint,
       readWrite: this.changes.readWrite,
+      readOnlyDevice: this.isReader,
       encrypted: key !== undefined,
       compressed: this.session.has(Feature.compression),
       link: link.connected && link.problem === null ? 'connected' : 'reconnecting',
@@ -326,7 +329,7 @@ export class Client implements SessionListener {
     this.welcome = welcome;
     this.serverRelease = welcome.release;
     this.ids.setServer(welcome);
-    this.onMode(welcome.readWrite);
+    this.onMode(welcome);
     this.onReset();
     this.operations.locks.loseAll();
     if (mayHaveLostData) this.changes.data.failUnsyncedWrites();
@@ -365,7 +368,7 @@ export class Client implements SessionListener {
 
   onLocksLost(handles: number[]): void {
     this.log.warn(
-      'others may have held locks of this mount while it was away, so those descriptors now fail',
+      "others may have held locks of this mount, so those descriptors now fail. The server's log says why",
     );
     this.operations.locks.loseThrough(handles);
     this.pins.active?.onLocksLost();
@@ -375,7 +378,8 @@ export class Client implements SessionListener {
     this.pins.active?.takeOver();
   }
 
-  onMode(readWrite: boolean): void {
+  onMode({ readWrite, isReader = false }: Mode): void {
+    this.isReader = isReader;
     if (this.serverReadWrite === !readWrite)
       this.log.info(`the server is now ${readWrite ? 'read-write' : 'read-only'}`);
     this.serverReadWrite = readWrite;
@@ -409,7 +413,7 @@ export class Client implements SessionListener {
     const { server, port, mountPoint } = this.options;
     session.features = features;
     this.ids.setServer(account);
-    this.onMode(readWrite);
+    this.onMode({ readWrite, isReader: false });
     this.changes.startEarly(this.state, { server, port, mountPoint, root });
     const meet = async (onFailure: () => void): Promise<void> => {
       await session.link.connectInTheEnd(onFailure);

@@ -44,14 +44,19 @@ function explain(errors: Error[], { addresses }: Invitation): Failure {
   return new Failure(`${(refusal ?? errors[0])?.message}${others}`);
 }
 
-export async function joinServer(invitation: Invitation): Promise<Membership> {
+/** `preferred` is tried before the invitation's own addresses. */
+export async function joinServer(
+  invitation: Invitation,
+  preferred?: Omit<Endpoint, 'key'>,
+): Promise<Membership> {
   const { addresses, port, secret } = invitation;
   const won = new AbortController();
   const limit = { timeoutMs: LIMITS.handshakeMs, signal: won.signal };
   const first = () => encodeMessage(CONTROL.join, { hostName: hostname() });
   // The attempts are staggered, since the server lists its most stable addresses first.
   // If two attempts reach the server, it lets only one use the invitation.
-  const attempts = addresses.map(async (server, index) => {
+  const places = [...(preferred ? [preferred] : []), ...addresses.map((server) => ({ server, port }))];
+  const attempts = places.map(async ({ server, port }, index) => {
     await sleep(index * HEAD_START_MS, undefined, { signal: won.signal });
     const endpoint: Endpoint = { server, port, key: secret };
     return converse(systemNetwork, endpoint, { route: 0, first }, limit, (connection, frame) => {

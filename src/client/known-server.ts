@@ -53,9 +53,12 @@ async function write(path: string, text: string): Promise<void> {
   await syncDirectoryInBackground(dirname(path));
 }
 
+export const knownServerFileOf = (stateDir: string, server: string): string =>
+  join(stateDir, 'servers', fileNameFor(server));
+
 /** `server` is the mount's own address, with its port. */
 export function openMemory(stateDir: string, server: string, log: Log): KnownServerStore {
-  const path = join(stateDir, 'servers', fileNameFor(server));
+  const path = knownServerFileOf(stateDir, server);
   let lastText = '';
   let lastWrite = Promise.resolve();
   const warn = ({ code }: NodeJS.ErrnoException): void =>

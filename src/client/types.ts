@@ -158,6 +158,8 @@ export interface MountStatus {
   hidesFiles: boolean;
   /** The mode in force: the server's switch and this mount's own. */
   readWrite: boolean;
+  /** The server lets this device only read, whatever its switch says. */
+  readOnlyDevice: boolean;
   encrypted: boolean;
   /** Whether both ends compress where that is faster. */
   compressed: boolean;

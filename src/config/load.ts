@@ -44,8 +44,12 @@ function pathIn(file: string, key: string, value: string, user: unknown): string
   return absolutePath(value, undefined, findAccount(user as string | number).home);
 }
 
-export function loadSettings<R extends Role>(role: R, { file, flags }: SettingSources): Settings<R> {
-  const table = file === undefined ? {} : readTable(file);
+/** With `table`, the file is taken to hold that. */
+export function loadSettings<R extends Role>(
+  role: R,
+  { file, flags }: SettingSources,
+  table: Table = file === undefined ? {} : readTable(file),
+): Settings<R> {
   const mistakes = file === undefined ? [] : keyMistakes(role, file, table);
   if (mistakes.length > 0) throw new ConfigError(...mistakes);
 

@@ -13,6 +13,9 @@ function whenKnown(directory: () => string): string {
 }
 
 export const SYSTEM_SETTINGS = '/etc/netfs';
+/** The default `stateDir` of the client's units. */
+export const STATE_OF_UNITS = '/var/lib/netfs';
+export const CACHE_OF_UNITS = '/var/cache/netfs';
 
 const STARTING_DIRECTORY = whenKnown(() => process.cwd());
 

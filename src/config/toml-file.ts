@@ -45,15 +45,14 @@ function isNestedBeyond(levels: number, value: unknown): boolean {
   return levels === 0 || Object.values(value).some((inner) => isNestedBeyond(levels - 1, inner));
 }
 
-function parseToml(file: string): { table: Table } {
-  // cosmiconfig offers the content as UTF-8 only.
-  const text = decodeText(readFileSync(file));
+/** `file` is for messages. */
+export function parseToml(file: string, content: Buffer): Table {
+  const text = decodeText(content);
   try {
     const table = parse(text);
     if (isNestedBeyond(DEEPEST_VALUE, table))
       throw new ConfigError(`${file} nests its values too deeply. Write each setting as key = value`);
-    // Wrapped, so that cosmiconfig gives no key a meaning of its own.
-    return { table };
+    return table;
   } catch (error) {
     throw error instanceof TomlError ? syntaxError(file, text, error) : error;
   }
@@ -69,7 +68,8 @@ export function readTomlFile(file: string): Table {
     // cosmiconfig would run a .config/config.js that it finds in the working directory.
     // A thread cannot chdir, but settings are read on a thread only by a client that is already in `/`.
     if (isMainThread) process.chdir('/');
-    const loaders = { [extname(file) || 'noExt']: parseToml };
+    // cosmiconfig offers the content as UTF-8 only. The table is wrapped, so that it gives no key a meaning of its own.
+    const loaders = { [extname(file) || 'noExt']: () => ({ table: parseToml(file, readFileSync(file)) }) };
     const result = cosmiconfigSync('netfs', { loaders, packageProp: [], cache: false }).load(file);
     return (result?.config as { table: Table } | undefined)?.table ?? {};
   } catch (error) {

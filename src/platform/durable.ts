@@ -1,7 +1,19 @@
 // Changes to stored state that survive a power cut. Syncing a file saves only its data: its name is part of the
 // directory, which must be synced too.
 import { randomBytes } from 'node:crypto';
-import { closeSync, fsyncSync, mkdirSync, openSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  closeSync,
+  fchmodSync,
+  fchownSync,
+  fsyncSync,
+  lstatSync,
+  mkdirSync,
+  openSync,
+  renameSync,
+  rmSync,
+  rmdirSync,
+  writeFileSync,
+} from 'node:fs';
 import { open } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { hasCode } from './libc';
@@ -38,10 +50,15 @@ export function createFile(path: string, content: string | Buffer, mode: number)
   syncDirectory(dirname(path));
 }
 
-/** Readers find the old content or the new, whole. */
-export function replaceFile(path: string, content: string | Buffer, mode: number): void {
+interface Owner {
+  uid: number;
+  gid: number;
+}
+
+/** Readers find the old content or the new, whole. With `owner` the mode is exact, and root gives the file to them. */
+export function replaceFile(path: string, content: string | Buffer, mode: number, owner?: Owner): void {
   const draft = `${path}.${randomBytes(4).toString('hex')}.new`;
-  writeNew(draft, content, mode);
+  writeNew(draft, content, mode, owner);
   try {
     renameFile(draft, path);
   } finally {
@@ -60,9 +77,29 @@ export function removeFile(path: string): void {
   syncDirectory(dirname(path));
 }
 
-function writeNew(path: string, content: string | Buffer, mode: number): void {
+/** A symlink goes, and what it leads to stays. The tree need not exist. */
+export function removeTree(path: string): void {
+  if (!lstatSync(path, { throwIfNoEntry: false })) return;
+  rmSync(path, { recursive: true });
+  syncDirectory(dirname(path));
+}
+
+/** Whether it was an empty directory, and is gone. */
+export function removeIfEmpty(path: string): boolean {
+  try {
+    rmdirSync(path);
+  } catch {
+    return false;
+  }
+  syncDirectory(dirname(path));
+  return true;
+}
+
+function writeNew(path: string, content: string | Buffer, mode: number, owner?: Owner): void {
   const fd = openSync(path, 'wx', mode);
   try {
+    if (owner && process.geteuid?.() === 0) fchownSync(fd, owner.uid, owner.gid);
+    if (owner) fchmodSync(fd, mode);
     writeFileSync(fd, content);
     fsyncSync(fd);
   } catch (error) {

@@ -18,6 +18,12 @@ export const LIMITS = {
   inlineAclBytes: 512,
   copyBytes: 64 * MiB,
   lockWaitMs: 1000,
+  /** Read-only devices' locks give way to writers this often. First no new file can be locked, and then all are free. */
+  writersTurnEveryMs: 20_000,
+  writersTurnNoticeMs: 1000,
+  writersTurnMs: 500,
+  /** How many names are searched for another name of a confined device's open file. */
+  searchedNames: 200_000,
 
   requestsInFlight: 512,
   requestBytesInFlight: 12 * MiB,

@@ -47,10 +47,10 @@ export const NOTICES = {
   changes: message(0x100, struct({ changes: list(change) })),
   /** Changes were missed: trust nothing cached. */
   reset: message(0x101, struct({})),
-  mode: message(0x102, struct({ readWrite: bool })),
+  mode: message(0x102, struct({ readWrite: bool, isReader: appended(bool) })),
   /** The server is stopping. Nothing unanswered was done. With `synced`, all written data is on disk. */
   closing: message(0x103, struct({ synced: bool })),
-  /** Others may have held these handles' locks while the client was away. The handles can only be closed. */
+  /** Others may have held these handles' locks. The handles can only be closed. */
   locksLost: message(0x104, struct({ handles: list(u32) })),
   /** Events for file watchers. They are sent after the `changes` notice for the same names. */
   events: message(0x105, struct({ events: list(event) })),
@@ -90,6 +90,8 @@ export const CONTROL = {
       gid: u32,
       /** Changes when the server's machine restarts, which may lose data that was not synced. */
       bootId: bytes,
+      /** `readWrite` is off because of this device's own rights. */
+      isReader: appended(bool),
     }),
   ),
   refusal: message(0x202, struct({ reason: text })),
@@ -105,7 +107,7 @@ export const CONTROL = {
   introduction: message(
     0x208,
     struct({
-      /** The same for all servers of these files, and no others. */
+      /** The same for all servers of these files, and no others. For a confined device, it is `EXPORT.PART`. */
       files: text,
       /** The same for as long as one machine exports one path, whichever directory is there. */
       place: text,
@@ -117,6 +119,12 @@ export const CONTROL = {
   ),
 };
 
+export const PART_SEPARATOR = '.';
+
+/** The `files` of the whole export, which stay the same when a device is given another directory of it. */
+export const exportOfFiles = (files: string): string => files.split(PART_SEPARATOR)[0] ?? '';
+
+export type Mode = Value<typeof NOTICES.mode.body>;
 export type Hello = Value<typeof CONTROL.hello.body>;
 export type Introduction = Value<typeof CONTROL.introduction.body>;
 export type Joined = Value<typeof CONTROL.joined.body>;

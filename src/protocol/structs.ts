@@ -101,4 +101,10 @@ export const isAclName = (name: string): boolean => name === ACCESS_ACL || name 
 export const isValidName = (name: string): boolean =>
   name !== '' && name !== '.' && name !== '..' && !name.includes('/') && !name.includes('\0');
 
+/** The rest of `path` after `dir`. Undefined if it does not lie there. The empty `dir` holds every path. */
+export function pathBelow(dir: string, path: string): string | undefined {
+  if (dir === '') return path;
+  return `${path}/`.startsWith(`${dir}/`) ? path.slice(dir.length + 1) : undefined;
+}
+
 export const childPath = (dir: string, name: string): string => (dir === '' ? name : `${dir}/${name}`);

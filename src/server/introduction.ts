@@ -2,7 +2,7 @@
 import { createHmac, randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
-import type { Introduction } from '../protocol/messages';
+import { type Introduction, PART_SEPARATOR } from '../protocol/messages';
 import type { Directory } from './location/survey';
 import type { ServerOptions } from './types';
 
@@ -22,6 +22,10 @@ const machine = board + contentOf('/etc/machine-id') || hostname();
 /** A hash, so that the id reveals none of the facts. */
 const idOf = (facts: unknown[], key: Buffer | string = 'netfs'): string =>
   createHmac('sha256', key).update(JSON.stringify(facts)).digest('hex').slice(0, 32);
+
+/** To a confined device its directory is the export. So with a new one, clients of every release see other files. */
+export const introductionOfPart = (whole: Introduction, path: string): Introduction =>
+  path === '' ? whole : { ...whole, files: whole.files + PART_SEPARATOR + idOf([path], whole.files) };
 
 export function introductionOf(options: ServerOptions, { marks }: Directory): Introduction {
   const { root, port, listen, cluster, key } = options;

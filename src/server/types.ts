@@ -1,3 +1,5 @@
+import type { Rights } from './devices/rights';
+
 /** The server's settings, with names resolved and the key read. */
 export interface ServerOptions {
   root: string;
@@ -17,7 +19,7 @@ export interface ServerOptions {
   cluster: string | undefined;
 }
 
-export interface SessionStatus {
+export interface SessionStatus extends Rights {
   address: string;
   /** Null for a client with the shared key, or none. */
   device: string | null;

@@ -17,7 +17,8 @@ import { secureAsServer } from './tls';
 
 /** Each method gives a reason to refuse as a string. */
 export interface Host {
-  introduction: Introduction;
+  /** Called once the client has proved its key. */
+  introduce(): Introduction;
   /** Undefined for a server without a key. */
   keyFor: ((id: string) => Buffer) | undefined;
   /** Takes the connection over, unless it refuses. Runs before any later frame is read. */
@@ -55,7 +56,7 @@ export async function answer(socket: Socket, clock: Clock, host: Host): Promise<
       if (isJoining) throw new ProtocolError('it sent more than its join');
       if (frame.type === CONTROL.inquiry.type && !isIntroduced) {
         isIntroduced = true;
-        return connection.send(encodeMessage(CONTROL.introduction, host.introduction));
+        return connection.send(encodeMessage(CONTROL.introduction, host.introduce()));
       }
       isJoining = frame.type === CONTROL.join.type;
       if (isJoining) {

@@ -112,7 +112,7 @@ export class Server {
     this.#sockets.push(socket);
     await readGreeting(socket);
     await answer(socket, this.world.scheduler.clock, {
-      introduction: { files: 'the files', place: 'the place', instance: '', cluster: '' },
+      introduce: () => ({ files: 'the files', place: 'the place', instance: '', cluster: '' }),
       admit: (connection, hello) =>
         this.isStopping ? 'the server is stopping' : this.sessions.admit(connection, hello, 'the client'),
     });

@@ -59,6 +59,8 @@ class RawClient {
   received = 0;
   /** Without it the server hears neither heartbeats nor acknowledgements. */
   acknowledging = true;
+  /** The frames that came unasked. */
+  notices = [];
   #waiting = new Map();
 
   constructor(socket) {
@@ -113,6 +115,8 @@ class RawClient {
 
   #receive(frame) {
     if (frame.type < FIRST_CONTROL_TYPE) this.received++;
+    if (frame.type < FIRST_CONTROL_TYPE && frame.id === 0)
+      this.notices.push({ ...frame, body: Buffer.from(frame.body) });
     if (frame.id === 0 && frame.type !== CONTROL.welcome.type && frame.type !== CONTROL.refusal.type) return;
     const waiter = this.#waiting.get(frame.id);
     this.#waiting.delete(frame.id);

@@ -27,8 +27,12 @@ const SWITCH_OFF_HELP: Partial<Record<`${Role}.${string}`, string>> = {
 };
 
 /** Adds `--config` and a flag for each of the role's settings. */
-export function addSettingFlags(command: Command, role: Role): Command {
-  command.option('-c, --config <file>', 'read settings from a TOML file; flags win over it');
+export function addSettingFlags(
+  command: Command,
+  role: Role,
+  configHelp = 'read settings from a TOML file; flags win over it',
+): Command {
+  command.option('-c, --config <file>', configHelp);
   for (const [key, { form, placeholder, help }] of settingsOf(role)) {
     const flag = flagOf(key);
     if (form === 'switch') {
@@ -45,7 +49,7 @@ export function addSettingFlags(command: Command, role: Role): Command {
 }
 
 /** commander cannot take `--switch=false` without letting `--switch` swallow the next word. */
-function takeSwitchValues(role: Role, args: string[], flags: Record<string, unknown>): string[] {
+export function takeSwitchValues(role: Role, args: string[], flags: Record<string, unknown>): string[] {
   const switches = [...settingsOf(role)].filter(([, { form }]) => form === 'switch').map(([key]) => key);
   const end = args.includes('--') ? args.indexOf('--') : args.length;
   return args.filter((arg, index) => {
@@ -53,6 +57,25 @@ function takeSwitchValues(role: Role, args: string[], flags: Record<string, unkn
     if (key) flags[key] = arg.slice(arg.indexOf('=') + 1);
     return !key;
   });
+}
+
+/** Adds the parsed command's settings to `flags`, and then the `others`, which its arguments give. */
+export function collectFlags(
+  command: Command,
+  role: Role,
+  flags: Record<string, unknown>,
+  others: [key: string, value: unknown][],
+): void {
+  const options = command.opts<Record<string, unknown>>();
+  for (const [key, value] of [
+    ...[...settingsOf(role).keys()].map((key) => [key, options[key]] as const),
+    ...others,
+  ]) {
+    if (value === undefined) continue;
+    if (key in flags && flags[key] !== value)
+      throw new Failure(`${flagOf(key)} is given twice. Keep one`, 'usage');
+    flags[key] = value;
+  }
 }
 
 /** `positionalKeys` gives the settings that so many arguments stand for. */
@@ -64,15 +87,13 @@ export function parseSettingSources(
 ): SettingSources {
   const flags: Record<string, unknown> = {};
   command.parse(takeSwitchValues(role, args, flags), { from: 'user' });
-  const options = command.opts<Record<string, unknown> & { config?: string }>();
-  const setOnce = (key: string, value: unknown) => {
-    if (value === undefined) return;
-    if (key in flags && flags[key] !== value)
-      throw new Failure(`${flagOf(key)} is given twice. Keep one`, 'usage');
-    flags[key] = value;
-  };
-  for (const key of settingsOf(role).keys()) setOnce(key, options[key]);
-  positionalKeys(command.args.length).forEach((key, index) => setOnce(key, command.args[index]));
+  const options = command.opts<{ config?: string }>();
+  collectFlags(
+    command,
+    role,
+    flags,
+    positionalKeys(command.args.length).map((key, index) => [key, command.args[index]]),
+  );
   // Make paths absolute now, since a reload comes after the process has left this directory.
   for (const [key, { form }] of settingsOf(role)) {
     if (form === 'path' && flags[key]) flags[key] = absolutePath(flags[key] as string);

@@ -39,7 +39,7 @@ function checkMountPoint(file: string, path: string): void {
   }
 }
 
-function checkBeyondSchema(file: string, settings: Settings<'server'> | Settings<'client'>): void {
+export function checkBeyondSchema(file: string, settings: Settings<'server'> | Settings<'client'>): void {
   if ('root' in settings) {
     checkWriteRule(settings);
     isReachable(file, 'root', settings.root, constants.F_OK);

@@ -1,26 +1,17 @@
 // This folder owns what each command does, one to a file. This one is `netfs` with its subcommands.
 //
 // The trade-off: each is loaded only when it runs, so that a broken part spares the others.
+import { Option } from 'commander';
 import { Failure } from '../../platform/failure';
-import { createCommand } from '../arguments/arguments';
+import { addSettingFlags, collectFlags, createCommand, takeSwitchValues } from '../arguments/arguments';
+import type { RightsFlags } from './devices/rights';
+import { addExamples } from './examples';
 import type { DoctorFlags } from './doctor/doctor';
 import { EXIT } from '../run';
 
-const EXAMPLES = `
-Examples:
-  sudo netfs share ~/project --read-write
-  sudo netfs join netfs://... /mnt/pi
-  netfs keygen ~/netfs.key
-  netfs check /etc/netfs/server.toml
-  netfs status --json
-  netfs pin /mnt/pi/project
-  netfs sync /mnt/pi
-  netfs resolve /mnt/pi/notes.txt --keep=both
-  netfs doctor --server=pi.local --key-file ~/netfs.key
-
-netfs_server exports a directory, and netfs_client mounts it. Each has its own --help.`;
-
 const SERVER_CONFIG = ['-c, --config <file>', 'for the server that runs with these settings'] as const;
+
+const READ_ONLY = ['--read-only', 'let it only read'] as const;
 
 const STATE_DIR = ['--state-dir <dir>', 'also look there for changes that the server lacks'] as const;
 
@@ -36,8 +27,8 @@ export async function runTool(args: string[]): Promise<number> {
   let outcome: number | Promise<number> = EXIT.success;
   const program = createCommand('netfs')
     .description('Shares and joins directories with NetFS, checks its settings, and shows how it is doing.')
-    .helpCommand('help [command]', "print a command's help")
-    .addHelpText('after', EXAMPLES);
+    .helpCommand('help [command]', "print a command's help");
+  const joinFlags: Record<string, unknown> = {};
   program
     .command('share <dir>')
     .description('export a directory at every boot, and print an invitation to it')
@@ -49,29 +40,75 @@ export async function runTool(args: string[]): Promise<number> {
       );
     });
   program
+    .command('unshare <dir>')
+    .description('undo share: remove its unit, settings and keys, and leave the files alone')
+    .action((dir: string) => {
+      outcome = (require('./appliance/unshare') as typeof import('./appliance/unshare')).unshareDirectory(
+        dir,
+      );
+    });
+  const join = program
     .command('join <invitation> <mountpoint>')
-    .description('get a key for this device, and mount the export at every boot')
-    .option('-c, --config <file>', 'write these settings and a key beside them, and start nothing')
-    .action((invitation: string, mountPoint: string, { config }: ConfigFlag) => {
+    .description('get a key for this device, and mount the export at every boot');
+  addSettingFlags(join, 'client', 'write these settings and a key beside them, and start nothing').action(
+    (invitation: string, mountPoint: string, { config }: ConfigFlag) => {
+      collectFlags(join, 'client', joinFlags, [['mountPoint', mountPoint]]);
       outcome = (require('./appliance/join') as typeof import('./appliance/join')).joinExport(
         invitation,
-        mountPoint,
+        joinFlags,
+        config,
+      );
+    },
+  );
+  program
+    .command('leave <mountpoint>')
+    .description('undo join: unmount, and remove the unit, settings, key and cache')
+    .action((mountPoint: string) => {
+      outcome = (require('./appliance/leave') as typeof import('./appliance/leave')).leaveMount(mountPoint);
+    });
+  program
+    .command('set <dir> <key=value...>')
+    .description('change settings of the export or mount at that directory, and put them into effect')
+    .option('-c, --config <file>', 'change these settings, and touch no unit')
+    .action((dir: string, assignments: string[], { config }: ConfigFlag) => {
+      outcome = (require('./appliance/set') as typeof import('./appliance/set')).changeSettings(
+        dir,
+        assignments,
         config,
       );
     });
   program
     .command('invite <device>')
     .description('print the command with which one more device joins')
+    .option(...READ_ONLY)
+    .option('--path <dir>', "let it see only this directory, given from the export's root")
     .option(...SERVER_CONFIG)
-    .action((device: string, { config }: ConfigFlag) => {
+    .action((device: string, { config, ...rights }: ConfigFlag & RightsFlags) => {
       outcome = (require('./devices/invite') as typeof import('./devices/invite')).inviteDevice(
         device,
+        rights,
+        config,
+      );
+    });
+  program
+    .command('grant <device>')
+    .description("change a device's rights")
+    .option(...READ_ONLY)
+    .addOption(
+      new Option('--read-write', 'let it change files, if the export allows that').conflicts('readOnly'),
+    )
+    .option('--path <dir>', 'let it see only this directory, or with . the whole export')
+    .option(...SERVER_CONFIG)
+    .action((device: string, { config, ...rights }: ConfigFlag & RightsFlags) => {
+      outcome = (require('./devices/grant') as typeof import('./devices/grant')).grantRights(
+        device,
+        rights,
         config,
       );
     });
   program
     .command('devices')
-    .description('list the devices, and when each was last seen')
+    .description('list the devices, their rights, and when each was last seen')
     .option('--json', 'print JSON')
     .option(...SERVER_CONFIG)
     .action(({ json = false, config }: ConfigFlag & { json?: boolean }) => {
@@ -170,6 +207,7 @@ export async function runTool(args: string[]): Promise<number> {
   if (args.length === 0) {
     throw new Failure('name a command, such as share, join, status or doctor. See netfs --help', 'usage');
   }
-  program.parse(args, { from: 'user' });
+  addExamples(program);
+  program.parse(args[0] === 'join' ? takeSwitchValues('client', args, joinFlags) : args, { from: 'user' });
   return await Promise.resolve(outcome);
 }

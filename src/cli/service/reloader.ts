@@ -49,6 +49,7 @@ export class Reloader<S extends CommonSettings> {
       reloads,
       reloadError,
       needsRestart,
+      setByFlags: Object.keys(this.sources.flags),
     };
   }
 

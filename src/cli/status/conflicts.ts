@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { bestEffort } from '../../client/journal/best-effort';
 import { type StoredNote, notesDirectoryOf, readNotes } from '../../client/journal/refusal-notes';
 import { toBytes } from '../../platform/libc';
+import { pathBelow } from '../../protocol/structs';
 import { type Places, findStateDirectories } from './leftovers';
 import type { MountReport } from './reports';
 
@@ -29,11 +30,6 @@ export interface Survey {
   damaged: { file: string; mountPoint: string | null }[];
 }
 
-function below(root: string, path: string): string | undefined {
-  if (root === '') return path;
-  return `${path}/`.startsWith(`${root}/`) ? path.slice(root.length + 1) : undefined;
-}
-
 function placeOf(
   note: StoredNote,
   mountPoint: string,
@@ -41,8 +37,8 @@ function placeOf(
 ): Pick<OpenConflict, 'path' | 'isOnMount'> {
   const mount = mounts.findLast((each) => each.mountPoint === mountPoint);
   const formerRoot = note.root ?? '';
-  const inside = below(mount ? toBytes(mount.path) : formerRoot, note.path);
-  const names = inside ?? below(formerRoot, note.path) ?? note.path;
+  const inside = pathBelow(mount ? toBytes(mount.path) : formerRoot, note.path);
+  const names = inside ?? pathBelow(formerRoot, note.path) ?? note.path;
   return {
     path: join(toBytes(mountPoint), names),
     isOnMount: inside !== undefined && !names.split('/').includes('..'),

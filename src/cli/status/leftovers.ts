@@ -5,12 +5,10 @@ import { join } from 'node:path';
 import { type Skips, listOf, surveyJournals, surveyPins, surveyRefusals } from '../../client/leftovers';
 import type { Leftover, MountStatus, Refusal } from '../../client/types';
 import { loadSettings, roleOfFile } from '../../config/load';
-import { absolutePath, allConfigFiles, defaultStateDirectory } from '../../config/locations';
+import { STATE_OF_UNITS, absolutePath, allConfigFiles, defaultStateDirectory } from '../../config/locations';
 import { findAccount } from '../../platform/accounts';
 import { Failure } from '../../platform/failure';
 import type { MountReport } from './reports';
-
-const STATE_OF_UNITS = '/var/lib/netfs';
 
 export type Located = Leftover & { stateDir: string };
 

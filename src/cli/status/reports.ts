@@ -14,6 +14,7 @@ const processReport = z.object({
   reloads: z.number(),
   reloadError: z.string().nullable(),
   needsRestart: z.array(z.string()).default([]),
+  setByFlags: z.array(z.string()).default([]),
 });
 
 export type ProcessReport = z.output<typeof processReport>;
@@ -85,6 +86,8 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
       z.object({
         address: z.string(),
         device: z.string().nullable().default(null),
+        readOnly: z.boolean().default(false),
+        path: z.string().default(''),
         release: z.string().nullable().default(null),
         connected: z.boolean(),
         ...activity,
@@ -100,6 +103,7 @@ const report: z.ZodType<ServerReport | MountReport> = z.discriminatedUnion('role
     starting: z.string().nullable().default(null),
     cluster: z.string().nullable().default(null),
     path: z.string().default(''),
+    readOnlyDevice: z.boolean().default(false),
     hidesFiles: z.boolean().default(false),
     ...link,
     link: z.enum(['connected', 'reconnecting']),

@@ -10,6 +10,7 @@ import type {
 } from '../../client/types';
 import { sizeText as size } from '../../platform/size-text';
 import { localTime } from '../../platform/time-text';
+import type { Rights } from '../../server/devices/rights';
 import { type ServerStatus, type SessionStatus, clientName } from '../../server/types';
 import { endpointName, sourceName } from '../../transport/dial';
 import { keptBy } from './leftovers';
@@ -31,6 +32,10 @@ const fieldIfAny = (label: string, text: string | null) => (text ? [field(label,
 export function mode({ readWrite, encrypted }: { readWrite: boolean; encrypted: boolean }): string {
   return `${readWrite ? 'read-write' : 'read-only'}, ${encrypted ? 'encrypted' : 'not encrypted'}`;
 }
+
+/** What a device's rights take away, to go at the end of its line. */
+export const limitsText = ({ readOnly, path }: Rights): string =>
+  `${readOnly ? ', read-only' : ''}${path === '' ? '' : `, confined to ${path}`}`;
 
 function link(status: MountStatus): string {
   if (status.offlineSince !== null) return `offline since ${localTime(status.offlineSince)}`;
@@ -166,7 +171,7 @@ export function serverLines(report: ServerReport): string[] {
   const addresses = report.addresses.map((server) => endpointName({ server, port: report.port }));
   const clients = report.clients.map(
     (client) =>
-      `${clientName(client)}, ${client.connected ? 'connected' : 'away'}, ${traffic(client)}, NetFS ${client.release ?? '0.1.0'}`,
+      `${clientName(client)}, ${client.connected ? 'connected' : 'away'}, ${traffic(client)}, NetFS ${client.release ?? '0.1.0'}${limitsText(client)}`,
   );
   return [
     `Export ${report.root}`,
@@ -196,6 +201,10 @@ export function mountLines(report: MountReport, leftovers: Leftover[]): string[]
       report.hidesFiles ? 'the mount point holds files of its own, which are hidden until you unmount' : null,
     ),
     field('mode', `${mode(report)}${report.compressed ? ', compressed' : ''}`),
+    ...fieldIfAny(
+      '',
+      report.readOnlyDevice ? 'this device may only read: see netfs grant on the server' : null,
+    ),
     field('link', `${link(report)}, ${count(report.reconnects, 'reconnect')}`),
     ...fieldIfAny('cause', report.linkProblem),
     ...fieldIfAny('lacks', lacking && `${lacking}: upgrade the server to get them`),

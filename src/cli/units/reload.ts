@@ -1,22 +1,27 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure } from '../../platform/failure';
 import { EXIT } from '../run';
-import { reportOf } from '../status/reports';
+import { type ProcessReport, reportOf } from '../status/reports';
 
 const POLL_MS = 20;
 const TIMEOUT_MS = 10_000;
 
-/** A bare SIGHUP would let `systemctl reload` return early, and succeed with a file that is not in force. */
-export async function reloadAndWait(pid: number): Promise<number> {
+/** Has the process read its settings again, and returns what it says afterwards. */
+export async function reloadProcess(pid: number): Promise<ProcessReport> {
   const before = await reportOf(pid);
   if (!before) throw new Failure('it is not mounted or serving yet, so it cannot reload. Restart the unit');
   process.kill(pid, 'SIGHUP');
   for (const deadline = performance.now() + TIMEOUT_MS; performance.now() < deadline; await sleep(POLL_MS)) {
     const now = await reportOf(pid);
-    if (!now || now.reloads === before.reloads) continue;
-    // The process has logged the reason itself.
-    if (now.reloadError !== null) return EXIT.usage;
-    return now.needsRestart.length > 0 ? EXIT.runtime : EXIT.success;
+    if (now && now.reloads !== before.reloads) return now;
   }
   throw new Failure(`process ${pid} did not reload within ${TIMEOUT_MS / 1000} s. Restart the unit`);
+}
+
+/** A bare SIGHUP would let `systemctl reload` return early, and succeed with a file that is not in force. */
+export async function reloadAndWait(pid: number): Promise<number> {
+  const { reloadError, needsRestart } = await reloadProcess(pid);
+  // The process has logged the reason itself.
+  if (reloadError !== null) return EXIT.usage;
+  return needsRestart.length > 0 ? EXIT.runtime : EXIT.success;
 }

@@ -1,4 +1,4 @@
-// What systemd says of NetFS's units, and enabling them.
+// What systemd says of NetFS's units, and starting and stopping them.
 import { spawnSync } from 'node:child_process';
 import { existsSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
@@ -95,12 +95,30 @@ export function requireUnits(role: Role, withoutUnits: string): void {
     throw new Failure("NetFS's units are not installed. Install its package, or run: sudo ./install.sh");
 }
 
-/** Returns once the unit has started. */
-export function enableUnit(name: string): void {
+export const unitNamed = (name: string): Unit | undefined => listUnits().find((unit) => unit.name === name);
+
+function start(name: string, command: string[]): void {
   systemctl(['reset-failed', name], ASK_MS);
-  if (systemctl(['enable', '--now', name]).status === 0) return;
-  const cause = listUnits()
-    .find((unit) => unit.name === name)
-    ?.statusText.replace(/^failed: /, '');
+  if (systemctl([...command, name]).status === 0) return;
+  const cause = unitNamed(name)?.statusText.replace(/^failed: /, '');
   throw new Failure(`${name} did not start: ${cause || `see journalctl -u ${name}`}`);
+}
+
+/** These two return once the unit has started. */
+export const enableUnit = (name: string): void => start(name, ['enable', '--now']);
+export const restartUnit = (name: string): void => start(name, ['restart']);
+
+function demand(verb: 'stop' | 'disable', name: string): void {
+  const { status, stderr } = systemctl([verb, name]);
+  if (status !== 0)
+    throw new Failure(`cannot ${verb} ${name} (${stderr.trim()}). See: systemctl status ${name}`);
+}
+
+export const stopUnit = (name: string): void => demand('stop', name);
+
+/** Also has systemd forget a failure of the unit, and its place in the order at shutdown. */
+export function disableUnit(name: string): void {
+  demand('disable', name);
+  systemctl(['reset-failed', name], ASK_MS);
+  systemctl(['stop', `netfs-mounted@${name}.service.target`], ASK_MS);
 }

@@ -33,7 +33,7 @@ import { type Consigned, Consignment } from './consignment';
 export { NO_CHANGES } from '../../protocol/changes';
 export type { Consigned, ConsignedOutcome } from './consignment';
 export { reasonOfRefusal } from './write-back/refusal-text';
-export { isSameRoot, rootOf } from './write-back/recovery';
+export { isOtherPartOfExport, isSameRoot, rootOf } from './write-back/recovery';
 export type { Created, Creation } from './name-changes';
 
 const JOURNAL_RETRY_MS = 3000;

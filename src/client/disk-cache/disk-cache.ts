@@ -14,7 +14,7 @@ import { LAST_DAMAGED, PrivateDirectory, isDraftName } from './private-directory
 import { type Block, type StoredBlock, decodeRecord, encodeRecord } from './record';
 import type { BlocksByKey } from './server-blocks';
 
-const SUBDIRECTORY = 'blocks-1';
+export const BLOCKS_DIRECTORY = 'blocks-1';
 const MAX_UNWRITTEN_BYTES = 16 * 1024 * 1024;
 /** What a record takes in memory beside its bytes. For a tiny file, that is most of it. */
 const RECORD_OVERHEAD_BYTES = 768;
@@ -172,7 +172,7 @@ export class DiskCache implements BlocksByKey {
 
   /** Opens the directory anew, and learns what it holds. */
   private async recount(): Promise<PrivateDirectory> {
-    const directory = await PrivateDirectory.open(join(this.path, SUBDIRECTORY));
+    const directory = await PrivateDirectory.open(join(this.path, BLOCKS_DIRECTORY));
     const earlier = this.directory;
     this.directory = directory;
     this.writtenSinceCount = 0;
@@ -210,7 +210,7 @@ export class DiskCache implements BlocksByKey {
     // Log only at powers of ten, since a power cut can damage thousands of blocks.
     if (Number.isInteger(Math.log10(count)))
       this.log.warn(
-        `the disk cache in ${this.path} has damaged blocks (${count} so far, the latest ${name}), whose data is fetched again. The last such file is kept as ${SUBDIRECTORY}/${LAST_DAMAGED}. Unless this machine has lost power, check its disk`,
+        `the disk cache in ${this.path} has damaged blocks (${count} so far, the latest ${name}), whose data is fetched again. The last such file is kept as ${BLOCKS_DIRECTORY}/${LAST_DAMAGED}. Unless this machine has lost power, check its disk`,
       );
     await this.directory?.setAside(name);
   }
@@ -219,7 +219,7 @@ export class DiskCache implements BlocksByKey {
     const cause = causeOf(error);
     const cure = isFull(error)
       ? 'make room there'
-      : `see that it and its ${SUBDIRECTORY} are directories that you can write to`;
+      : `see that it and its ${BLOCKS_DIRECTORY} are directories that you can write to`;
     const problem = `cannot store data in ${this.path} (${cause}): ${cure}, or set cacheDir to a directory of your own`;
     if (this.lastLogged !== problem) this.log.warn(problem);
     this.problem = this.lastLogged = problem;

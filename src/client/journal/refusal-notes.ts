@@ -114,6 +114,9 @@ function isKept(keptAs: string): boolean {
 
 export const notesDirectoryOf = (stateDir: string): string => join(stateDir, 'refusals');
 
+export const notesFileOf = (stateDir: string, mountPoint: string): string =>
+  join(notesDirectoryOf(stateDir), fileNameFor(mountPoint));
+
 export function readNotes(path: string): Notes {
   const { text, author } = readText(path);
   const [first = '', ...lines] = text.split('\n');
@@ -163,7 +166,7 @@ export class RefusalNotes {
     private readonly readers: number | undefined,
     private readonly root = '',
   ) {
-    this.path = join(notesDirectoryOf(stateDir), fileNameFor(mountPoint));
+    this.path = notesFileOf(stateDir, mountPoint);
   }
 
   /** Prunes the notes that are no longer open, sets a damaged file aside, and returns the open ones. */

@@ -42,6 +42,9 @@ export interface ShownFiles {
 
 const directoryOf = (stateDir: string): string => join(stateDir, 'shown');
 
+export const shownFileOf = (stateDir: string, mountPoint: string): string =>
+  join(directoryOf(stateDir), fileNameFor(mountPoint));
+
 function encodeShown(root: string, { lastIno, files }: ShownFiles): Buffer {
   const writer = new Writer();
   writer.offset = writer.buffer.write(FIRST_LINE);
@@ -63,7 +66,7 @@ export function decodeShown(root: string, stored: Buffer): ShownFiles | undefine
 }
 
 export function readShown(stateDir: string, mountPoint: string, root: string): ShownFiles | undefined {
-  const path = join(directoryOf(stateDir), fileNameFor(mountPoint));
+  const path = shownFileOf(stateDir, mountPoint);
   const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK | constants.O_NOFOLLOW);
   try {
     const stats = fstatSync(fd);
@@ -76,5 +79,5 @@ export function readShown(stateDir: string, mountPoint: string, root: string): S
 
 export function writeShown(stateDir: string, mountPoint: string, root: string, shown: ShownFiles): void {
   makeDirectories(directoryOf(stateDir), 0o700);
-  replaceFile(join(directoryOf(stateDir), fileNameFor(mountPoint)), encodeShown(root, shown), 0o600);
+  replaceFile(shownFileOf(stateDir, mountPoint), encodeShown(root, shown), 0o600);
 }

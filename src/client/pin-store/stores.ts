@@ -25,7 +25,6 @@ import { PinStore } from './pin-store';
 import { DATA_FORMAT, UnknownFormat, prepareTables } from './schema';
 
 const { O_CREAT, O_NOFOLLOW, O_RDWR } = constants;
-const DATA_DIRECTORY = 'pinned-1';
 const SQLITE_ENDINGS = ['', '-wal', '-shm'];
 
 export interface StoreOptions extends Omit<Label, 'root'> {
@@ -54,6 +53,20 @@ function checkOwn(path: string, forbiddenBits: number): void {
   const stats = lstatSync(path);
   if (!stats.isDirectory() || stats.uid !== process.geteuid?.() || stats.mode & forbiddenBits)
     throw new Error('other users have access to it');
+}
+
+export const pinnedDataIn = (cacheDir: string): string => join(cacheDir, 'pinned-1');
+
+function removeDatabase(path: string): void {
+  for (const ending of SQLITE_ENDINGS) bestEffort(() => rmSync(path + ending, { force: true }));
+}
+
+export function removeStore(id: string, stateDir: string, cacheDir: string | undefined): void {
+  const path = join(storesIn(stateDir), id);
+  if (cacheDir !== undefined) removeDatabase(join(pinnedDataIn(cacheDir), `${id}.db`));
+  // Without its label, what is left is no store.
+  for (const name of ['label', ...readdirSync(path), ''])
+    rmSync(join(path, name), { recursive: true, force: true });
 }
 
 export class PinStores {
@@ -197,12 +210,7 @@ export class PinStores {
           databases.cache = this.openCache(id, Object.assign(places, { cacheDir }));
         },
         close,
-        unlink: () => {
-          if (cacheDir !== undefined) this.removeDatabase(join(cacheDir, DATA_DIRECTORY, `${id}.db`));
-          // Without its label, what is left is no store.
-          for (const name of ['label', ...readdirSync(path), ''])
-            rmSync(join(path, name), { recursive: true, force: true });
-        },
+        unlink: () => removeStore(id, stateDir, cacheDir),
       };
     } catch (error) {
       close();
@@ -216,11 +224,11 @@ export class PinStores {
     const spare = join(storesIn(stateDir), id, 'spare.db');
     try {
       if (cacheDir === undefined) return this.openData(spare);
-      const directory = join(cacheDir, DATA_DIRECTORY);
+      const directory = pinnedDataIn(cacheDir);
       makeDirectories(directory, 0o700);
       checkOwn(directory, 0o077);
       const cache = this.openData(join(directory, `${id}.db`));
-      this.removeDatabase(spare);
+      removeDatabase(spare);
       return cache;
     } catch (error) {
       if (cacheDir === undefined) throw error;
@@ -242,12 +250,8 @@ export class PinStores {
       const isUnreadable = error instanceof UnknownFormat || (error instanceof SqliteError && error.isDamage);
       if (!mayReplace || !isUnreadable) throw error;
       this.log.warn(`${path} is damaged, so the pins' data is fetched again`);
-      this.removeDatabase(path);
+      removeDatabase(path);
       return this.openData(path, false);
     }
-  }
-
-  private removeDatabase(path: string): void {
-    for (const ending of SQLITE_ENDINGS) bestEffort(() => rmSync(path + ending, { force: true }));
   }
 }

@@ -55,17 +55,43 @@ export class Merge {
 
   /** The server will not take the change at this name. */
   giveUp(place: StoredName, reason: string): Promise<void> {
+    return this.refusing((groups) => this.refuse(this.store.names.at(place.dir, place.name), reason, groups));
+  }
+
+  /** The server will take no change. What was set on a directory that it has is dropped, or each would be kept whole. */
+  giveUpAll(reason: string): Promise<void> {
+    const { names, files } = this.store;
+    const isChangedFile = (file: StoredFile | undefined): boolean =>
+      file !== undefined && (file.state & CHANGED_HERE) !== 0 && !isStoredDirectory(file);
+    return this.refusing((groups) => {
+      const changed = [...files.listed('changed')];
+      const ofFiles = changed.filter(isChangedFile).flatMap(({ id }) => names.of(id, 'mine'));
+      // The outermost go first, and removals last. So a new tree or a move makes one conflict.
+      const places = [...names.changedBy('mine'), ...ofFiles]
+        .map((name) => ({ name, path: groups.pathOf(name) }))
+        .sort((a, b) => +(a.name.mine === 0) - +(b.name.mine === 0) || a.path.length - b.path.length);
+      for (const place of places) {
+        const name = names.at(place.name.dir, place.name.name);
+        if (name.mine !== name.base || isChangedFile(files.find(name.mine)))
+          this.refuse(name, reason, groups);
+      }
+      for (const { id } of changed.filter(isStoredDirectory)) this.givingWay.revert(files.get(id));
+    });
+  }
+
+  private refusing(work: (groups: Groups) => void): Promise<void> {
     const { store, givingWay } = this;
-    const giveUp = (): void => {
-      const [name, groups] = [store.names.at(place.dir, place.name), new Groups(store)];
-      // The mount's root has no name to keep a conflict under.
-      if (name.name === '') return givingWay.revert(store.files.get(name.dir));
-      const clash = new Clashes(store, groups).around(name, reason);
-      if (clash.kind === 'repository') givingWay.refused.add(clash.dir);
-      givingWay.settle(clash, groups);
-      givingWay.giveUp(name);
-    };
-    return givingWay.inOneStep(giveUp).finally(() => givingWay.refused.clear());
+    return givingWay.inOneStep(() => work(new Groups(store))).finally(() => givingWay.refused.clear());
+  }
+
+  private refuse(name: StoredName, reason: string, groups: Groups): void {
+    const { store, givingWay } = this;
+    // The mount's root has no name to keep a conflict under.
+    if (name.name === '') return givingWay.revert(store.files.get(name.dir));
+    const clash = new Clashes(store, groups).around(name, reason);
+    if (clash.kind === 'repository') givingWay.refused.add(clash.dir);
+    givingWay.settle(clash, groups);
+    givingWay.giveUp(name);
   }
 
   /** The server has rewritten a file that was edited here, and its version cannot be had for now. */

@@ -6,7 +6,7 @@ import { hasSameIdentity } from '../../protocol/identity';
 import type { NameUpdate, Welcome } from '../../protocol/messages';
 import type { Attr } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
-import { type Changes, isSameRoot } from '../changes/changes';
+import { type Changes, isOtherPartOfExport, isSameRoot } from '../changes/changes';
 import { ROOT, type ServerFacts, type StoreFailure, type StoredFile } from '../pin-store/pin-store';
 import type { HeldStore } from '../pin-store/stores';
 import type { Remote } from '../remote/remote';
@@ -44,6 +44,7 @@ export interface PinContext {
   clock: Clock;
   log: Log;
   locks: () => HeldLocks;
+  isReader: () => boolean;
   randomBytes: (length: number) => string;
   /** Identifies the mount's root on this session's server, as a journal's header does. */
   rootOf: (attr: Attr) => string;
@@ -181,6 +182,7 @@ export class Pinned {
       clock,
       log,
       greet: () => this.greet(),
+      isReader: context.isReader,
       handBack: () => this.handBack(),
       onMerged: () => this.onReplaced(),
       onIdle: () => this.onIdle(),
@@ -310,6 +312,10 @@ export class Pinned {
     if (this.welcome !== welcome) throw new Setback();
     const hadOtherFiles = standIn.hasOtherFiles;
     standIn.hasOtherFiles = !isSameRoot(facts.known.root, rootOf(attr));
+    if (standIn.isInCharge && isOtherPartOfExport(facts.known.root, rootOf(attr))) {
+      await this.reconciler.giveUpAll('this device has been given another directory');
+      held.store.transactions.now(() => (held.store.round = undefined));
+    }
     const keepsWork = held.store.hasChanges;
     this.greeted = welcome;
     this.refusal = standIn.hasOtherFiles

@@ -57,6 +57,8 @@ export interface ReconcilerParts {
   log: Log;
   /** Checks that the server of this session has the pinned files. False if the pins must leave it alone. */
   greet: () => Promise<boolean>;
+  /** The device may only read, which is meant to last, unlike the export's switch. */
+  isReader: () => boolean;
   handBack: () => Promise<void>;
   /** What programs see in the store has changed. */
   onMerged: () => void;
@@ -126,6 +128,13 @@ export class Reconciler {
 
   giveUp(name: StoredName, reason: string): Promise<void> {
     return this.whilePaused(() => this.parts.merge.giveUp(name, reason));
+  }
+
+  /** For a device that has lost the right to make its changes. Programs pause until the server is in charge. */
+  async giveUpAll(why: string): Promise<void> {
+    const { standIn, merge } = this.parts;
+    standIn.pause('delivery');
+    await this.whilePaused(() => merge.giveUpAll(`the server refused it: ${why}`));
   }
 
   private start(): void {
@@ -227,6 +236,7 @@ export class Reconciler {
   private async deliver(): Promise<void> {
     const { store, standIn, link, delivery, handBack } = this.parts;
     this.isHurried = false;
+    if (this.parts.isReader()) await this.giveUpAll('this device may only read');
     for (let before = Infinity; this.hasWorkToDeliver;) {
       if (!link.connected) return;
       const { files, bytes } = store.undelivered;

@@ -1,6 +1,6 @@
 // Decides from its introduction whether a server has this mount's files. A key does not show that: one key
 // may serve many exports, and an address may lead to another machine on another network.
-import type { Introduction } from '../../protocol/messages';
+import { type Introduction, exportOfFiles } from '../../protocol/messages';
 
 /** What is known of the server that has the files. Addresses are as `endpointName` gives them. */
 export interface KnownServer {
@@ -27,18 +27,22 @@ export const Rank = {
   otherFiles: 4,
 } as const;
 
+/** The server stays the same when it gives this device another of its directories. */
+const isSameExport = (files: string, others: string): boolean =>
+  exportOfFiles(files) === exportOfFiles(others);
+
 /** Whether a server can take over from `other`. Two of one directory can fence each other only in a cluster. */
 export const standsInFor = (
   { files, place, cluster }: Introduction,
   other: Omit<KnownServer, 'addresses'>,
-): boolean => files === other.files && (cluster !== '' || place === other.place);
+): boolean => isSameExport(files, other.files) && (cluster !== '' || place === other.place);
 
 function isSame(known: KnownServer, address: string, introduction: Introduction): boolean {
   const { files, place, cluster } = introduction;
   // Only for a lone server: in a cluster, other files at the same path mean that the volume is not mounted.
   const hasAnotherDiskAtItsPath =
     cluster === '' && place === known.place && known.addresses.includes(address);
-  const hasReplacedIt = files === known.files && address === known.addresses.at(-1);
+  const hasReplacedIt = isSameExport(files, known.files) && address === known.addresses.at(-1);
   return standsInFor(introduction, known) || hasAnotherDiskAtItsPath || hasReplacedIt;
 }
 

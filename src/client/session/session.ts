@@ -12,7 +12,7 @@ import { type Frame, RequestFlag, decodeBody, encodeFrame, setFrameId } from '..
 import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
-import { type NameUpdate, NOTICES, type Welcome } from '../../protocol/messages';
+import { type Mode, type NameUpdate, NOTICES, type Welcome } from '../../protocol/messages';
 import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
 import type { Network } from '../../transport/dial';
 import { SessionLost, Unreachable, WentOffline } from '../errors';
@@ -34,7 +34,7 @@ export interface SessionListener {
   onChanges(changes: NameUpdate[]): void;
   onEvents(events: Event[]): void;
   onReset(): void;
-  onMode(readWrite: boolean): void;
+  onMode(mode: Mode): void;
   onLocksLost(handles: number[]): void;
   /** Once each time that the link goes offline, before any waiting call fails for it. */
   onOffline(): void;
@@ -145,8 +145,7 @@ export class Session implements LinkUser, ClaimListener {
     else if (frame.type === NOTICES.events.type)
       listener.onEvents(decodeBody(NOTICES.events.body, frame).events);
     else if (frame.type === NOTICES.reset.type) listener.onReset();
-    else if (frame.type === NOTICES.mode.type)
-      listener.onMode(decodeBody(NOTICES.mode.body, frame).readWrite);
+    else if (frame.type === NOTICES.mode.type) listener.onMode(decodeBody(NOTICES.mode.body, frame));
     else if (frame.type === NOTICES.locksLost.type)
       listener.onLocksLost(decodeBody(NOTICES.locksLost.body, frame).handles);
     else if (frame.type === NOTICES.closing.type) this.closing = decodeBody(NOTICES.closing.body, frame);

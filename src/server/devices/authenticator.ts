@@ -2,6 +2,7 @@
 import { hostname } from 'node:os';
 import type { Introduction, Joined } from '../../protocol/messages';
 import type { Host } from '../../transport/answer';
+import { introductionOfPart } from '../introduction';
 import type { SessionTable } from '../session/session-table';
 import type { FromWorker, Redemption } from '../worker-messages';
 import { refusalOf } from './refusals';
@@ -10,6 +11,7 @@ import type { Credential } from './store';
 /** Connected devices are noted as seen this often, so that a loss of power leaves a recent time. */
 const NOTE_SEEN_EVERY_MS = 60 * 60_000;
 const NO_INVITATION = 'that is no invitation';
+const RIGHTS_CHANGED = "the device's rights have just changed: try again";
 
 export class Authenticator {
   private credentials = new Map<string, Credential>();
@@ -31,9 +33,14 @@ export class Authenticator {
   setCredentials(credentials: Credential[]): void {
     this.credentials = new Map(credentials.map((credential) => [credential.id, credential]));
     for (const session of this.sessions.all) {
-      if (!session.device || this.credentials.get(session.device.id)?.state === 'device') continue;
-      this.sessions.log.info(`${session.name} is no longer allowed, so its session ends`);
-      session.end();
+      if (!session.device) continue;
+      const credential = this.credentials.get(session.device.id);
+      if (credential?.state === 'device') {
+        session.setRights(credential.rights);
+      } else {
+        this.sessions.log.info(`${session.name} is no longer allowed, so its session ends`);
+        session.end();
+      }
     }
   }
 
@@ -44,6 +51,8 @@ export class Authenticator {
   /** The handshake's host for one connection. `excuse` gives a reason to let nobody in. */
   hostFor(address: string, excuse: () => string | undefined): Host {
     const { sharedKey } = this;
+    /** The `path` of the rights that the introduction was for. */
+    let introduced: string | undefined;
     /** Whose key was asked for last, and so the one that a finished handshake has proved. */
     let proved: Credential | undefined;
     const keyFor = (shared: Buffer) => (id: string) => {
@@ -51,13 +60,18 @@ export class Authenticator {
       return proved ? Buffer.from(proved.key, 'hex') : shared;
     };
     return {
-      introduction: this.introduction,
+      introduce: () => introductionOfPart(this.introduction, (introduced = proved?.rights.path ?? '')),
       keyFor: sharedKey && keyFor(sharedKey),
       admit: (connection, hello) => {
         // The credential may have been revoked since the handshake.
         const credential =
           proved && (this.credentials.get(proved.id) ?? { ...proved, state: 'revoked' as const });
-        const device = credential && { id: credential.id, name: credential.name ?? '' };
+        const device = credential && {
+          id: credential.id,
+          name: credential.name ?? '',
+          rights: credential.rights,
+        };
+        if (device && device.rights.path !== (introduced ?? device.rights.path)) return RIGHTS_CHANGED;
         return (
           excuse() ??
           (credential && refusalOf(credential, 'session')) ??

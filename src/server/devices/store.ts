@@ -1,6 +1,7 @@
 // This folder owns the devices that may connect, each with a key of its own, and the invitations that make them.
 // They are files in one directory, which the server and the `netfs` command share. A file is named ID.STATE and
-// never changes, so each step in its life is one rename, which only one process can win.
+// never changes, so each step in its life is one rename, which only one process can win. A restricted device's file
+// is ID.device-REVISION. So new rights are a new name, and a running server of an older release sees the device go.
 //
 // The trade-off: the keys of revoked devices and spent invitations stay, so that their holders can be told why
 // they are refused.
@@ -11,8 +12,9 @@ import { SYSTEM_SETTINGS } from '../../config/locations';
 import { makeDirectories, removeFile, renameFile, replaceFile, syncDirectory } from '../../platform/durable';
 import { unlessMissing } from '../../platform/files';
 import { keyIdOf } from '../../transport/key-id';
-import { type LastSeen, lineOf, readLastSeen, readStoredKey } from './formats';
+import { type LastSeen, lineOfKey, lineOfLastSeen, readLastSeen, readStoredKey } from './formats';
 import { type Lifetime, lifetimeOf, msLeftOf, stampNow } from './lifetime';
+import { ALL_RIGHTS, type Rights, isRestricted } from './rights';
 
 const SPENT_KEPT_MS = 7 * 24 * 60 * 60_000;
 const INVITATION_BYTES = 16;
@@ -20,7 +22,7 @@ const KEY_BYTES = 32;
 
 /** A backup or a cluster's healing can bring a file's old name back. The first of these that exists counts. */
 const STATES = ['revoked', 'used', 'expired', 'device', 'invitation'] as const;
-const FILE_NAME = new RegExp(`^([0-9a-f]{16})\\.(${STATES.join('|')})$`);
+const FILE_NAME = new RegExp(`^([0-9a-f]{16})\\.(${STATES.join('|')})(?:(?<=device)-([1-9]\\d{0,14}))?$`);
 const DAMAGED_LAST_SEEN = 'seen-damaged';
 
 export const DEVICE_NAME = /^[\p{L}\p{N}_][\p{L}\p{N}_.'@ -]{0,62}$/u;
@@ -30,6 +32,8 @@ export type State = (typeof STATES)[number];
 export interface Entry {
   id: string;
   state: State;
+  /** Of several files for one device, the highest counts. 0 is no part of the name. */
+  revision: number;
 }
 
 export interface Credential extends Entry {
@@ -37,6 +41,7 @@ export interface Credential extends Entry {
   name: string | null;
   key: string;
   madeAt: string;
+  rights: Rights;
   /** Set only for an open invitation. */
   lifetime: Lifetime | undefined;
 }
@@ -59,12 +64,16 @@ export function deviceDirectoryOf(configFile: string): string {
     : join(dirname(configFile), `${name}.devices`);
 }
 
-function entriesAmong(names: string[]): Entry[] {
-  const all = names.flatMap((name) => {
-    const [, id, state] = FILE_NAME.exec(name) ?? [];
-    return id ? { id, state: state as State } : [];
+const allEntriesAmong = (names: string[]): Entry[] =>
+  names.flatMap((name) => {
+    const [, id, state, revision = 0] = FILE_NAME.exec(name) ?? [];
+    return id ? { id, state: state as State, revision: Number(revision) } : [];
   });
-  all.sort((a, b) => STATES.indexOf(b.state) - STATES.indexOf(a.state));
+
+/** The one that counts for each id. */
+function entriesAmong(names: string[]): Entry[] {
+  const all = allEntriesAmong(names);
+  all.sort((a, b) => STATES.indexOf(b.state) - STATES.indexOf(a.state) || a.revision - b.revision);
   return [...new Map(all.map((entry) => [entry.id, entry])).values()];
 }
 
@@ -100,7 +109,8 @@ export class DeviceStore {
       const known = earlier.get(entry.id);
       // A file that has just been renamed shows up in the next reading.
       unlessMissing(() => {
-        const credential = known?.state === entry.state ? known : this.readCredential(entry);
+        const isKnown = known?.state === entry.state && known.revision === entry.revision;
+        const credential = isKnown ? known : this.readCredential(entry);
         if (credential) this.credentials.set(entry.id, credential);
         else this.unreadable.push(entry);
       });
@@ -109,7 +119,7 @@ export class DeviceStore {
   }
 
   damageOf(entry: Entry): Damage {
-    const file = this.pathOf(entry.id, entry.state);
+    const file = this.fileOf(entry);
     const cure = isOpen(entry)
       ? `Its holder cannot count on getting in: run 'netfs revoke ${entry.id}', and invite that device again`
       : 'Its holder stays shut out, and you may remove it';
@@ -130,7 +140,7 @@ export class DeviceStore {
   }
 
   /** Makes an invitation and returns its secret. An earlier invitation for that name ends. */
-  invite(name: string | null): Buffer {
+  invite(name: string | null, rights = ALL_RIGHTS): Buffer {
     for (const credential of this.read()) {
       if (credential.state === 'invitation' && name !== null && credential.name === name)
         this.end(credential);
@@ -141,7 +151,7 @@ export class DeviceStore {
       if (isSpent && Date.parse(credential.madeAt) + SPENT_KEPT_MS < Date.now())
         this.forgetInvitation(credential);
     }
-    return this.add('invitation', name, INVITATION_BYTES);
+    return this.add('invitation', name, rights, INVITATION_BYTES);
   }
 
   /** Undefined if somebody else has used the invitation first. */
@@ -150,7 +160,25 @@ export class DeviceStore {
     const wanted = invitation.name ?? (DEVICE_NAME.test(hostName) ? hostName : 'device');
     let name = wanted;
     for (let number = 2; taken.has(name); number++) name = `${wanted}-${number}`;
-    return this.end(invitation) ? { name, key: this.add('device', name, KEY_BYTES) } : undefined;
+    return this.end(invitation)
+      ? { name, key: this.add('device', name, invitation.rights, KEY_BYTES) }
+      : undefined;
+  }
+
+  /** The new file comes first, so that the device is never without one. A revocation meanwhile counts above both. */
+  grant(device: Credential, rights: Rights): void {
+    const { id, name, key, madeAt } = device;
+    // By the clock, so that a name is not used again after the rights have been lifted.
+    const revision = isRestricted(rights) ? Math.max(Date.now(), device.revision + 1) : 0;
+    replaceFile(
+      this.fileOf({ id, state: 'device', revision }),
+      lineOfKey({ name, key, madeAt, rights }),
+      0o600,
+    );
+    for (const entry of allEntriesAmong(this.fileNames())) {
+      const isOutdated = entry.revision !== revision && entry.revision <= Math.max(revision, device.revision);
+      if (entry.id === id && entry.state === 'device' && isOutdated) removeFile(this.fileOf(entry));
+    }
   }
 
   /** Revokes a device, or spends an invitation. False if that has been done already. */
@@ -183,21 +211,21 @@ export class DeviceStore {
   }
 
   noteSeen(id: string, address: string): void {
-    const line = lineOf({ format: 'netfs-seen-1', at: new Date().toISOString(), address });
-    replaceFile(this.pathOf(id, 'seen'), line, 0o600);
+    replaceFile(this.pathOf(id, 'seen'), lineOfLastSeen(address), 0o600);
   }
 
-  private add(state: State, name: string | null, keyBytes: number): Buffer {
+  private add(state: State, name: string | null, rights: Rights, keyBytes: number): Buffer {
     const key = randomBytes(keyBytes);
-    const line = lineOf({ format: 'netfs-device-1', name, key: key.toString('hex'), ...stampNow() });
+    const line = lineOfKey({ name, key: key.toString('hex'), ...stampNow(), rights });
+    const revision = state === 'device' && isRestricted(rights) ? 1 : 0;
     makeDirectories(this.directory, 0o700);
-    replaceFile(this.pathOf(keyIdOf(key), state), line, 0o600);
+    replaceFile(this.fileOf({ id: keyIdOf(key), state, revision }), line, 0o600);
     return key;
   }
 
-  private move({ id, state }: Entry, next: State): boolean {
+  private move(entry: Entry, next: State): boolean {
     const rename = (): true => {
-      renameFile(this.pathOf(id, state), this.pathOf(id, next));
+      renameFile(this.fileOf(entry), this.pathOf(entry.id, next));
       return true;
     };
     return unlessMissing(rename) ?? false;
@@ -213,6 +241,10 @@ export class DeviceStore {
     return unlessMissing(() => readdirSync(this.directory)) ?? [];
   }
 
+  private fileOf({ id, state, revision }: Entry): string {
+    return this.pathOf(id, state) + (revision === 0 ? '' : `-${revision}`);
+  }
+
   private pathOf(id: string, ending: State | 'seen' | typeof DAMAGED_LAST_SEEN): string {
     return join(this.directory, `${id}.${ending}`);
   }
@@ -221,11 +253,11 @@ export class DeviceStore {
     return unlessMissing(() => readLastSeen(path) === undefined) ?? false;
   }
 
-  private readCredential({ id, state }: Entry): Credential | undefined {
-    const stored = readStoredKey(this.pathOf(id, state), id);
+  private readCredential(entry: Entry): Credential | undefined {
+    const stored = readStoredKey(this.fileOf(entry), entry.id);
     if (!stored) return undefined;
-    const { name, key, madeAt } = stored;
-    const lifetime = state === 'invitation' ? lifetimeOf(stored, this.isInCluster) : undefined;
-    return { id, state, name, key, madeAt, lifetime };
+    const { name, key, madeAt, rights } = stored;
+    const lifetime = entry.state === 'invitation' ? lifetimeOf(stored, this.isInCluster) : undefined;
+    return { ...entry, name, key, madeAt, rights, lifetime };
   }
 }

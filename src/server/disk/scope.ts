@@ -1,6 +1,6 @@
 // What one job on a disk thread may touch. Descriptors taken through it are closed when the job ends.
 import type { Clock } from '../../platform/clock';
-import { type DirectoryEntry, O_PATH, close, openAt } from '../../platform/files';
+import { type DirectoryEntry, O_PATH, close, duplicate, openAt } from '../../platform/files';
 import { ALL_CHANGES, addWatch } from '../../platform/inotify';
 import { hasCode } from '../../platform/libc';
 import { type ErrorCode, FsError } from '../../protocol/errors';
@@ -42,6 +42,8 @@ export interface LentHandle extends Kept {
 export interface SessionFiles {
   /** An error stands for a handle that cannot be used. */
   handles: Map<number, LentHandle | ErrorCode>;
+  /** A confined device's directory, from the export's root. All the job's paths start there. */
+  top?: string;
   /** How many more handles the session may open. */
   handlesLeft?: number;
   /** Files kept since a lookup, by `identityKey`. */
@@ -57,6 +59,7 @@ const NO_FILES: SessionFiles = { handles: new Map() };
 
 export interface WatchReport extends Identity {
   number: number;
+  /** From the export's root, whoever has asked. */
   path: string;
 }
 
@@ -105,6 +108,7 @@ export class Scope {
   private readonly identities = new Map<number, IdentifiedFile>();
   private readonly directories: WatchedDirectory[] = [];
   private rootFd: number | undefined;
+  private topFd: number | undefined;
 
   constructor(
     private readonly surroundings: Surroundings,
@@ -159,6 +163,23 @@ export class Scope {
   /** Aborts the job if the exported directory has gone. */
   openRoot(): number {
     return (this.rootFd ??= this.own(this.surroundings.root.open()));
+  }
+
+  /** The directory that the session has as its root. */
+  openTop(): number {
+    const { top } = this.sessionFiles;
+    if (!top) return this.openRoot();
+    if (this.topFd !== undefined) return this.topFd;
+    this.volume.checkPath(top);
+    const fd = this.own(this.surroundings.root.openBelow(this.openRoot(), top));
+    // A symlink in its place must not even show where it leads.
+    if (!isDirectory(this.attributes.peek(fd, '').mode)) throw new FsError('ENOTDIR');
+    return (this.topFd = fd);
+  }
+
+  /** An O_PATH descriptor, which the caller must close. */
+  openPath(path: string): number {
+    return path === '' ? duplicate(this.openTop()) : this.surroundings.root.openBelow(this.openTop(), path);
   }
 
   /** A descriptor for exactly the file that the client means, else ESTALE. */
@@ -238,10 +259,8 @@ export class Scope {
 
   /** Undefined if the path no longer leads to the target's inode. */
   private atPath(target: Target): number | undefined {
-    const { root } = this.surroundings;
-    const rootFd = this.openRoot();
     try {
-      const fd = target.path === '' ? rootFd : this.own(root.openBelow(rootFd, target.path));
+      const fd = target.path === '' ? this.openTop() : this.own(this.openPath(target.path));
       const found = this.identify(fd);
       return target.ino === 0n || hasSameIdentity(found, target) ? fd : undefined;
     } catch (error) {
@@ -251,8 +270,10 @@ export class Scope {
   }
 
   /** Returns the `ttl` of what is seen in the directory from now on. */
-  private watch(fd: number, { ino, generation, remote }: IdentifiedFile, path: string): number {
+  private watch(fd: number, { ino, generation, remote }: IdentifiedFile, fromTop: string): number {
     const { inotifyFd } = this.surroundings;
+    const { top = '' } = this.sessionFiles;
+    const path = fromTop === '' ? top : childPath(top, fromTop);
     if (inotifyFd === undefined) return LIMITS.unwatchedAgeMs;
     try {
       this.findings.watches.push({ number: addWatch(inotifyFd, fd, ALL_CHANGES), ino, generation, path });

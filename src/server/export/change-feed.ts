@@ -153,7 +153,10 @@ export class ChangeFeed {
       };
       // Wait for earlier jobs, whose replies may show these names in their old state.
       const sendUnknown = (): void => {
-        void this.exported.afterEarlierJobs().then(() => send([]));
+        void this.exported.afterEarlierJobs().then(() => {
+          if (!told) this.endLeasesOutside(watch, undefined);
+          send([]);
+        });
       };
       if (this.overdue.has(watch)) return sendUnknown();
       const patience = this.clock.setTimeout(() => {
@@ -172,14 +175,38 @@ export class ChangeFeed {
   }
 
   /** Empty if the directory has moved or gone: the client then asks by the path that it knows. */
-  private async statesIn(watch: Watch, names: string[]): Promise<Pick<NameUpdate, 'state' | 'attr'>[]> {
+  private async statesIn(
+    watch: Watch,
+    names: string[],
+    mayFollow = true,
+  ): Promise<Pick<NameUpdate, 'state' | 'attr'>[]> {
     const { path, ino, generation } = watch;
     const requester = { asker: this, disk: diskOf(ino), kind: 'query' } as const;
     const input = { target: { handle: 0, path, ino, generation }, names };
-    const { value = [], findings, late } = await this.exported.run('statesOfNames', input, requester);
+    const { value, findings, late } = await this.exported.run('statesOfNames', input, requester);
+    if (!value && [...watch.leases.keys()].some((subscriber) => !subscriber.maySee(undefined))) {
+      // An earlier job has reported where the directory was moved to.
+      if (mayFollow && watch.path !== path) return this.statesIn(watch, names, false);
+      // If it was removed, the end of its watch is among the events by now.
+      void this.flush();
+    }
+    this.endLeasesOutside(watch, value && path);
     // A notice must not renew the leases on the directory itself.
     const watches = findings.watches.filter(({ number }) => number !== watch.number);
     this.exported.watches.lease({ ...findings, watches }, [...watch.leases.keys()]);
-    return late ? [] : value;
+    return (!late && value) || [];
+  }
+
+  /**
+   * A watch follows its directory. So a confined device hears of a change only if the directory was found in its own
+   * afterwards, at `path`. Otherwise it must ask again, unless the directory is gone, which its parent's notice tells.
+   */
+  private endLeasesOutside(watch: Watch, path: string | undefined): void {
+    const isRemoved = this.exported.watches.byNumber.get(watch.number) !== watch;
+    for (const subscriber of watch.leases.keys()) {
+      if (subscriber.maySee(path)) continue;
+      watch.leases.delete(subscriber);
+      if (!isRemoved) subscriber.tellOfMissedChanges();
+    }
   }
 }

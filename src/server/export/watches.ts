@@ -13,6 +13,8 @@ import type { Machine } from './machine';
 
 export interface Subscriber {
   readonly wantsEvents: boolean;
+  /** For a directory at that path from the export's root. Undefined if nobody knows where it is. */
+  maySee(path: string | undefined): boolean;
   tell(changes: NameUpdate[]): void;
   tellEvents(events: Event[]): void;
   tellOfMissedChanges(): void;

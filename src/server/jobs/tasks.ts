@@ -8,6 +8,7 @@ import { type OperationName, type Reply, operationNamed } from '../../protocol/o
 import type { Target } from '../../protocol/structs';
 import { batchOf, replyOf } from '../compat/requests';
 import { browsing } from '../disk/browsing';
+import { areInside } from '../disk/confinement';
 import { contents } from '../disk/contents';
 import { descriptorTasks } from '../disk/descriptor-tasks';
 import { type Handlers, type ReadResult, NO_RESULT, type Scope, type WatchedDirectory } from '../disk/scope';
@@ -75,6 +76,7 @@ function stateOf(scope: Scope, dir: WatchedDirectory, name: string): NameState {
 export const TASKS = {
   ...claimTasks,
   ...descriptorTasks,
+  areInside,
   change,
   answer: (scope: Scope, request: DiskRequest) => answer(scope, request, request.name as DiskOperation),
 

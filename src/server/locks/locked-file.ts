@@ -1,14 +1,17 @@
 // One session's locks on one file. The session's own owners are kept apart here, and the kernel
 // holds the sum of their locks on one description, against other sessions and local programs.
+import { isDeepStrictEqual } from 'node:util';
 import type { RangeLock } from '../../platform/locks';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { ACCESS_FLAGS, LOCK_TO_END, OpenFlag } from '../../protocol/structs';
 import type { KernelLocks } from '../disk/descriptor-tasks';
+import type { SessionFiles } from '../disk/scope';
 import type { TaskInput, TaskName, TaskOutput } from '../jobs/tasks';
 import { Descriptor } from '../export/descriptor';
 import type { Export } from '../export/export';
 import { type Success, successOf } from '../export/jobs';
+import type { Guard } from '../session/guard';
 import type { Handle } from '../session/handles';
 import { conflicts, uncovered, withLock } from '../../protocol/lock-ranges';
 
@@ -36,6 +39,7 @@ export class LockedFile {
 
   constructor(
     private readonly exported: Export,
+    private readonly guard: Guard,
     private readonly asker: object,
     private readonly disk: number,
   ) {}
@@ -131,6 +135,21 @@ export class LockedFile {
     await this.setInKernel({ fd, ranges: this.rangesExcept(undefined), wholeFile });
   }
 
+  /** Lets go for the length of `pause`. False if somebody else has changed the file, and throws if one has a lock. */
+  async isRegainedAfter(pause: () => Promise<unknown>): Promise<boolean> {
+    const description = this.soleDescription;
+    if (!description) return false;
+    const version = async (): Promise<unknown> => {
+      const { size, mtime, ctime } = (await this.run('describeAnew', description.fd)).value;
+      return [size, mtime, ctime];
+    };
+    const before = await version();
+    await this.letGo();
+    await pause();
+    await this.takeAgain(description);
+    return isDeepStrictEqual(await version(), before);
+  }
+
   /** Unlock in the kernel first: a handle may share the description, and would keep its locks alive. */
   close(): void {
     for (const description of [this.forRanges, this.forFlock]) void description?.file.release();
@@ -139,9 +158,13 @@ export class LockedFile {
     this.flocks.clear();
   }
 
-  async run<T extends TaskName>(task: T, input: TaskInput<T>): Promise<Success<TaskOutput<T>>> {
+  async run<T extends TaskName>(
+    task: T,
+    input: TaskInput<T>,
+    files?: SessionFiles,
+  ): Promise<Success<TaskOutput<T>>> {
     const requester = { asker: this.asker, disk: this.disk, kind: 'query' } as const;
-    return successOf(await this.exported.run(task, input, requester));
+    return successOf(await this.exported.run(task, input, requester, files));
   }
 
   private get descriptions(): Description[] {
@@ -162,7 +185,7 @@ export class LockedFile {
   }
 
   private async openDescription(handle: Handle, wanted: number[]): Promise<Description> {
-    const extra = (handle.flags & OpenFlag.append) | (this.exported.readWrite ? OpenFlag.reopen : 0);
+    const extra = (handle.flags & OpenFlag.append) | (this.guard.mayWrite ? OpenFlag.reopen : 0);
     const input = { fd: handle.fd, access: handle.access, wanted: wanted.map((access) => access | extra) };
     const { value: access, findings } = await this.run('openForLocks', input);
     const [kept] = findings.kept;

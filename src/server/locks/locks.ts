@@ -5,6 +5,7 @@
 import type { Export } from '../export/export';
 import type { Verdict } from '../export/open-detector';
 import { identityKey } from '../../protocol/identity';
+import type { Guard } from '../session/guard';
 import type { Handle, Handles } from '../session/handles';
 import { LockedFile } from './locked-file';
 
@@ -13,10 +14,13 @@ export class Locks {
   /** The last piece of work on each file. */
   private readonly turns = new Map<string, Promise<unknown>>();
   private readonly verdicts = new Map<string, Verdict>();
+  /** For a sleep, or for good. */
+  private areLetGo = false;
 
   constructor(
     private readonly exported: Export,
     private readonly handles: Handles,
+    private readonly guard: Guard,
   ) {}
 
   get isEmpty(): boolean {
@@ -27,7 +31,7 @@ export class Locks {
   on<T>(handle: Handle, work: (file: LockedFile) => Promise<T>): Promise<T> {
     const key = identityKey(handle);
     const run = async (): Promise<T> => {
-      const file = this.files.get(key) ?? new LockedFile(this.exported, this, handle.disk);
+      const file = this.files.get(key) ?? new LockedFile(this.exported, this.guard, this, handle.disk);
       this.files.set(key, file);
       try {
         return await work(file);
@@ -52,8 +56,26 @@ export class Locks {
     await this.on(handle, (file) => file.onClosing(handle)).catch(() => undefined);
   }
 
+  /** Ends the locks on each file unless `mayKeep` says yes. Returns the handles that had them, marked as lost. */
+  async review(mayKeep: (file: LockedFile) => Promise<boolean>): Promise<Handle[]> {
+    if (this.areLetGo) return [];
+    const lost = await Promise.all(
+      [...this.files.values()]
+        .flatMap(({ holders }) => holders.slice(0, 1))
+        .map((handle) =>
+          this.on(handle, async (file) =>
+            file.isEmpty || (await mayKeep(file).catch(() => false))
+              ? []
+              : this.lose(identityKey(handle), file),
+          ),
+        ),
+    );
+    return lost.flat();
+  }
+
   /** Releases the kernel's locks for a sleep. Like `takeAgain` and `releaseAll`, it needs no request to be running. */
   async letGo(): Promise<void> {
+    await this.endReviews();
     const handles = new Map([...this.files.keys()].map((key) => [key, [] as Handle[]]));
     for (const handle of this.handles.all) handles.get(identityKey(handle))?.push(handle);
     await Promise.allSettled(
@@ -67,22 +89,33 @@ export class Locks {
     );
   }
 
-  /** Returns the handles whose locks are lost. */
+  /** Returns the handles whose locks are lost, marked as such. */
   async takeAgain(): Promise<Handle[]> {
     const lost = await Promise.all(
-      [...this.files].map(async ([key, file]) => {
-        if (await this.isRegained(key, file)) return [];
-        const { holders } = file;
-        await this.release(key, file);
-        return holders;
-      }),
+      [...this.files].map(async ([key, file]) =>
+        (await this.isRegained(key, file)) ? [] : this.lose(key, file),
+      ),
     );
+    this.areLetGo = false;
     return lost.flat();
   }
 
   async releaseAll(): Promise<void> {
+    await this.endReviews();
     for (const verdict of this.verdicts.values()) verdict();
     await Promise.all([...this.files].map(([key, file]) => this.release(key, file)));
+  }
+
+  private async endReviews(): Promise<void> {
+    this.areLetGo = true;
+    await Promise.all(this.turns.values());
+  }
+
+  private async lose(key: string, file: LockedFile): Promise<Handle[]> {
+    const { holders } = file;
+    for (const handle of holders) handle.lost = true;
+    await this.release(key, file);
+    return holders;
   }
 
   /** Starts the open detector while the locks are still held, so that no opener goes unseen. */

@@ -13,7 +13,9 @@ import { type Requester, type Result, type Success, successOf } from '../export/
 import type { Subscriber } from '../export/watches';
 import { type CrossingReply, receiveReply, sendRequest } from '../jobs/crossing';
 import type { DiskRequest, TaskInput, TaskName, TaskOutput } from '../jobs/tasks';
+import type { LockLimits } from '../locks/lock-limits';
 import type { Locks } from '../locks/locks';
+import type { Guard } from './guard';
 import type { Handle, Handles } from './handles';
 import type { HeldFiles } from './held-files';
 import type { Incoming } from './incoming';
@@ -24,9 +26,11 @@ const MAX_LEASE_PAUSE_MS = 50;
 export interface SessionState extends Subscriber {
   readonly exported: Export;
   readonly features: number;
+  readonly guard: Guard;
   readonly handles: Handles;
   readonly heldFiles: HeldFiles;
   readonly locks: Locks;
+  readonly lockLimits: LockLimits;
   readonly requests: RequestQueue;
   /** The session is ending, or its worker is. */
   readonly isClosing: boolean;
@@ -55,6 +59,8 @@ export class Call {
   late = false;
   private readonly retained: Descriptor[] = [];
   private readonly usedHandles: Handle[] = [];
+  /** In a confined session: the descriptors that this request may use. */
+  private admitted: Descriptor[] = [];
 
   constructor(
     readonly session: SessionState,
@@ -72,10 +78,24 @@ export class Call {
     this.session.requests.advance();
   }
 
+  /** Applies the device's rights to the descriptors that the request names. Undefined if that takes no time. */
+  admit(): Promise<void> | undefined {
+    const { guard, lockLimits } = this.session;
+    // Closing must always work, and shows nothing.
+    if ((!guard.isConfined && !lockLimits.givingWay) || this.incoming.name === 'close') return undefined;
+    return this.admitDescriptors();
+  }
+
+  /** For a handle that this request has opened. */
+  addHandle(number: number, kept: Kept, flags: number): Descriptor {
+    return this.retain(this.session.handles.add(number, kept, flags));
+  }
+
   /** With `right`, the handle must have been opened for that. */
   handle(number: number, right = 0): Handle {
     const handle = this.session.handles.find(number);
     if (!handle || right & ~handle.rights) throw new FsError('EBADF');
+    if (!this.isAdmitted(handle)) throw new FsError('ESTALE');
     if (handle.lost) throw new FsError('EIO');
     this.retain(handle);
     this.usedHandles.push(handle);
@@ -95,7 +115,7 @@ export class Call {
 
   async reopen(handle: Handle, access: number): Promise<void> {
     const lasting = handle.flags & (OpenFlag.noAccessTime | OpenFlag.append);
-    const flags = (access & ACCESS_FLAGS) | lasting | (this.session.exported.readWrite ? OpenFlag.reopen : 0);
+    const flags = (access & ACCESS_FLAGS) | lasting | (this.session.guard.mayWrite ? OpenFlag.reopen : 0);
     const reopened = this.run('reopenInPlace', {
       fd: handle.fd,
       flags,
@@ -148,7 +168,7 @@ export class Call {
   ): Promise<Success<TaskOutput<T>>> {
     const { session } = this;
     const requester = { asker: session, disk: this.disk, kind };
-    const result = await session.exported.run(task, input, requester, sessionFiles);
+    const result = await session.exported.run(task, input, requester, session.guard.confine(sessionFiles));
     if (result.findings.watches.length > 0 || result.findings.watchLimitReached)
       session.exported.watches.lease(result.findings, [session]);
     this.late ||= result.late;
@@ -167,12 +187,15 @@ export class Call {
       }
       await sleep(this.session.exported.machine.clock, pause);
       if (this.session.isClosing) throw new RequestAborted();
-      this.checkWriteSwitch();
+      this.session.guard.checkEffect(this.incoming);
+      await this.admitAgain();
     }
   }
 
-  checkWriteSwitch(): void {
-    if (this.incoming.changesFiles && !this.session.exported.readWrite) throw new FsError('EROFS');
+  /** For a request that has waited. Throws ESTALE if one of its files has left the device's directory meanwhile. */
+  async admitAgain(): Promise<void> {
+    const { length } = this.admitted;
+    if (length > 0 && (await this.inside(this.admitted)).length < length) throw new FsError('ESTALE');
   }
 
   filesForTargets(): SessionFiles {
@@ -187,7 +210,7 @@ export class Call {
     let held: SessionFiles['held'];
     for (const target of this.incoming.targets) {
       const file = this.session.heldFiles.find(target);
-      if (file) (held ??= new Map()).set(identityKey(file), this.retain(file).fd);
+      if (file && this.isAdmitted(file)) (held ??= new Map()).set(identityKey(file), this.retain(file).fd);
     }
     return held;
   }
@@ -201,6 +224,28 @@ export class Call {
 
   end(): void {
     for (const file of this.retained) void file.release();
+  }
+
+  private async admitDescriptors(): Promise<void> {
+    const { guard, handles, heldFiles, lockLimits } = this.session;
+    const { handleNumbers, targets } = this.incoming;
+    // Nothing is read under a lock that has given way, until it is known to have been regained.
+    if (handleNumbers.length > 0 && lockLimits.givingWay) await lockLimits.givingWay;
+    if (!guard.isConfined) return;
+    const named = new Set([
+      ...handleNumbers.flatMap((number) => handles.find(number) ?? []),
+      ...targets.flatMap((target) => heldFiles.find(target) ?? []),
+    ]);
+    if (named.size > 0) this.admitted = await this.inside([...named].map((file) => this.retain(file)));
+  }
+
+  private inside(files: Descriptor[]): Promise<Descriptor[]> {
+    const run = async (fds: number[]) => (await this.run('areInside', fds, undefined, 'query')).value;
+    return this.session.guard.inside(files, run);
+  }
+
+  private isAdmitted(file: Descriptor): boolean {
+    return !this.session.guard.isConfined || this.admitted.includes(file);
   }
 
   private retain(file: Descriptor): Descriptor {

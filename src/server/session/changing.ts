@@ -103,7 +103,7 @@ async function runOnDisk(call: Call, batch: Batch): Promise<Answer> {
   const takesLock = batch.entries.some(({ change }) => takesLockFile(change));
   // Whoever takes a lock file must see what its last holder has changed.
   if (takesLock) await exported.changes.flush();
-  call.checkWriteSwitch();
+  session.guard.checkEffect(call.incoming);
   const files: SessionFiles = {
     handles: new Map(),
     // A journal's change must not go to a file that has been replaced.

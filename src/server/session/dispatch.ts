@@ -1,4 +1,4 @@
-// Runs one request. The read-only switch is checked here, from the table, for every operation.
+// Runs one request, once guard.ts has let it in. Whether it is a change comes from the table, for every operation.
 import { withErrnoName } from '../../platform/libc';
 import type { Log } from '../../platform/log';
 import { FsError, errorCodeOf, statusOf } from '../../protocol/errors';
@@ -64,7 +64,7 @@ function encodeReply<N extends OperationName>(
 async function run<N extends OtherOperation>(name: N, call: Call): Promise<EncodedFrame> {
   const { request, targets } = call.incoming;
   for (const { path } of targets) call.session.exported.volume.checkPath(path);
-  call.checkWriteSwitch();
+  call.session.guard.checkEffect(call.incoming);
   const reply = await HANDLERS[name](call, request as Request<N>);
   return 'head' in reply ? reply : encodeReply(call, name, reply);
 }
@@ -74,6 +74,8 @@ export async function dispatch(call: Call, log: Log): Promise<EncodedFrame | und
   const { name, refusal, frame, batch } = call.incoming;
   try {
     if (name === undefined || refusal) throw refusal ?? new FsError('ENOSYS');
+    const admitting = call.admit();
+    if (admitting) await admitting;
     return await (batch ? runBatch(call, batch) : run(name as OtherOperation, call));
   } catch (error) {
     if (error instanceof RequestAborted) return undefined;

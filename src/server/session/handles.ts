@@ -12,7 +12,7 @@ const WRITE_BACK_BYTES = 8 * 1024 * 1024;
 export class Handle extends Descriptor {
   closed = false;
   written = false;
-  /** A lock taken through this handle was lost while the client slept, so its requests fail with EIO. */
+  /** A lock taken through this handle has been lost, so its requests fail with EIO. */
   lost = false;
   /** What the descriptor is open for now, which may be less than `flags` allow. */
   access: number;

@@ -54,8 +54,8 @@ export class Incoming {
   readonly isQuery: boolean;
   /** The request has started, and later ones need no longer wait for it. */
   steppedAside = false;
+  readonly handleNumbers: number[] = [];
   private readonly opensOrCloses: boolean = false;
-  private readonly handleNumbers: number[] = [];
   private knownInos: bigint[] | undefined;
 
   constructor(

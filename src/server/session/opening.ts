@@ -38,8 +38,7 @@ export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'fetch' | 'pa
     const answer = await (handle === 0 ? call.answerOnDisk() : call.whileLeased(() => call.answerOnDisk()));
     const [kept] = answer.findings.kept;
     if (!kept) return answer.frame();
-    if (handle !== 0) handles.add(handle, kept, flags);
-    const file = handle === 0 ? call.adopt(kept) : call.handle(handle);
+    const file = handle === 0 ? call.adopt(kept) : call.addHandle(handle, kept, flags);
     if (answer.value) return answer.frame();
     call.stepAside();
     const data = await readFromDisk(file, 0, readLength);

@@ -67,7 +67,7 @@ export class SessionTable implements SessionHost {
         route: this.route,
         resumed,
         lastRequestId: session.requests.lastId,
-        readWrite: this.exported.readWrite,
+        ...session.mode,
         uid: process.geteuid?.() ?? 0,
         gid: process.getegid?.() ?? 0,
         bootId: this.bootId,

@@ -14,18 +14,22 @@ import {
   type NameUpdate,
   FIRST_CONTROL_TYPE,
   type Message,
+  type Mode,
   NOTICES,
   encodeMessage,
 } from '../../protocol/messages';
 import type { Connection, Receiver } from '../../transport/connection';
 import { keepAlive, msUntilQuiet } from '../../transport/heartbeat';
 import type { Leaves } from '../../transport/send-queue';
+import { ALL_RIGHTS, type Rights } from '../devices/rights';
 import type { Claim } from '../disk/scope';
 import type { Export } from '../export/export';
+import { LockLimits } from '../locks/lock-limits';
 import { Locks } from '../locks/locks';
 import { type SessionStatus, clientName } from '../types';
 import { Call, type SessionState } from './call';
 import { dispatch } from './dispatch';
+import { Guard } from './guard';
 import { type Handle, Handles } from './handles';
 import { HeldFiles } from './held-files';
 import { Incoming } from './incoming';
@@ -40,6 +44,7 @@ const RATIONED_BYTES = 256 * 1024;
 export interface Device {
   id: string;
   name: string;
+  rights: Rights;
 }
 
 export interface SessionHost {
@@ -55,9 +60,11 @@ export interface SessionHost {
 export class Session implements SessionState, Receiver {
   readonly token = randomBytes(32).toString('latin1');
   readonly exported: Export;
+  readonly guard: Guard;
   readonly handles: Handles;
   readonly heldFiles: HeldFiles;
   readonly locks: Locks;
+  readonly lockLimits: LockLimits;
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
   readonly outbox = new Outbox();
   readonly requests: RequestQueue;
@@ -82,7 +89,11 @@ export class Session implements SessionState, Receiver {
     this.exported = host.exported;
     this.handles = new Handles(machine);
     this.heldFiles = new HeldFiles(machine);
-    this.locks = new Locks(host.exported, this.handles);
+    this.guard = new Guard(host.exported, device?.rights ?? ALL_RIGHTS);
+    this.locks = new Locks(host.exported, this.handles, this.guard);
+    this.lockLimits = new LockLimits(this.locks, this.guard, machine.clock, (handles, reason) =>
+      this.onLocksLost(handles, reason),
+    );
     this.requests = new RequestQueue({
       hasRoom: () => this.hasRoom(1),
       execute: (request) => this.execute(new Call(this, request)),
@@ -90,7 +101,7 @@ export class Session implements SessionState, Receiver {
     });
     this.sleep = new Sleep(this.requests, this.locks, machine.clock, {
       onAsleep: () => this.onAsleep(),
-      onLocksLost: (handles) => this.onLocksLost(handles),
+      onLocksLost: (handles) => this.onLocksLost(handles, 'others may have used them while it was away'),
       onExpired: () => this.expire(),
     });
   }
@@ -165,8 +176,30 @@ export class Session implements SessionState, Receiver {
     if (!this.missedChanges) this.send(encodeMessage(NOTICES.reset, {}));
   }
 
+  maySee(path: string | undefined): boolean {
+    return this.guard.maySee(path);
+  }
+
+  get mode(): Mode {
+    return { readWrite: this.guard.mayWrite, isReader: this.guard.isReader };
+  }
+
   tellMode(): void {
-    this.send(encodeMessage(NOTICES.mode, { readWrite: this.exported.readWrite }));
+    this.send(encodeMessage(NOTICES.mode, this.mode));
+  }
+
+  setRights({ readOnly, path }: Rights): void {
+    const { guard, host } = this;
+    if (path !== this.device?.rights.path) {
+      // Its requests, handles and leases all go by the old root.
+      host.log.info(`${this.name} has been given another directory, so its session starts anew`);
+      return this.end();
+    }
+    if (readOnly === guard.isReader) return;
+    host.log.info(`${this.name} ${readOnly ? 'may now only read' : 'now follows the write switch'}`);
+    guard.isReader = readOnly;
+    this.tellMode();
+    if (readOnly) void this.lockLimits.onBecomingReader();
   }
 
   status(): SessionStatus {
@@ -174,6 +207,8 @@ export class Session implements SessionState, Receiver {
     return {
       address,
       device: this.device?.name ?? null,
+      readOnly: this.guard.isReader,
+      path: this.device?.rights.path ?? '',
       release: this.release,
       connected: msUntilQuiet(this.connection) > 0,
       openFiles: this.handles.size,
@@ -249,8 +284,9 @@ export class Session implements SessionState, Receiver {
     this.host.onAsleep();
   }
 
-  private onLocksLost(handles: number[]): void {
-    this.host.log.warn(`${this.name} has lost locks on files that others may have used while it was away`);
+  private onLocksLost(lost: Handle[], reason: string): void {
+    const handles = lost.map(({ number }) => number);
+    this.host.log.warn(`${this.name} has lost locks on files, since ${reason}`);
     if (this.features & Feature.longSleep) return this.send(encodeMessage(NOTICES.locksLost, { handles }));
     // An older client learns of lost locks only from a new session.
     void this.requests.hold();

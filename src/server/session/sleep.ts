@@ -2,13 +2,14 @@
 import type { Clock, Timer } from '../../platform/clock';
 import { LIMITS } from '../../protocol/limits';
 import type { Locks } from '../locks/locks';
+import type { Handle } from './handles';
 import type { RequestQueue } from './request-queue';
 
 export interface SleepListener {
   /** The grace time is over, and the locks have been let go. */
   onAsleep(): void;
   /** Runs before any request of the client that has returned. */
-  onLocksLost(handles: number[]): void;
+  onLocksLost(handles: Handle[]): void;
   onExpired(): void;
 }
 
@@ -67,7 +68,6 @@ export class Sleep {
 
   private async takeLocksAgain(): Promise<void> {
     const lost = await this.locks.takeAgain();
-    for (const handle of lost) handle.lost = true;
-    if (lost.length > 0) this.listener.onLocksLost(lost.map(({ number }) => number));
+    if (lost.length > 0) this.listener.onLocksLost(lost);
   }
 }

@@ -6,6 +6,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { test } from 'node:test';
 import { OPERATIONS } from '../../../dist/protocol/operations.js';
 import { OpenFlag, WriteFlag } from '../../../dist/protocol/structs.js';
+import { startWithDevices } from '../../support/devices.mjs';
 import { pollUntil, startServer, tempDir } from '../../support/index.mjs';
 import { at, blankRequest, connectRaw, held } from '../../support/raw-client.mjs';
 import { startSyscalls } from '../../support/syscalls.mjs';
@@ -36,15 +37,16 @@ const CASES = [
   ['set a time', 'setattr', { mode: undefined, mtime: GIVEN_TIME }],
 ];
 
-test('once the switch is off, every change is EROFS, even through a handle opened before', async (t) => {
+async function checkRefusals(t, endWriting) {
   const stateHome = tempDir(t);
-  const server = await startServer(t, { config: { readWrite: true }, env: { XDG_STATE_HOME: stateHome } });
+  const { server, config, addDevice } = await startWithDevices(t, { env: { XDG_STATE_HOME: stateHome } });
+  const device = addDevice('laptop');
   const sys = await startSyscalls(t, server.root);
   const ownFiles = () => readdirSync(stateHome, { recursive: true });
   const wholeStateOf = async (dir) => [await stateOf(sys, dir), ownFiles()];
   async function prepare(dir, [, name, fields]) {
     await makeSampleFiles(sys, dir);
-    const client = await connectRaw(t, server);
+    const client = await device.connect();
     await openSampleFile(client, dir);
     await client.call('deliver', { journal: journalOf(dir), first: 1 });
     const { attr } = await client.call('getattr', { target: at(dir) });
@@ -63,8 +65,8 @@ test('once the switch is off, every change is EROFS, even through a handle opene
     const writable = await (await prepare(`writable-${index}`, sample))();
     trials.push({ title: sample[0], writable, tryReadOnly: await prepare(`read-only-${index}`, sample) });
   }
-  server.reload({ readWrite: false });
-  await pollUntil('the switch', async () => !(await connectRaw(t, server)).welcome.readWrite);
+  endWriting({ server, config, device });
+  await pollUntil('the switch', async () => !(await device.connect()).welcome.readWrite);
 
   for (const { title, writable, tryReadOnly } of trials) {
     await t.test(title, async () => {
@@ -78,7 +80,13 @@ test('once the switch is off, every change is EROFS, even through a handle opene
       });
     });
   }
-});
+}
+
+test('once the switch is off, every change is EROFS, even through a handle opened before', (t) =>
+  checkRefusals(t, ({ server, config }) => server.reload({ ...config, readWrite: false })));
+
+test('so it is once the device may only read', (t) =>
+  checkRefusals(t, ({ device }) => device.grant({ readOnly: true })));
 
 test('a server is read-only by default, whatever flags an open carries', async (t) => {
   const server = await startServer(t);

@@ -49,7 +49,13 @@ function textIn(store, file) {
   }
 }
 
-const marksOf = (tree) => new Set(Object.values(tree).flatMap(({ data = '' }) => marksIn(data)));
+/** A delivery's temporary file keeps nothing alive: it is removed unread. */
+const marksOf = (tree) =>
+  new Set(
+    Object.entries(tree).flatMap(([path, { data = '' }]) =>
+      /\/\.netfs-.*\.tmp$/.test(path) ? [] : marksIn(data),
+    ),
+  );
 
 export class Witness {
   /** By the ledger of each round of a delivery: its changes that have yet to end. */

@@ -1,4 +1,4 @@
-// Which export `netfs share` may use again. A device has all the rights of its export, so that export must give
+// Which export `netfs share` may use again. Its invitation has all the rights of the export, so that must give
 // no more than was asked for.
 import type { Settings } from '../../../config/settings';
 import { Failure } from '../../../platform/failure';
@@ -23,8 +23,7 @@ function excessOf({ file, settings, running }: Candidate, { root, readWrite }: W
   if (running && !isSameFile(running.root, root))
     return `the server of ${file} exports ${running.root}, so an invitation would lead there. To apply the file, run: sudo systemctl restart ${unit}`;
   if (readWrite || !mayWrite(settings, running)) return undefined;
-  const cure = settings.readWrite ? `set readWrite = false in ${file} and run` : 'run';
-  return `${root} is already shared read-write, so an invitation could change its files. Add --read-write if it may. To make it read-only for every device, ${cure}: sudo systemctl reload ${unit}`;
+  return `${root} is already shared read-write, so an invitation could change its files. Add --read-write if it may. For a device that only reads, run: sudo netfs invite DEVICE --read-only`;
 }
 
 export function requireNoMoreThanAsked(candidate: Candidate, wish: Wish): void {

@@ -1,16 +1,20 @@
-// This folder owns `netfs share` and `netfs join`, which write the settings that people may also edit by hand.
+// This folder owns `netfs share`, `join`, `set`, `unshare` and `leave`. They write the settings that people may also
+// edit by hand.
 //
 // The trade-off: a file is reused only while it is as it was installed. Anything else gets a new file and unit.
-import { existsSync, lstatSync, readFileSync } from 'node:fs';
+import { existsSync, lstatSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
-import { stringify } from 'smol-toml';
 import { ConfigError } from '../../../config/config-error';
 import { loadSettings, roleOfFile } from '../../../config/load';
 import { SYSTEM_SETTINGS, tomlFilesIn } from '../../../config/locations';
 import type { Role, Settings } from '../../../config/settings';
+import { withValues } from '../../../config/toml-edit';
 import { type Table, readTomlFile } from '../../../config/toml-file';
-import { replaceFile } from '../../../platform/durable';
+import { type Account, findAccount } from '../../../platform/accounts';
+import { removeFile, replaceFile } from '../../../platform/durable';
+import { Failure } from '../../../platform/failure';
+import { causeOf } from '../../../platform/libc';
 import { PACKAGE_ROOT } from '../../../platform/release';
 import { deviceDirectoryOf } from '../../../server/devices/store';
 import { isInUse, listUnits } from '../../units/systemctl';
@@ -39,7 +43,7 @@ export function unlessMistaken<T>(read: () => T): T | undefined {
   }
 }
 
-const installedFiles = (role: Role): string[] =>
+export const installedFiles = (role: Role): string[] =>
   tomlFilesIn(SYSTEM_SETTINGS).filter((file) => unlessMistaken(() => roleOfFile(file)) === role);
 
 function isAsInstalled(file: string, role: Role): boolean {
@@ -53,7 +57,7 @@ function isAsInstalled(file: string, role: Role): boolean {
 }
 
 /** Nobody has edited it or enabled its unit. */
-function isUntouched(file: string, role: Role): boolean {
+export function isUntouched(file: string, role: Role): boolean {
   return isAsInstalled(file, role) && !listUnits().some((unit) => unit.file === file && isInUse(unit));
 }
 
@@ -80,16 +84,31 @@ export function chooseFile(role: Role, name: string): string {
   }
 }
 
-/** Keeps the comments of the file, or else of the sample. An undefined value turns its line into a comment. */
-export function writeSettings(file: string, role: Role, values: Table): void {
-  let text = readFileSync(existsSync(file) ? file : samplePathOf(role), 'utf8');
-  for (const [key, value] of Object.entries(values)) {
-    const place = [`^${key} *=.*$`, `^#${key} *=.*$`]
-      .map((line) => new RegExp(line, 'm'))
-      .find((line) => line.test(text));
-    const line = value === undefined ? undefined : stringify({ [key]: value }).trim();
-    if (place) text = text.replace(place, (old) => line ?? old.replace(/^#?/, '#'));
-    else if (line) text += `\n${line}\n`;
+/** The file's content, or else the sample's, with these values. An undefined one takes its key out. */
+export const draftOf = (file: string, role: Role, values: Table): Buffer =>
+  withValues(readFileSync(existsSync(file) ? file : samplePathOf(role)), values);
+
+/** A file that exists keeps its mode and owner, and a symlink its target. */
+export function writeSettings(given: string, content: Buffer): void {
+  try {
+    const file = existsSync(given) ? realpathSync(given) : given;
+    const earlier = statSync(file, { throwIfNoEntry: false });
+    replaceFile(file, content, earlier ? earlier.mode & 0o777 : 0o644, earlier);
+  } catch (error) {
+    throw new Failure(
+      `cannot write ${given} (${causeOf(error)}). Check that you may write to its directory, and that its disk has room`,
+    );
   }
-  replaceFile(file, text, 0o644);
+}
+
+export function sudoUser(): Account | undefined {
+  const name = process.env.SUDO_USER;
+  return name && name !== 'root' && process.geteuid?.() === 0 ? findAccount(name) : undefined;
+}
+
+/** The role's own file was installed with NetFS, so it goes back to how it came. */
+export function removeSettings(file: string, role: Role): void {
+  if (file !== join(SYSTEM_SETTINGS, `${role}.toml`)) return removeFile(file);
+  const user = role === 'client' ? sudoUser()?.name : undefined;
+  replaceFile(file, withValues(readFileSync(samplePathOf(role)), user ? { user } : {}), 0o644);
 }

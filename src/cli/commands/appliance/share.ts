@@ -13,7 +13,7 @@ import { exportOf, runningServerOf, withStore } from '../devices/export';
 import { printInvitation, requireKey } from '../devices/invite';
 import { findEarlierExport, requireNoMoreThanAsked } from './earlier-export';
 import { enableForGood } from './enabling';
-import { chooseFile, keyFileFor, settingsInUse, writeSettings } from './settings-files';
+import { chooseFile, draftOf, keyFileFor, settingsInUse, writeSettings } from './settings-files';
 
 const PORTS_TO_TRY = 200;
 
@@ -41,7 +41,8 @@ async function addExport(root: string, readWrite: boolean): Promise<string> {
   const keyFile = keyFileFor(file);
   makeDirectories(SYSTEM_SETTINGS);
   writeNewKey(keyFile);
-  writeSettings(file, 'server', { root, readWrite, keyFile, port: port === DEFAULT_PORT ? undefined : port });
+  const values = { root, readWrite, keyFile, port: port === DEFAULT_PORT ? undefined : port };
+  writeSettings(file, draftOf(file, 'server', values));
   return file;
 }
 
@@ -63,7 +64,7 @@ export async function shareDirectory(given: string, readWrite: boolean): Promise
     `${root} is ${earlier ? 'already ' : ''}shared ${mode} on port ${settings.port}, now and at every boot. Its settings are in ${file}.`,
   );
   if (!settings.readWrite)
-    print(`To allow writing, set readWrite = true there, and run: sudo systemctl reload ${unit}`);
+    print(`To allow writing, run: sudo netfs set ${quoteForShell(root)} readWrite=true`);
   if (
     earlier &&
     !earlier.running &&

@@ -11,11 +11,12 @@ import { type ServerReport, collectReports } from '../../status/reports';
 import { requireRoot } from '../../units/systemctl';
 import { settingsInUse, unlessMistaken } from '../appliance/settings-files';
 
-/** All that listing and revoking need. They must work even while the settings have a mistake. */
+/** All that listing, granting and revoking need. They must work even while the settings have a mistake. */
 export interface DeviceList {
   file: string;
   root: string;
   store: DeviceStore;
+  settings: Settings<'server'> | undefined;
 }
 
 export interface SharedExport extends DeviceList {
@@ -25,8 +26,9 @@ export interface SharedExport extends DeviceList {
 const settingsIn = (file: string): Settings<'server'> => loadSettings('server', { file, flags: {} });
 
 export function deviceListOf(file: string): DeviceList {
-  const { root = `the export of ${file}`, cluster } = unlessMistaken(() => settingsIn(file)) ?? {};
-  return { file, root, store: new DeviceStore(deviceDirectoryOf(file), cluster !== undefined) };
+  const settings = unlessMistaken(() => settingsIn(file));
+  const { root = `the export of ${file}`, cluster } = settings ?? {};
+  return { file, root, settings, store: new DeviceStore(deviceDirectoryOf(file), cluster !== undefined) };
 }
 
 export const exportOf = (file: string): SharedExport => ({
@@ -71,8 +73,8 @@ export async function runningServerOf({ file }: Pick<DeviceList, 'file'>): Promi
 }
 
 /** True if either allows writing: the running server decides now, and the file from the next reload. */
-export const mayWrite = (settings: Settings<'server'>, running: ServerReport | undefined): boolean =>
-  settings.readWrite || running?.readWrite === true;
+export const mayWrite = (settings: DeviceList['settings'], running: ServerReport | undefined): boolean =>
+  settings?.readWrite === true || running?.readWrite === true;
 
 /** A null name is that of an invitation which takes the name of the machine that uses it. */
 export const nameOf = ({ name }: { name: string | null }): string => name ?? '(any name)';

@@ -3,11 +3,13 @@ import { basename } from 'node:path';
 import { formatInvitation } from '../../../config/invitation';
 import { quoteForShell } from '../../../config/shell-quote';
 import { Failure } from '../../../platform/failure';
+import { ALL_RIGHTS, isRestricted } from '../../../server/devices/rights';
 import { DEVICE_NAME } from '../../../server/devices/store';
 import { resolveAddresses } from '../../../server/listeners';
 import { EXIT, print, printError } from '../../run';
 import { slugOf } from '../appliance/settings-files';
 import { type SharedExport, exportOf, findFiles, mayWrite, runningServerOf, withStore } from './export';
+import { type RightsFlags, accessText, predatesRights, rightsFrom } from './rights';
 
 const MOST_ADDRESSES = 8;
 /** Interfaces for containers and virtual machines, which another machine is unlikely to reach. */
@@ -37,30 +39,42 @@ export function requireKey(file: string, hasKey: boolean): void {
 }
 
 /** With a null `device`, the machine that joins gives its own name. */
-export async function printInvitation(shared: SharedExport, device: string | null): Promise<void> {
+export async function printInvitation(
+  shared: SharedExport,
+  device: string | null,
+  flags: RightsFlags = {},
+): Promise<void> {
   const { file, settings } = shared;
   const running = await runningServerOf(shared);
   requireKey(file, running?.encrypted ?? settings.keyFile !== undefined);
+  const root = running?.root ?? settings.root;
+  const rights = rightsFrom(flags, ALL_RIGHTS, root, running);
+  if (running && predatesRights(running) && isRestricted(rights))
+    throw new Failure(
+      `the server still runs release ${running.release}, which cannot restrict a device. Restart it`,
+    );
   const addresses = reachableAt(running?.addresses ?? (await resolveAddresses(settings.listen)));
   if (addresses.length === 0)
     throw new Failure('this machine has no network address. Connect it, and try again');
-  const secret = withStore(shared, (store) => store.invite(device));
+  const secret = withStore(shared, (store) => store.invite(device, rights));
   const invitation = formatInvitation({ addresses, port: running?.port ?? settings.port, secret });
-  const mountPoint = `/mnt/${slugOf(basename(settings.root))}`;
+  const mountPoint = `/mnt/${slugOf(basename(rights.path || settings.root))}`;
   print(
     `On ${device ?? 'the other machine'}, within 15 minutes, run:`,
     '',
     `  sudo netfs join ${invitation} ${mountPoint}`,
     '',
   );
-  const access = mayWrite(settings, running) ? 'read and change' : 'read';
-  print(
-    `It works once, and whoever uses it can ${access} ${running?.root ?? settings.root}, so pass it on privately.`,
-  );
+  const access = accessText(rights, root, mayWrite(settings, running));
+  print(`It works once, and whoever uses it can ${access}, so pass it on privately.`);
   if (!running) printError('netfs', `warning: no server is running with ${file}. Start it before you join`);
 }
 
-export async function inviteDevice(device: string, config: string | undefined): Promise<number> {
+export async function inviteDevice(
+  device: string,
+  flags: RightsFlags,
+  config: string | undefined,
+): Promise<number> {
   if (!DEVICE_NAME.test(device))
     throw new Failure("a device's name has up to 63 letters, digits and _.'@-, such as laptop", 'usage');
   const [shared, ...others] = (await findFiles('invite', config)).map(exportOf) as [
@@ -79,8 +93,8 @@ export async function inviteDevice(device: string, config: string | undefined): 
     )
   )
     throw new Failure(
-      `there is a device ${device} already. Choose another name, or first run: netfs revoke ${quoteForShell(device)}`,
+      `there is a device ${device} already. Choose another name, change its rights with netfs grant, or first run: netfs revoke ${quoteForShell(device)}`,
     );
-  await printInvitation(shared, device);
+  await printInvitation(shared, device, flags);
   return EXIT.success;
 }

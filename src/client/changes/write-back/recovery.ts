@@ -3,6 +3,7 @@ import { sleep } from '../../../platform/clock';
 import { Failure } from '../../../platform/failure';
 import { FsError } from '../../../protocol/errors';
 import { Feature } from '../../../protocol/features';
+import { exportOfFiles } from '../../../protocol/messages';
 import type { Journal, Origin, State } from '../../journal/journal';
 import { Backlog, type Queued, changesText } from './backlog';
 import { Delivery, type Pipeline } from './delivery';
@@ -20,6 +21,12 @@ export const rootOf = (directory: string, files: string | undefined): string =>
 export function isSameRoot(a: string, b: string): boolean {
   const others = b.split('@');
   return a.split('@').every((part, at) => part === '' || !others[at] || part === others[at]);
+}
+
+/** Whether two results of `rootOf` differ because the device has been given another directory. */
+export function isOtherPartOfExport(a: string, b: string): boolean {
+  const [[, files], [, others]] = [a.split('@'), b.split('@')];
+  return !!files && !!others && files !== others && exportOfFiles(files) === exportOfFiles(others);
 }
 
 /** A server can have many host names, so those are compared only if an origin lacks the id of the files. */

@@ -23,6 +23,7 @@ const REASONS: Partial<Record<ErrorCode, string>> = {
   ENOSPC: 'its disk is full',
   EDQUOT: 'its quota is used up',
   EROFS: 'it is read-only now',
+  ENODEV: 'it shows another directory now',
   EACCES: 'permission is denied',
   EPERM: 'permission is denied',
   ENOSYS: 'it no longer supports write-back',
