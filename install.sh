@@ -83,8 +83,8 @@ uninstall_netfs() {
   if systemd_is_running; then sh src/setup/units.sh stop; fi
   rm -f /etc/systemd/system/*.wants/netfs-client*.service /etc/systemd/system/*.wants/netfs-server*.service
   sh src/setup/files.sh remove
-  rm -rf /var/cache/netfs/blocks-1
-  if [ -d /var/cache/netfs ]; then rmdir --ignore-fail-on-non-empty /var/cache/netfs; fi
+  rm -rf /var/cache/netfs/blocks-1 /var/cache/netfs/mounts/*/blocks-1
+  if [ -d /var/cache/netfs ]; then find /var/cache/netfs -type d -empty -delete; fi
   if systemd_is_running; then systemctl daemon-reload; fi
   echo "NetFS is removed. $CONFIG, the exported data and the netfs account remain."
 }

@@ -26,6 +26,26 @@ for (const command of [serverCommand, clientCommand, toolCommand]) {
   });
 }
 
+test('each subcommand has an example in its help, a part of the manual page, and completion', async () => {
+  const manual = readFileSync(join(checkout, 'docs/man/netfs.1'), 'utf8').replaceAll('\\-', '-');
+  const complete = async (...words) => {
+    const script = `source etc/completion/netfs.bash; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))
+      _netfs "$1" "\${@: -1}" "\${@: -2:1}"; printf '%s\\n' "\${COMPREPLY[@]}"`;
+    const { stdout } = await run('bash', ['-c', script, '-', toolCommand, ...words], { cwd: checkout });
+    return stdout.trim().split('\n');
+  };
+  const commands = (await complete('')).filter((name) => name !== 'help');
+  for (const name of ['grant', 'set', 'leave', 'unshare']) assert.ok(commands.includes(name));
+  for (const name of commands) {
+    const { stdout } = await run(toolCommand, [name, '--help']);
+    assert.match(stdout, new RegExp(`\\nExamples:\\n {2}(sudo )?netfs ${name}\\b`));
+    assert.ok(manual.includes(`.B netfs ${name}\n`) && manual.includes(`.TP\n.B ${name}\n`), name);
+  }
+  assert.deepEqual(await complete('grant', 'tv', '--read'), ['--read-only', '--read-write']);
+  assert.deepEqual(await complete('join', '--write'), ['--write-back']);
+  assert.deepEqual(await complete('set', '/mnt/pi', 'w'), ['workers=', 'writeBack=', 'watchEvents=']);
+});
+
 describe('wrong usage is one line and status 2', () => {
   const cases = [
     [serverCommand, ['/nowhere', 'http'], /--port must be a whole number from 1 to 65535, not "http"/],

@@ -36,7 +36,7 @@ function addDevice(rig, name) {
     id,
     key,
     file: (ending) => join(rig.devices, `${id}.${ending}`),
-    revoke: () => store.end({ id, state: 'device' }),
+    revoke: () => store.end({ id, state: 'device', revision: 0 }),
     connect: () => probeServer({ server: '127.0.0.1', port: rig.server.port, key }),
   };
 }

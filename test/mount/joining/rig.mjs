@@ -31,14 +31,14 @@ export async function sharing(t, settings = {}, options = {}) {
     keyFile,
     tool,
     devices: server.configFile.replace(/toml$/, 'devices'),
-    invite: async (name) => /netfs:\/\/\S+/.exec((await tool('invite', name)).stdout)[0],
+    invite: async (...args) => /netfs:\/\/\S+/.exec((await tool('invite', ...args)).stdout)[0],
     list: async () => JSON.parse((await tool('devices', '--json')).stdout),
-    async join(invitation, home = tempDir(t)) {
+    async join(invitation, home = tempDir(t), flags = []) {
       const [file, path] = [join(home, 'settings/pi.toml'), join(home, 'mnt/pi')];
-      return { ...(await netfs('join', invitation, path, `--config=${file}`)), home, file, path };
+      return { ...(await netfs('join', invitation, path, `--config=${file}`, ...flags)), home, file, path };
     },
-    async mount({ file, path }) {
-      const client = start(t, clientCommand, ['-f', `--config=${file}`, '--timeout=1']);
+    async mount({ file, path }, flags = ['--timeout=1']) {
+      const client = start(t, clientCommand, ['-f', `--config=${file}`, ...flags]);
       defer(t, () => client.stop().finally(() => forceUnmountBeneath(path)));
       await pollUntil('the mount', () => client.output.includes('mounted '), { timeoutMs: 20_000 });
       return client;

@@ -75,6 +75,28 @@ describe('a cluster that is set up as the manual says', () => {
     for (const each of nodes) await each.sh('systemctl start netfs-server');
   });
 
+  test('holds the laptop to the rights that another node grants, on every node', async () => {
+    const used = await nodeInUse();
+    const other = nodes.find((node) => node !== used);
+    await laptop.type('mkdir -p /mnt/team/part/dir; echo inside > /mnt/team/part/dir/file');
+    await other.type('sudo netfs grant laptop --read-only --path=part');
+    await laptop.untilSays('ls /mnt/team', /^dir$/, PATIENCE_MS);
+    await used.sh('systemctl stop netfs-server');
+    await laptop.untilSays('ls /mnt/team/; cat /mnt/team/dir/file', /^dir\ninside$/, PATIENCE_MS);
+    assert.match((await laptop.tryTyping('touch /mnt/team/new')).stderr, /Read-only file system/);
+    await used.sh('systemctl start netfs-server');
+
+    // The node in use does not see this move, and its kernel keeps the old path of the open file.
+    await other.sh('head -c 20M /dev/urandom > /mnt/team/files/part/dir/large');
+    await laptop.until('test -e /mnt/team/dir/large');
+    const reading = laptop.attempt(`exec 3< /mnt/team/dir/large; head -c 1 <&3 > /tmp/opened
+      timeout 30 sh -c 'until [ -e /tmp/moved ]; do sleep 0.1; done'; cat <&3 > /dev/null`);
+    await laptop.until('test -s /tmp/opened');
+    await used.sh('mv /mnt/team/files/part/dir /mnt/team/files/moved');
+    await laptop.sh('touch /tmp/moved');
+    assert.match((await reading).stderr, /Stale file handle|Input\/output error/);
+  });
+
   test('shuts the laptop out everywhere, when another node revokes it', async () => {
     const used = await nodeInUse();
     await nodes.find((node) => node !== used).type('sudo netfs revoke laptop');

@@ -4,34 +4,16 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { checkout, eventually, suiteScope } from '../../support/index.mjs';
-import { startTwoMachines } from '../../support/namespaces.mjs';
-import { downloadPackages, makeCleanRoot } from './clean-root.mjs';
-import { Container } from './container.mjs';
+import { bootTwoMachines, invitationIn } from './pair.mjs';
 
 const README = readFileSync(join(checkout, 'README.md'), 'utf8');
 const lineOfReadme = (start) => new RegExp(`^ {4}(${start}.*?)( +#.*)?$`, 'm').exec(README)[1];
-const invitationIn = (output) => /sudo netfs join (netfs:\/\/\S+)/.exec(output)[1];
-
-async function bootMachine(scope, hostName, release, namespace) {
-  const root = await makeCleanRoot(scope, hostName, release);
-  await downloadPackages(root);
-  const machine = new Container(scope, root, namespace);
-  await machine.boot();
-  return machine;
-}
 
 describe('a Pi with Debian 12 and a workstation with Debian 13', () => {
   const scope = suiteScope();
   let pi, workstation, addresses;
 
-  before(async () => {
-    const { server, client } = await startTwoMachines(scope);
-    addresses = { pi: server.address };
-    [pi, workstation] = await Promise.all([
-      bootMachine(scope, 'pi', 'bookworm', `/proc/${server.pid}/ns/net`),
-      bootMachine(scope, 'workstation', 'trixie', `/proc/${client.pid}/ns/net`),
-    ]);
-  });
+  before(async () => ({ pi, workstation, addresses } = await bootTwoMachines(scope)));
 
   const statusSays = (machine, pattern) => machine.untilSays('netfs status', pattern);
 

@@ -10,6 +10,7 @@ export const RELEASES = [
   { commit: '426a2c7', lacks: ['journal2', 'pins'] },
   { commit: 'b2298b5', lacks: ['pins'] },
   { commit: '5faadb9', lacks: ['pins'] },
+  { commit: 'ce9b974', lacks: [] },
 ];
 
 /** The first release had none of these: write-back, ledgers, devices, clusters and the disk cache. */

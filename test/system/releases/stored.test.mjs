@@ -64,14 +64,19 @@ async function joinWith(t, { tool }, invitation) {
   return { file, path };
 }
 
-async function assertGetsIn(t, side, { file, path }) {
+async function mountWith(t, side, { file, path }) {
   const client = start(t, side.client, ['-f', `--config=${file}`]);
   defer(t, () => client.stop().finally(() => forceUnmountBeneath(path)));
   await pollUntil('the mount', () => !client.running || client.output.includes('mounted '), {
     timeoutMs: 30_000,
   });
   assert.ok(client.running, client.output);
-  assert.equal(await shell('cat hello; touch written', { cwd: path }), 'text');
+  return client;
+}
+
+async function assertGetsIn(t, side, joined) {
+  const client = await mountWith(t, side, joined);
+  assert.equal(await shell('cat hello; touch written', { cwd: joined.path }), 'text');
   await client.stop();
 }
 
@@ -123,6 +128,32 @@ for (const { commit } of RELEASES_WITH_STATE) {
       await assertGetsIn(t, CURRENT, await joinWith(t, CURRENT, open));
       await shared.netfs(CURRENT, 'revoke', 'laptop');
       await assert.rejects(assertGetsIn(t, release, laptop), /the device laptop has been revoked/);
+    });
+
+    test('its server shuts a restricted device out, also one that is connected, until the rights are lifted', async (t) => {
+      const shared = await sharedBy(t, release);
+      const [invitation] = /netfs:\/\/\S+/.exec(await shared.netfs(CURRENT, 'invite', 'tv', '--read-only'));
+      await shared.serve(release);
+      await assert.rejects(joinWith(t, CURRENT, invitation), /does not know this invitation/);
+      const laptop = await joinWith(t, release, await shared.invite(release, 'laptop'));
+      const client = await mountWith(t, CURRENT, laptop);
+      await shared.netfs(CURRENT, 'grant', 'laptop', '--read-only');
+      await pollUntil('the refusal', () => client.output.includes('refused the key'));
+      await client.stop();
+      await shared.netfs(CURRENT, 'grant', 'laptop', '--read-write');
+      await assertGetsIn(t, release, laptop);
+    });
+
+    test('its client is held to its rights, and follows a change of them', async (t) => {
+      const shared = await sharedBy(t, release);
+      await shared.serve(CURRENT);
+      const laptop = await joinWith(t, release, await shared.invite(CURRENT, 'laptop'));
+      await mountWith(t, release, laptop);
+      const inMount = (script) => shell(script, { cwd: laptop.path });
+      await inMount('mkdir part; touch part/inside');
+      await shared.netfs(CURRENT, 'grant', 'laptop', '--read-only', '--path=part');
+      await eventually(async () => assert.equal((await inMount('ls')).trim(), 'inside'));
+      await assert.rejects(inMount('touch inside'), /Read-only file system/);
     });
 
     for (const role of ['client', 'server']) {

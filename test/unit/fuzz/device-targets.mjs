@@ -17,23 +17,26 @@ function readRegistry(dir) {
   return { credentials: registry.credentials, errors };
 }
 
-/** A device, a revoked one, an open invitation and the two that they have used. */
+/** A device, a restricted one, a revoked one, an open invitation and the three that they have used. */
 function makeDevices(dir) {
   const store = new DeviceStore(dir);
   for (const name of ['laptop', 'phone', null]) store.invite(name);
+  store.invite('tv', { readOnly: true, path: 'photos/2026' });
   for (const invitation of store.read()) if (invitation.name) store.redeem(invitation, 'host');
   store.end(store.read().find(({ state, name }) => state === 'device' && name === 'phone'));
   return store.read();
 }
 
-const accessOf = ({ id, state, key }) => ({ id, state, key: Buffer.from(key, 'hex') });
+const accessOf = ({ id, state, rights, key }) => ({ id, state, rights, key: Buffer.from(key, 'hex') });
 const byId = (a, b) => a.id.localeCompare(b.id);
 
 export function deviceFiles({ dir }) {
   const credentials = makeDevices(dir).sort((a, b) =>
     `${a.state} ${a.name}`.localeCompare(`${b.state} ${b.name}`),
   );
-  const files = credentials.map(({ id, state }) => join(dir, `${id}.${state}`));
+  const files = credentials.map(({ id, state, revision }) =>
+    join(dir, `${id}.${state}${revision ? `-${revision}` : ''}`),
+  );
   return {
     samples: files.map((file) => fs.readFileSync(file)),
     check(input, { sample, index, intact, random }) {

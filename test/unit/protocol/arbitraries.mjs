@@ -203,7 +203,7 @@ export const messages = {
     changes: list(record({ dirIno: u64, name: bytes, state, modified: bool, attr: optional(attr) })),
   }),
   reset: record({}),
-  mode: record({ readWrite: bool }),
+  mode: record({ readWrite: bool, isReader: bool }),
   closing: record({ synced: bool }),
   locksLost: record({ handles: list(u32) }),
   events: record({
@@ -229,6 +229,7 @@ export const messages = {
     uid: u32,
     gid: u32,
     bootId: bytes,
+    isReader: bool,
   }),
   refusal: record({ reason: text }),
   heartbeat: record({ received: count, stamp: count }),

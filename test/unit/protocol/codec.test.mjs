@@ -54,6 +54,7 @@ test('a body that ends early is a protocol error', () => {
     const appended = {
       ahead: undefined,
       isForCopy: undefined,
+      isReader: undefined,
       unmaskedMode: undefined,
       ...('readLength' in value && { unless: undefined }),
       ...('minVersion' in value && { release: undefined }),

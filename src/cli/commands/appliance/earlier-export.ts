@@ -1,6 +1,7 @@
 // Which export `netfs share` may use again. Its invitation has all the rights of the export, so that must give
 // no more than was asked for.
 import type { Settings } from '../../../config/settings';
+import { quoteForShell } from '../../../config/shell-quote';
 import { Failure } from '../../../platform/failure';
 import { type ServerReport, collectReports } from '../../status/reports';
 import { unitFor } from '../../units/systemctl';
@@ -23,7 +24,10 @@ function excessOf({ file, settings, running }: Candidate, { root, readWrite }: W
   if (running && !isSameFile(running.root, root))
     return `the server of ${file} exports ${running.root}, so an invitation would lead there. To apply the file, run: sudo systemctl restart ${unit}`;
   if (readWrite || !mayWrite(settings, running)) return undefined;
-  return `${root} is already shared read-write, so an invitation could change its files. Add --read-write if it may. For a device that only reads, run: sudo netfs invite DEVICE --read-only`;
+  const cure = settings.readWrite
+    ? `netfs set ${quoteForShell(root)} readWrite=false`
+    : `systemctl reload ${unit}`;
+  return `${root} is already shared read-write, so an invitation could change its files. Add --read-write if it may. For a device that only reads, use 'netfs invite DEVICE --read-only'. To make it read-only for every device, run: sudo ${cure}`;
 }
 
 export function requireNoMoreThanAsked(candidate: Candidate, wish: Wish): void {
