@@ -44,6 +44,10 @@ async function connect(
     if (error instanceof DialError) throw new Failure(error.message);
     if (!(error instanceof FsError)) throw error;
     const [server, { path }, { code }] = [endpointName(options), options, error];
+    if (path === '' && ['ENOENT', 'ENOTDIR', 'ELOOP'].includes(code))
+      throw new Failure(
+        `${server} lacks the directory that this device is confined to (${code}): put it back, or see netfs grant there`,
+      );
     if (path === '' || code === 'EIO')
       throw new Failure(`${server} cannot show its directory (${code}): see the server's log`);
     throw new Failure(

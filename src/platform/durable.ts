@@ -80,7 +80,8 @@ export function removeFile(path: string): void {
 /** A symlink goes, and what it leads to stays. The tree need not exist. */
 export function removeTree(path: string): void {
   if (!lstatSync(path, { throwIfNoEntry: false })) return;
-  rmSync(path, { recursive: true });
+  // Another process may still be putting files there.
+  rmSync(path, { recursive: true, maxRetries: 3 });
   syncDirectory(dirname(path));
 }
 

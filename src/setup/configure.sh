@@ -18,7 +18,7 @@ make_settings() {
   is_missing $CONFIG/client.toml || return 0
   install -m 644 etc/client.toml $CONFIG
   case ${SUDO_USER:-root} in root | *[!A-Za-z0-9_.@-]*) return ;; esac
-  sed -i "s/^#user = .*/user = \"$SUDO_USER\"/" $CONFIG/client.toml
+  sed -i "/^#user = /a user = \"$SUDO_USER\"" $CONFIG/client.toml
 }
 
 make_account() {

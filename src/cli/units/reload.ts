@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure } from '../../platform/failure';
+import { causeOf } from '../../platform/libc';
 import { EXIT } from '../run';
 import { type ProcessReport, reportOf } from '../status/reports';
 
@@ -10,7 +11,13 @@ const TIMEOUT_MS = 10_000;
 export async function reloadProcess(pid: number): Promise<ProcessReport> {
   const before = await reportOf(pid);
   if (!before) throw new Failure('it is not mounted or serving yet, so it cannot reload. Restart the unit');
-  process.kill(pid, 'SIGHUP');
+  try {
+    process.kill(pid, 'SIGHUP');
+  } catch (error) {
+    throw new Failure(
+      `cannot have process ${pid} reload (${causeOf(error)}). Run this as the account that started it`,
+    );
+  }
   for (const deadline = performance.now() + TIMEOUT_MS; performance.now() < deadline; await sleep(POLL_MS)) {
     const now = await reportOf(pid);
     if (now && now.reloads !== before.reloads) return now;

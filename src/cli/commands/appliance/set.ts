@@ -10,7 +10,7 @@ import { parseAssignments, storedValues } from '../../../config/stored-values';
 import { type Table, parseToml, readTomlFile } from '../../../config/toml-file';
 import { Failure } from '../../../platform/failure';
 import { deviceDirectoryOf } from '../../../server/devices/store';
-import { EXIT } from '../../run';
+import { EXIT, print } from '../../run';
 import { collectReports } from '../../status/reports';
 import { requireRoot, unitFor } from '../../units/systemctl';
 import { checkBeyondSchema } from '../check';
@@ -93,6 +93,16 @@ async function checkChange(subject: Subject, settings: Settings<Role>, changed: 
   if (obstacle) throw new Failure(`${obstacle}. Then set ${key} again`);
 }
 
+/** The mount's own switch is easily taken for the server's. */
+async function tellIfReadOnly(file: string): Promise<void> {
+  const mount = (await collectReports()).mounts.find(
+    ({ configFile }) => configFile !== null && isSameFile(configFile, file),
+  );
+  if (!mount || mount.readWrite || mount.needsRestart.includes('readWrite')) return;
+  const cure = mount.readOnlyDevice ? 'grant DEVICE --read-write' : 'set DIR readWrite=true';
+  print(`The server still lets this mount only read. To change that, run there: sudo netfs ${cure}`);
+}
+
 export async function changeSettings(
   given: string,
   assignments: string[],
@@ -118,5 +128,6 @@ export async function changeSettings(
   const content = readFileSync(file);
   writeSettings(file, draft);
   await putIntoEffect(subject, Object.keys(values), () => writeSettings(file, content));
+  if (role === 'client' && values.readWrite === true) await tellIfReadOnly(file);
   return EXIT.success;
 }

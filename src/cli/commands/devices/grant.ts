@@ -3,7 +3,15 @@ import { Failure } from '../../../platform/failure';
 import { type Rights, isRestricted } from '../../../server/devices/rights';
 import type { Credential } from '../../../server/devices/store';
 import { EXIT, print, printError } from '../../run';
-import { type DeviceList, deviceListOf, findFiles, mayWrite, runningServerOf, withStore } from './export';
+import {
+  type DeviceList,
+  deviceListOf,
+  exportOf,
+  findFiles,
+  mayWrite,
+  runningServerOf,
+  withStore,
+} from './export';
 import { type RightsFlags, accessText, predatesRights, rightsFrom } from './rights';
 import { untilSessions } from './sessions';
 
@@ -41,7 +49,7 @@ export async function grantRights(
     throw new Failure('say what to change: --read-only, --read-write or --path=DIR', 'usage');
   const shared = chooseExport((await findFiles('grant', config)).map(deviceListOf), name);
   const running = await runningServerOf(shared);
-  const root = running?.root ?? shared.root;
+  const root = running?.root ?? (flags.path === undefined ? shared : exportOf(shared.file)).root;
   // Two servers of a cluster may have given out one name at the same moment.
   const devices = devicesNamed(shared, name);
   const [{ rights: earlier }] = devices as [Credential];
