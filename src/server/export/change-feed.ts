@@ -7,7 +7,7 @@ import { diskOf } from '../../protocol/inode-numbers';
 import type { Volume } from '../disk/volume';
 import { EventLog } from './event-log';
 import type { Jobs } from './jobs';
-import type { Watch, Watches } from './watches';
+import { type Watch, type Watches, hasConfinedLease, hearsOnlyOfRemovals } from './watches';
 
 const MIN_INTERVAL_MS = 10;
 /** Each subscriber costs a packet. After telling hundreds, a longer pause leaves time for their requests. */
@@ -19,13 +19,19 @@ const CHANGES_PER_NOTICE = 200;
 /** If the disk has not said by then what the names are, clients hear only that they have changed. */
 const PATIENCE_MS = 500;
 const WRITTEN = InotifyMask.modify | InotifyMask.closeWrite;
-const LISTING_CHANGED = InotifyMask.create | InotifyMask.delete | InotifyMask.movedFrom | InotifyMask.movedTo;
+const NAME_MADE = InotifyMask.create | InotifyMask.movedTo;
+const LISTING_CHANGED = NAME_MADE | InotifyMask.delete | InotifyMask.movedFrom;
 /** The disk may be back, without its watches, before the supervisor has seen it go. */
 const MISSED = InotifyMask.overflow | InotifyMask.unmount;
 const UNKNOWN = { state: 'unknown', attr: undefined } as const;
 
 /** The names touched in one directory, and whether their contents were. */
 type Names = Map<string, boolean>;
+
+const removalsAmong = (changes: NameUpdate[], { newNames }: Watch): NameUpdate[] =>
+  changes
+    .filter(({ name }) => !newNames?.has(name))
+    .map((change) => ({ ...change, ...UNKNOWN, modified: false }));
 
 export class ChangeFeed {
   /** By the watch's number. */
@@ -119,6 +125,8 @@ export class ChangeFeed {
       this.note(number, name, (mask & WRITTEN) !== 0);
       this.events.add(number, mask, name, cookie);
       if (mask & LISTING_CHANGED) this.note(number, '', false);
+      const watch = mask & NAME_MADE ? this.exported.watches.byNumber.get(number) : undefined;
+      if (watch && hasConfinedLease(watch)) (watch.newNames ??= new Set()).add(name);
     });
     if (overflowed) this.resetClients();
     return ended;
@@ -148,7 +156,8 @@ export class ChangeFeed {
           modified,
           ...(states[at] ?? UNKNOWN),
         }));
-        for (const subscriber of watch.leases.keys()) subscriber.tell(changes);
+        for (const subscriber of watch.leases.keys())
+          subscriber.tell(hearsOnlyOfRemovals(subscriber, watch) ? removalsAmong(changes, watch) : changes);
         resolve();
       };
       // Wait for earlier jobs, whose replies may show these names in their old state.
@@ -184,12 +193,13 @@ export class ChangeFeed {
     const requester = { asker: this, disk: diskOf(ino), kind: 'query' } as const;
     const input = { target: { handle: 0, path, ino, generation }, names };
     const { value, findings, late } = await this.exported.run('statesOfNames', input, requester);
-    if (!value && [...watch.leases.keys()].some((subscriber) => !subscriber.maySee(undefined))) {
+    if (!value && hasConfinedLease(watch)) {
       // An earlier job has reported where the directory was moved to.
       if (mayFollow && watch.path !== path) return this.statesIn(watch, names, false);
       // If it was removed, the end of its watch is among the events by now.
       void this.flush();
     }
+    if (value) for (const name of names) watch.newNames?.delete(name);
     this.endLeasesOutside(watch, value && path);
     // A notice must not renew the leases on the directory itself.
     const watches = findings.watches.filter(({ number }) => number !== watch.number);
@@ -199,14 +209,14 @@ export class ChangeFeed {
 
   /**
    * A watch follows its directory. So a confined device hears of a change only if the directory was found in its own
-   * afterwards, at `path`. Otherwise it must ask again, unless the directory is gone, which its parent's notice tells.
+   * afterwards, at `path`. Otherwise it is told to ask again, unless the directory is gone.
    */
   private endLeasesOutside(watch: Watch, path: string | undefined): void {
-    const isRemoved = this.exported.watches.byNumber.get(watch.number) !== watch;
+    watch.hasVanished ||= path === undefined && this.exported.watches.byNumber.get(watch.number) !== watch;
     for (const subscriber of watch.leases.keys()) {
-      if (subscriber.maySee(path)) continue;
+      if (subscriber.maySee(path) || (watch.hasVanished && path === undefined)) continue;
       watch.leases.delete(subscriber);
-      if (!isRemoved) subscriber.tellOfMissedChanges();
+      subscriber.tellOfMissedChanges();
     }
   }
 }

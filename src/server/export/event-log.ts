@@ -1,7 +1,7 @@
 // Passes inotify's events on in their order, for file watchers on the clients.
 import { InotifyMask } from '../../platform/inotify';
 import type { Event } from '../../protocol/events';
-import type { Subscriber, Watch } from './watches';
+import { type Subscriber, type Watch, hearsOnlyOfRemovals } from './watches';
 
 /** Even with the longest names, this many fit in a frame. */
 const EVENTS_PER_NOTICE = 2000;
@@ -17,6 +17,9 @@ const KINDS = new Map<number, Event['kind']>([
 ]);
 
 type Logged = Omit<Event, 'dir'> & { number: number };
+
+const removesOldName = ({ kind, name }: Logged, { newNames }: Watch): boolean =>
+  (kind === 'deleted' || kind === 'movedFrom') && !newNames?.has(name);
 
 export class EventLog {
   private logged: Logged[] = [];
@@ -54,6 +57,7 @@ export class EventLog {
       const told = { dir: watch, ...event };
       for (const subscriber of watch.leases.keys()) {
         if (!subscriber.wantsEvents) continue;
+        if (hearsOnlyOfRemovals(subscriber, watch) && !removesOldName(event, watch)) continue;
         const earlier = bySubscriber.get(subscriber);
         if (earlier) earlier.push(told);
         else bySubscriber.set(subscriber, [told]);

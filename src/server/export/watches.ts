@@ -8,6 +8,7 @@ import type { Event } from '../../protocol/events';
 import { type Identity, hasSameIdentity } from '../../protocol/identity';
 import { LIMITS } from '../../protocol/limits';
 import type { NameUpdate } from '../../protocol/messages';
+import { childPath, pathBelow } from '../../protocol/structs';
 import type { Findings, WatchReport } from '../disk/scope';
 import type { Machine } from './machine';
 
@@ -26,7 +27,20 @@ export interface Watch extends WatchReport {
   leases: Map<Subscriber, number>;
   /** What each pinned lease is needed for, as `NEEDS` bits. */
   needs?: WeakMap<Subscriber, number>;
+  /** Names that were made since the directory was last found at its path, and so perhaps elsewhere. */
+  newNames?: Set<string>;
+  /** It was removed before it could be found again, so nobody knows where it was by then. */
+  hasVanished?: boolean;
 }
+
+export function hasConfinedLease({ leases }: Watch): boolean {
+  for (const subscriber of leases.keys()) if (!subscriber.maySee(undefined)) return true;
+  return false;
+}
+
+/** Of a vanished directory, a confined device hears only that names which it could see are gone. */
+export const hearsOnlyOfRemovals = (subscriber: Subscriber, { hasVanished }: Watch): boolean =>
+  hasVanished === true && !subscriber.maySee(undefined);
 
 const NEEDS = { watcher: 1, copy: 2 };
 
@@ -61,7 +75,7 @@ export class Watches {
     const until = this.endOfNewLease();
     for (const report of watches) {
       const watch = this.byNumber.get(report.number) ?? this.add(report);
-      watch.path = report.path;
+      if (watch.path !== report.path) this.onMoved(watch, report.path);
       for (const subscriber of subscribers)
         if (watch.leases.get(subscriber) !== Infinity) watch.leases.set(subscriber, until);
     }
@@ -88,6 +102,16 @@ export class Watches {
 
   unsubscribe(subscriber: Subscriber): void {
     for (const { leases } of this.byNumber.values()) leases.delete(subscriber);
+  }
+
+  /** A confined device would lose its leases on the directories below, if their paths were left stale. */
+  private onMoved(watch: Watch, path: string): void {
+    const from = watch.path;
+    for (const other of from !== '' && hasConfinedLease(watch) ? this.byNumber.values() : []) {
+      const rest = pathBelow(from, other.path);
+      if (rest) other.path = childPath(path, rest);
+    }
+    watch.path = path;
   }
 
   private add(report: WatchReport): Watch {

@@ -58,13 +58,21 @@ for (const [what, from, to, now] of [
       assert.equal(hasHeardOf(owner, 'secret-within'), isFoundAgain);
     });
 
-test('nor of one that is moved out, written and removed at once', async (t) => {
+test('nor of a name that is made in one that is moved out and removed at once', async (t) => {
   const { path, guest, settle } = await watching(t);
   renameSync(path('home/a'), path('away/a'));
   writeFileSync(path('away/a/b/secret'), '');
   rmSync(path('away/a'), { recursive: true });
   await settle();
-  assert.equal(guest.notices.length, resetsOf(guest));
+  assert.equal(hasHeardOf(guest, 'secret'), false);
+});
+
+test('the names in a tree that is removed inside are told', async (t) => {
+  const { path, guest, settle } = await watching(t);
+  rmSync(path('home/a'), { recursive: true });
+  await settle();
+  const types = guest.notices.filter(({ body }) => body.includes('known')).map(({ type }) => type);
+  assert.deepEqual(types, [NOTICES.changes.type, NOTICES.events.type]);
 });
 
 test('a directory that is moved inside is told of by name, or the device is told to ask again', async (t) => {
@@ -73,9 +81,9 @@ test('a directory that is moved inside is told of by name, or the device is told
   writeFileSync(path('home/c/b/first'), '');
   await settle();
   assert.equal(resetsOf(guest), 1);
-  for (const dir of ['c', 'c/b']) await watch(guest, dir);
-  await guest.call('rename', { dir: at('c'), name: 'b', newDir: at('c'), newName: 'd' });
-  writeFileSync(path('home/c/d/second'), '');
+  for (const dir of ['', 'c', 'c/b']) await watch(guest, dir);
+  renameSync(path('home/c'), path('home/d'));
+  writeFileSync(path('home/d/b/second'), '');
   await settle();
   assert.deepEqual([hasHeardOf(guest, 'second'), resetsOf(guest)], [true, 1]);
 });

@@ -90,6 +90,8 @@ describe('settings', { concurrency: 2 }, () => {
     const link = join(tempDir(t), 'link.toml');
     symlinkSync(configFile, link);
 
+    const onMount = await netfs('set', laptop.path, 'readWrite=true', `--config=${laptop.file}`);
+    assert.match(onMount.stdout, /server still lets this mount only read/);
     await assert.rejects(write(), /Read-only/);
     assert.match(
       (await netfs('set', `${root}/`, 'readWrite=true', `--config=${link}`)).stdout,
