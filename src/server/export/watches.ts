@@ -109,7 +109,7 @@ export class Watches {
     const from = watch.path;
     for (const other of from !== '' && hasConfinedLease(watch) ? this.byNumber.values() : []) {
       const rest = pathBelow(from, other.path);
-      if (rest) other.path = childPath(path, rest);
+      if (rest && path.length + rest.length < LIMITS.pathBytes) other.path = childPath(path, rest);
     }
     watch.path = path;
   }
