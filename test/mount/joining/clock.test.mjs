@@ -41,7 +41,7 @@ for (const [name, make, minutesLeft, isInCluster = false] of [
 test('a server goes by that, and no clock brings an expired invitation back', async (t) => {
   const rig = await sharing(t, {}, { workers: 1 });
   const stamps = { unsynced: stamp(30 * DAY, 1), future: ofEarlierRelease(-DAY) };
-  const [unsynced, future] = await Promise.all(Object.keys(stamps).map(rig.invite));
+  const [unsynced, future] = await Promise.all(Object.keys(stamps).map((name) => rig.invite(name)));
   async function restartWith(stampOf) {
     await rig.server.stop();
     for (const file of readdirSync(rig.devices).filter((name) => /invitation|expired/.test(name))) {

@@ -68,7 +68,7 @@ test('bash and zsh complete commands and flags', async () => {
     `words=(${words}); service=$words[1] CURRENT=$#words PREFIX=$words[-1]
      compadd() { echo \${(M)\${(P)2}:#$PREFIX*} }; complete() { source etc/completion/_netfs }; complete`;
   for (const [words, expected] of Object.entries({
-    'netfs s': 'share status sync',
+    'netfs s': 'share set status sync',
     'netfs devices --j': '--json',
     'netfs_client --write': '--write-back',
   })) {
