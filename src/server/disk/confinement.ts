@@ -72,8 +72,9 @@ function search(scope: Scope, file: Stat, near: string): string | undefined {
 }
 
 function isInside(scope: Scope, fd: number, topPath: string): boolean {
-  const file = scope.attributes.peek(fd, '');
+  // In this order, so that a file which is removed between the two does not seem to have a name elsewhere.
   const kernelPath = kernelPathOf(fd);
+  const file = scope.attributes.peek(fd, '');
   const path = kernelPath && pathBelow(topPath, kernelPath);
   // A file without a name belongs to the place where it lost its last.
   if (file.nlink === 0) return path !== undefined;

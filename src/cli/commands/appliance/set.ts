@@ -21,7 +21,7 @@ import { draftOf, sudoUser, writeSettings } from './settings-files';
 import { findUnfinishedWork } from './unfinished-work';
 
 /** A client finds its journal, pins and conflicts by these. */
-const KEYS_OF_STATE = ['mountPoint', 'path', 'stateDir'];
+const KEYS_OF_STATE = ['mountPoint', 'path', 'stateDir', 'cacheDir'];
 
 function findFile(directory: string, config: string | undefined): { file: string; role: Role } {
   if (config !== undefined) return { file: absolutePath(config), role: roleOfFile(absolutePath(config)) };
