@@ -22,7 +22,7 @@ import { endMount } from './ending';
 import { fuseProblem, isAccessible } from './fuse/environment';
 import { startGuardian } from './fuse/guardian';
 import { KernelMount } from './fuse/kernel-mount';
-import { holdsFiles, netfsMountAt, prepareMountPoint } from './fuse/mount-point';
+import { checkOutsideMount, holdsFiles, netfsMountAt, prepareMountPoint } from './fuse/mount-point';
 import { Notifier } from './fuse/notifier';
 import { StateDirectory } from './journal/state-directory';
 import { openMemory } from './known-server';
@@ -56,12 +56,6 @@ async function connect(
   }
 }
 
-function checkOutsideMount(options: ClientOptions, key: 'cacheDir' | 'stateDir'): void {
-  const path = options[key];
-  if (path !== undefined && isWithin(realPathSoFar(path), options.mountPoint))
-    throw new Failure(`${key} ${path} is inside the mount: choose a directory on a local disk`, 'usage');
-}
-
 export async function mountClient(
   given: ClientOptions,
   log: Log,
@@ -85,8 +79,8 @@ export async function mountClient(
   if (hidesFiles) log.warn(`${mountPoint} holds files of its own, which are hidden until you unmount`);
   const guardsEntrances = !allowOther && process.getuid?.() === 0 && account.uid !== 0;
   const notifier = new Notifier();
-  checkOutsideMount(options, 'cacheDir');
-  if (options.writeBack) checkOutsideMount(options, 'stateDir');
+  checkOutsideMount(mountPoint, 'cacheDir', options.cacheDir);
+  if (options.writeBack) checkOutsideMount(mountPoint, 'stateDir', options.stateDir);
   const { cacheDir, diskCacheSize } = options;
   const diskCache = cacheDir === undefined ? undefined : new DiskCache(cacheDir, diskCacheSize, log);
   const isCovered = isWithin(realPathSoFar(options.stateDir), mountPoint);

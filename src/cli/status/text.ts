@@ -34,7 +34,7 @@ export function mode({ readWrite, encrypted }: { readWrite: boolean; encrypted: 
 }
 
 /** What a device's rights take away, to go at the end of its line. */
-export const limitsText = ({ readOnly, path }: Rights): string =>
+const limitsText = ({ readOnly, path }: Rights): string =>
   `${readOnly ? ', read-only' : ''}${path === '' ? '' : `, confined to ${path}`}`;
 
 function link(status: MountStatus): string {

@@ -1,23 +1,15 @@
 import { execFileSync } from 'node:child_process';
-import { constants, opendirSync, realpathSync } from 'node:fs';
+import { constants, opendirSync } from 'node:fs';
 import { stat, statfs } from 'node:fs/promises';
-import { basename, dirname, join, resolve } from 'node:path';
+import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure } from '../../platform/failure';
 import { hasCode, toBytes } from '../../platform/libc';
-import { type Mount, readMountTable } from '../../platform/mount-table';
+import { type Mount, isWithin, readMountTable } from '../../platform/mount-table';
+import { realPathSoFar } from '../../platform/paths';
 import { isAccessible } from './environment';
 
 const ANSWER_WITHIN_MS = 2000;
-
-function canonical(path: string): string {
-  try {
-    return realpathSync(path);
-  } catch {
-    // A dead mount cannot be looked at, but its parent can.
-    return path === dirname(path) ? path : join(canonical(dirname(path)), basename(path));
-  }
-}
 
 export function netfsMountAt(path: string): Mount | undefined {
   const top = readMountTable().findLast(({ mountPoint }) => mountPoint === toBytes(path));
@@ -47,6 +39,16 @@ async function clearDeadMount(path: string): Promise<void> {
   }
 }
 
+/** `mountPoint` has no symlink in it. */
+export function checkOutsideMount(
+  mountPoint: string,
+  key: 'cacheDir' | 'stateDir',
+  path: string | undefined,
+): void {
+  if (path !== undefined && isWithin(realPathSoFar(path), mountPoint))
+    throw new Failure(`${key} ${path} is inside the mount: choose a directory on a local disk`, 'usage');
+}
+
 /** Throws the errors of `fs`. */
 export function holdsFiles(path: string): boolean {
   const directory = opendirSync(path);
@@ -59,7 +61,8 @@ export function holdsFiles(path: string): boolean {
 
 /** Returns the real path of a directory that is fit to mount on. */
 export async function prepareMountPoint(given: string): Promise<string> {
-  const path = canonical(resolve(given));
+  // A dead mount cannot be looked at, but its parent can.
+  const path = realPathSoFar(resolve(given));
   if (netfsMountAt(path)) await clearDeadMount(path);
   const stats = await stat(path).catch((error: NodeJS.ErrnoException) => {
     if (hasCode(error, 'ENOENT', 'ENOTDIR'))

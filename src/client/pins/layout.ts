@@ -1,6 +1,6 @@
 // Which stored files belong to which pin, and which directories lead to one. A pin is a path. If its directory is moved
 // and no other takes that place, the pin goes with it.
-import { AttrFlag, childPath, isRegular } from '../../protocol/structs';
+import { AttrFlag, childPath, isRegular, pathBelow } from '../../protocol/structs';
 import {
   type Pin,
   type PinStore,
@@ -10,8 +10,7 @@ import {
   isStoredDirectory,
 } from '../pin-store/pin-store';
 
-export const isBelow = (path: string, top: string): boolean =>
-  top === '' || path === top || path.startsWith(`${top}/`);
+export const isBelow = (path: string, top: string): boolean => pathBelow(top, path) !== undefined;
 
 /** Whether the directory's names are kept up to date. */
 export const isFollowed = (dir: StoredFile): boolean =>

@@ -51,8 +51,6 @@ export class Authenticator {
   /** The handshake's host for one connection. `excuse` gives a reason to let nobody in. */
   hostFor(address: string, excuse: () => string | undefined): Host {
     const { sharedKey } = this;
-    /** The `path` of the rights that the introduction was for. */
-    let introduced: string | undefined;
     /** Whose key was asked for last, and so the one that a finished handshake has proved. */
     let proved: Credential | undefined;
     const keyFor = (shared: Buffer) => (id: string) => {
@@ -60,7 +58,7 @@ export class Authenticator {
       return proved ? Buffer.from(proved.key, 'hex') : shared;
     };
     return {
-      introduce: () => introductionOfPart(this.introduction, (introduced = proved?.rights.path ?? '')),
+      introduce: () => introductionOfPart(this.introduction, proved?.rights.path ?? ''),
       keyFor: sharedKey && keyFor(sharedKey),
       admit: (connection, hello) => {
         // The credential may have been revoked since the handshake.
@@ -71,7 +69,8 @@ export class Authenticator {
           name: credential.name ?? '',
           rights: credential.rights,
         };
-        if (device && device.rights.path !== (introduced ?? device.rights.path)) return RIGHTS_CHANGED;
+        // The introduction was for the directory that it had at the handshake.
+        if (credential?.rights.path !== proved?.rights.path) return RIGHTS_CHANGED;
         return (
           excuse() ??
           (credential && refusalOf(credential, 'session')) ??

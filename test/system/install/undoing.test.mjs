@@ -84,6 +84,24 @@ describe('on two clean machines', () => {
 
   test('leave refuses while anything would be lost, and says what to do', async () => {
     await whileInUse(() => assertRefused(workstation, 'sudo netfs leave /mnt/pi', /in use by sleep/));
+    await workstation.type('ls /mnt/pi; echo warm > /mnt/pi/new; netfs sync');
+    await pi.sh('systemctl stop netfs-server');
+    await workstation.type('echo journalled > /mnt/pi/new');
+    await assertRefused(
+      workstation,
+      'sudo netfs leave /mnt/pi',
+      /changes? \(.*\) still to deliver.*netfs sync/,
+    );
+    await workstation.sh('systemctl stop netfs-client');
+    await assertRefused(
+      workstation,
+      'sudo netfs leave /mnt/pi',
+      /not reached.*To give them up, remove .*journals/,
+    );
+    await pi.sh('systemctl start netfs-server');
+    await workstation.sh('systemctl start netfs-client');
+    await pi.untilSays('cat project/new', /^journalled$/);
+
     await workstation.type('netfs pin /mnt/pi/code');
     await pi.sh('systemctl stop netfs-server; echo theirs > /home/alice/project/code/a');
     await workstation.type('echo mine > /mnt/pi/code/a');

@@ -5,7 +5,7 @@ import { quoteForShell } from '../../../config/shell-quote';
 import { Failure } from '../../../platform/failure';
 import { type ServerReport, collectReports } from '../../status/reports';
 import { unitFor } from '../../units/systemctl';
-import { isSameFile, mayWrite, serverOf } from '../devices/export';
+import { isSameFile, mayWrite, processOf } from '../devices/export';
 import { settingsInUse } from './settings-files';
 
 interface Wish {
@@ -40,7 +40,7 @@ export async function findEarlierExport(wish: Wish): Promise<Candidate | undefin
   const { servers } = await collectReports();
   const candidates = settingsInUse('server')
     .filter(({ settings }) => isSameFile(settings.root, wish.root))
-    .map((found) => ({ ...found, running: serverOf(found.file, servers) }));
+    .map((found) => ({ ...found, running: processOf(found.file, servers) }));
   const mostImportantFirst: ((candidate: Candidate) => boolean)[] = [
     (candidate) => excessOf(candidate, wish) === undefined,
     ({ settings }) => settings.keyFile !== undefined,

@@ -1,6 +1,7 @@
 import { accessSync, chownSync, constants, readdirSync, rmdirSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { fuseProblem } from '../../../client/fuse/environment';
+import { checkOutsideMount } from '../../../client/fuse/mount-point';
 import { joinServer } from '../../../client/join';
 import { type Invitation, parseInvitation } from '../../../config/invitation';
 import { writeNewKey } from '../../../config/key-file';
@@ -13,7 +14,6 @@ import { type Table, parseToml } from '../../../config/toml-file';
 import { type Account, findAccount } from '../../../platform/accounts';
 import { makeDirectories, syncDirectory } from '../../../platform/durable';
 import { Failure } from '../../../platform/failure';
-import { isWithin } from '../../../platform/mount-table';
 import { endpointName } from '../../../transport/dial';
 import { EXIT, print } from '../../run';
 import { netfsMounts } from '../../status/mounts';
@@ -21,6 +21,7 @@ import { requireRoot, requireUnits, unitFor } from '../../units/systemctl';
 import { requireWorking } from './applying';
 import { enableForGood } from './enabling';
 import { writeJoinRecord } from './join-record';
+import { placeOf } from './lookup';
 import {
   chooseFile,
   draftOf,
@@ -62,9 +63,8 @@ function checkBeforeJoining({ mountPoint, user, cacheDir, stateDir }: Settings<'
   if (netfsMounts().some((mount) => mount.mountPoint === mountPoint))
     throw new Failure(`${mountPoint} is a NetFS mount already. Choose another directory`);
   if (user !== undefined) findAccount(user);
-  const inside = [cacheDir, stateDir].find((path) => path !== undefined && isWithin(path, mountPoint));
-  if (inside)
-    throw new Failure(`${inside} would be inside the mount. Choose a directory on a local disk`, 'usage');
+  checkOutsideMount(placeOf(mountPoint), 'cacheDir', cacheDir);
+  checkOutsideMount(placeOf(mountPoint), 'stateDir', stateDir);
 }
 
 async function startMount(file: string, mountPoint: string): Promise<void> {

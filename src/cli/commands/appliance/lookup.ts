@@ -34,7 +34,7 @@ export function pathIn(file: string, role: Role, key: string): string | undefine
 
 export const isSamePlace = (a: string, b: string): boolean => a === b || placeOf(a) === placeOf(b);
 
-export const allInstalled = (roles: Role[]): Installed[] =>
+const allInstalled = (roles: Role[]): Installed[] =>
   roles.flatMap((role) =>
     installedFiles(role).flatMap((file) => {
       const directory = pathIn(file, role, DIRECTORY_KEY[role]);

@@ -14,7 +14,7 @@ import { EXIT, print } from '../../run';
 import { collectReports } from '../../status/reports';
 import { requireRoot, unitFor } from '../../units/systemctl';
 import { checkBeyondSchema } from '../check';
-import { isSameFile } from '../devices/export';
+import { processOf } from '../devices/export';
 import { type Subject, putIntoEffect } from './applying';
 import { DIRECTORY_KEY, findInstalled, isSamePlace, pathIn, placeOf } from './lookup';
 import { draftOf, sudoUser, writeSettings } from './settings-files';
@@ -42,8 +42,9 @@ async function findSubject(given: string, config: string | undefined): Promise<S
   const directory = absolutePath(given);
   const { file, role } = findFile(directory, config);
   const { servers, mounts } = await collectReports();
-  const running = [...servers, ...mounts].find(
-    ({ configFile, pid }) => configFile !== null && isSameFile(configFile, file) && isNetfs(pid),
+  const running = processOf(
+    file,
+    [...servers, ...mounts].filter(({ pid }) => isNetfs(pid)),
   );
   const own = [
     pathIn(file, role, DIRECTORY_KEY[role]),
@@ -95,9 +96,7 @@ async function checkChange(subject: Subject, settings: Settings<Role>, changed: 
 
 /** The mount's own switch is easily taken for the server's. */
 async function tellIfReadOnly(file: string): Promise<void> {
-  const mount = (await collectReports()).mounts.find(
-    ({ configFile }) => configFile !== null && isSameFile(configFile, file),
-  );
+  const mount = processOf(file, (await collectReports()).mounts);
   if (!mount || mount.readWrite || mount.needsRestart.includes('readWrite')) return;
   const cure = mount.readOnlyDevice ? 'grant DEVICE --read-write' : 'set DIR readWrite=true';
   print(`The server still lets this mount only read. To change that, run there: sudo netfs ${cure}`);

@@ -5,9 +5,10 @@ import { existsSync, realpathSync } from 'node:fs';
 import { loadSettings, roleOfFile } from '../../../config/load';
 import { SYSTEM_SETTINGS, absolutePath, tomlFilesIn } from '../../../config/locations';
 import type { Settings } from '../../../config/settings';
+import { quoteForShell } from '../../../config/shell-quote';
 import { Failure } from '../../../platform/failure';
 import { DeviceStore, deviceDirectoryOf } from '../../../server/devices/store';
-import { type ServerReport, collectReports } from '../../status/reports';
+import { type ProcessReport, type ServerReport, collectReports } from '../../status/reports';
 import { requireRoot } from '../../units/systemctl';
 import { settingsInUse, unlessMistaken } from '../appliance/settings-files';
 
@@ -65,11 +66,16 @@ export function isSameFile(a: string, b: string): boolean {
   }
 }
 
-export const serverOf = (file: string, servers: ServerReport[]): ServerReport | undefined =>
-  servers.find(({ configFile }) => configFile !== null && isSameFile(configFile, file));
+/** The running server or client that has these settings. */
+export const processOf = <R extends ProcessReport>(file: string, reports: R[]): R | undefined =>
+  reports.find(({ configFile }) => configFile !== null && isSameFile(configFile, file));
+
+/** The advice for a command that needs one of these exports. */
+export const chooseAmong = (exports: DeviceList[]): string =>
+  `Add ${exports.map(({ file, root }) => `--config=${quoteForShell(file)} for ${root}`).join(', or ')}`;
 
 export async function runningServerOf({ file }: Pick<DeviceList, 'file'>): Promise<ServerReport | undefined> {
-  return serverOf(file, (await collectReports()).servers);
+  return processOf(file, (await collectReports()).servers);
 }
 
 /** True if either allows writing: the running server decides now, and the file from the next reload. */

@@ -5,6 +5,7 @@ import type { Credential } from '../../../server/devices/store';
 import { EXIT, print, printError } from '../../run';
 import {
   type DeviceList,
+  chooseAmong,
   deviceListOf,
   exportOf,
   findFiles,
@@ -25,12 +26,8 @@ const devicesNamed = (
 function chooseExport(exports: DeviceList[], name: string): DeviceList {
   const [shared, ...others] = exports.filter((each) => devicesNamed(each, name).length > 0);
   if (shared && others.length === 0) return shared;
-  if (shared) {
-    const choices = [shared, ...others].map(
-      ({ file, root }) => `--config=${quoteForShell(file)} for ${root}`,
-    );
-    throw new Failure(`${name} is a device of several exports. Add ${choices.join(', or ')}`, 'usage');
-  }
+  if (shared)
+    throw new Failure(`${name} is a device of several exports. ${chooseAmong([shared, ...others])}`, 'usage');
   throw new Failure(
     exports.some((each) => devicesNamed(each, name, 'invitation').length > 0)
       ? `${name} has not joined yet. Run 'netfs invite' again with the rights that it should have, which withdraws the earlier invitation`

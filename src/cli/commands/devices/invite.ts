@@ -8,7 +8,15 @@ import { DEVICE_NAME } from '../../../server/devices/store';
 import { resolveAddresses } from '../../../server/listeners';
 import { EXIT, print, printError } from '../../run';
 import { slugOf } from '../appliance/settings-files';
-import { type SharedExport, exportOf, findFiles, mayWrite, runningServerOf, withStore } from './export';
+import {
+  type SharedExport,
+  chooseAmong,
+  exportOf,
+  findFiles,
+  mayWrite,
+  runningServerOf,
+  withStore,
+} from './export';
 import { type RightsFlags, accessText, predatesRights, rightsFrom } from './rights';
 
 const MOST_ADDRESSES = 8;
@@ -81,12 +89,8 @@ export async function inviteDevice(
     SharedExport,
     ...SharedExport[],
   ];
-  if (others.length > 0) {
-    const choices = [shared, ...others].map(
-      ({ file, settings }) => `--config=${quoteForShell(file)} for ${settings.root}`,
-    );
-    throw new Failure(`this machine has several exports. Add ${choices.join(', or ')}`, 'usage');
-  }
+  if (others.length > 0)
+    throw new Failure(`this machine has several exports. ${chooseAmong([shared, ...others])}`, 'usage');
   if (
     withStore(shared, (store) => store.read()).some(
       ({ name, state }) => name === device && state === 'device',

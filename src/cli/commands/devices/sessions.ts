@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure } from '../../../platform/failure';
 import type { SessionStatus } from '../../../server/types';
 import { collectReports } from '../../status/reports';
-import { type DeviceList, serverOf } from './export';
+import { type DeviceList, processOf } from './export';
 
 const CHECK_MS = 50;
 const PATIENCE_MS = 10_000;
@@ -29,7 +29,7 @@ export async function untilSessions(
 ): Promise<void> {
   for (const deadline = performance.now() + PATIENCE_MS; ; await sleep(CHECK_MS)) {
     const { servers, silentPids } = await collectReports();
-    const running = serverOf(file, servers);
+    const running = processOf(file, servers);
     // The workers of a supervisor that hangs go on serving.
     if (running ? areRight(running.clients) : !silentPids.some((pid) => mayServe(pid, file))) return;
     if (performance.now() > deadline) throw new Failure(complaint);
