@@ -3,7 +3,7 @@
 import { type Change, type Outcome, filesOf } from '../../protocol/changes';
 import { FsError } from '../../protocol/errors';
 import { hasSameIdentity } from '../../protocol/identity';
-import { type Attr, isRegular } from '../../protocol/structs';
+import { type Attr, FileType, isRegular, typeOf } from '../../protocol/structs';
 import { sameSizeAndMtime } from '../cache/cache';
 import { NotAtHand } from '../errors';
 import {
@@ -21,7 +21,8 @@ import { sameContent } from './versions';
 
 const changesData = (change: Change): boolean =>
   ['create', 'open', 'write', 'allocate', 'copy'].includes(change.kind) ||
-  (change.kind === 'setattr' && change.size !== undefined);
+  (change.kind === 'setattr' && change.size !== undefined) ||
+  (change.kind === 'mknod' && isRegular(typeOf(change.mode) || FileType.regular));
 
 /** Whether the change's result rests on nothing but what the store has: it empties the file, or has checked its version. */
 function startsFrom({ mine: { attr }, state }: StoredFile, change: Change): boolean {
@@ -51,7 +52,8 @@ export class Mirror {
     const touched = new Map<number, boolean>();
     try {
       store.transactions.lazily(() => {
-        for (const { change, outcome } of made) this.make(change, outcome, touched);
+        for (const { change, outcome } of made)
+          this.make(change, outcome, described[outcome.file ?? -1], touched);
         for (const attr of described) {
           const file = attr && tree.find(attr);
           if (attr && file && touched.has(file.id)) this.describe(file, attr, touched.get(file.id) === true);
@@ -64,7 +66,13 @@ export class Mirror {
     onMirrored();
   }
 
-  private make(change: Change, { left, copied }: Outcome, touched: Map<number, boolean>): void {
+  /** `after` describes the change's file once the batch was made. */
+  private make(
+    change: Change,
+    { left, copied }: Outcome,
+    after: Attr | undefined,
+    touched: Map<number, boolean>,
+  ): void {
     const { store, layout, tree, facts, hasRoomFor } = this.parts;
     const time = ('time' in change && change.time) || facts.nextTime();
     try {
@@ -73,7 +81,7 @@ export class Mirror {
       for (const ref of change.kind === 'create' ? [left] : filesOf(change)) {
         const file = store.files.withIdentity(ref);
         if (file?.theirs && left.ino !== 0n && startsFrom(file, change)) this.postponeNews(file);
-        else this.dismissOwnNews(file, asMade);
+        else this.dismissOwnNews(file, asMade, after);
       }
       const { file, dir, newDir, displaced } = emulate(store, layout, asMade, {
         time,
@@ -102,9 +110,9 @@ export class Mirror {
 
   /**
    * News must not keep a change from being mirrored if they only confirm what the store has, or tell of this very change:
-   * the notice of a copy overtakes its outcome. Otherwise the store would lack a file for as long as it is being written.
+   * the notice of a copy or an allocate overtakes its outcome. Otherwise the store would lack a file for as long as it is being written.
    */
-  private dismissOwnNews(file: StoredFile | undefined, change: Change): void {
+  private dismissOwnNews(file: StoredFile | undefined, change: Change, after: Attr | undefined): void {
     const { blocks, contents, files } = this.parts.store;
     const theirs = file?.theirs;
     if (!theirs || !isRegular(theirs.attr.mode) || file.state & State.lacking) return;
@@ -116,9 +124,14 @@ export class Mirror {
       hasSameIdentity(change.file, mine.attr) &&
       change.offset === mine.attr.size &&
       theirs.attr.size <= change.offset + (change.kind === 'write' ? change.data.length : change.length);
+    const tellsOfResult =
+      (change.kind === 'copy' || change.kind === 'allocate') &&
+      after !== undefined &&
+      hasSameIdentity(after, mine.attr) &&
+      sameSizeAndMtime(after, theirs.attr);
     const isOwn = hasArrived
       ? sameContent(mine, theirs)
-      : sameSizeAndMtime(mine.attr, theirs.attr) || continuesFile;
+      : sameSizeAndMtime(mine.attr, theirs.attr) || continuesFile || tellsOfResult;
     if (!isOwn) return;
     if (hasArrived) blocks.removeFrom(-file.id, 0);
     if (hasArrived) file.mine = file.base = theirs;
