@@ -19,6 +19,7 @@ import { positiveInteger, someOf } from './options.mjs';
 import { pauses } from './pauses.mjs';
 import { PINS, PINNED_FILES } from './pins.mjs';
 import { undoAll } from './programs.mjs';
+import { SAVING } from './saves.mjs';
 import { CHOICES, createRoster } from './systems.mjs';
 import { otherBuild } from './systems/netfs.mjs';
 import { WORKLOADS } from './workloads.mjs';
@@ -31,6 +32,7 @@ const REPORTS = {
   pauses,
   grep: secondGrep,
   bulk: bulkData,
+  ...SAVING,
   ...PINS,
   ...EXTRAS,
 };

@@ -1,11 +1,12 @@
 // Which folder may import which, and what each may touch. docs/architecture.md gives the reasons.
 
-const FOUNDATIONS = ['protocol', 'transport', 'platform', 'config'];
+const FOUNDATIONS = ['protocol', 'transport', 'platform', 'config', 'delta'];
 
 /** What each folder under src/ may import, beside itself. */
 const TOP_FOLDERS = {
   protocol: [],
   transport: ['protocol', 'platform'],
+  delta: ['protocol', 'platform'],
   platform: [],
   config: ['platform'],
   server: FOUNDATIONS,
@@ -160,6 +161,7 @@ function restrictionsOf(path) {
   return [
     ...PLAIN_CODE,
     ...importRules(top, inner, folders.length),
+    ...(top === 'delta' ? NO_OWN_TIME_OR_LINK : []),
     ...(top === 'client' ? clientRules(path, inner) : []),
   ];
 }

@@ -1,4 +1,4 @@
-// rsync over ssh, which only fetches a copy.
+// rsync over ssh, which fetches a copy or sends it back.
 import { mkdtempSync } from 'node:fs';
 import { join } from 'node:path';
 import { run, shell, versionOf } from '../programs.mjs';
@@ -16,6 +16,8 @@ async function start(files, port) {
       pid: connection.pid,
       fetch: (place) =>
         run('rsync', ['-a', '-e', `ssh ${sshArgs}`, `${REMOTE}:${join(files.exported, place)}`, path]),
+      send: (place) =>
+        run('rsync', ['-a', '-e', `ssh ${sshArgs}`, join(path, place), `${REMOTE}:${files.exported}`]),
       unmount: () => connection.stop().then(() => shell('rm -rf "$1"', path)),
     };
   }

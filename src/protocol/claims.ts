@@ -47,7 +47,7 @@ export function batchNeedsClaim({ entries }: Batch): boolean {
 export function needsClaim(name: OperationName, request: object, effect: Effect): boolean {
   if (name === 'change') return batchNeedsClaim(request as Batch);
   if (name === 'open') return ((request as { flags: number }).flags & OpenFlag.truncate) !== 0;
-  return effect !== 'none' && name !== 'claim';
+  return effect !== 'none' && name !== 'claim' && name !== 'keep';
 }
 
 const writer = new Writer();

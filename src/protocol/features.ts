@@ -32,6 +32,8 @@ export const Feature = {
   pipelining: 65536,
   /** The operations `survey` and `syncDisk`, and `isForCopy` in `pin`. */
   pinnedDirectories: 131072,
+  /** The operations `sketch`, `sketchedChange`, `probe` and `keep`, and the frames `missing` and `supply`. */
+  deltas: 262144,
 } as const;
 
 export const ALL_FEATURES = Object.values(Feature).reduce<number>((all, bit) => all | bit, 0);

@@ -75,6 +75,11 @@ export class FrameDecoder {
     private readonly onFrame: (frame: Frame) => void,
   ) {}
 
+  /** How many bytes the body that has begun still lacks. 0 between two bodies. */
+  get awaitedBytes(): number {
+    return this.partial === this.header ? 0 : this.partial.length - this.filled;
+  }
+
   /** Throws a ProtocolError at a frame of impossible length. */
   push(chunk: Buffer): void {
     const { header } = this;

@@ -6,6 +6,14 @@ export const LIMITS = {
   /** File data in one write, and so in one atomic append. */
   dataBytes: MiB,
   readBytes: 256 * KiB,
+  /** The unit in which a client caches data, and in which both ends read a source. */
+  blockBytes: 128 * KiB,
+  /** A part of a sketch. A small edit costs one or two. */
+  partBytes: 32 * KiB,
+  partsPerSketch: 128,
+  suggestions: 4,
+  /** A smaller file is not searched for data. */
+  leastSourceBytes: 512 * KiB,
   frameBytes: MiB + 128 * KiB,
   /** The highest compression ratio of a body. It bounds the memory that one frame can take. */
   expansion: 256,

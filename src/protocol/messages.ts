@@ -9,6 +9,7 @@ import {
   list,
   oneOf,
   optional,
+  rest,
   struct,
   text,
   u16,
@@ -17,6 +18,7 @@ import {
 } from './codec';
 import { event } from './events';
 import { type EncodedFrame, encodeFrame } from './frame';
+import { verdict } from './sketches';
 import { attr } from './structs';
 
 export const PROTOCOL_VERSION = 1;
@@ -117,6 +119,10 @@ export const CONTROL = {
       cluster: text,
     }),
   ),
+  /** The parts of a `sketchedChange` that the server has not found. It asks again on each new connection. */
+  missing: message(0x209, struct({ request: count, parts: list(u16), verdict })),
+  /** Their data, end to end. With `isWithdrawn`, the client has none and the session ends. */
+  supply: message(0x20a, struct({ request: count, isWithdrawn: bool, data: rest })),
 };
 
 export const PART_SEPARATOR = '.';
@@ -127,5 +133,6 @@ export const exportOfFiles = (files: string): string => files.split(PART_SEPARAT
 export type Mode = Value<typeof NOTICES.mode.body>;
 export type Hello = Value<typeof CONTROL.hello.body>;
 export type Introduction = Value<typeof CONTROL.introduction.body>;
+export type Missing = Value<typeof CONTROL.missing.body>;
 export type Joined = Value<typeof CONTROL.joined.body>;
 export type Welcome = Value<typeof CONTROL.welcome.body>;

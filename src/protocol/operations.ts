@@ -24,6 +24,7 @@ import {
   u8,
 } from './codec';
 import { identity } from './identity';
+import { sketch, upload, verdict } from './sketches';
 import { receipt, step } from './steps';
 import { OpenFlag, WriteFlag, attr, owner, target } from './structs';
 
@@ -60,6 +61,7 @@ const listEntry = struct({ name: bytes, ino: u64, type: u16, attr: optional(attr
 const wholeFile = struct({ attr, data: blob });
 const lockType = oneOf('unlock', 'read', 'write');
 const lockRange = { type: lockType, start: u64, end: u64 };
+const batchReply = { outcomes: list(outcome), files: list(optional(attr)) };
 const usage = {
   blockSize: u32,
   blocks: count,
@@ -185,7 +187,7 @@ export const OPERATIONS = {
   ),
   claim: operation(35, 'rewrite', { ledger: bytes, epoch: count, isNew: bool }, {}),
   forgetClient: operation(36, 'rewrite', { client: bytes }, {}),
-  change: operation(37, 'rewrite', batchFields, { outcomes: list(outcome), files: list(optional(attr)) }),
+  change: operation(37, 'rewrite', batchFields, batchReply),
   fetch: operation(
     38,
     'none',
@@ -199,6 +201,22 @@ export const OPERATIONS = {
     { files: list(struct({ isSame: bool, ttl: u16 })) },
   ),
   syncDisk: operation(40, 'none', { target }, {}),
+  sketch: operation(
+    41,
+    'none',
+    { handle: u32, offset: count, length: u32, unless: bytes },
+    { same: bool, tookMicroseconds: u32, parts: sketch },
+  ),
+  /** `omitted` says for each change how many bytes of data the sketch stands for. */
+  sketchedChange: operation(42, 'rewrite', { upload, omitted: list(u32), ...batchFields }, batchReply),
+  probe: operation(43, 'none', { upload }, { verdict }),
+  /** `padding` only lets the server measure the link. */
+  keep: operation(
+    44,
+    ({ keep }) => (keep ? 'rewrite' : 'none'),
+    { target, keep: bool, padding: rest },
+    { verdict },
+  ),
 };
 
 export type OperationName = keyof typeof OPERATIONS;

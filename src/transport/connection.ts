@@ -6,6 +6,7 @@ import type { Clock } from '../platform/clock';
 import { ProtocolError } from '../protocol/errors';
 import { type EncodedFrame, type Frame, FrameDecoder } from '../protocol/frame';
 import { LIMITS } from '../protocol/limits';
+import { ArrivalRate } from './arrival-rate';
 import { Compression } from './compression';
 import { receive } from './receive';
 import { type Leaves, SendQueue } from './send-queue';
@@ -29,11 +30,15 @@ export class Connection {
   /** When bytes last arrived. */
   lastHeard: number;
   closed = false;
+  readonly arrivals = new ArrivalRate();
   private receiver: Receiver | undefined;
   private compression: Compression | undefined;
   private readonly outgoing: SendQueue;
   private readonly decoder = new FrameDecoder(LIMITS.handshakeFrameBytes, (frame) => {
-    if (!this.closed) this.receiver?.onFrame(this.compression?.unpack(frame) ?? frame);
+    if (this.closed) return;
+    const unpacked = this.compression?.unpack(frame) ?? frame;
+    this.arrivals.onFrame(unpacked.body.length / frame.body.length);
+    this.receiver?.onFrame(unpacked);
   });
 
   constructor(
@@ -100,7 +105,10 @@ export class Connection {
 
   private onChunk(chunk: Buffer): void {
     if (this.closed) return;
-    this.lastHeard = this.clock.now();
+    const [now, { awaitedBytes }] = [this.clock.now(), this.decoder];
+    if (awaitedBytes > 0)
+      this.arrivals.onMoreOfFrame(Math.min(chunk.length, awaitedBytes), now - this.lastHeard);
+    this.lastHeard = now;
     if (this.receiver) this.receiver.traffic.bytesIn += chunk.length;
     try {
       this.decoder.push(chunk);

@@ -23,6 +23,15 @@ export class DiskCache {
     return undefined;
   }
 
+  async peek(key) {
+    return (await this.load(key))?.data;
+  }
+
+  async move(key, to) {
+    const block = this.#blocks.get(key);
+    if (this.#blocks.delete(key)) this.#blocks.set(to, block);
+  }
+
   store(key, { data, stamp }) {
     this.#blocks.set(key, { data: Buffer.from(data), stamp, digest: digestOf(data) });
   }

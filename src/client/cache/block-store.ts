@@ -50,6 +50,8 @@ export const isSmallFile = ({ attr }: Node): boolean =>
 export const joined = (parts: Buffer[]): Buffer => (parts.length === 1 && parts[0]) || Buffer.concat(parts);
 
 export class BlockStore {
+  /** Told when the disk has been given a large file's last block. */
+  onStoredToEnd: (node: Node) => void = () => undefined;
   private readonly blocksPerFile: number;
   /** Whether to remember blocks that are only on disk. Offline reads of a file changed by this mount need that. */
   private readonly keepsRows: boolean;
@@ -197,6 +199,7 @@ export class BlockStore {
   recordBlock(node: Node, index: number, data: Buffer, stamp: string, offered?: Copy): void {
     if (data.length === 0) return;
     this.store(node, index, data, stamp, offered);
+    if (index === blockAt(node.attr.size - 1)) this.onStoredToEnd(node);
     const { blocks } = node;
     if (!blocks) return;
     const block = blocks.table.get(index);
@@ -246,6 +249,7 @@ export class BlockStore {
     for (const [index, { stamp }] of blocks.table)
       if (stamp === undefined || (isSmall && !isStampOf(attr, stamp)))
         this.storeWritten(node, index, UNRELIABLE);
+    if (!isSmall) this.onStoredToEnd(node);
   }
 
   // Invalidation.

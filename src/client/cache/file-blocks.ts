@@ -4,10 +4,11 @@
 //     0               baseBytes                zerosFrom       size
 //     | as in `base`   |  unknown               | zeros         |      where the table has no block
 import { partOf } from '../../protocol/buffer-pool';
+import { LIMITS } from '../../protocol/limits';
 import type { Attr } from '../../protocol/structs';
 import { isStampOf } from './versions';
 
-export const BLOCK_BYTES = 128 * 1024;
+export const BLOCK_BYTES = LIMITS.blockBytes;
 /** What a row of the table takes in memory. */
 const ROW_BYTES = 128;
 const EMPTY = Buffer.allocUnsafeSlow(0);

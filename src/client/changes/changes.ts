@@ -74,7 +74,7 @@ export class Changes {
     clock: Clock,
     log: Log,
   ) {
-    const sender = new Sender(remote);
+    const sender = new Sender(remote, clock);
     const queue = new Queue(sender, remote.link, clock);
     const progress = new Progress(remote, clock);
     const waiting = new WaitingChanges(cache, remote, queue, progress, clock);
@@ -82,7 +82,7 @@ export class Changes {
     const successes = new KnownSuccesses();
     this.pipeline = { remote, sender, queue, progress, clock, log };
     this.gateway = gateway;
-    this.data = new Writer(cache, remote, gateway, queue.window, log);
+    this.data = new Writer(cache, remote, gateway, queue, log);
     this.names = new NameChanges(cache, remote, gateway, this.data, successes);
     this.attributes = new AttributeChanges(cache, remote, gateway, this.data, successes);
     remote.ahead = {
@@ -182,6 +182,10 @@ export class Changes {
   /** A program is at work in the directory, and may change it next. */
   onUsed(dir: Node): void {
     this.gateway.writeBack?.server.onUsed(dir);
+  }
+
+  onOpenedToRead(file: Node): void {
+    this.pipeline.sender.sketcher.onOpenedToRead(file);
   }
 
   get readWrite(): boolean {

@@ -1,6 +1,6 @@
 // Changes that the pins hand over for delivery. They travel as a journal's do, and the pin store is their journal.
 import { type Change, type Outcome, withHalt } from '../../protocol/changes';
-import type { Attr } from '../../protocol/structs';
+import type { Attr, Target } from '../../protocol/structs';
 import { Delivery, type Numbered, type Pipeline, type Source } from './write-back/delivery';
 
 /** What a change is taken to weigh beside its data. */
@@ -12,6 +12,8 @@ export interface Consigned {
   bytes: number;
   /** For a write: gives its data as its batch leaves. */
   read?: () => Buffer;
+  /** For a write: the file that the server may find its data in. */
+  replaces?: Target | undefined;
   /** It rests on the change before it, which must not be left without it. So it is never withheld here. */
   isSequel?: boolean;
 }
@@ -53,7 +55,8 @@ export class Consignment implements Source<Numbered> {
   }
 
   at(number: number): Numbered | undefined {
-    return number > this.settled && number <= this.changes.length ? { number, bytes: 0 } : undefined;
+    const consigned = number > this.settled ? this.changes[number - 1] : undefined;
+    return consigned && { number, bytes: 0, replaces: consigned.replaces };
   }
 
   toSend({ number }: Numbered): Change {

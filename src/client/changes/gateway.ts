@@ -1,6 +1,6 @@
 // Every change enters here. This decides when its call returns, and puts it in the queue.
-import type { Soon } from '../../platform/soon';
-import { type LocalChange, type Made, type Node, nodesChangedBy } from '../cache/cache';
+import { type Soon, after } from '../../platform/soon';
+import { type LocalChange, type Made, type Node, nodesChangedBy, sizeSetBy } from '../cache/cache';
 import type { Remote } from '../remote/remote';
 import type { Refusal } from '../types';
 import type { Queue } from './queue';
@@ -43,6 +43,9 @@ export class Gateway {
 
   /** Journals the change, or else has `wait` send it. Gives the result once the program may go on. */
   submit<T>(change: LocalChange, onAccepted: (accepted: Made) => T, wait: () => Soon<T>): Soon<T> {
+    const emptied = sizeSetBy(change) === 0 && 'file' in change ? change.file.node : undefined;
+    if (emptied && this.sender.readWrite && (change.kind === 'open' || emptied.writerCount > 0))
+      this.sender.sketcher.beforeEmptying(emptied, this.writeBack !== undefined);
     const accepted = this.journal(change);
     if (!accepted) return wait();
     const result = onAccepted(accepted);
@@ -55,6 +58,17 @@ export class Gateway {
     return this.remote.withNewHandle(nodesNamedBy(change)[0], (handle) =>
       this.waiting.add(Object.assign(change, { handle }), 'answered', (answer) => record(answer, handle)),
     );
+  }
+
+  /** Call it when one of the file's descriptors has been closed. */
+  onClosed(node: Node): void {
+    const { sketcher } = this.sender;
+    this.writeBack?.onClosed(node);
+    if (!sketcher.isKept(node)) return;
+    const release = (): void => {
+      if (node.writerCount === 0 && !node.pending?.own) sketcher.release(node);
+    };
+    void after(this.writeBack?.untilAnswered(node.pending?.own ?? 0, true), release);
   }
 
   /** Waits for the present backlog to be answered. Undefined if it is empty. Fails if the server stays away. */

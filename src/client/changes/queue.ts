@@ -45,13 +45,16 @@ type Flight = [Item, ...Item[]];
 const isFlight = (items: Item[]): items is Flight => items.length > 0;
 
 const BATCH_BYTES = 192 * 1024;
+/** All of it may have to cross the link after all, in one frame. */
+const SKETCHED_REQUEST_BYTES = 256 * 1024;
 /** Leaves room in a batch for the `hold` entries that rename-tracker.ts adds. */
 export const BATCH_ITEMS = LIMITS.changesPerBatch - 4;
 /** How long changes wait for a batch to fill. A batch costs more than most of its changes do. */
 const GATHER_MS = { sent: 2, journalled: 10 };
 
 export class Queue {
-  readonly window: Window;
+  private readonly linkWindow: Window;
+  private readonly sketchWindow: Window;
   private unsent: Item[] = [];
   private firstUnsent = 0;
   private gathered: Item[] = [];
@@ -68,7 +71,12 @@ export class Queue {
     private readonly link: LinkState,
     private readonly clock: Clock,
   ) {
-    this.window = new Window(link, clock);
+    this.linkWindow = new Window(link, clock);
+    this.sketchWindow = new Window(link, clock, SKETCHED_REQUEST_BYTES);
+  }
+
+  get window(): Window {
+    return this.sender.isSketching ? this.sketchWindow : this.linkWindow;
   }
 
   /** Whether a change that is not journalled would have to wait before it leaves. */

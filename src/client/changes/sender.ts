@@ -1,16 +1,24 @@
 // Every request that changes anything on the server leaves through here. The linter gives no other file a `Remote`
 // that could send one.
+import type { Clock } from '../../platform/clock';
 import type { Batch, Occupant } from '../../protocol/changes';
 import { FsError } from '../../protocol/errors';
 import { Feature } from '../../protocol/features';
 import type { OperationName } from '../../protocol/operations';
+import type { Target } from '../../protocol/structs';
 import { olderRequestFor } from '../compat/older-server';
 import type { Apply, CallOptions, Remote } from '../remote/remote';
+import { Sketcher } from './sketcher';
+
+/** Rounds of a pin's delivery come this close together. */
+const SKETCHING_LASTS_MS = 1000;
 
 export interface Outgoing {
   batch: Batch;
   /** For each of a journal's changes that names a file by its path: that file's directory. */
   parents?: (Occupant | undefined)[];
+  /** For each change: a file that the one it writes is going to replace, if that is known. */
+  replaced?: (Target | undefined)[];
   options: CallOptions;
 }
 
@@ -18,14 +26,39 @@ export class Sender {
   /** The server's switch and this mount's own, together. */
   readWrite = false;
 
-  constructor(private readonly remote: Remote<OperationName>) {}
+  readonly sketcher: Sketcher;
+  private sketchingUntil = 0;
+
+  constructor(
+    private readonly remote: Remote<OperationName>,
+    private readonly clock: Clock,
+  ) {
+    this.sketcher = new Sketcher(remote, clock, (request, options) =>
+      remote.send('keep', request, ({ verdict }) => verdict, options),
+    );
+  }
+
+  /** Whether the latest data has left as a sketch. */
+  get isSketching(): boolean {
+    return this.sketchingUntil > 0 && this.clock.now() < this.sketchingUntil;
+  }
 
   checkWritable(): void {
     if (!this.readWrite) throw new FsError('EROFS');
   }
 
-  send({ batch, parents = [], options }: Outgoing, apply: Apply<'change', void>): Promise<void> {
+  send(
+    { batch, parents = [], replaced = [], options }: Outgoing,
+    apply: Apply<'change', void>,
+  ): Promise<void> {
     const { remote } = this;
+    const sketched = this.sketcher.sketch(batch, replaced);
+    if (sketched) {
+      const { request, onMissing, onEnded } = sketched;
+      this.sketchingUntil = this.clock.now() + SKETCHING_LASTS_MS;
+      return remote.send('sketchedChange', request, apply, { ...options, onMissing }).finally(onEnded);
+    }
+    if (batch.entries.some(({ change }) => change.kind === 'write')) this.sketchingUntil = 0;
     if (remote.has(Feature.batches)) return remote.send('change', batch, apply, options);
     const { name, request, ticket, toReply } = olderRequestFor(batch, parents);
     const ticketed = { ...options, ticket: remote.has(Feature.claims) ? ticket : undefined };

@@ -11,9 +11,9 @@ import { AttrFlag, OpenFlag } from '../../protocol/structs';
 import type { Cache, LocalChangeOf, Node } from '../cache/cache';
 import type { OpenFile } from '../remote/open-file';
 import type { Remote } from '../remote/remote';
-import type { Window } from '../remote/window';
 import type { Gateway } from './gateway';
 import { PendingWrites } from './pending-writes';
+import type { Queue } from './queue';
 import type { Answer } from './waiting-changes';
 
 const JOURNALLED_PIECE_BYTES = LIMITS.readBytes / 2;
@@ -37,7 +37,7 @@ export class Writer {
     private readonly cache: Cache,
     private readonly remote: Remote,
     private readonly gateway: Gateway,
-    private readonly window: Window,
+    private readonly queue: Pick<Queue, 'window'>,
     private readonly log: Log,
   ) {}
 
@@ -190,7 +190,7 @@ export class Writer {
 
   onFileClosed(node: Node): void {
     if (node.openCount === 0) this.unsynced.delete(node);
-    this.gateway.writeBack?.onClosed(node);
+    this.gateway.onClosed(node);
   }
 
   /** The server's machine has restarted, and may have lost whatever it had not synced. */
@@ -254,7 +254,7 @@ export class Writer {
 
     const waits = mustWait || file.paused || file.lostWrite !== undefined || !waiting.mayAcknowledge;
     // Small pieces keep a slow link busy and let other calls in between.
-    const pieceBytes = isAppend ? data.length : Math.min(LIMITS.dataBytes, this.window.requestBytes);
+    const pieceBytes = isAppend ? data.length : Math.min(LIMITS.dataBytes, this.queue.window.requestBytes);
     const { pauses } = this;
     const sent: Promise<void>[] = [];
     for (let at = 0; at < data.length; at += pieceBytes) {
@@ -274,7 +274,7 @@ export class Writer {
       this.track(file, change.offset + piece.length, answered, waits);
       sent.push(answered);
     }
-    if (!waits) return this.window.room();
+    if (!waits) return this.queue.window.room();
     return Promise.all(sent).then(() => {
       if (pauses === this.pauses) file.paused = false;
     });

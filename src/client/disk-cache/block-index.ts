@@ -29,11 +29,13 @@ const unpack = (packed: string): string => Buffer.from(packed, 'latin1').toStrin
 export class BlockIndex {
   bytes = 0;
   private blocks = new Map<string, number>();
+  /** Blocks that have probably had their last use. They go first. */
+  private readonly spent = new Set<string>();
   private hasUnordered = false;
   private hasCounted = false;
 
   get oldest(): string | undefined {
-    const packed = this.blocks.keys().next().value;
+    const packed = this.spent.keys().next().value ?? this.blocks.keys().next().value;
     return packed === undefined ? undefined : unpack(packed);
   }
 
@@ -47,6 +49,14 @@ export class BlockIndex {
     this.delete(key);
     this.blocks.set(pack(key), kib);
     this.bytes += weightOf(kib);
+  }
+
+  markSpent(key: string): void {
+    if (this.blocks.has(pack(key))) this.spent.add(pack(key));
+  }
+
+  isSpent(key: string): boolean {
+    return this.spent.has(pack(key));
   }
 
   delete(key: string): void {
@@ -102,5 +112,6 @@ export class BlockIndex {
     const bits = this.blocks.get(packed);
     if (bits !== undefined) this.bytes -= weightOf(bits & KIB_BITS);
     this.blocks.delete(packed);
+    this.spent.delete(packed);
   }
 }

@@ -8,10 +8,11 @@ import { join } from 'node:path';
 import { causeOf, hasCode, isFull } from '../../platform/libc';
 import { Limiter } from '../../platform/limiter';
 import type { Log } from '../../platform/log';
+import { takeBuffer } from '../../protocol/buffer-pool';
 import type { DiskCacheStatus } from '../types';
 import { BlockIndex, isBlockName, kibFor, weightOf } from './block-index';
 import { LAST_DAMAGED, PrivateDirectory, isDraftName } from './private-directory';
-import { type Block, type StoredBlock, decodeRecord, encodeRecord } from './record';
+import { type Block, type StoredBlock, dataOfRecord, decodeRecord, encodeRecord } from './record';
 import type { BlocksByKey } from './server-blocks';
 
 export const BLOCKS_DIRECTORY = 'blocks-1';
@@ -37,6 +38,7 @@ export class DiskCache implements BlocksByKey {
   private readonly unwritten = new Map<string, Buffer>();
   private unwrittenBytes = 0;
   private writing: Promise<void> | undefined;
+  private batchWritten: Promise<void> | undefined;
   private writtenSinceCount = 0;
   private toSkip = 0;
   private problem: string | null = null;
@@ -92,6 +94,31 @@ export class DiskCache implements BlocksByKey {
     return block;
   }
 
+  async peek(key: string, isLastUse: boolean): Promise<Buffer | undefined> {
+    // What is rebuilt from these blocks is stored in turn. Had it to be left out, its next version would cross the link.
+    for (let waits = 0; waits < MAX_WRITERS && this.unwrittenBytes > MAX_UNWRITTEN_BYTES / 2; waits++)
+      await this.batchWritten;
+    const unwritten = this.unwritten.get(key);
+    if (unwritten) return dataOfRecord(unwritten);
+    const kib = this.index.kibOf(key);
+    if (kib === undefined) return undefined;
+    const read = async () => this.directory?.read(`${key}-${kib}`, takeBuffer(kib * 1024));
+    const record = await this.readers.run(read).catch(() => undefined);
+    if (isLastUse) this.index.markSpent(key);
+    return record && dataOfRecord(record);
+  }
+
+  async move(key: string, to: string): Promise<void> {
+    const { directory, index } = this;
+    const [kib, oldKib, isSpent] = [index.kibOf(key), index.kibOf(to), index.isSpent(key)];
+    if (!directory || kib === undefined || this.unwritten.has(key)) return;
+    index.delete(key);
+    if (oldKib !== undefined && oldKib !== kib) void this.remove(directory, to);
+    index.set(to, kib);
+    if (isSpent) index.markSpent(to);
+    await directory.rename(`${key}-${kib}`, `${to}-${kib}`).catch(() => index.delete(to));
+  }
+
   store(key: string, block: Block): void {
     if (this.limit === 0 || this.unwrittenBytes > MAX_UNWRITTEN_BYTES || this.toSkip-- > 0) return;
     const record = encodeRecord(key, block);
@@ -107,7 +134,7 @@ export class DiskCache implements BlocksByKey {
   private async read(key: string, kib: number): Promise<StoredBlock | undefined> {
     const name = `${key}-${kib}`;
     try {
-      const record = await this.directory?.read(name, kib * 1024);
+      const record = await this.directory?.read(name, Buffer.allocUnsafe(kib * 1024));
       const block = record && decodeRecord(key, record);
       if (block) return block;
     } catch (error) {
@@ -123,7 +150,7 @@ export class DiskCache implements BlocksByKey {
       while (this.unwritten.size > 0) {
         const batch = new Map<string, Buffer>();
         for (const [key, record] of this.unwritten) if (batch.set(key, record).size === MAX_WRITERS) break;
-        await this.write(batch).catch((error: unknown) => this.onFailure(error));
+        await (this.batchWritten = this.write(batch).catch((error: unknown) => this.onFailure(error)));
         for (const [key, record] of batch) {
           const latest = this.unwritten.get(key);
           this.unwritten.delete(key);

@@ -52,10 +52,10 @@ export class PrivateDirectory {
     return Math.max(atimeMs, mtimeMs);
   }
 
-  async read(name: string, mostBytes: number): Promise<Buffer> {
+  async read(name: string, into: Buffer): Promise<Buffer> {
     const file = await open(this.path(name), O_RDONLY | O_NOFOLLOW | O_NONBLOCK);
     try {
-      const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(mostBytes), 0, mostBytes, 0);
+      const { buffer, bytesRead } = await file.read(into, 0, into.length, 0);
       return buffer.subarray(0, bytesRead);
     } finally {
       await file.close();
@@ -72,6 +72,10 @@ export class PrivateDirectory {
       await this.remove(draft);
       throw error;
     }
+  }
+
+  rename(name: string, to: string): Promise<void> {
+    return rename(this.path(name), this.path(to));
   }
 
   /** Never rejects. Only the latest damaged file is kept, so that damage cannot fill the disk. */

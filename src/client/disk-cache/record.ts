@@ -32,12 +32,15 @@ export function encodeRecord(key: string, { data, stamp }: Block): Buffer {
   return record;
 }
 
+/** Without any check. */
+export const dataOfRecord = (record: Buffer): Buffer => record.subarray(record.indexOf('\n') + 1);
+
 /** Undefined if it is damaged, cut short, another key's or of another version. */
 export function decodeRecord(key: string, record: Buffer): StoredBlock | undefined {
   const end = record.indexOf('\n');
   const header = record.toString('latin1', 0, Math.max(end, 0));
   const [, stamp = ''] = header.split(' ');
-  const data = record.subarray(end + 1);
+  const data = dataOfRecord(record);
   const digest = digestOf(data);
   return header === headerOf(key, stamp, digest) ? { data, stamp, digest } : undefined;
 }

@@ -9,6 +9,10 @@ import type { StoredBlock } from './record';
 export interface BlocksByKey {
   has(key: string): boolean;
   load(key: string): Promise<StoredBlock | undefined>;
+  /** The data without any check, for a caller that has its own. With `isLastUse`, it is the next to be evicted. */
+  peek(key: string, isLastUse: boolean): Promise<Buffer | undefined>;
+  /** Gives the block another key, by which only `peek` finds it. */
+  move(key: string, to: string): Promise<void>;
   /** Leaves that much of the limit to the pins. */
   reserve?(bytes: number): void;
   /** The data is copied before this returns. */
@@ -23,6 +27,21 @@ export interface PinnedData {
 }
 
 export type { StoredBlock };
+
+/** A large file whose blocks were stored, with its path at that time. */
+export interface CachedFile extends Identity {
+  size: number;
+  path: string;
+}
+
+/** A note is stored like a block, with this as its stamp and `INO GENERATION SIZE PATH` as its data. */
+const NOTE_VERSION = 'netfs-note-1';
+
+function fileOfNote(note: StoredBlock | undefined): CachedFile | undefined {
+  const text = note?.stamp === NOTE_VERSION ? note.data.toString('latin1') : '';
+  const [, ino, generation, size, path = ''] = /^(\d{1,20}) (\d{1,10}) (\d{1,16}) (.*)$/s.exec(text) ?? [];
+  return ino ? { ino: BigInt(ino), generation: Number(generation), size: Number(size), path } : undefined;
+}
 
 export class ServerBlocks {
   pinned: PinnedData | undefined;
@@ -55,8 +74,48 @@ export class ServerBlocks {
     if (!this.pinned?.keeps(file)) this.blocks.store(this.keyOf(file, index), { data, stamp });
   }
 
+  // For rebuilding a file from its earlier versions, which checks all that it takes.
+
+  async peek(file: Identity, index: number, isLastUse: boolean): Promise<Buffer | undefined> {
+    if (this.pinned?.keeps(file)) return this.pinned.load(file, index)?.data;
+    return this.blocks.peek(this.keyOf(file, index), isLastUse);
+  }
+
+  /** Frees the block's key for new data, and leaves the old to `peekAside`. */
+  setAside(file: Identity, index: number): Promise<void> {
+    return this.blocks.move(this.keyOf(file, index), this.keyOf(file, `aside ${index}`));
+  }
+
+  peekAside(file: Identity, index: number): Promise<Buffer | undefined> {
+    return this.blocks.peek(this.keyOf(file, `aside ${index}`), true);
+  }
+
+  /** Lets `recall` find the file by its path, or by that mark from its first block. */
+  note({ ino, generation, size, path }: CachedFile, mark: number | undefined): void {
+    const data = Buffer.from(`${ino} ${generation} ${size} ${path}`, 'latin1');
+    for (const key of this.keysOfNotes(path, mark === undefined ? [] : [mark]))
+      this.blocks.store(key, { data, stamp: NOTE_VERSION });
+  }
+
+  recall(path: string | undefined, marks: number[]): Promise<CachedFile | undefined>[] {
+    const keys = this.keysOfNotes(path, marks).filter((key) => this.blocks.has(key));
+    return keys.map((key) => this.blocks.load(key).then(fileOfNote));
+  }
+
+  private keysOfNotes(path: string | undefined, marks: number[]): string[] {
+    const subjects = [
+      ...(path === undefined ? [] : [`path ${path}`]),
+      ...marks.map((mark) => `mark ${mark}`),
+    ];
+    return subjects.map((subject) => this.keyFor(subject));
+  }
+
   private keyOf({ ino, generation }: Identity, part: number | string): string {
-    const digest = digestOf(Buffer.from(`${this.server()} ${ino} ${generation} ${part}`));
+    return this.keyFor(`${ino} ${generation} ${part}`);
+  }
+
+  private keyFor(subject: string): string {
+    const digest = digestOf(Buffer.from(`${this.server()} ${subject}`));
     return Buffer.from(digest, 'latin1').toString('hex', 0, 16);
   }
 }

@@ -138,6 +138,7 @@ export class Files implements FileOperations {
     const { cache, reads } = this.context;
     const { trust, blocks } = cache;
     const { opener, data } = reads;
+    this.context.changes.onOpenedToRead(node);
     const isNearby = !trust.isStrict && opener.isNearby(node);
     const fetching = isNearby ? opener.fetchWhole(node) : opener.fetchUnderWay(node);
     // Old data is not expired while a fetch is in flight, since that may yet confirm it.

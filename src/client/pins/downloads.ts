@@ -1,15 +1,14 @@
-// Fetches the data of the server's versions. What the store has of an earlier version is offered by its digest, so that
-// only blocks that differ cross the link. A version replaces the older one only once it is whole.
+// Fetches the data of the server's versions: small files in batches, and each large one by block-download.ts. What the
+// store has already does not cross the link. A version replaces the older one only once it is whole.
 import type { Clock } from '../../platform/clock';
 import { giveBack } from '../../protocol/buffer-pool';
 import { digestOf } from '../../protocol/digest';
-import { FsError, ProtocolError } from '../../protocol/errors';
+import { ProtocolError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Reply } from '../../protocol/operations';
-import { type Attr, AttrFlag, OpenFlag, type Target, XATTR_PREFIX, isRegular } from '../../protocol/structs';
+import { type Attr, AttrFlag, type Target, XATTR_PREFIX, isRegular } from '../../protocol/structs';
 import { BLOCK_BYTES, SMALL_FILE_BYTES, blocksIn, sameSizeAndMtime } from '../cache/cache';
 import {
-  type BlockRow,
   NO_BLOCKS,
   type PinStore,
   State,
@@ -18,12 +17,12 @@ import {
   latestOf,
 } from '../pin-store/pin-store';
 import { BACKGROUND, type Remote } from '../remote/remote';
+import { BlockDownload } from './block-download';
 import { Setback, isAboutOneFile } from './failures';
 import type { Follower } from './follower';
 import type { Pace } from './pace';
 import { type ServerTree, lasting } from './server-tree';
 
-const QUIETLY = OpenFlag.read | OpenFlag.noAccessTime;
 const LARGE_FILES_AT_ONCE = 4;
 /** A file that keeps changing gets this many times as long to rest as its last download took. */
 const REST_FACTOR = 4;
@@ -251,57 +250,11 @@ export class Downloads {
     return Promise.all(names.filter((name) => name.startsWith(XATTR_PREFIX)).map(fetchOne));
   }
 
-  private async fetchBlocks(id: number, target: Target, size: number): Promise<void> {
-    const { remote, pace, store } = this;
-    const handle = remote.newHandle();
-    const reads = new Set<Promise<void>>();
-    let failure: Error | undefined;
-    try {
-      const request = { target, handle, flags: QUIETLY, readLength: 0, unless: undefined };
-      await remote.send('open', request, () => undefined, BACKGROUND);
-      const file = store.files.find(id);
-      const earlier = file && this.predecessorOf(file)?.id;
-      for (let at = 0; at * BLOCK_BYTES < size && !failure; at++) {
-        const length = Math.min(size - at * BLOCK_BYTES, BLOCK_BYTES);
-        for (let hold; (hold = pace.hold());) await hold;
-        const read = pace
-          .track(length, this.fetchBlock(id, earlier, handle, at, length))
-          .catch((error: Error) => void (failure ??= error))
-          .then(() => void reads.delete(read));
-        reads.add(read);
-        await store.databases.cache.checkpoint;
-      }
-      await Promise.all(reads);
-      if (failure) throw failure;
-    } finally {
-      remote.closeHandle(handle);
-    }
-  }
-
-  private fetchBlock(
-    id: number,
-    earlier: number | undefined,
-    handle: number,
-    at: number,
-    length: number,
-  ): Promise<void> {
-    const { blocks, files, transactions } = this.store;
-    const row: BlockRow | undefined = blocks.row(-id, at) ?? (earlier ? blocks.row(earlier, at) : undefined);
-    const stored = row && blocks.load(row);
-    const offered = stored && (stored.length === length ? stored : Buffer.concat([stored], length));
-    const unless = !offered ? '' : offered === stored ? row.digest.toString('latin1') : digestOf(offered);
-    const record = ({ same, data }: Reply<'reread'>): void => {
-      if (data.length > length || (same && !offered))
-        throw new ProtocolError('a read returned what was not asked');
-      if (!files.find(id)) throw new FsError('ENOENT');
-      transactions.lazily(() => blocks.put(-id, at, same && offered ? offered : data, false, NO_BLOCKS));
-      giveBack(data);
-    };
-    return this.remote.send(
-      'reread',
-      { handle, offset: at * BLOCK_BYTES, length, unless },
-      record,
-      BACKGROUND,
+  private fetchBlocks(id: number, target: Target, size: number): Promise<void> {
+    const { store, remote, pace } = this;
+    const file = store.files.find(id);
+    return new BlockDownload({ store, remote, pace }, id, file && this.predecessorOf(file)?.id, size).run(
+      target,
     );
   }
 

@@ -10,7 +10,8 @@ const THINKING_MS = 100;
 const PROGRAMS_SHARE = 4;
 
 export class Pace {
-  private readonly window: Window;
+  readonly linkWindow: Window;
+  private readonly sketchWindow: Window;
   private readonly underWay = new Set<Promise<void>>();
   private nextAt = 0;
 
@@ -20,31 +21,36 @@ export class Pace {
     private readonly clock: Clock,
     private readonly isAwaited: () => boolean,
   ) {
-    this.window = new Window(link, clock);
+    this.linkWindow = new Window(link, clock);
+    this.sketchWindow = new Window(link, clock);
   }
 
   get requestBytes(): number {
-    return this.window.requestBytes;
+    return this.linkWindow.requestBytes;
   }
 
   /** Undefined if a request may leave now. Otherwise, ask again once it has resolved. */
-  hold(): Promise<void> | undefined {
+  hold(isSketch = false): Promise<void> | undefined {
     const { link, clock } = this;
     const busyForMs = link.foregroundAt + 2 * link.baseRoundTripMs + THINKING_MS - clock.now();
-    if (busyForMs <= 0 || this.isAwaited()) return this.window.room();
+    if (busyForMs <= 0 || this.isAwaited()) return this.windowFor(isSketch).room();
     if (this.underWay.size > 0) return Promise.race(this.underWay);
     const restMs = this.nextAt - clock.now();
     return restMs > 0 ? sleep(clock, Math.ceil(Math.min(restMs, busyForMs))) : undefined;
   }
 
-  track<T>(bytes: number, transfer: Promise<T>): Promise<T> {
+  track<T>(bytes: number, transfer: Promise<T>, isSketch = false): Promise<T> {
     const startedAt = this.clock.now();
     const finish = (): void => {
       this.underWay.delete(ended);
       this.nextAt = this.clock.now() + PROGRAMS_SHARE * (this.clock.now() - startedAt);
     };
-    const ended = this.window.track(bytes, transfer).then(finish, finish);
+    const ended = this.windowFor(isSketch).track(bytes, transfer).then(finish, finish);
     this.underWay.add(ended);
     return transfer;
+  }
+
+  private windowFor(isSketch: boolean): Window {
+    return isSketch ? this.sketchWindow : this.linkWindow;
   }
 }

@@ -1,5 +1,5 @@
-// Writes a version of a file on the server under a temporary name. Only the blocks that were changed here cross the
-// link: the server copies the others from the version that it has.
+// Writes a version of a file on the server under a temporary name. Only the blocks that were changed here are
+// written, which the queue may send as sketches. The server copies the others from the version that it has.
 import {
   type Change,
   type FileRef,
@@ -163,6 +163,8 @@ export class Staging {
     const xattrs = xattrChanges(() => refOf(dir), sent);
     // The rename over the old version checks that nobody has changed it, and so vouches for what is copied from it.
     const source = upload.name.base === file.id && isEdited(file) && onServer ? refOf(onServer) : undefined;
+    const replaced = this.parts.store.files.find(upload.name.base);
+    const replaces = onServer ?? (replaced && tree.targetOf(replaced));
     // Programs may write between two rounds. An append replaces the last block, so that is read now.
     const runs = [...this.runsOf(file, source !== undefined)];
     const last = runs.at(-1)?.row;
@@ -186,6 +188,7 @@ export class Staging {
         yield {
           change: { kind: 'write', file: ref(), time, offset, isAppend: false, data: NO_DATA },
           bytes: length,
+          replaces,
           read: () => (row === last && tail) || this.read(upload, row),
         };
     }

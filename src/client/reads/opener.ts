@@ -163,8 +163,11 @@ export class Opener {
       // The file has outgrown what was kept of it.
       if (offered) cache.blocks.discard(node);
       // A shorter block would look like the end of the file.
-      if (data.length >= BLOCK_BYTES)
-        cache.blocks.recordBlock(node, 0, data.subarray(0, BLOCK_BYTES), cache.blocks.stampFor(node));
+      if (data.length >= BLOCK_BYTES) {
+        const block = data.subarray(0, BLOCK_BYTES);
+        this.reader.earlier.onNewBlock(node, 0, block);
+        cache.blocks.recordBlock(node, 0, block, cache.blocks.stampFor(node));
+      }
       if (data.length > 0) return data;
     }
     return undefined;

@@ -5,7 +5,6 @@ import { giveBack } from '../../protocol/buffer-pool';
 import { LIMITS } from '../../protocol/limits';
 import type { Cache } from '../cache/cache';
 import type { OpenFile } from '../remote/open-file';
-import type { Window } from '../remote/window';
 import type { HitCount } from '../types';
 import type { BlockReader } from './block-reader';
 
@@ -21,7 +20,6 @@ export interface Downloads {
   cache: Cache;
   blocks: BlockReader;
   clock: Clock;
-  window: Window;
   counts: HitCount;
   heldBytes: number;
 }
@@ -96,7 +94,8 @@ export class ReadAhead {
   private fetchAhead(position: number): void {
     if (this.readInOrder < START_AFTER_BYTES) return;
     const { downloads } = this;
-    const distance = Math.min(this.readInOrder * GROWTH, downloads.window.size * 1.5);
+    const window = downloads.blocks.windowFor(this.file.node);
+    const distance = Math.min(this.readInOrder * GROWTH, window.size * 1.5);
     const chunkBytes = Math.min(
       Math.ceil(distance / 8 / CHUNK_STEP_BYTES) * CHUNK_STEP_BYTES,
       LIMITS.readBytes,
@@ -104,7 +103,7 @@ export class ReadAhead {
     // Up to a whole page, so that the kernel's last read is covered.
     const fileEnd = Math.ceil(this.file.node.attr.size / (64 * KiB)) * 64 * KiB;
     while (this.frontier < Math.min(position + distance, fileEnd)) {
-      if (!downloads.window.hasRoom || downloads.heldBytes > MAX_HELD_BYTES) return;
+      if (!window.hasRoom || downloads.heldBytes > MAX_HELD_BYTES) return;
       this.fetch(Math.min(chunkBytes, fileEnd - this.frontier));
     }
   }
@@ -112,10 +111,10 @@ export class ReadAhead {
   private fetch(wanted: number): void {
     const { blocks } = this.downloads;
     const offset = this.frontier;
-    const inOrder = offset === 0 || this.readInOrder >= START_AFTER_BYTES;
-    const length = blocks.lengthFrom(this.file.node, offset, wanted, inOrder);
-    const transfer = blocks.fetch(this.file, offset, length);
-    this.add(length, this.downloads.window.track(length, transfer));
+    const isStreaming = this.readInOrder >= START_AFTER_BYTES;
+    const length = blocks.lengthFrom(this.file.node, offset, wanted, offset === 0 || isStreaming);
+    const transfer = blocks.fetch(this.file, offset, length, isStreaming);
+    this.add(length, transfer);
     // A later read tries afresh, in place of finding this error.
     transfer.catch(() => (this.version = undefined));
   }

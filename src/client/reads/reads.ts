@@ -44,13 +44,12 @@ export class Reads {
     const window = new Window(remote.link, clock);
     this.metadata = new MetadataReader(cache, remote);
     this.listings = new Lister(cache, remote);
-    this.blocks = new BlockReader(cache, remote, disk);
+    this.blocks = new BlockReader(cache, remote, disk, window);
     this.opener = new Opener(cache, remote, this.blocks, kernel, clock);
     this.data = new Reader(remote, this.opener, {
       cache,
       blocks: this.blocks,
       clock,
-      window,
       counts: this.counts.data,
       heldBytes: 0,
     });

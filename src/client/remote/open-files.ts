@@ -9,6 +9,8 @@ const LASTING_FLAGS = ACCESS_FLAGS | OpenFlag.noAccessTime | OpenFlag.append;
 
 export class OpenFiles {
   private readonly byNode = new Map<Node, OpenFile[]>();
+  /** The one that `nodeWith` found last. */
+  private latest: OpenFile | undefined;
 
   constructor(private readonly cache: Cache) {}
 
@@ -34,6 +36,11 @@ export class OpenFiles {
     return this.byNode.get(node)?.find((file) => file.handle !== 0 && !file.failure)?.handle ?? 0;
   }
 
+  nodeWith(handle: number): Node | undefined {
+    if (this.latest?.handle !== handle) this.latest = this.all.find((file) => file.handle === handle);
+    return this.latest?.node;
+  }
+
   add(node: Node, flags: number, handle: number): OpenFile {
     const file = new OpenFile(node, flags & LASTING_FLAGS, handle);
     this.byNode.set(node, this.byNode.get(node)?.concat(file) ?? [file]);
@@ -43,6 +50,7 @@ export class OpenFiles {
 
   delete(file: OpenFile): void {
     const { node } = file;
+    if (this.latest === file) this.latest = undefined;
     const others = this.of(node).filter((other) => other !== file);
     if (others.length > 0) this.byNode.set(node, others);
     else this.byNode.delete(node);

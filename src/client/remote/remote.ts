@@ -3,6 +3,7 @@
 //
 // The trade-off: with paths, the server keeps nothing that a client cannot rebuild after a restart. But
 // a rename elsewhere can overtake a request, which must then be tried again under the new path.
+import type { Effort } from '../../delta/effort';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { OperationName, QueryName, Request } from '../../protocol/operations';
@@ -31,6 +32,7 @@ export type LinkState = Readonly<
     | 'goesOffline'
     | 'lastConnectedAt'
     | 'foregroundAt'
+    | 'reconnects'
     | 'onWork'
     | 'roundTripMs'
     | 'baseRoundTripMs'
@@ -83,6 +85,8 @@ const flagsToOpenAgain = (file: OpenFile): number => file.flags | (file.writable
 export class Remote<Others extends OperationName = never> {
   readonly files: OpenFiles;
   readonly link: LinkState;
+  /** For all that this client downloads. */
+  readonly effort: Effort;
   ahead: ChangesAhead = {
     sendAcknowledged() {},
     untilAnswered: () => undefined,
@@ -103,6 +107,7 @@ export class Remote<Others extends OperationName = never> {
   ) {
     this.files = new OpenFiles(cache);
     this.link = session.link;
+    this.effort = session.link.effort;
   }
 
   /** From now on a request may bring any handle to the server. */

@@ -1,5 +1,7 @@
 // Limits the bytes in flight that no program waits for yet. Too few leave the link idle; too many
 // queue up in front of what a program does wait for. Twice the link's own capacity is the balance.
+//
+// Data that crosses as a sketch gets a window of its own, since it would make the link seem far faster than it is.
 import type { Clock } from '../../platform/clock';
 import type { LinkState } from './remote';
 
@@ -18,6 +20,7 @@ export class Window {
   constructor(
     private readonly link: LinkState,
     private readonly clock: Clock,
+    private readonly mostRequestBytes = Infinity,
   ) {}
 
   get hasRoom(): boolean {
@@ -26,12 +29,18 @@ export class Window {
 
   /** The most for one request. With two in flight, the link stays busy while the first is answered. */
   get requestBytes(): number {
-    return 2 ** Math.floor(Math.log2(this.size / 2));
+    return Math.min(2 ** Math.floor(Math.log2(this.size / 2)), this.mostRequestBytes);
   }
 
   /** Undefined if there is room now. */
   room(): Promise<void> | undefined {
     return this.hasRoom ? undefined : new Promise<void>((resolve) => this.waiters.push(resolve));
+  }
+
+  /** Starts the transfer once there is room. */
+  async run<T>(bytes: number, start: () => Promise<T>): Promise<T> {
+    while (!this.hasRoom) await this.room();
+    return this.track(bytes, start());
   }
 
   track<T>(bytes: number, transfer: Promise<T>): Promise<T> {

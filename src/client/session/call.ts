@@ -1,6 +1,7 @@
 // One request from when it is made until it is answered, and what may be done with it when things go wrong.
 import type { Ticket } from '../../protocol/claims';
 import type { EncodedFrame, Frame } from '../../protocol/frame';
+import type { Missing } from '../../protocol/messages';
 import type { Leaves } from '../../transport/send-queue';
 
 /** Describes a change in doubt: its session ended without answering it, and may have made it or may yet. */
@@ -35,6 +36,8 @@ export interface CallOptions {
   /** When the caller began to wait, if that was before this call. */
   madeAt?: number;
   ticket?: Ticket | undefined;
+  /** For a sketch: gives the data that the server has not found. It is not called once the call has failed. */
+  onMissing?: (missing: Missing) => Buffer;
 }
 
 export interface Call {

@@ -1,5 +1,6 @@
 // Keeps a connection to the server: heartbeats, acknowledgements, and dialling again after a cut,
 // at any of its addresses.
+import { Effort } from '../../delta/effort';
 import { type Clock, type Timer, sleep } from '../../platform/clock';
 import type { Log } from '../../platform/log';
 import { ProtocolError } from '../../protocol/errors';
@@ -9,6 +10,7 @@ import {
   CONTROL,
   FIRST_CONTROL_TYPE,
   type Introduction,
+  type Missing,
   type Welcome,
   encodeMessage,
 } from '../../protocol/messages';
@@ -55,12 +57,14 @@ export interface LinkUser {
   onConnected(welcome: Welcome): void;
   /** A reply or a notice. */
   onFrame(frame: Frame): void;
+  onMissing(missing: Missing): void;
   onDisconnected(): void;
 }
 
 export class Link implements Receiver {
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
   readonly pulse: Pulse;
+  readonly effort: Effort;
   reconnects = 0;
   roundTripMs = 0;
   /** The shortest round trip on this connection: the link's own delay, without any queue. */
@@ -102,6 +106,7 @@ export class Link implements Receiver {
   ) {
     this.clock = network.clock;
     this.pulse = new Pulse(network.clock);
+    this.effort = new Effort(network.clock, () => this.connection?.arrivals.bytesPerMs);
     this.address = endpointName(named);
     const all = [named, ...fallback.map((address) => ({ ...named, ...address }))];
     this.endpoints = [...new Map(all.map((endpoint) => [endpointName(endpoint), endpoint])).values()];
@@ -267,6 +272,8 @@ export class Link implements Receiver {
     while (this.awaitingFrame.length > 0) this.awaitingFrame.pop()?.();
     if (frame.type === CONTROL.heartbeat.type)
       return this.onHeartbeat(decodeBody(CONTROL.heartbeat.body, frame).stamp);
+    if (frame.type === CONTROL.missing.type)
+      return this.user.onMissing(decodeBody(CONTROL.missing.body, frame));
     if (frame.type >= FIRST_CONTROL_TYPE) return;
     this.resumption.received++;
     this.idleBeats = 0;

@@ -12,7 +12,15 @@ import { type Frame, RequestFlag, decodeBody, encodeFrame, setFrameId } from '..
 import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
-import { type Mode, type NameUpdate, NOTICES, type Welcome } from '../../protocol/messages';
+import {
+  CONTROL,
+  type Missing,
+  type Mode,
+  type NameUpdate,
+  NOTICES,
+  type Welcome,
+  encodeMessage,
+} from '../../protocol/messages';
 import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
 import type { Network } from '../../transport/dial';
 import { SessionLost, Unreachable, WentOffline } from '../errors';
@@ -149,6 +157,19 @@ export class Session implements LinkUser, ClaimListener {
     else if (frame.type === NOTICES.locksLost.type)
       listener.onLocksLost(decodeBody(NOTICES.locksLost.body, frame).handles);
     else if (frame.type === NOTICES.closing.type) this.closing = decodeBody(NOTICES.closing.body, frame);
+  }
+
+  /** The server holds the batch, and all behind it, until it has the data. That may be long after a cut. */
+  onMissing(missing: Missing): void {
+    const { request } = missing;
+    const onMissing = this.inFlight.get(request)?.options.onMissing;
+    if (!onMissing) throw new ProtocolError('it asks for the data of no request');
+    const isWithdrawn = [...this.inFlight].some(
+      ([id, call]) => id >= request && call.needsClaim && call.hasFailed,
+    );
+    const data = isWithdrawn ? Buffer.alloc(0) : onMissing(missing);
+    if (missing.parts.length > 0)
+      this.link.send(encodeMessage(CONTROL.supply, { request, isWithdrawn, data }));
   }
 
   onConnected(welcome: Welcome): void {

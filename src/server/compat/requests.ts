@@ -25,7 +25,8 @@ const newFile = <R extends Request<'unlink'>>({ dir, name, ...fields }: R) => ({
 });
 
 /** The operations that only the executor answers. An `open` goes there too if it truncates. */
-export type ChangeOperation = Exclude<ChangeKind, 'skip' | 'hold' | 'open'> | 'deliver' | 'change';
+export type ChangeOperation =
+  Exclude<ChangeKind, 'skip' | 'hold' | 'open'> | 'deliver' | 'change' | 'sketchedChange';
 
 const CHANGES: { [N in OperationName]?: (request: Request<N>) => Change | undefined } = {
   create(request) {
@@ -97,7 +98,7 @@ export function batchOf<N extends OperationName>(
   request: Request<N>,
   ticket?: Ticket,
 ): Batch | undefined {
-  if (name === 'change') return request as Batch;
+  if (name === 'change' || name === 'sketchedChange') return request as Batch;
   if (name === 'deliver') return batchOfSteps(request as Request<'deliver'>);
   const change = CHANGES[name]?.(request);
   if (!change) return undefined;
@@ -116,7 +117,7 @@ function receiptsOf({ outcomes, files }: Reply<'change'>): Reply<'deliver'> {
 
 /** The result has the fields of all these operations' replies, and each one's codec takes its own. */
 export function replyOf(name: OperationName, reply: Reply<'change'>): object {
-  if (name === 'change') return reply;
+  if (name === 'change' || name === 'sketchedChange') return reply;
   if (name === 'deliver') return receiptsOf(reply);
   const { file, dir, newDir, displaced, isEmpty, copied } = reply.outcomes[0] ?? {};
   const at = (position: number | undefined): Attr | undefined => reply.files[position ?? -1];

@@ -14,8 +14,8 @@ const QUIETLY = OpenFlag.read | OpenFlag.noAccessTime;
 
 const firstBytes = Buffer.allocUnsafeSlow(LIMITS.readBytes);
 
-/** A failure leaves only this file out. The client then asks for it alone, and hears the error. */
-function unlessFailing<T>(attempt: () => T): T | undefined {
+/** For work on many files, where a failure leaves only its own file out. */
+export function unlessFailing<T>(attempt: () => T): T | undefined {
   try {
     return attempt();
   } catch (error) {
@@ -24,7 +24,7 @@ function unlessFailing<T>(attempt: () => T): T | undefined {
   }
 }
 
-function openToFetch(scope: Scope, target: Target): Kept & { size: number } {
+export function openToFetch(scope: Scope, target: Target): Kept & { size: number } {
   const found = scope.resolve(target);
   const { ino, generation, stat } = scope.identify(found);
   return { fd: scope.own(openRegular(found, QUIETLY, stat).fd), ino, generation, size: stat.size };
@@ -46,7 +46,10 @@ export const contents: Handlers<'open' | 'fetch' | 'seek'> = {
     };
   },
 
-  /** Unless the job `mayWaitForData`, it gives no reply but the files whose data is not in memory. */
+  /**
+   * Unless the job `mayWaitForData`, it gives no reply but the files whose data is not in memory. A client asks for a
+   * file that is left out alone, and then hears its error.
+   */
   fetch(scope, { files }) {
     const opened = files.map(({ target }) => unlessFailing(() => openToFetch(scope, target)));
     return () => {

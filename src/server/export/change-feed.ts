@@ -33,6 +33,10 @@ const removalsAmong = (changes: NameUpdate[], { newNames }: Watch): NameUpdate[]
     .filter(({ name }) => !newNames?.has(name))
     .map((change) => ({ ...change, ...UNKNOWN, modified: false }));
 
+/** inotify reports writes to a file from O_TMPFILE under `#` and its inode number. */
+const isAboutUnnamedFile = ({ name, state }: NameUpdate): boolean =>
+  state === 'absent' && /^#\d+$/.test(name);
+
 export class ChangeFeed {
   /** By the watch's number. */
   private pending = new Map<number, Names>();
@@ -139,24 +143,27 @@ export class ChangeFeed {
     const watch = byNumber.get(number);
     if (!watch) return;
     const all = [...names];
+    const hasNewListing = names.has('');
     const notices: Promise<void>[] = [];
-    while (all.length > 0) notices.push(this.tell(watch, all.splice(0, CHANGES_PER_NOTICE)));
+    while (all.length > 0) notices.push(this.tell(watch, all.splice(0, CHANGES_PER_NOTICE), hasNewListing));
     await Promise.all(notices);
   }
 
-  private tell(watch: Watch, names: [string, boolean][]): Promise<void> {
+  private tell(watch: Watch, names: [string, boolean][], hasNewListing: boolean): Promise<void> {
     return new Promise((resolve) => {
       let told = false;
       const send = (states: Pick<NameUpdate, 'state' | 'attr'>[]): void => {
         if (told) return;
         told = true;
-        const changes = names.map(([name, modified], at) => ({
-          dirIno: watch.ino,
-          name,
-          modified,
-          ...(states[at] ?? UNKNOWN),
-        }));
-        for (const subscriber of watch.leases.keys())
+        const changes = names
+          .map(([name, modified], at) => ({
+            dirIno: watch.ino,
+            name,
+            modified,
+            ...(states[at] ?? UNKNOWN),
+          }))
+          .filter((change) => hasNewListing || !isAboutUnnamedFile(change));
+        for (const subscriber of changes.length > 0 ? watch.leases.keys() : [])
           subscriber.tell(hearsOnlyOfRemovals(subscriber, watch) ? removalsAmong(changes, watch) : changes);
         resolve();
       };

@@ -12,6 +12,7 @@ import { areInside } from '../disk/confinement';
 import { contents } from '../disk/contents';
 import { descriptorTasks } from '../disk/descriptor-tasks';
 import { type Handlers, type ReadResult, NO_RESULT, type Scope, type WatchedDirectory } from '../disk/scope';
+import { sourceTasks } from '../disk/sources';
 import { xattrs } from '../disk/xattrs';
 import { execute } from '../executor/executor';
 import { claimTasks, ledgerHandlers } from '../ledger/tasks';
@@ -76,6 +77,7 @@ function stateOf(scope: Scope, dir: WatchedDirectory, name: string): NameState {
 export const TASKS = {
   ...claimTasks,
   ...descriptorTasks,
+  ...sourceTasks,
   areInside,
   change,
   answer: (scope: Scope, request: DiskRequest) => answer(scope, request, request.name as DiskOperation),

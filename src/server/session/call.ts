@@ -20,6 +20,7 @@ import type { Handle, Handles } from './handles';
 import type { HeldFiles } from './held-files';
 import type { Incoming } from './incoming';
 import type { RequestQueue } from './request-queue';
+import type { Sources } from './sources';
 
 const MAX_LEASE_PAUSE_MS = 50;
 
@@ -32,6 +33,7 @@ export interface SessionState extends Subscriber {
   readonly locks: Locks;
   readonly lockLimits: LockLimits;
   readonly requests: RequestQueue;
+  readonly sources: Sources;
   /** The session is ending, or its worker is. */
   readonly isClosing: boolean;
   claim: Claim | undefined;

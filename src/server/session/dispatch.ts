@@ -45,6 +45,17 @@ const HANDLERS: SessionHandlers<OtherOperation> = {
     return onDisk(call);
   },
 
+  async probe(call, { upload }) {
+    call.stepAside();
+    return { verdict: await call.session.sources.probe(upload) };
+  },
+
+  async keep({ session: { sources } }, { target, keep }) {
+    if (keep) return { verdict: await sources.keep(target) };
+    sources.release(target.path);
+    return { verdict: { outlook: 'poor', pauseMs: 0 } };
+  },
+
   async claim(call, request) {
     await call.run('claim', request);
     call.session.claim = { ledger: request.ledger, epoch: request.epoch };

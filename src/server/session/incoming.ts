@@ -1,10 +1,18 @@
 // A request as it waits for its turn, and the rule for which may start before which.
+import { giveBack } from '../../protocol/buffer-pool';
 import { type Batch, refsOf } from '../../protocol/changes';
 import { decodeRequest } from '../../protocol/claims';
 import { FsError, ProtocolError } from '../../protocol/errors';
-import { type Frame, RequestFlag } from '../../protocol/frame';
+import { type Frame, HEADER_BYTES, RequestFlag, encodeFrame } from '../../protocol/frame';
 import { LIMITS } from '../../protocol/limits';
-import { OPERATION_NAMES, type OperationName, operationNamed } from '../../protocol/operations';
+import {
+  OPERATIONS,
+  OPERATION_NAMES,
+  type OperationName,
+  type Request,
+  operationNamed,
+} from '../../protocol/operations';
+import { type Upload, bytesOf, isWithinLimits } from '../../protocol/sketches';
 import type { Target } from '../../protocol/structs';
 import { batchOf } from '../compat/requests';
 import type { Handles } from './handles';
@@ -20,6 +28,8 @@ const QUERIES = new Set<OperationName>([
   'open',
   'read',
   'reread',
+  'sketch',
+  'probe',
   'fetch',
   'survey',
   'seek',
@@ -37,9 +47,26 @@ interface CommonFields {
   handle?: number;
   cursor?: number;
   length?: number;
+  upload?: Upload;
 }
 
 const overlap = <T>(a: T[], b: T[]): boolean => a.some((item) => b.includes(item));
+
+const NO_UPLOAD: Upload = { serial: 0, path: '', suggestions: [], parts: [] };
+
+function checkUpload({ suggestions, parts }: Upload): void {
+  if (suggestions.length > LIMITS.suggestions || !isWithinLimits(parts)) throw new FsError('EINVAL');
+}
+
+/** The sketch must stand for exactly the data that the writes lack. */
+function checkOmissions({ upload, omitted, entries }: Request<'sketchedChange'>): void {
+  const fits = entries.every(
+    ({ change }, at) => !omitted[at] || (change.kind === 'write' && change.data.length === 0),
+  );
+  const total = omitted.reduce((sum, length) => sum + length, 0);
+  if (!fits || omitted.length !== entries.length || total !== bytesOf(upload.parts))
+    throw new FsError('EINVAL');
+}
 
 export class Incoming {
   readonly name: OperationName | undefined;
@@ -54,21 +81,33 @@ export class Incoming {
   readonly isQuery: boolean;
   /** The request has started, and later ones need no longer wait for it. */
   steppedAside = false;
+  /** Set for a batch that came with a sketch. It is incomplete, and cannot start, until `restore`. */
+  readonly upload: Upload | undefined;
+  isIncomplete = false;
+  /** The size of the request as it came. */
+  readonly bytes: number;
   readonly handleNumbers: number[] = [];
   private readonly opensOrCloses: boolean = false;
   private knownInos: bigint[] | undefined;
 
   constructor(
-    readonly frame: Frame,
+    public frame: Frame,
     private readonly handles: Handles,
   ) {
     const name = (this.name = OPERATION_NAMES.get(frame.type));
+    this.bytes = frame.body.length;
     try {
       if (name === undefined) throw new FsError('ENOSYS');
       const { request, ticket } = decodeRequest(name, frame.status, frame.body);
       this.changesFiles = operationNamed(name).effect(request) !== 'none';
       this.batch = batchOf(name, request, ticket);
       this.request = request as CommonFields;
+      if (this.request.upload) checkUpload(this.request.upload);
+      if (name === 'sketchedChange') {
+        checkOmissions(request as Request<'sketchedChange'>);
+        this.upload = this.request.upload;
+        this.isIncomplete = true;
+      }
     } catch (error) {
       this.refusal = error instanceof ProtocolError ? new FsError('EINVAL') : (error as FsError);
     }
@@ -103,7 +142,23 @@ export class Incoming {
   }
 
   get isRead(): boolean {
-    return this.name === 'read' || this.name === 'reread';
+    return this.name === 'read' || this.name === 'reread' || this.name === 'sketch';
+  }
+
+  /** Gives the writes their data, which `data` has end to end, and makes the frame anew with it. */
+  restore(data: Buffer): void {
+    const request = this.request as Request<'sketchedChange'>;
+    let end = 0;
+    for (const [at, { change }] of request.entries.entries()) {
+      const length = request.omitted[at];
+      if (length && change.kind === 'write') change.data = data.subarray(end, (end += length));
+    }
+    const whole = { ...request, upload: NO_UPLOAD, omitted: [] };
+    const { head, tail } = encodeFrame(0, 0, OPERATIONS.sketchedChange.request, whole);
+    const body = (tail ? Buffer.concat([head, tail]) : head).subarray(HEADER_BYTES);
+    if (body.buffer !== data.buffer) giveBack(data);
+    this.frame = { ...this.frame, body, status: this.frame.status & ~RequestFlag.ticketed };
+    this.isIncomplete = false;
   }
 
   mustWaitFor(earlier: Incoming): boolean {

@@ -38,10 +38,10 @@ export class RequestQueue {
   }
 
   add(request: Incoming): void {
-    const { id, body } = request.frame;
+    const { id } = request.frame;
     if (id <= this.lastId) throw new ProtocolError('its request ids do not increase');
     this.lastId = id;
-    this.bytes += body.length;
+    this.bytes += request.bytes;
     this.waiting.push(request);
     if (this.waiting.length === 1) this.startReady();
     this.advance();
@@ -83,7 +83,11 @@ export class RequestQueue {
     const ahead = [...this.running.keys()];
     for (let at = 0, request = waiting[0]; request; request = waiting[at]) {
       const next = request;
-      if (this.laneHasRoom(next) && !ahead.some((earlier) => next.mustWaitFor(earlier))) {
+      if (
+        !next.isIncomplete &&
+        this.laneHasRoom(next) &&
+        !ahead.some((earlier) => next.mustWaitFor(earlier))
+      ) {
         if (this.running.size >= LIMITS.requestsInFlight || !this.runner.hasRoom()) return;
         waiting.splice(at, 1);
         this.start(next);
@@ -109,7 +113,7 @@ export class RequestQueue {
     count(1);
     const done = this.runner.execute(request).then(() => {
       count(-1);
-      this.bytes -= request.frame.body.length;
+      this.bytes -= request.bytes;
       this.running.delete(request);
       this.advance();
     });

@@ -3,7 +3,9 @@
 //
 // The trade-off: a sleeping client finds its files as it left them, and a dead one keeps them open too.
 import { randomBytes } from 'node:crypto';
+import { Effort } from '../../delta/effort';
 import type { Log } from '../../platform/log';
+import { giveBack } from '../../protocol/buffer-pool';
 import { ProtocolError } from '../../protocol/errors';
 import type { Event } from '../../protocol/events';
 import { Feature } from '../../protocol/features';
@@ -35,7 +37,9 @@ import { HeldFiles } from './held-files';
 import { Incoming } from './incoming';
 import { Outbox } from './outbox';
 import { RequestQueue } from './request-queue';
+import { Restorer } from './restorer';
 import { Sleep } from './sleep';
+import { Sources } from './sources';
 import { syncFile } from './transfers';
 
 /** What each session may buffer while the worker as a whole is short of memory. */
@@ -69,12 +73,14 @@ export class Session implements SessionState, Receiver {
   readonly outbox = new Outbox();
   readonly requests: RequestQueue;
   readonly sleep: Sleep;
+  readonly sources: Sources;
   connection: Connection | undefined;
   claim: Claim | undefined;
   hasJournalFallenShort = false;
   isClosing = false;
   address = '';
   release: string | null = null;
+  private readonly restorer: Restorer;
   private requestCount = 0;
   private accountedBytes = 0;
   private missedChanges = false;
@@ -99,6 +105,11 @@ export class Session implements SessionState, Receiver {
       execute: (request) => this.execute(new Call(this, request)),
       onProgress: () => this.applyBackpressure(),
     });
+    this.sources = new Sources(this, new Effort(machine.clock, () => this.connection?.arrivals.bytesPerMs));
+    this.restorer = new Restorer(this.sources, {
+      send: (frame) => this.connection?.send(frame),
+      onComplete: () => this.requests.advance(),
+    });
     this.sleep = new Sleep(this.requests, this.locks, machine.clock, {
       onAsleep: () => this.onAsleep(),
       onLocksLost: (handles) => this.onLocksLost(handles, 'others may have used them while it was away'),
@@ -111,7 +122,7 @@ export class Session implements SessionState, Receiver {
   }
 
   get bufferedBytes(): number {
-    return this.unsentBytes() + this.requests.bytes;
+    return this.unsentBytes() + this.requests.bytes + this.restorer.heldBytes;
   }
 
   /** Call this once the welcome has been sent. */
@@ -123,6 +134,7 @@ export class Session implements SessionState, Receiver {
     connection.deliverTo(this, this.features);
     this.outbox.acknowledge(received);
     for (const frame of this.outbox.frames) connection.send(frame);
+    this.restorer.askAgain();
     keepAlive(connection, LIMITS.serverSilenceMs, () => {
       this.sendHeartbeat(0);
       this.catchUp();
@@ -133,7 +145,11 @@ export class Session implements SessionState, Receiver {
   onFrame(frame: Frame): void {
     if (frame.type < FIRST_CONTROL_TYPE) {
       this.requestCount++;
-      this.requests.add(new Incoming(frame, this.handles));
+      const request = new Incoming(frame, this.handles);
+      this.requests.add(request);
+      if (request.upload) this.restorer.add(request, request.upload);
+    } else if (frame.type === CONTROL.supply.type) {
+      this.onSupply(frame);
     } else if (frame.type === CONTROL.heartbeat.type) {
       const { received, stamp } = decodeBody(CONTROL.heartbeat.body, frame);
       this.outbox.acknowledge(received);
@@ -239,9 +255,24 @@ export class Session implements SessionState, Receiver {
     this.ended = this.isClosing = true;
     this.connection?.close(new Error('the session ended'));
     this.exported.watches.unsubscribe(this);
+    this.restorer.close();
+    this.sources.close();
     this.host.account(-this.accountedBytes);
     this.host.onEnd(this);
     void this.releaseFiles();
+  }
+
+  private onSupply(frame: Frame): void {
+    const { request, isWithdrawn, data } = decodeBody(CONTROL.supply.body, frame);
+    if (isWithdrawn) {
+      // Neither that batch nor those behind it may be made now, long after their callers have given up.
+      this.host.log.info(
+        `${this.name} has given up changes that were on their way, so its session starts anew`,
+      );
+      return this.end();
+    }
+    this.restorer.onSupplied(request, data);
+    giveBack(frame.body);
   }
 
   private async syncForShutdown(handle: Handle): Promise<void> {
@@ -262,6 +293,7 @@ export class Session implements SessionState, Receiver {
 
   private async execute(call: Call): Promise<void> {
     const reply = await dispatch(call, this.host.log);
+    if (call.incoming.upload) this.restorer.onEnded(call.incoming.upload);
     // The request was aborted. No later one may run either, or it would overtake this one's retry.
     if (!reply) {
       void this.requests.hold();

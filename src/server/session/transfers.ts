@@ -1,4 +1,5 @@
 // Reads and syncs. They mostly wait for the disk, so they run beside all other requests, on libuv's pool.
+import { sketchOf } from '../../delta/sketching';
 import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
 import { digestOf } from '../../protocol/digest';
 import { FsError } from '../../protocol/errors';
@@ -44,7 +45,7 @@ async function openToSync(call: Call, target: Target): Promise<Descriptor> {
   return call.adopt(kept);
 }
 
-export const transfers: SessionHandlers<'read' | 'reread' | 'fsync' | 'syncDisk' | 'seek'> = {
+export const transfers: SessionHandlers<'read' | 'reread' | 'sketch' | 'fsync' | 'syncDisk' | 'seek'> = {
   read: async (call, range) => ({ data: await readThroughHandle(call, range) }),
 
   async reread(call, { unless, ...range }) {
@@ -52,6 +53,16 @@ export const transfers: SessionHandlers<'read' | 'reread' | 'fsync' | 'syncDisk'
     if (digestOf(data) !== unless) return { same: false, data };
     giveBack(data);
     return { same: true, data: Buffer.alloc(0) };
+  },
+
+  async sketch(call, { unless, ...range }) {
+    const { clock } = call.session.exported.machine;
+    const data = await readThroughHandle(call, range);
+    const startedAt = clock.now();
+    const same = unless !== '' && digestOf(data) === unless;
+    const parts = same ? [] : sketchOf(data, range.offset);
+    giveBack(data);
+    return { same, tookMicroseconds: Math.min(Math.round((clock.now() - startedAt) * 1000), 2 ** 31), parts };
   },
 
   async fsync(call, { target, dataOnly }) {

@@ -15,6 +15,7 @@ import { Feature } from '../../../protocol/features';
 import { invariant } from '../../../protocol/invariants';
 import { LIMITS } from '../../../protocol/limits';
 import type { Reply } from '../../../protocol/operations';
+import type { Target } from '../../../protocol/structs';
 import { SessionLost, Unreachable } from '../../errors';
 import type { Remote } from '../../remote/remote';
 import type { Progress } from '../progress';
@@ -42,6 +43,8 @@ export interface Numbered {
   readonly bytes: number;
   /** The directory of the change's `file`, which an older server needs. */
   readonly parent?: Occupant | undefined;
+  /** For a write to a temporary file: the file that this is going to replace. */
+  readonly replaces?: Target | undefined;
   /** When it was first put into a batch. */
   leftAt?: number;
 }
@@ -195,6 +198,7 @@ export class Delivery<Q extends Numbered> implements Producer<Journalled> {
     return {
       batch: { journal: ledger, settled, isRepeat: false, mendsPaths, entries },
       parents: queued.map(({ parent }) => parent),
+      replaced: queued.map(({ replaces }) => replaces),
       options: { patient: true, isWithdrawn: () => withdrawals !== this.withdrawals },
     };
   }

@@ -1,0 +1,250 @@
+// Decides which batches leave with a sketch in place of their data (see src/delta). A large file starts out whole, with
+// a probe beside it now and then, so a file that is all new never waits. Once the server finds a probe, sketches follow.
+import { LRUCache } from 'lru-cache';
+import { randomBytes } from 'node:crypto';
+import { piecesOf, sketchOf } from '../../delta/sketching';
+import type { Clock } from '../../platform/clock';
+import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
+import type { Batch, ChangeOf, FileRef } from '../../protocol/changes';
+import { ProtocolError } from '../../protocol/errors';
+import { Feature } from '../../protocol/features';
+import { LIMITS } from '../../protocol/limits';
+import type { Missing } from '../../protocol/messages';
+import type { Request } from '../../protocol/operations';
+import type { Part, Upload, Verdict } from '../../protocol/sketches';
+import type { Target } from '../../protocol/structs';
+import type { Node } from '../cache/cache';
+import { BACKGROUND, type CallOptions, type Remote } from '../remote/remote';
+
+const KiB = 1024;
+const LEAST_SKETCHED_BYTES = 2 * KiB;
+const PROBE = { fromOffset: 128 * KiB, leastBytes: 16 * KiB, mostBytes: 64 * KiB, everyBytes: 256 * KiB };
+const MAX_PASSES = 8;
+/** After so long without a write, a pass has ended. */
+const PASS_IDLE_MS = 10_000;
+/** The server has to know the link's speed before it copies a large file. Data that was sent whole shows it that. */
+const PADDING = { bytes: 128 * KiB, fromFileBytes: 8 * KiB * KiB, lastsMs: 60_000 };
+/** Nobody waits for a hint, and it is of no use to another session. */
+const HINT: CallOptions = { ...BACKGROUND, onLost: () => undefined };
+const NO_DATA = Buffer.alloc(0);
+
+/** One pass of writes over one file. */
+interface Pass {
+  readonly serial: number;
+  readonly path: string;
+  outlook: Verdict['outlook'];
+  sentBytes: number;
+  /** The `sentBytes` at which the next probe may leave. Infinity while one is unanswered. */
+  probeAt: number;
+  usedAt: number;
+  replaces: Target | undefined;
+}
+
+interface Write {
+  /** Its place in the batch. */
+  at: number;
+  change: ChangeOf<'write'>;
+}
+
+export interface Sketched {
+  request: Request<'sketchedChange'>;
+  onMissing: (missing: Missing) => Buffer;
+  /** Call it once the request has its answer, or has failed. */
+  onEnded: () => void;
+}
+
+const isSameFile = (a: FileRef, b: FileRef): boolean => a.handle === b.handle && a.path === b.path;
+const lengthOf = (writes: Write[]): number => writes.reduce((sum, { change }) => sum + change.data.length, 0);
+
+/** The batch's writes to the file that it writes last, in runs that have no gap. */
+function runsOf({ entries }: Batch): [Write, ...Write[]][] {
+  const last = entries.findLast(({ change }) => change.kind === 'write')?.change;
+  const runs: [Write, ...Write[]][] = [];
+  let end = NaN;
+  for (const [at, { change }] of last?.kind === 'write' ? entries.entries() : []) {
+    if (change.kind !== 'write' || !isSameFile(change.file, (last as ChangeOf<'write'>).file)) continue;
+    if (change.offset === end) runs.at(-1)?.push({ at, change });
+    else runs.push([{ at, change }]);
+    end = change.offset + change.data.length;
+  }
+  return runs;
+}
+
+export class Sketcher {
+  private readonly passes = new LRUCache<string, Pass>({ max: MAX_PASSES });
+  /** The files of which the server may have kept a copy, each with how much may be written before that must go. */
+  private readonly kept = new Map<Node, { target: Target; roomBytes: number }>();
+  /** The large files that programs have read lately, the latest first. */
+  private lately: Node[] = [];
+  private serial = 0;
+  private pausedUntil = 0;
+  private measured = { at: -Infinity, reconnects: 0 };
+
+  constructor(
+    private readonly remote: Remote,
+    private readonly clock: Clock,
+    private readonly sendKeep: (request: Request<'keep'>, options: CallOptions) => Promise<Verdict>,
+  ) {}
+
+  /** What a program reads, it may write again under another name. */
+  onOpenedToRead(node: Node): void {
+    if (node.attr.size < LIMITS.leastSourceBytes) return;
+    this.lately = [node, ...this.lately.filter((other) => other !== node)].slice(0, LIMITS.suggestions - 1);
+  }
+
+  /** Has the server keep the data that a truncation is about to destroy. `isJournalled`: the truncation may be. */
+  beforeEmptying(node: Node, isJournalled: boolean): void {
+    const { remote, clock, measured } = this;
+    const { size } = node.attr;
+    const mayAsk =
+      size >= LIMITS.leastSourceBytes && this.isOn && !remote.link.isSilent && !remote.isHeld(node);
+    const target = mayAsk ? this.targetOf(node) : undefined;
+    if (!target) return;
+    const isMeasured =
+      clock.now() < measured.at + PADDING.lastsMs && measured.reconnects === remote.link.reconnects;
+    const padding = isMeasured || size < PADDING.fromFileBytes ? NO_DATA : randomBytes(PADDING.bytes);
+    const pass = this.startPass(target.path);
+    this.onSentWhole(padding.length);
+    if (this.kept.get(node)?.target.path !== target.path) this.release(node);
+    this.kept.set(node, { target, roomBytes: 2 * size });
+    // The server keeps the order of requests on one file, but does not know the files of a journal's batch.
+    this.sendKeep({ target, keep: true, padding }, { ...HINT, independent: !isJournalled }).then(
+      (verdict) => this.onVerdict(pass, verdict),
+      () => undefined,
+    );
+  }
+
+  isKept(node: Node): boolean {
+    return this.kept.has(node);
+  }
+
+  /** The server no longer needs what the file held before it was emptied. */
+  release(node: Node): void {
+    const target = this.kept.get(node)?.target;
+    this.kept.delete(node);
+    if (target) this.sendKeep({ target, keep: false, padding: NO_DATA }, HINT).catch(() => undefined);
+  }
+
+  /** Undefined if the batch is to leave whole. `replaced` has, for each change, a file that its own is to replace. */
+  sketch(batch: Batch, replaced: (Target | undefined)[]): Sketched | undefined {
+    const runs = this.remote.has(Feature.deltas) ? runsOf(batch) : [];
+    const [first] = runs[0] ?? [];
+    const bytes = lengthOf(runs.flat());
+    if (!first || bytes < LEAST_SKETCHED_BYTES) return undefined;
+    const toProbe = runs.find(
+      (run) => run[0].change.offset + lengthOf(run) >= PROBE.fromOffset && lengthOf(run) >= PROBE.leastBytes,
+    );
+    const pass = this.passOf(first.change, toProbe !== undefined);
+    if (pass) {
+      pass.replaces ??= replaced[first.at];
+      this.onWritten(pass, bytes);
+    }
+    if (pass?.outlook === 'good' && this.isOn && bytes <= LIMITS.dataBytes)
+      return this.sketched(batch, runs, pass);
+    if (pass?.outlook === 'poor' && this.isOn && toProbe && pass.sentBytes >= pass.probeAt)
+      this.probe(toProbe, pass);
+    this.onSentWhole(bytes);
+    return undefined;
+  }
+
+  private get isOn(): boolean {
+    return this.remote.has(Feature.deltas) && this.clock.now() >= this.pausedUntil;
+  }
+
+  private passOf({ file, offset }: ChangeOf<'write'>, mayStart: boolean): Pass | undefined {
+    const { remote, passes } = this;
+    if (passes.size === 0 && !mayStart) return undefined;
+    const node = file.path === '' ? remote.files.nodeWith(file.handle) : undefined;
+    const path = node ? (remote.pathOf(node) ?? `#${node.id}`) : file.path;
+    const pass = passes.get(path);
+    // A program may take long to begin a file that it has emptied.
+    if (pass && (pass.sentBytes === 0 || (offset > 0 && this.clock.now() < pass.usedAt + PASS_IDLE_MS)))
+      return pass;
+    passes.delete(path);
+    return mayStart ? this.startPass(path) : undefined;
+  }
+
+  private startPass(path: string): Pass {
+    const serial = (this.serial = (this.serial + 1) >>> 0);
+    const pass: Pass = {
+      serial,
+      path,
+      outlook: 'poor',
+      sentBytes: 0,
+      probeAt: 0,
+      usedAt: 0,
+      replaces: undefined,
+    };
+    this.passes.set(path, pass);
+    return pass;
+  }
+
+  private onWritten(pass: Pass, bytes: number): void {
+    pass.sentBytes += bytes;
+    pass.usedAt = this.clock.now();
+    for (const [node, copy] of this.kept)
+      if (copy.target.path === pass.path && (copy.roomBytes -= bytes) < 0) this.release(node);
+  }
+
+  private onSentWhole(bytes: number): void {
+    if (bytes >= PADDING.bytes / 2)
+      this.measured = { at: this.clock.now(), reconnects: this.remote.link.reconnects };
+  }
+
+  private onVerdict(pass: Pass, { outlook, pauseMs }: Verdict): void {
+    pass.outlook = outlook;
+    this.pausedUntil = this.clock.now() + pauseMs;
+  }
+
+  private probe(run: [Write, ...Write[]], pass: Pass): void {
+    const data = Buffer.concat(
+      run.map(({ change }) => change.data),
+      Math.min(lengthOf(run), PROBE.mostBytes),
+    );
+    const nextAt = pass.sentBytes + PROBE.everyBytes;
+    const upload = this.uploadOf(pass, sketchOf(data, run[0].change.offset));
+    pass.probeAt = Infinity;
+    void this.remote
+      .send('probe', { upload }, ({ verdict }) => this.onVerdict(pass, verdict), HINT)
+      .catch(() => undefined)
+      .then(() => (pass.probeAt = nextAt));
+  }
+
+  private sketched(batch: Batch, runs: [Write, ...Write[]][], pass: Pass): Sketched {
+    const whole = takeBuffer(lengthOf(runs.flat()));
+    const [entries, omitted] = [[...batch.entries], batch.entries.map(() => 0)];
+    const parts: Part[] = [];
+    let end = 0;
+    for (const run of runs) {
+      const start = end;
+      for (const { at, change } of run) {
+        end += omitted[at] = change.data.copy(whole, end);
+        entries[at] = { number: entries[at]?.number ?? 0, change: { ...change, data: NO_DATA } };
+      }
+      parts.push(...sketchOf(whole.subarray(start, end), run[0].change.offset));
+    }
+    const onMissing = (missing: Missing): Buffer => {
+      const pieces = piecesOf(parts, whole).filter(({ number }) => missing.parts.includes(number));
+      if (pieces.length !== missing.parts.length)
+        throw new ProtocolError('it asks for a part that was not sketched');
+      this.onVerdict(pass, missing.verdict);
+      return Buffer.concat(pieces.map(({ data }) => data));
+    };
+    const request = { ...batch, entries, omitted, upload: this.uploadOf(pass, parts) };
+    return { request, onMissing, onEnded: () => giveBack(whole) };
+  }
+
+  private uploadOf({ serial, path, replaces }: Pass, parts: Part[]): Upload {
+    const suggestions = [replaces, ...this.lately.map((node) => this.targetOf(node))];
+    return { serial, path, suggestions: suggestions.filter((target) => target !== undefined), parts };
+  }
+
+  /** Undefined unless the server has the file under a known name. */
+  private targetOf(node: Node): Target | undefined {
+    const path = node.isUnmade ? undefined : this.remote.pathOnServerOf(node);
+    const { ino, generation } = node.attr;
+    return path === undefined || path.length > LIMITS.pathBytes
+      ? undefined
+      : { handle: 0, path, ino, generation };
+  }
+}
