@@ -16,8 +16,8 @@ import { type Piece, isRight } from './sketching';
 
 const { blockBytes: BLOCK_BYTES } = LIMITS;
 export const MAX_SOURCES = 6;
-const HELD_BLOCKS = 12;
-const BLOCKS_AHEAD = 4;
+const HELD_BLOCKS = 16;
+const BLOCKS_AHEAD = 8;
 const REMEMBERED_SCANS = 4096;
 /** After this many bytes in a row that were not found, data crosses whole until a probe is found. */
 const LOST_AFTER_BYTES = 256 * 1024;

@@ -7,8 +7,11 @@ const HEADROOM_BYTES = 256;
 const POOLED_FROM_BYTES = 64 * 1024;
 const SPARE_BYTES_OF_A_SIZE = 12 * 1024 * 1024;
 
-/** One size for the largest read, and one for the largest write. */
-const POOLS = [LIMITS.readBytes, LIMITS.dataBytes].map((dataBytes) => ({
+/** A block, with what the disk cache adds to it. */
+const STORED_BLOCK_BYTES = LIMITS.blockBytes + 4096;
+
+/** One size for a block, one for the largest read, and one for the largest write. */
+const POOLS = [STORED_BLOCK_BYTES, LIMITS.readBytes, LIMITS.dataBytes].map((dataBytes) => ({
   capacity: dataBytes + HEADROOM_BYTES,
   spare: [] as ArrayBufferLike[],
 }));
@@ -28,9 +31,10 @@ export function takeBuffer(length: number): Buffer {
 export const partOf = (data: Buffer, start: number, end: number): Buffer =>
   start === 0 && end >= data.length ? data : data.subarray(start, end);
 
-export function copyOf(data: Buffer): Buffer {
-  const copy = takeBuffer(data.length);
-  copy.set(data);
+/** The parts end to end, in a buffer from the pool. */
+export function copyOf(...parts: Buffer[]): Buffer {
+  const copy = takeBuffer(parts.reduce((sum, { length }) => sum + length, 0));
+  parts.reduce((at, part) => at + part.copy(copy, at), 0);
   return copy;
 }
 

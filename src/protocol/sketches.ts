@@ -1,5 +1,6 @@
 // A sketch stands for data that the other end may have already, anywhere in any of its files. It is a list of parts,
 // each with a digest. src/delta makes sketches, and finds their parts.
+import type { Batch } from './changes';
 import { type Value, bytes, count, list, oneOf, struct, u16, u32 } from './codec';
 import { LIMITS } from './limits';
 import { target } from './structs';
@@ -36,6 +37,15 @@ export const upload = struct({
   parts: sketch,
 });
 export type Upload = Value<typeof upload>;
+
+/** Gives the writes of a `sketchedChange` the data that they came without, which `data` has end to end. */
+export function fillOmissions({ entries, omitted }: Batch & { omitted: number[] }, data: Buffer): void {
+  let end = 0;
+  for (const [at, { change }] of entries.entries()) {
+    const length = omitted[at];
+    if (length && change.kind === 'write') change.data = data.subarray(end, (end += length));
+  }
+}
 
 /** Whether the server wants more sketches of this upload. It wants none at all, nor probes, for `pauseMs`. */
 export const verdict = struct({ outlook: oneOf('good', 'poor', 'hopeless'), pauseMs: u16 });

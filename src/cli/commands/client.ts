@@ -22,7 +22,7 @@ import { mountSummary } from '../status/text';
 
 const NAME = 'netfs_client';
 const LAST_CHANCE_MS = 1000;
-const BACKGROUND_THREADS = 10;
+const BACKGROUND_THREADS = 24;
 
 function clientOptions({
   keyFile,

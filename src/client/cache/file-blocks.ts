@@ -13,6 +13,11 @@ export const BLOCK_BYTES = LIMITS.blockBytes;
 const ROW_BYTES = 128;
 const EMPTY = Buffer.allocUnsafeSlow(0);
 
+/** The memory of the last block that passed through to the disk. A long write would otherwise keep the collector busy. */
+let spare: Buffer | undefined;
+/** An open file may hold on to the blocks of a small file, so only later ones are used again. */
+const isReusable = (index: number): boolean => index * BLOCK_BYTES >= LIMITS.readBytes;
+
 export interface Block {
   /** How many bytes from the block's start are known. */
   length: number;
@@ -99,7 +104,7 @@ export class FileBlocks {
     const block = this.table.get(index) ?? this.add(index, 0, undefined);
     if (start > block.length && index * BLOCK_BYTES + block.length < this.zerosFrom)
       return this.skip(offset, part.length);
-    const memory = this.makeRoom(block, end);
+    const memory = this.makeRoom(block, end, isReusable(index));
     if (start > block.length) memory.fill(0, block.length, start);
     memory.set(part, start);
     if (start === 0 && end >= block.length) block.isOutdated = false;
@@ -140,6 +145,7 @@ export class FileBlocks {
   /** Frees the block's memory. Its row stays if `keepsRow` and the disk has it. */
   unload(index: number, keepsRow: boolean): void {
     const block = this.table.get(index);
+    if (isReusable(index) && block?.memory?.length === BLOCK_BYTES) spare = block.memory;
     if (!keepsRow || block?.stamp === undefined || block.isOutdated) return this.forget(index);
     this.free(block);
   }
@@ -198,12 +204,15 @@ export class FileBlocks {
   }
 
   /** Room doubles, so that many small writes copy little. */
-  private makeRoom(block: Block, length: number): Buffer {
+  private makeRoom(block: Block, length: number, takesSpare = false): Buffer {
     const { memory = EMPTY } = block;
     if (length <= memory.length) return memory;
     if (!block.memory) this.loaded++;
     // Unpooled, because a slice of Node's shared pool would keep the whole pool alive.
-    block.memory = Buffer.allocUnsafeSlow(Math.min(Math.max(length, 2 * memory.length), BLOCK_BYTES));
+    block.memory =
+      (takesSpare && spare) ||
+      Buffer.allocUnsafeSlow(Math.min(Math.max(length, 2 * memory.length), BLOCK_BYTES));
+    if (takesSpare) spare = undefined;
     if (memory.length > 0) block.memory.set(memory);
     this.bytes += block.memory.length - memory.length;
     return block.memory;

@@ -46,7 +46,7 @@ const isFlight = (items: Item[]): items is Flight => items.length > 0;
 
 const BATCH_BYTES = 192 * 1024;
 /** All of it may have to cross the link after all, in one frame. */
-const SKETCHED_REQUEST_BYTES = 256 * 1024;
+const SKETCHED_BATCH_BYTES = 512 * 1024;
 /** Leaves room in a batch for the `hold` entries that rename-tracker.ts adds. */
 export const BATCH_ITEMS = LIMITS.changesPerBatch - 4;
 /** How long changes wait for a batch to fill. A batch costs more than most of its changes do. */
@@ -72,7 +72,7 @@ export class Queue {
     private readonly clock: Clock,
   ) {
     this.linkWindow = new Window(link, clock);
-    this.sketchWindow = new Window(link, clock, SKETCHED_REQUEST_BYTES);
+    this.sketchWindow = new Window(link, clock, SKETCHED_BATCH_BYTES);
   }
 
   get window(): Window {
@@ -126,7 +126,12 @@ export class Queue {
   }
 
   private get batchBytes(): number {
-    return Math.min(BATCH_BYTES, this.window.requestBytes);
+    return Math.min(this.sender.isSketching ? Infinity : BATCH_BYTES, this.window.requestBytes);
+  }
+
+  /** A batch leaves once it is so full. A sketch takes no time on the link, so there is no gain in sending it early. */
+  private get fullShare(): number {
+    return this.sender.isSketching ? 1 : 1 / 2;
   }
 
   private advance(): void {
@@ -139,7 +144,8 @@ export class Queue {
       if (state === 'over') continue;
       this.gathered.push(item);
       this.gatheredBytes += item.bytes;
-      if (item.returns === 'answered' || this.gatheredBytes >= this.batchBytes / 2) this.sendGathered();
+      if (item.returns === 'answered' || this.gatheredBytes >= this.batchBytes * this.fullShare)
+        this.sendGathered();
     }
     if (this.firstUnsent > this.unsent.length / 2) {
       this.unsent.splice(0, this.firstUnsent);

@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { causeOf, hasCode, isFull } from '../../platform/libc';
 import { Limiter } from '../../platform/limiter';
 import type { Log } from '../../platform/log';
-import { takeBuffer } from '../../protocol/buffer-pool';
+import { copyOf, giveBack, takeBuffer } from '../../protocol/buffer-pool';
 import type { DiskCacheStatus } from '../types';
 import { BlockIndex, isBlockName, kibFor, weightOf } from './block-index';
 import { LAST_DAMAGED, PrivateDirectory, isDraftName } from './private-directory';
@@ -20,8 +20,10 @@ const MAX_UNWRITTEN_BYTES = 16 * 1024 * 1024;
 /** What a record takes in memory beside its bytes. For a tiny file, that is most of it. */
 const RECORD_OVERHEAD_BYTES = 768;
 /** The rest of libuv's pool stays free for the kernel's drops, which must never wait for this disk. */
-const MAX_READERS = 3;
-const MAX_WRITERS = 3;
+const MAX_READERS = 8;
+/** Few, so that storing does not slow a fast download. More while a `peek` waits for them. */
+const MAX_WRITERS = { atLeisure: 3, awaited: 12 };
+const MAX_WAITS = 3;
 /** Other mounts may share the directory, so it is listed again each time this share of it has been written. */
 const RECOUNT_SHARE = 1 / 16;
 /** After a failure, this many blocks are passed over before the next try. */
@@ -39,6 +41,7 @@ export class DiskCache implements BlocksByKey {
   private unwrittenBytes = 0;
   private writing: Promise<void> | undefined;
   private batchWritten: Promise<void> | undefined;
+  private isAwaited = false;
   private writtenSinceCount = 0;
   private toSkip = 0;
   private problem: string | null = null;
@@ -85,7 +88,7 @@ export class DiskCache implements BlocksByKey {
 
   async load(key: string): Promise<StoredBlock | undefined> {
     const unwritten = this.unwritten.get(key);
-    if (unwritten) return decodeRecord(key, unwritten);
+    if (unwritten) return decodeRecord(key, copyOf(unwritten));
     const kib = this.index.kibOf(key);
     if (kib === undefined) return undefined;
     this.index.set(key, kib);
@@ -96,10 +99,12 @@ export class DiskCache implements BlocksByKey {
 
   async peek(key: string, isLastUse: boolean): Promise<Buffer | undefined> {
     // What is rebuilt from these blocks is stored in turn. Had it to be left out, its next version would cross the link.
-    for (let waits = 0; waits < MAX_WRITERS && this.unwrittenBytes > MAX_UNWRITTEN_BYTES / 2; waits++)
+    for (let waits = 0; waits < MAX_WAITS && this.unwrittenBytes > MAX_UNWRITTEN_BYTES / 2; waits++) {
+      this.isAwaited = true;
       await this.batchWritten;
+    }
     const unwritten = this.unwritten.get(key);
-    if (unwritten) return dataOfRecord(unwritten);
+    if (unwritten) return copyOf(dataOfRecord(unwritten));
     const kib = this.index.kibOf(key);
     if (kib === undefined) return undefined;
     const read = async () => this.directory?.read(`${key}-${kib}`, takeBuffer(kib * 1024));
@@ -134,7 +139,7 @@ export class DiskCache implements BlocksByKey {
   private async read(key: string, kib: number): Promise<StoredBlock | undefined> {
     const name = `${key}-${kib}`;
     try {
-      const record = await this.directory?.read(name, Buffer.allocUnsafe(kib * 1024));
+      const record = await this.directory?.read(name, takeBuffer(kib * 1024));
       const block = record && decodeRecord(key, record);
       if (block) return block;
     } catch (error) {
@@ -149,13 +154,16 @@ export class DiskCache implements BlocksByKey {
       await first?.();
       while (this.unwritten.size > 0) {
         const batch = new Map<string, Buffer>();
-        for (const [key, record] of this.unwritten) if (batch.set(key, record).size === MAX_WRITERS) break;
+        const most = MAX_WRITERS[this.isAwaited ? 'awaited' : 'atLeisure'];
+        this.isAwaited = false;
+        for (const [key, record] of this.unwritten) if (batch.set(key, record).size === most) break;
         await (this.batchWritten = this.write(batch).catch((error: unknown) => this.onFailure(error)));
         for (const [key, record] of batch) {
           const latest = this.unwritten.get(key);
           this.unwritten.delete(key);
           if (latest && latest !== record) this.unwritten.set(key, latest);
           else this.unwrittenBytes -= memoryOf(record);
+          giveBack(record);
         }
       }
       this.writing = undefined;
@@ -182,7 +190,7 @@ export class DiskCache implements BlocksByKey {
   }
 
   private async writeTo(directory: PrivateDirectory, batch: Map<string, Buffer>): Promise<void> {
-    for (const key of batch.keys()) await this.remove(directory, key);
+    await Promise.all([...batch.keys()].map((key) => this.remove(directory, key)));
     const weight = [...batch.values()].reduce((sum, { length }) => sum + weightOf(kibFor(length)), 0);
     await this.shrinkTo(directory, this.limit - weight);
     const writes = [...batch].map(async ([key, record]) => {

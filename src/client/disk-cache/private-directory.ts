@@ -1,12 +1,16 @@
 // The directory that holds the blocks. It is reached through a descriptor, so that nobody who may write
 // above it can put another in its place. All calls run on libuv's pool.
 import { randomBytes } from 'node:crypto';
-import { type Dir, constants } from 'node:fs';
-import { type FileHandle, lstat, mkdir, open, opendir, rename, unlink, writeFile } from 'node:fs/promises';
+import * as fs from 'node:fs';
+import { type FileHandle, lstat, mkdir, open, opendir } from 'node:fs/promises';
+import { promisify } from 'node:util';
 import { pathOf } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
 
-const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;
+const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = fs.constants;
+// For each block. These cost the event loop half as much as the calls of `fs/promises`.
+const [openFile, read, close] = [promisify(fs.open), promisify(fs.read), promisify(fs.close)];
+const [writeFile, rename, unlink] = [promisify(fs.writeFile), promisify(fs.rename), promisify(fs.unlink)];
 const NAMES_PER_CALL = 1024;
 const DRAFT = /^[0-9a-f]{32}-\d+\.[0-9a-f]{8}\.new$/;
 const randomId = (): string => randomBytes(4).toString('hex');
@@ -42,7 +46,7 @@ export class PrivateDirectory {
   }
 
   /** Streams the entries, since all of them at once would take tens of megabytes. */
-  entries(): Promise<Dir> {
+  entries(): Promise<fs.Dir> {
     return opendir(this.path(''), { bufferSize: NAMES_PER_CALL });
   }
 
@@ -53,12 +57,12 @@ export class PrivateDirectory {
   }
 
   async read(name: string, into: Buffer): Promise<Buffer> {
-    const file = await open(this.path(name), O_RDONLY | O_NOFOLLOW | O_NONBLOCK);
+    const fd = await openFile(this.path(name), O_RDONLY | O_NOFOLLOW | O_NONBLOCK);
     try {
-      const { buffer, bytesRead } = await file.read(into, 0, into.length, 0);
-      return buffer.subarray(0, bytesRead);
+      const { bytesRead } = await read(fd, into, 0, into.length, 0);
+      return into.subarray(0, bytesRead);
     } finally {
-      await file.close();
+      await close(fd);
     }
   }
 

@@ -3,7 +3,9 @@
 //     netfs-block-1 STAMP DIGEST CHECK
 //
 // DIGEST is the data's SHA-256, and CHECK that of the block's key with STAMP and DIGEST.
+import { takeBuffer } from '../../protocol/buffer-pool';
 import { digestOf } from '../../protocol/digest';
+import { LIMITS } from '../../protocol/limits';
 
 const VERSION = 'netfs-block-1';
 
@@ -24,10 +26,12 @@ function headerOf(key: string, stamp: string, digest: string): string {
   return `${VERSION} ${stamp} ${hex(digest)} ${hex(check)}`;
 }
 
+/** The result may be given back to the pool. */
 export function encodeRecord(key: string, { data, stamp }: Block): Buffer {
   const header = `${headerOf(key, stamp, digestOf(data))}\n`;
-  // Unpooled, since a slice of Node's shared pool would keep 8 KiB in use while it waits for the disk.
-  const record = Buffer.allocUnsafeSlow(header.length + data.length);
+  const length = header.length + data.length;
+  // A slice of Node's shared pool would keep 8 KiB in use while it waits for the disk.
+  const record = data.length === LIMITS.blockBytes ? takeBuffer(length) : Buffer.allocUnsafeSlow(length);
   data.copy(record, record.write(header, 'latin1'));
   return record;
 }

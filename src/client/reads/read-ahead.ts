@@ -1,7 +1,7 @@
 // Reads of one open file. The further a program reads in order, the further ahead is fetched.
 // Data is dropped once handed over, since the kernel's page cache then has it.
 import type { Clock, Timer } from '../../platform/clock';
-import { giveBack } from '../../protocol/buffer-pool';
+import { copyOf, giveBack } from '../../protocol/buffer-pool';
 import { LIMITS } from '../../protocol/limits';
 import type { Cache } from '../cache/cache';
 import type { OpenFile } from '../remote/open-file';
@@ -77,7 +77,9 @@ export class ReadAhead {
       parts.push(data.subarray(Math.max(offset - chunk.start, 0), end - chunk.start));
       if (chunk.start + data.length < chunk.end) break;
     }
-    deliver(parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts));
+    const data = parts.length === 1 ? (parts[0] as Buffer) : copyOf(...parts);
+    deliver(data);
+    if (parts.length !== 1) giveBack(data);
     needed.forEach(release);
   }
 

@@ -4,7 +4,8 @@ import { decodeRequest } from '../../protocol/claims';
 import { type Frame, encodeFrame } from '../../protocol/frame';
 import { invariant } from '../../protocol/invariants';
 import type { NameUpdate } from '../../protocol/messages';
-import { type OperationName, type Reply, operationNamed } from '../../protocol/operations';
+import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
+import { fillOmissions } from '../../protocol/sketches';
 import type { Target } from '../../protocol/structs';
 import { batchOf, replyOf } from '../compat/requests';
 import { browsing } from '../disk/browsing';
@@ -27,6 +28,8 @@ export interface DiskRequest extends Omit<Frame, 'body' | 'type'> {
   name: OperationName;
   features: number;
   body: CrossingRequest;
+  /** For a batch that came with a sketch: the data that it stands for. */
+  restored: CrossingRequest | undefined;
 }
 
 type NameState = Pick<NameUpdate, 'state' | 'attr'>;
@@ -61,6 +64,8 @@ function change(scope: Scope, given: DiskRequest): ReadResult<CrossingReply> {
   const { request, ticket } = decodeRequest(name, given.status, receiveRequest(given.body));
   const batch = batchOf(name, request, ticket);
   invariant(batch, 'only the executor changes exported files');
+  if (given.restored !== undefined)
+    fillOmissions(request as Request<'sketchedChange'>, receiveRequest(given.restored));
   scope.features = given.features;
   const readResult = execute(scope, batch);
   return () => encodeReply(given, name, replyOf(name, readResult()));

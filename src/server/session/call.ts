@@ -138,7 +138,7 @@ export class Call {
   }
 
   async onDisk(task: 'answer' | 'change', files: SessionFiles, kind?: Requester['kind']): Promise<Answer> {
-    const { name, frame } = this.incoming;
+    const { name, frame, restored } = this.incoming;
     const { id, status, body } = frame;
     const input = {
       name,
@@ -146,6 +146,7 @@ export class Call {
       status,
       features: this.session.features,
       body: sendRequest(body),
+      restored: restored && sendRequest(restored),
     } as DiskRequest;
     const result = await this.run(task, input, files, kind);
     this.late ||= result.findings.isDoubtful === true;

@@ -126,6 +126,7 @@ async function runOnDisk(call: Call, batch: Batch): Promise<Answer> {
   if (takesLock) exported.volume.onLockTaken(session);
   afterWrites(call, batch, answer.tookMs);
   giveBack(call.incoming.frame.body);
+  if (call.incoming.restored) giveBack(call.incoming.restored);
   return answer;
 }
 

@@ -1,18 +1,11 @@
 // A request as it waits for its turn, and the rule for which may start before which.
-import { giveBack } from '../../protocol/buffer-pool';
 import { type Batch, refsOf } from '../../protocol/changes';
 import { decodeRequest } from '../../protocol/claims';
 import { FsError, ProtocolError } from '../../protocol/errors';
-import { type Frame, HEADER_BYTES, RequestFlag, encodeFrame } from '../../protocol/frame';
+import { type Frame, RequestFlag } from '../../protocol/frame';
 import { LIMITS } from '../../protocol/limits';
-import {
-  OPERATIONS,
-  OPERATION_NAMES,
-  type OperationName,
-  type Request,
-  operationNamed,
-} from '../../protocol/operations';
-import { type Upload, bytesOf, isWithinLimits } from '../../protocol/sketches';
+import { OPERATION_NAMES, type OperationName, type Request, operationNamed } from '../../protocol/operations';
+import { type Upload, bytesOf, fillOmissions, isWithinLimits } from '../../protocol/sketches';
 import type { Target } from '../../protocol/structs';
 import { batchOf } from '../compat/requests';
 import type { Handles } from './handles';
@@ -52,8 +45,6 @@ interface CommonFields {
 
 const overlap = <T>(a: T[], b: T[]): boolean => a.some((item) => b.includes(item));
 
-const NO_UPLOAD: Upload = { serial: 0, path: '', suggestions: [], parts: [] };
-
 function checkUpload({ suggestions, parts }: Upload): void {
   if (suggestions.length > LIMITS.suggestions || !isWithinLimits(parts)) throw new FsError('EINVAL');
 }
@@ -81,21 +72,19 @@ export class Incoming {
   readonly isQuery: boolean;
   /** The request has started, and later ones need no longer wait for it. */
   steppedAside = false;
-  /** Set for a batch that came with a sketch. It is incomplete, and cannot start, until `restore`. */
+  /** Set for a batch that came with a sketch. */
   readonly upload: Upload | undefined;
-  isIncomplete = false;
-  /** The size of the request as it came. */
-  readonly bytes: number;
+  /** The data that the sketch stands for. */
+  restored: Buffer | undefined;
   readonly handleNumbers: number[] = [];
   private readonly opensOrCloses: boolean = false;
   private knownInos: bigint[] | undefined;
 
   constructor(
-    public frame: Frame,
+    readonly frame: Frame,
     private readonly handles: Handles,
   ) {
     const name = (this.name = OPERATION_NAMES.get(frame.type));
-    this.bytes = frame.body.length;
     try {
       if (name === undefined) throw new FsError('ENOSYS');
       const { request, ticket } = decodeRequest(name, frame.status, frame.body);
@@ -106,7 +95,6 @@ export class Incoming {
       if (name === 'sketchedChange') {
         checkOmissions(request as Request<'sketchedChange'>);
         this.upload = this.request.upload;
-        this.isIncomplete = true;
       }
     } catch (error) {
       this.refusal = error instanceof ProtocolError ? new FsError('EINVAL') : (error as FsError);
@@ -145,20 +133,14 @@ export class Incoming {
     return this.name === 'read' || this.name === 'reread' || this.name === 'sketch';
   }
 
-  /** Gives the writes their data, which `data` has end to end, and makes the frame anew with it. */
+  /** Such a request cannot start. */
+  get isIncomplete(): boolean {
+    return this.upload !== undefined && this.restored === undefined;
+  }
+
   restore(data: Buffer): void {
-    const request = this.request as Request<'sketchedChange'>;
-    let end = 0;
-    for (const [at, { change }] of request.entries.entries()) {
-      const length = request.omitted[at];
-      if (length && change.kind === 'write') change.data = data.subarray(end, (end += length));
-    }
-    const whole = { ...request, upload: NO_UPLOAD, omitted: [] };
-    const { head, tail } = encodeFrame(0, 0, OPERATIONS.sketchedChange.request, whole);
-    const body = (tail ? Buffer.concat([head, tail]) : head).subarray(HEADER_BYTES);
-    if (body.buffer !== data.buffer) giveBack(data);
-    this.frame = { ...this.frame, body, status: this.frame.status & ~RequestFlag.ticketed };
-    this.isIncomplete = false;
+    this.restored = data;
+    fillOmissions(this.request as Request<'sketchedChange'>, data);
   }
 
   mustWaitFor(earlier: Incoming): boolean {

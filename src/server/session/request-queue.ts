@@ -38,10 +38,10 @@ export class RequestQueue {
   }
 
   add(request: Incoming): void {
-    const { id } = request.frame;
+    const { id, body } = request.frame;
     if (id <= this.lastId) throw new ProtocolError('its request ids do not increase');
     this.lastId = id;
-    this.bytes += request.bytes;
+    this.bytes += body.length;
     this.waiting.push(request);
     if (this.waiting.length === 1) this.startReady();
     this.advance();
@@ -113,7 +113,7 @@ export class RequestQueue {
     count(1);
     const done = this.runner.execute(request).then(() => {
       count(-1);
-      this.bytes -= request.bytes;
+      this.bytes -= request.frame.body.length;
       this.running.delete(request);
       this.advance();
     });
