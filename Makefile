@@ -12,7 +12,7 @@ LOAD_TESTS = $(addprefix test/mount/,$(addsuffix .test.mjs,faults/storm freshnes
   guards/limits guards/sessions calls/model calls/streaming calls/stress))
 tests-in = $(filter-out $(LOAD_TESTS),$(sort $(foreach folder,$(1),$(wildcard test/$(folder)/*.test.mjs))))
 AGAIN_WITH_WRITE_BACK = $(addprefix test/mount/calls/,$(addsuffix .test.mjs,posix programs model)) $(filter-out %/keys.test.mjs,$(call tests-in,mount/faults))
-UNIT_TESTS = $(call tests-in,unit/cache unit/changes unit/formats unit/protocol)
+UNIT_TESTS = $(call tests-in,unit/cache unit/changes unit/delta unit/formats unit/protocol)
 SHELL_SCRIPTS = $(wildcard install.sh .ci/run etc/completion/*.bash packaging/arch/PKGBUILD packaging/arch/*.install) \
   $(shell find src systemd test bench packaging/debian -name '*.sh')
 NEED := sh src/setup/system-packages.sh
@@ -21,7 +21,7 @@ TSC := $(BIN)/tsc --incremental --tsBuildInfoFile dist/.tsbuildinfo
 # Node parses these certificates at each start, and only the tests that install from a registry need them.
 NODE_TEST := env -u NODE_EXTRA_CA_CERTS node --test --test-reporter=spec
 
-.PHONY: all addons build-tools compiled demo test-tools test test-unit test-caching test-joining test-faults test-moving test-write-back test-pins test-watch test-simulation test-load test-fuzz soak test-compat test-cluster test-cluster-busy test-cluster-quiet test-system bench bench-clients lint deb install uninstall clean
+.PHONY: all addons build-tools compiled demo test-tools test test-unit test-caching test-joining test-faults test-moving test-write-back test-pins test-deltas test-watch test-simulation test-load test-fuzz soak test-compat test-cluster test-cluster-busy test-cluster-quiet test-system bench bench-clients lint deb install uninstall clean
 
 all: addons compiled
 
@@ -80,6 +80,9 @@ test-write-back: test-tools
 
 test-pins: test-tools
 	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/pins)
+
+test-deltas: test-tools
+	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/deltas)
 
 test-watch: test-tools
 	$(NODE_TEST) --test-concurrency=2 $(call tests-in,mount/watch)

@@ -9,7 +9,7 @@ const MB_PER_SECOND = 1000;
 const ASSUMED_LINK_RATE = 12 * MB_PER_SECOND;
 /** No machine reads and hashes so much faster than this that it would gain. */
 const FASTEST_LINK_RATE = 200 * MB_PER_SECOND;
-const ASSUMED_WORK = { bytes: 8 * 2 ** 20, ms: 16 };
+const ASSUMED_WORK = { bytes: 2 * 2 ** 20, ms: 4 };
 const WORK_SPAN_BYTES = 32 * 2 ** 20;
 
 /** The allowance, as a share of all time. It is highest where searching is a hundred times as fast as the link. */
@@ -19,6 +19,7 @@ const SAVING_MS = 500;
 const MOST_CREDIT_MS = 2000;
 /** One wait for a disk to spin up must not rule out the rest of a file. */
 const MOST_DEBT_MS = 50;
+const LONGEST_SEARCH_MS = 200;
 const PAUSE_ON_FAST_LINK_MS = 1000;
 
 export interface Work {
@@ -73,7 +74,7 @@ export class Effort {
   record({ tookMs, readBytes, savedBytes }: Work): void {
     const balance = this.spareMs + this.linkMsFor(savedBytes) - tookMs;
     this.creditMs = Math.min(Math.max(balance, -MOST_DEBT_MS), MOST_CREDIT_MS);
-    this.speed.add(readBytes, Math.min(tookMs, MOST_DEBT_MS));
+    this.speed.add(readBytes, Math.min(tookMs, LONGEST_SEARCH_MS));
   }
 
   /** For work that only prepares a search. */

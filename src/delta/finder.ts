@@ -55,6 +55,7 @@ export class Finder {
   });
   private readonly turns = new Limiter(1);
   private readBytes = 0;
+  private foundBytes = 0;
   private isClosed = false;
 
   /** `isHopeful`: the first source is taken to have the data, without a probe. */
@@ -132,8 +133,10 @@ export class Finder {
     }
     if (!isRight(piece)) return false;
     this.lead = lead;
-    for (let ahead = 1; ahead <= BLOCKS_AHEAD; ahead++)
-      void this.blockOf(lead.source, blockAt(start) + ahead);
+    // Reading ahead grows with success, since a slow disk would spend long on it for a mere probe.
+    this.foundBytes += piece.data.length;
+    const blocksAhead = Math.min(blockAt(this.foundBytes) / 2, BLOCKS_AHEAD);
+    for (let ahead = 1; ahead <= blocksAhead; ahead++) void this.blockOf(lead.source, blockAt(start) + ahead);
     return true;
   }
 

@@ -15,12 +15,22 @@ export interface Landmark {
   at: number;
 }
 
-let hasher: Hasher | undefined;
+let hasher: Hasher | null | undefined;
+
+/** Null where WebAssembly cannot run, as under a limit on address space. Only data that has not moved is found then. */
+function loadHasher(): Hasher | null {
+  try {
+    return new Hasher(MASK);
+  } catch {
+    return null;
+  }
+}
 
 /** The first ones. There is a limit because data that repeats itself can have one at every byte. */
 export function landmarksIn(data: Buffer, most: number): Landmark[] {
   const found: Landmark[] = [];
-  hasher ??= new Hasher(MASK);
+  if (hasher === undefined) hasher = loadHasher();
+  if (!hasher) return found;
   hasher.resetHash();
   const hash = new DataView(hasher.hash.buffer);
   for (let at = 0; at < data.length && found.length < most;) {

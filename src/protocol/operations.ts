@@ -214,7 +214,7 @@ export const OPERATIONS = {
   keep: operation(
     44,
     ({ keep }) => (keep ? 'rewrite' : 'none'),
-    { target, keep: bool, padding: rest },
+    { target, keep: bool, padding: blob },
     { verdict },
   ),
 };

@@ -12,7 +12,7 @@ import { LIMITS } from '../../protocol/limits';
 import type { Missing } from '../../protocol/messages';
 import type { Request } from '../../protocol/operations';
 import type { Part, Upload, Verdict } from '../../protocol/sketches';
-import type { Target } from '../../protocol/structs';
+import { AttrFlag, type Target } from '../../protocol/structs';
 import type { Node } from '../cache/cache';
 import { BACKGROUND, type CallOptions, type Remote } from '../remote/remote';
 
@@ -73,7 +73,11 @@ function runsOf({ entries }: Batch): [Write, ...Write[]][] {
 export class Sketcher {
   private readonly passes = new LRUCache<string, Pass>({ max: MAX_PASSES });
   /** The files of which the server may have kept a copy, each with how much may be written before that must go. */
-  private readonly kept = new Map<Node, { target: Target; roomBytes: number }>();
+  private readonly kept = new LRUCache<Node, { target: Target; roomBytes: number }>({
+    max: MAX_PASSES,
+    dispose: ({ target }) =>
+      void this.sendKeep({ target, keep: false, padding: NO_DATA }, HINT).catch(() => undefined),
+  });
   /** The large files that programs have read lately, the latest first. */
   private lately: Node[] = [];
   private serial = 0;
@@ -95,9 +99,13 @@ export class Sketcher {
   /** Has the server keep the data that a truncation is about to destroy. `isJournalled`: the truncation may be. */
   beforeEmptying(node: Node, isJournalled: boolean): void {
     const { remote, clock, measured } = this;
-    const { size } = node.attr;
+    const { size, flags } = node.attr;
     const mayAsk =
-      size >= LIMITS.leastSourceBytes && this.isOn && !remote.link.isSilent && !remote.isHeld(node);
+      size >= LIMITS.leastSourceBytes &&
+      (flags & AttrFlag.write) !== 0 &&
+      this.isOn &&
+      !remote.link.isSilent &&
+      !remote.isHeld(node);
     const target = mayAsk ? this.targetOf(node) : undefined;
     if (!target) return;
     const isMeasured =
@@ -105,12 +113,12 @@ export class Sketcher {
     const padding = isMeasured || size < PADDING.fromFileBytes ? NO_DATA : randomBytes(PADDING.bytes);
     const pass = this.startPass(target.path);
     this.onSentWhole(padding.length);
-    if (this.kept.get(node)?.target.path !== target.path) this.release(node);
     this.kept.set(node, { target, roomBytes: 2 * size });
     // The server keeps the order of requests on one file, but does not know the files of a journal's batch.
-    this.sendKeep({ target, keep: true, padding }, { ...HINT, independent: !isJournalled }).then(
-      (verdict) => this.onVerdict(pass, verdict),
-      () => undefined,
+    this.awaitVerdict(
+      pass,
+      this.sendKeep({ target, keep: true, padding }, { ...HINT, independent: !isJournalled }),
+      0,
     );
   }
 
@@ -120,9 +128,7 @@ export class Sketcher {
 
   /** The server no longer needs what the file held before it was emptied. */
   release(node: Node): void {
-    const target = this.kept.get(node)?.target;
     this.kept.delete(node);
-    if (target) this.sendKeep({ target, keep: false, padding: NO_DATA }, HINT).catch(() => undefined);
   }
 
   /** Undefined if the batch is to leave whole. `replaced` has, for each change, a file that its own is to replace. */
@@ -182,7 +188,7 @@ export class Sketcher {
   private onWritten(pass: Pass, bytes: number): void {
     pass.sentBytes += bytes;
     pass.usedAt = this.clock.now();
-    for (const [node, copy] of this.kept)
+    for (const [node, copy] of [...this.kept])
       if (copy.target.path === pass.path && (copy.roomBytes -= bytes) < 0) this.release(node);
   }
 
@@ -201,13 +207,20 @@ export class Sketcher {
       run.map(({ change }) => change.data),
       Math.min(lengthOf(run), PROBE.mostBytes),
     );
-    const nextAt = pass.sentBytes + PROBE.everyBytes;
     const upload = this.uploadOf(pass, sketchOf(data, run[0].change.offset));
+    const verdict = this.remote.send('probe', { upload }, (reply) => reply.verdict, HINT);
+    this.awaitVerdict(pass, verdict, pass.sentBytes + PROBE.everyBytes);
+  }
+
+  /** No probe leaves meanwhile. One that overtook a `keep` would miss the copy. */
+  private awaitVerdict(pass: Pass, verdict: Promise<Verdict>, nextProbeAt: number): void {
     pass.probeAt = Infinity;
-    void this.remote
-      .send('probe', { upload }, ({ verdict }) => this.onVerdict(pass, verdict), HINT)
-      .catch(() => undefined)
-      .then(() => (pass.probeAt = nextAt));
+    void verdict
+      .then(
+        (given) => this.onVerdict(pass, given),
+        () => undefined,
+      )
+      .then(() => (pass.probeAt = nextProbeAt));
   }
 
   private sketched(batch: Batch, runs: [Write, ...Write[]][], pass: Pass): Sketched {

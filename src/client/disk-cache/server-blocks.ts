@@ -87,11 +87,14 @@ export class ServerBlocks {
   }
 
   peekAside(file: Identity, index: number): Promise<Buffer | undefined> {
+    // A pin keeps its old version until the new one is whole.
+    if (this.pinned?.keeps(file)) return this.peek(file, index, false);
     return this.blocks.peek(this.keyOf(file, `aside ${index}`), true);
   }
 
   /** Lets `recall` find the file by its path, or by that mark from its first block. */
   note({ ino, generation, size, path }: CachedFile, mark: number | undefined): void {
+    if (this.pinned?.keeps({ ino, generation })) return;
     const data = Buffer.from(`${ino} ${generation} ${size} ${path}`, 'latin1');
     for (const key of this.keysOfNotes(path, mark === undefined ? [] : [mark]))
       this.blocks.store(key, { data, stamp: NOTE_VERSION });

@@ -25,9 +25,12 @@ import type { ReadResult, Scope } from './scope';
 
 const LISTED_NAMES = 4096;
 const EXAMINED_NAMES = 128;
-const COPY_STEP_BYTES = 4 * 2 ** 20;
+const COPY_STEP_BYTES = 2 ** 20;
 /** Room for the copy, and for a new version of twice the size. A client releases the copy before it needs more. */
 const ROOM_FACTOR = 3;
+const SPARE_ROOM_BYTES = 32 * 2 ** 20;
+/** Reserving more would take long. */
+const MOST_PROVEN_BYTES = 8 * 2 ** 30;
 
 export interface Candidate {
   target: Target;
@@ -117,13 +120,17 @@ export const sourceTasks = {
     const original = openToFetch(scope, target);
     const endsAt = clock.now() + Math.min(msPerByte * original.size, mostMs);
     const { blocksAvailable, blockSize } = usageOf(original.fd);
-    if (blocksAvailable * blockSize < ROOM_FACTOR * original.size) throw new FsError('ENOSPC');
+    if (blocksAvailable * blockSize < ROOM_FACTOR * original.size + SPARE_ROOM_BYTES)
+      throw new FsError('ENOSPC');
     const dir = scope.resolve(byPath(split(target.path)[0]));
     const fd = scope.own(openAt(dir, '.', O_TMPFILE | constants.O_RDWR, 0o600));
-    proveRoom(fd, (ROOM_FACTOR - 1) * original.size);
+    proveRoom(fd, Math.min((ROOM_FACTOR - 1) * original.size, MOST_PROVEN_BYTES));
     let size = 0;
-    for (let copied = 1; copied > 0 && size < original.size && clock.now() <= endsAt; size += copied)
-      copied = copyRange(original.fd, size, fd, size, Math.min(COPY_STEP_BYTES, original.size - size));
+    for (let isGoing = true; isGoing;) {
+      const copied = copyRange(original.fd, size, fd, size, COPY_STEP_BYTES);
+      size += copied;
+      isGoing = copied > 0 && size < original.size && clock.now() < endsAt;
+    }
     const { ino, generation } = scope.identify(fd);
     return () => scope.keep({ fd, ino, generation, size });
   },

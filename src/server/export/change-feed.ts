@@ -7,6 +7,7 @@ import { diskOf } from '../../protocol/inode-numbers';
 import type { Volume } from '../disk/volume';
 import { EventLog } from './event-log';
 import type { Jobs } from './jobs';
+import { UnnamedFiles } from './unnamed-files';
 import { type Watch, type Watches, hasConfinedLease, hearsOnlyOfRemovals } from './watches';
 
 const MIN_INTERVAL_MS = 10;
@@ -33,10 +34,6 @@ const removalsAmong = (changes: NameUpdate[], { newNames }: Watch): NameUpdate[]
     .filter(({ name }) => !newNames?.has(name))
     .map((change) => ({ ...change, ...UNKNOWN, modified: false }));
 
-/** inotify reports writes to a file from O_TMPFILE under `#` and its inode number. */
-const isAboutUnnamedFile = ({ name, state }: NameUpdate): boolean =>
-  state === 'absent' && /^#\d+$/.test(name);
-
 export class ChangeFeed {
   /** By the watch's number. */
   private pending = new Map<number, Names>();
@@ -45,7 +42,11 @@ export class ChangeFeed {
   private readonly underWay = new Set<Promise<void>>();
   /** Directories whose query is overdue. Asking again would only pile up jobs. */
   private readonly overdue = new Set<Watch>();
-  private readonly events = new EventLog((number) => this.exported.watches.byNumber.get(number));
+  private readonly unnamed = new UnnamedFiles();
+  private readonly events = new EventLog(
+    (number) => this.exported.watches.byNumber.get(number),
+    this.unnamed,
+  );
 
   constructor(
     private readonly exported: Jobs & { watches: Watches; volume: Volume },
@@ -126,6 +127,7 @@ export class ChangeFeed {
       if (mask & InotifyMask.ignored) ended.push(number);
       if (overflowed || (mask & InotifyMask.ignored && !this.exported.watches.byNumber.has(number))) return;
       if (this.exported.volume.hides(name)) return;
+      this.unnamed.onEvent(number, name, (mask & LISTING_CHANGED) !== 0);
       this.note(number, name, (mask & WRITTEN) !== 0);
       this.events.add(number, mask, name, cookie);
       if (mask & LISTING_CHANGED) this.note(number, '', false);
@@ -143,13 +145,12 @@ export class ChangeFeed {
     const watch = byNumber.get(number);
     if (!watch) return;
     const all = [...names];
-    const hasNewListing = names.has('');
     const notices: Promise<void>[] = [];
-    while (all.length > 0) notices.push(this.tell(watch, all.splice(0, CHANGES_PER_NOTICE), hasNewListing));
+    while (all.length > 0) notices.push(this.tell(watch, all.splice(0, CHANGES_PER_NOTICE)));
     await Promise.all(notices);
   }
 
-  private tell(watch: Watch, names: [string, boolean][], hasNewListing: boolean): Promise<void> {
+  private tell(watch: Watch, names: [string, boolean][]): Promise<void> {
     return new Promise((resolve) => {
       let told = false;
       const send = (states: Pick<NameUpdate, 'state' | 'attr'>[]): void => {
@@ -162,7 +163,7 @@ export class ChangeFeed {
             modified,
             ...(states[at] ?? UNKNOWN),
           }))
-          .filter((change) => hasNewListing || !isAboutUnnamedFile(change));
+          .filter((change) => !this.unnamed.recognises(watch.number, change));
         for (const subscriber of changes.length > 0 ? watch.leases.keys() : [])
           subscriber.tell(hearsOnlyOfRemovals(subscriber, watch) ? removalsAmong(changes, watch) : changes);
         resolve();

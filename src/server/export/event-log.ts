@@ -1,6 +1,7 @@
 // Passes inotify's events on in their order, for file watchers on the clients.
 import { InotifyMask } from '../../platform/inotify';
 import type { Event } from '../../protocol/events';
+import type { UnnamedFiles } from './unnamed-files';
 import { type Subscriber, type Watch, hearsOnlyOfRemovals } from './watches';
 
 /** Even with the longest names, this many fit in a frame. */
@@ -25,7 +26,10 @@ export class EventLog {
   private logged: Logged[] = [];
   private lastSent: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly watchNumbered: (number: number) => Watch | undefined) {}
+  constructor(
+    private readonly watchNumbered: (number: number) => Watch | undefined,
+    private readonly unnamed: UnnamedFiles,
+  ) {}
 
   get length(): number {
     return this.logged.length;
@@ -53,7 +57,7 @@ export class EventLog {
   private send(events: { event: Logged; watch: Watch | undefined }[]): void {
     const bySubscriber = new Map<Subscriber, Event[]>();
     for (const { event, watch = this.watchNumbered(event.number) } of events) {
-      if (!watch) continue;
+      if (!watch || this.unnamed.has(event.number, event.name)) continue;
       const told = { dir: watch, ...event };
       for (const subscriber of watch.leases.keys()) {
         if (!subscriber.wantsEvents) continue;

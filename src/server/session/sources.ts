@@ -5,6 +5,7 @@ import type { Effort } from '../../delta/effort';
 import { Finder, type Source } from '../../delta/finder';
 import { type Piece, piecesOf } from '../../delta/sketching';
 import type { Timer } from '../../platform/clock';
+import { FsError } from '../../protocol/errors';
 import { identityKey } from '../../protocol/identity';
 import { diskOf } from '../../protocol/inode-numbers';
 import { LIMITS } from '../../protocol/limits';
@@ -13,7 +14,7 @@ import type { Target } from '../../protocol/structs';
 import type { Candidate } from '../disk/sources';
 import { Descriptor } from '../export/descriptor';
 import type { Export } from '../export/export';
-import type { Requester } from '../export/jobs';
+import { type Requester, successOf } from '../export/jobs';
 import type { TaskInput, TaskName } from '../jobs/tasks';
 import type { Guard } from './guard';
 import { readFromDisk } from './transfers';
@@ -95,7 +96,7 @@ export class Sources {
     return this.search(upload, (finder) => finder.probe(pieces));
   }
 
-  /** Saves the file's data from the truncation that follows, if that pays and the disk allows it. */
+  /** Saves the file's data from the truncation that follows, if that pays. It fails if the disk does not allow it. */
   async keep(target: Target): Promise<Verdict> {
     const { effort } = this;
     const original = identityKey(target);
@@ -103,8 +104,8 @@ export class Sources {
     if (!effort.isWorthwhile) return { outlook: 'poor', pauseMs: effort.pauseMs };
     const { share, mostMs } = COPY_TIME[this.proven.has(original) ? 'proven' : 'unproven'];
     const input = { target, msPerByte: share * effort.linkMsFor(1), mostMs };
-    const [kept] = (await this.run('copyAside', input, target.ino, 'bulk')).findings.kept;
-    if (!kept) return { outlook: 'poor', pauseMs: 0 };
+    const [kept] = successOf(await this.run('copyAside', input, target.ino, 'bulk')).findings.kept;
+    if (!kept) throw new FsError('EIO');
     const file = new Descriptor(kept, this.session.exported.machine);
     this.copies.set(target.path, { file, size: kept.size ?? 0, original, foundBytes: 0 });
     this.onUsed();

@@ -70,8 +70,8 @@ async function checkRefusals(t, endWriting) {
 
   for (const { title, writable, tryReadOnly } of trials) {
     await t.test(title, async () => {
-      // A batch counts as a change whatever it holds.
-      const changes = writable.changed || title === 'a batch with hold';
+      // A batch counts as a change whatever it holds, and a copy that has no name takes room.
+      const changes = writable.changed || title === 'a batch with hold' || title === 'keep';
       assert.deepEqual(writable, { outcome: 'success', changed: writable.changed, declared: changes });
       assert.deepEqual(await tryReadOnly(), {
         outcome: changes ? 'EROFS' : 'success',

@@ -70,6 +70,7 @@ export function sampleChanges(path) {
 export function sampleRequests(path, identity = at(path)) {
   const [dir, target, handle] = [at(path), at(`${path}/file`), OPEN];
   const lock = { handle, type: 'read', end: LOCK_TO_END };
+  const upload = { serial: 1, path: target.path, suggestions: [target], parts: [] };
   const samples = {
     lookup: { dir, name: 'file' },
     getattr: { target },
@@ -111,6 +112,10 @@ export function sampleRequests(path, identity = at(path)) {
     fetch: { files: [{ target, unless: '' }] },
     survey: { files: [{ target: dir, digest: '' }] },
     syncDisk: { target: dir },
+    sketch: { handle, length: 100 },
+    sketchedChange: { upload, ...batchOf(sampleChanges(path).write), omitted: [0] },
+    probe: { upload },
+    keep: { target, keep: true },
   };
   assert.deepEqual(
     Object.keys(samples).sort(),

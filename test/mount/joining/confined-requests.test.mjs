@@ -46,6 +46,8 @@ const SHOWS_NOTHING = {
   deliver: ({ receipts, files }) => files.length === 0 && receipts.every(({ outcome }) => outcome !== 'done'),
   // It tells only of the session's own leases, which end at the directory's first change.
   pin: () => true,
+  // Only a large file could match. test/mount/deltas tries those.
+  probe: ({ verdict }) => verdict.outlook !== 'good',
 };
 
 function mapTargets(value, map) {
@@ -111,7 +113,8 @@ for (const [generation, hello] of [
       await t.test(title, async () => {
         const inside = await prepare();
         const reply = await inside.client.call(operation, sample(inside.name, inside.known[inside.name]));
-        if (operation !== 'pin') assert.ok(!SHOWS_NOTHING[operation]?.(reply), 'the sample works inside');
+        if (operation !== 'pin' && operation !== 'probe')
+          assert.ok(!SHOWS_NOTHING[operation]?.(reply), 'the sample works inside');
         await inside.client.leave();
 
         for (const [way, pathAndMap] of Object.entries(WAYS)) {

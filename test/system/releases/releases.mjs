@@ -11,6 +11,7 @@ export const RELEASES = [
   { commit: 'b2298b5', lacks: ['pins'] },
   { commit: '5faadb9', lacks: ['pins'] },
   { commit: 'ce9b974', lacks: [] },
+  { commit: '52e2d1d', lacks: [] },
 ];
 
 /** The first release had none of these: write-back, ledgers, devices, clusters and the disk cache. */

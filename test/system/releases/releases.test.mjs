@@ -43,7 +43,7 @@ function settingsFrom(release, role, dir, settings) {
   return file;
 }
 
-async function startPair(t, release, { serverSide, clientSide, env, flags = [] }) {
+async function startPair(t, release, { serverSide, clientSide, env, flags = [], megabitsPerSecond }) {
   const [dir, root, path, port] = [tempDir(t), tempDir(t), tempDir(t), await freePort()];
   const shared = { keyFile: join(dir, 'key'), user: process.getuid() };
   await run(release.tool, ['keygen', shared.keyFile]);
@@ -61,7 +61,7 @@ async function startPair(t, release, { serverSide, clientSide, env, flags = [] }
     return server;
   };
   const server = await serve(serverSide);
-  const relay = await relayTo(t, { port }, { roundTripMs: 2 });
+  const relay = await relayTo(t, { port }, { roundTripMs: 2, megabitsPerSecond });
   const clientFile = settingsFrom(release, 'client', dir, {
     ...shared,
     server: '127.0.0.1',
@@ -97,6 +97,22 @@ for (const { commit, lacks } of RELEASES) {
         writeFileSync(join(root, 'pushed'), 'text');
         renameSync(join(root, 'pushed'), join(root, 'copy'));
         await eventually(async () => assert.equal(await sys.readFile('copy'), 'text'), { timeoutMs: 5000 });
+      });
+
+      test(`as the ${role}: a large file that is saved anew on either side arrives whole`, async (t) => {
+        const flags = role === 'server' ? [`--cache-dir=${tempDir(t)}`] : [];
+        const { root, path, mount } = await startPair(t, release, {
+          ...sides(),
+          flags,
+          megabitsPerSecond: 200,
+        });
+        const env = { ROOT: root, NEW: join(tempDir(t), 'new') };
+        const script = `
+          head -c 1500000 /dev/urandom > $ROOT/big; until cmp -s big $ROOT/big; do sleep 0.05; done
+          (echo here; cat big) > $NEW; cat $NEW > big; cmp $NEW $ROOT/big
+          (echo there; cat $NEW) > $ROOT/big; flock big cmp big $ROOT/big`;
+        await shell(script, { cwd: path, env, timeoutMs: 60_000 });
+        assert.equal((await statusOf(mount.process)).missingFeatures.includes('deltas'), role === 'server');
       });
 
       test(`as the ${role}: a cut keeps locks, and the server can be swapped for the other`, async (t) => {

@@ -117,6 +117,18 @@ const operation = (request, reply) => ({ request: record(request), reply: record
 
 const identity = record({ ino: u64, generation: u32 });
 
+const parts = list(record({ offset: count, length: u16, digest: bytes, mark: u32, markAt: u16 }));
+const upload = record({ serial: u32, path: bytes, suggestions: list(target), parts });
+const verdict = record({ outlook: fc.constantFrom('good', 'poor', 'hopeless'), pauseMs: u16 });
+const batch = {
+  journal: bytes,
+  settled: count,
+  isRepeat: bool,
+  mendsPaths: bool,
+  entries: list(record({ number: count, change: fc.oneof(...changes) })),
+};
+const batchReply = { outcomes: list(changeOutcome), files: list(optional(attr)) };
+
 export const operations = {
   lookup: operation({ ...place, hold: bool }, { ttl: u16, attr: optional(attr) }),
   getattr: operation({ target }, { attr }),
@@ -175,16 +187,14 @@ export const operations = {
     { files: list(record({ target, unless: bytes })) },
     { files: list(optional(record({ attr, data }))) },
   ),
-  change: operation(
-    {
-      journal: bytes,
-      settled: count,
-      isRepeat: bool,
-      mendsPaths: bool,
-      entries: list(record({ number: count, change: fc.oneof(...changes) })),
-    },
-    { outcomes: list(changeOutcome), files: list(optional(attr)) },
+  change: operation(batch, batchReply),
+  sketch: operation(
+    { handle: u32, offset: count, length: u32, unless: bytes },
+    { same: bool, tookMicroseconds: u32, parts },
   ),
+  sketchedChange: operation({ upload, omitted: list(u32), ...batch }, batchReply),
+  probe: operation({ upload }, { verdict }),
+  keep: operation({ target, keep: bool, padding: data }, { verdict }),
 };
 
 const state = fc.constantFrom('unknown', 'absent', 'present');
@@ -238,4 +248,6 @@ export const messages = {
   joined: record({ key: bytes, device: text, hostName: text }),
   inquiry: record({}),
   introduction: record({ files: text, place: text, instance: text, cluster: text }),
+  missing: record({ request: count, parts: list(u16), verdict }),
+  supply: record({ request: count, isWithdrawn: bool, data }),
 };

@@ -124,6 +124,7 @@ test('flag values', () => {
     fetches: 32768,
     pipelining: 65536,
     pinnedDirectories: 131072,
+    deltas: 262144,
   });
   assert.equal(COMPRESSED, 0x8000);
   assert.deepEqual(RequestFlag, { independent: 1, ticketed: 2, followsJournal: 4 });
