@@ -7,8 +7,8 @@ import { Rate } from '../platform/rate';
 const MB_PER_SECOND = 1000;
 /** Until the link has been measured, it is taken for Wi-Fi. */
 const ASSUMED_LINK_RATE = 12 * MB_PER_SECOND;
-/** No machine reads and hashes so much faster than this that it would gain. */
-const FASTEST_LINK_RATE = 200 * MB_PER_SECOND;
+/** Beyond this the processors set the pace and not the link, and a sketch costs them no less than the data does. */
+const FASTEST_LINK_RATE = 60 * MB_PER_SECOND;
 const ASSUMED_WORK = { bytes: 2 * 2 ** 20, ms: 4 };
 const WORK_SPAN_BYTES = 32 * 2 ** 20;
 
@@ -16,7 +16,7 @@ const WORK_SPAN_BYTES = 32 * 2 ** 20;
 const SHARE = { least: 0.01, most: 0.5, perSpeedRatio: 1 / 200 };
 /** The allowance is saved up for this long. */
 const SAVING_MS = 500;
-const MOST_CREDIT_MS = 2000;
+const MOST_EARNED_MS = 2000;
 /** One wait for a disk to spin up must not rule out the rest of a file. */
 const MOST_DEBT_MS = 50;
 const LONGEST_SEARCH_MS = 200;
@@ -31,6 +31,8 @@ export interface Work {
 export class Effort {
   private readonly speed = new Rate(WORK_SPAN_BYTES);
   private creditMs = 0;
+  /** The part of the credit that found data has brought in. */
+  private earnedMs = 0;
   private creditedAt = -Infinity;
 
   /** `measuredRate` is that at which data arrives here, in bytes a millisecond. */
@@ -57,11 +59,11 @@ export class Effort {
 
   /** Negative while the account is overdrawn. */
   get spareMs(): number {
-    const { share, creditMs } = this;
+    const { share } = this;
     const now = this.clock.now();
-    this.creditMs = Math.max(
-      creditMs,
-      Math.min(creditMs + share * (now - this.creditedAt), share * SAVING_MS),
+    this.creditMs = Math.min(
+      this.creditMs + share * (now - this.creditedAt),
+      this.earnedMs + share * SAVING_MS,
     );
     this.creditedAt = now;
     return this.creditMs;
@@ -72,8 +74,9 @@ export class Effort {
   }
 
   record({ tookMs, readBytes, savedBytes }: Work): void {
-    const balance = this.spareMs + this.linkMsFor(savedBytes) - tookMs;
-    this.creditMs = Math.min(Math.max(balance, -MOST_DEBT_MS), MOST_CREDIT_MS);
+    const gainMs = this.linkMsFor(savedBytes) - tookMs;
+    this.creditMs = Math.max(this.spareMs + gainMs, -MOST_DEBT_MS);
+    this.earnedMs = Math.min(Math.max(this.earnedMs + gainMs, 0), MOST_EARNED_MS);
     this.speed.add(readBytes, Math.min(tookMs, LONGEST_SEARCH_MS));
   }
 

@@ -22,6 +22,7 @@ const REMEMBERED_SCANS = 4096;
 /** After this many bytes in a row that were not found, data crosses whole until a probe is found. */
 const LOST_AFTER_BYTES = 256 * 1024;
 const PROBE_MS = 50;
+const UNPROVEN_SHARE = 0.05;
 
 /** It may change or fail at any time, since all that is taken from it is checked. */
 export interface Source {
@@ -110,8 +111,10 @@ export class Finder {
       let savedBytes = 0;
       for (const piece of pieces) {
         const { length } = piece.part;
-        // While the other end waits, no search takes longer than sending the part would.
-        const until = isProbe ? latest : Math.min(effort.clock.now() + effort.linkMsFor(length), latest);
+        // While the other end waits, no search takes longer than sending the part would, and far less for a file that
+        // may be all new.
+        const mostMs = effort.linkMsFor(length) * (this.foundBytes > 0 ? 1 : UNPROVEN_SHARE);
+        const until = isProbe ? latest : Math.min(effort.clock.now() + mostMs, latest);
         const isFound = (await this.tryAt(this.lead, piece)) || (await this.search(piece, until));
         this.missedBytes = isFound ? 0 : this.missedBytes + length;
         if (!isFound) missing.push(piece);

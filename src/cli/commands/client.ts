@@ -22,7 +22,8 @@ import { mountSummary } from '../status/text';
 
 const NAME = 'netfs_client';
 const LAST_CHANCE_MS = 1000;
-const BACKGROUND_THREADS = 24;
+/** The disk cache takes at most 24 of them. */
+const BACKGROUND_THREADS = 28;
 
 function clientOptions({
   keyFile,

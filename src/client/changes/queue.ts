@@ -45,8 +45,6 @@ type Flight = [Item, ...Item[]];
 const isFlight = (items: Item[]): items is Flight => items.length > 0;
 
 const BATCH_BYTES = 192 * 1024;
-/** All of it may have to cross the link after all, in one frame. */
-const SKETCHED_BATCH_BYTES = 512 * 1024;
 /** Leaves room in a batch for the `hold` entries that rename-tracker.ts adds. */
 export const BATCH_ITEMS = LIMITS.changesPerBatch - 4;
 /** How long changes wait for a batch to fill. A batch costs more than most of its changes do. */
@@ -72,7 +70,7 @@ export class Queue {
     private readonly clock: Clock,
   ) {
     this.linkWindow = new Window(link, clock);
-    this.sketchWindow = new Window(link, clock, SKETCHED_BATCH_BYTES);
+    this.sketchWindow = new Window(link, clock, 'sketches');
   }
 
   get window(): Window {

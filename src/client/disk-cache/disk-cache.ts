@@ -23,6 +23,7 @@ const RECORD_OVERHEAD_BYTES = 768;
 const MAX_READERS = 8;
 /** Few, so that storing does not slow a fast download. More while a `peek` waits for them. */
 const MAX_WRITERS = { atLeisure: 3, awaited: 12 };
+const MAX_MOVERS = 4;
 const MAX_WAITS = 3;
 /** Other mounts may share the directory, so it is listed again each time this share of it has been written. */
 const RECOUNT_SHARE = 1 / 16;
@@ -47,6 +48,7 @@ export class DiskCache implements BlocksByKey {
   private problem: string | null = null;
   private lastLogged: string | undefined;
   private readonly readers = new Limiter(MAX_READERS);
+  private readonly movers = new Limiter(MAX_MOVERS);
   private damaged = 0;
   private reserved = 0;
 
@@ -118,10 +120,12 @@ export class DiskCache implements BlocksByKey {
     const [kib, oldKib, isSpent] = [index.kibOf(key), index.kibOf(to), index.isSpent(key)];
     if (!directory || kib === undefined || this.unwritten.has(key)) return;
     index.delete(key);
-    if (oldKib !== undefined && oldKib !== kib) void this.remove(directory, to);
     index.set(to, kib);
     if (isSpent) index.markSpent(to);
-    await directory.rename(`${key}-${kib}`, `${to}-${kib}`).catch(() => index.delete(to));
+    await this.movers.run(async () => {
+      await directory.rename(`${key}-${kib}`, `${to}-${kib}`).catch(() => index.delete(to));
+      if (oldKib !== undefined && oldKib !== kib) await directory.remove(`${to}-${oldKib}`);
+    });
   }
 
   store(key: string, block: Block): void {

@@ -22,7 +22,7 @@ export class Pace {
     private readonly isAwaited: () => boolean,
   ) {
     this.linkWindow = new Window(link, clock);
-    this.sketchWindow = new Window(link, clock);
+    this.sketchWindow = new Window(link, clock, 'sketches');
   }
 
   get requestBytes(): number {

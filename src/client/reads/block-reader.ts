@@ -27,7 +27,7 @@ export class BlockReader {
     private readonly window: Window,
   ) {
     this.earlier = new EarlierVersions(cache, remote, disk);
-    this.sketchWindow = new Window(remote.link, remote.effort.clock);
+    this.sketchWindow = new Window(remote.link, remote.effort.clock, 'sketches');
   }
 
   /** For the disk cache's hit rate. */

@@ -15,6 +15,8 @@ import type { Remote } from '../remote/remote';
 
 const MAX_SEARCHES = 4;
 const IDLE_MS = 10_000;
+/** A disk that takes longer over a block is not waited for, since the server has the data too. */
+const DISK_PATIENCE_MS = 250;
 /** On a fast link, notes on smaller files would cost a share of the time to read them. */
 const ALWAYS_NOTED_BYTES = 8 * 2 ** 20;
 
@@ -42,6 +44,7 @@ export class EarlierVersions {
   private readonly searches = new LRUCache<Node, Search>({ max: MAX_SEARCHES });
   private readonly noted = new WeakMap<Node, string>();
   private idle: Timer | undefined;
+  private overdueReads = 0;
 
   constructor(
     private readonly cache: Cache,
@@ -87,7 +90,8 @@ export class EarlierVersions {
     if (recalled.length + finder.sourceCount === 0) return;
     const pieces = effort.charged(() => probeFor(data, offset));
     const probe = async (): Promise<void> => {
-      for (const file of await Promise.all(recalled)) if (file) this.addOther(search, node, file);
+      for (const file of (await this.inTime(() => Promise.all(recalled))) ?? [])
+        if (file) this.addOther(search, node, file);
       await finder.probe(pieces);
       search.isProbing = false;
       search.firstProbe = undefined;
@@ -113,7 +117,11 @@ export class EarlierVersions {
     };
     let end = Math.ceil(node.attr.size / BLOCK_BYTES);
     while (hasOwn && blocks.has(node, end)) end++;
-    if (hasOwn) finder.add({ size: end * BLOCK_BYTES, read: (index) => this.oldBlock(node, search, index) });
+    if (hasOwn)
+      finder.add({
+        size: end * BLOCK_BYTES,
+        read: (index) => this.inTime(() => this.oldBlock(node, search, index)),
+      });
     this.searches.set(node, search);
     return search;
   }
@@ -133,7 +141,7 @@ export class EarlierVersions {
     if (!disk || sources.has(identityKey(file))) return;
     sources.add(identityKey(file));
     const isReplaced = file.path === this.remote.pathOf(node);
-    finder.add({ size: file.size, read: (index) => disk.peek(file, index, isReplaced) });
+    finder.add({ size: file.size, read: (index) => this.inTime(() => disk.peek(file, index, isReplaced)) });
   }
 
   private async note(node: Node): Promise<void> {
@@ -147,6 +155,20 @@ export class EarlierVersions {
     const start = await disk.peek(node.attr, 0, false);
     // The lowest mark is the likeliest to be in the first block of the next version too.
     if (start) disk.note({ ino, generation, size, path }, marksOf(start).sort((a, b) => a - b)[0]);
+  }
+
+  /** Undefined if the disk is too slow for this read, or is still at one that it was too slow for. */
+  private inTime<T>(read: () => Promise<T>): Promise<T | undefined> {
+    if (this.overdueReads > 0) return Promise.resolve(undefined);
+    const reading = read();
+    return new Promise((resolve) => {
+      const patience = this.effort.clock.setTimeout(() => {
+        this.overdueReads++;
+        void reading.then(() => this.overdueReads--);
+        resolve(undefined);
+      }, DISK_PATIENCE_MS);
+      void reading.then(resolve).then(() => patience.close());
+    });
   }
 
   private onIdle(): void {

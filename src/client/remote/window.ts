@@ -6,13 +6,18 @@ import type { Clock } from '../../platform/clock';
 import type { LinkState } from './remote';
 
 const MIN_BYTES = 128 * 1024;
+/** With less, the batches of sketches would be small, and cost the server more than whole data. */
+const MIN_SKETCHED_BYTES = 1024 * 1024;
+/** All of it may have to cross the link after all, in one frame. */
+const MAX_SKETCHED_REQUEST_BYTES = 512 * 1024;
 const FIRST_BYTES = 512 * 1024;
 const MAX_BYTES = 8 * 1024 * 1024;
 /** Allows for the time that both ends spend on a request, compression included. */
 const WORK_MS = 5;
 
 export class Window {
-  size = FIRST_BYTES;
+  size: number;
+  private readonly leastSize: number;
   private inFlight = 0;
   private delivered = 0;
   private waiters: (() => void)[] = [];
@@ -20,8 +25,11 @@ export class Window {
   constructor(
     private readonly link: LinkState,
     private readonly clock: Clock,
-    private readonly mostRequestBytes = Infinity,
-  ) {}
+    private readonly carries: 'data' | 'sketches' = 'data',
+  ) {
+    this.leastSize = carries === 'data' ? MIN_BYTES : MIN_SKETCHED_BYTES;
+    this.size = Math.max(FIRST_BYTES, this.leastSize);
+  }
 
   get hasRoom(): boolean {
     return this.inFlight < this.size;
@@ -29,7 +37,7 @@ export class Window {
 
   /** The most for one request. With two in flight, the link stays busy while the first is answered. */
   get requestBytes(): number {
-    return Math.min(2 ** Math.floor(Math.log2(this.size / 2)), this.mostRequestBytes);
+    return this.carries === 'data' ? 2 ** Math.floor(Math.log2(this.size / 2)) : MAX_SKETCHED_REQUEST_BYTES;
   }
 
   /** Undefined if there is room now. */
@@ -62,6 +70,6 @@ export class Window {
     const fitting = (bytes / tookMs) * allowedMs;
     // A low rate without delay only means that little was asked for.
     if (fitting > this.size) this.size = Math.min(fitting, MAX_BYTES);
-    else if (tookMs > allowedMs) this.size = Math.max(fitting, this.size * 0.8, MIN_BYTES);
+    else if (tookMs > allowedMs) this.size = Math.max(fitting, this.size * 0.8, this.leastSize);
   }
 }

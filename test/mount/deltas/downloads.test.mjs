@@ -3,7 +3,8 @@ import assert from 'node:assert/strict';
 import { readFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { eventually, statusOf } from '../../support/index.mjs';
+import { mountExt4 } from '../../support/disks.mjs';
+import { eventually, needsRoot, statusOf, tempDir } from '../../support/index.mjs';
 import { trafficOf } from '../caching/rig.mjs';
 import { MiB, SAVES, deltaMount, shifted } from './rig.mjs';
 
@@ -98,6 +99,17 @@ test('a cache with no room for two versions gives up the old one first', async (
     await rig.assertCheap(() => rig.assertReads());
   }
   assert.ok((await statusOf(rig.mount)).diskCache.bytes <= 16 * MiB);
+});
+
+test('a cache on a disk that has stopped holds up no read', needsRoot, async (t) => {
+  const cacheDir = tempDir(t);
+  const disk = await mountExt4(t, cacheDir);
+  const rig = await deltaMount(t, { bytes: 14 * MiB, cacheDir });
+  await rig.assertReads();
+  await remount(rig);
+  await disk.freeze(t);
+  await rig.saveThere(SAVES.truncating, shifted(rig.data));
+  await rig.assertReads();
 });
 
 test('a pin', async (t) => {
