@@ -22,6 +22,8 @@ export interface Item {
   readonly returns: Returns;
   readonly bytes: number;
   readonly producer: Producer;
+  /** The same for all changes to one file. A batch has a sketch for only one. */
+  readonly subject: object | undefined;
 }
 
 /** A source of changes, which keeps them until they have an outcome: `WaitingChanges`, or a journal's `Delivery`. */
@@ -74,7 +76,7 @@ export class Queue {
   }
 
   get window(): Window {
-    return this.sender.isSketching ? this.sketchWindow : this.linkWindow;
+    return this.isSketching ? this.sketchWindow : this.linkWindow;
   }
 
   /** Whether a change that is not journalled would have to wait before it leaves. */
@@ -123,13 +125,17 @@ export class Queue {
     });
   }
 
+  private get isSketching(): boolean {
+    return this.sender.sketcher.isSketching;
+  }
+
   private get batchBytes(): number {
-    return Math.min(this.sender.isSketching ? Infinity : BATCH_BYTES, this.window.requestBytes);
+    return Math.min(this.isSketching ? Infinity : BATCH_BYTES, this.window.requestBytes);
   }
 
   /** A batch leaves once it is so full. A sketch takes no time on the link, so there is no gain in sending it early. */
   private get fullShare(): number {
-    return this.sender.isSketching ? 1 : 1 / 2;
+    return this.isSketching ? 1 : 1 / 2;
   }
 
   private advance(): void {
@@ -170,7 +176,8 @@ export class Queue {
     if (!first) return true;
     const hasRoom = this.gathered.length < BATCH_ITEMS && this.gatheredBytes + item.bytes <= this.batchBytes;
     const isAlike = item.producer === first.producer && item.returns === first.returns;
-    return hasRoom && isAlike && first.producer.fitTogether(first, item);
+    const mayShare = item.subject === first.subject || !this.isSketching;
+    return hasRoom && isAlike && mayShare && first.producer.fitTogether(first, item);
   }
 
   private sendGathered(): void {

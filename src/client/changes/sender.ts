@@ -10,9 +10,6 @@ import { olderRequestFor } from '../compat/older-server';
 import type { Apply, CallOptions, Remote } from '../remote/remote';
 import { Sketcher } from './sketcher';
 
-/** Rounds of a pin's delivery come this close together. */
-const SKETCHING_LASTS_MS = 1000;
-
 export interface Outgoing {
   batch: Batch;
   /** For each of a journal's changes that names a file by its path: that file's directory. */
@@ -27,20 +24,14 @@ export class Sender {
   readWrite = false;
 
   readonly sketcher: Sketcher;
-  private sketchingUntil = 0;
 
   constructor(
     private readonly remote: Remote<OperationName>,
-    private readonly clock: Clock,
+    clock: Clock,
   ) {
     this.sketcher = new Sketcher(remote, clock, (request, options) =>
       remote.send('keep', request, ({ verdict }) => verdict, options),
     );
-  }
-
-  /** Whether the latest data has left as a sketch. */
-  get isSketching(): boolean {
-    return this.sketchingUntil > 0 && this.clock.now() < this.sketchingUntil;
   }
 
   checkWritable(): void {
@@ -55,10 +46,8 @@ export class Sender {
     const sketched = this.sketcher.sketch(batch, replaced);
     if (sketched) {
       const { request, onMissing, onEnded } = sketched;
-      this.sketchingUntil = this.clock.now() + SKETCHING_LASTS_MS;
       return remote.send('sketchedChange', request, apply, { ...options, onMissing }).finally(onEnded);
     }
-    if (batch.entries.some(({ change }) => change.kind === 'write')) this.sketchingUntil = 0;
     if (remote.has(Feature.batches)) return remote.send('change', batch, apply, options);
     const { name, request, ticket, toReply } = olderRequestFor(batch, parents);
     const ticketed = { ...options, ticket: remote.has(Feature.claims) ? ticket : undefined };

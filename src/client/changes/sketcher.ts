@@ -2,24 +2,25 @@
 // a probe beside it now and then, so a file that is all new never waits. Once the server finds a probe, sketches follow.
 import { LRUCache } from 'lru-cache';
 import { randomBytes } from 'node:crypto';
-import { piecesOf, sketchOf } from '../../delta/sketching';
+import { sketchOf } from '../../delta/sketching';
 import type { Clock } from '../../platform/clock';
-import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
-import type { Batch, ChangeOf, FileRef } from '../../protocol/changes';
-import { ProtocolError } from '../../protocol/errors';
+import type { Batch, ChangeOf } from '../../protocol/changes';
 import { Feature } from '../../protocol/features';
 import { LIMITS } from '../../protocol/limits';
 import type { Missing } from '../../protocol/messages';
 import type { Request } from '../../protocol/operations';
-import type { Part, Upload, Verdict } from '../../protocol/sketches';
+import { type Part, type Upload, type Verdict, bytesOf } from '../../protocol/sketches';
 import { AttrFlag, type Target } from '../../protocol/structs';
 import type { Node } from '../cache/cache';
 import { BACKGROUND, type CallOptions, type Remote } from '../remote/remote';
+import { type Run, SketchedBatch, dataOf, runsOf } from './sketched-batch';
 
 const KiB = 1024;
 const LEAST_SKETCHED_BYTES = 2 * KiB;
 const PROBE = { fromOffset: 128 * KiB, leastBytes: 16 * KiB, mostBytes: 64 * KiB, everyBytes: 256 * KiB };
 const MAX_PASSES = 8;
+/** The rounds of a pin's delivery come closer together than this. */
+const SKETCHING_LASTS_MS = 1000;
 /** After so long without a write, a pass has ended. */
 const PASS_IDLE_MS = 10_000;
 /** The server has to know the link's speed before it copies a large file. Data that was sent whole shows it that. */
@@ -40,34 +41,11 @@ interface Pass {
   replaces: Target | undefined;
 }
 
-interface Write {
-  /** Its place in the batch. */
-  at: number;
-  change: ChangeOf<'write'>;
-}
-
 export interface Sketched {
   request: Request<'sketchedChange'>;
   onMissing: (missing: Missing) => Buffer;
   /** Call it once the request has its answer, or has failed. */
   onEnded: () => void;
-}
-
-const isSameFile = (a: FileRef, b: FileRef): boolean => a.handle === b.handle && a.path === b.path;
-const lengthOf = (writes: Write[]): number => writes.reduce((sum, { change }) => sum + change.data.length, 0);
-
-/** The batch's writes to the file that it writes last, in runs that have no gap. */
-function runsOf({ entries }: Batch): [Write, ...Write[]][] {
-  const last = entries.findLast(({ change }) => change.kind === 'write')?.change;
-  const runs: [Write, ...Write[]][] = [];
-  let end = NaN;
-  for (const [at, { change }] of last?.kind === 'write' ? entries.entries() : []) {
-    if (change.kind !== 'write' || !isSameFile(change.file, (last as ChangeOf<'write'>).file)) continue;
-    if (change.offset === end) runs.at(-1)?.push({ at, change });
-    else runs.push([{ at, change }]);
-    end = change.offset + change.data.length;
-  }
-  return runs;
 }
 
 export class Sketcher {
@@ -81,7 +59,9 @@ export class Sketcher {
   /** The large files that programs have read lately, the latest first. */
   private lately: Node[] = [];
   private serial = 0;
-  private pausedUntil = 0;
+  /** Undefined if the latest data has left whole. */
+  private sketchedAt: number | undefined;
+  private resumesAt = 0;
   private measured = { at: -Infinity, reconnects: 0 };
 
   constructor(
@@ -89,6 +69,11 @@ export class Sketcher {
     private readonly clock: Clock,
     private readonly sendKeep: (request: Request<'keep'>, options: CallOptions) => Promise<Verdict>,
   ) {}
+
+  /** Whether the next data is likely to leave as a sketch. */
+  get isSketching(): boolean {
+    return this.sketchedAt !== undefined && this.clock.now() < this.sketchedAt + SKETCHING_LASTS_MS;
+  }
 
   /** What a program reads, it may write again under another name. */
   onOpenedToRead(node: Node): void {
@@ -134,19 +119,20 @@ export class Sketcher {
   /** Undefined if the batch is to leave whole. `replaced` has, for each change, a file that its own is to replace. */
   sketch(batch: Batch, replaced: (Target | undefined)[]): Sketched | undefined {
     const runs = this.remote.has(Feature.deltas) ? runsOf(batch) : [];
-    const [first] = runs[0] ?? [];
-    const bytes = lengthOf(runs.flat());
-    if (!first || bytes < LEAST_SKETCHED_BYTES) return undefined;
+    const [at = 0, first] = runs[0]?.writes[0] ?? [];
+    const bytes = bytesOf(runs);
+    if (!first) return undefined;
+    this.sketchedAt = undefined;
+    if (bytes < LEAST_SKETCHED_BYTES) return undefined;
     const toProbe = runs.find(
-      (run) => run[0].change.offset + lengthOf(run) >= PROBE.fromOffset && lengthOf(run) >= PROBE.leastBytes,
+      ({ offset, length }) => offset + length >= PROBE.fromOffset && length >= PROBE.leastBytes,
     );
-    const pass = this.passOf(first.change, toProbe !== undefined);
+    const pass = this.passOf(first, toProbe !== undefined);
     if (pass) {
-      pass.replaces ??= replaced[first.at];
+      pass.replaces ??= replaced[at];
       this.onWritten(pass, bytes);
     }
-    if (pass?.outlook === 'good' && this.isOn && bytes <= LIMITS.dataBytes)
-      return this.sketched(batch, runs, pass);
+    if (pass?.outlook === 'good' && this.isOn) return this.sketched(batch, runs, pass);
     if (pass?.outlook === 'poor' && this.isOn && toProbe && pass.sentBytes >= pass.probeAt)
       this.probe(toProbe, pass);
     this.onSentWhole(bytes);
@@ -154,7 +140,7 @@ export class Sketcher {
   }
 
   private get isOn(): boolean {
-    return this.remote.has(Feature.deltas) && this.clock.now() >= this.pausedUntil;
+    return this.remote.has(Feature.deltas) && this.clock.now() >= this.resumesAt;
   }
 
   private passOf({ file, offset }: ChangeOf<'write'>, mayStart: boolean): Pass | undefined {
@@ -199,15 +185,12 @@ export class Sketcher {
 
   private onVerdict(pass: Pass, { outlook, pauseMs }: Verdict): void {
     pass.outlook = outlook;
-    this.pausedUntil = this.clock.now() + pauseMs;
+    this.resumesAt = this.clock.now() + pauseMs;
   }
 
-  private probe(run: [Write, ...Write[]], pass: Pass): void {
-    const data = Buffer.concat(
-      run.map(({ change }) => change.data),
-      Math.min(lengthOf(run), PROBE.mostBytes),
-    );
-    const upload = this.uploadOf(pass, sketchOf(data, run[0].change.offset));
+  private probe(run: Run, pass: Pass): void {
+    const data = Buffer.concat(dataOf(run), Math.min(run.length, PROBE.mostBytes));
+    const upload = this.uploadOf(pass, sketchOf(data, run.offset));
     const verdict = this.remote.send('probe', { upload }, (reply) => reply.verdict, HINT);
     this.awaitVerdict(pass, verdict, pass.sentBytes + PROBE.everyBytes);
   }
@@ -223,28 +206,18 @@ export class Sketcher {
       .then(() => (pass.probeAt = nextProbeAt));
   }
 
-  private sketched(batch: Batch, runs: [Write, ...Write[]][], pass: Pass): Sketched {
-    const whole = takeBuffer(lengthOf(runs.flat()));
-    const [entries, omitted] = [[...batch.entries], batch.entries.map(() => 0)];
-    const parts: Part[] = [];
-    let end = 0;
-    for (const run of runs) {
-      const start = end;
-      for (const { at, change } of run) {
-        end += omitted[at] = change.data.copy(whole, end);
-        entries[at] = { number: entries[at]?.number ?? 0, change: { ...change, data: NO_DATA } };
-      }
-      parts.push(...sketchOf(whole.subarray(start, end), run[0].change.offset));
-    }
-    const onMissing = (missing: Missing): Buffer => {
-      const pieces = piecesOf(parts, whole).filter(({ number }) => missing.parts.includes(number));
-      if (pieces.length !== missing.parts.length)
-        throw new ProtocolError('it asks for a part that was not sketched');
-      this.onVerdict(pass, missing.verdict);
-      return Buffer.concat(pieces.map(({ data }) => data));
+  private sketched(batch: Batch, runs: Run[], pass: Pass): Sketched {
+    const sketched = new SketchedBatch(batch, runs);
+    const { entries, omitted, parts } = sketched;
+    this.sketchedAt = this.clock.now();
+    return {
+      request: { ...batch, entries, omitted, upload: this.uploadOf(pass, parts) },
+      onMissing: (missing) => {
+        this.onVerdict(pass, missing.verdict);
+        return sketched.supply(missing.parts);
+      },
+      onEnded: () => sketched.release(),
     };
-    const request = { ...batch, entries, omitted, upload: this.uploadOf(pass, parts) };
-    return { request, onMissing, onEnded: () => giveBack(whole) };
   }
 
   private uploadOf({ serial, path, replaces }: Pass, parts: Part[]): Upload {

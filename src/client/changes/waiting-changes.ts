@@ -144,6 +144,7 @@ export class WaitingChanges implements Producer<Waiting> {
     return new Promise<T>((resolve, reject) => {
       const item: Waiting = {
         producer: this,
+        subject: change.kind === 'write' ? change.file.node : undefined,
         returns,
         bytes: change.kind === 'write' ? change.data.length : 0,
         change,

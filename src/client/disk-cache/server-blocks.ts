@@ -28,19 +28,21 @@ export interface PinnedData {
 
 export type { StoredBlock };
 
-/** A large file whose blocks were stored, with its path at that time. */
+/** A large file whose blocks were stored. */
 export interface CachedFile extends Identity {
   size: number;
-  path: string;
 }
 
-/** A note is stored like a block, with this as its stamp and `INO GENERATION SIZE PATH` as its data. */
+/** `hadPath`: it was found by the path, and so has probably been replaced. */
+export type Recalled = CachedFile & { hadPath: boolean };
+
+/** A note is stored like a block, with this as its stamp and `INO GENERATION SIZE` as its data. */
 const NOTE_VERSION = 'netfs-note-1';
 
-function fileOfNote(note: StoredBlock | undefined): CachedFile | undefined {
+function fileOfNote(note: StoredBlock | undefined, hadPath: boolean): Recalled | undefined {
   const text = note?.stamp === NOTE_VERSION ? note.data.toString('latin1') : '';
-  const [, ino, generation, size, path = ''] = /^(\d{1,20}) (\d{1,10}) (\d{1,16}) (.*)$/s.exec(text) ?? [];
-  return ino ? { ino: BigInt(ino), generation: Number(generation), size: Number(size), path } : undefined;
+  const [, ino, generation, size] = /^(\d{1,20}) (\d{1,10}) (\d{1,16})$/.exec(text) ?? [];
+  return ino ? { ino: BigInt(ino), generation: Number(generation), size: Number(size), hadPath } : undefined;
 }
 
 export class ServerBlocks {
@@ -76,8 +78,17 @@ export class ServerBlocks {
 
   // For rebuilding a file from its earlier versions, which checks all that it takes.
 
+  isPinned(file: Identity): boolean {
+    return this.pinned?.keeps(file) === true;
+  }
+
+  /** Never rejects. */
   async peek(file: Identity, index: number, isLastUse: boolean): Promise<Buffer | undefined> {
-    if (this.pinned?.keeps(file)) return this.pinned.load(file, index)?.data;
+    try {
+      if (this.isPinned(file)) return this.pinned?.load(file, index)?.data;
+    } catch {
+      return undefined;
+    }
     return this.blocks.peek(this.keyOf(file, index), isLastUse);
   }
 
@@ -87,30 +98,24 @@ export class ServerBlocks {
   }
 
   peekAside(file: Identity, index: number): Promise<Buffer | undefined> {
-    // A pin keeps its old version until the new one is whole.
-    if (this.pinned?.keeps(file)) return this.peek(file, index, false);
     return this.blocks.peek(this.keyOf(file, `aside ${index}`), true);
   }
 
   /** Lets `recall` find the file by its path, or by that mark from its first block. */
-  note({ ino, generation, size, path }: CachedFile, mark: number | undefined): void {
-    if (this.pinned?.keeps({ ino, generation })) return;
-    const data = Buffer.from(`${ino} ${generation} ${size} ${path}`, 'latin1');
-    for (const key of this.keysOfNotes(path, mark === undefined ? [] : [mark]))
-      this.blocks.store(key, { data, stamp: NOTE_VERSION });
+  note({ ino, generation, size }: CachedFile, path: string, mark: number | undefined): void {
+    const note = { data: Buffer.from(`${ino} ${generation} ${size}`), stamp: NOTE_VERSION };
+    this.blocks.store(this.keyFor(`path ${path}`), note);
+    if (mark !== undefined) this.blocks.store(this.keyFor(`mark ${mark}`), note);
   }
 
-  recall(path: string | undefined, marks: number[]): Promise<CachedFile | undefined>[] {
-    const keys = this.keysOfNotes(path, marks).filter((key) => this.blocks.has(key));
-    return keys.map((key) => this.blocks.load(key).then(fileOfNote));
-  }
-
-  private keysOfNotes(path: string | undefined, marks: number[]): string[] {
-    const subjects = [
-      ...(path === undefined ? [] : [`path ${path}`]),
-      ...marks.map((mark) => `mark ${mark}`),
-    ];
-    return subjects.map((subject) => this.keyFor(subject));
+  /** One for each note that there is. */
+  recall(path: string | undefined, marks: number[]): Promise<Recalled | undefined>[] {
+    const load = (subject: string, hadPath: boolean): Promise<Recalled | undefined>[] => {
+      const key = this.keyFor(subject);
+      return this.blocks.has(key) ? [this.blocks.load(key).then((note) => fileOfNote(note, hadPath))] : [];
+    };
+    const byPath = path === undefined ? [] : load(`path ${path}`, true);
+    return [...byPath, ...marks.flatMap((mark) => load(`mark ${mark}`, false))];
   }
 
   private keyOf({ ino, generation }: Identity, part: number | string): string {

@@ -10,7 +10,7 @@ import { Feature } from '../../protocol/features';
 import { identityKey } from '../../protocol/identity';
 import { LIMITS } from '../../protocol/limits';
 import { BLOCK_BYTES, type Cache, type Node, stampOf } from '../cache/cache';
-import type { CachedFile, ServerBlocks } from '../disk-cache/server-blocks';
+import type { Recalled, ServerBlocks } from '../disk-cache/server-blocks';
 import type { Remote } from '../remote/remote';
 
 const MAX_SEARCHES = 4;
@@ -52,7 +52,7 @@ export class EarlierVersions {
     private readonly disk: ServerBlocks | undefined,
   ) {
     this.effort = remote.effort;
-    cache.blocks.onStoredToEnd = (node) => void this.note(node);
+    cache.blocks.onStoredToEnd = (node) => this.note(node);
   }
 
   /** Undefined if the file is small, or the link so fast that searching does not pay. */
@@ -73,8 +73,10 @@ export class EarlierVersions {
   onNewBlock(node: Node, index: number, data: Buffer): void {
     const search = this.searchFor(node);
     if (!search) return;
-    // The old data may belong further on in the file now.
-    if (search.hasOwn && !search.replaced.has(index) && this.cache.blocks.has(node, index))
+    // The old data may belong further on in the file now. A pin keeps it anyway.
+    const isOverwritten =
+      search.hasOwn && !this.disk?.isPinned(node.attr) && this.cache.blocks.has(node, index);
+    if (isOverwritten && !search.replaced.has(index))
       search.replaced.set(index, this.disk?.setAside(node.attr, index));
     const isLost = !search.finder.wantsSketches && this.effort.isWorthwhile;
     if (isLost && !search.isProbing && data.length === BLOCK_BYTES)
@@ -91,7 +93,7 @@ export class EarlierVersions {
     const pieces = effort.charged(() => probeFor(data, offset));
     const probe = async (): Promise<void> => {
       for (const file of (await this.inTime(() => Promise.all(recalled))) ?? [])
-        if (file) this.addOther(search, node, file);
+        if (file) this.addOther(search, file);
       await finder.probe(pieces);
       search.isProbing = false;
       search.firstProbe = undefined;
@@ -116,7 +118,8 @@ export class EarlierVersions {
       isProbing: false,
     };
     let end = Math.ceil(node.attr.size / BLOCK_BYTES);
-    while (hasOwn && blocks.has(node, end)) end++;
+    // The old version may have been longer.
+    for (let step = 1; hasOwn && blocks.has(node, end); step *= 2) end += step;
     if (hasOwn)
       finder.add({
         size: end * BLOCK_BYTES,
@@ -136,25 +139,26 @@ export class EarlierVersions {
     return disk?.peekAside(node.attr, index);
   }
 
-  private addOther({ finder, sources }: Search, node: Node, file: CachedFile): void {
+  private addOther({ finder, sources }: Search, file: Recalled): void {
     const { disk } = this;
     if (!disk || sources.has(identityKey(file))) return;
     sources.add(identityKey(file));
-    const isReplaced = file.path === this.remote.pathOf(node);
-    finder.add({ size: file.size, read: (index) => this.inTime(() => disk.peek(file, index, isReplaced)) });
+    finder.add({ size: file.size, read: (index) => this.inTime(() => disk.peek(file, index, file.hadPath)) });
   }
 
-  private async note(node: Node): Promise<void> {
-    const { disk, remote } = this;
-    const { ino, generation, size } = node.attr;
-    const path = remote.pathOf(node);
+  private note(node: Node): void {
+    const { disk } = this;
+    const { attr } = node;
     const isWorthIt =
-      size >= ALWAYS_NOTED_BYTES || (size >= LIMITS.leastSourceBytes && this.effort.isWorthwhile);
-    if (!disk || !isWorthIt || path === undefined || this.noted.get(node) === `${size} ${path}`) return;
-    this.noted.set(node, `${size} ${path}`);
-    const start = await disk.peek(node.attr, 0, false);
+      attr.size >= ALWAYS_NOTED_BYTES || (attr.size >= LIMITS.leastSourceBytes && this.effort.isWorthwhile);
+    const path = isWorthIt ? this.remote.pathOf(node) : undefined;
+    if (!disk || path === undefined || disk.isPinned(attr) || this.noted.get(node) === `${attr.size} ${path}`)
+      return;
+    this.noted.set(node, `${attr.size} ${path}`);
     // The lowest mark is the likeliest to be in the first block of the next version too.
-    if (start) disk.note({ ino, generation, size, path }, marksOf(start).sort((a, b) => a - b)[0]);
+    void disk
+      .peek(attr, 0, false)
+      .then((start) => start && disk.note(attr, path, marksOf(start).sort((a, b) => a - b)[0]));
   }
 
   /** Undefined if the disk is too slow for this read, or is still at one that it was too slow for. */

@@ -17,6 +17,19 @@ for (const flags of [[], ['--write-back']])
       });
   });
 
+for (const flags of [[], ['--write-back']])
+  test(`two files that are saved at once both send little ${flags}`, async (t) => {
+    const rig = await deltaMount(t, { bytes: 12 * MiB, flags });
+    await rig.there('cp f g');
+    await eventually(() => rig.here('cmp -n 1 f g'));
+    const script = 'cat $NEW > g & cat $NEW > f; wait $!';
+    await rig.assertCheap(
+      () => rig.saveHere(script, shifted(rig.data)).then(() => rig.assertOnServer('g')),
+      0.4,
+    );
+    await rig.assertOnServer();
+  });
+
 test('a truncated file stays the same file, and is empty before the first write', async (t) => {
   const rig = await deltaMount(t, { bytes: 16 * MiB });
   const onDisk = join(rig.server.root, 'p');

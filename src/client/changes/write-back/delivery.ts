@@ -41,6 +41,8 @@ export interface Pipeline {
 export interface Numbered {
   readonly number: number;
   readonly bytes: number;
+  /** What a journal holds of the change's file. */
+  readonly history?: object;
   /** The directory of the change's `file`, which an older server needs. */
   readonly parent?: Occupant | undefined;
   /** For a write to a temporary file: the file that this is going to replace. */
@@ -96,8 +98,8 @@ export class Delivery<Q extends Numbered> implements Producer<Journalled> {
     private readonly renameTracker?: Tracker<Q>,
   ) {}
 
-  add({ number, bytes }: Numbered): void {
-    const item: Journalled = { producer: this, returns: 'journalled', bytes, number };
+  add({ number, bytes, history: subject }: Numbered): void {
+    const item: Journalled = { producer: this, returns: 'journalled', bytes, number, subject };
     this.pipeline.queue.add(item);
   }
 
