@@ -370,3 +370,24 @@ test('a conflict does not put a directory inside itself, after it has changed pl
   );
   assert.deepEqual([texts['/top'], texts['/d/e/a'], conflicts], ['<S00001>', 'first e.', ['/top']]);
 });
+
+test('a file whose making and writing were not answered is no conflict if the server tells of each', async () => {
+  const { texts, conflicts } = await runPinsScenario(
+    { ...WRITE_BACK, linkMs: 100 },
+    async ({ a, away, world }) => {
+      await a.put('/first', '<A00001>');
+      await world.settle();
+      const file = await a.open('/new', 'w');
+      await world.scheduler.sleep(30);
+      await file.write(Buffer.from('unanswered'), 0);
+      await file.close();
+      await world.scheduler.sleep(140);
+      await away(async () => {
+        await a.put('/next', '<A00002>');
+        await a.rename('/next', '/new');
+      });
+    },
+  );
+  assert.deepEqual(conflicts, []);
+  assert.equal(String(texts['/new']), '<A00002>');
+});

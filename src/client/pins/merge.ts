@@ -213,10 +213,7 @@ export class Merge {
     const isOwn = store
       .doubtsAt(name)
       .some((doubt) => doubt.print === print && (!isStoredDirectory(theirs) || doubt.file === name.theirs));
-    if (isOwn) {
-      names.set(name, { base: name.theirs });
-      return;
-    }
+    if (isOwn) return this.takeAsKnown(name, theirs);
     if (mine === theirs || (mine === base && !isEdited(mine))) return;
     if (
       theirs &&
@@ -230,8 +227,18 @@ export class Merge {
       theirs !== undefined && !isStoredDirectory(theirs) && names.of(theirs.id, 'base').length === 0;
     const isSame = isNew && (sameContent(latest, base?.base) || sameContent(latest, mine?.mine));
     const wasMoved = mine === base && names.of(name.base, 'theirs').length > 0;
-    if ((isSame && !wasMoved) || groups.isRefreshedIndex(name, 'theirs'))
-      names.set(name, { base: name.theirs });
+    if ((isSame && !wasMoved) || groups.isRefreshedIndex(name, 'theirs')) this.takeAsKnown(name, theirs);
+  }
+
+  /**
+   * What the server has at the name is no news. A file that is new to this client may have been seen half written, and
+   * must not count as rewritten since then.
+   */
+  private takeAsKnown(name: StoredName, theirs: StoredFile | undefined): void {
+    const { names } = this.store;
+    const isNew = theirs && names.of(theirs.id, 'base').length + names.of(theirs.id, 'mine').length === 0;
+    if (isNew && (theirs.state & (State.arrived | CHANGED_HERE)) === State.arrived) this.takeVersion(theirs);
+    names.set(name, { base: name.theirs });
   }
 
   /** Returns the files that have new data. */
