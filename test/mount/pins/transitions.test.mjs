@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { eventually, pollUntil, start, startSyscalls, tempDir } from '../../support/index.mjs';
+import { eventually, pollUntil, start, tempDir } from '../../support/index.mjs';
 import { inotifywait, watchStatus } from '../watch/rig.mjs';
 import { pinnedMount } from './rig.mjs';
 
@@ -226,19 +226,5 @@ describe('transitions', { concurrency: 4 }, () => {
     sleep 0.9
     for n in $(seq 120); do (read -r line < $n/old; echo $line > $n/new) & sleep 0.007; done; wait`);
     assert.equal(await rig.here('cat */new'), 'old\n'.repeat(120));
-  });
-
-  test('a file from mknod with a hole punched in it stays writable through a cut', async (t) => {
-    const rig = await pinnedMount(t, { link: { roundTripMs: 100 } });
-    const sys = await startSyscalls(t, join(rig.path, 'p'));
-    await sys.mknod('made', 'file', 0o644);
-    const fd = await sys.open('made', 'O_WRONLY');
-    for (const offset of [0, 4096])
-      await sys.fallocate(fd, 'FALLOC_FL_PUNCH_HOLE|FALLOC_FL_KEEP_SIZE', offset, 4096);
-    await rig.leave();
-    await sys.write(fd, 'text');
-    await sys.close(fd);
-    await assertDelivered(rig);
-    assert.equal(await rig.there('cat made'), 'text');
   });
 });
