@@ -13,7 +13,7 @@ const ASSUMED_WORK = { bytes: 2 * 2 ** 20, ms: 4 };
 const WORK_SPAN_BYTES = 32 * 2 ** 20;
 
 /** The allowance, as a share of all time. It is highest where searching is a hundred times as fast as the link. */
-const SHARE = { least: 0.01, most: 0.5, perSpeedRatio: 1 / 200 };
+const SHARE = { least: 0.025, most: 0.5, perSpeedRatio: 1 / 200 };
 /** The allowance is saved up for this long. */
 const SAVING_MS = 500;
 const MOST_EARNED_MS = 2000;

@@ -106,7 +106,8 @@ export class Finder {
     return this.turns.run(async () => {
       if (this.isClosed) return pieces;
       const [startedAt, readBefore] = [effort.clock.now(), this.readBytes];
-      const latest = startedAt + Math.min(effort.spareMs, PROBE_MS);
+      // Half, so that what a search finds can still be used.
+      const latest = startedAt + Math.min(effort.spareMs / 2, PROBE_MS);
       const missing: Piece[] = [];
       let savedBytes = 0;
       for (const piece of pieces) {

@@ -1,4 +1,8 @@
 // Short sequences of the calls that syscalls.mjs offers.
+import { statSync } from 'node:fs';
+
+/** Of a file on the server's disk, or 0. The bytes on the link do not show how far a copy has got. */
+export const sizeOnDisk = (path) => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
 
 export const exists = (sys, path) =>
   sys.lstat(path).then(

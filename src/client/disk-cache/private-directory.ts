@@ -8,7 +8,7 @@ import { pathOf } from '../../platform/files';
 import { hasCode } from '../../platform/libc';
 
 const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = fs.constants;
-// For each block. These cost the event loop half as much as the calls of `fs/promises`.
+// For each block. Unlike the calls of `fs/promises`, these make no object for each open file.
 const [openFile, read, close] = [promisify(fs.open), promisify(fs.read), promisify(fs.close)];
 const [writeFile, rename, unlink] = [promisify(fs.writeFile), promisify(fs.rename), promisify(fs.unlink)];
 const NAMES_PER_CALL = 1024;

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startSyscalls } from '../../support/syscalls.mjs';
-import { TRY_LOCK, exists } from '../../support/file-calls.mjs';
+import { TRY_LOCK, exists, sizeOnDisk } from '../../support/file-calls.mjs';
 import {
   eventually,
   makeKey,
@@ -113,10 +113,9 @@ describe('a cut connection', () => {
     const data = seededRandom(1).bytes(24 << 20);
     writeFileSync(onDisk('source'), data);
     await pollUntil('the source to show', () => exists(rig.sys, mounted('source')));
-    const { bytesUp } = relay.counts();
     const copy = run('dd', [`if=${mounted('source')}`, `of=${mounted('copy')}`, 'bs=256K']);
     for (const share of [0.1, 0.3, 0.5, 0.7]) {
-      const reached = () => relay.counts().bytesUp > bytesUp + share * data.length;
+      const reached = () => sizeOnDisk(onDisk('copy')) > share * data.length;
       await pollUntil('the copy to advance', reached, { intervalMs: 1 });
       relay.cut();
     }

@@ -5,7 +5,7 @@ import { readFileSync, renameSync, unlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { startSyscalls } from '../../support/syscalls.mjs';
-import { TRY_LOCK } from '../../support/file-calls.mjs';
+import { TRY_LOCK, sizeOnDisk } from '../../support/file-calls.mjs';
 import {
   delivered,
   mountClient,
@@ -40,9 +40,9 @@ describe('a lost session', { concurrency: 2 }, () => {
 
       const copy = run('dd', [`if=${mounted('source')}`, `of=${mounted('copy')}`, 'bs=256K']);
       copy.catch(() => {});
-      await pollUntil('the copy to start', () => relay.counts().bytesUp > 2 << 20, { intervalMs: 1 });
+      await pollUntil('the copy to start', () => sizeOnDisk(onDisk('copy')) > 2 << 20, { intervalMs: 1 });
       relay.refuse();
-      assert.ok(relay.counts().bytesUp < data.length, 'the copy must still be under way');
+      assert.ok(sizeOnDisk(onDisk('copy')) < data.length, 'the copy must still be under way');
       await endSession(server);
       writeFileSync(onDisk('other'), 'another file');
       renameSync(onDisk('other'), onDisk('replaced'));

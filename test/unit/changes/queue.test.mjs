@@ -9,7 +9,10 @@ const KiB = 1024;
 /** The bytes of each batch that leaves before the window is full. */
 function batchesOf(returns, windowBytes, changeBytes) {
   const batches = [];
-  const sender = { send: ({ bytes }) => new Promise(() => batches.push(bytes)) };
+  const sender = {
+    sketcher: { isSketching: false },
+    send: ({ bytes }) => new Promise(() => batches.push(bytes)),
+  };
   const producer = {
     stateOf: () => 'ready',
     fitTogether: () => true,
