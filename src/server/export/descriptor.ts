@@ -1,3 +1,4 @@
+import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
 import { diskOf } from '../../protocol/inode-numbers';
 import { type Identity } from '../../protocol/identity';
 import type { BackgroundKind } from './background';
@@ -34,4 +35,22 @@ export class Descriptor implements Identity {
     if (--this.users > 0) return undefined;
     return this.inBackground('close', ({ close }) => close(this.fd).catch(() => undefined));
   }
+}
+
+/** The data is shorter than `length` only at the end of the file. */
+export function readFromDisk(file: Descriptor, offset: number, length: number): Promise<Buffer> {
+  return file.inBackground('read', async ({ read }) => {
+    const data = takeBuffer(Math.min(length, Number.MAX_SAFE_INTEGER - offset));
+    let filled = 0;
+    while (filled < data.length) {
+      const { bytesRead } = await read(file.fd, data, filled, data.length - filled, offset + filled);
+      if (bytesRead === 0) break;
+      filled += bytesRead;
+    }
+    if (filled >= data.length / 2) return data.subarray(0, filled);
+    // Copy a short read: the reply window counts a reply's length, not the larger buffer that it would pin.
+    const exact = Buffer.from(data.subarray(0, filled));
+    giveBack(data);
+    return exact;
+  });
 }

@@ -3,9 +3,9 @@ import { giveBack } from '../../protocol/buffer-pool';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import { OpenFlag } from '../../protocol/structs';
+import { readFromDisk } from '../export/descriptor';
 import { openReply } from '../open-reply';
 import type { Answer, SessionHandlers } from './call';
-import { readFromDisk } from './transfers';
 
 export const opening: SessionHandlers<'lookup' | 'list' | 'open' | 'fetch' | 'pauseWriting' | 'close'> = {
   async lookup(call) {

@@ -12,12 +12,11 @@ import { LIMITS } from '../../protocol/limits';
 import { type Upload, type Verdict, bytesOf } from '../../protocol/sketches';
 import type { Target } from '../../protocol/structs';
 import type { Candidate } from '../disk/sources';
-import { Descriptor } from '../export/descriptor';
+import { Descriptor, readFromDisk } from '../export/descriptor';
 import type { Export } from '../export/export';
 import { type Requester, successOf } from '../export/jobs';
 import type { TaskInput, TaskName } from '../jobs/tasks';
 import type { Guard } from './guard';
-import { readFromDisk } from './transfers';
 
 const MAX_UPLOADS = 4;
 const IDLE_MS = 60_000;

@@ -1,31 +1,13 @@
 // Reads and syncs. They mostly wait for the disk, so they run beside all other requests, on libuv's pool.
 import { sketchOf } from '../../delta/sketching';
-import { giveBack, takeBuffer } from '../../protocol/buffer-pool';
+import { giveBack } from '../../protocol/buffer-pool';
 import { digestOf } from '../../protocol/digest';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { Request } from '../../protocol/operations';
 import { OpenFlag, type Target } from '../../protocol/structs';
-import type { Descriptor } from '../export/descriptor';
+import { type Descriptor, readFromDisk } from '../export/descriptor';
 import type { Call, SessionHandlers } from './call';
-
-/** The data is shorter than `length` only at the end of the file. */
-export function readFromDisk(file: Descriptor, offset: number, length: number): Promise<Buffer> {
-  return file.inBackground('read', async ({ read }) => {
-    const data = takeBuffer(Math.min(length, Number.MAX_SAFE_INTEGER - offset));
-    let filled = 0;
-    while (filled < data.length) {
-      const { bytesRead } = await read(file.fd, data, filled, data.length - filled, offset + filled);
-      if (bytesRead === 0) break;
-      filled += bytesRead;
-    }
-    if (filled >= data.length / 2) return data.subarray(0, filled);
-    // Copy a short read: the reply window counts a reply's length, not the larger buffer that it would pin.
-    const exact = Buffer.from(data.subarray(0, filled));
-    giveBack(data);
-    return exact;
-  });
-}
 
 export const syncFile = (file: Descriptor, dataOnly: boolean): Promise<void> =>
   file.inBackground('write', ({ fsync, fdatasync }) => (dataOnly ? fdatasync(file.fd) : fsync(file.fd)));
