@@ -5,12 +5,12 @@ import { checkout, run, shell } from '../../support/index.mjs';
 
 /** Add each release here, and never remove one. `lacks` names what it is without, for the tests. */
 export const RELEASES = [
-  { commit: '132bed3', lacks: ['acls', 'writeBack', 'watchEvents', 'journal2', 'pins'] },
-  { commit: '693b567', lacks: ['journal2', 'pins'] },
-  { commit: '426a2c7', lacks: ['journal2', 'pins'] },
-  { commit: 'b2298b5', lacks: ['pins'] },
-  { commit: '5faadb9', lacks: ['pins'] },
-  { commit: 'ce9b974', lacks: [] },
+  { commit: '132bed3', lacks: ['acls', 'writeBack', 'watchEvents', 'journal2', 'pins', 'rights'] },
+  { commit: '693b567', lacks: ['journal2', 'pins', 'rights'] },
+  { commit: '426a2c7', lacks: ['journal2', 'pins', 'rights'] },
+  { commit: 'b2298b5', lacks: ['pins', 'rights'] },
+  { commit: '5faadb9', lacks: ['pins', 'rights'] },
+  { commit: 'ce9b974', lacks: ['rights'] },
   { commit: '52e2d1d', lacks: [] },
 ];
 

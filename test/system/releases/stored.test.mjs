@@ -35,14 +35,11 @@ async function sharedBy(t, release) {
   writeFileSync(join(root, 'hello'), 'text');
   await run(release.tool, ['keygen', keyFile]);
   const settings = { root, port, keyFile, readWrite: true, listen: '127.0.0.1', workers: 1 };
-  await callIn(
-    release,
-    'cli/commands/appliance/settings-files.js',
-    'writeSettings',
-    file,
-    'server',
-    settings,
-  );
+  const module = JSON.stringify(join(release.dir, 'dist/cli/commands/appliance/settings-files.js'));
+  // From 0.6.0 on, drafting is a step of its own.
+  const write = `const { writeSettings, draftOf } = require(${module}), given = ${JSON.stringify([file, 'server', settings])};
+    if (writeSettings.length === 2) writeSettings(given[0], draftOf(...given)); else writeSettings(...given);`;
+  await run(process.execPath, ['-e', write]);
   const netfs = async ({ tool }, ...args) => (await run(tool, [...args, `--config=${file}`])).stdout;
   return {
     home,
@@ -100,7 +97,7 @@ for (const { commit } of RELEASES) {
   });
 }
 
-for (const { commit } of RELEASES_WITH_STATE) {
+for (const { commit, lacks } of RELEASES_WITH_STATE) {
   describe(`what ${commit} has stored`, { concurrency: 2 }, () => {
     let release;
     before(async () => (release = await buildRelease(commit)));
@@ -130,19 +127,20 @@ for (const { commit } of RELEASES_WITH_STATE) {
       await assert.rejects(assertGetsIn(t, release, laptop), /the device laptop has been revoked/);
     });
 
-    test('its server shuts a restricted device out, also one that is connected, until the rights are lifted', async (t) => {
-      const shared = await sharedBy(t, release);
-      const [invitation] = /netfs:\/\/\S+/.exec(await shared.netfs(CURRENT, 'invite', 'tv', '--read-only'));
-      await shared.serve(release);
-      await assert.rejects(joinWith(t, CURRENT, invitation), /does not know this invitation/);
-      const laptop = await joinWith(t, release, await shared.invite(release, 'laptop'));
-      const client = await mountWith(t, CURRENT, laptop);
-      await shared.netfs(CURRENT, 'grant', 'laptop', '--read-only');
-      await pollUntil('the refusal', () => client.output.includes('refused the key'));
-      await client.stop();
-      await shared.netfs(CURRENT, 'grant', 'laptop', '--read-write');
-      await assertGetsIn(t, release, laptop);
-    });
+    if (lacks.includes('rights'))
+      test('its server shuts a restricted device out, also one that is connected, until the rights are lifted', async (t) => {
+        const shared = await sharedBy(t, release);
+        const [invitation] = /netfs:\/\/\S+/.exec(await shared.netfs(CURRENT, 'invite', 'tv', '--read-only'));
+        await shared.serve(release);
+        await assert.rejects(joinWith(t, CURRENT, invitation), /does not know this invitation/);
+        const laptop = await joinWith(t, release, await shared.invite(release, 'laptop'));
+        const client = await mountWith(t, CURRENT, laptop);
+        await shared.netfs(CURRENT, 'grant', 'laptop', '--read-only');
+        await pollUntil('the refusal', () => client.output.includes('refused the key'));
+        await client.stop();
+        await shared.netfs(CURRENT, 'grant', 'laptop', '--read-write');
+        await assertGetsIn(t, release, laptop);
+      });
 
     test('its client is held to its rights, and follows a change of them', async (t) => {
       const shared = await sharedBy(t, release);
