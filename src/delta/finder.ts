@@ -9,7 +9,7 @@
 import { LRUCache } from 'lru-cache';
 import { Limiter } from '../platform/limiter';
 import { giveBack } from '../protocol/buffer-pool';
-import { LIMITS } from '../protocol/limits';
+import { LIMITS, blockAt } from '../protocol/limits';
 import type { Effort } from './effort';
 import { LANDMARKS_PER_BLOCK, LandmarkIndex, landmarksIn } from './landmarks';
 import { type Piece, isRight } from './sketching';
@@ -38,7 +38,6 @@ interface Lead {
   shift: number;
 }
 
-const blockAt = (offset: number): number => Math.floor(offset / BLOCK_BYTES);
 /** One number for a source and a position in it. */
 const placeOf = (source: number, position: number): number => position * MAX_SOURCES + source;
 

@@ -83,3 +83,5 @@ export const LIMITS = {
   /** For how long after its last use a client keeps renewing what it has cached. */
   renewalMs: 5 * 60_000,
 } as const;
+
+export const blockAt = (offset: number): number => Math.floor(offset / LIMITS.blockBytes);

@@ -108,3 +108,8 @@ export function pathBelow(dir: string, path: string): string | undefined {
 }
 
 export const childPath = (dir: string, name: string): string => (dir === '' ? name : `${dir}/${name}`);
+
+export const directoryOf = (path: string): string => path.slice(0, Math.max(path.lastIndexOf('/'), 0));
+
+/** Whichever file is at that path. */
+export const targetAt = (path: string): Target => ({ handle: 0, path, ino: 0n, generation: 0 });

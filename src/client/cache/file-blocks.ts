@@ -4,7 +4,7 @@
 //     0               baseBytes                zerosFrom       size
 //     | as in `base`   |  unknown               | zeros         |      where the table has no block
 import { partOf } from '../../protocol/buffer-pool';
-import { LIMITS } from '../../protocol/limits';
+import { LIMITS, blockAt } from '../../protocol/limits';
 import type { Attr } from '../../protocol/structs';
 import { isStampOf } from './versions';
 
@@ -29,7 +29,7 @@ export interface Block {
   isOutdated: boolean;
 }
 
-export const blockAt = (offset: number): number => Math.floor(offset / BLOCK_BYTES);
+export { blockAt };
 
 export function blocksIn(size: number): number[] {
   const indexes = [];

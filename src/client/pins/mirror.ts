@@ -110,7 +110,8 @@ export class Mirror {
 
   /**
    * News must not keep a change from being mirrored if they only confirm what the store has, or tell of this very change:
-   * the notice of a copy or an allocate overtakes its outcome. Otherwise the store would lack a file for as long as it is being written.
+   * the notice of a copy or an allocate overtakes its outcome. Otherwise the store would lack a file for as long as it is
+   * being written.
    */
   private dismissOwnNews(file: StoredFile | undefined, change: Change, after: Attr | undefined): void {
     const { blocks, contents, files } = this.parts.store;

@@ -7,7 +7,7 @@ import type { Effort } from '../../delta/effort';
 import { FsError } from '../../protocol/errors';
 import { LIMITS } from '../../protocol/limits';
 import type { OperationName, QueryName, Request } from '../../protocol/operations';
-import { type Attr, OpenFlag, type Target, childPath } from '../../protocol/structs';
+import { type Attr, OpenFlag, type Target, childPath, targetAt } from '../../protocol/structs';
 import type { Cache, Node } from '../cache/cache';
 import { Unreachable, WentOffline, isStale, waitForOthers } from '../errors';
 import type { CallOptions, Doubt } from '../session/call';
@@ -159,7 +159,7 @@ export class Remote<Others extends OperationName = never> {
 
   /** Whichever directory has the path of the mount's root now. */
   get rootTarget(): Target {
-    return { handle: 0, path: this.rootPath, ino: 0n, generation: 0 };
+    return targetAt(this.rootPath);
   }
 
   /** Asks the server itself, also while the pins stand in for it. */

@@ -4,7 +4,7 @@ import { type DirectoryEntry, pathOf, readDirectory, reopen, unlessMissing } fro
 import { hasCode } from '../../platform/libc';
 import { LIMITS } from '../../protocol/limits';
 import type { ListEntry, Reply, Request } from '../../protocol/operations';
-import { type Attr, type Target, isDirectory, typeOf } from '../../protocol/structs';
+import { type Attr, type Target, directoryOf, isDirectory, targetAt, typeOf } from '../../protocol/structs';
 import { hasSameIdentity } from '../../protocol/identity';
 import { reopenQuietly } from './open-file';
 import { checkedName } from './root';
@@ -28,7 +28,7 @@ function observeAndHold(scope: Scope, dir: WatchedDirectory, name: string): Attr
 /** Undefined if the target is no longer at its path, where no watch would see it change. */
 function observeAtPath(scope: Scope, target: Target): Attr | undefined {
   const slash = target.path.lastIndexOf('/');
-  const parent = { handle: 0, path: target.path.slice(0, Math.max(slash, 0)), ino: 0n, generation: 0 };
+  const parent = targetAt(directoryOf(target.path));
   try {
     const attr = scope.observe(scope.directory(parent), checkedName(target.path.slice(slash + 1)));
     return slash !== 0 && (target.ino === 0n || hasSameIdentity(attr, target)) ? attr : undefined;

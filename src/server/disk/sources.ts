@@ -17,7 +17,7 @@ import { FsError } from '../../protocol/errors';
 import { identityKey } from '../../protocol/identity';
 import { LIMITS } from '../../protocol/limits';
 import type { Upload } from '../../protocol/sketches';
-import { FileType, type Target, childPath, isRegular } from '../../protocol/structs';
+import { FileType, type Target, childPath, directoryOf, isRegular, targetAt } from '../../protocol/structs';
 import { usageOf } from './browsing';
 import { openToFetch, unlessFailing } from './contents';
 import { reopenQuietly } from './open-file';
@@ -37,27 +37,26 @@ export interface Candidate {
   size: number;
 }
 
-const byPath = (path: string): Target => ({ handle: 0, path, ino: 0n, generation: 0 });
-
-function split(path: string): [dir: string, name: string] {
-  const slash = path.lastIndexOf('/');
-  return [path.slice(0, Math.max(slash, 0)), path.slice(slash + 1)];
-}
+const isFitSource = ({ mode, size }: { mode: number; size: number }): boolean =>
+  isRegular(mode) && size >= LIMITS.leastSourceBytes;
 
 function candidateAt(scope: Scope, target: Target): Candidate | undefined {
   return unlessFailing(() => {
     scope.volume.checkPath(target.path);
     const { ino, generation, stat } = scope.identify(scope.resolve({ ...target, handle: 0 }));
-    const isFit = isRegular(stat.mode) && stat.size >= LIMITS.leastSourceBytes;
-    return isFit ? { target: { handle: 0, path: target.path, ino, generation }, size: stat.size } : undefined;
+    return isFitSource(stat)
+      ? { target: { handle: 0, path: target.path, ino, generation }, size: stat.size }
+      : undefined;
   });
 }
 
 /** The large files beside the one at `path`, itself included, and how likely each is. The latest win a tie. */
 function neighboursOf(scope: Scope, path: string): { path: string; likeness: number }[] {
-  const [dir, own] = split(path);
+  const [dir, own] = [directoryOf(path), path.slice(path.lastIndexOf('/') + 1)];
   scope.volume.checkPath(dir);
-  const fd = scope.own(reopenQuietly(scope.resolve(byPath(dir)), constants.O_RDONLY | constants.O_DIRECTORY));
+  const fd = scope.own(
+    reopenQuietly(scope.resolve(targetAt(dir)), constants.O_RDONLY | constants.O_DIRECTORY),
+  );
   const entries: DirectoryEntry[] = [];
   for (let more; entries.length < LISTED_NAMES && (more = readDirectory(fd)).length > 0;)
     entries.push(...more);
@@ -67,8 +66,9 @@ function neighboursOf(scope: Scope, path: string): { path: string; likeness: num
   return likeliest(own, files, EXAMINED_NAMES)
     .flatMap(([{ name }, likeness]) => {
       const stat = unlessFailing(() => scope.attributes.peek(fd, name));
-      const isLarge = stat && isRegular(stat.mode) && stat.size >= LIMITS.leastSourceBytes;
-      return isLarge ? [{ path: childPath(dir, name), likeness, changedAt: Number(stat.mtime.seconds) }] : [];
+      return stat && isFitSource(stat)
+        ? [{ path: childPath(dir, name), likeness, changedAt: Number(stat.mtime.seconds) }]
+        : [];
     })
     .sort((a, b) => b.likeness - a.likeness || b.changedAt - a.changedAt)
     .slice(0, MAX_SOURCES);
@@ -92,7 +92,9 @@ export const sourceTasks = {
   ): ReadResult<Candidate[]> {
     const neighbours = unlessFailing(() => neighboursOf(scope, path)) ?? [];
     const named = (isDerived: boolean): Target[] =>
-      neighbours.filter(({ likeness }) => likeness >= DERIVED === isDerived).map((each) => byPath(each.path));
+      neighbours
+        .filter(({ likeness }) => likeness >= DERIVED === isDerived)
+        .map((each) => targetAt(each.path));
     const chosen = new Map<string, Candidate>();
     for (const target of [...named(true).slice(0, 2), ...suggestions, ...named(true), ...named(false)]) {
       const candidate = candidateAt(scope, target);
@@ -122,7 +124,7 @@ export const sourceTasks = {
     const { blocksAvailable, blockSize } = usageOf(original.fd);
     if (blocksAvailable * blockSize < ROOM_FACTOR * original.size + SPARE_ROOM_BYTES)
       throw new FsError('ENOSPC');
-    const dir = scope.resolve(byPath(split(target.path)[0]));
+    const dir = scope.resolve(targetAt(directoryOf(target.path)));
     const fd = scope.own(openAt(dir, '.', O_TMPFILE | constants.O_RDWR, 0o600));
     proveRoom(fd, Math.min((ROOM_FACTOR - 1) * original.size, MOST_PROVEN_BYTES));
     let size = 0;

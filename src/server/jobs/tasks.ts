@@ -6,7 +6,7 @@ import { invariant } from '../../protocol/invariants';
 import type { NameUpdate } from '../../protocol/messages';
 import { type OperationName, type Reply, type Request, operationNamed } from '../../protocol/operations';
 import { fillOmissions } from '../../protocol/sketches';
-import type { Target } from '../../protocol/structs';
+import { type Target, targetAt } from '../../protocol/structs';
 import { batchOf, replyOf } from '../compat/requests';
 import { browsing } from '../disk/browsing';
 import { areInside } from '../disk/confinement';
@@ -98,7 +98,7 @@ export const TASKS = {
 
   /** Gives the disk at that path its lasting number. */
   numberDisk(scope: Scope, path: string): ReadResult<void> {
-    scope.resolve({ handle: 0, path, ino: 0n, generation: 0 });
+    scope.resolve(targetAt(path));
     return NO_RESULT;
   },
 

@@ -16,13 +16,12 @@ const [MiB, MB_PER_SECOND] = [2 ** 20, 1000];
 function machine({ linkRate = 6 * MB_PER_SECOND, diskRate = 1000 * MB_PER_SECOND } = {}) {
   const clock = { time: 0, now: () => clock.time };
   const effort = new Effort(clock, () => linkRate);
-  const counts = { read: 0, sent: 0, searchMs: 0 };
+  const counts = { read: 0, sent: 0 };
   const sourceOf = (size, blockAt) => ({
     size,
     async read(index) {
       if (index * BLOCK >= size) return undefined;
       counts.read += BLOCK;
-      counts.searchMs += BLOCK / diskRate;
       clock.time += BLOCK / diskRate;
       return blockAt(index);
     },

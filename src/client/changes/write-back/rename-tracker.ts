@@ -3,13 +3,11 @@
 // path is mended from the server's notices.
 import { type BatchEntry, type FileRef, placesOf, refsOf } from '../../../protocol/changes';
 import { LIMITS } from '../../../protocol/limits';
-import { childPath, isRegular } from '../../../protocol/structs';
+import { childPath, directoryOf, isRegular } from '../../../protocol/structs';
 import type { Layer, Node } from '../../cache/cache';
 import { MAX_ATTEMPTS, type Remote } from '../../remote/remote';
 import { BATCH_ITEMS } from '../queue';
 import type { Backlog, Queued } from './backlog';
-
-const directoryOf = (path: string): string => path.slice(0, Math.max(path.lastIndexOf('/'), 0));
 
 /** Strips the trailing names that both paths share, which leaves the directory that was moved. */
 function movedPart(from: string, to: string): [string, string] {
